@@ -1,0 +1,54 @@
+# Compiles kernels/*.cu for the CPU, once per instruction set. Without a usable compiler the package
+# still installs, runs on plain arrays and says so.
+cmake_minimum_required(VERSION 3.26)
+project(tribox_gpu LANGUAGES NONE)
+
+install(DIRECTORY kernels DESTINATION tribox_gpu)
+
+include(CheckLanguage)
+check_language(CXX)
+if(CMAKE_CXX_COMPILER)
+  enable_language(CXX)
+endif()
+find_package(Python COMPONENTS Interpreter Development.SABIModule)
+if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang" OR MSVC OR NOT Python_Development.SABIModule_FOUND)
+  message(WARNING "GCC or Clang and the Python headers were not found: the CPU kernels are left out.")
+  return()
+endif()
+find_package(OpenMP COMPONENTS CXX)
+
+# Every TB_KERNEL is exported. The digest lets the package notice a binary older than its sources.
+file(GLOB families CONFIGURE_DEPENDS kernels/*.cu)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${families})
+foreach(family IN LISTS families)
+  string(APPEND includes "#include \"${family}\"\n")
+  file(SHA256 ${family} digest)
+  string(APPEND digests ${digest})
+  file(STRINGS ${family} lines REGEX "^TB_KERNEL ")
+  foreach(line IN LISTS lines)
+    string(REGEX REPLACE "^TB_KERNEL ([a-z0-9_]+).*" " X(\\1)" entry "${line}")
+    string(APPEND entries "${entry}")
+  endforeach()
+endforeach()
+file(CONFIGURE OUTPUT families.h CONTENT "${includes}#define TB_KERNELS(X)${entries}\n#define TB_DIGEST \"${digests}\"\n")
+
+set(targets baseline)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  list(APPEND targets avx2 avx512)
+  set(avx2_flags -mavx2 -mfma)
+  set(avx512_flags -mavx2 -mfma -mavx512f -mavx512vl -mavx512bw -mavx512dq -mprefer-vector-width=512)
+endif()
+foreach(target IN LISTS targets)
+  python_add_library(${target} MODULE USE_SABI 3.11 WITH_SOABI kernels/cpu/module.cpp)
+  target_compile_features(${target} PRIVATE cxx_std_17)
+  target_compile_definitions(${target} PRIVATE TB_MODULE=${target})
+  target_include_directories(${target} PRIVATE ${CMAKE_CURRENT_BINARY_DIR})
+  # No implicit fused multiply-add: the two ray kernels must round their shared weights alike.
+  target_compile_options(${target} PRIVATE -O3 -fno-math-errno -fno-trapping-math -ffp-contract=off
+                         -fopenmp-simd -fvisibility=hidden ${${target}_flags})
+  if(OpenMP_CXX_FOUND)
+    target_link_libraries(${target} PRIVATE OpenMP::OpenMP_CXX)
+  endif()
+  # A package of its own, so that it is also found when Python starts inside a checkout.
+  install(TARGETS ${target} DESTINATION _tribox_cpu)
+endforeach()

@@ -1,0 +1,50 @@
+// Loops and lanes on the GPU: one element to a thread, and a pack is a single number.
+
+template <class F> TB_INLINE void for_each(Index n, F body) {
+    Index threads = Index(gridDim.x) * blockDim.x;
+    for (Index i = Index(blockIdx.x) * blockDim.x + threadIdx.x; i < n; i += threads) body(i);
+}
+
+template <class F> TB_INLINE void for_each_task(Index n, Index, F body) { for_each(n, body); }
+
+template <class F> TB_INLINE void for_each_cell(Index rows, Index columns, F body) {
+    for_each(rows * columns, [&](Index i) { body(i / columns, i % columns); });
+}
+
+template <class F> TB_INLINE void sum_each(Out<double> partial, Index parts, Index n, F term) {
+    for_each(parts, [&](Index part) {
+        double sum = 0;
+        for (Index i = part; i < n; i += parts) sum += term(i);
+        partial[part] = sum;
+    });
+}
+
+template <int D, class F> TB_INLINE void for_each_pixel(Index rows, Index columns, Index n, F body) {
+    for_each(n, [&](Index i) {
+        Index line = i / columns, column = i - line * columns;
+        body(pixel_at<D>(line, column, column == 0, column == columns - 1, rows, columns, n));
+    });
+}
+
+template <class T> using Pack = T;
+template <class T> using Ints = int;
+
+template <class T, class F> TB_INLINE void for_each_pack(Index rows, Index columns, Index, F body) {
+    for_each_cell(rows, columns, body);
+}
+
+template <class T> TB_INLINE T splat(T value) { return value; }
+template <class T> TB_INLINE T counting_from(T first) { return first; }
+template <class T, class P> TB_INLINE T load(P from) { return T(from[0]); }
+template <class T> TB_INLINE int load_offsets(In<unsigned char> from) { return from[0]; }
+template <class T> TB_INLINE void store(Out<T> to, T value, Index room) { if (room > 0) to[0] = value; }
+template <class T> TB_INLINE int to_ints(T value) { return int(value); }
+template <class T> TB_INLINE T to_reals(int value) { return T(value); }
+template <class T> TB_INLINE T pick(In<T> window, int offset) { return window[offset]; }
+TB_INLINE bool any_lane(bool mask) { return mask; }
+
+template <class T> struct Gather {
+    int index;
+    TB_INLINE Gather(int index) : index(index) {}
+    TB_INLINE T from(In<T> array) const { return array[index]; }
+};

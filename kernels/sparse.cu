@@ -1,0 +1,41 @@
+// Sparse products. The layouts are described in tribox_gpu/operators/layouts.py. A thread sums one row,
+// and the rows of a slice are interleaved, so neighbouring threads read neighbouring addresses.
+
+constexpr int SLICE = 16;
+
+template <class T>
+TB_KERNEL sliced_product(Out<T> out, In<T> x, In<Index> starts, In<int> order, In<int> columns, In<T> values,
+                         Index steps, Index rows) {
+    for_each_task(rows, steps * SLICE, [=](Index row) {
+        Index slice = row / SLICE, end = starts[slice + 1] * SLICE;
+        T sum = 0;
+        for (Index k = starts[slice] * SLICE + row % SLICE; k < end; k += SLICE) sum += values[k] * x[columns[k]];
+        out[order[row]] = sum;
+    });
+}
+
+template <class T>
+TB_KERNEL windowed_product(Out<T> out, In<T> x, In<Index> starts, In<int> windows, In<unsigned char> offsets,
+                           In<float> values, Index steps, Index rows) {
+    for_each_pack<T>((rows + SLICE - 1) / SLICE, SLICE, steps * SLICE / rows, [=](Index slice, Index lane) {
+        Pack<T> sum = splat<T>(0);
+        Index row = slice * SLICE + lane, end = starts[slice + 1];
+        for (Index step = starts[slice]; step < end; ++step) {
+            Index k = step * SLICE + lane;
+            sum = madd(load<T>(values + k), pick<T>(x + windows[step], load_offsets<T>(offsets + k)), sum);
+        }
+        store<T>(out + row, sum, rows - row);
+    });
+}
+
+// A matrix with `taps` entries to a row, applied along the middle axis of x[:, length, inner].
+template <class T>
+TB_KERNEL axis_product(Out<T> out, In<T> x, In<int> columns, In<T> values, Index taps, Index length, Index rows,
+                       Index inner, Index n) {
+    for_each_task(n, n * taps, [=](Index i) {
+        Index line = i / inner, row = line % rows, first = line / rows * length * inner + i % inner;
+        T sum = 0;
+        for (Index k = row * taps; k < (row + 1) * taps; ++k) sum += values[k] * x[first + columns[k] * inner];
+        out[i] = sum;
+    });
+}

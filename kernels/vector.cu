@@ -1,0 +1,50 @@
+// Linear combinations, and sums accumulated in double precision. An output may be one of the inputs.
+
+template <class T>
+TB_KERNEL scale(Out<T> out, T a, In<T> x, Index n) {
+    for_each(n, [=](Index i) { out[i] = a * x[i]; });
+}
+
+template <class T>
+TB_KERNEL combine(Out<T> out, T a, In<T> x, T b, In<T> y, Index n) {
+    for_each(n, [=](Index i) { out[i] = a * x[i] + b * y[i]; });
+}
+
+template <class T>
+TB_KERNEL combine3(Out<T> out, T a, In<T> x, T b, In<T> y, T c, In<T> z, Index n) {
+    for_each(n, [=](Index i) { out[i] = a * x[i] + b * y[i] + c * z[i]; });
+}
+
+// out = x + a (x - y), which is exactly x where the two agree.
+template <class T>
+TB_KERNEL extrapolate(Out<T> out, In<T> x, In<T> y, T a, Index n) {
+    for_each(n, [=](Index i) { out[i] = x[i] + a * (x[i] - y[i]); });
+}
+
+template <class T>
+TB_KERNEL multiply(Out<T> out, In<T> x, In<T> y, Index n) {
+    for_each(n, [=](Index i) { out[i] = x[i] * y[i]; });
+}
+
+template <class T>
+TB_KERNEL sum_products(Out<double> partial, In<T> x, In<T> y, Index n, Index parts) {
+    sum_each(partial, parts, n, [=](Index i) { return double(x[i]) * double(y[i]); });
+}
+
+template <class T>
+TB_KERNEL sum_squared_differences(Out<double> partial, In<T> x, In<T> y, Index n, Index parts) {
+    sum_each(partial, parts, n, [=](Index i) { return double(x[i] - y[i]) * double(x[i] - y[i]); });
+}
+
+// The lengths of n vectors, stored as `components` planes.
+template <class T>
+TB_KERNEL sum_lengths(Out<double> partial, In<T> x, Index components, Index n, Index parts) {
+    if (components == 1) return sum_each(partial, parts, n, [=](Index i) { return double(magnitude(x[i])); });
+    if (components == 2)
+        return sum_each(partial, parts, n, [=](Index i) { return double(root(x[i] * x[i] + x[n + i] * x[n + i])); });
+    sum_each(partial, parts, n, [=](Index i) {
+        T squared = 0;
+        for (Index c = 0; c < components; ++c) squared += x[c * n + i] * x[c * n + i];
+        return double(root(squared));
+    });
+}

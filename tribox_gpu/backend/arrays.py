@@ -1,0 +1,114 @@
+"""Telling NumPy arrays from CuPy's, moving between them, and checking what users hand in."""
+
+import math
+import numbers
+import sys
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = Any  # numpy.ndarray or cupy.ndarray
+Shape: TypeAlias = tuple[int, ...]
+
+
+def on_gpu(array: object) -> bool:
+    cupy = sys.modules.get("cupy")
+    return cupy is not None and isinstance(array, cupy.ndarray)
+
+
+def namespace(array: object) -> Any:
+    return sys.modules["cupy"] if on_gpu(array) else np
+
+
+def device_of(*arrays: Any) -> str:
+    """The first GPU that holds one of the arrays, else the CPU."""
+    return next((f"cuda:{array.device.id}" for array in arrays if on_gpu(array)), "cpu")
+
+
+def to_host(array: Array) -> np.ndarray:
+    return array.get() if on_gpu(array) else np.asarray(array)
+
+
+def move(array: Array, device: str) -> Array:
+    if device_of(array) == device:
+        return array
+    if device == "cpu":
+        return to_host(array)
+    cupy = sys.modules["cupy"]
+    with cupy.cuda.Device(int(device.removeprefix("cuda:"))):
+        return cupy.asarray(array)
+
+
+def working_dtype(dtype: Any) -> np.dtype:
+    dtype = np.dtype(dtype)
+    return np.dtype(np.float64 if dtype.kind == "f" and dtype.itemsize >= 8 else np.float32)
+
+
+def real_array(data: Any, name: str, *, finite: bool = True) -> Array:
+    """`data` as a dense float32 or float64 array on its own device. It is copied only if it has to be."""
+    if not on_gpu(data):
+        if hasattr(data, "mask") and isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
+            raise ValueError(f"{name} is a masked array: fill it, and give the masked entries zero weight")
+        data = np.asarray(data)
+    if data.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, not {data.dtype}")
+    if data.size == 0:
+        raise ValueError(f"{name} is empty: its shape is {data.shape}")
+    if on_gpu(data):
+        with data.device:
+            data = data.astype(working_dtype(data.dtype), order="C", copy=False)
+    else:
+        data = np.require(data, working_dtype(data.dtype), ["C", "ALIGNED"])
+    if finite:
+        require_finite(data, name)
+    return data
+
+
+def require_finite(array: Array, name: str) -> None:
+    if on_gpu(array):
+        with array.device:
+            if namespace(array).isfinite(array).all():
+                return
+    bad = ~np.isfinite(host := to_host(array))
+    if bad.any():
+        first = tuple(int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
+        what = "NaN" if np.isnan(host[first]) else "infinity"
+        raise ValueError(f"{name} holds {what} at index {first} ({bad.sum()} of {bad.size} values are not finite)")
+
+
+def require_shape(actual: Shape, expected: Shape, name: str) -> None:
+    if tuple(actual) != tuple(expected):
+        hint = "; it looks transposed, so pass its .T" if tuple(actual) == tuple(expected)[::-1] else ""
+        raise ValueError(f"{name} has shape {tuple(actual)}, but {tuple(expected)} is expected{hint}")
+
+
+def number(value: Any, name: str, *, above: float | None = None, at_least: float | None = None) -> float:
+    """A finite Python float, which never promotes a float32 array."""
+    if isinstance(value, str | bytes | bool) or getattr(value, "ndim", 0) or not hasattr(value, "__float__"):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    value = float(value)
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, not {value}")
+    if above is not None and value <= above:
+        raise ValueError(f"{name} must be greater than {above:g}, not {value:g}")
+    if at_least is not None and value < at_least:
+        raise ValueError(f"{name} must be at least {at_least:g}, not {value:g}")
+    return float(value)
+
+
+def count(value: Any, name: str, at_least: int = 1) -> int:
+    if not isinstance(value, numbers.Real) or isinstance(value, bool) or not float(value).is_integer():
+        raise ValueError(f"{name} must be a whole number, not {value!r}")
+    return int(number(value, name, at_least=at_least))
+
+
+def as_shape(shape: int | Sequence[int], name: str = "shape") -> Shape:
+    return tuple(count(side, f"each side of {name}") for side in np.atleast_1d(shape).tolist())
+
+
+def per_axis(value: Any, dims: int, name: str) -> tuple[Any, ...]:
+    values = tuple(value) if np.ndim(value) else (value,) * dims
+    if len(values) != dims:
+        raise ValueError(f"{name} has {len(values)} entries, but the image has {dims} axes")
+    return values

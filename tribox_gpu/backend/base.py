@@ -1,0 +1,113 @@
+"""What a computation runs on: one device, one dtype, its kernels and its working memory."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from .arrays import Array, Shape
+
+T = TypeVar("T")
+
+
+class Backend(ABC):
+    """Made for one solve or one call, and used inside `with`. Every array that it takes is dense and its own."""
+
+    xp: Any
+    device: str
+    code_path: str
+    kernels: Any  # kernels.name(...) runs the TB_KERNEL of that name
+    on_gpu = False
+    plain = False
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = np.dtype(dtype)
+        self._kept: dict[Hashable, Any] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._kept.clear()
+
+    @abstractmethod
+    def array(self, data: Array, dtype: Any = None) -> Array:
+        """`data` on this device, dense. It may be `data` itself, so never write to it."""
+
+    @abstractmethod
+    def free_memory(self) -> int: ...
+
+    @abstractmethod
+    def _parts(self, n: int) -> int:
+        """Into how many partial sums n terms are split."""
+
+    def record(self, work: Callable[[], None]) -> Callable[[], None]:
+        """Something that does `work`, which may only launch kernels, as fast as the device can repeat it."""
+        return work
+
+    def synchronize(self) -> None:
+        return None
+
+    def small_matrices(self) -> AbstractContextManager[Any]:
+        """Marks a stretch in which small dense products alternate with kernels."""
+        return nullcontext()
+
+    def eigh(self, matrix: Array) -> tuple[Array, Array]:
+        return self.xp.linalg.eigh(matrix)
+
+    def require_memory(self, needed: float, what: str) -> None:
+        if needed > 2**26 and needed > (free := self.free_memory()):
+            raise MemoryError(
+                f"{what} needs about {needed / 1e9:.3g} GB, but {free / 1e9:.3g} GB is free on {self.device}: "
+                "use float32, a smaller image or binned data"
+            )
+
+    def zeros(self, shape: Shape | int) -> Array:
+        return self.xp.zeros(shape, self.dtype)
+
+    def clone(self, data: Array) -> Array:
+        return self.array(data).copy()
+
+    def kept(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What `make` returned the first time. It lives as long as any graph that points into it."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    def scratch(self, key: Hashable, shape: Shape) -> Array:
+        """A buffer that starts as zeros and is shared by all callers with the same key and shape."""
+        return self.kept((key, shape), lambda: self.zeros(shape))
+
+    def copy(self, out: Array, x: Array) -> None:
+        self.kernels.scale(out, 1.0, x, out.size)
+
+    def scale(self, out: Array, a: float, x: Array) -> None:
+        self.kernels.scale(out, a, x, out.size)
+
+    def combine(self, out: Array, *terms: Any) -> None:
+        """out = a x + b y (+ c z), given a, x, b, y (, c, z)."""
+        (self.kernels.combine if len(terms) == 4 else self.kernels.combine3)(out, *terms, out.size)
+
+    def partial_sums(self, n: int) -> Array:
+        return self.xp.zeros(self._parts(n), np.float64)
+
+    def _sum(self, kernel: Callable[..., None], n: int, *arguments: Any) -> float:
+        partial = self.kept(("partial sums", n), lambda: self.partial_sums(n))
+        kernel(partial, *arguments, n, partial.size)
+        return float(partial[0] if partial.size == 1 else partial.sum())
+
+    def dot(self, x: Array, y: Array) -> float:
+        return self._sum(self.kernels.sum_products, x.size, x, y)
+
+    def norm(self, x: Array) -> float:
+        return math.sqrt(self.dot(x, x))
+
+    def distance(self, x: Array, y: Array) -> float:
+        return math.sqrt(self._sum(self.kernels.sum_squared_differences, x.size, x, y))
+
+    def lengths(self, x: Array, components: int) -> float:
+        """The sum of the lengths of vectors that are stored as `components` planes."""
+        return self._sum(self.kernels.sum_lengths, x.size // components, x, components)

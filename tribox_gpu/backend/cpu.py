@@ -1,0 +1,105 @@
+"""NumPy arrays, with the compiled kernels or their plain array versions."""
+
+import importlib
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from types import ModuleType, SimpleNamespace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..errors import DeviceError, warn
+from . import plain, sources
+from .arrays import Array, to_host
+from .base import Backend
+
+TARGETS = ("baseline", "avx2", "avx512")
+
+
+def compiled_targets() -> tuple[str, ...]:
+    """The instruction sets that were built and that this CPU has, best last."""
+    try:
+        baseline = importlib.import_module("_tribox_cpu.baseline")
+    except ImportError:
+        return ()
+    return TARGETS[: TARGETS.index(baseline.best_target()) + 1]
+
+
+@cache
+def _module(choice: str) -> ModuleType | None:
+    available = compiled_targets()
+    if choice not in ("", "plain", *available):
+        raise DeviceError(f"TRIBOX_CPU={choice} is not available here: choose from {', '.join(('plain', *available))}")
+    if not choice and not available:
+        warn(
+            "the compiled CPU kernels are missing, so much slower plain array code runs: install GCC or Clang "
+            "and reinstall tribox_gpu, or set TRIBOX_CPU=plain to accept this"
+        )
+    if choice == "plain" or not available:
+        return None
+    module = importlib.import_module(f"_tribox_cpu.{choice or available[-1]}")
+    if module.digest() != sources.digest():
+        raise DeviceError(f"the compiled CPU kernels do not match {sources.DIRECTORY}: reinstall tribox_gpu")
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(before=module.release_threads)
+    return module
+
+
+@cache
+def _typed_kernels(module: ModuleType, dtype: np.dtype) -> SimpleNamespace:
+    return SimpleNamespace(**{name: getattr(module, f"{name}_{dtype.name}") for name in sources.kernels()})
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+class CpuBackend(Backend):
+    xp = np
+    device = "cpu"
+    _blas_limits: ClassVar[list[Any]] = []
+    _blas_lock = threading.Lock()
+
+    def __init__(self, dtype: Any) -> None:
+        super().__init__(dtype)
+        module = _module(os.environ.get("TRIBOX_CPU", ""))
+        self.plain = module is None
+        if module is None:
+            self.kernels, self.code_path = plain, "plain NumPy"
+        else:
+            self.kernels = _typed_kernels(module, self.dtype)
+            self.code_path = f"compiled ({module.__name__.rpartition('.')[2]}, {module.threads()} threads)"
+
+    def array(self, data: Array, dtype: Any = None) -> Array:
+        return np.ascontiguousarray(to_host(data), dtype or self.dtype)
+
+    def free_memory(self) -> int:
+        import psutil
+
+        free = psutil.virtual_memory().available
+        for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):  # not in a container, or one without a limit
+                free = min(free, int(Path(limit).read_text()) - psutil.Process().memory_info().rss)
+        return free
+
+    def _parts(self, n: int) -> int:
+        return min(n // 8192 + 1, 256)
+
+    @contextmanager
+    def small_matrices(self) -> Iterator[None]:
+        # Idle BLAS threads spin on the cores that the kernels need. The limit is process-wide, so solves in
+        # several threads undo it in reverse order, whichever ends first.
+        with self._blas_lock:
+            self._blas_limits.append(_thread_pools().limit(limits=1, user_api="blas"))
+        try:
+            yield
+        finally:
+            with self._blas_lock:
+                self._blas_limits.pop().restore_original_limits()

@@ -1,0 +1,110 @@
+"""Finding a working CuPy, saying how to mend one that does not work, and compiling without a device."""
+
+import importlib
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..errors import DeviceError
+from . import sources
+
+
+def _install(major: int) -> str:
+    return f'pip install "cupy-cuda{major}x[ctk]"'
+
+
+def _import_cupy() -> Any:
+    try:
+        return importlib.import_module("cupy")
+    except ImportError as error:
+        if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
+            cause = "CUDA needs CuPy, which is not installed. Run"
+        else:
+            cause = f"CuPy does not load ({' '.join(str(error).split())[:200]}). Uninstall every cupy package, then run"
+        raise DeviceError(f"{cause}: {_install(12)} (cuda13x if nvidia-smi shows CUDA 13 or later)") from error
+
+
+def _require_nvrtc(cupy: Any) -> None:
+    try:
+        cupy.cuda.nvrtc.getVersion()
+    except (ImportError, OSError, RuntimeError) as error:
+        major = cupy.cuda.driver.get_build_version() // 1000
+        raise DeviceError(f"CuPy cannot load NVRTC, CUDA's run-time compiler. Run: {_install(major)}") from error
+
+
+@cache
+def _check(cupy: Any) -> None:
+    wheel = cupy.cuda.driver.get_build_version() // 1000
+    driver = cupy.cuda.runtime.driverGetVersion() // 1000
+    if driver == 0:
+        raise DeviceError(
+            "no NVIDIA driver was found. Install one (Ubuntu: sudo ubuntu-drivers install; Docker: add --gpus all) "
+            'until nvidia-smi lists the GPU, or use device="cpu"'
+        )
+    if driver < 12:
+        raise DeviceError(f"the driver supports CUDA {driver}, and 12 is needed. Run: sudo ubuntu-drivers install")
+    swap = f"Run: pip uninstall cupy-cuda{wheel}x && {_install(min(driver, wheel - 1))}"
+    if driver < wheel:
+        raise DeviceError(f"CuPy was built for CUDA {wheel}, but the driver supports CUDA {driver}. {swap}")
+    try:
+        cupy.cuda.runtime.getDeviceCount()
+    except RuntimeError as error:
+        raise DeviceError(f"CUDA finds no GPU ({error}). Run nvidia-smi, and check CUDA_VISIBLE_DEVICES") from error
+    if wheel >= 13 and int(capability := cupy.cuda.Device().compute_capability) < 75:
+        raise DeviceError(f"CuPy was built for CUDA {wheel}, which has dropped this GPU (sm_{capability}). {swap}")
+    _require_nvrtc(cupy)
+
+
+def usable_cupy() -> Any:
+    cupy = _import_cupy()
+    _check(cupy)
+    return cupy
+
+
+def gpu_count() -> int:
+    """Zero if CUDA cannot be used; `usable_cupy` says why."""
+    try:
+        return usable_cupy().cuda.runtime.getDeviceCount()
+    except DeviceError:
+        return 0
+
+
+def gpu_name(device: str) -> str:
+    runtime = usable_cupy().cuda.runtime
+    index = device.partition(":")[2]
+    return runtime.getDeviceProperties(int(index) if index else runtime.getDevice())["name"].decode()
+
+
+def architectures() -> list[int]:
+    cupy = _import_cupy()
+    _require_nvrtc(cupy)
+    return list(cupy.cuda.nvrtc.getSupportedArchs())
+
+
+@dataclass(frozen=True)
+class Compiled:
+    ptx: str
+    log: str  # the assembler's report of registers and spills
+    symbols: dict[str, str]  # "scale<float>" to its mangled name
+
+
+def compile_offline(family: str, dtype: np.dtype, architecture: int) -> Compiled:
+    """Compile to machine code for sm_<architecture>, from the source and options of a real launch."""
+    if architecture not in (known := architectures()):
+        raise DeviceError(f"this NVRTC has no sm_{architecture}: choose from {', '.join(f'sm_{a}' for a in known)}")
+    nvrtc = _import_cupy().cuda.nvrtc
+    added_by_cupy = ("-ftz=true", "--device-as-default-execution-space", f"-arch=sm_{architecture}")
+    names = sources.expressions(family, dtype)
+    program = nvrtc.createProgram(sources.cuda_source(family), f"{family}.cu", (), ())
+    try:
+        for name in names:
+            nvrtc.addNameExpression(program, name)
+        nvrtc.compileProgram(program, (*sources.NVRTC_OPTIONS, *added_by_cupy, "--ptxas-options=-v"))
+        symbols = {name: nvrtc.getLoweredName(program, name) for name in names}
+        return Compiled(nvrtc.getPTX(program).decode(), nvrtc.getProgramLog(program), symbols)
+    except nvrtc.NVRTCError as error:
+        raise DeviceError(f"{family}.cu does not compile:\n{nvrtc.getProgramLog(program)}") from error
+    finally:
+        nvrtc.destroyProgram(program)

@@ -1,0 +1,197 @@
+"""Each kernel as plain NumPy code with the same arguments: the test oracle, and the path without a compiler."""
+
+import numpy as np
+from numpy import ndarray as A
+
+SLICE = 16
+
+
+def _put(out: A, values: A) -> None:
+    out.reshape(-1)[:] = values.ravel()
+
+
+def _total(partial: A, terms: A) -> None:
+    partial[:] = 0
+    partial[0] = terms.sum(dtype=np.float64)
+
+
+def scale(out: A, a: float, x: A, n: int) -> None:
+    _put(out, a * x)
+
+
+def combine(out: A, a: float, x: A, b: float, y: A, n: int) -> None:
+    _put(out, a * x.ravel() + b * y.ravel())
+
+
+def combine3(out: A, a: float, x: A, b: float, y: A, c: float, z: A, n: int) -> None:
+    _put(out, a * x.ravel() + b * y.ravel() + c * z.ravel())
+
+
+def extrapolate(out: A, x: A, y: A, a: float, n: int) -> None:
+    _put(out, x.ravel() + a * (x.ravel() - y.ravel()))
+
+
+def multiply(out: A, x: A, y: A, n: int) -> None:
+    _put(out, x.ravel() * y.ravel())
+
+
+def sum_products(partial: A, x: A, y: A, n: int, parts: int) -> None:
+    _total(partial, np.multiply(x.ravel(), y.ravel(), dtype=np.float64))
+
+
+def sum_squared_differences(partial: A, x: A, y: A, n: int, parts: int) -> None:
+    _total(partial, np.square(x.ravel() - y.ravel(), dtype=np.float64))
+
+
+def sum_lengths(partial: A, x: A, components: int, n: int, parts: int) -> None:
+    _total(partial, np.linalg.norm(x.reshape(components, n), axis=0))
+
+
+def soft_threshold(out: A, x: A, threshold: float, n: int) -> None:
+    _put(out, np.sign(x) * np.maximum(np.abs(x) - threshold, 0))
+
+
+def clip(out: A, x: A, low: float, high: float, n: int) -> None:
+    _put(out, np.clip(x, low, high))
+
+
+def clip_between(out: A, x: A, low: A, high: A, n: int) -> None:
+    _put(out, np.clip(x.ravel(), low.ravel(), high.ravel()))
+
+
+def project_balls(out: A, x: A, radius: float, components: int, n: int) -> None:
+    vectors = x.reshape(components, n)
+    lengths = np.linalg.norm(vectors, axis=0)
+    _put(out, vectors * np.divide(radius, lengths, out=np.ones_like(lengths), where=lengths > radius))
+
+
+def data_dual_step(y: A, z: A, data: A, weights: A, sigma: float, relaxation: float, n: int) -> None:
+    old, w = y.ravel(), weights.ravel()
+    _put(y, old + relaxation * (w * (old + sigma * (z.ravel() - data.ravel())) / (w + sigma) - old))
+
+
+def tv1d_prox(out: A, x: A, work: A, weight: float, n: int, signals: int) -> None:
+    """The taut string: the shortest path through a tube around the running sum has the prox as its slope."""
+    for result, signal in zip(out.reshape(signals, n), x.reshape(signals, n), strict=True):
+        sums = np.concatenate([[0], np.cumsum(signal, dtype=np.float64)])
+        tube = np.concatenate([[0], np.full(n - 1, weight), [0]])
+        floor, ceiling = (sums - tube).tolist(), (sums + tube).tolist()
+        start, height = 0, 0.0
+        while start < n:
+            (least, floor_at), (most, ceiling_at) = (-np.inf, n), (np.inf, n)
+            for k in range(start + 1, n + 1):
+                low, high = (floor[k] - height) / (k - start), (ceiling[k] - height) / (k - start)
+                if low > most:
+                    end, slope = ceiling_at, most
+                    break
+                if high < least:
+                    end, slope = floor_at, least
+                    break
+                least, floor_at = max((least, floor_at), (low, k))
+                most, ceiling_at = (high, k) if high <= most else (most, ceiling_at)
+            else:
+                end, slope = n, low
+            result[start:end] = slope
+            start, height = end, height + slope * (end - start)
+
+
+def _image_shape(dims: int, rows: int, columns: int, n: int) -> tuple[int, ...]:
+    return (n // (rows * columns), rows, columns)[3 - dims :]
+
+
+def gradient(out: A, x: A, dims: int, rows: int, columns: int, n: int) -> None:
+    shape = _image_shape(dims, rows, columns, n)
+    for axis, plane in enumerate(out.reshape(dims, *shape)):
+        image, plane = x.reshape(shape).swapaxes(0, axis), plane.swapaxes(0, axis)
+        plane[:-1], plane[-1] = image[1:] - image[:-1], 0
+
+
+def gradient_adjoint(out: A, y: A, dims: int, rows: int, columns: int, n: int) -> None:
+    shape = _image_shape(dims, rows, columns, n)
+    out[...] = 0
+    for axis, plane in enumerate(y.reshape(dims, *shape)):
+        image, plane = out.reshape(shape).swapaxes(0, axis), plane.swapaxes(0, axis)
+        image[:-1] -= plane[:-1]
+        image[1:] += plane[:-1]
+
+
+def tv_primal_step(
+    x: A, ahead: A, y: A, force: A, force_sign: float, pull: float, tau: float, low: float, high: float,
+    relaxation: float, dims: int, rows: int, columns: int, n: int,
+) -> None:  # fmt: skip
+    relaxed, slope = x + (relaxation - 1) * (ahead - x), np.empty_like(x)
+    gradient_adjoint(slope, y, dims, rows, columns, n)
+    np.clip(relaxed - tau * (slope + (pull * relaxed + force_sign * force.reshape(x.shape))), low, high, out=x)
+    ahead[...] = x + (x - relaxed)
+
+
+def tv_dual_step(
+    y: A, x: A, sigma: float, radius: float, relaxation: float, isotropic: int, dims: int, rows: int, columns: int,
+    n: int,
+) -> None:  # fmt: skip
+    moved = np.empty_like(y)
+    gradient(moved, x, dims, rows, columns, n)
+    moved = y + sigma * moved
+    if isotropic:
+        project_balls(moved, moved, radius, dims, n)
+    else:
+        clip(moved, moved, -radius, radius, n)
+    y += relaxation * (moved - y)
+
+
+def _row_sums(products: A, starts: A, rows: int) -> A:
+    row = np.repeat(np.arange(starts.size - 1) * SLICE, np.diff(starts))[:, None] + np.arange(SLICE)
+    return np.bincount(row.ravel(), products.ravel()[: row.size], rows)[:rows]
+
+
+def sliced_product(out: A, x: A, starts: A, order: A, columns: A, values: A, steps: int, rows: int) -> None:
+    out.reshape(-1)[order] = _row_sums(values * x.ravel()[columns], starts, rows)
+
+
+def windowed_product(out: A, x: A, starts: A, windows: A, offsets: A, values: A, steps: int, rows: int) -> None:
+    _put(out, _row_sums(values * x.ravel()[windows[:, None] + offsets], starts, rows))
+
+
+def axis_product(out: A, x: A, columns: A, values: A, taps: int, length: int, rows: int, inner: int, n: int) -> None:
+    lines, result = x.reshape(-1, length, inner), out.reshape(-1, rows, inner)
+    result[...] = 0
+    for tap in range(taps):
+        result += values[:, tap, None] * lines[:, columns[:, tap]]
+
+
+def frame_image(out: A, x: A, rows: int, columns: int, n: int) -> None:
+    image, split = x.reshape(rows, columns), n + 2 * rows
+    out[:split].reshape(rows, -1)[:, 1:-1] = image
+    out[split : split + n + 2 * columns].reshape(columns, -1)[:, 1:-1] = image.T
+
+
+def _crossings(rays: A, first: int, bins: int, lines: int, width: int, sign: int) -> tuple[A, A, A]:
+    """One view's steep (+1) or flat (-1) rays; the framed pixel before each crossing; that pixel's share."""
+    chosen = first + np.flatnonzero(sign * rays[2, first : first + bins] > 0)
+    position, slope, sharpness = rays[:, chosen, None].astype(np.float64)
+    crossing = position + slope * (np.arange(lines) - (lines - 1) / 2)
+    pixel = np.clip(crossing, 0, width).astype(np.intp)
+    share = np.clip((pixel + 0.5 - crossing) * np.abs(sharpness) + 0.5, 0, 1)
+    return chosen, np.arange(lines) * (width + 2) + pixel, share
+
+
+def ray_forward(
+    out: A, framed: A, rays: A, lengths: A, stride: int, rows: int, columns: int, bins: int, n: int
+) -> None:
+    for sign, lines, width, image in ((1, rows, columns, framed), (-1, columns, rows, framed[rows * (columns + 2) :])):
+        for first in range(0, n, bins):
+            chosen, before, share = _crossings(rays, first, bins, lines, width, sign)
+            sums = (share * image[before] + (1 - share) * image[before + 1]).sum(axis=1)
+            out.reshape(-1)[chosen] = sums * lengths[chosen]
+
+
+def ray_back(out: A, weighted: A, rays: A, views: A, spans: A, stride: int, count: int, bins: int, columns: int, n: int) -> None:
+    rows, halves = n // columns, []
+    for sign, lines, width in ((1, rows, columns), (-1, columns, rows)):
+        framed = np.zeros(lines * (width + 2))
+        for first in range(0, count * bins, bins):
+            chosen, before, share = _crossings(rays, first, bins, lines, width, sign)
+            framed += np.bincount(before.ravel(), (share * weighted[chosen, None]).ravel(), framed.size)
+            framed += np.bincount(before.ravel() + 1, ((1 - share) * weighted[chosen, None]).ravel(), framed.size)
+        halves.append(framed.reshape(lines, -1)[:, 1:-1])
+    _put(out, halves[0] + halves[1].T)

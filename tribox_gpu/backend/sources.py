@@ -1,0 +1,71 @@
+"""The kernel sources: where they are, what they declare, and the text that NVRTC compiles."""
+
+import hashlib
+import re
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+_PACKAGE = Path(__file__).resolve().parent.parent
+DIRECTORY = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
+NVRTC_OPTIONS = ("--std=c++17",)
+C_TYPES = {"float32": "float", "float64": "double"}
+_FIXED_TYPES = {"Index": "int64", "int": "int32", "float": "float32", "double": "float64", "unsigned char": "uint8"}
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    c_type: str
+    is_array: bool
+
+    def dtype(self, real: np.dtype) -> np.dtype:
+        return real if self.c_type == "T" else np.dtype(_FIXED_TYPES[self.c_type])
+
+
+@dataclass(frozen=True)
+class Kernel:
+    name: str
+    family: str
+    parameters: tuple[Parameter, ...]
+
+    def expression(self, real: np.dtype) -> str:
+        return f"{self.name}<{C_TYPES[real.name]}>"
+
+
+def _parameter(declaration: str) -> Parameter:
+    kind, name = declaration.strip().rsplit(" ", 1)
+    array = re.fullmatch(r"(?:In|Out)<(.+)>", kind)
+    return Parameter(name, array[1] if array else kind, array is not None)
+
+
+def families() -> list[str]:
+    return sorted(path.stem for path in DIRECTORY.glob("*.cu"))
+
+
+@cache
+def kernels() -> dict[str, Kernel]:
+    return {
+        name: Kernel(name, family, tuple(map(_parameter, parameters.split(","))))
+        for family in families()
+        for name, parameters in re.findall(
+            r"^TB_KERNEL (\w+)\(([^)]*)\)", (DIRECTORY / f"{family}.cu").read_text(), re.MULTILINE
+        )
+    }
+
+
+def expressions(family: str, real: np.dtype) -> tuple[str, ...]:
+    return tuple(kernel.expression(real) for kernel in kernels().values() if kernel.family == family)
+
+
+def cuda_source(family: str) -> str:
+    """One string with the headers joined in, because CuPy's disk cache does not see included files."""
+    parts = ("gpu/prelude.cuh", "common.cuh", "gpu/target.cuh", f"{family}.cu")
+    return "\n".join((DIRECTORY / part).read_text() for part in parts)
+
+
+def digest() -> str:
+    """What CMakeLists.txt stores in the CPU modules."""
+    return "".join(hashlib.sha256((DIRECTORY / f"{family}.cu").read_bytes()).hexdigest() for family in families())

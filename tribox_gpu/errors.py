@@ -1,0 +1,40 @@
+"""The package's own warnings and errors. Bad input raises ValueError or TypeError."""
+
+import importlib
+import os
+import sys
+import warnings
+from types import FrameType, ModuleType
+
+
+class TriboxWarning(UserWarning):
+    """Something ran, but perhaps not as intended."""
+
+
+class ConvergenceWarning(TriboxWarning):
+    """A solve ended before it met its stopping rule."""
+
+
+class DivergenceError(RuntimeError):
+    """The iterates grew without bound or stopped being numbers."""
+
+
+class DeviceError(RuntimeError):
+    """The device that was asked for cannot be used."""
+
+
+def warn(message: str, category: type[Warning] = TriboxWarning) -> None:
+    """Warn at the first line outside this package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def import_extra(name: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to get it."""
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError as error:
+        raise ImportError(f'this needs {name}: run pip install ".[{extra}]" in the tribox_gpu checkout') from error

@@ -1,0 +1,178 @@
+"""Matrices, SciPy and PyLops operators, and users' own objects, as operators."""
+
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, Backend, Shape
+from ..backend.arrays import as_shape, device_of, number, real_array, to_host
+from ..errors import warn
+from .base import Operator
+from .layouts import lay_out
+from .norms import probe
+
+
+class DenseMatrix(Operator):
+    flat = True
+    capturable = False
+
+    def __init__(self, matrix: Array, name: str) -> None:
+        self.matrix = real_array(matrix, name)
+        if self.matrix.ndim != 2:
+            raise ValueError(f"{name} must be a matrix, but has shape {self.matrix.shape}")
+        super().__init__(self.matrix.shape[1:], self.matrix.shape[:1])
+        self.dense_work = self.matrix.size
+        self._small = min(self.matrix.shape) <= 300
+
+    def _matrix(self, be: Backend) -> Array:
+        return be.kept(self, lambda: be.array(self.matrix))
+
+    def forward_into(self, be: Backend, out: Array, x: Array) -> None:
+        be.xp.dot(self._matrix(be), x.reshape(-1), out=out.reshape(-1))
+
+    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
+        be.xp.dot(y.reshape(-1), self._matrix(be), out=out.reshape(-1))
+
+    def cheap_norm(self, be: Backend) -> float:
+        return self.norm_on(be) if self._small else super().cheap_norm(be)
+
+    def _find_norm(self, be: Backend) -> float:
+        if not self._small:
+            return super()._find_norm(be)
+        matrix = be.array(self.matrix, np.float64)
+        gram = matrix @ matrix.T if matrix.shape[0] < matrix.shape[1] else matrix.T @ matrix
+        return math.sqrt(float(np.linalg.eigvalsh(to_host(gram))[-1]) * (1 + 1e-12))
+
+    def identity(self) -> list[Any]:
+        return ["dense", self.matrix]
+
+    def arrays(self) -> list[Array]:
+        return [self.matrix]
+
+
+class SparseMatrix(Operator):
+    flat = True
+
+    def __init__(self, matrix: Any, name: str) -> None:
+        import scipy.sparse
+
+        on_host = scipy.sparse.issparse(matrix)
+        self._given = [] if on_host else [matrix.data]
+        if matrix.dtype.kind not in "biuf" or len(matrix.shape) != 2 or 0 in matrix.shape:
+            raise ValueError(f"{name} must be a real matrix, not {matrix.dtype} of shape {matrix.shape}")
+        self.csr = scipy.sparse.csr_array(matrix if on_host else matrix.get()).astype(np.float64)
+        self.csr.sum_duplicates()
+        if (bad := np.flatnonzero(~np.isfinite(self.csr.data))).size:
+            where = (int(np.searchsorted(self.csr.indptr, bad[0], "right")) - 1, int(self.csr.indices[bad[0]]))
+            raise ValueError(f"{name} holds NaN or infinity at index {where}")
+        super().__init__(self.csr.shape[1:], self.csr.shape[:1])
+
+    def _layouts(self, be: Backend) -> tuple[Any, Any]:
+        return self.on_device(be, lambda: (lay_out(self.csr, be), lay_out(self.csr.T.tocsr(), be)))
+
+    def forward_into(self, be: Backend, out: Array, x: Array) -> None:
+        self._layouts(be)[0].multiply(be, out, x)
+
+    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
+        self._layouts(be)[1].multiply(be, out, y)
+
+    def identity(self) -> list[Any]:
+        return ["sparse", self.csr.shape, self.csr.indptr.astype(np.int64), self.csr.indices.astype(np.int64),
+                self.csr.data]  # fmt: skip
+
+    def arrays(self) -> list[Array]:
+        return self._given
+
+    def working_bytes(self, be: Backend) -> float:
+        return 0.0 if self._on_device else 2.0 * self.csr.nnz * (4 + be.dtype.itemsize)
+
+
+def call_user(be: Backend, out: Array, name: str, function: Callable[..., Any], x: Array, *arguments: Any) -> None:
+    """out = function(x, *arguments), for code that is not ours: it may write to its input, or return anything."""
+    try:
+        result = function(x.copy(), *arguments)
+    except TypeError as error:
+        if be.on_gpu:
+            raise TypeError(f'{name} failed on a CuPy array ({error}): write it for CuPy, or use device="cpu"') from error
+        raise
+    if getattr(result, "size", None) != out.size or result.dtype.kind == "c":
+        got = f"{result.dtype} of shape {result.shape}" if hasattr(result, "dtype") else repr(result)
+        raise ValueError(f"{name} returned {got}, but a real array of shape {out.shape} is expected")
+    if device_of(result) != be.device:
+        raise TypeError(f"{name} returned an array on {device_of(result)}, but the solve runs on {be.device}")
+    out[...] = result.reshape(out.shape)
+
+
+class UserOperator(Operator):
+    """A pair of callables. Its adjoint is put to the dot test when its norm is first needed."""
+
+    capturable = False
+
+    def __init__(self, source: Any) -> None:
+        self.source = source
+        self.flat = hasattr(source, "matvec")
+        if self.flat:
+            domain, image = getattr(source, "dims", source.shape[1]), getattr(source, "dimsd", source.shape[0])
+        else:
+            domain, image = source.domain_shape, source.range_shape
+        super().__init__(as_shape(domain), as_shape(image))
+        self._tested = False
+        if (norm := getattr(source, "norm", None)) is not None and not callable(norm):
+            self._norm = number(norm, "the operator's norm", at_least=0)
+
+    def _call(self, be: Backend, out: Array, function: Callable[..., Any], x: Array, shape: Shape) -> None:
+        call_user(be, out, type(self.source).__name__, function, x.reshape(-1 if self.flat else shape))
+
+    def forward_into(self, be: Backend, out: Array, x: Array) -> None:
+        self._call(be, out, self.source.matvec if self.flat else self.source, x, self.domain_shape)
+
+    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
+        self._call(be, out, self.source.rmatvec if self.flat else self.source.adjoint, y, self.range_shape)
+
+    def norm_on(self, be: Backend) -> float:
+        if not self._tested:
+            self._tested = True
+            self._dot_test(be)
+        return super().norm_on(be)
+
+    def _dot_test(self, be: Backend) -> None:
+        x, y = probe(be, self.domain_shape, 1), probe(be, self.range_shape, 2)
+        forward, back = be.zeros(y.shape), be.zeros(x.shape)
+        self.forward_into(be, forward, x)
+        self.adjoint_into(be, back, y)
+        # Against unit noise each inner product is about as large as the other factor's norm.
+        mismatch, size = abs(be.dot(forward, y) - be.dot(x, back)), max(be.norm(forward), be.norm(back))
+        if mismatch > 1e-3 * size:
+            self.matched = False
+            warn(
+                f"the adjoint of {type(self.source).__name__} is not its transpose (the dot test is off by "
+                f"{mismatch / size:.1e}): the pair is not matched, so the result may not be the minimiser"
+            )
+
+    def identity(self) -> list[Any]:
+        return ["user", self.domain_shape, self.range_shape]
+
+    def __repr__(self) -> str:
+        return f"{type(self.source).__name__}({self.domain_shape} -> {self.range_shape})"
+
+
+def _is_sparse(value: Any) -> bool:
+    modules = (sys.modules.get(name) for name in ("scipy.sparse", "cupyx.scipy.sparse"))
+    return any(module is not None and module.issparse(value) for module in modules)
+
+
+def as_operator(value: Any, name: str) -> Operator:
+    if isinstance(value, Operator):
+        return value
+    if _is_sparse(value):
+        return SparseMatrix(value, name)
+    if hasattr(value, "matvec") or (callable(value) and hasattr(value, "adjoint") and hasattr(value, "range_shape")):
+        return UserOperator(value)
+    if callable(value) or value is None:
+        raise TypeError(
+            f"{name} must be a matrix, a LinearOperator, or a callable with adjoint, domain_shape and range_shape"
+        )
+    return DenseMatrix(value, name)

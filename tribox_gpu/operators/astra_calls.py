@@ -1,0 +1,107 @@
+"""Every use of ASTRA. Each id is made and deleted within one call, so none can leak."""
+
+import importlib.metadata
+import importlib.util
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, Backend, Shape
+from ..backend.cuda import CudaBackend
+from ..errors import DeviceError
+from .geometry import FanBeam, Geometry
+
+_BLOCK_ENTRIES = 2**22  # ASTRA reserves the worst case for a whole block of views
+_cuda_lock = threading.Lock()  # ASTRA keeps the geometry of a running projection in unguarded constant memory
+
+
+def installed() -> bool:
+    return importlib.util.find_spec("astra") is not None
+
+
+@cache
+def load() -> Any:
+    if not installed():
+        raise ImportError('this engine needs ASTRA: run pip install astra-toolbox, or use engine="native"')
+    with suppress(ImportError):  # ASTRA loads CUDA 12's cuFFT, which would then hide CUDA 13's from CuPy
+        importlib.metadata.version("cupy-cuda13x")
+        importlib.import_module("cupy.cuda.cufft")
+    return importlib.import_module("astra")
+
+
+def _geometries(geometry: Geometry, shape: Shape, pixel_size: float, views: slice) -> tuple[Any, Any]:
+    astra = load()
+    detector = (geometry.bin_width, geometry.bins, geometry.angles[views])
+    if isinstance(geometry, FanBeam):
+        scan = astra.create_proj_geom("fanflat", *detector, geometry.source_origin, geometry.origin_detector)
+    else:
+        scan = astra.create_proj_geom("parallel", *detector)
+    if geometry.offset:
+        scan = astra.geom_postalignment(scan, geometry.offset)
+    half_height, half_width = (side * pixel_size / 2 for side in shape)
+    return scan, astra.create_vol_geom(*shape, -half_width, half_width, -half_height, half_height)
+
+
+@contextmanager
+def _owned(manager: Any, identifier: int) -> Iterator[int]:
+    try:
+        yield identifier
+    finally:
+        manager.delete(identifier)
+
+
+def _line_projector(geometry: Geometry, shape: Shape, pixel_size: float, views: slice = slice(None)) -> Any:
+    astra = load()
+    kind = "line_fanflat" if isinstance(geometry, FanBeam) else "line"
+    return _owned(astra.projector, astra.create_projector(kind, *_geometries(geometry, shape, pixel_size, views)))
+
+
+def line_matrix(geometry: Geometry, shape: Shape, pixel_size: float) -> Any:
+    """The line model as float32 CSR."""
+    import scipy.sparse
+
+    astra = load()
+    views = max(_BLOCK_ENTRIES // (geometry.bins * (2 * max(shape) + 1)), 1)
+    blocks = []
+    for first in range(0, geometry.angles.size, views):
+        with (
+            _line_projector(geometry, shape, pixel_size, slice(first, first + views)) as projector,
+            _owned(astra.matrix, astra.projector.matrix(projector)) as matrix,
+        ):
+            blocks.append(scipy.sparse.csr_array(astra.matrix.get(matrix), dtype=np.float32))
+        blocks[-1].eliminate_zeros()
+    return scipy.sparse.vstack(blocks, format="csr")
+
+
+def project(be: Backend, geometry: Geometry, pixel_size: float, image: Array, sinogram: Array, forward: bool) -> None:
+    """Overwrite the sinogram or the image. Both must be dense, writable float32 arrays on the backend's device."""
+    if isinstance(be, CudaBackend):
+        _project_on_gpu(be, _geometries(geometry, image.shape, pixel_size, slice(None)), image, sinogram, forward)
+        return
+    with _line_projector(geometry, image.shape, pixel_size) as projector:
+        if forward:
+            load().projector.direct_FP(projector, image, out=sinogram)
+        else:
+            load().projector.direct_BP(projector, sinogram, out=image)
+
+
+def _project_on_gpu(be: CudaBackend, geometries: tuple[Any, Any], image: Array, sinogram: Array, forward: bool) -> None:
+    """Through linked data and an algorithm, because the direct calls hide CUDA failures."""
+    astra = load()
+    if not astra.use_cuda():
+        raise DeviceError('this ASTRA cannot use CUDA: use engine="native", or run tribox doctor')
+    scan, volume = geometries
+    with _cuda_lock, ExitStack() as stack:
+        be.synchronize()  # ASTRA works on streams of its own
+        config = astra.astra_dict("FP_CUDA" if forward else "BP_CUDA")
+        config["ProjectionDataId"] = stack.enter_context(_owned(astra.data2d, astra.data2d.link("-sino", scan, sinogram)))
+        config["VolumeDataId" if forward else "ReconstructionDataId"] = stack.enter_context(
+            _owned(astra.data2d, astra.data2d.link("-vol", volume, image))
+        )
+        config["option"] = {"GPUindex": be.index}
+        astra.algorithm.run(stack.enter_context(_owned(astra.algorithm, astra.algorithm.create(config))))
+        be.synchronize()

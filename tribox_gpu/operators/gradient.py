@@ -1,0 +1,30 @@
+"""Forward differences."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from ..backend import Array, Backend
+from ..backend.arrays import as_shape
+from .base import Operator
+
+
+class Gradient(Operator):
+    """Forward differences of a 1D to 3D array, zero at the end of each axis. `result[k]` runs along axis k."""
+
+    def __init__(self, shape: int | Sequence[int]) -> None:
+        shape = as_shape(shape)
+        if not 1 <= len(shape) <= 3:
+            raise ValueError(f"Gradient takes one to three axes, not shape {shape}")
+        norm = math.sqrt(sum(2 - 2 * math.cos(math.pi * (side - 1) / side) for side in shape))
+        super().__init__(shape, (len(shape), *shape), norm)
+        self.grid = (len(shape), (1, *shape)[-2], shape[-1], math.prod(shape))  # the TV kernels' last arguments
+
+    def forward_into(self, be: Backend, out: Array, x: Array) -> None:
+        be.kernels.gradient(out, x, *self.grid)
+
+    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
+        be.kernels.gradient_adjoint(out, y, *self.grid)
+
+    def identity(self) -> list[Any]:
+        return ["gradient", self.domain_shape]

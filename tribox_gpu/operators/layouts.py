@@ -1,0 +1,107 @@
+"""Sparse matrices laid out for kernels/sparse.cu.
+
+Both layouts cut the rows into slices of 16. A slice is a run of steps, and a step holds one entry, perhaps a
+padding zero, of each of its rows. GPU threads and SIMD lanes therefore read the matrix without gaps.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, Backend
+from ..backend.plain import SLICE
+
+WINDOW = 32  # as in kernels/cpu/lanes.h
+
+
+@dataclass(frozen=True)
+class Layout:
+    kernel: str
+    arrays: tuple[Array, ...]
+    steps: int
+    rows: int
+
+    def to(self, be: Backend) -> "Layout":
+        *indices, values = self.arrays
+        real = np.float32 if self.kernel == "windowed_product" else be.dtype
+        moved = (*(be.array(array, array.dtype) for array in indices), be.array(values, real))
+        return Layout(self.kernel, moved, self.steps, self.rows)
+
+    def multiply(self, be: Backend, out: Array, x: Array) -> None:
+        getattr(be.kernels, self.kernel)(out, x, *self.arrays, self.steps, self.rows)
+
+
+@dataclass(frozen=True)
+class ScipyLayout:
+    """What runs where the kernels are not compiled."""
+
+    csr: Any
+
+    def multiply(self, be: Backend, out: Array, x: Array) -> None:
+        out.reshape(-1)[:] = self.csr @ x.reshape(-1)
+
+
+def _in_slices(per_row: np.ndarray) -> np.ndarray:
+    return np.pad(per_row.astype(np.int64), (0, -per_row.size % SLICE)).reshape(-1, SLICE)
+
+
+def _starts(steps_per_slice: np.ndarray) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(steps_per_slice)]).astype(np.int64)
+
+
+def sliced(csr: Any) -> Layout:
+    """Sliced ELLPACK, for any matrix. Rows are sorted by length, which bounds the padding."""
+    lengths = np.diff(csr.indptr).astype(np.int64)
+    order = np.argsort(-lengths, kind="stable")
+    starts = _starts(_in_slices(lengths[order]).max(axis=1))
+    position = np.argsort(order)
+    first_slot = starts[position // SLICE] * SLICE + position % SLICE
+    slots = np.repeat(first_slot - csr.indptr[:-1].astype(np.int64) * SLICE, lengths) + np.arange(csr.nnz) * SLICE
+    size = max(int(starts[-1]), 1) * SLICE
+    columns, values = np.zeros(size, np.int32), np.zeros(size, csr.dtype)
+    columns[slots], values[slots] = csr.indices, csr.data
+    return Layout("sliced_product", (starts, order.astype(np.int32), columns, values), int(starts[-1]), csr.shape[0])
+
+
+def windowed(csr: Any) -> Layout | None:
+    """For float32 matrices whose neighbouring rows use neighbouring columns, as a projector's do; else None.
+
+    A step's entries all lie in one window of 32 columns, so each needs a one-byte index and no gather.
+    """
+    rows, width = csr.shape
+    if width < WINDOW or csr.nnz == 0:
+        return None
+    csr.sort_indices()
+    cursor, end = _in_slices(csr.indptr[:-1]), _in_slices(csr.indptr[1:])
+    live, counts = np.arange(len(cursor)), np.zeros(len(cursor), np.int64)
+    rounds, total = [], 0
+    while (busy := (cursor < end).any(axis=1)).any():  # one more step for every slice with entries left
+        if not busy.all():
+            live, cursor, end = live[busy], cursor[busy], end[busy]
+        total += live.size
+        if total * SLICE > 4 * csr.nnz:
+            return None
+        column = np.where(cursor < end, csr.indices.take(cursor, mode="clip"), width)
+        window = np.minimum(column.min(axis=1), width - WINDOW)
+        offset = column - window[:, None]
+        fits = offset < WINDOW
+        rounds.append((live, window, (offset * fits).astype(np.uint8), csr.data.take(cursor, mode="clip") * fits))
+        cursor += fits
+        counts[live] += 1
+    starts = _starts(counts)
+    windows = np.empty(total, np.int32)
+    offsets, values = np.empty((total, SLICE), np.uint8), np.empty((total, SLICE), np.float32)
+    for step, (slices, *parts) in enumerate(rounds):
+        at = starts[slices] + step
+        windows[at], offsets[at], values[at] = parts
+    return Layout("windowed_product", (starts, windows, offsets, values), total, rows)
+
+
+def lay_out(csr: Any, be: Backend, *, local: bool = False) -> Layout | ScipyLayout:
+    """`csr` on the backend's device. `local` says that the windowed layout is worth a try."""
+    if max(csr.shape) >= 2**31:
+        raise ValueError(f"a sparse matrix may have up to 2^31 - 1 rows and columns, not {csr.shape}")
+    if be.plain:
+        return ScipyLayout(csr.astype(be.dtype))
+    return ((windowed(csr) if local else None) or sliced(csr)).to(be)

@@ -1,0 +1,60 @@
+"""Estimates of an operator's norm that err upwards, since a low one makes a solver diverge."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..backend import Array, Backend, Shape
+
+if TYPE_CHECKING:
+    from .base import Operator
+
+
+def probe(be: Backend, shape: Shape, seed: int = 0) -> Array:
+    """Signed noise that is the same on every device."""
+    return be.array(np.random.default_rng(seed).standard_normal(shape, np.float32))
+
+
+def lanczos_norm(operator: "Operator", be: Backend) -> float:
+    """Lanczos on A'A from a random start.
+
+    Either the top Ritz value converges, and its residual is added, or 60 steps are taken and 2% is added.
+    By Kuczynski and Wozniakowski's bound, the chance that this falls short is below 1e-7 sqrt(n).
+    """
+    v = probe(be, operator.domain_shape)
+    be.scale(v, 1 / be.norm(v), v)
+    previous, w, image = be.zeros(v.shape), be.zeros(v.shape), be.zeros(operator.range_shape)
+    alphas: list[float] = []
+    betas = [0.0]
+    for _ in range(60):
+        operator.forward_into(be, image, v)
+        operator.adjoint_into(be, w, image)
+        alphas.append(be.dot(w, v))
+        be.combine(w, 1.0, w, -alphas[-1], v, -betas[-1], previous)
+        beta = be.norm(w)
+        if not math.isfinite(beta):
+            raise ValueError(f"{operator} returns NaN or infinity for finite input")
+        values, vectors = np.linalg.eigh(np.diag(alphas) + np.diag(betas[1:], -1))
+        top, residual = max(float(values[-1]), 0.0), beta * abs(vectors[-1, -1])
+        # A small first residual only shows that most of the spectrum is one value.
+        if beta <= 1e-7 * top or (len(alphas) >= 8 and residual <= 1e-5 * top):
+            return math.sqrt((top + residual) * (1 + 1e-5))
+        betas.append(beta)
+        be.scale(previous, 1 / beta, w)
+        previous, v = v, previous
+    return math.sqrt(1.02 * top)
+
+
+def nonnegative_norm(operator: "Operator", be: Backend) -> float:
+    """Power iteration for a matrix without negative entries, where max(A'Av / v) is an upper bound (Collatz)."""
+    xp = be.xp
+    v, w, image = be.zeros(operator.domain_shape) + 1, be.zeros(operator.domain_shape), be.zeros(operator.range_shape)
+    for _ in range(25):
+        operator.forward_into(be, image, v)
+        operator.adjoint_into(be, w, image)
+        upper = float((w / xp.maximum(v, 1e-30)).max())
+        if upper <= 1.002 * be.dot(w, v) / be.dot(v, v):
+            return math.sqrt(max(upper, 0.0) * (1 + 1e-5))
+        be.scale(v, 1 / upper, w)
+    return min(math.sqrt(upper * (1 + 1e-5)), lanczos_norm(operator, be))

@@ -1,0 +1,98 @@
+"""The X-ray transform."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ..backend import Array, Backend
+from . import astra_calls
+from .base import Operator
+from .engines import AstraEngine, Engine, MatrixEngine, NativeEngine
+from .geometry import Geometry, require_geometry
+from .norms import nonnegative_norm
+
+ENGINES: dict[str, Callable[..., Engine]] = {"matrix": MatrixEngine, "native": NativeEngine, "astra": AstraEngine}
+MATRIX_BUDGET = 128 * 2**20  # bytes that engine="auto" will spend on a stored matrix and its transpose
+_STORED_BYTES, _BUILD_BYTES = 17, 64  # per nonzero: in both layouts, and at the peak of building them
+_MAX_SIDE = 2**20  # the kernels count pixels and bins along a line in floating point
+
+
+class Projector(Operator):
+    """Line integrals through an image, as `sinogram[view, bin]`, in the geometry's length unit.
+
+    Row 0 is the top of the image. `shape` and `pixel_size` default to the detector's field of view.
+    `engine` is "matrix" (ASTRA's matrix on our kernels), "native" (matrix-free), "astra" (ASTRA's own calls),
+    or "auto": the matrix if ASTRA is installed and it fits in 128 MiB, else native.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        shape: int | Sequence[int] | None = None,
+        pixel_size: float | None = None,
+        engine: str = "auto",
+    ) -> None:
+        require_geometry(geometry)
+        shape, self.pixel_size = geometry.grid(shape, pixel_size)
+        super().__init__(shape, geometry.sinogram_shape)
+        self.geometry = geometry
+        self._require_possible()
+        if engine == "auto":
+            fits = self._nonzeros() * _STORED_BYTES <= MATRIX_BUDGET and math.prod(shape) < 2**29
+            engine = "matrix" if fits and astra_calls.installed() else "native"
+        if engine not in ENGINES:
+            raise ValueError(f'engine must be "auto", "matrix", "native" or "astra", not {engine!r}')
+        if engine != "native" and max(math.prod(shape), math.prod(self.range_shape)) >= 2**29:
+            raise ValueError(f'engine="{engine}" has 32-bit indices, too few for {self}: use engine="native"')
+        self.engine = engine
+        self.capturable = engine != "astra"
+
+    def _require_possible(self) -> None:
+        if max(*self.domain_shape, self.geometry.bins) > _MAX_SIDE:
+            raise ValueError(f"{self} is too large: an image side or a detector may have up to {_MAX_SIDE} pixels")
+        radius = math.hypot(*self.domain_shape) * self.pixel_size / 2
+        if radius >= self.geometry.source_distance:
+            raise ValueError(
+                f"the source, {self.geometry.source_distance:g} from the axis, passes through the image, whose corners "
+                f"are {radius:g} from it: give source_origin, bin_width and pixel_size in one unit"
+            )
+        positions = self.geometry.positions()
+        nearest = abs(positions).min()
+        if nearest / math.hypot(1, nearest / self.geometry.source_distance) >= radius:
+            raise ValueError("no ray meets the image: check offset, bin_width and pixel_size")
+
+    def _nonzeros(self) -> float:
+        """Rays that meet the image cross 4/pi pixels per pixel of length, on average."""
+        spacing = self.geometry.bin_width / self.geometry.magnification / self.pixel_size
+        per_view = min(self.geometry.bins * max(self.domain_shape), math.prod(self.domain_shape) / spacing)
+        return 4 / math.pi * self.geometry.angles.size * per_view
+
+    def _engine(self, be: Backend) -> Engine:
+        if be.on_gpu and self.engine == "astra":
+            self.matched = False
+        return self.on_device(be, lambda: ENGINES[self.engine](be, self.geometry, self.domain_shape, self.pixel_size))
+
+    def forward_into(self, be: Backend, out: Array, x: Array) -> None:
+        self._engine(be).forward(be, out, x)
+
+    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
+        self._engine(be).back(be, out, y)
+
+    def _find_norm(self, be: Backend) -> float:
+        return nonnegative_norm(self, be)
+
+    def cheap_norm(self, be: Backend) -> float:
+        if self._norm is not None:
+            return self._norm
+        self.forward_into(be, sums := be.zeros(self.range_shape), be.zeros(self.domain_shape) + 1)
+        return be.norm(sums) / math.sqrt(math.prod(self.domain_shape))
+
+    def identity(self) -> list[Any]:
+        fields = dict(vars(self.geometry))
+        return ["projector", self.domain_shape, self.pixel_size, fields.pop("angles"), *sorted(fields.items())]
+
+    def working_bytes(self, be: Backend) -> float:
+        buffers = 2.0 * (math.prod(self.domain_shape) + math.prod(self.range_shape)) * be.dtype.itemsize
+        if self.engine != "matrix" or self._on_device:
+            return buffers
+        return buffers + self._nonzeros() * (_STORED_BYTES if be.on_gpu else _BUILD_BYTES)

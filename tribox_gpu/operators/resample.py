@@ -1,0 +1,116 @@
+"""Blur and block means: operators that apply one small matrix along each axis."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, Backend
+from ..backend.arrays import as_shape, count, number, per_axis
+from .base import Operator
+
+
+def _taps(matrix: Any, be: Backend) -> tuple[Array, Array]:
+    """A sparse matrix as two arrays with the same number of entries in every row."""
+    csr = matrix.tocsr()
+    lengths = np.diff(csr.indptr)
+    used = np.arange(lengths.max()) < lengths[:, None]
+    columns, values = np.zeros(used.shape, np.int32), np.zeros(used.shape)
+    columns[used], values[used] = csr.indices, csr.data
+    return be.array(columns, np.int32), be.array(values)
+
+
+def _axis_norm(matrix: Any) -> float:
+    from scipy.linalg import eigvals_banded
+
+    gram = (matrix @ matrix.T).todia()
+    size = gram.shape[0]
+    if size > 4096:  # Gershgorin's bound, which is exact for a blur and for whole blocks
+        return math.sqrt(abs(gram).sum(axis=1).max())
+    bands = [np.pad(gram.diagonal(-k), (0, k)) for k in range(gram.offsets.max() + 1)]
+    return math.sqrt(eigvals_banded(bands, lower=True, select="i", select_range=(size - 1, size - 1))[0] * (1 + 1e-12))
+
+
+class Separable(Operator):
+    """The Kronecker product of sparse matrices, one for each axis. Its norm is the product of theirs."""
+
+    def __init__(self, matrices: Sequence[Any]) -> None:
+        self.matrices = [matrix.tocsr() for matrix in matrices]
+        rows, columns = zip(*(matrix.shape for matrix in matrices), strict=True)
+        super().__init__(columns, rows)
+
+    def after(self, inner: Operator) -> Operator:
+        if isinstance(inner, Separable) and inner.range_shape == self.domain_shape:
+            return Separable([a @ b for a, b in zip(self.matrices, inner.matrices, strict=True)])
+        return super().after(inner)
+
+    def _find_norm(self, be: Backend) -> float:
+        return math.prod(map(_axis_norm, self.matrices))
+
+    def cheap_norm(self, be: Backend) -> float:
+        return self.norm_on(be)
+
+    def _sweep(self, be: Backend, out: Array, x: Array, transposed: bool) -> None:
+        tables = self.on_device(be, lambda: [(_taps(m, be), _taps(m.T, be)) for m in self.matrices])
+        shape = list(self.range_shape if transposed else self.domain_shape)
+        axes = range(len(shape))[:: -1 if transposed else 1]  # both directions then share their buffers
+        for axis in axes:
+            columns, values = tables[axis][transposed]
+            length, (shape[axis], taps) = shape[axis], columns.shape
+            target = out if axis == axes[-1] else be.scratch((self, axis - transposed), tuple(shape))
+            inner = math.prod(shape[axis + 1 :])
+            be.kernels.axis_product(target, x, columns, values, taps, length, shape[axis], inner, target.size)
+            x = target
+
+    def forward_into(self, be: Backend, out: Array, x: Array) -> None:
+        self._sweep(be, out, x, False)
+
+    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
+        self._sweep(be, out, y, True)
+
+    def identity(self) -> list[Any]:
+        return ["separable", self.domain_shape, self.range_shape, *(m.sorted_indices().data for m in self.matrices)]
+
+    def working_bytes(self, be: Backend) -> float:
+        return (len(self.matrices) - 1) * math.prod(self.domain_shape) * be.dtype.itemsize
+
+
+def _sparse(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Any:
+    import scipy.sparse
+
+    return scipy.sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())))
+
+
+def _gaussian(n: int, sigma: float) -> Any:
+    radius = int(4 * sigma + 0.5)
+    offsets = np.arange(-radius, radius + 1)
+    weights = np.exp(-0.5 * (offsets / sigma) ** 2) if radius else np.ones(1)
+    rows, taps = np.meshgrid(np.arange(n), offsets, indexing="ij")
+    mirrored = (rows + taps) % (2 * n)
+    return _sparse(np.tile(weights / weights.sum(), n), rows, np.minimum(mirrored, 2 * n - 1 - mirrored))
+
+
+def _block_means(n: int, factor: int) -> Any:
+    block = np.arange(n) // factor
+    return _sparse(1 / np.bincount(block)[block], block, np.arange(n))
+
+
+class Blur(Separable):
+    """Gaussian blur with mirrored edges, cut at four deviations. `sigma` is in pixels, for all axes or for each."""
+
+    def __init__(self, shape: int | Sequence[int], sigma: float | Sequence[float] = 1.0) -> None:
+        shape = as_shape(shape)
+        sigmas = [number(value, "the blur", at_least=0) for value in per_axis(sigma, len(shape), "the blur")]
+        super().__init__(list(map(_gaussian, shape, sigmas)))
+        self._norm = 1.0
+
+
+class Downsample(Separable):
+    """Means over blocks of `factor` pixels, for all axes or for each. A partial block averages the pixels it has."""
+
+    def __init__(self, shape: int | Sequence[int], factor: int | Sequence[int] = 2) -> None:
+        shape = as_shape(shape)
+        factors = [count(value, "factor") for value in per_axis(factor, len(shape), "factor")]
+        super().__init__(list(map(_block_means, shape, factors)))
+        self._norm = math.prod(n % k or k for n, k in zip(shape, factors, strict=True)) ** -0.5
