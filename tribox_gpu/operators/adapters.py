@@ -110,6 +110,7 @@ class UserOperator(Operator):
     """A pair of callables. Its adjoint is put to the dot test when its norm is first needed."""
 
     capturable = False
+    opaque = True
 
     def __init__(self, source: Any) -> None:
         self.source = source

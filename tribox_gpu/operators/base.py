@@ -23,6 +23,7 @@ class Operator(ABC):
     matched = True  # the adjoint is the transpose
     flat = False  # only sizes matter, as for a matrix
     capturable = True  # both products only launch kernels
+    opaque = False  # it holds code of the user's, so `identity` does not tell all
     dense_work = 0  # elements of the largest matrix that goes to BLAS
     __array_ufunc__ = None  # so that `matrix @ operator` comes here
 
@@ -141,6 +142,7 @@ class _Compound(Operator):
         super().__init__(domain_shape, range_shape)
         self.parts = tuple(parts)
         self.matched = all(part.matched for part in parts)
+        self.opaque = any(part.opaque for part in parts)
         self.flat = any(part.flat for part in parts)
         self.capturable = all(part.capturable for part in parts)
         self.dense_work = max(part.dense_work for part in parts)

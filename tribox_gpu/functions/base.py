@@ -1,0 +1,156 @@
+"""What the solvers ask of a function, and how a user's own object is made to answer."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+from ..backend import Array, Backend, Shape, backend_for
+from ..backend.arrays import number, real_array
+from ..operators.adapters import call_user
+
+
+class Function(ABC):
+    """Subclasses write the methods that take a backend. Those get dense arrays, and `out` may be the input."""
+
+    capturable = True  # gradient and prox only launch kernels
+    constraint = False  # the value is zero or infinite
+
+    def __call__(self, x: Array) -> float:
+        x = self._checked(x)
+        with backend_for(x) as be:
+            return self.value_on(be, x)
+
+    def prox(self, x: Array, step: float = 1.0) -> Array:
+        """The z that minimises step * self(z) + 0.5 ||z - x||^2."""
+        return self._new(self.prox_into, x, number(step, "step", above=0))
+
+    def _checked(self, x: Array) -> Array:
+        x = real_array(x, "x")
+        self.require_domain(x.shape)
+        return x
+
+    def _new(self, into: Callable[..., None], x: Array, *arguments: Any) -> Array:
+        x = self._checked(x)
+        with backend_for(x) as be:
+            into(be, out := be.zeros(x.shape), x, *arguments)
+            return out
+
+    @abstractmethod
+    def value_on(self, be: Backend, x: Array) -> float: ...
+
+    @abstractmethod
+    def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None: ...
+
+    @abstractmethod
+    def identity(self) -> list[Any]:
+        """Numbers, strings and arrays that tell this function from any other."""
+
+    def conjugate_prox_into(self, be: Backend, out: Array, y: Array, step: float) -> None:
+        """The prox of the convex conjugate, by Moreau's identity."""
+        be.scale(z := be.scratch("Moreau", y.shape), 1 / step, y)
+        self.prox_into(be, z, z, 1 / step)
+        be.combine(out, 1.0, y, -step, z)
+
+    def conjugate_on(self, be: Backend, y: Array) -> float | None:
+        """The conjugate's value at a point of its domain, or None if it is not known."""
+        return None
+
+    def dual_size(self, shape: Shape) -> float | None:
+        """About how large a subgradient is, if that is known."""
+        return None
+
+    def dense_work(self, shape: Shape) -> int:
+        """Elements of the largest matrix that goes to BLAS."""
+        return 0
+
+    def require_domain(self, shape: Shape) -> None:
+        return None
+
+    def arrays(self) -> list[Array]:
+        return []
+
+
+class Smooth(Function):
+    def gradient(self, x: Array) -> Array:
+        return self._new(self.gradient_into, x)
+
+    @abstractmethod
+    def gradient_into(self, be: Backend, out: Array, x: Array) -> None: ...
+
+    @abstractmethod
+    def lipschitz_on(self, be: Backend) -> float: ...
+
+    def cheap_lipschitz(self, be: Backend) -> float:
+        """The constant if it needs no estimate, else a number below it."""
+        return self.lipschitz_on(be)
+
+
+class Zero(Smooth):
+    """A term that was left out."""
+
+    def value_on(self, be: Backend, x: Array) -> float:
+        return 0.0
+
+    def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
+        if out is not x:
+            be.copy(out, x)
+
+    def gradient_into(self, be: Backend, out: Array, x: Array) -> None:
+        be.scale(out, 0.0, x)
+
+    def lipschitz_on(self, be: Backend) -> float:
+        return 0.0
+
+    def identity(self) -> list[Any]:
+        return ["zero"]
+
+
+class UserFunction(Smooth):
+    """An object that is callable (or has `value`) and has `prox(x, step)`, or `gradient(x)` and `lipschitz`."""
+
+    capturable = False
+
+    def __init__(self, source: Any) -> None:
+        self.source, self.name = source, type(source).__name__
+
+    def value_on(self, be: Backend, x: Array) -> float:
+        value = getattr(self.source, "value", self.source)(x.copy())
+        if getattr(value, "dtype", type(value)) in (bool, "bool"):  # PyProximal's sets say whether x is inside
+            return 0.0 if value else float("inf")
+        return float(value)
+
+    def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
+        call_user(be, out, f"{self.name}.prox", self.source.prox, x, step)
+
+    def gradient_into(self, be: Backend, out: Array, x: Array) -> None:
+        call_user(be, out, f"{self.name}.gradient", self.source.gradient, x)
+
+    def lipschitz_on(self, be: Backend) -> float:
+        return number(self.source.lipschitz, f"{self.name}.lipschitz", at_least=0)
+
+    def identity(self) -> list[Any]:
+        return ["user"]
+
+
+def _adopt(value: Any, name: str, needs: tuple[str, ...]) -> UserFunction:
+    if isinstance(value, type):
+        raise TypeError(f"{name} is the class {value.__name__}: pass an instance, such as {value.__name__}(...)")
+    missing = [attribute for attribute in needs if not hasattr(value, attribute)]
+    if not callable(getattr(value, "value", value)):
+        missing.append("__call__")
+    if missing:
+        role = "smooth" if "gradient" in needs else "a function with a proximal map"
+        raise TypeError(f"{name} must be {role}, but {type(value).__name__} has no {' and no '.join(missing)}")
+    return UserFunction(value)
+
+
+def as_smooth(value: Any, name: str) -> Smooth:
+    if value is None:
+        return Zero()
+    return value if isinstance(value, Smooth) else _adopt(value, name, ("gradient", "lipschitz"))
+
+
+def as_proximable(value: Any, name: str) -> Function:
+    if value is None:
+        return Zero()
+    return value if isinstance(value, Function) else _adopt(value, name, ("prox",))

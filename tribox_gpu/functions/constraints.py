@@ -1,0 +1,70 @@
+"""Bounds, as functions that are zero inside and infinite outside."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, Backend, Shape
+from ..backend.arrays import real_array, to_host
+from .base import Function
+
+
+def _bound(value: Any, missing: float, name: str) -> Any:
+    if value is None:
+        return missing
+    bound = to_host(real_array(value, name, finite=False) if np.ndim(value) else np.float64(value))
+    if np.isnan(bound).any() or (bound == -missing).any():
+        raise ValueError(f"{name} holds NaN or {-missing}")
+    return bound if bound.ndim else float(bound)
+
+
+class Box(Function):
+    """lower <= x <= upper. A bound is a number, an array that broadcasts to x, or None."""
+
+    constraint = True
+
+    def __init__(self, lower: Any = None, upper: Any = None) -> None:
+        self.lower, self.upper = _bound(lower, -math.inf, "lower"), _bound(upper, math.inf, "upper")
+        self.uniform = isinstance(self.lower, float) and isinstance(self.upper, float)
+        if np.any(self.lower > self.upper):
+            raise ValueError("the box is empty: lower exceeds upper")
+
+    def require_domain(self, shape: Shape) -> None:
+        for bound in (self.lower, self.upper):
+            sides = np.shape(bound)
+            if len(sides) > len(shape) or any(a not in (1, b) for a, b in zip(sides[::-1], shape[::-1], strict=False)):
+                raise ValueError(f"a bound has shape {sides}, but {shape} is expected")
+
+    def bounds(self, be: Backend, shape: Shape) -> list[Array]:
+        return be.kept((self, shape), lambda: [be.array(np.broadcast_to(b, shape)) for b in (self.lower, self.upper)])
+
+    def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
+        if self.uniform:
+            be.kernels.clip(out, x, self.lower, self.upper, x.size)
+        else:
+            be.kernels.clip_between(out, x, *self.bounds(be, x.shape), x.size)
+
+    def value_on(self, be: Backend, x: Array) -> float:
+        self.prox_into(be, inside := be.scratch("ball", x.shape), x, 1.0)
+        return 0.0 if be.distance(inside, x) == 0 else math.inf
+
+    def conjugate_prox_into(self, be: Backend, out: Array, y: Array, step: float) -> None:
+        # Moreau's identity, in an order that leaves an exact zero wherever no bound is active.
+        be.scale(out, 1 / step, y)
+        self.prox_into(be, inside := be.scratch("ball", y.shape), out, 1.0)
+        be.combine(out, step, out, -step, inside)
+
+    def conjugate_on(self, be: Backend, y: Array) -> float:
+        lower, upper = self.bounds(be, y.shape)
+        return be.dot(y, be.xp.where(y > 0, upper, be.xp.where(y < 0, lower, y)))
+
+    def identity(self) -> list[Any]:
+        return ["box", self.lower, self.upper]
+
+
+class NonNegative(Box):
+    """x >= 0."""
+
+    def __init__(self) -> None:
+        super().__init__(0.0)

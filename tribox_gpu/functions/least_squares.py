@@ -1,0 +1,146 @@
+"""The data term."""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, Backend, Shape
+from ..backend.arrays import real_array, require_shape
+from ..operators.adapters import as_operator
+from ..operators.base import Identity
+from ..operators.resample import Separable
+from .base import Smooth
+
+_LONGEST_FACTORED_AXIS = 4096
+
+
+class LeastSquares(Smooth):
+    """0.5 * sum(weights * (A x - b)^2). `A=None` is the identity. A zero weight leaves its datum out."""
+
+    def __init__(self, A: Any, b: Array, weights: Array | None = None) -> None:
+        self.b = real_array(b, "b")
+        self.A = Identity(self.b.shape) if A is None else as_operator(A, "A")
+        self.A.require_fit(self.b.shape, self.A.range_shape, "b")
+        self.weights = None if weights is None else real_array(weights, "weights")
+        self.heaviest = 1.0
+        if self.weights is not None:
+            require_shape(self.weights.shape, self.b.shape, "weights")
+            self.heaviest = float(self.weights.max())
+            if (lightest := float(self.weights.min())) < 0 or self.heaviest == 0:
+                raise ValueError(f"weights must not be negative or all zero, but lie in [{lightest}, {self.heaviest}]")
+        self.capturable = self.A.capturable
+
+    @property
+    def is_distance(self) -> bool:
+        """Whether this is just 0.5 ||x - b||^2."""
+        return isinstance(self.A, Identity) and self.weights is None
+
+    @property
+    def is_factored(self) -> bool:
+        """Whether the prox can be had from a singular value decomposition along each axis."""
+        A = self.A
+        return isinstance(A, Separable) and self.weights is None and max(A.domain_shape) <= _LONGEST_FACTORED_AXIS
+
+    def without_operator(self) -> "LeastSquares":
+        """The function of z = A x."""
+        outer = copy.copy(self)
+        outer.A, outer.capturable = Identity(self.A.range_shape), True
+        return outer
+
+    def data(self, be: Backend) -> Array:
+        return be.kept(("data", id(self.b)), lambda: (be.array(self.b), self.b))[0]
+
+    def data_weights(self, be: Backend) -> Array:
+        def make() -> tuple[Array, Array]:
+            return be.zeros(self.b.shape) + 1 if self.weights is None else be.array(self.weights), self.weights
+
+        return be.kept(("weights", id(self.weights), self.b.shape), make)[0]
+
+    def _residual(self, be: Backend, x: Array) -> Array:
+        residual = be.scratch("residual", self.b.shape)
+        if not isinstance(self.A, Identity):
+            self.A.forward_into(be, residual, x)
+            x = residual
+        be.combine(residual, 1.0, x, -1.0, self.data(be))
+        return residual
+
+    def weighted_residual(self, be: Backend, x: Array) -> Array:
+        """In a shared buffer."""
+        residual = self._residual(be, x)
+        if self.weights is not None:
+            be.kernels.multiply(residual, residual, self.data_weights(be), residual.size)
+        return residual
+
+    def value_on(self, be: Backend, x: Array) -> float:
+        if self.is_distance:
+            return 0.5 * be.distance(x, self.data(be)) ** 2
+        residual = self._residual(be, x)
+        return 0.5 * be.dot(residual, residual if self.weights is None else residual * self.data_weights(be))
+
+    def gradient_into(self, be: Backend, out: Array, x: Array) -> None:
+        self.A.adjoint_into(be, out, self.weighted_residual(be, x))
+
+    def lipschitz_on(self, be: Backend) -> float:
+        return self.heaviest * self.A.norm_on(be) ** 2
+
+    def cheap_lipschitz(self, be: Backend) -> float:
+        lightest = 1.0 if self.weights is None else float(self.weights.min())
+        return lightest * self.A.cheap_norm(be) ** 2
+
+    def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
+        if self.is_factored:
+            self._factored_prox(be, out, x, step)
+        elif isinstance(self.A, Identity):
+            dual = be.scratch("Moreau", x.shape)  # Moreau's identity, from the conjugate's side
+            be.scale(dual, 1 / step, x)
+            self.conjugate_prox_into(be, dual, dual, 1 / step)
+            be.combine(out, 1.0, x, -step, dual)
+        else:
+            raise TypeError(f"LeastSquares with {self.A} has no cheap proximal map: pass it as f or h")
+
+    def conjugate_prox_into(self, be: Backend, out: Array, y: Array, step: float) -> None:
+        if out is not y:
+            be.copy(out, y)
+        be.kernels.data_dual_step(out, be.scratch("zeros", y.shape), self.data(be), self.data_weights(be), step, 1.0, y.size)
+
+    def conjugate_on(self, be: Backend, y: Array) -> float | None:
+        if not isinstance(self.A, Identity):
+            return None
+        y = y.reshape(self.b.shape)
+        scaled = y if self.weights is None else y / be.xp.maximum(self.data_weights(be), 1e-30)
+        return 0.5 * be.dot(y, scaled) + be.dot(y, self.data(be))
+
+    def _factor(self, be: Backend) -> tuple[list[Array], Array, Array]:
+        """With A = U S V': each axis's V', the array S, and U'b."""
+        assert isinstance(self.A, Separable)
+        parts = [np.linalg.svd(matrix.toarray(), full_matrices=False) for matrix in self.A.matrices]
+        values = math.prod(np.ix_(*(part.S for part in parts)))
+        rotated = _along_axes([be.array(part.U.T) for part in parts], self.data(be))
+        return [be.array(part.Vh) for part in parts], be.array(values), rotated
+
+    def _factored_prox(self, be: Backend, out: Array, x: Array, step: float) -> None:
+        bases, values, rotated = be.kept(self, lambda: self._factor(be))
+        misfit = rotated - values * _along_axes(bases, x)
+        misfit *= step * values / (1 + step * values * values)
+        be.combine(out, 1.0, x, 1.0, _along_axes([basis.T for basis in bases], misfit))
+
+    def dense_work(self, shape: Shape) -> int:
+        return math.prod(shape) if self.is_factored else self.A.dense_work
+
+    def require_domain(self, shape: Shape) -> None:
+        self.A.require_fit(shape, self.A.domain_shape, "the argument of LeastSquares")
+
+    def arrays(self) -> list[Array]:
+        return [self.b, *self.A.arrays()]
+
+    def identity(self) -> list[Any]:
+        return ["least squares", self.b, self.weights, *self.A.identity()]
+
+
+def _along_axes(matrices: list[Array], x: Array) -> Array:
+    """Each product takes the first axis and puts its result last, so after all of them the axes are in order."""
+    for matrix in matrices:
+        x = x.reshape(matrix.shape[1], -1).T @ matrix.T
+    return x.reshape([matrix.shape[0] for matrix in matrices])

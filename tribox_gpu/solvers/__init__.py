@@ -1,0 +1,1 @@
+"""One short step per method, and one driver for the loop, stopping, history and checkpoints."""

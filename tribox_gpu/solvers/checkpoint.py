@@ -1,0 +1,129 @@
+"""Saving a solve and taking it up again.
+
+Format 1 is an .npz archive without pickles: the iteration's arrays by name, and under "header" a JSON text with
+the format, the problem's fingerprint, the method, the iteration count, the iteration's numbers and the history.
+"""
+
+import hashlib
+import json
+import os
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..backend import Backend
+from ..backend.arrays import to_host
+from ..files import atomic_path, require_writable
+from ..functions.base import UserFunction
+from ..operators.norms import probe
+from .iteration import Iteration
+from .paper import PaperMethod
+from .problem import Problem
+
+FORMAT = 1
+
+
+def _digest(problem: Problem, be: Backend) -> str:
+    items = [problem.shape, be.dtype.name, *problem.f.identity(), *problem.g.identity()]
+    items += [item for h, B in problem.terms for item in (*h.identity(), *B.identity())]
+    digest = hashlib.sha256()
+    for item in items:
+        if getattr(item, "ndim", 0):
+            digest.update(json.dumps(item.shape).encode())
+            digest.update(np.ascontiguousarray(to_host(item), item.dtype.newbyteorder("<")).data)
+        else:
+            digest.update(json.dumps(item).encode())
+    return digest.hexdigest()
+
+
+def _responses(problem: Problem, be: Backend) -> list[list[float]]:
+    """What cannot be hashed is told apart by its answer to fixed noise: the answer's size, and a projection of it."""
+    assert problem.shape is not None
+    answers = []
+    for function, shape in [(problem.f, problem.shape), (problem.g, problem.shape)] + [
+        (h, B.range_shape) for h, B in problem.terms
+    ]:
+        if isinstance(function, UserFunction):
+            answers.append(out := be.zeros(shape))
+            if function is problem.f:
+                function.gradient_into(be, out, probe(be, shape))
+            else:
+                function.prox_into(be, out, probe(be, shape), 1.0)
+    for B in problem.operators:
+        if B.opaque:
+            answers.append(out := be.zeros(B.range_shape))
+            B.forward_into(be, out, probe(be, B.domain_shape))
+    return [[be.norm(answer), be.dot(answer, probe(be, answer.shape, 1))] for answer in answers]
+
+
+class Checkpoint:
+    def __init__(self, path: str | os.PathLike, problem: Problem, method: PaperMethod | None, be: Backend) -> None:
+        self.path = Path(path)
+        require_writable(self.path, replace=True)
+        self.identity = {
+            "problem": _digest(problem, be),
+            "responses": _responses(problem, be),
+            "method": "auto" if method is None else [type(method).__name__, _settings(method)],
+        }
+        self.header: dict[str, Any] = {}
+        self._arrays: dict[str, np.ndarray] = {}
+        if self.path.exists():
+            self._read()
+            self._require_same_run()
+
+    def _damaged(self, cause: object) -> ValueError:
+        return ValueError(f"{self.path} is damaged or is not a checkpoint ({cause}): delete it, or name another file")
+
+    def _read(self) -> None:
+        try:
+            with zipfile.ZipFile(self.path) as archive:
+                if (broken := archive.testzip()) is not None:
+                    raise ValueError(f"{broken} fails its checksum")
+            with np.load(self.path, allow_pickle=False) as stored:
+                self.header = json.loads(str(stored["header"]))
+                if (version := self.header["format"]) == FORMAT:
+                    self._arrays = {name: stored[name] for name in stored.files if name != "header"}
+                    for key in (*self.identity, "scheme", "iteration", "numbers", "history", "converged at"):
+                        self.header[key]
+        except (OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+            raise self._damaged(error) from error
+        if version != FORMAT:
+            raise ValueError(f"{self.path} has checkpoint format {version}, and this tribox_gpu reads 1: upgrade it")
+
+    def _require_same_run(self) -> None:
+        stored, ours = self.header["responses"], self.identity["responses"]
+        alike = len(stored) == len(ours) and all(
+            np.allclose(a, b, rtol=1e-4, atol=1e-4 * a[0]) for a, b in zip(stored, ours, strict=True)
+        )
+        if self.header["problem"] != self.identity["problem"] or not alike:
+            raise ValueError(
+                f"the checkpoint {self.path} is from another problem (data, weights, operators or dtype differ): "
+                "delete it, or name another file"
+            )
+        if self.header["method"] != self.identity["method"]:
+            raise ValueError(
+                f"the checkpoint {self.path} is from the method {self.header['method']}, not {self.identity['method']}"
+            )
+
+    def restore(self, run: Iteration) -> None:
+        for name, array in run.arrays.items():
+            stored = self._arrays.pop(name, None)
+            if stored is None or stored.shape != array.shape:
+                raise self._damaged(f"no array {name} of shape {array.shape}")
+            run.be.copy(array, run.be.array(stored))
+        run.numbers.update(self.header["numbers"])
+
+    def save(self, run: Iteration, iteration: int, history: list[list[float]], converged_at: str | None) -> None:
+        header = {"format": FORMAT, **self.identity, "scheme": run.name, "iteration": iteration}
+        header |= {"numbers": run.numbers, "history": history, "converged at": converged_at}
+        arrays: dict[str, Any] = {name: to_host(array) for name, array in run.arrays.items()}
+        with atomic_path(self.path) as temporary, temporary.open("wb") as file:
+            np.savez(file, header=json.dumps(header), **arrays)
+
+
+def _settings(method: PaperMethod) -> dict[str, Any]:
+    given = {name: value for name, value in vars(method).items() if value is not None}
+    return given if method.inner_tol else {"inner": 1, **given}

@@ -1,0 +1,60 @@
+"""The progress bar and Ctrl-C."""
+
+import signal
+import sys
+import threading
+import time
+from types import FrameType
+from typing import Any, Self
+
+_QUIET_SECONDS = 2.0
+
+
+class Bar:
+    """`shown=None` waits until the run has proved long, and then shows the bar only to a terminal or a notebook."""
+
+    def __init__(self, shown: bool | None, total: int, unit: str) -> None:
+        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        self._wanted = shown or (shown is None and watched)
+        self._from = time.perf_counter() + (0 if shown else _QUIET_SECONDS)
+        self._total, self._unit = total, unit
+        self._bar: Any = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def show(self, done: int, note: str = "") -> None:
+        if self._bar is None and self._wanted and time.perf_counter() >= self._from:
+            from tqdm import tqdm
+
+            self._bar = tqdm(total=self._total, initial=done, unit=self._unit)
+        if self._bar is not None:
+            self._bar.set_postfix_str(note, refresh=False)
+            self._bar.update(done - self._bar.n)
+
+
+class DeferredInterrupt:
+    """Holds the first Ctrl-C back until the state is whole. A second one goes through at once."""
+
+    pressed = False
+    _installed = False
+
+    def __enter__(self) -> Self:
+        in_main = threading.current_thread() is threading.main_thread()
+        if in_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            signal.signal(signal.SIGINT, self._note)
+            self._installed = True
+        return self
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        if self.pressed:
+            raise KeyboardInterrupt
+        self.pressed = True
+
+    def __exit__(self, *error: Any) -> None:
+        if self._installed:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,141 @@
+"""`solve`: checks the options, places the problem on a device, runs the loop and reports."""
+
+import os
+import time
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, device_of, open_backend
+from ..backend.arrays import count, move, number, real_array, require_shape
+from ..errors import ConvergenceWarning, warn
+from ..operators.projector import Projector
+from . import methods
+from .checkpoint import Checkpoint
+from .gap import duality_gap
+from .loop import HISTORY, Loop
+from .methods import Method
+from .problem import Problem
+from .result import Interrupted, Progress, Result
+
+DEFAULT_TOL = {"optimality": 3e-4, "change": 1e-6}
+_SMALL_MATRIX = 2**19  # elements below which BLAS gains nothing from threads
+
+
+def solve(
+    problem: Problem,
+    method: Method = "auto",
+    *,
+    tol: float | None = None,
+    stop: str = "optimality",
+    max_iter: int = 50_000,
+    x0: Array | Result | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    progress: bool | None = None,
+    device: str | None = None,
+    checkpoint: str | os.PathLike | None = None,
+) -> Result:
+    """Minimise a Problem.
+
+    Args:
+        method: "auto", "pdfp", "condat-vu", "pd3o", "davis-yin", or one of the paper's four method objects.
+        tol: 3e-4 by default, and 1e-6 with stop="change". Zero runs all of `max_iter`.
+        stop: "optimality" tests the optimality conditions every tenth iteration. "change" is the paper's rule,
+            ||x_new - x|| <= tol ||x||, tested at every iteration; it can stop far from the minimiser.
+        max_iter: Counted from the first start, also when a checkpoint is resumed.
+        x0: The first iterate (default zero), or an earlier Result, whose dual variables are used too.
+        callback: Called after every iteration with an object that has `iteration`, `x` and `objective`.
+            If it returns True the run stops.
+        progress: Whether to show a bar. By default one appears after two seconds in a terminal or notebook.
+        device: "cpu", "cuda" or "cuda:N". The default is where the data is, and the result goes back there.
+        checkpoint: A file that is saved every 30 seconds and at the end, and resumed from if it exists.
+    """
+    started = time.perf_counter()
+    if not isinstance(problem, Problem):
+        raise TypeError(f"solve needs a Problem, not {type(problem).__name__}")
+    if stop not in DEFAULT_TOL:
+        raise ValueError(f'stop must be "optimality" or "change", not {stop!r}')
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, not {callback!r}")
+    tol = DEFAULT_TOL[stop] if tol is None else number(tol, "tol", at_least=0)
+    max_iter = count(max_iter, "max_iter", at_least=0)
+    earlier = x0 if isinstance(x0, Result) else None
+    first = None if x0 is None else real_array(earlier.x if earlier else x0, "x0")
+    problem = _with_shape(problem, first)
+    assert problem.shape is not None
+    chosen = methods.resolve(method, problem)
+    data = [*problem.arrays(), *([] if first is None else [first])]
+    home, dtype = device_of(*data), np.float32 if data and data[0].dtype == np.float32 else np.float64
+
+    with (
+        open_backend(home if device is None else device, dtype) as be,
+        be.small_matrices() if 0 < problem.dense_work() < _SMALL_MATRIX else nullcontext(),
+        np.errstate(over="ignore", invalid="ignore"),  # divergence is reported once, with its cause
+    ):
+        be.require_memory(problem.working_bytes(be), "this problem")
+        saved = None if checkpoint is None else Checkpoint(checkpoint, problem, chosen, be)
+        x = be.zeros(problem.shape) if first is None else be.clone(first).reshape(problem.shape)
+        run = methods.start(chosen, problem, be, x, saved.header.get("scheme") if saved else None)
+        if earlier and earlier.method == run.name:
+            run.warm_start(earlier._warm)
+        loop = Loop(run, stop, tol, callback, saved, started)
+        try:
+            loop.until(max_iter, progress)
+        except np.linalg.LinAlgError as error:  # a decomposition met NaN between two checks
+            raise loop.divergence() from error
+        result = _report(loop, home)
+    if result.reason == "interrupted":
+        raise Interrupted(result)
+    if result.reason == "max_iter" and tol:
+        warn(_advice(result, tol, chosen is None), ConvergenceWarning)
+    return result
+
+
+def _with_shape(problem: Problem, x0: Array | None) -> Problem:
+    if problem.shape is None:
+        if x0 is None:
+            raise ValueError("nothing tells the shape of x: give Problem(shape=...) or x0")
+        return problem.with_shape(x0.shape)
+    if x0 is not None and x0.shape != problem.shape:
+        if len(problem.shape) == 1 and x0.size == problem.shape[0] and all(B.flat for B in problem.operators):
+            return problem.with_shape(x0.shape)
+        require_shape(x0.shape, problem.shape, "x0")
+    return problem
+
+
+def _report(loop: Loop, home: str) -> Result:
+    run = loop.run
+    columns = dict(zip(HISTORY, np.array(loop.history).T, strict=True))
+    columns["iteration"] = columns["iteration"].astype(np.int64)
+    objective = float(columns["objective"][-1])
+    moved = {name: move(array, home) for name, array in run.arrays.items() if name.startswith("y")}
+    duals = [moved[f"y{i}"] if y is run.y[i] else move(y, home) for i, y in enumerate(run.duals())]
+    return Result(
+        x=move(run.x, home),
+        converged=loop.reason == "converged",
+        reason=loop.reason,
+        iterations=loop.iteration,
+        objective=objective,
+        gap=duality_gap(run, objective) if loop.whole else None,
+        residual=float(columns["residual"][-1]),
+        history=columns,
+        dual=duals,
+        method=run.name,
+        steps=run.steps(),
+        device=run.be.device,
+        code_path=run.be.code_path,
+        engine=next((B.engine for B in run.problem.operators if isinstance(B, Projector)), None),
+        seconds=time.perf_counter() - loop.started,
+        _warm=moved,
+    )
+
+
+def _advice(result: Result, tol: float, automatic: bool) -> str:
+    advice = "raise max_iter or tol"
+    if result.x.dtype == np.float32 and tol < 1e-4:
+        advice += ", or pass float64 data, since float32 may not resolve this tol"
+    if not automatic:
+        advice += ', or use method="auto"'
+    return f"not converged after {result.iterations} iterations (residual {result.residual:.2g}, tol {tol:g}): {advice}"

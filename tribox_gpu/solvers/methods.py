@@ -1,0 +1,41 @@
+"""From the `method` option to a running iteration."""
+
+from typing import TypeAlias
+
+from ..backend import Array, Backend
+from ..operators.base import Identity
+from .accelerated import Accelerated, is_fused_lasso
+from .iteration import Iteration
+from .paper import DualForwardBackward, DualThreeOperator, PaperMethod, PrimalDualForwardBackward
+from .primal_dual import AdaptivePrimalDual
+from .problem import Problem
+
+Method: TypeAlias = str | PaperMethod
+NAMED: dict[str, PaperMethod] = {
+    "pdfp": DualForwardBackward(),
+    "condat-vu": PrimalDualForwardBackward(),
+    "pd3o": DualThreeOperator(),
+    "davis-yin": DualThreeOperator(),
+}
+
+
+def resolve(method: Method, problem: Problem) -> PaperMethod | None:
+    """None stands for "auto"."""
+    if isinstance(method, PaperMethod):
+        return method
+    if not isinstance(method, str) or method not in ("auto", *NAMED):
+        raise ValueError(
+            f"method must be one of auto, {', '.join(NAMED)}, or an object such as DualForwardBackward(), not {method!r}"
+        )
+    if method == "davis-yin" and (len(problem.terms) > 1 or not all(isinstance(B, Identity) for _, B in problem.terms)):
+        raise ValueError('Davis-Yin needs one h term with B the identity: use method="pd3o"')
+    return NAMED.get(method)
+
+
+def start(method: PaperMethod | None, problem: Problem, be: Backend, x0: Array, resuming: str | None) -> Iteration:
+    """`resuming` names the iteration that wrote a checkpoint: "auto" keeps to it on any device."""
+    if method is not None:
+        return method.start(problem, be, x0)
+    # The exact 1D TV prox is sequential, which suits a CPU only.
+    exact_tv = is_fused_lasso(problem) and (resuming == Accelerated.name if resuming else not be.on_gpu)
+    return (Accelerated if exact_tv or not problem.terms else AdaptivePrimalDual)(problem, be, x0)

@@ -1,0 +1,247 @@
+"""The four algorithms of Tang, Wu and Zhu, as printed. Inner variables carry over between outer steps."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from ..backend import Array, Backend
+from ..backend.arrays import count, number
+from ..errors import warn
+from ..operators.base import Operator, sum_adjoints
+from .iteration import Iteration
+from .problem import Problem
+
+_SLACK = 1 + 1e-6
+
+
+class _Nested(Iteration):
+    """An outer splitting step around an inner loop for a prox that has no closed form."""
+
+    def __init__(self, method: "PaperMethod", problem: Problem, be: Backend, x0: Array) -> None:
+        super().__init__(problem, be, x0)
+        self.name, self.inner_tol = type(method).__name__, method.inner_tol
+        self.inner = method.inner or (1000 if method.inner_tol else 1)
+        self.capturable &= method.inner_tol is None
+        self.gamma = method.gamma or 1.9 / (self.f.lipschitz_on(be) or 1.9)
+        self.u = be.zeros(x0.shape)
+        self.choose_inner_steps(method)
+        for broken in self.broken(self.f.cheap_lipschitz(be), sum(B.cheap_norm(be) ** 2 for _, B in self.terms)):
+            warn(f"convergence is not proven for these steps: {broken}")
+
+    @abstractmethod
+    def choose_inner_steps(self, method: Any) -> None: ...
+
+    def broken(self, lipschitz: float, squared_norm: float) -> list[str]:
+        product = self.gamma * lipschitz
+        return [f"gamma < 2/L is needed, but gamma*L is {product:.4g}"] if product >= 2 else []
+
+    def suspects(self) -> list[str]:
+        return self.broken(self.f.lipschitz_on(self.be), self.squared_norm())
+
+    def squared_norm(self) -> float:
+        return sum(B.norm_on(self.be) ** 2 for _, B in self.terms) or 1.0
+
+    def safe_step(self) -> float:
+        return 1 / (self.be.kept("cheap L", lambda: self.f.cheap_lipschitz(self.be)) or 1.9 / self.gamma)
+
+    def inner_loop(self, inner_step: Callable[[], None], watched: list[Array]) -> None:
+        be = self.be
+        for _ in range(self.inner):
+            if self.inner_tol is None:
+                inner_step()
+                continue
+            pairs = [(be.scratch(("before", i), now.shape), now) for i, now in enumerate(watched)]
+            for before, now in pairs:
+                be.copy(before, now)
+            inner_step()
+            if all(be.distance(before, now) <= self.inner_tol * be.norm(now) for before, now in pairs):
+                break
+
+    def minus_adjoint(self, out: Array, point: Array, step: float) -> Array:
+        """out = point - step B'y."""
+        if not self.terms:
+            self.be.copy(out, point)
+            return out
+        pairs = [(B, y) for (_, B), y in zip(self.terms, self.y, strict=True)]
+        sum_adjoints(self.be, force := self.spare("force"), pairs, self.spare("sum"))
+        self.be.combine(out, 1.0, point, -step, force)
+        return out
+
+    def ascend(self, point: Array, step: float) -> None:
+        """y = prox_{step h*}(y + step B point)."""
+        for (h, B), y in zip(self.terms, self.y, strict=True):
+            B.forward_into(self.be, image := self.be.scratch("range", y.shape), point)
+            self.be.combine(y, 1.0, y, step, image)
+            h.conjugate_prox_into(self.be, y, y, step)
+
+    def prox_g(self, out: Array, point: Array, step: float) -> Array:
+        self.g.prox_into(self.be, out, point, step)
+        return out
+
+    def gradient_step(self) -> None:
+        """u = x - gamma grad f(x)."""
+        self.f.gradient_into(self.be, self.u, self.x)
+        self.be.combine(self.u, 1.0, self.x, -self.gamma, self.u)
+
+    def reflected_gradient_step(self, z: Array) -> None:
+        """u = 2x - z - gamma grad f(x)."""
+        self.f.gradient_into(self.be, self.u, self.x)
+        self.be.combine(self.u, 2.0, self.x, -1.0, z, -self.gamma, self.u)
+
+    def start_three_operator(self) -> Array:
+        z = self.declare("z", self.x.copy())
+        self.prox_g(self.x, z, self.gamma)
+        return z
+
+
+class _DualInner(_Nested):
+    def choose_inner_steps(self, method: Any) -> None:
+        self.lam = method.lam or 1 / self.squared_norm()
+
+    def broken(self, lipschitz: float, squared_norm: float) -> list[str]:
+        found, product = super().broken(lipschitz, squared_norm), self.lam * squared_norm
+        if self.inner == 1 and product > _SLACK:
+            found.append(f"with one inner step lam*||B||^2 <= 1 is needed, but it is {product:.4g}")
+        elif product >= 2:
+            found.append(f"lam*||B||^2 < 2 is needed, but it is {product:.4g}")
+        return found
+
+    def steps(self) -> dict[str, Any]:
+        return {"gamma": self.gamma, "lam": self.lam, "inner": self.inner}
+
+    def reach(self, B: Operator) -> float:
+        return B.cheap_norm(self.be) or self.lam**-0.5
+
+
+class _PrimalDualInner(_Nested):
+    """y here is the paper's y divided by gamma, as in the dual methods."""
+
+    def choose_inner_steps(self, method: Any) -> None:
+        self.tau = method.tau or (0.9999 / (method.sigma * self.squared_norm()) if method.sigma else 1.0)
+        self.sigma = method.sigma or 0.9999 / (self.tau * self.squared_norm())
+
+    def broken(self, lipschitz: float, squared_norm: float) -> list[str]:
+        found, product = super().broken(lipschitz, squared_norm), self.sigma * self.tau * squared_norm
+        return [*found, f"sigma*tau*||B||^2 < 1 is needed, but it is {product:.4g}"] if product > _SLACK else found
+
+    def steps(self) -> dict[str, Any]:
+        return {"gamma": self.gamma, "sigma": self.sigma, "tau": self.tau, "inner": self.inner}
+
+    def reach(self, B: Operator) -> float:
+        return B.cheap_norm(self.be) or 1 / math.sqrt(self.sigma * self.tau)
+
+    def primal_dual_step(self, v: Array, with_g: bool) -> None:
+        be, gamma, tau = self.be, self.gamma, self.tau
+        new = self.minus_adjoint(self.spare("moved"), v, tau * gamma)
+        be.combine(new, 1 / (1 + tau), new, tau / (1 + tau), self.u)  # (v - tau B'y + tau u) / (1 + tau)
+        if with_g:
+            self.prox_g(new, new, tau * gamma / (1 + tau))
+        be.kernels.extrapolate(v, new, v, 1.0, v.size)  # 2 new - v
+        self.ascend(v, self.sigma / gamma)
+        be.copy(v, new)
+
+
+class _Algorithm31(_DualInner):
+    def step(self) -> None:
+        x, u, gamma = self.x, self.u, self.gamma
+
+        def primal() -> Array:
+            return self.prox_g(x, self.minus_adjoint(x, u, gamma), gamma)
+
+        self.gradient_step()
+        self.inner_loop(lambda: self.ascend(primal(), self.lam / gamma), self.y)
+        primal()
+
+
+class _Algorithm32(_PrimalDualInner):
+    def step(self) -> None:
+        self.gradient_step()
+        self.inner_loop(lambda: self.primal_dual_step(self.x, with_g=True), [self.x, *self.y])
+
+
+class _Algorithm41(_DualInner):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.z = self.start_three_operator()
+
+    def step(self) -> None:
+        x, z, u, s, gamma = self.x, self.z, self.u, self.spare("moved"), self.gamma
+        self.reflected_gradient_step(z)
+        self.inner_loop(lambda: self.ascend(self.minus_adjoint(s, u, gamma), self.lam / gamma), self.y)
+        self.be.combine(z, 1.0, self.minus_adjoint(s, u, gamma), -1.0, x, 1.0, z)
+        self.prox_g(x, z, gamma)
+
+
+class _Algorithm42(_PrimalDualInner):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.v = self.declare("v", self.x.copy())
+        self.z = self.start_three_operator()
+
+    def step(self) -> None:
+        x, z, v = self.x, self.z, self.v
+        self.reflected_gradient_step(z)
+        self.inner_loop(lambda: self.primal_dual_step(v, with_g=False), [v, *self.y])
+        self.be.combine(z, 1.0, v, -1.0, x, 1.0, z)
+        self.prox_g(x, z, self.gamma)
+
+
+class PaperMethod:
+    """`inner` counts inner steps (default 1). With `inner_tol` the inner loop ends when its variables change by
+    less than that, relatively, and `inner` (default 1000) caps it. Steps left out get safe values."""
+
+    inner: int | None
+    gamma: float | None
+    inner_tol: float | None
+    _iteration: ClassVar[Callable[..., Iteration]]
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is not None:
+                vars(self)[name] = count(value, name) if name == "inner" else number(value, name, above=0)
+
+    def start(self, problem: Problem, be: Backend, x0: Array) -> Iteration:
+        return type(self)._iteration(self, problem, be, x0)
+
+
+@dataclass(frozen=True)
+class _DualMethod(PaperMethod):
+    inner: int | None = None
+    gamma: float | None = None
+    lam: float | None = None
+    inner_tol: float | None = None
+
+
+@dataclass(frozen=True)
+class _PrimalDualMethod(PaperMethod):
+    inner: int | None = None
+    gamma: float | None = None
+    sigma: float | None = None
+    tau: float | None = None
+    inner_tol: float | None = None
+
+
+class DualForwardBackward(_DualMethod):
+    """Algorithm 3.1. With one inner step it is PDFP."""
+
+    _iteration = _Algorithm31
+
+
+class PrimalDualForwardBackward(_PrimalDualMethod):
+    """Algorithm 3.2. With one inner step it is Condat-Vu."""
+
+    _iteration = _Algorithm32
+
+
+class DualThreeOperator(_DualMethod):
+    """Algorithm 4.1. With one inner step it is PD3O, and Davis-Yin if B is the identity."""
+
+    _iteration = _Algorithm41
+
+
+class PrimalDualThreeOperator(_PrimalDualMethod):
+    """Algorithm 4.2, the paper's new method."""
+
+    _iteration = _Algorithm42

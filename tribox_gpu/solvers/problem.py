@@ -1,0 +1,130 @@
+"""min f(x) + g(x) + h(Bx)."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from ..backend import Array, Backend, Shape, backend_for
+from ..backend.arrays import as_shape, real_array
+from ..functions.base import Function, as_proximable, as_smooth
+from ..functions.least_squares import LeastSquares
+from ..functions.penalties import L1, L21
+from ..operators.adapters import as_operator
+from ..operators.base import Identity, Operator, Stack, common_domain
+from ..operators.gradient import Gradient
+
+
+class Term(NamedTuple):
+    h: Function
+    B: Operator
+
+    @property
+    def is_tv(self) -> bool:
+        h, B = self
+        return isinstance(B, Gradient) and (
+            type(h) is L1 or (type(h) is L21 and h.components in (None, B.range_shape[0]))
+        )
+
+    def value_on(self, be: Backend, x: Array) -> float:
+        if self.h.constraint:  # met only in the limit: the residual tells how nearly
+            return 0.0
+        if isinstance(self.B, Identity):
+            return self.h.value_on(be, x)
+        self.B.forward_into(be, image := be.scratch("range", self.B.range_shape), x)
+        return self.h.value_on(be, image)
+
+
+class Problem:
+    """Minimise f(x) + g(x) + h(Bx): f smooth, g and h with proximal maps, B linear.
+
+    Terms left out are zero, and B defaults to the identity. For several h terms give lists, h=[h1, h2] and
+    B=[B1, B2]. `shape` is that of x, and is needed only if neither an operator nor x0 tells it.
+    """
+
+    def __init__(
+        self, f: Any = None, g: Any = None, h: Any = None, B: Any = None, shape: int | Sequence[int] | None = None
+    ) -> None:
+        self.f, self.g = as_smooth(f, "f"), as_proximable(g, "g")
+        if isinstance(self.g, LeastSquares) and not isinstance(self.g.A, Identity):
+            raise TypeError("g is a LeastSquares with an operator, which has no cheap prox: pass it as f or h")
+        self._pairs = [
+            (as_proximable(function, "h"), None if operator is None else as_operator(operator, "B"))
+            for function, operator in _pair_up(h, B)
+        ]
+        operators = [function.A for function in (self.f, self.g) if isinstance(function, LeastSquares)]
+        for function, operator in self._pairs:
+            if operator is not None or isinstance(function, LeastSquares):
+                operators.append(operator or function.A)  # type: ignore[attr-defined]
+        if shape is not None:
+            operators.insert(0, Identity(as_shape(shape)))
+        self.shape: Shape | None = common_domain(operators) if operators else None
+        self.terms: list[Term] = []
+        if self.shape is not None:
+            self.g.require_domain(self.shape)
+            self.terms = [_term(function, operator or Identity(self.shape)) for function, operator in self._pairs]
+
+    def with_shape(self, shape: Shape) -> "Problem":
+        return Problem(self.f, self.g, [h for h, _ in self._pairs], [B for _, B in self._pairs], shape)
+
+    def objective(self, x: Array) -> float:
+        """f(x) + g(x) + h(Bx). Bounds given as h count as zero, because a solver meets them only in the limit."""
+        x = real_array(x, "x")
+        problem = self if x.shape == self.shape else self.with_shape(x.shape)
+        with backend_for(x) as be:
+            return problem.value_on(be, x) + (problem.g.value_on(be, x) if problem.g.constraint else 0.0)
+
+    def value_on(self, be: Backend, x: Array) -> float:
+        """The objective at an iterate, which meets any bounds in g."""
+        g = 0.0 if self.g.constraint else self.g.value_on(be, x)
+        return self.f.value_on(be, x) + g + sum(term.value_on(be, x) for term in self.terms)
+
+    @property
+    def functions(self) -> list[Function]:
+        return [self.f, self.g, *(term.h for term in self.terms)]
+
+    @property
+    def operators(self) -> list[Operator]:
+        return [*([self.f.A] if isinstance(self.f, LeastSquares) else []), *(term.B for term in self.terms)]
+
+    @property
+    def capturable(self) -> bool:
+        return all(function.capturable for function in self.functions) and all(B.capturable for B in self.operators)
+
+    def arrays(self) -> list[Array]:
+        """The data, in the order in which it decides the dtype."""
+        parts: list[Function | Operator] = [*self.functions, *self.operators]
+        return [array for part in parts for array in part.arrays()]
+
+    def dense_work(self) -> int:
+        assert self.shape is not None
+        sizes = [self.f.dense_work(self.shape), self.g.dense_work(self.shape)]
+        return max(sizes + [max(h.dense_work(B.range_shape), B.dense_work) for h, B in self.terms])
+
+    def working_bytes(self, be: Backend) -> float:
+        """A solve holds about seven arrays like x, and three like each operator's output."""
+        assert self.shape is not None
+        elements = 7 * math.prod(self.shape) + 3 * sum(math.prod(B.range_shape) for B in self.operators)
+        return elements * be.dtype.itemsize + sum(B.working_bytes(be) for B in self.operators)
+
+
+def _pair_up(h: Any, B: Any) -> list[tuple[Any, Any]]:
+    if not isinstance(h, list | tuple):
+        if h is None and B is not None:
+            raise ValueError("B is given without h")
+        if isinstance(B, list | tuple) and any(hasattr(part, "adjoint") for part in B):
+            raise ValueError("B is a list of operators, so h must be a list too; to join them, use Stack")
+        return [] if h is None else [(h, B)]
+    operators = B.parts if isinstance(B, Stack) else B if isinstance(B, list | tuple) else [B] * len(h)
+    if len(operators) != len(h):
+        raise ValueError(f"h has {len(h)} terms, but B has {len(operators)} operators")
+    return [pair for pair in zip(h, operators, strict=True) if pair[0] is not None]
+
+
+def _term(h: Function, B: Operator) -> Term:
+    if isinstance(h, LeastSquares) and not isinstance(h.A, Identity):
+        return Term(h.without_operator(), h.A if isinstance(B, Identity) else h.A.after(B))
+    if isinstance(h, LeastSquares):
+        B.require_fit(h.b.shape, B.range_shape, "the data of h")
+    else:
+        h.require_domain(B.range_shape)
+    return Term(h, B)

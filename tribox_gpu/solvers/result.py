@@ -1,0 +1,63 @@
+"""What a solve hands back."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array
+from .iteration import Iteration
+
+
+@dataclass(repr=False, eq=False)
+class Result:
+    """The outcome of a solve. `x` and `dual` are on the device that the data came from."""
+
+    x: Array
+    converged: bool
+    reason: str  # "converged", "max_iter", "callback" or "interrupted"
+    iterations: int
+    objective: float
+    gap: float | None  # an upper bound on objective - optimum, where there is one
+    residual: float  # what the stopping rule compared with tol
+    history: dict[str, np.ndarray]  # iteration, objective, residual and seconds, at each check
+    dual: list[Array]  # one for each h term
+    method: str
+    steps: dict[str, Any]
+    device: str
+    code_path: str
+    seconds: float
+    engine: str | None = None  # the projector's, if the problem has one
+    weight: float | None = None  # reconstruct_ct's
+    _warm: dict[str, Array] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        outcome = "converged" if self.converged else f"not converged ({self.reason})"
+        return (
+            f"Result({outcome} after {self.iterations} iterations and {self.seconds:.3g} s on {self.device}, "
+            f"objective {self.objective:.8g}, x of shape {self.x.shape})"
+        )
+
+
+class Progress:
+    """What a callback gets after each iteration. `x` is the solver's own array: copy it to keep it."""
+
+    def __init__(self, run: Iteration, iteration: int) -> None:
+        self._run, self.iteration, self.x = run, iteration, run.x
+
+    @cached_property
+    def objective(self) -> float:
+        """Worked out when asked for, so read it during the callback."""
+        return self._run.problem.value_on(self._run.be, self.x)
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a solve. `result` holds the current iterate."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(
+            f"stopped after {result.iterations} iterations; this exception's .result holds the iterate "
+            "(at a prompt or in a notebook: sys.last_value.result)"
+        )
+        self.result = result
