@@ -45,7 +45,7 @@ foreach(target IN LISTS targets)
   target_include_directories(${target} PRIVATE ${CMAKE_CURRENT_BINARY_DIR})
   # No implicit fused multiply-add: the two ray kernels must round their shared weights alike.
   target_compile_options(${target} PRIVATE -O3 -fno-math-errno -fno-trapping-math -ffp-contract=off
-                         -fopenmp-simd -fvisibility=hidden ${${target}_flags})
+                         -fvisibility=hidden ${${target}_flags})
   if(OpenMP_CXX_FOUND)
     target_link_libraries(${target} PRIVATE OpenMP::OpenMP_CXX)
   endif()

@@ -85,3 +85,22 @@ TB_KERNEL ray_back(Out<T> out, In<T> weighted, In<T> rays, In<T> views, In<int> 
         store<T>(out + row * columns + column, sum, columns - column);
     });
 }
+
+// The back projection of filtered back projection: linear interpolation, weighted by the squared magnification.
+// Each view has one zero before it and two after, and the axis lands at index `axis`. `turns` holds each view's
+// cosine and sine. A pixel is `to_bins` bins wide at the axis, and `to_source` of the way to the source.
+template <class T>
+TB_KERNEL smear(Out<T> out, In<T> filtered, In<T> turns, T to_bins, T to_source, T axis, Index count, Index bins,
+                Index columns, Index n) {
+    for_each_task(n, n * count, [=](Index i) {
+        T x = T(i % columns) - T(0.5) * T(columns - 1), y = T(0.5) * T(n / columns - 1) - T(i / columns), sum = 0;
+        for (Index v = 0; v < count; ++v) {
+            T cosine = turns[2 * v], sine = turns[2 * v + 1];
+            T zoom = 1 / (1 + to_source * (y * cosine - x * sine));
+            T place = clamp(axis + zoom * to_bins * (x * cosine + y * sine), T(0), T(bins + 1));
+            Index k = v * (bins + 3) + int(place);
+            sum += zoom * zoom * (filtered[k] + (place - T(int(place))) * (filtered[k + 1] - filtered[k]));
+        }
+        out[i] = sum;
+    });
+}

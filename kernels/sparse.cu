@@ -22,6 +22,8 @@ TB_KERNEL windowed_product(Out<T> out, In<T> x, In<Index> starts, In<int> window
         Index row = slice * SLICE + lane, end = starts[slice + 1];
         for (Index step = starts[slice]; step < end; ++step) {
             Index k = step * SLICE + lane;
+            expect(values, k + 64 * SLICE);
+            expect(offsets, k + 64 * SLICE);
             sum = madd(load<T>(values + k), pick<T>(x + windows[step], load_offsets<T>(offsets + k)), sum);
         }
         store<T>(out + row, sum, rows - row);

@@ -5,6 +5,7 @@ from .functions.constraints import Box, NonNegative
 from .functions.least_squares import LeastSquares
 from .functions.penalties import L1, L21, Nuclear
 from .metrics import global_ssim, nmsd, snr_db
+from .models.ct import reconstruct_ct
 from .models.denoise import denoise_tv
 from .models.lasso import fused_lasso
 from .models.super_resolution import super_resolve
@@ -13,9 +14,59 @@ from .operators.geometry import FanBeam, ParallelBeam
 from .operators.gradient import Gradient
 from .operators.projector import Projector
 from .operators.resample import Blur, Downsample
+from .scans.recipe import read_scan
+from .scans.stack import reconstruct_stack
 from .solvers.driver import solve
 from .solvers.paper import DualForwardBackward, DualThreeOperator, PrimalDualForwardBackward, PrimalDualThreeOperator
 from .solvers.problem import Problem
 from .solvers.result import Interrupted, Result
+from .tomography.fbp import fbp
+from .tomography.offset import find_offset
+from .tomography.phantom import shepp_logan
+from .tomography.prepare import Sinogram, bin_detector, line_integrals, select_views, suppress_rings
 
 __version__ = "0.1.0"
+__all__ = [
+    "L1",
+    "L21",
+    "Blur",
+    "Box",
+    "ConvergenceWarning",
+    "DeviceError",
+    "DivergenceError",
+    "Downsample",
+    "DualForwardBackward",
+    "DualThreeOperator",
+    "FanBeam",
+    "Gradient",
+    "Interrupted",
+    "LeastSquares",
+    "NonNegative",
+    "Nuclear",
+    "ParallelBeam",
+    "PrimalDualForwardBackward",
+    "PrimalDualThreeOperator",
+    "Problem",
+    "Projector",
+    "Result",
+    "Sinogram",
+    "Stack",
+    "TriboxWarning",
+    "bin_detector",
+    "denoise_tv",
+    "fbp",
+    "find_offset",
+    "fused_lasso",
+    "global_ssim",
+    "line_integrals",
+    "nmsd",
+    "read_scan",
+    "reconstruct_ct",
+    "reconstruct_stack",
+    "select_views",
+    "shepp_logan",
+    "snr_db",
+    "solve",
+    "super_resolve",
+    "suppress_rings",
+]

@@ -33,6 +33,9 @@ template <class T, class S> TB_INLINE Pack<T> load(const S* from) {
     return __builtin_convertvector(values, Pack<T>);
 }
 
+// Asks for memory that a stream will soon reach. The hardware does not look across a page boundary.
+template <class S> TB_INLINE void expect(const S* array, Index i) { __builtin_prefetch(array + i); }
+
 template <class T> TB_INLINE void store(T* to, Pack<T> value, Index room) {
     if (room >= LANES<T>) std::memcpy(to, &value, sizeof value);
     else for (int lane = 0; lane < room; ++lane) to[lane] = value[lane];

@@ -6,7 +6,7 @@
 #include <tuple>
 #include <type_traits>
 #include <utility>
-#ifdef __AVX2__
+#ifdef __SSE2__
 #include <immintrin.h>
 #endif
 #ifdef _OPENMP

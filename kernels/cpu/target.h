@@ -19,14 +19,29 @@ TB_INLINE double magnitude(double x) { return __builtin_fabs(x); }
 constexpr Index CHUNK = 2048;           // elements that a thread takes at a time
 constexpr Index WORTH_THREADS = 20000;  // less work than this is over before a second thread wakes
 
+// Where an iterate rests on a bound its extrapolation decays geometrically, and x86 is many times slower on
+// subnormal numbers. They are flushed to zero, as on the GPU, for as long as a kernel runs.
+struct FlushSubnormals {
+#ifdef __SSE2__
+    unsigned saved = _mm_getcsr();
+    FlushSubnormals() { _mm_setcsr(saved | 0x8040); }
+    ~FlushSubnormals() { _mm_setcsr(saved); }
+#endif
+};
+
 // Runs `count` independent tasks, which take about `work` steps together.
 template <class F> TB_INLINE void for_each_task(Index count, Index work, F task) {
     if (work < WORTH_THREADS || count == 1) {
+        [[maybe_unused]] FlushSubnormals flush;
         for (Index t = 0; t < count; ++t) task(t);
         return;
     }
-#pragma omp parallel for schedule(static)
-    for (Index t = 0; t < count; ++t) task(t);
+#pragma omp parallel
+    {
+        [[maybe_unused]] FlushSubnormals flush;
+#pragma omp for schedule(static) nowait
+        for (Index t = 0; t < count; ++t) task(t);
+    }
 }
 
 // `body` is copied so that the compiler can see that no store changes what it captured.
@@ -53,14 +68,23 @@ template <class F> TB_INLINE void for_each_cell(Index rows, Index columns, F bod
     });
 }
 
+// Separate running sums fix the order of the additions and still vectorise.
+template <class F> __attribute__((flatten)) static double sum_along(Index begin, Index end, F term) {
+    constexpr int SUMS = 32;
+    double sums[SUMS] = {}, total = 0;
+    for (; begin + SUMS <= end; begin += SUMS) {
+#pragma GCC unroll 1
+        for (int k = 0; k < SUMS; ++k) sums[k] += term(begin + k);
+    }
+    for (; begin < end; ++begin) total += term(begin);
+    for (double sum : sums) total += sum;
+    return total;
+}
+
 template <class F> TB_INLINE void sum_each(Out<double> partial, Index parts, Index n, F term) {
     Index size = (n + parts - 1) / parts;
     for_each_task(parts, n, [=](Index part) {
-        double sum = 0;
-        Index end = at_most((part + 1) * size, n);
-#pragma omp simd reduction(+ : sum)
-        for (Index i = part * size; i < end; ++i) sum += term(i);
-        partial[part] = sum;
+        partial[part] = sum_along(part * size, at_most((part + 1) * size, n), term);
     });
 }
 
@@ -83,8 +107,12 @@ template <int D, class F> TB_INLINE void for_each_pixel(Index rows, Index column
 // read much the same memory, so a few of them are visited before the next pack.
 template <class T, class F> TB_INLINE void for_each_pack(Index rows, Index columns, Index cost, F body) {
     Index tile = clamp(rows / 128, Index(1), Index(8)), tiles = (rows + tile - 1) / tile;
-#pragma omp parallel for schedule(dynamic, 1 + tiles / 256) if (rows * columns * cost >= WORTH_THREADS)
-    for (Index t = 0; t < tiles; ++t)
-        for (Index column = 0; column < columns; column += LANES<T>)
-            for (Index row = t * tile; row < at_most((t + 1) * tile, rows); ++row) body(row, column);
+#pragma omp parallel if (rows * columns * cost >= WORTH_THREADS)
+    {
+        [[maybe_unused]] FlushSubnormals flush;
+#pragma omp for schedule(dynamic, 1 + tiles / 256) nowait
+        for (Index t = 0; t < tiles; ++t)
+            for (Index column = 0; column < columns; column += LANES<T>)
+                for (Index row = t * tile; row < at_most((t + 1) * tile, rows); ++row) body(row, column);
+    }
 }

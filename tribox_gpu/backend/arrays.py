@@ -85,7 +85,7 @@ def require_shape(actual: Shape, expected: Shape, name: str) -> None:
 
 def number(value: Any, name: str, *, above: float | None = None, at_least: float | None = None) -> float:
     """A finite Python float, which never promotes a float32 array."""
-    if isinstance(value, str | bytes | bool) or getattr(value, "ndim", 0) or not hasattr(value, "__float__"):
+    if isinstance(value, str | bytes | bool) or np.ndim(value) or not hasattr(value, "__float__"):
         raise TypeError(f"{name} must be a number, not {value!r}")
     value = float(value)
     if not math.isfinite(value):

@@ -123,6 +123,7 @@ def tv_primal_step(
     gradient_adjoint(slope, y, dims, rows, columns, n)
     np.clip(relaxed - tau * (slope + (pull * relaxed + force_sign * force.reshape(x.shape))), low, high, out=x)
     ahead[...] = x + (x - relaxed)
+    ahead *= np.abs(ahead) > 1e3 * np.finfo(x.dtype).tiny  # keeps slow subnormals out of the projector
 
 
 def tv_dual_step(
@@ -185,7 +186,9 @@ def ray_forward(
             out.reshape(-1)[chosen] = sums * lengths[chosen]
 
 
-def ray_back(out: A, weighted: A, rays: A, views: A, spans: A, stride: int, count: int, bins: int, columns: int, n: int) -> None:
+def ray_back(
+    out: A, weighted: A, rays: A, views: A, spans: A, stride: int, count: int, bins: int, columns: int, n: int
+) -> None:
     rows, halves = n // columns, []
     for sign, lines, width in ((1, rows, columns), (-1, columns, rows)):
         framed = np.zeros(lines * (width + 2))
@@ -195,3 +198,14 @@ def ray_back(out: A, weighted: A, rays: A, views: A, spans: A, stride: int, coun
             framed += np.bincount(before.ravel() + 1, ((1 - share) * weighted[chosen, None]).ravel(), framed.size)
         halves.append(framed.reshape(lines, -1)[:, 1:-1])
     _put(out, halves[0] + halves[1].T)
+
+
+def smear(
+    out: A, filtered: A, turns: A, to_bins: float, to_source: float, axis: float, count: int, bins: int, columns: int,
+    n: int,
+) -> None:  # fmt: skip
+    x, y = np.arange(columns) - (columns - 1) / 2, ((n // columns - 1) / 2 - np.arange(n // columns))[:, None]
+    out[...] = 0
+    for view, (cosine, sine) in zip(filtered, turns, strict=True):
+        zoom = 1 / (1 + to_source * (y * cosine - x * sine))
+        out += zoom**2 * np.interp(axis + zoom * to_bins * (x * cosine + y * sine), np.arange(bins + 3), view)

@@ -103,7 +103,9 @@ class LeastSquares(Smooth):
     def conjugate_prox_into(self, be: Backend, out: Array, y: Array, step: float) -> None:
         if out is not y:
             be.copy(out, y)
-        be.kernels.data_dual_step(out, be.scratch("zeros", y.shape), self.data(be), self.data_weights(be), step, 1.0, y.size)
+        be.kernels.data_dual_step(
+            out, be.scratch("zeros", y.shape), self.data(be), self.data_weights(be), step, 1.0, y.size
+        )
 
     def conjugate_on(self, be: Backend, y: Array) -> float | None:
         if not isinstance(self.A, Identity):

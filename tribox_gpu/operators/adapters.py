@@ -96,7 +96,9 @@ def call_user(be: Backend, out: Array, name: str, function: Callable[..., Any], 
         result = function(x.copy(), *arguments)
     except TypeError as error:
         if be.on_gpu:
-            raise TypeError(f'{name} failed on a CuPy array ({error}): write it for CuPy, or use device="cpu"') from error
+            raise TypeError(
+                f'{name} failed on a CuPy array ({error}): write it for CuPy, or use device="cpu"'
+            ) from error
         raise
     if getattr(result, "size", None) != out.size or result.dtype.kind == "c":
         got = f"{result.dtype} of shape {result.shape}" if hasattr(result, "dtype") else repr(result)

@@ -98,7 +98,9 @@ def _project_on_gpu(be: CudaBackend, geometries: tuple[Any, Any], image: Array, 
     with _cuda_lock, ExitStack() as stack:
         be.synchronize()  # ASTRA works on streams of its own
         config = astra.astra_dict("FP_CUDA" if forward else "BP_CUDA")
-        config["ProjectionDataId"] = stack.enter_context(_owned(astra.data2d, astra.data2d.link("-sino", scan, sinogram)))
+        config["ProjectionDataId"] = stack.enter_context(
+            _owned(astra.data2d, astra.data2d.link("-sino", scan, sinogram))
+        )
         config["VolumeDataId" if forward else "ReconstructionDataId"] = stack.enter_context(
             _owned(astra.data2d, astra.data2d.link("-vol", volume, image))
         )

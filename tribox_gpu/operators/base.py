@@ -96,7 +96,7 @@ class Operator(ABC):
 
     def on_device(self, be: Backend, make: Callable[[], T]) -> T:
         """This operator's constant data for one device and dtype, made once."""
-        key = (be.device, be.dtype.name, be.plain)
+        key = (be.device, be.dtype.char, be.plain)
         if key not in self._on_device:
             self._on_device[key] = make()
         return self._on_device[key]
@@ -116,7 +116,7 @@ class Operator(ABC):
         with backend_for(x) as be:
             be.require_memory(self.working_bytes(be) + math.prod(result) * x.itemsize, repr(self))
             direct = out is not None and out.flags.c_contiguous and not be.xp.may_share_memory(out, x)
-            target = out if direct else be.zeros(result)
+            target: Array = out if direct else be.zeros(result)
             into(be, target, x)
             if out is None or direct:
                 return target

@@ -18,13 +18,13 @@ class Engine(Protocol):
     def back(self, be: Backend, out: Array, y: Array) -> None: ...
 
 
-def _framed_size(shape: Shape) -> int:
+def framed_size(shape: Shape) -> int:
     return 2 * (math.prod(shape) + sum(shape)) + WINDOW
 
 
 def _frame(be: Backend, x: Array, shape: Shape) -> Array:
     """The image and its transpose, so that neighbouring rays read neighbouring addresses at any angle."""
-    framed = be.scratch(("framed", shape), (_framed_size(shape),))
+    framed = be.scratch(("framed", shape), (framed_size(shape),))
     be.kernels.frame_image(framed, x, *shape, x.size)
     return framed
 
@@ -67,7 +67,7 @@ class MatrixEngine:
         row, column = np.divmod(matrix.indices, columns)
         steep = np.repeat(steep_rays, np.diff(matrix.indptr))
         indices = np.where(steep, row * (columns + 2) + column, rows * (columns + 2) + column * (rows + 2) + row) + 1
-        return type(matrix)((matrix.data, indices, matrix.indptr), shape=(steep_rays.size, _framed_size(self.shape)))
+        return type(matrix)((matrix.data, indices, matrix.indptr), shape=(steep_rays.size, framed_size(self.shape)))
 
     def forward(self, be: Backend, out: Array, x: Array) -> None:
         self.matrix.multiply(be, out, x if be.plain else _frame(be, x, self.shape))

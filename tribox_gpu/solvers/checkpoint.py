@@ -9,25 +9,29 @@ import json
 import os
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..backend import Backend
-from ..backend.arrays import to_host
+from ..backend.arrays import require_shape, to_host
 from ..files import atomic_path, require_writable
 from ..functions.base import UserFunction
+from ..functions.penalties import Norm
 from ..operators.norms import probe
 from .iteration import Iteration
 from .paper import PaperMethod
 from .problem import Problem
 
 FORMAT = 1
+_KEYS = ("problem", "responses", "weights", "method", "scheme", "iteration", "numbers", "history", "converged at")
 
 
 def _digest(problem: Problem, be: Backend) -> str:
-    items = [problem.shape, be.dtype.name, *problem.f.identity(), *problem.g.identity()]
+    items: list[Any] = [problem.shape, be.dtype.name, *problem.f.identity(), *problem.g.identity()]
     items += [item for h, B in problem.terms for item in (*h.identity(), *B.identity())]
     digest = hashlib.sha256()
     for item in items:
@@ -59,39 +63,44 @@ def _responses(problem: Problem, be: Backend) -> list[list[float]]:
     return [[be.norm(answer), be.dot(answer, probe(be, answer.shape, 1))] for answer in answers]
 
 
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(
+            f"{path} is damaged or is not a checkpoint ({error}): delete it, or name another file"
+        ) from error
+
+
+def read_header(path: str | os.PathLike) -> dict[str, Any]:
+    """Empty if there is no such file."""
+    if not (path := Path(path)).exists():
+        return {}
+    with _reading(path):
+        with zipfile.ZipFile(path) as archive:
+            if (broken := archive.testzip()) is not None:
+                raise ValueError(f"{broken} fails its checksum")
+        with np.load(path, allow_pickle=False) as stored:
+            header = json.loads(str(stored["header"]))
+        if header["format"] == FORMAT:
+            return {key: header[key] for key in _KEYS}
+    raise ValueError(f"{path} has checkpoint format {header['format']}, but this tribox_gpu reads {FORMAT}: upgrade it")
+
+
 class Checkpoint:
     def __init__(self, path: str | os.PathLike, problem: Problem, method: PaperMethod | None, be: Backend) -> None:
         self.path = Path(path)
         require_writable(self.path, replace=True)
-        self.identity = {
+        self.identity: dict[str, Any] = {
             "problem": _digest(problem, be),
             "responses": _responses(problem, be),
             "method": "auto" if method is None else [type(method).__name__, _settings(method)],
         }
-        self.header: dict[str, Any] = {}
-        self._arrays: dict[str, np.ndarray] = {}
-        if self.path.exists():
-            self._read()
+        self.weights = [h.weight for h, _ in problem.terms if isinstance(h, Norm)]
+        self.header = read_header(self.path)
+        if self.header:
             self._require_same_run()
-
-    def _damaged(self, cause: object) -> ValueError:
-        return ValueError(f"{self.path} is damaged or is not a checkpoint ({cause}): delete it, or name another file")
-
-    def _read(self) -> None:
-        try:
-            with zipfile.ZipFile(self.path) as archive:
-                if (broken := archive.testzip()) is not None:
-                    raise ValueError(f"{broken} fails its checksum")
-            with np.load(self.path, allow_pickle=False) as stored:
-                self.header = json.loads(str(stored["header"]))
-                if (version := self.header["format"]) == FORMAT:
-                    self._arrays = {name: stored[name] for name in stored.files if name != "header"}
-                    for key in (*self.identity, "scheme", "iteration", "numbers", "history", "converged at"):
-                        self.header[key]
-        except (OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
-            raise self._damaged(error) from error
-        if version != FORMAT:
-            raise ValueError(f"{self.path} has checkpoint format {version}, and this tribox_gpu reads 1: upgrade it")
 
     def _require_same_run(self) -> None:
         stored, ours = self.header["responses"], self.identity["responses"]
@@ -109,15 +118,21 @@ class Checkpoint:
             )
 
     def restore(self, run: Iteration) -> None:
-        for name, array in run.arrays.items():
-            stored = self._arrays.pop(name, None)
-            if stored is None or stored.shape != array.shape:
-                raise self._damaged(f"no array {name} of shape {array.shape}")
-            run.be.copy(array, run.be.array(stored))
+        with _reading(self.path), np.load(self.path, allow_pickle=False) as stored:
+            for name, array in run.arrays.items():
+                saved = stored[name]
+                require_shape(saved.shape, array.shape, name)
+                run.be.copy(array, run.be.array(saved))
         run.numbers.update(self.header["numbers"])
 
     def save(self, run: Iteration, iteration: int, history: list[list[float]], converged_at: str | None) -> None:
-        header = {"format": FORMAT, **self.identity, "scheme": run.name, "iteration": iteration}
+        header: dict[str, Any] = {
+            "format": FORMAT,
+            **self.identity,
+            "weights": self.weights,
+            "scheme": run.name,
+            "iteration": iteration,
+        }
         header |= {"numbers": run.numbers, "history": history, "converged at": converged_at}
         arrays: dict[str, Any] = {name: to_host(array) for name, array in run.arrays.items()}
         with atomic_path(self.path) as temporary, temporary.open("wb") as file:

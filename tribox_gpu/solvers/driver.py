@@ -1,5 +1,6 @@
 """`solve`: checks the options, places the problem on a device, runs the loop and reports."""
 
+import inspect
 import os
 import time
 from collections.abc import Callable
@@ -66,8 +67,9 @@ def solve(
     problem = _with_shape(problem, first)
     assert problem.shape is not None
     chosen = methods.resolve(method, problem)
-    data = [*problem.arrays(), *([] if first is None else [first])]
-    home, dtype = device_of(*data), np.float32 if data and data[0].dtype == np.float32 else np.float64
+    data = problem.arrays() or ([] if first is None else [first])
+    home = device_of(*data, None if earlier else first)
+    dtype = np.float32 if data and data[0].dtype == np.float32 else np.float64
 
     with (
         open_backend(home if device is None else device, dtype) as be,
@@ -91,6 +93,13 @@ def solve(
     if result.reason == "max_iter" and tol:
         warn(_advice(result, tol, chosen is None), ConvergenceWarning)
     return result
+
+
+def require_options(options: dict[str, Any]) -> None:
+    """Catch a misspelt option before the work that precedes a solve."""
+    known = list(inspect.signature(solve).parameters)[1:]
+    for name in options.keys() - known:
+        raise TypeError(f"unexpected option {name!r}: the options of solve are {', '.join(known)}")
 
 
 def _with_shape(problem: Problem, x0: Array | None) -> Problem:

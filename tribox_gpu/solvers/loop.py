@@ -74,10 +74,8 @@ class Loop:
                 if last or self.reason:
                     break
         self.whole = False
-        if self.stop == "change":
-            residual = self._change
-        else:  # a step after which a callback stops the run was not known to be the last, so it was not measured
-            residual = run.residual() if self._measured else math.inf
+        # A step after which a callback stops the run was not known to be the last, so it was not measured.
+        residual = run.residual() if self.stop == "optimality" and self._measured else self._change
         self._require_bounded()
         self._record(residual)
         if self.stop == "optimality" and self.tol and residual <= self.tol:

@@ -25,7 +25,7 @@ def resolve(method: Method, problem: Problem) -> PaperMethod | None:
         return method
     if not isinstance(method, str) or method not in ("auto", *NAMED):
         raise ValueError(
-            f"method must be one of auto, {', '.join(NAMED)}, or an object such as DualForwardBackward(), not {method!r}"
+            f"method must be one of auto, {', '.join(NAMED)}, or an object like DualForwardBackward(), not {method!r}"
         )
     if method == "davis-yin" and (len(problem.terms) > 1 or not all(isinstance(B, Identity) for _, B in problem.terms)):
         raise ValueError('Davis-Yin needs one h term with B the identity: use method="pd3o"')

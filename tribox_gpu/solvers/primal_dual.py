@@ -2,7 +2,7 @@
 
 Every term that has no cheap prox in x becomes a dual block (h_i, K_i) with a balance w_i. The steps
 sigma_i = w_i / ||K_i|| and tau = 1 / sum(w_i ||K_i||) converge for any w. At ever rarer times each w_i moves
-towards ||change in y_i|| / ||change in x||; after the last such time the usual proof applies.
+towards a multiple of ||change in y_i|| / ||change in x||; after the last such time the usual proof applies.
 """
 
 import math
@@ -23,6 +23,7 @@ _RELAXATION_WITH_GRADIENT = 1.4  # Condat's bound is 1.5 when 1/tau exceeds the 
 _SPACING = 1.4  # each rebalancing comes this much later than the one before
 _LAST_REBALANCE = 100_000
 _LARGEST_MOVE = 5.0
+_PRIOR_GAIN, _DATA_GAIN = 1.5, 0.4  # a broad optimum over sparse, dense and limited-angle scans and a range of weights
 
 
 @dataclass
@@ -77,9 +78,13 @@ class AdaptivePrimalDual(Iteration):
         self.f.gradient_into(be, slope := self.spare("force"), self.x)
         size = max(be.norm(self.x), be.norm(slope) / stiffness)
         shares: list[float | None] = []
+        ceiling = stiffness * (0.1 if self.data_block else 10) if self.lipschitz else math.inf
         for block in self.blocks:
             dual = block.term.h.dual_size(block.y.shape)
-            shares.append(max(8 * dual * block.norm / size, 1e-9 * stiffness) if size and dual is not None else None)
+            if size and dual is not None:  # a weight so large that it flattens x no longer tells the size of y
+                shares.append(min(max(8 * dual * block.norm / size, 1e-9 * stiffness), ceiling))
+            else:
+                shares.append(None)
         others = sum(share for share in shares if share is not None) or 0.1 * stiffness
         others = min(max(others, 1e-4 * stiffness), stiffness)
         return [(share or others) / block.norm for share, block in zip(shares, self.blocks, strict=True)]
@@ -155,21 +160,37 @@ class AdaptivePrimalDual(Iteration):
         """The last step's lengths, divided by the step sizes, are what the optimality conditions lack."""
         be, tau = self.be, self.tau
         size, yardstick = self.sizes()
-        forces = [self.resolution(size, tau), be.norm(self.spare("force"))]
-        if self.fused:
-            self.fused.term.B.adjoint_into(be, self.spare("force"), self.fused.y)
-            forces.append(be.norm(self.spare("force")))
-        primal = ratio(be.distance(self.ahead, self.x) / tau, max(forces))
+        primal = ratio(be.distance(self.ahead, self.x) / tau, max(self._forces(), self.resolution(size, tau)))
         pairs = zip(self.numbers["balance"], self.blocks, strict=True)
         return max([primal, *(ratio(self._dual_move(block) / w, 0.1 * yardstick) for w, block in pairs)])
+
+    def _forces(self) -> float:
+        """The size of the priors' pull on x. It alone settles what the data leave open, however weak it is."""
+        force = self.spare("force")
+        for blocks in (self.blocks[: len(self.blocks) - self.data_block], self.blocks):
+            if blocks:
+                sum_adjoints(self.be, force, [(block.term.B, block.y) for block in blocks], self.spare("range"))
+                if size := self.be.norm(force):
+                    return size
+        return 0.0
+
+    def _dual_travel(self, block: _Block, travel: Array) -> float:
+        be, (h, K) = self.be, block.term
+        if not isinstance(h, LeastSquares):
+            return _PRIOR_GAIN * be.distance(block.y, block.anchor)
+        # A data term's y also drifts in ways that x never feels, so take the change that x calls for.
+        K.forward_into(be, image := be.scratch("range", block.y.shape), travel)
+        be.kernels.multiply(image, image, h.data_weights(be), image.size)
+        return _DATA_GAIN * be.norm(image)
 
     def adapt(self, iteration: int) -> bool:
         if not self.numbers["rebalance at"] <= iteration <= _LAST_REBALANCE:
             return False
         be, balance = self.be, self.numbers["balance"]
-        travelled = be.distance(self.x, self.anchor)
+        be.combine(travel := self.spare("force"), 1.0, self.x, -1.0, self.anchor)
+        travelled = be.norm(travel)
         for i, block in enumerate(self.blocks):
-            if travelled and (dual := be.distance(block.y, block.anchor)):
+            if travelled and (dual := self._dual_travel(block, travel)):
                 balance[i] *= min(max(math.sqrt(dual / travelled / balance[i]), 1 / _LARGEST_MOVE), _LARGEST_MOVE)
         self._drop_anchors()
         self.numbers["rebalance at"] = _SPACING * iteration

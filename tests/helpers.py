@@ -1,0 +1,89 @@
+"""Independent versions of what the product computes."""
+
+import functools
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.ndimage import gaussian_filter
+
+import tribox_gpu as tb
+
+
+def distance(actual, expected):
+    return np.linalg.norm(np.ravel(actual) - np.ravel(expected)) / np.linalg.norm(expected)
+
+
+def as_matrix(function, shape):
+    return np.stack([np.ravel(function(unit.reshape(shape))) for unit in np.eye(int(np.prod(shape)))], axis=1)
+
+
+def differences(shape):
+    """One sparse matrix for each axis."""
+
+    def along(axis):
+        n = shape[axis]
+        step = sp.diags([[-1.0] * (n - 1) + [0.0], [1.0] * (n - 1)], [0, 1], (n, n))
+        return functools.reduce(sp.kron, [step if k == axis else sp.eye(side) for k, side in enumerate(shape)])
+
+    return [sp.csr_array(along(axis)) for axis in range(len(shape))]
+
+
+def cvx_tv(x, shape, isotropic=True):
+    import cvxpy as cp
+
+    stacked = cp.vstack([D @ x for D in differences(shape)])
+    return cp.sum(cp.norm(stacked, 2, axis=0)) if isotropic else cp.sum(cp.abs(stacked))
+
+
+def cvx_minimise(size, objective, constraints=lambda x: []):
+    import cvxpy as cp
+
+    x = cp.Variable(size)
+    problem = cp.Problem(cp.Minimize(objective(x)), constraints(x))
+    problem.solve(cp.CLARABEL)
+    return x.value, problem.value
+
+
+def degrade(image, factors, blur):
+    image = gaussian_filter(image, blur, mode="reflect")
+    for axis, factor in enumerate(factors):
+        blocks = np.split(image, range(factor, image.shape[axis], factor), axis)
+        image = np.stack([block.mean(axis) for block in blocks], axis)
+    return image
+
+
+def disc_sinogram(geometry, centre, radius):
+    """Chord lengths, from ASTRA's documented positions of source and detector."""
+    t = geometry.angles[:, None]
+    along = (np.arange(geometry.bins) - (geometry.bins - 1) / 2 + geometry.offset) * geometry.bin_width
+    point, direction = along * np.exp(1j * t), 1j * np.exp(1j * t)
+    if isinstance(geometry, tb.FanBeam):
+        point, source = point + geometry.origin_detector * direction, -geometry.source_origin * direction
+        direction = (point - source) / abs(point - source)
+    miss = ((complex(*centre) - point) / direction).imag
+    return 2 * np.sqrt(np.maximum(radius**2 - miss**2, 0))
+
+
+def disc_image(shape, pixel_size, centre, radius):
+    y, x = np.ix_(*((np.arange(4 * side) - (4 * side - 1) / 2) * pixel_size / 4 for side in shape))
+    return (np.hypot(x - centre[0], -y - centre[1]) < radius).reshape(shape[0], 4, shape[1], 4).mean((1, 3))
+
+
+def small_scan(size=16, views=8, dtype=np.float32):
+    geometry = tb.FanBeam(np.arange(views) * 2 * np.pi / views + 0.2, 3 * size // 2, 2.0, 3 * size, 3 * size)
+    truth = tb.shepp_logan(size).astype(dtype)
+    noise = 0.05 * np.random.default_rng(3).standard_normal(geometry.sinogram_shape)
+    return geometry, truth, (tb.Projector(geometry, size, 1.0, "native")(truth) + noise).astype(dtype)
+
+
+def counts_stack(rows, size=16, views=24):
+    """Parallel-beam counts [view, row, bin] of 1000 in air, the angles in degrees, and the true slices."""
+    degrees = np.arange(views) * 180 / views
+    geometry = tb.ParallelBeam(np.deg2rad(degrees), size)
+    discs = [((np.sin(row), 1.0), size / 4) for row in range(rows)]
+    sinograms = np.stack([0.1 * disc_sinogram(geometry, *disc) for disc in discs], axis=1)
+    truth = np.stack([0.1 * disc_image((size, size), 1.0, *disc) for disc in discs])
+    return (1000 * np.exp(-sinograms)).astype(np.float32), degrees, truth
+
+
+PAPER_METHODS = (tb.DualForwardBackward, tb.PrimalDualForwardBackward, tb.DualThreeOperator, tb.PrimalDualThreeOperator)

@@ -1,0 +1,212 @@
+"""The CUDA branch on the simulated device: what it costs per iteration, and how it fails."""
+
+import sys
+from collections import Counter
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from helpers import distance, small_scan
+from simulated_gpu import DeviceFault, SimulatedGpu
+
+import tribox_gpu as tb
+from tribox_gpu.backend import open_backend, sources
+from tribox_gpu.operators import astra_calls
+from tribox_gpu.selftest import kernel_error
+from tribox_gpu.solvers.loop import Loop
+from tribox_gpu.solvers.primal_dual import AdaptivePrimalDual
+
+GEOMETRY, TRUTH, SINOGRAM = small_scan()
+needs_astra = pytest.mark.skipif(not astra_calls.installed(), reason="needs ASTRA")
+
+
+def ct(**options):
+    return tb.reconstruct_ct(SINOGRAM, GEOMETRY, 16, 1.0, 0.2, **{"engine": "native", **options})
+
+
+def denoise(**options):
+    return tb.denoise_tv(TRUTH, 0.1, **options)
+
+
+@pytest.mark.parametrize(
+    ("solve", "options", "kernels"),
+    [
+        (denoise, {}, 2),
+        (denoise, {"isotropic": False}, 2),
+        (ct, {}, 7),
+        pytest.param(ct, {"engine": "matrix"}, 6, marks=needs_astra),
+        (ct, {"support": "circle"}, 12),
+        (ct, {"method": "pdfp"}, 15),
+        (ct, {"method": tb.PrimalDualThreeOperator(2)}, 24),
+    ],
+)
+def test_ten_iterations_are_one_graph_launch_and_nothing_else(gpu, monkeypatch, solve, options, kernels):
+    costs, replay = [], Loop._replay
+
+    def counted(loop):
+        before = gpu.counts.copy()
+        replay(loop)
+        costs.append(gpu.counts - before)
+
+    monkeypatch.setattr(Loop, "_replay", counted)
+    result = solve(device="cuda", tol=0, max_iter=70, **options)
+    for cost in costs[1:]:
+        assert set(cost) - {"captures"} == {"graph_launches", "kernels", "bytes"}
+        assert (cost["graph_launches"], cost["kernels"] // 10) == (1, kernels)
+    assert "captures" not in costs[-1]
+    assert isinstance(result.x, np.ndarray)
+    assert distance(result.x, solve(tol=0, max_iter=70, **options).x) < 1e-4  # so no stale step size was replayed
+
+
+def test_plain_launches_neither_allocate_nor_wait(gpu):
+    seen = {}
+    ct(device="cuda", tol=0, max_iter=20, callback=lambda state: seen.update({state.iteration: gpu.counts.copy()}))
+    cost = seen[19] - seen[11]
+    assert cost == Counter(launches=8 * 7, kernels=8 * 7, bytes=cost["bytes"])
+
+
+def test_device_data_never_goes_to_the_host(gpu, monkeypatch):
+    sizes, get = [], gpu.cupy.ndarray.get
+    monkeypatch.setattr(gpu.cupy.ndarray, "get", lambda array: sizes.append(array.size) or get(array))
+    put, options = gpu.cupy.asarray, {"tol": 0, "max_iter": 20}
+    tb.reconstruct_ct(put(SINOGRAM), GEOMETRY, 16, 1.0, 0.2, **options)
+    tb.denoise_tv(put(TRUTH), **options)
+    tb.super_resolve(put(TRUTH), **options)
+    tb.fused_lasso(put(TRUTH), put(TRUTH[8]), **options)
+    assert set(sizes) == {1}
+    assert gpu.used == 0
+
+
+def test_second_device(gpu):
+    with gpu.Device(1):
+        image = gpu.cupy.asarray(TRUTH)
+    for device in (None, "cuda:0", "cpu"):
+        result = tb.denoise_tv(image, device=device)
+        assert (result.device, result.x.device.id) == (device or "cuda:1", 1)
+    with pytest.raises(tb.DeviceError, match="no cuda:2"):
+        denoise(device="cuda:2")
+
+
+def test_simulator_catches_a_wrong_scalar_type(gpu):
+    names = sources.expressions("vector", np.dtype("float32"))
+    scale = gpu.cupy.RawModule(
+        code=sources.cuda_source("vector"), options=sources.NVRTC_OPTIONS, name_expressions=names
+    )
+    scale, x = scale.get_function("scale<float>"), gpu.cupy.ones(4, np.float32)
+    scale((1,), (32,), (x, np.float32(2), x, np.int64(4)))
+    assert x.get().tolist() == [2] * 4
+    with pytest.raises(DeviceFault, match="takes"):
+        scale((1,), (32,), (x, 2.0, x, np.int64(4)))
+
+
+def test_simulator_catches_a_missing_bounds_check(gpu, monkeypatch):
+    source = sources.cuda_source("vector")
+    broken = source.replace("i < n; i += threads", "i < threads; i += threads")
+    assert broken != source
+    monkeypatch.setattr(sources, "cuda_source", lambda family: broken)
+    with pytest.raises(DeviceFault, match="out of bounds"):
+        kernel_error("scale", "cuda", "float32")
+
+
+def test_simulator_catches_a_hidden_host_wait(gpu, monkeypatch):
+    step = AdaptivePrimalDual.step
+    monkeypatch.setattr(AdaptivePrimalDual, "step", lambda run, **k: (step(run, **k), run.x.get()))
+    with pytest.raises(DeviceFault, match="waiting for the host"):
+        denoise(device="cuda")
+
+
+def test_simulator_freezes_scalars_and_keeps_cupys_rules(gpu):
+    with open_backend("cuda", np.float32) as be:
+        x, factor = be.array(np.ones(3)), [2.0]
+        be.copy(x, x)
+        replay = be.record(lambda: be.scale(x, factor[0], x))
+        factor[0] = 100.0
+        replay()
+        assert x.get().tolist() == [2, 2, 2]
+        for mixing in (lambda: x + np.ones(3), lambda: np.asarray(x), lambda: be.copy(x, np.ones(3, np.float32))):
+            with pytest.raises(TypeError):
+                mixing()
+    assert not gpu.real or not hasattr(gpu.cupy, "errstate")
+
+
+def test_command_uses_the_gpu_and_says_which(gpu, tribox):
+    np.save("in.npy", TRUTH)
+    assert "device: cuda:0 (simulated device)" in tribox("denoise in.npy -o out.npy")
+    assert gpu.counts["graph_launches"]
+
+
+def test_doctor_passes_and_can_fail(tribox, monkeypatch):
+    with SimulatedGpu(devices=1).installed():
+        report = tribox("doctor")
+    assert report.count("pass ") == 2 * len(sources.kernels()) + 4
+    source = sources.cuda_source
+    monkeypatch.setattr(sources, "cuda_source", lambda family: source(family).replace("= x[i] * y[i];", "= x[i];"))
+    with SimulatedGpu(devices=1).installed():
+        assert "FAIL multiply" in tribox("doctor", status=1, error_line=False)
+
+
+@pytest.mark.parametrize(
+    ("machine", "mend"),
+    [({"driver": 0}, "ubuntu-drivers install"), ({"wheel": 13000}, r"uninstall cupy-cuda13x.*cupy-cuda12x")],
+)
+def test_unusable_cuda_names_its_mend(machine, mend):
+    with SimulatedGpu(**machine).installed(), pytest.raises(tb.DeviceError, match=mend):
+        denoise(device="cuda")
+
+
+def test_missing_cupy_names_its_mend(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    with pytest.raises(tb.DeviceError, match=r"not installed.*pip install"):
+        denoise(device="cuda")
+    assert denoise().converged
+
+
+@pytest.mark.parametrize(("side", "message"), [(200, "ran out of memory.*needs about"), (2000, "needs about 0.2")])
+def test_out_of_memory_says_how_much(side, message):
+    with SimulatedGpu(memory=10**6).installed(), pytest.raises(MemoryError, match=message):
+        tb.denoise_tv(np.zeros((side, side), np.float32), device="cuda")
+
+
+@pytest.fixture
+def astra_on_gpu(gpu, monkeypatch):
+    """ASTRA's CPU algorithms stand in for its CUDA ones, on the simulated arrays' own memory."""
+    astra, geometries = astra_calls.load(), {}
+    link, create = astra.data2d.link, astra.algorithm.create
+
+    def linked(kind, geometry, array):
+        assert isinstance(array, gpu.cupy.ndarray)
+        geometries[kind] = geometry
+        return link(kind, geometry, array.host)
+
+    def created(config):
+        assert config.pop("option") == {"GPUindex": 0}
+        projector = astra.create_projector("line_fanflat", geometries["-sino"], geometries["-vol"])
+        return create(config | {"type": config["type"].removesuffix("_CUDA"), "ProjectorId": projector})
+
+    monkeypatch.setattr(astra, "use_cuda", lambda: True)
+    monkeypatch.setattr(astra.data2d, "link", linked)
+    yield SimpleNamespace(stand_in=lambda: monkeypatch.setattr(astra.algorithm, "create", created), astra=astra)
+    astra.projector.clear()
+
+
+@needs_astra
+def test_astra_gets_device_arrays_and_offers_no_gap(gpu, astra_on_gpu):
+    astra_on_gpu.stand_in()
+    with pytest.warns(tb.TriboxWarning, match="not matched"):
+        result = ct(device="cuda", engine="astra", tol=0, max_iter=30)
+    assert result.gap is None
+    assert not gpu.counts["captures"]
+    assert distance(result.x, ct(tol=0, max_iter=30).x) < 1e-3
+
+
+@needs_astra
+@pytest.mark.filterwarnings("ignore:ASTRA's CUDA")
+@pytest.mark.parametrize("direction", ["__call__", "adjoint"])
+def test_astras_cuda_failures_are_raised(gpu, astra_on_gpu, direction):
+    """The real FP_CUDA and BP_CUDA accept our configuration, and then fail for want of a device."""
+    if astra_on_gpu.astra.astra.use_cuda():
+        pytest.skip("this machine has a GPU")
+    A = tb.Projector(GEOMETRY, 16, 1.0, "astra")
+    with pytest.raises(Exception, match=r"(?i)cuda|gpu|failed to run") as failure:
+        getattr(A, direction)(gpu.cupy.asarray(TRUTH if direction == "__call__" else SINOGRAM))
+    assert failure.traceback[-1].name.endswith("run")

@@ -1,0 +1,77 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+from helpers import cvx_minimise, distance
+
+import tribox_gpu as tb
+from tribox_gpu.backend import open_backend
+
+B, W = np.random.default_rng(1).random((2, 3, 4))
+SHRINK = tb.Downsample((3, 4), 2) @ tb.Blur((3, 4))
+DENSE = np.stack([SHRINK(unit.reshape(3, 4)).ravel() for unit in np.eye(12)], axis=1)
+CASES = {
+    "l1": (tb.L1(0.7), lambda X: 0.7 * cp.sum(cp.abs(X)), None),
+    "l21": (tb.L21(0.7), lambda X: 0.7 * cp.sum(cp.norm(X, 2, axis=0)), None),
+    "nuclear": (tb.Nuclear(0.7), lambda X: 0.7 * cp.normNuc(X), None),
+    "nonnegative": (tb.NonNegative(), None, lambda X: [X >= 0]),
+    "box": (tb.Box(-B, 0.2), None, lambda X: [X >= -B, X <= 0.2]),
+    "weighted": (tb.LeastSquares(None, B, W), lambda X: cp.sum(cp.multiply(W, (X - B) ** 2)) / 2, None),
+    "separable": (
+        tb.LeastSquares(SHRINK, B[:2, :2]),
+        lambda X: cp.sum_squares(DENSE @ cp.vec(X, "C") - B[:2, :2].ravel()) / 2,
+        None,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_prox_minimises_its_definition(name, place, rng):
+    function, value, constraints = CASES[name]
+    v = rng.standard_normal((3, 4))
+    expected, least = cvx_minimise(
+        (3, 4), lambda X: cp.sum_squares(X - v) / 2 + (1.3 * value(X) if value else 0), constraints or (lambda X: [])
+    )
+    z = place.get(function.prox(place.put(v), 1.3))
+    assert distance(z, expected) < 2e-4
+    assert np.sum((z - v) ** 2) / 2 + 1.3 * function(place.put(z)) == pytest.approx(least, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", list(CASES)[:-1])
+def test_moreau_identity_and_fenchel_equality(name, rng):
+    function, v = CASES[name][0], rng.standard_normal((3, 4))
+    x = function.prox(v / 0.6, 1 / 0.6)
+    with open_backend("cpu", np.float64) as be:
+        function.conjugate_prox_into(be, y := np.empty_like(v), v, 0.6)
+        assert np.allclose(y + 0.6 * x, v)
+        assert function(x) + function.conjugate_on(be, y) == pytest.approx(np.vdot(x, y), abs=1e-9)
+
+
+def threshold(matrix, amount):
+    U, s, Vt = np.linalg.svd(matrix.astype(np.float64), full_matrices=False)
+    return U * np.maximum(s - amount, 0) @ Vt
+
+
+@pytest.mark.parametrize("shape", [(100000, 100), (5, 40), (1, 6)])
+def test_thresholding_matches_float64_numpy(shape, rng):
+    x = (rng.standard_normal(shape, np.float32) + 3) * np.logspace(0, -3, shape[1], dtype=np.float32)
+    result = tb.Nuclear(1.0).prox(x, 0.5)
+    assert result.dtype == np.float32
+    assert distance(result, threshold(x, 0.5)) < 1e-6
+    assert not tb.Nuclear(1.0).prox(np.zeros((4, 3))).any()
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_thresholding_an_unfolding(axis, place, rng):
+    x = rng.standard_normal((9, 2, 3))
+    moved = np.moveaxis(x, axis, 0)
+    expected = np.moveaxis(threshold(moved.reshape(len(moved), -1), 2).reshape(moved.shape), 0, axis)
+    assert np.allclose(place.get(tb.Nuclear(2, axis).prox(place.put(x))), expected)
+
+
+def test_metrics_by_closed_form():
+    truth = np.array([0.0, 2, 0, 2])
+    assert tb.nmsd(truth, truth + 0.1) == pytest.approx(0.1)
+    assert tb.snr_db(truth, truth + 0.1) == pytest.approx(20)
+    assert tb.global_ssim(truth, truth) == 1
+    assert tb.global_ssim(truth, 2 - truth, data_range=10) == pytest.approx((-2 + 0.09) / (2 + 0.09))
+    assert tb.nmsd(np.uint8([0, 200]), np.uint8([100, 100])) == 1

@@ -1,0 +1,120 @@
+import multiprocessing
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from helpers import cvx_minimise, distance, small_scan
+
+import tribox_gpu as tb
+from tribox_gpu.backend import cpu, open_backend, sources
+from tribox_gpu.selftest import kernel_cases, kernel_error
+
+SHAPES = [(1,), (4500,), (1, 9), (9, 1), (19, 37), (150, 141), (3, 19, 37), (4, 1, 2)]
+LIMITS = {"float32": 1e-4, "float64": 1e-11}
+
+
+def check_all(device, dtype, shapes):
+    for seed, shape in enumerate(shapes):
+        cases = kernel_cases(shape, seed)
+        assert cases.keys() == sources.kernels().keys()
+        for name, case in cases.items():
+            # A ray's position in float32 is good to an ulp of the image's side.
+            limit = LIMITS[dtype] * (1 + max(shape) / 20 * name.startswith(("ray", "smear")))
+            assert kernel_error(name, device, dtype, case) <= limit, (name, shape)
+
+
+@pytest.mark.parametrize("dtype", LIMITS)
+def test_kernels_match_plain_arrays(place, dtype):
+    check_all(place.name, dtype, SHAPES)
+
+
+@pytest.mark.parametrize("dtype", LIMITS)
+@pytest.mark.parametrize("target", cpu.compiled_targets()[:-1])
+def test_every_instruction_set_matches_plain_arrays(target, dtype, monkeypatch):
+    monkeypatch.setenv("TRIBOX_CPU", target)
+    assert target in open_backend("cpu", dtype).code_path
+    check_all("cpu", dtype, SHAPES)
+
+
+def test_compiled_path_is_the_default_and_plain_agrees(monkeypatch):
+    geometry, _, sinogram = small_scan()
+    results = []
+    for path, engine in (("", "auto"), ("plain", "auto"), ("plain", "native")):
+        monkeypatch.setenv("TRIBOX_CPU", path)
+        results.append(tb.reconstruct_ct(sinogram, geometry, 16, 1.0, 0.2, engine=engine, tol=0, max_iter=100))
+    assert [result.code_path.split()[0] for result in results] == ["compiled", "plain", "plain"]
+    assert max(distance(result.x, results[0].x) for result in results) < 1e-3
+
+
+def test_missing_compiled_kernels_are_announced(monkeypatch):
+    monkeypatch.setattr(cpu, "compiled_targets", tuple)
+    with pytest.warns(tb.TriboxWarning, match="compiled CPU kernels are missing"):
+        assert cpu._module.__wrapped__("") is None
+
+
+@pytest.mark.parametrize("path", ["", "plain"])
+@pytest.mark.parametrize("weight", [0, 0.05, 1, 500])
+def test_exact_1d_prox_against_cvxpy(rng, path, weight, monkeypatch):
+    import cvxpy as cp
+
+    monkeypatch.setenv("TRIBOX_CPU", path)
+    b = np.round(rng.standard_normal(60).cumsum())  # with ties
+    expected, _ = cvx_minimise(60, lambda x: cp.sum_squares(x - b) / 2 + weight * cp.tv(x))
+    result = tb.denoise_tv(b, weight)
+    assert result.iterations == 1
+    assert distance(result.x, expected) < 1e-4
+
+
+def test_float32_sums_of_2_to_the_26_values():
+    x = np.full(2**26, 0.1, np.float32)
+    with open_backend("cpu", np.float32) as be:
+        assert be.norm(x) == pytest.approx(float(x[0]) * 2**13, rel=1e-9)
+    assert tb.L1(1)(x) == pytest.approx(float(x[0]) * 2**26, rel=1e-9)
+
+
+def test_indices_past_2_to_the_31():
+    """Only the last pages of the untouched zeros become real memory."""
+    n = 2**31 + 64
+    with open_backend("cpu", np.float32) as be:
+        if be.free_memory() < 5 * n:
+            pytest.skip("too little memory to map the array")
+        x = np.zeros(n, np.float32)
+        x[-1], x[5] = 3, 4
+        assert be.norm(x) == 5
+        out, columns = np.zeros(2, np.float32), np.array([0, 0], np.int32)
+        columns[1] = n // 2 - 1
+        be.kernels.axis_product(out, x, columns, np.ones(2, np.float32), 2, n // 2, 1, 2, 2)
+        assert out.tolist() == [0, 3]
+
+
+def denoised(seed):
+    return tb.denoise_tv(np.random.default_rng(seed).random((200, 200)), tol=0, max_iter=20).x
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_threads_survive_a_fork():
+    expected = denoised(0)
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert np.array_equal(pool.apply_async(denoised, [0]).get(60), expected)
+
+
+def test_results_do_not_depend_on_the_thread_count():
+    script = (
+        "import tribox_gpu as tb, zlib; g = tb.ParallelBeam(range(3), 200); x = tb.shepp_logan(160);"
+        "A = tb.Projector(g, 160, 1, 'native');"
+        "print(zlib.crc32(tb.reconstruct_ct(A(x), g, 160, 1, 0.1, engine='native', tol=0, max_iter=30).x))"
+    )
+    sums = {
+        subprocess.check_output([sys.executable, "-c", script], env=os.environ | {"OMP_NUM_THREADS": n}) for n in "13"
+    }
+    assert len(sums) == 1
+
+
+def test_import_and_cpu_solves_load_nothing_heavy():
+    script = (
+        "import sys, tribox_gpu as tb; tb.denoise_tv([[1, 2], [3, 5]]);"
+        "print([m for m in 'cupy astra scipy matplotlib h5py zarr tqdm skimage dask'.split() if m in sys.modules])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"

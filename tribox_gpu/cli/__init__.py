@@ -1,0 +1,57 @@
+"""The `tribox` command."""
+
+import argparse
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .. import __version__
+from ..errors import DeviceError, DivergenceError, TriboxWarning
+from . import ct, demo, doctor, images, tables
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)  # a later flag must not break an abbreviation
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -90:90 is a value
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="tribox", description="CT, super-resolution, denoising and the fused lasso.")
+    parser.add_argument("--version", action="version", version=f"tribox_gpu {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in (demo, ct, images, tables, doctor):
+        module.register(commands)
+    return parser
+
+
+def _one_line(kind: str, message: object) -> None:
+    print(f"tribox: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit status: 0 done, 1 error, 2 bad flags, 3 some slices failed, 130 interrupted."""
+    arguments = build_parser().parse_args(argv)
+    shown: set[str] = set()
+
+    def show(message: Warning | str, *rest: Any, **more: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            _one_line("warning", message)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", TriboxWarning)
+        warnings.showwarning = show
+        try:
+            return arguments.run(arguments) or 0
+        except (ValueError, TypeError, OSError, ImportError, MemoryError, DeviceError, DivergenceError) as error:
+            _one_line("error", str(error) or type(error).__name__)
+            return 1
+        except KeyboardInterrupt:
+            _one_line("stopped", "interrupted")
+            return 130

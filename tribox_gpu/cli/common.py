@@ -1,0 +1,95 @@
+"""What the commands share: flags, the choice of device, and reporting."""
+
+import argparse
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..backend import open_backend
+from ..backend.cuda_setup import gpu_name, usable_cupy
+from ..errors import DeviceError
+from ..io.images import Image, write_image
+from ..solvers.methods import NAMED
+from ..solvers.result import Interrupted, Result
+
+
+def say(line: str) -> None:
+    print(line, flush=True)
+
+
+def literal(text: str) -> Any:
+    """A number if the text is one."""
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return text
+
+
+def numbers(text: str) -> Any:
+    """One number, or several with commas between."""
+    values = [literal(part) for part in text.split(",")]
+    if any(isinstance(value, str) for value in values):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number or a comma list of numbers")
+    return values if len(values) > 1 else values[0]
+
+
+def add_output(parser: argparse.ArgumentParser, meaning: str, default: Path | None = None) -> None:
+    parser.add_argument("-o", "--output", type=Path, required=default is None, default=default, help=meaning)
+    parser.add_argument("--force", action="store_true", help="overwrite what exists")
+    parser.add_argument("--device", default="auto", help="cpu, cuda, cuda:N, or auto (default): a GPU if there is one")
+
+
+def add_checkpoint(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--checkpoint", type=Path, help="save the solve to this file, and resume from it if it exists")
+
+
+def add_solver(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--method", choices=["auto", *NAMED], help="the solver (default: auto)")
+    parser.add_argument("--tol", type=float, help="of the stopping rule")
+    parser.add_argument("--max-iter", type=int, help="the most iterations")
+    add_checkpoint(parser)
+
+
+def solver_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    given = {name: getattr(arguments, name) for name in ("method", "tol", "max_iter", "checkpoint")}
+    return {name: value for name, value in given.items() if value is not None} | {
+        "device": choose_device(arguments.device)
+    }
+
+
+def choose_device(wanted: str) -> str:
+    """Says which device runs, and why if that is not a GPU."""
+    device, note = wanted, ""
+    if wanted == "auto":
+        try:
+            usable_cupy()
+            device = "cuda"
+        except DeviceError as error:
+            device, note = "cpu", f" (no GPU in use: {str(error).partition('. ')[0]}; see tribox doctor)"
+    with open_backend(device, np.float32) as be:
+        say(f"device: {be.device}{f' ({gpu_name(be.device)})' if be.on_gpu else note}")
+        say(f"code path: {be.code_path}")
+        return be.device
+
+
+def report(result: Result) -> None:
+    say(f"iterations: {result.iterations} ({'converged' if result.converged else 'NOT converged'})")
+    say(f"time: {result.seconds:.2f} s")
+
+
+@contextmanager
+def keeping_iterate(output: Path) -> Iterator[None]:
+    """On Ctrl-C the iterate is saved under a name that cannot pass for the result."""
+    try:
+        yield
+    except Interrupted as stop:
+        path = output.with_name(f"{output.name}.interrupted-{secrets.token_hex(2)}.npy")
+        write_image(path, Image(stop.result.x))
+        say(f"wrote the iterate after {stop.result.iterations} iterations to {path}")
+        raise

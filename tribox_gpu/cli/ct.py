@@ -1,0 +1,148 @@
+"""tribox ct."""
+
+import argparse
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..backend.arrays import to_host
+from ..errors import warn
+from ..files import require_writable
+from ..io.containers import TIFF
+from ..io.figures import save_panels
+from ..io.guards import suffix
+from ..io.images import NIFTI, require_output, write_image
+from ..scans.recipe import Recipe, calibrate
+from ..scans.settings import Settings, load_settings, save_record, settings_from
+from ..scans.source import Scan, open_scan
+from ..scans.stack import StackReport, run_into_store, run_slices
+from ..scans.stores import open_store
+from ..scans.workers import connect
+from .common import add_checkpoint, add_output, choose_device, keeping_iterate, literal, numbers, report, say
+
+SOME_SLICES_FAILED = 3
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser("ct", help="reconstruct a scanner's file")
+    parser.add_argument("scan", nargs="?", type=Path, help="HDF5, MATLAB, TIFF (file or folder), npy or npz")
+    add_output(parser, "a .tif, .npy or .nii file, or a .zarr store for many slices")
+    parser.add_argument(
+        "--tiff-folder", action="store_true", help="make the output a folder with a TIFF for each slice"
+    )
+    parser.add_argument(
+        "--settings", "--geometry", type=Path, help="a TOML file with any of the flags below, or a record"
+    )
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run the slices on this Dask scheduler's workers")
+    add_checkpoint(parser)
+    groups: dict[str, Any] = {}
+    for item in dataclasses.fields(Settings):
+        kind, title = item.metadata["kind"], item.metadata["group"]
+        options: dict[str, Any] = {
+            "type": numbers if item.name == "shape" else kind if kind in (int, float, str) else literal
+        }
+        if kind is bool:
+            options = {"action": argparse.BooleanOptionalAction}
+        elif isinstance(kind, tuple):
+            options = {"choices": kind}
+        group = groups[title] = groups.get(title) or parser.add_argument_group(title)
+        group.add_argument(f"--{item.name.replace('_', '-')}", help=item.metadata["help"], **options)
+    parser.set_defaults(run=run)
+
+
+def _settings(arguments: argparse.Namespace) -> tuple[Path, Settings]:
+    given = {} if arguments.settings is None else load_settings(arguments.settings)
+    names = ["scan", *(item.name for item in dataclasses.fields(Settings))]
+    given |= {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    if "scan" not in given:
+        raise ValueError("name the scan: tribox ct SCAN -o image.tif")
+    return Path(given.pop("scan")), settings_from(given)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    path, settings = _settings(arguments)
+    output: Path = arguments.output
+    is_store = arguments.tiff_folder or suffix(output) == ".zarr"
+    preview, record = (output.with_name(f"{output.name}.{ending}") for ending in ("png", "toml"))
+    if output.resolve() == path.resolve():
+        raise ValueError(f"the output would replace the scan, {path}")
+    if not is_store:
+        require_output(output, 2, arguments.force, (*TIFF, ".npy", *NIFTI))
+    for extra in (preview, record):
+        require_writable(extra, replace=arguments.force or (is_store and output.exists()))
+    if arguments.checkpoint:
+        require_writable(arguments.checkpoint, replace=True)
+
+    with open_scan(path, settings) as scan, connect(arguments.scheduler) as client:
+        alone = len(scan.rows) == 1 and not is_store and client is None
+        if arguments.checkpoint and not alone:
+            raise ValueError("--checkpoint is for one slice (--rows N); a .zarr output resumes by itself")
+        device = choose_device(arguments.device if client is None else "auto")
+        if alone:
+            recipe, image, notes = _one_slice(scan, arguments, device)
+        else:
+            work = _into_store if is_store else _into_file
+            recipe, image, outcome = work(scan, arguments, client, device if client is None else arguments.device)
+            notes = _summarise(outcome)
+    save_record(record, path, recipe.settings, {"tribox_gpu": __version__, **notes})
+    if image is not None:
+        low, high = np.percentile(image, [0.5, 99.8])
+        save_panels(preview, {path.name: image}, low, high, f"attenuation per {recipe.settings.unit}")
+    say(f"wrote {', '.join(str(name) for name in (output, preview, record) if name.exists())}")
+    return SOME_SLICES_FAILED if notes.get("failed") else 0
+
+
+def _one_slice(scan: Scan, arguments: argparse.Namespace, device: str) -> tuple[Recipe, np.ndarray, dict[str, Any]]:
+    recipe, row = calibrate(scan, device, say, arguments.checkpoint)
+    data = recipe.prepare(raw := scan.read(row))
+    notes: dict[str, Any] = {"device": device, "input_sha256": raw.digest()}
+    if recipe.settings.fbp:
+        image = to_host(recipe.preview(data, device))
+    else:
+        with keeping_iterate(arguments.output):
+            result = recipe.solve(data, device, checkpoint=arguments.checkpoint)
+        say(f"engine: {result.engine}")
+        report(result)
+        image = result.x
+        notes |= {name: getattr(result, name) for name in ("code_path", "converged", "iterations", "objective")}
+    write_image(arguments.output, recipe.placed(image))
+    return recipe, image, notes
+
+
+def _middle(scan: Scan, outcome: StackReport) -> int | None:
+    """The index of the sound slice nearest to the middle."""
+    sound = (i for i, row in enumerate(scan.rows) if row not in outcome.failed)
+    return min(sound, key=lambda i: abs(i - len(scan.rows) // 2), default=None)
+
+
+def _into_store(scan: Scan, arguments: argparse.Namespace, client: Any, device: str) -> tuple[Recipe, Any, StackReport]:
+    with open_store(arguments.output, arguments.tiff_folder) as store:
+        recipe, outcome = run_into_store(scan, store, client, device, arguments.force, True, say)
+        return recipe, None if (index := _middle(scan, outcome)) is None else store.read(index), outcome
+
+
+def _into_file(scan: Scan, arguments: argparse.Namespace, client: Any, device: str) -> tuple[Recipe, Any, StackReport]:
+    recipe = calibrate(scan, device if client is None else "cpu", say)[0]
+    shape = (len(scan.rows), *recipe.projector.domain_shape)
+    if 4 * np.prod(shape, dtype=float) > 2**30:
+        raise ValueError(f"a volume of shape {shape} is too large for one file: use -o NAME.zarr, or choose --rows")
+    volume = np.full(shape, np.nan, np.float32)
+    outcome = run_slices(
+        scan, recipe, lambda index, image, notes: volume.__setitem__(index, image), {}, client, device, True
+    )
+    write_image(arguments.output, recipe.placed(volume if len(volume) > 1 else volume[0], scan.rows.step))
+    return recipe, None if (index := _middle(scan, outcome)) is None else volume[index], outcome
+
+
+def _summarise(outcome: StackReport) -> dict[str, Any]:
+    for row, cause in sorted(outcome.failed.items()):
+        warn(f"row {row} failed: {cause}")
+    where = f" on {', '.join(sorted(outcome.devices))}" if outcome.devices else ""
+    say(
+        f"slices: {len(outcome.computed)} computed{where}, {len(outcome.skipped)} already done, "
+        f"{len(outcome.failed)} failed, {len(outcome.unconverged)} not converged"
+    )
+    return {"failed": sorted(outcome.failed), "unconverged": sorted(outcome.unconverged)}

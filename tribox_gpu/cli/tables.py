@@ -1,0 +1,132 @@
+"""tribox lasso and tribox denoise."""
+
+import argparse
+import itertools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import warn
+from ..files import require_writable
+from ..io.guards import InputError, suffix
+from ..io.tables import SUFFIXES, Table, listed, read_table, write_table
+from ..models.lasso import fused_lasso
+from .common import add_output, add_solver, keeping_iterate, report, say, solver_options
+from .images import denoise_image
+
+
+def register(commands: Any) -> None:
+    lasso = commands.add_parser("lasso", help="fit the fused lasso to a table")
+    lasso.add_argument("input", type=Path, help="a table")
+    add_output(lasso, "a .csv or .tsv file")
+    lasso.add_argument("--l1-weight", type=float, default=0.2, help="default: 0.2")
+    lasso.add_argument("--fusion-weight", type=float, default=0.8, help="default: 0.8")
+    lasso.add_argument("--response", help="regress this column on the others, in their order")
+    lasso.add_argument("--ignore", action="append", default=[], help="a column that is no predictor; may be repeated")
+    lasso.add_argument("--no-intercept", action="store_true", help="regress without centring")
+    lasso.set_defaults(run=run_lasso)
+
+    denoise = commands.add_parser("denoise", help="denoise an image, a volume or a table's column by total variation")
+    denoise.add_argument("input", type=Path, help="NIfTI, DICOM, PNG, TIFF, npy, or a table (.csv, .tsv, .txt, .dat)")
+    add_output(denoise, "an image file, or .csv or .tsv for a table")
+    denoise.add_argument("--weight", type=float, default=0.1, help="in the data's units, near its noise (default: 0.1)")
+    denoise.add_argument("--anisotropic", action="store_true", help="use anisotropic total variation")
+    denoise.set_defaults(run=run_denoise)
+
+    for parser in (lasso, denoise):
+        parser.add_argument("--column", help="the table's column that holds the signal")
+        parser.add_argument("--group", help="a column; the signal is fitted anew wherever it changes")
+        parser.add_argument("--encoding", help="of the table, if it is not UTF-8, UTF-16 or UTF-32")
+        parser.add_argument("--decimal", choices=[".", ","], help="the table's decimal mark, if that is ambiguous")
+        add_solver(parser)
+
+
+def _load(arguments: argparse.Namespace) -> Table:
+    if suffix(arguments.output) not in SUFFIXES:
+        raise ValueError(f"cannot write a table to {arguments.output}: its name must end in .csv or .tsv")
+    require_writable(arguments.output, replace=arguments.force)
+    return read_table(arguments.input, arguments.encoding, arguments.decimal)
+
+
+def run_denoise(arguments: argparse.Namespace) -> None:
+    if suffix(arguments.input) in SUFFIXES:
+        _fit_signal(arguments, _load(arguments), 0.0, arguments.weight)
+    else:
+        denoise_image(arguments)
+
+
+def run_lasso(arguments: argparse.Namespace) -> None:
+    if arguments.response is None:
+        _fit_signal(arguments, _load(arguments), arguments.l1_weight, arguments.fusion_weight)
+    elif arguments.column or arguments.group:
+        raise ValueError("--response fits a regression, and --column and --group a signal: give one or the other")
+    else:
+        _regress(arguments, _load(arguments))
+
+
+def _signal_column(table: Table, name: str | None) -> int:
+    if name is not None:
+        return table.index(name)
+    if len(numeric := table.numeric_columns()) != 1:
+        names = listed([table.names[i] for i in numeric])
+        raise InputError(f"{table.path} has the numeric columns {names}: choose one with --column (or --response)")
+    return numeric[0]
+
+
+def _fit_signal(arguments: argparse.Namespace, table: Table, l1_weight: float, fusion_weight: float) -> None:
+    column = _signal_column(table, arguments.column)
+    signal = table.numbers(column)
+    labels = table.text(table.index(arguments.group)) if arguments.group else [""] * signal.size
+    ends = list(itertools.accumulate(len(list(run)) for _, run in itertools.groupby(labels)))
+    if arguments.checkpoint and len(ends) > 1:
+        raise ValueError("--checkpoint is for one solve, so it does not go with --group")
+    if missing := int(np.isnan(signal).sum()):
+        if missing == signal.size:
+            raise InputError(f"column {table.names[column]!r} of {table.path} holds no numbers")
+        warn(f"{missing} of {signal.size} values are missing: they are left out of the fit, and filled from it")
+    options, fitted, results = solver_options(arguments), [], []
+    for part in np.split(signal, ends[:-1]):
+        known = ~np.isnan(part)
+        if not known.any():
+            fitted.append(part)
+            continue
+        weights = None if known.all() else known
+        with keeping_iterate(arguments.output):
+            results.append(
+                fused_lasso(None, np.nan_to_num(part), l1_weight, fusion_weight, data_weights=weights, **options)
+            )
+        fitted.append(results[-1].x)
+    report(max(results, key=lambda result: (not result.converged, result.iterations)))
+    say(f"objective: {sum(result.objective for result in results):.9g}")
+    rows = ([*cells, value] for cells, value in zip(table.cells(), np.concatenate(fitted), strict=True))
+    write_table(arguments.output, [*table.names, f"{table.names[column]}_fit"], rows)
+    say(f"wrote {arguments.output}")
+
+
+def _regress(arguments: argparse.Namespace, table: Table) -> None:
+    response = table.index(arguments.response)
+    left_out = {response, *map(table.index, arguments.ignore)}
+    columns = [i for i in range(len(table.names)) if i not in left_out]
+    if text := [table.names[i] for i in sorted({*columns} - {*table.numeric_columns()})]:
+        raise InputError(
+            f"{table.path} has columns that are not numeric ({listed(text)}): leave each out with --ignore"
+        )
+    if not columns:
+        raise InputError(f"{table.path} has no column besides the response")
+    values = np.column_stack([table.numbers(i) for i in (response, *columns)])
+    complete = ~np.isnan(values).any(axis=1)
+    if not complete.any():
+        raise InputError(f"every row of {table.path} has a missing value")
+    if not complete.all():
+        warn(f"{(~complete).sum()} of {complete.size} rows have missing values and are left out")
+    means = np.zeros(values.shape[1]) if arguments.no_intercept else values[complete].mean(axis=0)
+    centred, weights = values[complete] - means, (arguments.l1_weight, arguments.fusion_weight)
+    with keeping_iterate(arguments.output):
+        result = fused_lasso(centred[:, 1:], centred[:, 0], *weights, **solver_options(arguments))
+    report(result)
+    say(f"objective: {result.objective:.9g}")
+    rows = [(table.names[i], value) for i, value in zip(columns, result.x, strict=True)]
+    intercept = [] if arguments.no_intercept else [("(intercept)", means[0] - means[1:] @ result.x)]
+    write_table(arguments.output, ["column", "coefficient"], intercept + rows)
+    say(f"wrote {arguments.output}")

@@ -1,0 +1,1 @@
+"""Images, tables and figures as files. No reader unpickles."""

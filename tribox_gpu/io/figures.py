@@ -1,0 +1,33 @@
+"""Pictures of results. They are drawn without pyplot, so no display is needed and no global state changes."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..files import atomic_path
+
+
+def new_figure(rows: int, columns: int, width: float = 4.0, height: float = 4.0) -> tuple[Any, Any]:
+    from matplotlib.figure import Figure
+
+    figure = Figure((width * columns, height * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False).ravel()
+
+
+def save_figure(path: Path, figure: Any, dpi: int = 110) -> None:
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, dpi=dpi)
+
+
+def save_panels(path: Path, panels: dict[str, np.ndarray], low: float, high: float, scale: str | None = None) -> None:
+    """Images side by side on one grey scale."""
+    side = 6.5 if len(panels) == 1 else 3.6
+    figure, axes = new_figure(1, len(panels), side + 0.8 * bool(scale), side + 0.2)
+    for axis, (title, image) in zip(axes, panels.items(), strict=True):
+        shown = axis.imshow(image, cmap="gray", vmin=low, vmax=high)
+        axis.set_title(title, fontsize=10, parse_math=False)
+        axis.set_axis_off()
+    if scale:
+        figure.colorbar(shown, ax=axes, label=scale, shrink=0.85)
+    save_figure(path, figure)

@@ -1,0 +1,75 @@
+"""What every reader does first: refuse what is missing or too large, and turn a library's failure into one line."""
+
+import logging
+import math
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+DEFAULT_LIMIT_GB = 4.0
+
+
+class InputError(ValueError):
+    """A file is damaged, or does not say enough. The message is ready to show."""
+
+
+def require_content(path: Path) -> None:
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist")
+    if path.is_file() and path.stat().st_size == 0:
+        raise InputError(f"{path} is empty")
+
+
+def require_within_limit(shape: Sequence[int], itemsize: int, path: object) -> None:
+    """For data that is about to be read whole. Small integers count as the float32 that they become."""
+    try:
+        limit = float(os.environ.get("TRIBOX_READ_LIMIT_GB", DEFAULT_LIMIT_GB))
+    except ValueError as error:
+        raise InputError(f"TRIBOX_READ_LIMIT_GB must be a number ({error})") from error
+    size = math.prod(map(int, shape)) * (max(itemsize, 4) if len(shape) > 1 else itemsize) / 1e9
+    if size > limit:
+        raise InputError(
+            f"{path} declares {size:.3g} GB of data, over the limit of {limit:g} GB: if that is right, "
+            "raise TRIBOX_READ_LIMIT_GB"
+        )
+
+
+@contextmanager
+def reading(path: object, kind: str) -> Iterator[None]:
+    """Parsers fail on damaged files with exceptions of every class, and tifffile at times only logs the damage."""
+    logged: list[str] = []
+
+    def note(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.ERROR:
+            logged.append(record.getMessage())
+        return False
+
+    logging.getLogger("tifffile").addFilter(note)
+    try:
+        yield
+        if logged:
+            raise ValueError(logged[0])
+    except (InputError, ImportError, MemoryError, FileNotFoundError, PermissionError):
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(
+            f"cannot read {path} as {kind}; it is truncated, damaged or of another kind ({cause})"
+        ) from error
+    finally:
+        logging.getLogger("tifffile").removeFilter(note)
+
+
+def suffix(path: Path) -> str:
+    return ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
+
+
+def files_in(folder: Path) -> list[Path]:
+    """Visible files in natural order: 2 comes before 10."""
+
+    def key(path: Path) -> list[int | str]:
+        return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", path.name.lower()))]
+
+    return sorted((path for path in folder.iterdir() if path.is_file() and not path.name.startswith(".")), key=key)

@@ -1,0 +1,176 @@
+"""Images and volumes with their place in space."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import import_extra, warn
+from ..files import atomic_path, require_writable
+from .containers import TIFF, describe, open_arrays
+from .dicom import is_dicom, read_dicom
+from .guards import InputError, files_in, reading, require_content, require_within_limit, suffix
+
+NIFTI = (".nii", ".nii.gz")
+WRITABLE = (*TIFF, ".npy", *NIFTI, ".png")
+_NIFTI_UNITS = {"m": "meter", "mm": "mm", "um": "micron"}
+
+
+@dataclass(frozen=True)
+class Image:
+    values: np.ndarray
+    affine: np.ndarray | None = None  # from array indices to space, 4 x 4
+    unit: str = "mm"
+    stored_as: Any = None  # the dtype in the file that this came from
+    header: Any = None  # that file's, if it was NIfTI
+
+    def refined(self, values: np.ndarray, factors: Sequence[int]) -> "Image":
+        """On a grid whose blocks of `factors` pixels are this image's pixels, with the same centres."""
+        return replace(
+            self,
+            values=values,
+            affine=None if self.affine is None else self.affine @ _refinement(factors),
+            header=_refined_header(self.header, factors),
+        )
+
+
+def _refinement(factors: Sequence[int]) -> np.ndarray:
+    steps = 1 / np.array([*factors, 1, 1][:3])
+    matrix = np.diag([*steps, 1])
+    matrix[:3, 3] = (steps - 1) / 2
+    return matrix
+
+
+def _refined_header(header: Any, factors: Sequence[int]) -> Any:
+    """A NIfTI file has two affines, which may differ."""
+    if header is None:
+        return None
+    fine, codes = header.copy(), (int(header["qform_code"]), int(header["sform_code"]))
+    fine.set_qform(header.get_qform() @ _refinement(factors), codes[0])
+    fine.set_sform(
+        (header.get_sform() if codes[1] else header.get_best_affine()) @ _refinement(factors),
+        codes[1] or 2 * (not codes[0]),
+    )
+    return fine
+
+
+def _grey(values: np.ndarray, path: Path) -> np.ndarray:
+    """From channels in the last axis."""
+    if values.shape[-1] >= 3 and not (values[..., :3] == values[..., :1]).all():
+        raise InputError(f"{path} is a colour image: convert it to grey first")
+    return values[..., 0]
+
+
+def _read_nifti(path: Path) -> Image:
+    nibabel = import_extra("nibabel", "io")
+    with reading(path, "NIfTI"), nibabel.imageglobals.LoggingOutputSuppressor():
+        file = nibabel.load(path, mmap=False)
+        require_within_limit(file.shape, 8, path)
+        if np.prod(file.shape[3:]) > 1:
+            raise InputError(f"{path} holds several volumes, shape {file.shape}: split it first")
+        values = np.asarray(file.dataobj).reshape(file.shape[:3])
+        unit = {name: short for short, name in _NIFTI_UNITS.items()}.get(file.header.get_xyzt_units()[0], "mm")
+        return Image(values, file.affine, unit, header=file.header)
+
+
+def _read_picture(path: Path) -> Image:
+    import PIL.Image
+
+    with reading(path, "a picture"), warnings.catch_warnings(action="ignore"), PIL.Image.open(path) as picture:
+        require_within_limit(picture.size, 4, path)
+        values = np.asarray(picture.convert("RGB") if picture.mode in ("P", "PA", "CMYK") else picture)
+    return Image(_grey(values, path) if values.ndim == 3 else values)
+
+
+def _read_array(path: Path) -> Image:
+    with open_arrays(path) as arrays:
+        if len(arrays) != 1:
+            raise InputError(f"{path} must hold one array, but holds {describe(arrays)}")
+        (array,) = arrays.values()
+        values = _grey(array.read(), path) if array.attributes.get("colour") else array.read()
+    return Image(values, *_tiff_grid(path, values.ndim)) if suffix(path) in TIFF else Image(values)
+
+
+def _tiff_grid(path: Path, dims: int) -> tuple[np.ndarray | None, str]:
+    """The pixel size as ImageJ stores it."""
+    import tifffile
+
+    with reading(path, "TIFF"), tifffile.TiffFile(path) as file:
+        notes, (across, down) = file.imagej_metadata or {}, file.pages.first.resolution
+    if "unit" not in notes or not across * down:
+        return None, "mm"
+    sides = [notes.get("spacing", 1.0), 1 / down, 1 / across][-dims:]
+    return np.diag([*sides, 1.0, 1.0][:4]), notes["unit"]
+
+
+def read_image(path: Path) -> Image:
+    """NIfTI, DICOM (a file or a folder), PNG, TIFF (a file or a folder) or npy."""
+    require_content(path)
+    if any(map(is_dicom, files_in(path) if path.is_dir() else [path])):
+        image = Image(*read_dicom(path))
+    elif suffix(path) in NIFTI:
+        image = _read_nifti(path)
+    elif suffix(path) in (".png", ".jpg", ".jpeg", ".bmp"):
+        image = _read_picture(path)
+    else:
+        image = _read_array(path)
+    return replace(image, stored_as=image.values.dtype)
+
+
+def require_output(path: Path, dims: int, force: bool, allowed: Sequence[str] = WRITABLE) -> None:
+    """Everything that could stop `write_image`, checked before the solve."""
+    if suffix(path) not in allowed:
+        raise ValueError(f"cannot write {path}: its name must end in {', '.join(allowed)}")
+    if (suffix(path) == ".png" and dims != 2) or (suffix(path) in TIFF and dims < 2):
+        raise ValueError(f"cannot write {dims}D data to {path}: use .npy or .nii")
+    if suffix(path) in NIFTI:
+        import_extra("nibabel", "io")
+    require_writable(path, replace=force)
+
+
+def _write_nifti(path: Path, image: Image, values: np.ndarray) -> None:
+    nibabel = import_extra("nibabel", "io")
+    if image.header is None:
+        file = nibabel.Nifti1Image(values, np.eye(4) if image.affine is None else image.affine)
+        file.header.set_xyzt_units(_NIFTI_UNITS.get(image.unit) if image.affine is not None else None)
+    else:
+        kind = nibabel.Nifti2Image if isinstance(image.header, nibabel.Nifti2Header) else nibabel.Nifti1Image
+        file = kind(values, None, image.header, dtype=np.float32)
+    nibabel.save(file, path)
+
+
+def _write_tiff(path: Path, image: Image, values: np.ndarray) -> None:
+    import tifffile
+
+    notes: dict[str, Any] = {"axes": "ZYX"[-values.ndim :]}
+    resolution = None
+    if image.affine is not None:
+        sides = np.linalg.norm(image.affine[:3, : values.ndim], axis=0)
+        resolution = (1 / sides[-1], 1 / sides[-2])
+        notes |= {"unit": image.unit, "spacing": sides[0]}
+    tifffile.imwrite(path, values, imagej=True, resolution=resolution, metadata=notes)
+
+
+def _write_png(path: Path, image: Image, values: np.ndarray) -> None:
+    import PIL.Image
+
+    if image.stored_as not in (np.uint8, np.uint16):
+        warn(f"PNG holds whole numbers, so {values.min():.4g} to {values.max():.4g} is stretched over 0 to 65535")
+        values = (values - values.min()) * (65535 / (np.ptp(values) or 1))
+    dtype = np.uint8 if image.stored_as == np.uint8 else np.uint16
+    PIL.Image.fromarray(values.round().clip(0, np.iinfo(dtype).max).astype(dtype)).save(path)
+
+
+def write_image(path: Path, image: Image) -> None:
+    """Atomically, as float32. PNG keeps the input's 8 or 16 bits."""
+    values = np.asarray(image.values, np.float32)
+    with atomic_path(path) as temporary:
+        if suffix(path) == ".npy":
+            with temporary.open("wb") as file:
+                np.save(file, values)
+        else:
+            write = _write_nifti if suffix(path) in NIFTI else _write_tiff if suffix(path) in TIFF else _write_png
+            write(temporary, image, values)

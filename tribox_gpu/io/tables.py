@@ -1,0 +1,266 @@
+"""Delimited tables and lists of numbers. What a file leaves ambiguous is refused, not guessed."""
+
+import csv
+import io
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import warn
+from ..files import atomic_path
+from .guards import InputError
+from .text import read_text
+
+SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "."}
+_TOTALS = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.IGNORECASE)
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?((\d+|[1-9]\d?\d?([{other} ']\d\d\d)+)([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?", re.ASCII
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def _plain(cell: str) -> str:
+    return unicodedata.normalize("NFKC", cell).replace("\u2212", "-").rstrip("\u00b0")
+
+
+def _readings(cell: str) -> dict[str, float]:
+    """The cell's value for each decimal mark with which it is a number."""
+    cell = _plain(cell)
+    return {
+        mark: float(re.sub(rf"[^\deE+\-{mark}]", "", cell).replace(",", "."))
+        for mark, pattern in _NUMBER.items()
+        if pattern.fullmatch(cell)
+    }
+
+
+def _is_text(cell: str) -> bool:
+    return cell.lower() not in _MISSING and not _readings(cell)
+
+
+def _split(text: str, delimiter: str) -> list[_Row]:
+    if delimiter == " ":
+        text = re.sub(r"[ \t]+$|^[ \t]+", "", text, flags=re.MULTILINE).replace("\t", " ")
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    rows = (_Row(reader.line_num, [cell.strip().strip("\u200b\ufeff") for cell in cells]) for cells in reader)
+    return [row for row in rows if any(row.cells) or (row.cells == [""] and _line(text, row.line) == '""')]
+
+
+def _line(text: str, number: int) -> str:
+    return text.split("\n", number)[number - 1].strip()
+
+
+def _rows(path: Path, text: str, decimal: str | None) -> tuple[list[_Row], str]:
+    if declared := re.match(r'"?sep=(.)"?\n', text):
+        return _split("\n" + text[declared.end() :], declared[1]), declared[1]
+    single = _split(text, "\x1f")
+    for delimiter in "\t;|, ":
+        if delimiter not in text or (delimiter == "," and decimal == "," and '"' not in text):
+            continue
+        rows = _split(text, delimiter)
+        numeric = [row for row in rows if any(map(_readings, row.cells))]
+        if delimiter == "," and decimal is None and _is_one_column_with_commas(path, single, rows):
+            continue
+        if sum(len(row.cells) > 1 for row in numeric) > len(numeric) / 2:
+            return rows, delimiter
+    return single, ""
+
+
+def _is_one_column_with_commas(path: Path, single: list[_Row], split: list[_Row]) -> bool:
+    """ "1,5" may be one number or two. Rows of both widths, or the header's width, tell which."""
+    first = next((i for i, row in enumerate(single) if _readings(row.cells[0])), None)
+    if first is None or len(single) != len(split) or sum(_is_text(row.cells[0]) for row in single[first:]) > 1:
+        return False
+    if first and len(split[first - 1].cells) > 1:
+        return False
+    if first or any(len(row.cells) == 1 for row in split):
+        return True
+    raise InputError(
+        f"{path}, line {single[0].line}: {single[0].cells[0]!r} may be one number or two. "
+        "Add a header row, or give --decimal , or --decimal ."
+    )
+
+
+@dataclass
+class Table:
+    path: Path
+    names: list[str]
+    rows: list[_Row]
+    decimal: str | None
+    delimiter: str
+
+    def index(self, name: str) -> int:
+        found = [i for i, have in enumerate(self.names) if have == name]
+        found = found or [i for i, have in enumerate(self.names) if have.casefold() == name.casefold()]
+        if len(found) != 1:
+            raise InputError(
+                f"{self.path} has {len(found) or 'no'} columns called {name!r}: it has {listed(self.names)}"
+            )
+        return found[0]
+
+    def text(self, column: int) -> list[str]:
+        return [row.cells[column] for row in self.rows]
+
+    def numeric_columns(self) -> list[int]:
+        return _numeric_columns(self.rows, len(self.names))
+
+    def _mark(self) -> str:
+        """The decimal mark, from the cells that can be read in one way only."""
+        if self.decimal is None:
+            cells = [(row.line, row.cells[i]) for i in self.numeric_columns() for row in self.rows]
+            readings = [(line, cell, _readings(cell)) for line, cell in cells if "," in cell or "." in cell]
+            votes = Counter(next(iter(found)) for _, _, found in readings if len(found) == 1)
+            for line, cell, found in [] if votes else readings:
+                if found and ("," in cell or self.delimiter == ";"):
+                    raise InputError(
+                        f"{self.path}, line {line}: {cell!r} may be {found['.']:g} or {found[',']:g}. "
+                        "Give --decimal . or --decimal ,"
+                    )
+            self.decimal = max(votes, key=votes.__getitem__, default=".")
+        return self.decimal
+
+    def numbers(self, column: int) -> np.ndarray:
+        """Missing values are NaN."""
+        mark, values = self._mark(), []
+        for line, cells in self.rows:
+            value = math.nan if cells[column].lower() in _MISSING else _readings(cells[column]).get(mark)
+            if value is None or math.isinf(value):
+                raise InputError(
+                    f"{self.path}, line {line}, column {self.names[column]!r}: {cells[column]!r} is not a finite "
+                    f"number with the decimal mark {mark!r}"
+                )
+            values.append(value)
+        return np.array(values)
+
+    def cells(self) -> list[list[str]]:
+        """The rows as they were written, but with decimal points."""
+        numeric = self.numeric_columns() if self._mark() == "," else []
+
+        def pointed(cell: str) -> str:
+            return cell.replace(".", "").replace(",", ".") if "," in _readings(cell) else cell
+
+        return [[pointed(cell) if i in numeric else cell for i, cell in enumerate(row.cells)] for row in self.rows]
+
+
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+
+
+def _numeric_columns(rows: list[_Row], width: int) -> list[int]:
+    sample = [row.cells for row in rows[len(rows) // 2 :: len(rows) // 400 + 1] if len(row.cells) >= width]
+    everywhere = [row.cells for row in rows if len(row.cells) >= width]
+
+    def is_numeric(i: int) -> bool:
+        given = [cells[i] for cells in sample if cells[i].lower() not in _MISSING]
+        given = given or [cells[i] for cells in everywhere if cells[i].lower() not in _MISSING]
+        return 2 * sum(map(_is_text, given)) <= len(given) > 0 and not all(map(_is_text, given))
+
+    return [i for i in range(width) if is_numeric(i)]
+
+
+def _find_header(rows: list[_Row], width: int) -> tuple[_Row | None, int]:
+    """The header, and the index of the first row of data. Titles may come before, and a row of units between."""
+    numeric = _numeric_columns(rows, width)
+
+    def has_number(cells: list[str]) -> bool:
+        return len(cells) >= width and any(_readings(cells[i]) for i in numeric)
+
+    def is_data(cells: list[str]) -> bool:
+        return has_number(cells) and not any(_is_text(cells[i]) for i in numeric)
+
+    start = next((i for i, row in enumerate(rows) if is_data(row.cells)), len(rows))
+    heads = [i for i in range(start) if any(map(_is_text, rows[i].cells)) and len(rows[i].cells) >= width - 1]
+    heads = [i for i in heads if width == 1 or (2 * sum(map(bool, rows[i].cells)) >= width and len(rows[i].cells) > 1)]
+    if not heads:
+        return None, start
+    at = (
+        heads[-1]
+        if width == 1
+        else max(heads, key=lambda i: (not has_number(rows[i].cells), sum(map(bool, rows[i].cells))))
+    )
+    start = at + 1
+    while start < len(rows) and start in heads and not has_number(rows[start].cells):
+        start += 1
+    return rows[at], start
+
+
+def read_table(
+    path: Path, encoding: str | None = None, decimal: str | None = None, *, only_numbers: bool = False
+) -> Table:
+    text = read_text(path, encoding, only_numbers=only_numbers)
+    text = re.sub(r"^#(?=[ #]|$).*", "", text, flags=re.MULTILINE)
+    try:
+        rows, delimiter = _rows(path, text, decimal)
+    except csv.Error as error:
+        raise InputError(f"{path} is not a table: {error}") from error
+    widths = Counter(len(row.cells) for row in rows if any(map(_readings, row.cells)))
+    if not widths:
+        raise InputError(f"{path} holds no numbers")
+    width = widths.most_common(1)[0][0]
+    header, start = _find_header(rows, width)
+    if skipped := [str(row.line) for row in rows[:start] if row is not header]:
+        warn(f"{path}: skipped line {listed(skipped)} as a title or units")
+    rows, names = rows[start:], header.cells if header else []
+    if not rows:
+        raise InputError(f"{path} holds no row of numbers")
+    for line, cells in rows:
+        if len(cells) < width or any(cells[width:]):
+            raise InputError(f"{path}, line {line}, has {len(cells)} fields, but the other rows have {width}")
+    if _TOTALS.fullmatch(label := next((cell for cell in rows[-1].cells if cell), "")):
+        raise InputError(f"{path}, line {rows[-1].line}, is a summary ({label!r}), not data: delete it")
+    if header and len(names) < width and any(row.cells[-1] for row in rows):
+        names = ["", *names]  # R leaves out the header of its row names
+    if any(names[width:]):
+        raise InputError(f"{path}: the header has {len(names)} fields, but the rows have {width}")
+    names = [*names, *[""] * width]
+    used = [i for i in range(width) if names[i] or any(row.cells[i] for row in rows)]
+    kept = [_Row(line, [cells[i] for i in used]) for line, cells in rows]
+    return Table(path, [names[i] or str(k + 1) for k, i in enumerate(used)], kept, decimal, delimiter)
+
+
+def read_angles(path: Path) -> np.ndarray:
+    """One column, one row, or the column whose name says angle, theta or degrees."""
+    try:
+        table = read_table(path, only_numbers=True)
+        columns = table.numeric_columns()
+        if len(table.rows) > 1 and len(columns) > 1:
+            columns = [i for i in columns if re.search("angle|theta|deg", table.names[i], re.IGNORECASE)]
+            if len(columns) != 1:
+                raise InputError(f"{path} has the columns {listed(table.names)}: call one of them 'angle'")
+        angles = np.concatenate([table.numbers(i) for i in columns])
+    except InputError as error:  # the ct command has no --decimal
+        raise InputError(
+            re.sub(r"(Add a header row, or g|G)ive --decimal.*", "Use decimal points", str(error))
+        ) from error
+    if np.isnan(angles).any():
+        raise InputError(
+            f"{path}, line {table.rows[np.isnan(angles).argmax() % len(table.rows)].line}, lacks its angle"
+        )
+    return angles
+
+
+def _inert(cell: str | float) -> str:
+    """A spreadsheet would run text that starts like a formula. An apostrophe keeps it text."""
+    if not isinstance(cell, str):
+        return repr(float(cell))
+    return "'" + cell if cell.lstrip()[:1] in tuple("=+-@") and "." not in _readings(cell) else cell
+
+
+def write_table(path: Path, names: Sequence[str], rows: Iterable[Sequence[str | float]]) -> None:
+    with atomic_path(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, delimiter="\t" if path.suffix.lower() == ".tsv" else ",")
+        writer.writerows(map(_inert, row) for row in (names, *rows))

@@ -1,0 +1,107 @@
+"""Total-variation CT."""
+
+import time
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, Shape, device_of, open_backend
+from ..backend.arrays import number, real_array, require_shape, to_host
+from ..errors import ConvergenceWarning
+from ..functions.constraints import Box
+from ..functions.least_squares import LeastSquares
+from ..operators.geometry import Geometry
+from ..operators.projector import Projector
+from ..solvers.checkpoint import read_header
+from ..solvers.driver import require_options, solve
+from ..solvers.problem import Problem
+from ..solvers.result import Result
+from ..tomography.prepare import Sinogram, as_sinogram
+from .ct_weight import TRIAL_OPTIONS, choose_weight
+from .denoise import total_variation
+
+
+class CtModel:
+    """Everything about a reconstruction but the data and the weight, so that many slices can share it."""
+
+    def __init__(self, projector: Projector, isotropic: bool, lower: float | None, upper: Any, support: Any) -> None:
+        self.projector, self.isotropic = projector, isotropic
+        self.box = Box(lower, upper)
+        if support is not None:
+            inside = _support(support, projector.domain_shape)
+            self.box = Box(np.where(inside, self.box.lower, 0), np.where(inside, self.box.upper, 0))
+
+    def problem(self, data: Sinogram, weight: float) -> Problem:
+        f = LeastSquares(self.projector, data.values, data.weights)
+        return Problem(f, self.box, *total_variation(self.projector.domain_shape, weight, self.isotropic))
+
+    def choose_weight(self, data: Sinogram, device: str | None) -> float:
+        with open_backend(device or device_of(data.values), data.values.dtype) as be, warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # a trial needs only to rank its weight
+            values = be.array(data.values)
+
+            def trial(weight: float, weights: Array, start: Result | None) -> Result:
+                return solve(self.problem(Sinogram(values, weights), weight), x0=start, **TRIAL_OPTIONS)  # type: ignore[arg-type]
+
+            weights = None if data.weights is None else be.array(data.weights)
+            return choose_weight(be, Sinogram(values, weights), self.projector, trial)
+
+
+def _support(support: Any, shape: Shape) -> np.ndarray:
+    if isinstance(support, str):
+        if support != "circle":
+            raise ValueError(f'support must be a mask or "circle", not {support!r}')
+        y, x = np.ix_(*(np.arange(side) - (side - 1) / 2 for side in shape))
+        return np.hypot(x, y) <= min(shape) / 2
+    inside = to_host(real_array(support, "support")) != 0
+    require_shape(inside.shape, shape, "support")
+    if not inside.any():
+        raise ValueError("the support is empty: it must be true or nonzero where the object may be")
+    return inside
+
+
+def resumed_weight(checkpoint: Any) -> Any:
+    """A search on another device would round differently, and so pose another problem."""
+    weights = [] if checkpoint is None else read_header(checkpoint).get("weights", [])
+    return weights[0] if weights else None
+
+
+def reconstruct_ct(
+    sinogram: Array | Sinogram,
+    geometry: Geometry,
+    shape: int | Sequence[int] | None = None,
+    pixel_size: float | None = None,
+    weight: float | str = "auto",
+    isotropic: bool = True,
+    *,
+    lower: float | None = 0.0,
+    upper: Any = None,
+    support: Any = None,
+    engine: str = "auto",
+    **options: Any,
+) -> Result:
+    """Minimise 0.5 ||Ax - sinogram||^2 + weight TV(x) within bounds. Takes the options of `solve`.
+
+    Args:
+        sinogram: Line integrals as [view, bin], or a Sinogram, whose weights multiply the squared residuals.
+        shape, pixel_size: What is left out is chosen so that the image spans the detector's field of view.
+        weight: A number, or "auto" for the one that best predicts held-out rays. `result.weight` tells it.
+        lower, upper: Bounds on the image; None for none.
+        support: A mask outside which the image is zero, or "circle" for the largest disc in the image.
+        engine: See Projector.
+    """
+    started = time.perf_counter()
+    require_options(options)
+    data = as_sinogram(sinogram, geometry)
+    model = CtModel(Projector(geometry, shape, pixel_size, engine), isotropic, lower, upper, support)
+    searched = 0.0
+    if isinstance(weight, str):
+        if weight != "auto":
+            raise ValueError(f'weight must be a number or "auto", not {weight!r}')
+        weight = resumed_weight(options.get("checkpoint")) or model.choose_weight(data, options.get("device"))
+        searched = time.perf_counter() - started
+    result = solve(model.problem(data, weight := number(weight, "weight", at_least=0)), **options)
+    result.weight, result.seconds = weight, result.seconds + searched
+    return result

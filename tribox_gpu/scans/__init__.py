@@ -1,0 +1,1 @@
+"""From a scanner's file to images: settings, reading, and stacks of slices."""

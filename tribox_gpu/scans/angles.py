@@ -1,0 +1,41 @@
+"""Angles as users write them, in degrees."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..backend.arrays import real_array, to_host
+from ..errors import warn
+from ..io.guards import InputError, require_within_limit, suffix
+from ..io.images import read_image
+from ..io.tables import read_angles
+
+
+def parse_angles(given: Any, views: int | None = None) -> np.ndarray | None:
+    """None for a range without a step, until the number of views is known."""
+    if not isinstance(given, str):
+        return to_host(real_array(np.asarray(given, np.float64), "angles")).ravel()
+    if (path := Path(given[:4000])).name and len(path.name) < 250 and path.is_file():
+        return parse_angles(read_image(path).values) if suffix(path) == ".npy" else read_angles(path)
+    separator = next((mark for mark in (":", "..") if mark in given), ",")
+    try:
+        parts = [float(part) for part in given.split(separator)]
+    except ValueError:
+        parts = []
+    if separator == "," and len(parts) > 1:
+        return parse_angles(parts)
+    if len(parts) == 2 and parts[0] != parts[1] and all(map(math.isfinite, parts)):
+        return None if views is None else np.linspace(parts[0], parts[1], views, endpoint=separator == "..")
+    if len(parts) == 3 and separator == ":" and parts[2] and 0 < (steps := (parts[1] - parts[0]) / parts[2]) < math.inf:
+        require_within_limit([math.ceil(steps)], 8, f"--angles {given}")
+        return parts[0] + parts[2] * np.arange(math.ceil(steps - 1e-6))
+    raise InputError(f"--angles {given} is not a file, START:STOP, START:STOP:STEP, START..STOP or a list of degrees")
+
+
+def require_degrees(angles: np.ndarray) -> None:
+    if angles.size > 1 and not np.ptp(angles):
+        raise InputError(f"all {angles.size} angles are {angles[0]:g} degrees: give the scan's angles with --angles")
+    if angles.size > 2 and np.ptp(angles) <= math.tau + 1e-3:
+        warn(f"the angles span only {np.ptp(angles):.3g} degrees: if they are radians, convert them to degrees")

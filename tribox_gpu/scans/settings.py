@@ -1,0 +1,147 @@
+"""What to make of a scan. One list serves the command's flags, the TOML keys and the Python keywords."""
+
+import dataclasses
+import difflib
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..backend.arrays import count, number
+from ..files import atomic_path
+from ..io.guards import InputError
+from ..io.text import read_toml
+
+FORMAT = 1
+PATHS = ("scan", "angles", "flat", "dark", "support")  # may name a file
+
+
+def _setting(group: str, kind: Any, meaning: str, default: Any = None) -> Any:
+    return field(default=default, metadata={"group": group, "kind": kind, "help": meaning})
+
+
+@dataclass(frozen=True)
+class Settings:
+    array: str | None = _setting("reading", str, "which array in the file holds the scan")
+    axes: str | None = _setting("reading", str, "its axes in order, such as bin,view or view,row,bin")
+    data: str | None = _setting("reading", ("counts", "integrals"), "what its values are")
+    rows: Any = _setting("reading", object, "detector rows to reconstruct: N or START:STOP[:STEP] (default: all)")
+
+    beam: str | None = _setting("geometry", ("fan", "parallel"), "the kind of beam")
+    angles: Any = _setting(
+        "geometry", object, "degrees: START:STOP[:STEP] without STOP, START..STOP with it, a comma list, or a file"
+    )
+    bin_width: float | None = _setting("geometry", float, "pitch of the detector (parallel beam: default 1)")
+    source_origin: float | None = _setting("geometry", float, "distance from the source to the axis")
+    origin_detector: float | None = _setting("geometry", float, "distance from the axis to the detector")
+    offset: Any = _setting(
+        "geometry", "auto", "in unbinned bins, or auto (default: auto, and 0 if the scan cannot tell)"
+    )
+    unit: str | None = _setting("geometry", ("m", "cm", "mm", "um", "nm", "pixel"), "of all lengths (default: mm)")
+
+    flat: Any = _setting("preparation", object, "flat field: a file, an array in the scan's file, or a number")
+    dark: Any = _setting("preparation", object, "dark field, likewise")
+    air_bins: int | None = _setting("preparation", int, "normalise each view by this many bins at each edge")
+    statistical: bool = _setting("preparation", bool, "weight each value by its count", False)
+    rings: int | None = _setting("preparation", int, "suppress rings, with a median this many bins wide (try 11)")
+    bin: int = _setting("preparation", int, "average this many detector bins", 1)
+    views: Any = _setting("preparation", object, "keep N evenly spread views, or START:STOP[:STEP]")
+
+    shape: Any = _setting("image", object, "N or ROWS,COLUMNS (default: the field of view)")
+    pixel_size: float | None = _setting("image", float, "default: the field of view over the shape")
+    weight: Any = _setting("image", "auto", "of total variation, or auto (default)", "auto")
+    anisotropic: bool = _setting("image", bool, "use anisotropic total variation", False)
+    upper: float | None = _setting("image", float, "the largest attenuation allowed")
+    support: Any = _setting("image", object, "circle, or an image that is zero where there is nothing")
+    fbp: bool = _setting("image", bool, "filtered back projection in place of the solve", False)
+
+    engine: str = _setting("solver", ("auto", "matrix", "native", "astra"), "the projector", "auto")
+    method: str = _setting("solver", ("auto", "pdfp", "condat-vu", "pd3o"), "the solver", "auto")
+    tol: float | None = _setting("solver", float, "of the stopping rule")
+    max_iter: int | None = _setting("solver", int, "the most iterations")
+
+    def __post_init__(self) -> None:
+        for item in dataclasses.fields(self):
+            value = getattr(self, item.name)
+            vars(self)[item.name] = item.default if value is None else _checked(item.name, item.metadata["kind"], value)
+
+    def replace(self, **changes: Any) -> "Settings":
+        return dataclasses.replace(self, **changes)
+
+    def plain(self) -> dict[str, Any]:
+        """What is set, in the types that TOML and JSON have."""
+        return {name: _plain(value) for name, value in vars(self).items() if value is not None}
+
+
+def _checked(name: str, kind: Any, value: Any) -> Any:
+    if isinstance(kind, tuple) and value not in kind:
+        raise ValueError(f"{name} must be one of {', '.join(kind)}, not {value!r}")
+    if kind in (bool, str) and not isinstance(value, kind):
+        raise ValueError(f"{name} must be {'true or false' if kind is bool else 'text'}, not {value!r}")
+    if kind is int:
+        return count(value, name)
+    if kind is float or (kind == "auto" and value != "auto"):
+        return number(value, name, at_least=0 if name in ("weight", "tol") else None)
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, slice):
+        return ":".join("" if part is None else str(part) for part in (value.start, value.stop, value.step))
+    return value if isinstance(value, str) else np.asarray(value).tolist()
+
+
+def settings_from(given: dict[str, Any], where: str = "") -> Settings:
+    known = [item.name for item in dataclasses.fields(Settings)]
+    for name in given.keys() - known:
+        close = difflib.get_close_matches(name, known, 1)
+        hint = f"did you mean {close[0]}?" if close else f"the settings are {', '.join(known)}"
+        raise TypeError(f"{where}there is no setting {name!r}: {hint}")
+    return Settings(**given)
+
+
+def as_slice(value: Any, name: str) -> slice:
+    if isinstance(value, slice):
+        return value
+    try:
+        chosen = slice(*(int(part) if part.strip() else None for part in str(value).split(":")))
+        chosen.indices(1)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a whole number or START:STOP[:STEP], not {value!r}") from error
+    return chosen
+
+
+def load_settings(path: Path) -> dict[str, Any]:
+    """The keys of a TOML file. They may stand under any headings, and file names are relative to it."""
+    document = read_toml(path)
+    if (version := document.pop("format", FORMAT)) != FORMAT:
+        raise InputError(f"{path} has settings format {version}, but this tribox_gpu reads {FORMAT}: upgrade it")
+    document.pop("result", None)
+    values: dict[str, Any] = {}
+    for heading, content in document.items():
+        for key, value in content.items() if isinstance(content, dict) else [(heading, content)]:
+            if (name := key.lower().replace("-", "_")) in values:
+                raise InputError(f"{path} sets {name} twice")
+            is_file = (
+                name in PATHS and isinstance(value, str) and (name == "scan" or os.path.exists(path.parent / value))
+            )
+            values[name] = str(path.parent / value) if is_file else value
+    try:
+        settings_from({name: value for name, value in values.items() if name != "scan"})
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{path}: {error}") from error
+    return values
+
+
+def save_record(path: Path, scan: Path, settings: Settings, result: dict[str, Any]) -> None:
+    """A settings file that repeats a run. The `result` table is for people, and is ignored on loading."""
+    import tomli_w
+
+    values = {"scan": str(scan), **settings.plain()}
+    for name in PATHS:
+        if isinstance(values.get(name), str) and os.path.exists(values[name]):
+            values[name] = os.path.abspath(values[name])
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        tomli_w.dump({"format": FORMAT, **values, "result": result}, file)

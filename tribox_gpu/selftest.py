@@ -1,0 +1,142 @@
+"""Small cases that hold a device to the CPU: each kernel against its plain version, and whole solves."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .backend import open_backend, plain, sources
+from .backend.arrays import to_host
+from .models.ct import reconstruct_ct
+from .models.denoise import denoise_tv
+from .models.lasso import fused_lasso
+from .models.super_resolution import super_resolve
+from .operators import layouts
+from .operators.engines import NativeEngine, framed_size
+from .operators.geometry import FanBeam
+from .operators.projector import Projector
+from .tomography.phantom import paper_geometry, shepp_logan, simulate
+
+_SCRATCH = ("work",)  # arguments whose content afterwards means nothing
+
+
+def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[str, tuple[Any, ...]]:
+    """Arguments for every kernel, on the host. `shape` has one to three axes."""
+    import scipy.sparse
+
+    rng, dims, n = np.random.default_rng(seed), len(shape), int(np.prod(shape))
+    (rows, columns), bins, views = (1, *shape)[-2:], 45, 7
+    grid, pixels = (dims, rows, columns, n), rows * columns
+
+    def noise(*sides: int) -> np.ndarray:
+        return rng.standard_normal(sides)
+
+    out, x, y, z, partial, field = *noise(4, n), np.zeros(5), noise(dims, n)
+    band = scipy.sparse.diags_array(list(noise(3, 1)), offsets=[0, 3, 40], shape=(n + 30, n + 80), dtype=np.float32)
+    sliced, windowed = layouts.sliced(band.tocsr()), layouts.windowed(band.tocsr())
+    assert windowed is not None
+    radius = rows + columns
+    geometry = FanBeam(rng.uniform(0, 7, views), bins, 3 * radius / bins, 2 * radius, radius, 0.3)
+    with open_backend("cpu", np.float64) as be:
+        ray = NativeEngine(be, geometry, (rows, columns), 1.0)
+    plain.frame_image(framed := np.zeros(framed_size((rows, columns))), x[:pixels], rows, columns, pixels)
+    turns = np.stack([np.cos(geometry.angles), np.sin(geometry.angles)], axis=1)
+    taps = rng.integers(0, rows, (4, 3), np.int32)
+    return {
+        "scale": (out, 0.3, x, n),
+        "combine": (out, 0.3, x, -2.0, y, n),
+        "combine3": (out, 0.3, x, -2.0, y, 1.5, z, n),
+        "extrapolate": (out, x, y, 0.9, n),
+        "multiply": (out, x, y, n),
+        "sum_products": (partial, x, x + y, n, 5),
+        "sum_squared_differences": (partial, x, y, n, 5),
+        "sum_lengths": (partial, field, dims, n, 5),
+        "soft_threshold": (out, x, 0.4, n),
+        "clip": (out, x, -0.4, np.inf, n),
+        "clip_between": (out, x, y, y + 1, n),
+        "project_balls": (noise(dims, n), field, 0.8, dims, n),
+        "data_dual_step": (out, x, y, np.maximum(z, 0), 0.7, 1.9, n),
+        "tv1d_prox": (out, x, np.zeros(8 * n), 0.6, columns, n // columns),
+        "gradient": (field, x, *grid),
+        "gradient_adjoint": (out, field, *grid),
+        "tv_primal_step": (out, x, field, y, -1.0, 1.0, 0.2, -0.5, 0.9, 1.9, *grid),
+        "tv_dual_step": (field, x, 0.3, 0.8, 1.9, 1 - seed % 2, *grid),
+        "sliced_product": (noise(n + 30), noise(n + 80), *sliced.arrays, sliced.steps, n + 30),
+        "windowed_product": (noise(n + 30), noise(n + 80), *windowed.arrays, windowed.steps, n + 30),
+        "axis_product": (noise(n // rows * 4), x, taps, noise(4, 3), 3, rows, 4, columns, n // rows * 4),
+        "frame_image": (0 * framed, x[:pixels], rows, columns, pixels),
+        "ray_forward": (
+            noise(views, bins),
+            framed,
+            ray.rays,
+            ray.lengths,
+            ray.stride,
+            rows,
+            columns,
+            bins,
+            views * bins,
+        ),
+        "ray_back": (
+            out[:pixels],
+            noise(ray.stride),
+            ray.rays,
+            ray.views,
+            ray.spans,
+            ray.stride,
+            views,
+            bins,
+            columns,
+            pixels,
+        ),
+        "smear": (
+            noise(rows, columns),
+            noise(views, bins + 3),
+            turns,
+            0.9,
+            0.5 / radius,
+            23.2,
+            views,
+            bins,
+            columns,
+            pixels,
+        ),
+    }
+
+
+def kernel_error(name: str, device: str, dtype: Any, case: tuple[Any, ...] | None = None) -> float:
+    """The largest difference from the plain version over all arrays, relative to each array's largest value."""
+    with open_backend(device, dtype) as be:
+        pairs = list(zip(sources.kernels()[name].parameters, case or kernel_cases()[name], strict=True))
+        expected = [np.array(value, p.dtype(be.dtype), order="C") if p.is_array else value for p, value in pairs]
+        actual = [be.array(value.copy(), value.dtype) if np.ndim(value) else value for value in expected]
+        getattr(plain, name)(*expected)
+        getattr(be.kernels, name)(*actual)
+        errors = [0.0]
+        for (parameter, _), wanted, got in zip(pairs, expected, actual, strict=True):
+            if parameter.is_array and parameter.name not in _SCRATCH:
+                total = np.sum if parameter.name == "partial" else np.asarray
+                wanted, got = total(wanted.astype(np.float64)), total(to_host(got).astype(np.float64))
+                errors.append(np.abs(got - wanted).max() / (np.abs(wanted).max() or 1))
+        return float(np.max(errors))
+
+
+def solve_errors() -> dict[str, Callable[[str], float]]:
+    """For each ready-made problem, how far a device's answer is from the CPU's."""
+    image, geometry = shepp_logan(24), paper_geometry(24, 8)
+    sinogram = simulate(Projector(geometry, 24, 1.0, "native"), image)
+    A = np.random.default_rng(0).standard_normal((30, 24))
+    solves: dict[str, Callable[..., Any]] = {
+        "reconstruct_ct": lambda **options: reconstruct_ct(sinogram, geometry, 24, 1.0, 0.3, **options),
+        "denoise_tv": lambda **options: denoise_tv(image, 0.1, **options),
+        "super_resolve": lambda **options: super_resolve(image[::2, ::2], **options),
+        "fused_lasso": lambda **options: fused_lasso(A, A @ image[12], **options),
+    }
+
+    def against_cpu(run: Callable[..., Any]) -> Callable[[str], float]:
+        def error(device: str) -> float:
+            expected, actual = (run(device=where, tol=0, max_iter=200).x for where in ("cpu", device))
+            return float(np.linalg.norm(actual - expected) / np.linalg.norm(expected))
+
+        return error
+
+    return {name: against_cpu(run) for name, run in solves.items()}

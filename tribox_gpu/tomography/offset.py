@@ -1,0 +1,131 @@
+"""The centre of rotation."""
+
+import math
+
+import numpy as np
+
+from ..backend import Array
+from ..backend.arrays import to_host
+from ..errors import warn
+from ..operators.geometry import Geometry
+from .prepare import Sinogram, as_sinogram, filled
+
+_WIDEST_GAP = math.radians(12.5)  # views further apart than this are not interpolated
+_FURTHEST_BEYOND = math.radians(4.5)  # nor is a scan extrapolated further than this
+_MOST_INFLATION = 20  # of the fitted offset's variance; it is 5.3 for parallel rays over half a turn
+
+
+class UndeterminedOffset(ValueError):
+    """The scan does not tell where its axis is."""
+
+
+def find_offset(sinogram: Array | Sinogram, geometry: Geometry) -> float:
+    """The `offset`, in bins, that fits the sinogram. The geometry's present offset is ignored.
+
+    Where rays are measured from both sides, the two sides are matched. Otherwise the views' centres of mass are
+    fitted, which needs the whole object in view. The axis must lie in the middle three quarters of the detector.
+    Raises ValueError if the angles or the data cannot tell.
+    """
+    values = to_host(filled(as_sinogram(sinogram, geometry))).astype(np.float64)
+    if not np.ptp(values, axis=1).any():
+        raise UndeterminedOffset("cannot find the offset: the sinogram shows no object")
+    sides = _OppositeSides(values, geometry)
+    fitted = _fit_centres_of_mass(values, geometry)
+    if sides.views.size and (fitted is None or sides.views.size > 8 or not _is_contained(values)):
+        return sides.best_offset()
+    if fitted is None:
+        raise UndeterminedOffset(
+            f"these angles cannot tell the offset: {geometry.angles.size} views over "
+            f"{math.degrees(np.ptp(geometry.angles)):.0f} degrees see too little from opposite sides. "
+            "Give the offset from a calibration or a fuller scan"
+        )
+    offset, error = fitted
+    if error > 0.5 or not _is_contained(values):
+        warn(f"the offset {offset:.2f} is uncertain: the views are few, and noisy or cut off at the detector's edge")
+    return offset
+
+
+def _is_contained(values: np.ndarray) -> bool:
+    """Whether both edges see nothing but air, to within noise."""
+    edges = values[:, [0, -1]]
+    noise = np.std(values[:, [0, -1]] - values[:, [min(1, values.shape[1] - 1), -min(2, values.shape[1])]])
+    return bool((np.abs(edges.mean(axis=0)) <= 1e-3 * np.abs(values).max() + 3 * noise / math.sqrt(len(values))).all())
+
+
+def _fit_centres_of_mass(values: np.ndarray, geometry: Geometry) -> tuple[float, float] | None:
+    """About the axis, a view's first moment is a sum of harmonics of the angle with no constant term.
+
+    Parallel rays give one harmonic. A fan adds more, each weaker by the object's radius over the source's distance.
+    Returns the offset and its standard error.
+    """
+    mass, moment = values.sum(axis=1), values @ (np.arange(geometry.bins) - (geometry.bins - 1) / 2)
+    for harmonics in (1,) if math.isinf(geometry.source_distance) else (4, 3, 2):
+        phases = geometry.angles[:, None] * np.arange(1, harmonics + 1)
+        waves = np.hstack([np.cos(phases), np.sin(phases)])
+        spare = len(values) - waves.shape[1] - 1
+        own_mass, own_moment = (y - waves @ np.linalg.lstsq(waves, y)[0] for y in (mass, moment))
+        if spare >= 0 and (telling := own_mass @ own_mass) * _MOST_INFLATION > mass @ mass:
+            centre = own_mass @ own_moment / telling
+            return -float(centre), math.sqrt(np.sum((own_moment - centre * own_mass) ** 2) / max(spare, 1) / telling)
+    return None
+
+
+class _OppositeSides:
+    """The ray at (angle, fan angle) is the ray at (angle + pi - 2 fan angle, -fan angle), run backwards."""
+
+    def __init__(self, values: np.ndarray, geometry: Geometry) -> None:
+        self.geometry = geometry
+        angles, first = np.unique(np.round(geometry.angles % math.tau, 9), return_index=True)
+        gaps = np.diff(angles, append=angles[0] + math.tau)
+        start = (gaps.argmax() + 1) % angles.size  # begin after the widest gap
+        self.angles = (np.roll(angles, -start) - angles[start]) % math.tau
+        self.values = values[np.roll(first, -start)]
+        self.step = float(np.median(gaps))
+        self.views = np.arange(0)
+        if angles.size >= 2 and geometry.bins >= 8:
+            seen = self._locate(self.angles[:, None] + math.pi - 2 * self._fan(0.0))[2]
+            usable = np.flatnonzero(seen.mean(axis=1) > 0.25)
+            self.views = usable[:: usable.size // 64 + 1]
+
+    def _fan(self, offset: float) -> np.ndarray:
+        return np.arctan(self.geometry.replace(angles=[0], offset=offset).positions() / self.geometry.source_distance)
+
+    def _locate(self, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The view before each angle, the share of the way to the next, and whether that is near enough."""
+        margin = min(1.01 * self.step, _FURTHEST_BEYOND)  # a half turn's last view stops one step short of its first
+        wanted = (wanted + margin) % math.tau - margin
+        before = np.clip(np.searchsorted(self.angles, wanted) - 1, 0, self.angles.size - 2)
+        gap = self.angles[before + 1] - self.angles[before]
+        share = (wanted - self.angles[before]) / gap
+        on_a_view = np.minimum(np.abs(share), np.abs(share - 1)) * gap < 1e-4
+        return before, share, on_a_view | ((gap <= _WIDEST_GAP) & (wanted <= self.angles[-1] + margin))
+
+    def _mismatch(self, smooth: np.ndarray, shift: int, stride: int) -> float:
+        """For the offset shift / 2, at which bins mirror onto bins."""
+        bins = self.geometry.bins
+        here = np.arange(max(0, -shift), min(bins, bins - shift), stride)
+        there = bins - 1 - shift - here
+        before, share, seen = self._locate(self.angles[self.views, None] + math.pi - 2 * self._fan(shift / 2)[here])
+        opposite = ((1 - share) * smooth[before, there] + share * smooth[before + 1, there])[seen]
+        own = smooth[self.views[:, None], here][seen]
+        spread = own.var() + opposite.var() if own.size else 0.0
+        return float(np.mean((own - opposite) ** 2) / spread) if spread else math.inf
+
+    def best_offset(self) -> float:
+        from scipy.ndimage import gaussian_filter1d
+
+        limit, stride = 3 * self.geometry.bins // 4, max(self.geometry.bins // 128, 1)
+        shifts = np.arange(-limit, limit + 1, stride)
+        smooth = gaussian_filter1d(self.values, stride, axis=1, mode="nearest")
+        coarse = [self._mismatch(smooth, int(shift), stride) for shift in shifts]
+        if (at := int(np.argmin(coarse))) in (0, shifts.size - 1) or coarse[at] > 0.5:
+            raise UndeterminedOffset(
+                "cannot find the offset: opposite views do not match. Check the angles and the axis order"
+            )
+        shifts = shifts[at] + np.arange(-2 * stride - 2, 2 * stride + 3)
+        smooth = gaussian_filter1d(self.values, 1.5, axis=1, mode="nearest")
+        fine = np.array([self._mismatch(smooth, shift, stride // 8 + 1) for shift in shifts])
+        at = 1 + int(np.argmin(fine[1:-1]))
+        left, middle, right = fine[at - 1 : at + 2]
+        vertex = (left - right) / (2 * curvature) if 0 < (curvature := left - 2 * middle + right) < math.inf else 0.0
+        return float(shifts[at] + np.clip(vertex, -1, 1)) / 2
