@@ -28,12 +28,24 @@ TB_INLINE Pack<T> follow(Mask wanted, Pack<T> position, Pack<T> slope, Pack<T> s
                          Index width) {
     Pack<T> sum = splat<T>(0), line = splat<T>(T(0.5) * T(1 - lines));
     if (!any_lane(wanted)) return sum;
-    for (Index k = 0; k < lines; ++k, line += 1) {
-        Pack<T> crossing = madd(slope, line, position);
-        Ints<T> pixel = to_ints<T>(clamp(crossing, splat<T>(0), splat<T>(T(width))));
-        Gather<T> image(pixel);
-        Pack<T> before = image.from(framed + k * (width + 2)), after = image.from(framed + k * (width + 2) + 1);
-        sum += madd(share<T>(crossing - to_reals<T>(pixel), sharpness), before - after, after);
+    for (Index k = 0; k < lines; k += BATCH) {
+        Pack<T> before[BATCH];
+        Ints<T> pixel[BATCH];
+        TB_UNROLL
+        for (int r = 0; r < BATCH; ++r, line += 1) {
+            Pack<T> crossing = madd(slope, line, position);
+            pixel[r] = to_ints<T>(clamp(crossing, splat<T>(0), splat<T>(T(width))));
+            before[r] = share<T>(crossing - to_reals<T>(pixel[r]), sharpness);
+        }
+        with_gathers<T>(pixel, [&](auto gather) {
+            TB_UNROLL
+            for (int r = 0; r < BATCH; ++r) {
+                if (k + r >= lines) break;
+                In<T> image = framed + (k + r) * (width + 2);
+                Pack<T> after = gather(image + 1)(r);
+                sum += madd(before[r], gather(image)(r) - after, after);
+            }
+        });
     }
     return wanted ? sum : splat<T>(0);
 }
@@ -62,27 +74,37 @@ template <class T>
 TB_KERNEL ray_back(Out<T> out, In<T> weighted, In<T> rays, In<T> views, In<int> spans, Index stride, Index count,
                    Index bins, Index columns, Index n) {
     Index rows = n / columns;
-    for_each_pack<T>(rows, columns, count, [=](Index row, Index column) {
+    for_each_pack<T>((rows + BATCH - 1) / BATCH, columns, BATCH * count, [=](Index batch, Index column) {
         Pack<T> at_column = at_most(counting_from<T>(T(column + 1)), splat<T>(T(columns)));
-        Pack<T> at_row = splat<T>(T(row + 1)), sum = splat<T>(0);
-        Pack<T> X = at_column - T(0.5) * T(columns + 1), Y = at_row - T(0.5) * T(rows + 1);
-        auto first_ray = [&](Index v) {
-            auto view = [&](int k) { return splat<T>(views[6 * v + k]); };
-            Pack<T> bin = madd(X, view(0), madd(Y, view(1), view(2))) / madd(X, view(3), madd(Y, view(4), view(5)));
-            return to_ints<T>(clamp(bin, splat<T>(0), splat<T>(T(bins - spans[v]))));
-        };
-        Ints<T> next = first_ray(0);
-        for (Index v = 0; v < count; ++v) {
-            Gather<T> ray(next);
-            next = first_ray(at_most(v + 1, count - 1));  // a view early, to hide the division
-            for (Index i = v * bins, end = i + spans[v]; i < end; ++i) {
-                Pack<T> sharpness = ray.from(rays + 2 * stride + i);
-                Pack<T> crossing = madd(ray.from(rays + stride + i), sharpness > 0 ? Y : X, ray.from(rays + i));
-                Pack<T> distance = magnitude(crossing - (sharpness > 0 ? at_column : at_row));
-                sum = madd(share<T>(distance, magnitude(sharpness)), ray.from(weighted + i), sum);
-            }
+        Pack<T> X = at_column - T(0.5) * T(columns + 1), at_row[BATCH], Y[BATCH], sum[BATCH];
+        for (int r = 0; r < BATCH; ++r) {
+            at_row[r] = splat<T>(T(at_most(batch * BATCH + r + 1, rows)));
+            Y[r] = at_row[r] - T(0.5) * T(rows + 1);
+            sum[r] = splat<T>(0);
         }
-        store<T>(out + row * columns + column, sum, columns - column);
+        for (Index v = 0; v < count; ++v) {
+            auto view = [&](int k) { return splat<T>(views[6 * v + k]); };
+            Pack<T> above = madd(X, view(0), view(2)), below = madd(X, view(3), view(5));
+            Ints<T> first[BATCH];
+            for (int r = 0; r < BATCH; ++r) {
+                Pack<T> bin = madd(Y[r], view(1), above) / madd(Y[r], view(4), below);
+                first[r] = to_ints<T>(clamp(bin, splat<T>(0), splat<T>(T(bins - spans[v]))));
+            }
+            with_gathers<T>(first, [&](auto gather) {
+                for (Index i = v * bins, end = i + spans[v]; i < end; ++i) {
+                    auto position = gather(rays + i), slope = gather(rays + stride + i);
+                    auto sharpness = gather(rays + 2 * stride + i), value = gather(weighted + i);
+                    TB_UNROLL
+                    for (int r = 0; r < BATCH; ++r) {
+                        Pack<T> sharp = sharpness(r), crossing = madd(slope(r), sharp > 0 ? Y[r] : X, position(r));
+                        Pack<T> distance = magnitude(crossing - (sharp > 0 ? at_column : at_row[r]));
+                        sum[r] = madd(share<T>(distance, magnitude(sharp)), value(r), sum[r]);
+                    }
+                }
+            });
+        }
+        for (int r = 0; r < BATCH; ++r)
+            if (Index row = batch * BATCH + r; row < rows) store<T>(out + row * columns + column, sum[r], columns - column);
     });
 }
 

@@ -90,7 +90,7 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
         ),
         "smear": (
             noise(rows, columns),
-            noise(views, bins + 3),
+            np.pad(noise(views, bins), ((0, 0), (1, 2))),
             turns,
             0.9,
             0.5 / radius,

@@ -11,6 +11,7 @@ constexpr int PACK_BYTES = 32;
 constexpr int PACK_BYTES = 16;
 #endif
 constexpr int WINDOW = 32;
+constexpr int BATCH = 4;  // neighbouring packs that are worked on together, to share a window and hide latency
 
 template <class T> constexpr int LANES = PACK_BYTES / sizeof(T);
 template <class T, int N> struct Vector { typedef T type __attribute__((vector_size(N * sizeof(T)))); };
@@ -113,19 +114,14 @@ template <class T> TB_INLINE Pack<T> pick(const T* window, Ints<T> offset) {
     return load_each(window, offset);
 }
 
-// array[index] for any indices, fast where they are close. WINDOW values past each must be readable.
-template <class T> struct Gather {
-    Index base;
-    Ints<T> offset;
-    bool scattered;
-
-    explicit Gather(Ints<T> index) {
-        auto lowest = at_most(index[0], index[LANES<T> - 1]);
-        base = lowest;
-        offset = index - lowest;
-        scattered = any_lane(offset & -WINDOW);
-    }
-    Pack<T> from(const T* array) const {
-        return __builtin_expect(scattered, 0) ? load_each(array + base, offset) : pick(array + base, offset);
-    }
-};
+// Calls body(gather), where gather(array)(r) is array[index[r]]. Any indices work, and close ones share one window.
+// WINDOW values past each must be readable.
+template <class T, class F> TB_INLINE void with_gathers(const Ints<T> (&index)[BATCH], F body) {
+    Ints<T> ends = at_most(index[0], index[BATCH - 1]), offset[BATCH], beyond{};
+    auto base = at_most(ends[0], ends[LANES<T> - 1]);
+    for (int r = 0; r < BATCH; ++r) beyond |= offset[r] = index[r] - base;
+    if (__builtin_expect(any_lane(beyond & -WINDOW), 0))
+        body([&](const T* array) { return [&, array](int r) { return load_each(array, index[r]); }; });
+    else
+        body([&](const T* array) { return [&, array](int r) { return pick(array + base, offset[r]); }; });
+}

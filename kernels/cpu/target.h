@@ -2,6 +2,7 @@
 
 #define TB_KERNEL __attribute__((flatten)) static void
 #define TB_INLINE inline __attribute__((always_inline))
+#define TB_UNROLL _Pragma("GCC unroll 4")
 #ifdef __clang__
 #define TB_INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")
 #else

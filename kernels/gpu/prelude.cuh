@@ -1,6 +1,7 @@
 // Comes before common.cuh in the source string that NVRTC compiles.
 
 #define TB_KERNEL __global__ void
+#define TB_UNROLL
 #define TB_INLINE __device__ __forceinline__
 
 TB_INLINE float root(float x) { return sqrtf(x); }

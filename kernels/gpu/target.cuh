@@ -26,6 +26,7 @@ template <int D, class F> TB_INLINE void for_each_pixel(Index rows, Index column
     });
 }
 
+constexpr int BATCH = 1;
 template <class T> using Pack = T;
 template <class T> using Ints = int;
 
@@ -44,8 +45,6 @@ template <class T> TB_INLINE T to_reals(int value) { return T(value); }
 template <class T> TB_INLINE T pick(In<T> window, int offset) { return window[offset]; }
 TB_INLINE bool any_lane(bool mask) { return mask; }
 
-template <class T> struct Gather {
-    int index;
-    TB_INLINE Gather(int index) : index(index) {}
-    TB_INLINE T from(In<T> array) const { return array[index]; }
-};
+template <class T, class F> TB_INLINE void with_gathers(const int (&index)[BATCH], F body) {
+    body([&](In<T> array) { return [&, array](int r) { return array[index[r]]; }; });
+}

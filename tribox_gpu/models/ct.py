@@ -1,5 +1,6 @@
 """Total-variation CT."""
 
+import math
 import time
 import warnings
 from collections.abc import Sequence
@@ -50,6 +51,7 @@ class CtModel:
 
 
 def _support(support: Any, shape: Shape) -> np.ndarray:
+    open_backend("cpu", np.float64).require_memory(40 * math.prod(shape), f"a support of shape {shape}")
     if isinstance(support, str):
         if support != "circle":
             raise ValueError(f'support must be a mask or "circle", not {support!r}')

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Backend, Shape
-from ..backend.arrays import as_shape, device_of, number, real_array, to_host
+from ..backend.arrays import as_shape, device_of, number, real_array
 from ..errors import warn
 from .base import Operator
 from .layouts import lay_out
@@ -44,7 +44,7 @@ class DenseMatrix(Operator):
             return super()._find_norm(be)
         matrix = be.array(self.matrix, np.float64)
         gram = matrix @ matrix.T if matrix.shape[0] < matrix.shape[1] else matrix.T @ matrix
-        return math.sqrt(float(np.linalg.eigvalsh(to_host(gram))[-1]) * (1 + 1e-12))
+        return math.sqrt(float(be.xp.linalg.eigvalsh(gram)[-1]) * (1 + 1e-12))
 
     def identity(self) -> list[Any]:
         return ["dense", self.matrix]

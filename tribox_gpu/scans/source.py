@@ -12,7 +12,7 @@ import numpy as np
 
 from ..backend.arrays import count, require_finite
 from ..io.containers import Stored, describe, in_memory, open_arrays
-from ..io.guards import InputError
+from ..io.guards import InputError, require_within_limit
 from ..operators.geometry import FanBeam, Geometry, ParallelBeam
 from .angles import parse_angles, require_degrees
 from .formats import Found, find_scan
@@ -66,6 +66,7 @@ class Scan:
         found = find_scan(arrays, label, given.array)
         self.settings = _complete(given, found)
         self._frames = _Rows(found.frames, self._axes(found.frames.shape))
+        require_within_limit([self._frames.size[axis] for axis in ("view", "bin")], found.frames.dtype.itemsize, label)
         self.rows = self._chosen_rows()
         self.geometry = self._geometry()
         self._flat = self._field("flat", found.flat, arrays, resources)

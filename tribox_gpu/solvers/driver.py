@@ -87,7 +87,7 @@ def solve(
             loop.until(max_iter, progress)
         except np.linalg.LinAlgError as error:  # a decomposition met NaN between two checks
             raise loop.divergence() from error
-        result = _report(loop, home)
+        result = _report(loop, home if data else be.device)
     if result.reason == "interrupted":
         raise Interrupted(result)
     if result.reason == "max_iter" and tol:

@@ -63,7 +63,7 @@ def line_integrals(
     above the dark level, and dead pixels, are masked with a warning. `statistical` weights each value by its count,
     its inverse variance, scaled to a mean of one.
     """
-    counts = real_array(counts, "the counts")
+    counts = real_array(counts, "the scan")
     if counts.ndim != 2:
         raise ValueError(f"the counts must have two axes, (views, bins), but have shape {counts.shape}")
     views, bins = counts.shape

@@ -1,0 +1,37 @@
+"""Files that a release wrote must open for ever. Never regenerate a fixture: add one for each new format."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import zarr
+from helpers import distance
+
+import tribox_gpu as tb
+
+FIXTURES = Path(__file__).parent / "fixtures"
+DATA = (np.arange(30.0).reshape(5, 6) * 7) % 11
+GEOMETRY = tb.FanBeam(np.arange(5.0), 6, 2.0, 20, 20)
+CHECKPOINTS = {
+    "ct": lambda **k: tb.reconstruct_ct(DATA, GEOMETRY, 4, 1.0, 0.5, **k),
+    "sr": lambda **k: tb.super_resolve(DATA[:2, :3], **k),
+    "lasso": lambda **k: tb.fused_lasso(DATA, DATA[:, 0], **k),
+    "paper": lambda **k: tb.denoise_tv(DATA, 2, method=tb.PrimalDualThreeOperator(2), **k),
+}
+
+
+@pytest.mark.parametrize("name", CHECKPOINTS)
+def test_checkpoint_format_1(name, tmp_path):
+    path = shutil.copy(FIXTURES / f"checkpoint_1_{name}.npz", tmp_path)
+    stored = CHECKPOINTS[name](checkpoint=path, tol=0, max_iter=0)
+    assert stored.iterations == 20
+    assert np.array_equal(stored.x, np.load(path)["x"])
+    assert distance(CHECKPOINTS[name](checkpoint=path, tol=1e-7).x, CHECKPOINTS[name](tol=1e-7).x) < 1e-4
+
+
+def test_store_and_record_format_1(tribox, tmp_path):
+    shutil.copytree(FIXTURES / "stack_1", tmp_path, dirs_exist_ok=True)
+    assert "1 computed on cpu, 1 already done" in tribox("ct --settings record.toml -o out.zarr --device cpu")
+    first, second = zarr.open_array("out.zarr")[:]
+    assert distance(second, first) < 1e-2  # the scan's two rows are the same
