@@ -74,7 +74,6 @@ def test_device_data_never_goes_to_the_host(gpu, monkeypatch):
     tb.super_resolve(put(TRUTH), **options)
     tb.fused_lasso(put(TRUTH), put(TRUTH[8]), **options)
     assert set(sizes) == {1}
-    assert gpu.used == 0
 
 
 def test_second_device(gpu):

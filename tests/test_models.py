@@ -1,3 +1,7 @@
+import gc
+import tracemalloc
+import weakref
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -5,6 +9,7 @@ import scipy.sparse as sp
 from helpers import as_matrix, cvx_minimise, cvx_tv, degrade, distance, small_scan
 
 import tribox_gpu as tb
+from tribox_gpu.backend import Backend
 
 GEOMETRY, TRUTH, SINOGRAM = small_scan()
 
@@ -140,9 +145,19 @@ def test_what_cannot_fit_is_refused_with_its_need():
             solve()
 
 
-def test_memory_is_flat_over_a_long_run():
-    import tracemalloc
+@pytest.mark.parametrize("name", SOLVES)
+def test_a_solves_arrays_are_freed_without_the_garbage_collector(name, monkeypatch):
+    made, zeros = [], Backend.zeros
+    monkeypatch.setattr(Backend, "zeros", lambda *a: made.append(weakref.ref(array := zeros(*a))) or array)
+    gc.disable()
+    try:
+        SOLVES[name](1.0)
+        assert not [array() for array in made if array() is not None]
+    finally:
+        gc.enable()
 
+
+def test_memory_is_flat_over_a_long_run():
     used = {}
 
     def note(state):

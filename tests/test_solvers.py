@@ -163,7 +163,7 @@ def test_every_kind_of_problem_and_its_gap(name, method, place):
     assert result.objective == pytest.approx(least, rel=1e-5)
     assert result.gap is None or result.gap < 1e-3 * least
     for steps in (0, 3, 20):
-        early = tb.solve(problem, method, tol=0, max_iter=steps)
+        early = tb.solve(problem, method, tol=0, max_iter=steps, device=place.name)
         assert early.gap is None or early.gap >= early.objective - least * (1 + 1e-7)
 
 

@@ -1,5 +1,7 @@
 """Imaging by proximal splitting, min f(x) + g(x) + h(Bx), on NumPy or CuPy arrays."""
 
+from typing import TYPE_CHECKING, Any
+
 from .errors import ConvergenceWarning, DeviceError, DivergenceError, TriboxWarning
 from .functions.constraints import Box, NonNegative
 from .functions.least_squares import LeastSquares
@@ -14,8 +16,6 @@ from .operators.geometry import FanBeam, ParallelBeam
 from .operators.gradient import Gradient
 from .operators.projector import Projector
 from .operators.resample import Blur, Downsample
-from .scans.recipe import read_scan
-from .scans.stack import reconstruct_stack
 from .solvers.driver import solve
 from .solvers.paper import DualForwardBackward, DualThreeOperator, PrimalDualForwardBackward, PrimalDualThreeOperator
 from .solvers.problem import Problem
@@ -24,6 +24,10 @@ from .tomography.fbp import fbp
 from .tomography.offset import find_offset
 from .tomography.phantom import shepp_logan
 from .tomography.prepare import Sinogram, bin_detector, line_integrals, select_views, suppress_rings
+
+if TYPE_CHECKING:
+    from .scans.recipe import read_scan
+    from .scans.stack import reconstruct_stack
 
 __version__ = "0.1.0"
 __all__ = [
@@ -70,3 +74,16 @@ __all__ = [
     "super_resolve",
     "suppress_rings",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """The file readers are loaded when first used, which keeps the import quick."""
+    if name not in ("read_scan", "reconstruct_stack"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from .scans import recipe, stack
+
+    return recipe.read_scan if name == "read_scan" else stack.reconstruct_stack
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,7 +1,6 @@
 """Writing files so that a crash leaves either the old one or the whole new one."""
 
 import os
-import secrets
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -25,7 +24,7 @@ def require_writable(path: Path, *, replace: bool) -> None:
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
     """A path with the same suffix to write to. It takes the place of `path` if the block succeeds."""
-    temporary = path.with_name(f"{PARTIAL}{secrets.token_hex(4)}-{path.name[-100:]}")
+    temporary = path.with_name(f"{PARTIAL}{os.urandom(4).hex()}-{path.name[-100:]}")
     try:
         yield temporary
         with temporary.open("rb+") as file:

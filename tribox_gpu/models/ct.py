@@ -20,7 +20,7 @@ from ..solvers.driver import require_options, solve
 from ..solvers.problem import Problem
 from ..solvers.result import Result
 from ..tomography.prepare import Sinogram, as_sinogram
-from .ct_weight import TRIAL_OPTIONS, choose_weight
+from .ct_weight import TRIAL_ITERATIONS, TRIAL_TOL, choose_weight
 from .denoise import total_variation
 
 
@@ -38,13 +38,14 @@ class CtModel:
         f = LeastSquares(self.projector, data.values, data.weights)
         return Problem(f, self.box, *total_variation(self.projector.domain_shape, weight, self.isotropic))
 
-    def choose_weight(self, data: Sinogram, device: str | None) -> float:
+    def choose_weight(self, data: Sinogram, device: str | None, progress: bool | None = None) -> float:
         with open_backend(device or device_of(data.values), data.values.dtype) as be, warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # a trial needs only to rank its weight
             values = be.array(data.values)
 
             def trial(weight: float, weights: Array, start: Result | None) -> Result:
-                return solve(self.problem(Sinogram(values, weights), weight), x0=start, **TRIAL_OPTIONS)  # type: ignore[arg-type]
+                problem = self.problem(Sinogram(values, weights), weight)
+                return solve(problem, x0=start, tol=TRIAL_TOL, max_iter=TRIAL_ITERATIONS, progress=progress)
 
             weights = None if data.weights is None else be.array(data.weights)
             return choose_weight(be, Sinogram(values, weights), self.projector, trial)
@@ -102,7 +103,9 @@ def reconstruct_ct(
     if isinstance(weight, str):
         if weight != "auto":
             raise ValueError(f'weight must be a number or "auto", not {weight!r}')
-        weight = resumed_weight(options.get("checkpoint")) or model.choose_weight(data, options.get("device"))
+        weight = resumed_weight(options.get("checkpoint")) or model.choose_weight(
+            data, options.get("device"), options.get("progress")
+        )
         searched = time.perf_counter() - started
     result = solve(model.problem(data, weight := number(weight, "weight", at_least=0)), **options)
     result.weight, result.seconds = weight, result.seconds + searched

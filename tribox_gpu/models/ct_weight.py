@@ -15,7 +15,7 @@ _HELD_OUT = 0.1
 _FACTOR = 3.0  # between neighbouring candidates
 _MOST_TRIALS = 8
 _GAIN = 0.995  # a weight must predict this much better than a larger one to be preferred
-TRIAL_OPTIONS = {"tol": 1e-2, "max_iter": 300, "progress": False}
+TRIAL_TOL, TRIAL_ITERATIONS = 1e-2, 300
 
 Trial = Callable[[float, Array, Result | None], Result]  # weight, data weights, warm start
 

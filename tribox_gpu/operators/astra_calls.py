@@ -1,6 +1,5 @@
 """Every use of ASTRA. Each id is made and deleted within one call, so none can leak."""
 
-import importlib.metadata
 import importlib.util
 import threading
 from collections.abc import Iterator
@@ -25,10 +24,12 @@ def installed() -> bool:
 
 @cache
 def load() -> Any:
+    from importlib.metadata import version
+
     if not installed():
         raise ImportError('this engine needs ASTRA: run pip install astra-toolbox, or use engine="native"')
     with suppress(ImportError):  # ASTRA loads CUDA 12's cuFFT, which would then hide CUDA 13's from CuPy
-        importlib.metadata.version("cupy-cuda13x")
+        version("cupy-cuda13x")
         importlib.import_module("cupy.cuda.cufft")
     return importlib.import_module("astra")
 

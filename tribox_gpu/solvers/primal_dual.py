@@ -23,6 +23,7 @@ _RELAXATION_WITH_GRADIENT = 1.4  # Condat's bound is 1.5 when 1/tau exceeds the 
 _SPACING = 1.4  # each rebalancing comes this much later than the one before
 _LAST_REBALANCE = 100_000
 _LARGEST_MOVE = 5.0
+_FIRST_GUESS = 16 / 3  # x has much less far to go than its whole length, and y has not
 _PRIOR_GAIN, _DATA_GAIN = 1.5, 0.4  # a broad optimum over sparse, dense and limited-angle scans and a range of weights
 
 
@@ -50,6 +51,7 @@ class AdaptivePrimalDual(Iteration):
         ]
         self.lipschitz = self.f.lipschitz_on(be)
         self.relaxation = _RELAXATION_WITH_GRADIENT if self.explicit else _RELAXATION
+        self.gain = _PRIOR_GAIN / 2 if self.prox is self.f else _PRIOR_GAIN  # an exact data step bears a longer tau
         self.bounds = _uniform_bounds(self.prox)
         self.fused = next((b for b in self.blocks if b.term.is_tv), None) if self.bounds else None
         self.numbers |= {"balance": self._first_balance(), "rebalance at": self.interval}
@@ -82,7 +84,7 @@ class AdaptivePrimalDual(Iteration):
         for block in self.blocks:
             dual = block.term.h.dual_size(block.y.shape)
             if size and dual is not None:  # a weight so large that it flattens x no longer tells the size of y
-                shares.append(min(max(8 * dual * block.norm / size, 1e-9 * stiffness), ceiling))
+                shares.append(min(max(_FIRST_GUESS * self.gain * dual * block.norm / size, 1e-9 * stiffness), ceiling))
             else:
                 shares.append(None)
         others = sum(share for share in shares if share is not None) or 0.1 * stiffness
@@ -177,7 +179,7 @@ class AdaptivePrimalDual(Iteration):
     def _dual_travel(self, block: _Block, travel: Array) -> float:
         be, (h, K) = self.be, block.term
         if not isinstance(h, LeastSquares):
-            return _PRIOR_GAIN * be.distance(block.y, block.anchor)
+            return self.gain * be.distance(block.y, block.anchor)
         # A data term's y also drifts in ways that x never feels, so take the change that x calls for.
         K.forward_into(be, image := be.scratch("range", block.y.shape), travel)
         be.kernels.multiply(image, image, h.data_weights(be), image.size)

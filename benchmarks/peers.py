@@ -1,0 +1,215 @@
+"""Time to come within 1e-3 of the minimiser, against other solvers, on the CPU."""
+
+import argparse
+import contextlib
+import functools
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import tribox_gpu as tb
+from tribox_gpu.io.figures import new_figure, save_figure
+from tribox_gpu.operators import astra_calls
+
+from . import rivals
+from .common import ct_problem, ct_scan, degraded, distance, lasso_data, mr_image, parser, publish, seconds
+
+Row = dict[str, Any]
+Solve = Callable[..., tb.Result]
+
+
+class _Finished(Exception):
+    pass
+
+
+@dataclass
+class Trace:
+    """Error against time. The clock stands still while the error is worked out."""
+
+    error: Callable[[Any], float]
+    target: float
+    cap: float
+    points: list[tuple[float, float]] = field(default_factory=list)
+    iterations: int = 0
+
+    def follow(self, solver: Callable[[rivals.Watch], Any]) -> "Trace":
+        elapsed, due, resumed = 0.0, 1, time.perf_counter()
+
+        def watch(x: Any) -> None:
+            nonlocal elapsed, due, resumed
+            self.iterations += 1
+            if self.iterations >= due:
+                elapsed += time.perf_counter() - resumed
+                self.points.append((elapsed, self.error(x)))
+                if self.reached or elapsed > self.cap:
+                    raise _Finished
+                due, resumed = self.iterations + 1 + self.iterations // 100, time.perf_counter()
+
+        with contextlib.suppress(_Finished):
+            solver(watch)
+        return self
+
+    @property
+    def reached(self) -> bool:
+        return self.points[-1][1] <= self.target
+
+
+class Race:
+    """One problem. Our time is that of a whole call, stopped by max_iter: set-up, norms, checks and the gap."""
+
+    def __init__(
+        self, name: str, ours: Solve, error: Callable[[Any], float], flags: argparse.Namespace, target: float = 1e-3
+    ) -> None:
+        self.name, self.ours, self.rounds = name, ours, 1 if flags.quick else 5
+        self.trace = functools.partial(Trace, error, target, 0.5 if flags.quick else flags.cap)
+        mine = Trace(error, target, np.inf).follow(lambda watch: ours(tol=0, callback=lambda state: watch(state.x)))
+        self.traces, self.iterations = {"tribox_gpu": mine}, mine.iterations
+
+    def our_seconds(self) -> float:
+        time.sleep(0.2)  # the peer's BLAS threads spin for a while
+        return seconds(lambda: self.ours(tol=0, max_iter=self.iterations), 3)
+
+    def against(self, peer: str, run: Callable[[], Trace]) -> Row:
+        """The two take turns, so that a busy spell on the machine slows both. A long peer runs once."""
+        theirs: list[float] = []
+        mine = [self.our_seconds()]
+        while len(theirs) < self.rounds and sum(theirs) < 40:
+            trace = self.traces[peer] = run()
+            theirs.append(trace.points[-1][0])
+            mine.append(self.our_seconds())
+        return {
+            "problem": self.name,
+            "peer": peer,
+            "peer's iterations": trace.iterations or "",
+            "peer's seconds": statistics.median(theirs),
+            "our iterations": self.iterations,
+            "our seconds": statistics.median(mine),
+            "ratio": statistics.median(theirs) / statistics.median(mine),
+            "note": "" if trace.reached else f"peer capped, at error {trace.points[-1][1]:.1e}",
+        }
+
+    def following(self, peer: str, solver: Callable[[rivals.Watch], Any]) -> Row:
+        Trace(lambda x: 0.0, 1, 0).follow(solver)  # one iteration off the clock, for imports and compilation
+        return self.against(peer, lambda: self.trace().follow(solver))
+
+
+def ct(flags: argparse.Namespace) -> tuple[Race | None, list[Row]]:
+    size = 32 if flags.quick else 256
+    geometry, sinogram = ct_scan(size)
+    A = tb.Projector(geometry, size, 1.0, "matrix")
+    astra_calls.load()
+    print(
+        f"ASTRA's matrix takes {seconds(lambda: astra_calls.line_matrix(geometry, (size, size), 1.0)):.2f} s to build,"
+    )
+    print(f"and {seconds(lambda: A.adjoint(sinogram)):.2f} s with our two layouts of it. Neither is counted below.")
+    best = tb.solve(ct_problem(A, sinogram.astype(np.float64)), tol=0, max_iter=6000).x
+    peers = rivals.CtRivals(astra_calls.line_matrix(geometry, (size, size), 1.0), sinogram, size, 0.5, A.norm())
+
+    def ours(**options: Any) -> tb.Result:
+        A._norm = None  # every run pays for its own estimate
+        return tb.solve(ct_problem(A, sinogram), progress=False, **options)
+
+    race = Race(f"CT, {size}x{size}, 20 views", ours, lambda x: distance(x, best), flags)
+    solvers = {
+        "PyProximal PDHG, tuned": functools.partial(peers.pyproximal, scale=24, tau=0.012),
+        "PDFP in NumPy and SciPy": peers.pdfp,
+        "PyProximal PDHG, textbook steps": peers.pyproximal,
+        "ODL PDHG, textbook steps": peers.odl,
+    }
+    return race, [race.following(name, solver) for name, solver in solvers.items()]  # type: ignore[arg-type]
+
+
+def sr(flags: argparse.Namespace) -> tuple[Race | None, list[Row]]:
+    truth = mr_image(flags.image)[:216, :180][:: 6 if flags.quick else 1, :: 6 if flags.quick else 1]
+    coarse = degraded(truth)
+    best = tb.super_resolve(coarse, tol=0, max_iter=2000).x
+    name = "Super-resolution, {}x{}".format(*truth.shape)
+    race = Race(name, functools.partial(tb.super_resolve, coarse), lambda x: distance(x, best), flags)
+    return race, [race.following("PD3O with full SVD in NumPy", functools.partial(rivals.pd3o_with_svd, coarse))]
+
+
+def denoise(flags: argparse.Namespace) -> tuple[Race | None, list[Row]]:
+    from skimage import data, restoration
+
+    clean = data.camera()[:: 16 if flags.quick else 1, :: 16 if flags.quick else 1] / 255
+    noisy = (clean + 0.1 * np.random.default_rng(0).standard_normal(clean.shape)).astype(np.float32)
+    best = tb.denoise_tv(noisy.astype(np.float64), 0.1, tol=1e-6).x
+    name = "TV denoising, {}x{}".format(*noisy.shape)
+    race = Race(name, functools.partial(tb.denoise_tv, noisy, 0.1), lambda x: distance(x, best), flags)
+    ladder = race.trace()
+
+    def chambolle(iterations: int) -> Trace:
+        """It has no callback, so each point is a run of its own."""
+        start = time.perf_counter()
+        x = restoration.denoise_tv_chambolle(noisy, 0.1, eps=0, max_num_iter=iterations)
+        ladder.points.append((time.perf_counter() - start, distance(x, best)))
+        ladder.iterations = iterations
+        return ladder
+
+    count = 4
+    while not chambolle(count).reached:
+        count += max(1, round(count * (0.5 if ladder.points[-1][1] > 1.6e-3 else 0.05)))
+    return race, [race.against("scikit-image's Chambolle", lambda: chambolle(count))]
+
+
+def lasso(flags: argparse.Namespace) -> tuple[Race | None, list[Row]]:
+    A, b, _ = lasso_data()
+    objective = tb.Problem(tb.LeastSquares(A, b), tb.L1(0.2), tb.L1(0.8), tb.Gradient(200)).objective
+    least = objective(rivals.clarabel_seconds(A, b, 1e-11)[1])
+    name = "Fused lasso, 100x200, to 1e-6 in objective"
+    race = Race(name, functools.partial(tb.fused_lasso, A, b), lambda x: objective(x) / least - 1, flags, 1e-6)
+
+    def clarabel() -> Trace:
+        taken, x = rivals.clarabel_seconds(A, b, 1e-6)
+        return race.trace([(taken, objective(x) / least - 1)])
+
+    return race, [race.against("Clarabel's own solve time", clarabel)]
+
+
+def projection(flags: argparse.Namespace) -> tuple[Race | None, list[Row]]:
+    size, views = (32, 20) if flags.quick else (512, 360)
+    geometry = tb.FanBeam(np.arange(views) * 2 * np.pi / views, 3 * size // 2, 2.0, 2 * size, 2 * size)
+    image, native, astra = (
+        tb.shepp_logan(size),
+        *(tb.Projector(geometry, size, 1.0, name) for name in ("native", "astra")),
+    )
+    agreement = distance(native.adjoint(native(image)), astra.adjoint(astra(image)))
+    turns = [[seconds(lambda A=A: A.adjoint(A(image))) for A in (native, astra)] for _ in range(5)]  # type: ignore[misc]
+    mine, theirs = map(float, np.median(turns, axis=0))
+    row = {"problem": f"Projection pair, {size}x{size}, {views} views", "peer": "ASTRA's CPU projector"}
+    return None, [
+        row
+        | {"peer's seconds": theirs, "our seconds": mine, "ratio": theirs / mine, "note": f"agree to {agreement:.0e}"}
+    ]
+
+
+def plot(path: Path, races: list[Race]) -> None:
+    figure, axes = new_figure(-(-len(races) // 2), min(len(races), 2), 5.2, 3.8)
+    for axis, race in zip(axes, races, strict=False):
+        for name, trace in race.traces.items():
+            axis.loglog(*zip(*trace.points, strict=True), "o" if len(trace.points) == 1 else "-", label=name)
+        axis.axhline(trace.target, color="grey", linestyle=":")
+        axis.set(title=race.name, xlabel="seconds on the CPU", ylabel="relative error")
+        axis.legend(fontsize=8)
+    save_figure(path, figure, 90)
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (ct, sr, denoise, lasso, projection)}
+    flags = parser(__doc__, list(parts))
+    flags.add_argument("--cap", type=float, default=180, help="seconds after which a peer is stopped")
+    flags.add_argument("--image", type=Path, help="an MR slice of at least 216 x 180 (default: matplotlib's)")
+    given = flags.parse_args()
+    outcomes = [parts[name](given) for name in given.only]
+    publish(given.out, "peers", [row for _, rows in outcomes for row in rows])
+    if races := [race for race, _ in outcomes if race]:
+        plot(given.out / "peers.png", races)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,125 @@
+"""The peers' solvers. Each calls watch(x) after every iteration, and runs until that raises."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+os.environ.setdefault("CUPY_PYLOPS", "0")  # these are CPU runs
+Watch = Callable[[Any], None]
+FOREVER = 10**7
+
+
+def gradient(x: np.ndarray) -> np.ndarray:
+    out = np.zeros((2, *x.shape), x.dtype)
+    np.subtract(x[1:], x[:-1], out=out[0, :-1])
+    np.subtract(x[:, 1:], x[:, :-1], out=out[1, :, :-1])
+    return out
+
+
+def gradient_adjoint(y: np.ndarray) -> np.ndarray:
+    out = -y[0] - y[1]
+    out[1:] += y[0, :-1]
+    out[:, 1:] += y[1, :, :-1]
+    return out
+
+
+def project(y: np.ndarray, radius: float) -> np.ndarray:
+    return y / np.maximum(1, np.sqrt(y[0] ** 2 + y[1] ** 2) / radius)
+
+
+class CtRivals:
+    """All get the same float32 CSR matrix, its stored transpose, and its norm for free."""
+
+    def __init__(self, matrix: Any, sinogram: np.ndarray, size: int, weight: float, norm: float) -> None:
+        self.A, self.At, self.b = matrix, matrix.T.tocsr(), sinogram.ravel()
+        self.shape, self.weight, self.norm = (size, size), weight, norm
+
+    def pdfp(self, watch: Watch) -> None:
+        gamma, lam = 1.9 / self.norm**2, 1 / 8
+        x, y = np.zeros(self.shape, np.float32), np.zeros((2, *self.shape), np.float32)
+        force = gradient_adjoint(y)
+        while True:
+            u = x - gamma * (self.At @ (self.A @ x.ravel() - self.b)).reshape(self.shape)
+            y = project(y + lam / gamma * gradient(np.maximum(u - gamma * force, 0)), self.weight)
+            force = gradient_adjoint(y)
+            watch(x := np.maximum(u - gamma * force, 0))
+
+    def pyproximal(self, watch: Watch, scale: float = 1.0, tau: float | None = None) -> None:
+        import pylops
+        import pyproximal
+
+        rays, pixels = self.A.shape
+        A = pylops.FunctionOperator(self.A.dot, self.At.dot, rays, pixels, dtype="float32")
+        D = pylops.Gradient(self.shape, sampling=1 / scale, kind="forward", dtype="float32")
+        terms = [pyproximal.L2(b=self.b), pyproximal.L21(2, self.weight / scale)]
+        squared = self.norm**2 + 8 * scale**2
+        tau = tau or 0.99 / squared**0.5
+        pyproximal.optimization.primaldual.PrimalDual(
+            pyproximal.Box(lower=0), pyproximal.VStack(terms, nn=[rays, 2 * pixels]), pylops.VStack([A, D]),
+            np.zeros(pixels, np.float32), tau, 0.98 / (tau * squared), niter=FOREVER // 100, callback=watch,
+        )  # fmt: skip
+
+    def odl(self, watch: Watch) -> None:
+        import odl
+
+        images, data = (
+            odl.uniform_discr([0, 0], self.shape, self.shape, dtype="float32"),
+            odl.rn(self.b.size, "float32"),
+        )
+
+        class Stored(odl.Operator):
+            def __init__(self, matrix: Any, transposed: Any, domain: Any, image: Any) -> None:
+                super().__init__(domain, image, linear=True)
+                self.matrix, self.transposed = matrix, transposed
+
+            def _call(self, x: Any) -> Any:
+                return (self.matrix @ x.asarray().ravel()).reshape(self.range.shape)
+
+            @property
+            def adjoint(self) -> Any:
+                return Stored(self.transposed, self.matrix, self.range, self.domain)
+
+        D, F = odl.Gradient(images, pad_mode="symmetric"), odl.functionals
+        terms = F.SeparableSum(0.5 * F.L2NormSquared(data).translated(self.b), self.weight * F.GroupL1Norm(D.range))
+        K, step = odl.BroadcastOperator(Stored(self.A, self.At, images, data), D), 0.99 / (self.norm**2 + 8) ** 0.5
+        odl.solvers.pdhg(
+            images.zero(),
+            F.IndicatorNonnegativity(images),
+            terms,
+            K,
+            FOREVER,
+            step,
+            step,
+            callback=lambda x: watch(x.asarray()),
+        )
+
+
+def pd3o_with_svd(coarse: np.ndarray, watch: Watch) -> None:
+    """Super-resolution by two, both weights 0.01, from the same start as ours."""
+
+    def spread(image: np.ndarray) -> np.ndarray:
+        return image.repeat(2, 0).repeat(2, 1)
+
+    gamma, lam, z = 1.9 * 4, 1 / 8, spread(coarse)
+    y, force = np.zeros((2, *z.shape), z.dtype), np.zeros_like(z)
+    while True:
+        U, s, Vt = np.linalg.svd(z, full_matrices=False)
+        watch(x := U * np.maximum(s - gamma * 0.01, 0) @ Vt)
+        misfit = gaussian_filter(x, 1).reshape(len(coarse), 2, -1, 2).mean((1, 3)) - coarse
+        descent = x - gamma / 4 * gaussian_filter(spread(misfit), 1)
+        y = project(y + lam / gamma * gradient(descent + x - z - gamma * force), 0.01)
+        force = gradient_adjoint(y)
+        z = descent - gamma * force
+
+
+def clarabel_seconds(A: np.ndarray, b: np.ndarray, tol: float) -> tuple[float, np.ndarray]:
+    """Clarabel's own time for the fused lasso, without CVXPY's, and its answer."""
+    import cvxpy as cp
+
+    x = cp.Variable(A.shape[1])
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) / 2 + 0.2 * cp.norm1(x) + 0.8 * cp.tv(x)))
+    problem.solve(cp.CLARABEL, tol_gap_rel=tol, tol_gap_abs=tol, tol_feas=tol)
+    return float(problem.solver_stats.solve_time or 0), np.asarray(x.value)
