@@ -49,7 +49,7 @@ def bandwidth(flags: argparse.Namespace) -> Rows:
             A.forward_into(be, sinogram, image)
             A.adjoint_into(be, back, sinogram)
 
-        pairs = {
+        pairs: dict[str, list[tuple[Callable[[], Any], int]]] = {
             f"Fused TV step, {side}x{side}": [
                 (tv_step, 12 * x.nbytes),
                 (lambda: be.combine(a, 0.5, a, 0.5, b), 3 * a.nbytes),

@@ -50,6 +50,11 @@ def test_angle_lists(text, tmp_path):
     assert read_angles(path).tolist() == [0, 22.5, 45, 67.5]
 
 
+def test_a_row_of_units_is_no_datum(tmp_path):
+    (path := tmp_path / "t.csv").write_text(CLEAN.replace("\n", "\n,,(mm)\n", 1))
+    assert read_table(path).text(0) == ["Ann", "Bo", "Cy", "Di"]
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_saved_forms_of_toml(form, tmp_path):
     (path := tmp_path / "g.toml").write_bytes(FORMS[form]('[geometry]\nbin-width = 0.2\nangles = "0:90"\n'))
@@ -64,6 +69,8 @@ def test_saved_forms_of_toml(form, tmp_path):
         (b"\x89PNG\0\0\0\1\2\3\4\5\6\7", "not a text file"),
         (b"x,y\n1,2\n3,oops\n5,6\n7,8\n", "line 3, column 'y': 'oops'"),
         (b"x,y\n1,oops\n3,4\n5,6\n7,8\n", "line 2, column 'y': 'oops'"),
+        (b"y\n#DIV/0!\n3\n5\n7\n", "line 2, column 'y'"),
+        (b"y\nabout 1\n3\n5\n7\n", "line 2, column 'y'"),
         (b"x,y\n1,2\n3\n5,6\n", "line 3, has 1 fields"),
         (b"x;y\n1;1,234\n2;5,678\n", "--decimal"),
         (b"1,5\n2,5\n", "one number or two"),

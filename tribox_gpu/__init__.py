@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from .backend.cuda_setup import gpu_count
 from .errors import ConvergenceWarning, DeviceError, DivergenceError, TriboxWarning
 from .functions.constraints import Box, NonNegative
 from .functions.least_squares import LeastSquares
@@ -62,6 +63,7 @@ __all__ = [
     "find_offset",
     "fused_lasso",
     "global_ssim",
+    "gpu_count",
     "line_integrals",
     "nmsd",
     "read_scan",

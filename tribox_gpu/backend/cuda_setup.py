@@ -64,7 +64,7 @@ def usable_cupy() -> Any:
 
 
 def gpu_count() -> int:
-    """Zero if CUDA cannot be used; `usable_cupy` says why."""
+    """How many GPUs can be used. If it is zero, `tribox doctor` says why."""
     try:
         return usable_cupy().cuda.runtime.getDeviceCount()
     except DeviceError:

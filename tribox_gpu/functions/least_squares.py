@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Backend, Shape
+from ..backend import Array, Backend, Shape, backend_for
 from ..backend.arrays import real_array, require_shape
 from ..operators.adapters import as_operator
 from ..operators.base import Identity
@@ -24,12 +24,15 @@ class LeastSquares(Smooth):
         self.A = Identity(self.b.shape) if A is None else as_operator(A, "A")
         self.A.require_fit(self.b.shape, self.A.range_shape, "b")
         self.weights = None if weights is None else real_array(weights, "weights")
-        self.heaviest = 1.0
+        self.lightest = self.heaviest = 1.0
         if self.weights is not None:
             require_shape(self.weights.shape, self.b.shape, "weights")
-            self.heaviest = float(self.weights.max())
-            if (lightest := float(self.weights.min())) < 0 or self.heaviest == 0:
-                raise ValueError(f"weights must not be negative or all zero, but lie in [{lightest}, {self.heaviest}]")
+            with backend_for(self.weights):
+                self.lightest, self.heaviest = float(self.weights.min()), float(self.weights.max())
+            if self.lightest < 0 or self.heaviest == 0:
+                raise ValueError(
+                    f"weights must not be negative or all zero: they span {self.lightest} to {self.heaviest}"
+                )
         self.capturable = self.A.capturable
 
     @property
@@ -86,8 +89,7 @@ class LeastSquares(Smooth):
         return self.heaviest * self.A.norm_on(be) ** 2
 
     def cheap_lipschitz(self, be: Backend) -> float:
-        lightest = 1.0 if self.weights is None else float(self.weights.min())
-        return lightest * self.A.cheap_norm(be) ** 2
+        return self.lightest * self.A.cheap_norm(be) ** 2
 
     def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
         if self.is_factored:

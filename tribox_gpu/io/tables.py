@@ -6,7 +6,7 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -20,6 +20,7 @@ from .text import read_text
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "."}
+_NO_NUMBER = re.compile(r"#\S+[!?]|[+-]?inf(inity)?", re.IGNORECASE)  # what stands where a calculation failed
 _TOTALS = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.IGNORECASE)
 _NUMBER = {
     mark: re.compile(
@@ -176,26 +177,26 @@ def _find_header(rows: list[_Row], width: int) -> tuple[_Row | None, int]:
     """The header, and the index of the first row of data. Titles may come before, and a row of units between."""
     numeric = _numeric_columns(rows, width)
 
-    def has_number(cells: list[str]) -> bool:
-        return len(cells) >= width and any(_readings(cells[i]) for i in numeric)
+    def holds(test: Callable[[str], object], row: _Row) -> bool:
+        return len(row.cells) >= width and any(test(row.cells[i]) for i in numeric)
 
-    def is_data(cells: list[str]) -> bool:
-        return has_number(cells) and not any(_is_text(cells[i]) for i in numeric)
+    def filled(row: _Row) -> int:
+        return sum(map(bool, row.cells))
 
-    start = next((i for i, row in enumerate(rows) if is_data(row.cells)), len(rows))
-    heads = [i for i in range(start) if any(map(_is_text, rows[i].cells)) and len(rows[i].cells) >= width - 1]
-    heads = [i for i in heads if width == 1 or (2 * sum(map(bool, rows[i].cells)) >= width and len(rows[i].cells) > 1)]
+    start = next((i for i, row in enumerate(rows) if holds(_readings, row) and not holds(_is_text, row)), len(rows))
+    heads = [i for i in range(start) if any(map(_is_text, rows[i].cells))]
+    if width == 1:  # the last line of text, unless it is rather a damaged first value
+        for i in heads:
+            if _NO_NUMBER.fullmatch(cell := rows[i].cells[0]) or (i > heads[0] and re.search(r"(^|\s)[-+(]?\d", cell)):
+                heads, start = heads[: heads.index(i)], i
+                break
+        return (rows[heads[-1]], heads[-1] + 1) if heads else (None, start)
+    heads = [i for i in heads if len(rows[i].cells) >= max(width - 1, 2) and 2 * filled(rows[i]) >= width]
     if not heads:
         return None, start
-    at = (
-        heads[-1]
-        if width == 1
-        else max(heads, key=lambda i: (not has_number(rows[i].cells), sum(map(bool, rows[i].cells))))
-    )
-    start = at + 1
-    while start < len(rows) and start in heads and not has_number(rows[start].cells):
-        start += 1
-    return rows[at], start
+    at = max(heads, key=lambda i: (not holds(_readings, rows[i]), filled(rows[i])))
+    units = at + 1 < len(rows) and holds(_is_text, rows[at + 1]) and not holds(_readings, rows[at + 1])
+    return rows[at], at + 1 + (units and not holds(_NO_NUMBER.fullmatch, rows[at + 1]))
 
 
 def read_table(
