@@ -114,6 +114,23 @@ def test_zero_and_constant_images_come_back_unchanged(place):
     assert not place.get(tb.reconstruct_ct(place.put(0 * SINOGRAM), GEOMETRY).x).any()
 
 
+@pytest.mark.parametrize("sign", [-1, None])
+def test_a_slice_of_air_converges(sign, rng):
+    noise = 0.01 * rng.standard_normal(SINOGRAM.shape, np.float32)
+    result = tb.reconstruct_ct(sign * abs(noise) if sign else noise, GEOMETRY, 16, 1.0, 0.2, max_iter=3000)
+    assert result.converged
+    assert result.x.max() < 1e-3
+
+
+def test_limits_of_float32_are_reported():
+    with pytest.warns(tb.ConvergenceWarning, match="float32 resolves no more"):
+        result = tb.reconstruct_ct(SINOGRAM, GEOMETRY, 16, 1.0, 0.2, tol=1e-9)
+    assert (result.converged, result.reason) == (False, "stalled")
+    for scale in (1e-25, 1e25):
+        with pytest.raises(ValueError, match="float32's range"):
+            tb.denoise_tv(scale * TRUTH, scale)
+
+
 def test_integers_equal_their_float_cast(place, rng):
     image = rng.integers(0, 256, (9, 8), np.uint8)
     for solve in (lambda x: tb.denoise_tv(x, 20), tb.super_resolve):

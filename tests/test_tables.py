@@ -6,7 +6,8 @@ import pytest
 from helpers import distance
 
 import tribox_gpu as tb
-from tribox_gpu.io.tables import read_angles, read_table
+from tribox_gpu.io.tables import read_table
+from tribox_gpu.scans.angles import read_angles
 from tribox_gpu.scans.settings import load_settings
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*as a title")
@@ -50,8 +51,9 @@ def test_angle_lists(text, tmp_path):
     assert read_angles(path).tolist() == [0, 22.5, 45, 67.5]
 
 
-def test_a_row_of_units_is_no_datum(tmp_path):
-    (path := tmp_path / "t.csv").write_text(CLEAN.replace("\n", "\n,,(mm)\n", 1))
+@pytest.mark.parametrize("units", [",,(mm)", ",-,-"])
+def test_a_row_of_units_is_no_datum(units, tmp_path):
+    (path := tmp_path / "t.csv").write_text(CLEAN.replace("\n", f"\n{units}\n", 1))
     assert read_table(path).text(0) == ["Ann", "Bo", "Cy", "Di"]
 
 

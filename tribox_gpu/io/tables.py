@@ -1,10 +1,9 @@
-"""Delimited tables and lists of numbers. What a file leaves ambiguous is refused, not guessed."""
+"""Delimited tables. What a file leaves ambiguous is refused, not guessed."""
 
 import csv
 import io
 import math
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -15,42 +14,18 @@ import numpy as np
 
 from ..errors import warn
 from ..files import atomic_path
+from .cells import MISSING, is_text, readings
 from .guards import InputError
 from .text import read_text
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "."}
 _NO_NUMBER = re.compile(r"#\S+[!?]|[+-]?inf(inity)?", re.IGNORECASE)  # what stands where a calculation failed
 _TOTALS = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.IGNORECASE)
-_NUMBER = {
-    mark: re.compile(
-        rf"[+-]?((\d+|[1-9]\d?\d?([{other} ']\d\d\d)+)([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?", re.ASCII
-    )
-    for mark, other in (".,", ",.")
-}
 
 
 class _Row(NamedTuple):
     line: int
     cells: list[str]
-
-
-def _plain(cell: str) -> str:
-    return unicodedata.normalize("NFKC", cell).replace("\u2212", "-").rstrip("\u00b0")
-
-
-def _readings(cell: str) -> dict[str, float]:
-    """The cell's value for each decimal mark with which it is a number."""
-    cell = _plain(cell)
-    return {
-        mark: float(re.sub(rf"[^\deE+\-{mark}]", "", cell).replace(",", "."))
-        for mark, pattern in _NUMBER.items()
-        if pattern.fullmatch(cell)
-    }
-
-
-def _is_text(cell: str) -> bool:
-    return cell.lower() not in _MISSING and not _readings(cell)
 
 
 def _split(text: str, delimiter: str) -> list[_Row]:
@@ -73,7 +48,7 @@ def _rows(path: Path, text: str, decimal: str | None) -> tuple[list[_Row], str]:
         if delimiter not in text or (delimiter == "," and decimal == "," and '"' not in text):
             continue
         rows = _split(text, delimiter)
-        numeric = [row for row in rows if any(map(_readings, row.cells))]
+        numeric = [row for row in rows if any(map(readings, row.cells))]
         if delimiter == "," and decimal is None and _is_one_column_with_commas(path, single, rows):
             continue
         if sum(len(row.cells) > 1 for row in numeric) > len(numeric) / 2:
@@ -83,8 +58,8 @@ def _rows(path: Path, text: str, decimal: str | None) -> tuple[list[_Row], str]:
 
 def _is_one_column_with_commas(path: Path, single: list[_Row], split: list[_Row]) -> bool:
     """ "1,5" may be one number or two. Rows of both widths, or the header's width, tell which."""
-    first = next((i for i, row in enumerate(single) if _readings(row.cells[0])), None)
-    if first is None or len(single) != len(split) or sum(_is_text(row.cells[0]) for row in single[first:]) > 1:
+    first = next((i for i, row in enumerate(single) if readings(row.cells[0])), None)
+    if first is None or len(single) != len(split) or sum(is_text(row.cells[0]) for row in single[first:]) > 1:
         return False
     if first and len(split[first - 1].cells) > 1:
         return False
@@ -123,9 +98,9 @@ class Table:
         """The decimal mark, from the cells that can be read in one way only."""
         if self.decimal is None:
             cells = [(row.line, row.cells[i]) for i in self.numeric_columns() for row in self.rows]
-            readings = [(line, cell, _readings(cell)) for line, cell in cells if "," in cell or "." in cell]
-            votes = Counter(next(iter(found)) for _, _, found in readings if len(found) == 1)
-            for line, cell, found in [] if votes else readings:
+            marked = [(line, cell, readings(cell)) for line, cell in cells if "," in cell or "." in cell]
+            votes = Counter(next(iter(found)) for _, _, found in marked if len(found) == 1)
+            for line, cell, found in [] if votes else marked:
                 if found and ("," in cell or self.delimiter == ";"):
                     raise InputError(
                         f"{self.path}, line {line}: {cell!r} may be {found['.']:g} or {found[',']:g}. "
@@ -138,7 +113,7 @@ class Table:
         """Missing values are NaN."""
         mark, values = self._mark(), []
         for line, cells in self.rows:
-            value = math.nan if cells[column].lower() in _MISSING else _readings(cells[column]).get(mark)
+            value = math.nan if cells[column].lower() in MISSING else readings(cells[column]).get(mark)
             if value is None or math.isinf(value):
                 raise InputError(
                     f"{self.path}, line {line}, column {self.names[column]!r}: {cells[column]!r} is not a finite "
@@ -152,7 +127,7 @@ class Table:
         numeric = self.numeric_columns() if self._mark() == "," else []
 
         def pointed(cell: str) -> str:
-            return cell.replace(".", "").replace(",", ".") if "," in _readings(cell) else cell
+            return cell.replace(".", "").replace(",", ".") if "," in readings(cell) else cell
 
         return [[pointed(cell) if i in numeric else cell for i, cell in enumerate(row.cells)] for row in self.rows]
 
@@ -166,9 +141,9 @@ def _numeric_columns(rows: list[_Row], width: int) -> list[int]:
     everywhere = [row.cells for row in rows if len(row.cells) >= width]
 
     def is_numeric(i: int) -> bool:
-        given = [cells[i] for cells in sample if cells[i].lower() not in _MISSING]
-        given = given or [cells[i] for cells in everywhere if cells[i].lower() not in _MISSING]
-        return 2 * sum(map(_is_text, given)) <= len(given) > 0 and not all(map(_is_text, given))
+        given = [cells[i] for cells in sample if cells[i].lower() not in MISSING]
+        given = given or [cells[i] for cells in everywhere if cells[i].lower() not in MISSING]
+        return 2 * sum(map(is_text, given)) <= len(given) > 0 and not all(map(is_text, given))
 
     return [i for i in range(width) if is_numeric(i)]
 
@@ -183,8 +158,8 @@ def _find_header(rows: list[_Row], width: int) -> tuple[_Row | None, int]:
     def filled(row: _Row) -> int:
         return sum(map(bool, row.cells))
 
-    start = next((i for i, row in enumerate(rows) if holds(_readings, row) and not holds(_is_text, row)), len(rows))
-    heads = [i for i in range(start) if any(map(_is_text, rows[i].cells))]
+    start = next((i for i, row in enumerate(rows) if holds(readings, row) and not holds(is_text, row)), len(rows))
+    heads = [i for i in range(start) if any(map(is_text, rows[i].cells))]
     if width == 1:  # the last line of text, unless it is rather a damaged first value
         for i in heads:
             if _NO_NUMBER.fullmatch(cell := rows[i].cells[0]) or (i > heads[0] and re.search(r"(^|\s)[-+(]?\d", cell)):
@@ -194,9 +169,10 @@ def _find_header(rows: list[_Row], width: int) -> tuple[_Row | None, int]:
     heads = [i for i in heads if len(rows[i].cells) >= max(width - 1, 2) and 2 * filled(rows[i]) >= width]
     if not heads:
         return None, start
-    at = max(heads, key=lambda i: (not holds(_readings, rows[i]), filled(rows[i])))
-    units = at + 1 < len(rows) and holds(_is_text, rows[at + 1]) and not holds(_readings, rows[at + 1])
-    return rows[at], at + 1 + (units and not holds(_NO_NUMBER.fullmatch, rows[at + 1]))
+    at = max(heads, key=lambda i: (not holds(readings, rows[i]), filled(rows[i])))
+    below = rows[min(at + 1, len(rows) - 1)]
+    units = (holds(is_text, below) or set(below.cells) - {""} == {"-"}) and not holds(readings, below)
+    return rows[at], at + 1 + (units and not holds(_NO_NUMBER.fullmatch, below))
 
 
 def read_table(
@@ -208,7 +184,7 @@ def read_table(
         rows, delimiter = _rows(path, text, decimal)
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}") from error
-    widths = Counter(len(row.cells) for row in rows if any(map(_readings, row.cells)))
+    widths = Counter(len(row.cells) for row in rows if any(map(readings, row.cells)))
     if not widths:
         raise InputError(f"{path} holds no numbers")
     width = widths.most_common(1)[0][0]
@@ -233,32 +209,11 @@ def read_table(
     return Table(path, [names[i] or str(k + 1) for k, i in enumerate(used)], kept, decimal, delimiter)
 
 
-def read_angles(path: Path) -> np.ndarray:
-    """One column, one row, or the column whose name says angle, theta or degrees."""
-    try:
-        table = read_table(path, only_numbers=True)
-        columns = table.numeric_columns()
-        if len(table.rows) > 1 and len(columns) > 1:
-            columns = [i for i in columns if re.search("angle|theta|deg", table.names[i], re.IGNORECASE)]
-            if len(columns) != 1:
-                raise InputError(f"{path} has the columns {listed(table.names)}: call one of them 'angle'")
-        angles = np.concatenate([table.numbers(i) for i in columns])
-    except InputError as error:  # the ct command has no --decimal
-        raise InputError(
-            re.sub(r"(Add a header row, or g|G)ive --decimal.*", "Use decimal points", str(error))
-        ) from error
-    if np.isnan(angles).any():
-        raise InputError(
-            f"{path}, line {table.rows[np.isnan(angles).argmax() % len(table.rows)].line}, lacks its angle"
-        )
-    return angles
-
-
 def _inert(cell: str | float) -> str:
     """A spreadsheet would run text that starts like a formula. An apostrophe keeps it text."""
     if not isinstance(cell, str):
         return repr(float(cell))
-    return "'" + cell if cell.lstrip()[:1] in tuple("=+-@") and "." not in _readings(cell) else cell
+    return "'" + cell if cell.lstrip()[:1] in tuple("=+-@") and "." not in readings(cell) else cell
 
 
 def write_table(path: Path, names: Sequence[str], rows: Iterable[Sequence[str | float]]) -> None:

@@ -1,6 +1,7 @@
 """Angles as users write them, in degrees."""
 
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,28 @@ from ..backend.arrays import real_array, to_host
 from ..errors import warn
 from ..io.guards import InputError, require_within_limit, suffix
 from ..io.images import read_image
-from ..io.tables import read_angles
+from ..io.tables import listed, read_table
+
+
+def read_angles(path: Path) -> np.ndarray:
+    """One column, one row, or the column whose name says angle, theta or degrees."""
+    try:
+        table = read_table(path, only_numbers=True)
+        columns = table.numeric_columns()
+        if len(table.rows) > 1 and len(columns) > 1:
+            columns = [i for i in columns if re.search("angle|theta|deg", table.names[i], re.IGNORECASE)]
+            if len(columns) != 1:
+                raise InputError(f"{path} has the columns {listed(table.names)}: call one of them 'angle'")
+        angles = np.concatenate([table.numbers(i) for i in columns])
+    except InputError as error:  # the ct command has no --decimal
+        raise InputError(
+            re.sub(r"(Add a header row, or g|G)ive --decimal.*", "Use decimal points", str(error))
+        ) from error
+    if np.isnan(angles).any():
+        raise InputError(
+            f"{path}, line {table.rows[np.isnan(angles).argmax() % len(table.rows)].line}, lacks its angle"
+        )
+    return angles
 
 
 def parse_angles(given: Any, views: int | None = None) -> np.ndarray | None:

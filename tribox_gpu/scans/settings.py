@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 import os
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -142,6 +143,8 @@ def save_record(path: Path, scan: Path, settings: Settings, result: dict[str, An
     values = {"scan": str(scan), **settings.plain()}
     for name in PATHS:
         if isinstance(values.get(name), str) and os.path.exists(values[name]):
-            values[name] = os.path.abspath(values[name])
+            values[name] = os.path.realpath(values[name])
+            with suppress(ValueError):  # on another Windows drive
+                values[name] = os.path.relpath(values[name], path.parent.resolve())
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         tomli_w.dump({"format": FORMAT, **values, "result": result}, file)

@@ -76,6 +76,7 @@ def solve(
         be.small_matrices() if 0 < problem.dense_work() < _SMALL_MATRIX else nullcontext(),
         np.errstate(over="ignore", invalid="ignore"),  # divergence is reported once, with its cause
     ):
+        problem.require_range(be)
         be.require_memory(problem.working_bytes(be), "this problem")
         saved = None if checkpoint is None else Checkpoint(checkpoint, problem, chosen, be)
         x = be.zeros(problem.shape) if first is None else be.clone(first).reshape(problem.shape)
@@ -90,7 +91,7 @@ def solve(
         result = _report(loop, home if data else be.device)
     if result.reason == "interrupted":
         raise Interrupted(result)
-    if result.reason == "max_iter" and tol:
+    if result.reason in ("max_iter", "stalled") and tol:
         warn(_advice(result, tol, chosen is None), ConvergenceWarning)
     return result
 
@@ -143,8 +144,8 @@ def _report(loop: Loop, home: str) -> Result:
 
 def _advice(result: Result, tol: float, automatic: bool) -> str:
     advice = "raise max_iter or tol"
-    if result.x.dtype == np.float32 and tol < 1e-4:
-        advice += ", or pass float64 data, since float32 may not resolve this tol"
+    if result.reason == "stalled":
+        advice = "float32 resolves no more, so raise tol or pass float64 data"
     if not automatic:
         advice += ', or use method="auto"'
     return f"not converged after {result.iterations} iterations (residual {result.residual:.2g}, tol {tol:g}): {advice}"

@@ -13,6 +13,7 @@ from .result import Progress
 
 HISTORY = ("iteration", "objective", "residual", "seconds")
 SAVE_SECONDS = 30.0
+_ROUNDING_LEVEL = 3e-3  # no residual above this is put down to float32
 _RUNAWAY = 1e10  # growth of ||x|| since the first check
 
 
@@ -80,6 +81,8 @@ class Loop:
         self._record(residual)
         if self.stop == "optimality" and self.tol and residual <= self.tol:
             self.reason = "converged"
+        elif self._has_stalled():
+            self.reason = self.reason or "stalled"
         if self.iteration % run.interval == 0 and run.adapt(self.iteration):
             self._graph = None  # it holds the old step sizes
         self.whole = True
@@ -120,6 +123,13 @@ class Loop:
         (self._graph or block)()  # the first block compiles and allocates, which a capture must not
         self._warmed_up = True
         self.iteration += run.interval
+
+    def _has_stalled(self) -> bool:
+        """Whether rounding has taken over: the residual is small, and the run's second half did not lower it."""
+        if self.iteration % 1000 or self.run.be.dtype.itemsize > 4 or self.stop != "optimality" or not self.tol:
+            return False
+        residuals, half = [entry[2] for entry in self.history], len(self.history) // 2
+        return min(residuals[:half], default=math.inf) <= min(*residuals[half:], _ROUNDING_LEVEL)
 
     def _record(self, residual: float) -> None:
         objective = self.run.problem.value_on(self.run.be, self.run.x)

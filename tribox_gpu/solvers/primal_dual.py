@@ -79,6 +79,7 @@ class AdaptivePrimalDual(Iteration):
         be, stiffness = self.be, self.lipschitz or 1.0
         self.f.gradient_into(be, slope := self.spare("force"), self.x)
         size = max(be.norm(self.x), be.norm(slope) / stiffness)
+        self.numbers["largest"] = size  # a yardstick even if x never leaves zero
         shares: list[float | None] = []
         ceiling = stiffness * (0.1 if self.data_block else 10) if self.lipschitz else math.inf
         for block in self.blocks:
@@ -162,9 +163,11 @@ class AdaptivePrimalDual(Iteration):
         """The last step's lengths, divided by the step sizes, are what the optimality conditions lack."""
         be, tau = self.be, self.tau
         size, yardstick = self.sizes()
-        primal = ratio(be.distance(self.ahead, self.x) / tau, max(self._forces(), self.resolution(size, tau)))
-        pairs = zip(self.numbers["balance"], self.blocks, strict=True)
-        return max([primal, *(ratio(self._dual_move(block) / w, 0.1 * yardstick) for w, block in pairs)])
+        worst = ratio(be.distance(self.ahead, self.x) / tau, max(self._forces(), self.resolution(size, tau)))
+        for w, block in zip(self.numbers["balance"], self.blocks, strict=True):
+            scale = max(0.1 * yardstick, self.resolution(be.norm(block.y), w))
+            worst = max(worst, ratio(self._dual_move(block) / w, scale))
+        return worst
 
     def _forces(self) -> float:
         """The size of the priors' pull on x. It alone settles what the data leave open, however weak it is."""

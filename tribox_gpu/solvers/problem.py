@@ -95,6 +95,12 @@ class Problem:
         parts: list[Function | Operator] = [*self.functions, *self.operators]
         return [array for part in parts for array in part.arrays()]
 
+    def require_range(self, be: Backend) -> None:
+        """Vectors as long as an L21 weight are squared, which float32 cannot do at any size."""
+        for function in self.functions if be.dtype.itemsize == 4 else []:
+            if isinstance(function, L21) and function.weight and not 1e-17 < function.weight < 1e17:
+                raise ValueError(f"a weight of {function.weight:g} is out of float32's range: rescale, or use float64")
+
     def dense_work(self) -> int:
         assert self.shape is not None
         sizes = [self.f.dense_work(self.shape), self.g.dense_work(self.shape)]

@@ -16,7 +16,7 @@ class Result:
 
     x: Array
     converged: bool
-    reason: str  # "converged", "max_iter", "callback" or "interrupted"
+    reason: str  # "converged", "max_iter", "stalled", "callback" or "interrupted"
     iterations: int
     objective: float
     gap: float | None  # an upper bound on objective - optimum, where there is one
