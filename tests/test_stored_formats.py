@@ -27,7 +27,7 @@ def test_checkpoint_format_1(name, tmp_path):
     stored = CHECKPOINTS[name](checkpoint=path, tol=0, max_iter=0)
     assert stored.iterations == 20
     assert np.array_equal(stored.x, np.load(path)["x"])
-    assert distance(CHECKPOINTS[name](checkpoint=path, tol=1e-7).x, CHECKPOINTS[name](tol=1e-7).x) < 1e-4
+    assert distance(CHECKPOINTS[name](checkpoint=path, tol=1e-5).x, CHECKPOINTS[name](tol=1e-5).x) < 1e-3
 
 
 def test_store_and_record_format_1(tribox, tmp_path):

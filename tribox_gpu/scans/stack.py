@@ -1,7 +1,6 @@
 """Whole scans, slice by slice."""
 
 import hashlib
-import json
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -15,7 +14,7 @@ from ..errors import warn
 from ..io.guards import InputError
 from ..solvers.console import Bar
 from .recipe import Recipe, calibrate, load_support
-from .settings import settings_from
+from .settings import Settings, settings_from
 from .source import Scan, open_scan
 from .stores import Store, open_store
 from .workers import Job, connect, in_process, on_cluster, pick_device
@@ -45,7 +44,8 @@ def _asked(scan: Scan) -> dict[str, Any]:
     }
     rows = f"{scan.rows.start}:{scan.rows.stop}:{scan.rows.step}"
     asked = scan.settings.replace(flat=None, dark=None, array=None, rows=rows, **hashes).plain()
-    return json.loads(json.dumps(asked | {"bins": scan.geometry.bins}))
+    defaults = Settings().plain()  # left out, so that a setting added later does not orphan a store
+    return {name: value for name, value in asked.items() if value != defaults.get(name)} | {"bins": scan.geometry.bins}
 
 
 def _refusal(store: Store, what: str) -> InputError:
@@ -59,7 +59,11 @@ def _recipe_for(scan: Scan, store: Store, force: bool, device: str, say: Callabl
         resolved = {name: value for name, value in recipe.settings.plain().items() if name in _RESOLVED}
         store.begin({"asked": asked, "resolved": resolved, "calibration": [row, scan.read(row).digest()]})
         return recipe
-    if changed := sorted(key for key in asked | manifest["asked"] if asked.get(key) != manifest["asked"].get(key)):
+    stored, found = manifest["asked"], manifest["resolved"]  # a run's record asks for the values that it found
+    differing = (
+        key for key in asked | stored if asked.get(key) not in (stored.get(key), found.get(key, stored.get(key)))
+    )
+    if changed := sorted(differing):
         raise _refusal(store, f"other settings ({', '.join(changed)})")
     row, digest = manifest["calibration"]
     if scan.read(row).digest() != digest:
