@@ -2,7 +2,7 @@
 
 import sys
 from collections import Counter
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import pytest
@@ -209,3 +209,13 @@ def test_astras_cuda_failures_are_raised(gpu, astra_on_gpu, direction):
     with pytest.raises(Exception, match=r"(?i)cuda|gpu|failed to run") as failure:
         getattr(A, direction)(gpu.cupy.asarray(TRUTH if direction == "__call__" else SINOGRAM))
     assert failure.traceback[-1].name.endswith("run")
+
+
+@needs_astra
+def test_cuda_13s_fft_is_loaded_before_astra(monkeypatch):
+    asked, cuda = [], ModuleType("cupy.cuda")
+    cuda.__getattr__ = asked.append
+    monkeypatch.setitem(sys.modules, "cupy.cuda", cuda)
+    monkeypatch.setattr("importlib.metadata.version", lambda name: "14")
+    astra_calls.load.__wrapped__()
+    assert "cufft" in asked

@@ -30,7 +30,7 @@ def load() -> Any:
         raise ImportError('this engine needs ASTRA: run pip install astra-toolbox, or use engine="native"')
     with suppress(ImportError):  # ASTRA loads CUDA 12's cuFFT, which would then hide CUDA 13's from CuPy
         version("cupy-cuda13x")
-        importlib.import_module("cupy.cuda.cufft")
+        from cupy.cuda import cufft  # noqa: F401  (only this form makes CuPy look for pip's libraries)
     return importlib.import_module("astra")
 
 
