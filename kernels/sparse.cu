@@ -17,16 +17,23 @@ TB_KERNEL sliced_product(Out<T> out, In<T> x, In<Index> starts, In<int> order, I
 template <class T>
 TB_KERNEL windowed_product(Out<T> out, In<T> x, In<Index> starts, In<int> windows, In<unsigned char> offsets,
                            In<float> values, Index steps, Index rows) {
-    for_each_pack<T>((rows + SLICE - 1) / SLICE, SLICE, steps * SLICE / rows, [=](Index slice, Index lane) {
-        Pack<T> sum = splat<T>(0);
-        Index row = slice * SLICE + lane, end = starts[slice + 1];
+    constexpr int packs = SLICE / LANES<T> < BATCH ? SLICE / LANES<T> : BATCH, width = packs * LANES<T>;
+    Index slices = (rows + SLICE - 1) / SLICE;
+    for_each_pack<T>(slices, SLICE / packs, packs * steps / slices, [=](Index slice, Index first) {
+        Pack<T> sum[packs] = {};
+        Index lane = first / LANES<T> * width, end = starts[slice + 1];
         for (Index step = starts[slice]; step < end; ++step) {
             Index k = step * SLICE + lane;
             expect(values, k + 64 * SLICE);
             expect(offsets, k + 64 * SLICE);
-            sum = madd(load<T>(values + k), pick<T>(x + windows[step], load_offsets<T>(offsets + k)), sum);
+            TB_UNROLL
+            for (int p = 0; p < packs; ++p, k += LANES<T>)
+                sum[p] = madd(load<T>(values + k), pick<T>(x + windows[step], load_offsets<T>(offsets + k)), sum[p]);
         }
-        store<T>(out + row, sum, rows - row);
+        for (int p = 0; p < packs; ++p) {
+            Index row = slice * SLICE + lane + p * LANES<T>;
+            store<T>(out + row, sum[p], rows - row);
+        }
     });
 }
 

@@ -31,6 +31,9 @@ template <class T> TB_INLINE Pack<T> counting_from(T first) {
 template <class T, class S> TB_INLINE Pack<T> load(const S* from) {
     typename Vector<S, LANES<T>>::type values;
     std::memcpy(&values, from, sizeof values);
+#if defined(__AVX512F__)  // GCC would convert the two halves apart
+    if constexpr (sizeof(S) < sizeof(T)) return _mm512_cvtps_pd(values);
+#endif
     return __builtin_convertvector(values, Pack<T>);
 }
 

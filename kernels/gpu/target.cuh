@@ -27,6 +27,7 @@ template <int D, class F> TB_INLINE void for_each_pixel(Index rows, Index column
 }
 
 constexpr int BATCH = 1;
+template <class T> constexpr int LANES = 1;
 template <class T> using Pack = T;
 template <class T> using Ints = int;
 
