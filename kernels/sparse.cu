@@ -41,10 +41,13 @@ TB_KERNEL windowed_product(Out<T> out, In<T> x, In<Index> starts, In<int> window
 template <class T>
 TB_KERNEL axis_product(Out<T> out, In<T> x, In<int> columns, In<T> values, Index taps, Index length, Index rows,
                        Index inner, Index n) {
-    for_each_task(n, n * taps, [=](Index i) {
-        Index line = i / inner, row = line % rows, first = line / rows * length * inner + i % inner;
+    auto element = [=](Index outer, Index row, Index within) {
+        Index first = outer * length * inner + within;
         T sum = 0;
         for (Index k = row * taps; k < (row + 1) * taps; ++k) sum += values[k] * x[first + columns[k] * inner];
-        out[i] = sum;
-    });
+        out[(outer * rows + row) * inner + within] = sum;
+    };
+    // Either way the divisions stay out of the CPU's inner loop.
+    if (inner == 1) for_each_cell(n / rows, rows, [=](Index outer, Index row) { element(outer, row, 0); });
+    else for_each_cell(n / inner, inner, [=](Index line, Index within) { element(line / rows, line % rows, within); });
 }

@@ -8,12 +8,12 @@ import math
 
 import numpy as np
 
-from ..backend import Array, Backend
+from ..backend import Array
 from ..functions.base import Function, Zero
 from ..functions.constraints import Box
 from ..functions.least_squares import LeastSquares
 from ..functions.penalties import Norm
-from ..operators.base import Identity, sum_adjoints
+from ..operators.base import Identity
 from .iteration import Iteration
 from .problem import Term
 
@@ -22,7 +22,7 @@ def duality_gap(run: Iteration, objective: float) -> float | None:
     be, f, g = run.be, run.f, run.g
     if not isinstance(f, LeastSquares) or not all(B.matched for B in run.problem.operators):
         return None
-    pairs = [(term, _feasible(be, term.h, y)) for term, y in zip(run.terms, run.duals(), strict=True)]
+    pairs = list(zip(run.terms, run.duals(), strict=True))
     if isinstance(g, Zero) and not f.is_distance:  # a norm of x itself can take g's part
         slack = next((p for p in pairs if isinstance(p[0].h, Norm) and isinstance(p[0].B, Identity)), None)
         if slack is not None:
@@ -37,17 +37,15 @@ def duality_gap(run: Iteration, objective: float) -> float | None:
     return max(objective - bound, 0.0) + float(rounding)
 
 
-def _feasible(be: Backend, h: Function, y: Array) -> Array:
-    if not isinstance(h, Norm):
-        return y
-    h.project(be, inside := be.zeros(y.shape), y, h.weight)
-    return inside
-
-
 def _force(run: Iteration, pairs: list[tuple[Term, Array]]) -> Array:
-    force = run.be.zeros(run.x.shape)
-    if pairs:
-        sum_adjoints(run.be, force, [(term.B, y) for term, y in pairs], run.spare("range"))
+    """The sum of B'y, with each norm's y brought into its ball. That makes its conjugate zero, at any smaller scale."""
+    be, force, part = run.be, run.be.zeros(run.x.shape), run.spare("force")
+    for (h, B), y in pairs:
+        if isinstance(h, Norm):
+            h.project(be, inside := be.scratch("range", y.shape), y, h.weight)
+            y = inside
+        B.adjoint_into(be, part, y)
+        be.combine(force, 1.0, force, 1.0, part)
     return force
 
 
@@ -84,5 +82,5 @@ def _with_operator(
             be.combine(force, 1.0, force, -shift, lift)
     else:
         return None
-    conjugates = [term.h.conjugate_on(be, y if shrink == 1 else shrink * y) for term, y in [(data, u), *pairs]]
+    conjugates = [h.conjugate_on(be, shrink * y) for (h, _), y in [(data, u), *pairs] if not isinstance(h, Norm)]
     return [g.conjugate_on(be, force), *conjugates], size
