@@ -202,7 +202,7 @@ def plot(path: Path, races: list[Race]) -> None:
 def main() -> None:
     parts = {part.__name__: part for part in (ct, sr, denoise, lasso, projection)}
     flags = parser(__doc__, list(parts))
-    flags.add_argument("--cap", type=float, default=180, help="seconds after which a peer is stopped")
+    flags.add_argument("--cap", type=float, default=130, help="seconds after which a peer is stopped")
     flags.add_argument("--image", type=Path, help="an MR slice of at least 216 x 180 (default: matplotlib's)")
     given = flags.parse_args()
     outcomes = [parts[name](given) for name in given.only]
