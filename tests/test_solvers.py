@@ -263,6 +263,7 @@ def test_callback_sees_every_iterate_and_can_stop():
 
 
 def test_ctrl_c_leaves_the_iterate():
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
     with pytest.raises(KeyboardInterrupt) as stop:
         tb.solve(tv_problem(), callback=lambda state: state.iteration == 12 and os.kill(os.getpid(), signal.SIGINT))
     result = stop.value.result

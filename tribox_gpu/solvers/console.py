@@ -31,7 +31,7 @@ class Bar:
         if self._bar is None and self._wanted and time.perf_counter() >= self._from:
             from tqdm import tqdm
 
-            self._bar = tqdm(total=self._total, initial=done, unit=self._unit, leave=False)
+            self._bar = tqdm(total=self._total, initial=done, unit=self._unit, postfix=note, leave=False)
         if self._bar is not None:
             self._bar.set_postfix_str(note, refresh=False)
             self._bar.update(done - self._bar.n)
