@@ -40,6 +40,11 @@ def move(array: Array, device: str) -> Array:
         return cupy.asarray(array)
 
 
+def is_boolean(value: object) -> bool:
+    """Python's, NumPy's or CuPy's."""
+    return getattr(value, "dtype", type(value)) in (bool, "bool")
+
+
 def working_dtype(dtype: Any) -> np.dtype:
     dtype = np.dtype(dtype)
     return np.dtype(np.float64 if dtype.kind == "f" and dtype.itemsize >= 8 else np.float32)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..backend import Array, Backend, Shape, backend_for
-from ..backend.arrays import number, real_array
+from ..backend.arrays import is_boolean, number, real_array
 from ..operators.adapters import call_user
 
 
@@ -115,7 +115,7 @@ class UserFunction(Smooth):
 
     def value_on(self, be: Backend, x: Array) -> float:
         value = getattr(self.source, "value", self.source)(x.copy())
-        if getattr(value, "dtype", type(value)) in (bool, "bool"):  # PyProximal's sets say whether x is inside
+        if is_boolean(value):  # PyProximal's sets say whether x is inside
             return 0.0 if value else float("inf")
         return float(value)
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from ..backend.arrays import is_boolean
 from ..errors import DivergenceError
 from .checkpoint import Checkpoint
 from .console import Bar, DeferredInterrupt
@@ -107,7 +108,7 @@ class Loop:
                 self.reason = "converged"
         if self.callback is not None:
             answer = self.callback(Progress(run, self.iteration))
-            if getattr(answer, "dtype", type(answer)) in (bool, "bool") and answer:
+            if is_boolean(answer) and answer:
                 self.reason = self.reason or "callback"
 
     def _replay(self) -> None:

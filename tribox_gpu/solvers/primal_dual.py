@@ -35,6 +35,11 @@ class _Block:
     norm: float
     moved: Array  # partial sums of the last measured step's squared length
 
+    @property
+    def in_place(self) -> bool:
+        """Whether one kernel takes the whole dual step, relaxation included."""
+        return self.term.is_tv or isinstance(self.term.h, LeastSquares)
+
 
 class AdaptivePrimalDual(Iteration):
     name = "adaptive primal-dual"
@@ -136,7 +141,7 @@ class AdaptivePrimalDual(Iteration):
         """y moves, by the relaxation, towards prox_{sigma h*}(y + sigma K ahead)."""
         be, (h, K), y, rho = self.be, block.term, block.y, self.relaxation
         image = be.scratch("range", y.shape)
-        if block.term.is_tv or isinstance(h, LeastSquares):  # one kernel, in place
+        if block.in_place:
             before = image if block.term.is_tv else be.scratch("residual", y.shape)
             if measure:
                 be.copy(before, y)
@@ -156,8 +161,7 @@ class AdaptivePrimalDual(Iteration):
 
     def _dual_move(self, block: _Block) -> float:
         """The length of the last measured dual step before relaxation."""
-        in_place = block.term.is_tv or isinstance(block.term.h, LeastSquares)
-        return math.sqrt(float(block.moved.sum())) / (self.relaxation if in_place else self.relaxation - 1)
+        return math.sqrt(float(block.moved.sum())) / (self.relaxation if block.in_place else self.relaxation - 1)
 
     def residual(self) -> float:
         """The last step's lengths, divided by the step sizes, are what the optimality conditions lack."""
