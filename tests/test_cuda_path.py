@@ -7,7 +7,7 @@ from types import ModuleType, SimpleNamespace
 import numpy as np
 import pytest
 from helpers import distance, small_scan
-from simulated_gpu import DeviceFault, SimulatedGpu
+from simulated_gpu import DeviceFault, SimulatedGpu, arrays
 
 import tribox_gpu as tb
 from tribox_gpu.backend import open_backend, sources
@@ -126,6 +126,12 @@ def test_simulator_freezes_scalars_and_keeps_cupys_rules(gpu):
             with pytest.raises(TypeError):
                 mixing()
     assert not gpu.real or not hasattr(gpu.cupy, "errstate")
+
+
+def test_simulated_arrays_answer_only_to_cupys_names(gpu):
+    x = gpu.cupy.ones(3)
+    assert not [name for name in ("matvec", "adjoint", "mask", "tobytes_of") if hasattr(x, name)]
+    assert not [name for name in arrays.MEMBERS if gpu.real and not hasattr(gpu.real.ndarray, name)]
 
 
 def test_command_uses_the_gpu_and_says_which(gpu, tribox):

@@ -6,6 +6,11 @@ import weakref
 import numpy as np
 
 _PLAIN = {"shape", "dtype", "size", "ndim", "itemsize", "nbytes", "flags"}
+# What an array answers to besides, with or without CuPy installed. A test holds these to CuPy's own.
+MEMBERS = {
+    "T", "all", "any", "argmax", "argmin", "astype", "clip", "copy", "cumsum", "dot", "fill", "max", "mean", "min",
+    "ravel", "reshape", "round", "std", "sum", "swapaxes", "transpose", "var",
+}  # fmt: skip
 
 
 class DeviceFault(RuntimeError):
@@ -26,7 +31,7 @@ class ndarray:
     def __getattr__(self, name):
         if name in _PLAIN:
             return getattr(self.host, name)
-        if name.startswith("__") or (self.gpu.real and not hasattr(self.gpu.real.ndarray, name)):
+        if name not in MEMBERS:
             raise AttributeError(f"a CuPy array has no {name}")
         if name == "T":
             return apply(self.gpu, np.transpose, self)
