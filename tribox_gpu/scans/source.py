@@ -13,9 +13,10 @@ import numpy as np
 from ..backend.arrays import count, require_finite
 from ..io.containers import Stored, describe, in_memory, open_arrays
 from ..io.guards import InputError, require_within_limit
-from ..operators.geometry import FanBeam, Geometry, ParallelBeam
+from ..tomography.geometry import FanBeam, Geometry, ParallelBeam
 from .angles import parse_angles, require_degrees
-from .formats import Found, find_scan
+from .formats import find_scan
+from .formats.found import Found
 from .settings import Settings, as_slice
 
 _BAND_ROWS, _BAND_BYTES = 16, 2**28  # files are mostly stored view by view, so neighbouring rows are read together

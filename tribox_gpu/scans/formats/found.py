@@ -1,0 +1,51 @@
+"""What a format's reader hands back."""
+
+import math
+from dataclasses import dataclass, field
+from typing import TypedDict
+
+import numpy as np
+
+from ...io.containers import Stored
+
+METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "\u00b5m": 1e-6, "micron": 1e-6, "microns": 1e-6, "nm": 1e-9}
+Arrays = dict[str, Stored]
+
+
+class Known(TypedDict, total=False):
+    """The settings that a file can bring."""
+
+    beam: str
+    data: str
+    axes: str
+    angles: np.ndarray  # in degrees
+    unit: str
+    bin_width: float
+    source_origin: float
+    origin_detector: float
+    shape: int
+    pixel_size: float
+
+
+@dataclass
+class Found:
+    frames: Stored
+    known: Known = field(default_factory=lambda: Known())
+    flat: Stored | None = None
+    dark: Stored | None = None
+
+    def convert(self, unit: str | None) -> None:
+        """The file's lengths, in the unit that the user works in."""
+        if unit not in METRES or self.known.get("unit") not in METRES:
+            return
+        for name in ("bin_width", "source_origin", "origin_detector", "pixel_size"):
+            if name in self.known:
+                self.known[name] *= METRES[self.known["unit"]] / METRES[unit]
+
+
+def degrees(angles: Stored, assume_degrees: bool) -> np.ndarray:
+    """Without a stated unit, angles within one turn in radians are radians: no scan covers only six degrees."""
+    values = angles.read().astype(np.float64).ravel()
+    unit = angles.attributes.get("units", "deg" if assume_degrees else "").lower()
+    radians = unit.startswith("rad") if unit else values.size > 1 and np.ptp(values) <= math.tau + 1e-3
+    return np.rad2deg(values) if radians else values
