@@ -14,7 +14,7 @@ import numpy as np
 
 import tribox_gpu as tb
 from tribox_gpu.io.figures import new_figure, save_figure
-from tribox_gpu.operators import astra_calls
+from tribox_gpu.tomography.projectors import astra_calls
 
 from . import rivals
 from .common import ct_problem, ct_scan, degraded, distance, lasso_data, mr_image, parser, publish, seconds

@@ -11,10 +11,10 @@ from simulated_gpu import DeviceFault, SimulatedGpu, arrays
 
 import tribox_gpu as tb
 from tribox_gpu.backend import open_backend, sources
-from tribox_gpu.operators import astra_calls
 from tribox_gpu.selftest import kernel_error
 from tribox_gpu.solvers.loop import Loop
 from tribox_gpu.solvers.primal_dual import AdaptivePrimalDual
+from tribox_gpu.tomography.projectors import astra_calls
 
 GEOMETRY, TRUTH, SINOGRAM = small_scan()
 needs_astra = pytest.mark.skipif(not astra_calls.installed(), reason="needs ASTRA")

@@ -9,8 +9,8 @@ from helpers import as_matrix, degrade, differences, disc_image, disc_sinogram, 
 from scipy.sparse.linalg import aslinearoperator
 
 import tribox_gpu as tb
-from tribox_gpu.operators import astra_calls
 from tribox_gpu.operators.adapters import as_operator
+from tribox_gpu.tomography.projectors import astra_calls
 
 needs_astra = pytest.mark.skipif(not astra_calls.installed(), reason="needs ASTRA")
 ENGINES = ["native", pytest.param("matrix", marks=needs_astra), pytest.param("astra", marks=needs_astra)]

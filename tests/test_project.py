@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -6,7 +7,7 @@ import tribox_gpu as tb
 from tribox_gpu.cli import build_parser
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["backend", "operators", "functions", "solvers", "tomography", "models", "io", "scans", "cli"]
+LAYERS = ["backend", "operators", "functions", "solvers", "models", "tomography", "io", "scans", "cli"]
 
 
 def test_every_public_name_and_flag_is_documented():
@@ -24,11 +25,44 @@ def test_links_between_pages_lead_somewhere():
             assert (page.parent / target).exists(), (page.name, target)
 
 
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+def import_graph():
+    """For each module, the package's modules that it imports anywhere, also inside functions."""
+    paths = {module_name(path): path for path in (ROOT / "tribox_gpu").rglob("*.py")}
+    graph = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names} & paths.keys()
+            elif isinstance(node, ast.ImportFrom):
+                package = path.relative_to(ROOT).parts[: -node.level] if node.level else ()
+                source = ".".join([*package, *filter(None, [node.module])])
+                targets = (f"{source}.{alias.name}" for alias in node.names)
+                graph[name] |= {target if target in paths else source for target in targets} & paths.keys()
+    return graph
+
+
 def test_layers_import_only_from_below():
-    for rank, layer in enumerate(LAYERS):
-        for path in (ROOT / "tribox_gpu" / layer).glob("*.py"):
-            imports = [
-                node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)
-            ]
-            used = {node.module.split(".")[0] for node in imports if node.level == 2 and node.module}
-            assert not used & set(LAYERS[rank:]), path
+    def rank(name):
+        layer = [*name.split("."), ""][1]
+        return LAYERS.index(layer) if layer in LAYERS else None
+
+    graph = import_graph()
+    assert "tribox_gpu.solvers.driver" in graph["tribox_gpu.tomography.model"]
+    for name, used in graph.items():
+        if rank(name) is not None:
+            assert [other for other in used if (rank(other) or 0) > rank(name)] == [], name
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = import_graph()
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_the_general_layers_know_nothing_of_ct():
+    for layer in ("operators", "functions", "solvers", "models"):
+        for path in (ROOT / "tribox_gpu" / layer).rglob("*.py"):
+            assert not re.findall(r"(?i)projector|sinogram|astra|\bCT\b", path.read_text("utf-8")), path

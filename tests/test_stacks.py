@@ -15,9 +15,9 @@ import zarr
 from helpers import counts_stack, distance
 
 import tribox_gpu as tb
-from tribox_gpu.operators import projector
 from tribox_gpu.scans import recipe, workers
 from tribox_gpu.scans.stores import open_store
+from tribox_gpu.tomography.projectors import projector
 
 COUNTS, DEGREES, TRUTH = counts_stack(8)
 SETTINGS = {"beam": "parallel", "angles": "0:180:7.5", "engine": "native", "device": "cpu"}

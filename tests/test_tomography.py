@@ -3,7 +3,7 @@ import pytest
 from helpers import disc_image, disc_sinogram, distance, small_scan
 
 import tribox_gpu as tb
-from tribox_gpu.models import ct
+from tribox_gpu.tomography import model as ct
 from tribox_gpu.tomography.phantom import paper_geometry, simulate
 
 

@@ -8,23 +8,23 @@ from .functions.constraints import Box, NonNegative
 from .functions.least_squares import LeastSquares
 from .functions.penalties import L1, L21, Nuclear
 from .metrics import global_ssim, nmsd, snr_db
-from .models.ct import reconstruct_ct
 from .models.denoise import denoise_tv
 from .models.lasso import fused_lasso
 from .models.super_resolution import super_resolve
-from .operators.base import Stack
-from .operators.geometry import FanBeam, ParallelBeam
+from .operators.algebra import Stack
 from .operators.gradient import Gradient
-from .operators.projector import Projector
 from .operators.resample import Blur, Downsample
 from .solvers.driver import solve
 from .solvers.paper import DualForwardBackward, DualThreeOperator, PrimalDualForwardBackward, PrimalDualThreeOperator
 from .solvers.problem import Problem
 from .solvers.result import Interrupted, Result
 from .tomography.fbp import fbp
+from .tomography.geometry import FanBeam, ParallelBeam
+from .tomography.model import reconstruct_ct
 from .tomography.offset import find_offset
 from .tomography.phantom import shepp_logan
 from .tomography.prepare import Sinogram, bin_detector, line_integrals, select_views, suppress_rings
+from .tomography.projectors.projector import Projector
 
 if TYPE_CHECKING:
     from .scans.recipe import read_scan

@@ -7,15 +7,15 @@ import numpy as np
 
 from .backend import open_backend, plain, sources
 from .backend.arrays import to_host
-from .models.ct import reconstruct_ct
 from .models.denoise import denoise_tv
 from .models.lasso import fused_lasso
 from .models.super_resolution import super_resolve
 from .operators import layouts
-from .operators.engines import NativeEngine, framed_size
-from .operators.geometry import FanBeam
-from .operators.projector import Projector
+from .tomography.geometry import FanBeam
+from .tomography.model import reconstruct_ct
 from .tomography.phantom import paper_geometry, shepp_logan, simulate
+from .tomography.projectors.engines import NativeEngine, framed_size
+from .tomography.projectors.projector import Projector
 
 _SCRATCH = ("work",)  # arguments whose content afterwards means nothing
 

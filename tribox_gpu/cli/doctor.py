@@ -13,8 +13,8 @@ from .. import __version__
 from ..backend import open_backend, sources
 from ..backend.cuda_setup import compile_offline, gpu_count, gpu_name, usable_cupy
 from ..errors import DeviceError
-from ..operators import astra_calls
 from ..selftest import kernel_error, solve_errors
+from ..tomography.projectors import astra_calls
 from .common import say
 
 _PACKAGES = ("numpy", "scipy", "astra-toolbox", "cupy", "cupy-cuda12x", "cupy-cuda13x")

@@ -1,4 +1,4 @@
-"""The linear operator, and operators made of other operators."""
+"""What the solvers ask of a linear operator."""
 
 import math
 from abc import ABC, abstractmethod
@@ -25,7 +25,7 @@ class Operator(ABC):
     capturable = True  # both products only launch kernels
     opaque = False  # it holds code of the user's, so `identity` does not tell all
     dense_work = 0  # elements of the largest matrix that goes to BLAS
-    __array_ufunc__ = None  # so that `matrix @ operator` comes here
+    engine: str | None = None  # how it is applied, where there is a choice
 
     def __init__(self, domain_shape: Shape, range_shape: Shape, norm: float | None = None) -> None:
         self.domain_shape, self.range_shape = domain_shape, range_shape
@@ -53,26 +53,11 @@ class Operator(ABC):
         with open_backend(device_of(*self.arrays()), "float64") as be:
             return self.norm_on(be)
 
-    def __matmul__(self, other: Any) -> Any:
-        from .adapters import as_operator
-
-        if hasattr(other, "dtype") and tuple(getattr(other, "shape", ())) == self.domain_shape:
-            return self(other)
-        return self.after(as_operator(other, "the right operand"))
-
-    def __rmatmul__(self, other: Any) -> "Operator":
-        from .adapters import as_operator
-
-        return as_operator(other, "the left operand").after(self)
-
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.domain_shape} -> {self.range_shape})"
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_on_device": {}}
-
-    def after(self, inner: "Operator") -> "Operator":
-        return Composition(self, inner)
 
     def norm_on(self, be: Backend) -> float:
         if self._norm is None:
@@ -131,81 +116,11 @@ class Identity(Operator):
     def forward_into(self, be: Backend, out: Array, x: Array) -> None:
         be.copy(out, x)
 
-    adjoint_into = forward_into  # type: ignore[assignment]
+    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
+        be.copy(out, y)
 
     def identity(self) -> list[Any]:
         return ["identity", self.domain_shape]
-
-
-class _Compound(Operator):
-    def __init__(self, parts: Sequence[Operator], domain_shape: Shape, range_shape: Shape) -> None:
-        super().__init__(domain_shape, range_shape)
-        self.parts = tuple(parts)
-        self.matched = all(part.matched for part in parts)
-        self.opaque = any(part.opaque for part in parts)
-        self.flat = any(part.flat for part in parts)
-        self.capturable = all(part.capturable for part in parts)
-        self.dense_work = max(part.dense_work for part in parts)
-
-    def identity(self) -> list[Any]:
-        return [type(self).__name__, *(item for part in self.parts for item in part.identity())]
-
-    def arrays(self) -> list[Array]:
-        return [array for part in self.parts for array in part.arrays()]
-
-    def working_bytes(self, be: Backend) -> float:
-        return sum(part.working_bytes(be) + math.prod(part.range_shape) * be.dtype.itemsize for part in self.parts)
-
-
-class Composition(_Compound):
-    def __init__(self, outer: Operator, inner: Operator) -> None:
-        (outer if outer.flat else inner).require_fit(inner.range_shape, outer.domain_shape, f"the output of {inner}")
-        super().__init__((outer, inner), inner.domain_shape, outer.range_shape)
-
-    def forward_into(self, be: Backend, out: Array, x: Array) -> None:
-        outer, inner = self.parts
-        inner.forward_into(be, between := be.scratch(self, inner.range_shape), x)
-        outer.forward_into(be, out, between)
-
-    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
-        outer, inner = self.parts
-        outer.adjoint_into(be, between := be.scratch(self, inner.range_shape), y)
-        inner.adjoint_into(be, out, between)
-
-
-def common_domain(operators: Sequence[Operator]) -> Shape:
-    """The shape that all accept: a matrix goes along with an operator on images."""
-    shape = max(operators, key=lambda operator: (len(operator.domain_shape), not operator.flat)).domain_shape
-    for operator in operators:
-        operator.require_fit(operator.domain_shape, shape, f"the domain of {operator}")
-    return shape
-
-
-class Stack(_Compound):
-    """Several operators on one input. Their outputs are flattened and joined."""
-
-    def __init__(self, operators: Sequence[Any]) -> None:
-        from .adapters import as_operator
-
-        parts = [as_operator(operator, "each part of a Stack") for operator in operators]
-        if not parts:
-            raise ValueError("a Stack needs at least one operator")
-        super().__init__(parts, common_domain(parts), (sum(math.prod(part.range_shape) for part in parts),))
-
-    def _pieces(self, joined: Array) -> list[tuple[Operator, Array]]:
-        pieces, start = [], 0
-        for part in self.parts:
-            end = start + math.prod(part.range_shape)
-            pieces.append((part, joined.reshape(-1)[start:end].reshape(part.range_shape)))
-            start = end
-        return pieces
-
-    def forward_into(self, be: Backend, out: Array, x: Array) -> None:
-        for part, piece in self._pieces(out):
-            part.forward_into(be, piece, x)
-
-    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
-        sum_adjoints(be, out, self._pieces(y), be.scratch(self, self.domain_shape))
 
 
 def sum_adjoints(be: Backend, out: Array, pairs: Sequence[tuple[Operator, Array]], spare: Array) -> None:

@@ -6,10 +6,10 @@ from typing import Any
 
 from ..backend import Array, Backend
 from ..backend.arrays import as_shape
-from .base import Operator
+from .algebra import Composable
 
 
-class Gradient(Operator):
+class Gradient(Composable):
     """Forward differences of a 1D to 3D array, zero at the end of each axis. `result[k]` runs along axis k."""
 
     def __init__(self, shape: int | Sequence[int]) -> None:

@@ -65,7 +65,7 @@ def sliced(csr: Any) -> Layout:
 
 
 def windowed(csr: Any) -> Layout | None:
-    """For float32 matrices whose neighbouring rows use neighbouring columns, as a projector's do; else None.
+    """For float32 matrices whose neighbouring rows use neighbouring columns; else None.
 
     A step's entries all lie in one window of 32 columns, so each needs a one-byte index and no gather.
     """

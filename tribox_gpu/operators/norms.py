@@ -1,14 +1,19 @@
 """Estimates of an operator's norm that err upwards, since a low one makes a solver diverge."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
 from ..backend import Array, Backend, Shape
 
-if TYPE_CHECKING:
-    from .base import Operator
+
+class LinearMap(Protocol):
+    domain_shape: Shape
+    range_shape: Shape
+
+    def forward_into(self, be: Backend, out: Array, x: Array) -> None: ...
+    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None: ...
 
 
 def probe(be: Backend, shape: Shape, seed: int = 0) -> Array:
@@ -16,7 +21,7 @@ def probe(be: Backend, shape: Shape, seed: int = 0) -> Array:
     return be.array(np.random.default_rng(seed).standard_normal(shape, np.float32))
 
 
-def lanczos_norm(operator: "Operator", be: Backend) -> float:
+def lanczos_norm(operator: LinearMap, be: Backend) -> float:
     """Lanczos on A'A from a random start.
 
     Either the top Ritz value converges, and its residual is added, or 60 steps are taken and 2% is added.
@@ -46,7 +51,7 @@ def lanczos_norm(operator: "Operator", be: Backend) -> float:
     return math.sqrt(1.02 * top)
 
 
-def nonnegative_norm(operator: "Operator", be: Backend) -> float:
+def nonnegative_norm(operator: LinearMap, be: Backend) -> float:
     """Power iteration for a matrix without negative entries, where max(A'Av / v) is an upper bound (Collatz)."""
     xp = be.xp
     v, w, image = be.zeros(operator.domain_shape) + 1, be.zeros(operator.domain_shape), be.zeros(operator.range_shape)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backend import Array, Backend
 from ..backend.arrays import as_shape, count, number, per_axis
+from .algebra import Composable
 from .base import Operator
 
 
@@ -32,7 +33,7 @@ def _axis_norm(matrix: Any) -> float:
     return math.sqrt(eigvals_banded(bands, lower=True, select="i", select_range=(size - 1, size - 1))[0] * (1 + 1e-12))
 
 
-class Separable(Operator):
+class Separable(Composable):
     """The Kronecker product of sparse matrices, one for each axis. Its norm is the product of theirs."""
 
     def __init__(self, matrices: Sequence[Any]) -> None:
@@ -40,7 +41,7 @@ class Separable(Operator):
         rows, columns = zip(*(matrix.shape for matrix in matrices), strict=True)
         super().__init__(columns, rows)
 
-    def after(self, inner: Operator) -> Operator:
+    def after(self, inner: Operator) -> Composable:
         if isinstance(inner, Separable) and inner.range_shape == self.domain_shape:
             return Separable([a @ b for a, b in zip(self.matrices, inner.matrices, strict=True)])
         return super().after(inner)

@@ -10,14 +10,14 @@ import numpy as np
 from ..backend import Array, open_backend
 from ..errors import warn
 from ..io.images import Image, read_image
-from ..models.ct import CtModel, resumed_weight
-from ..operators.geometry import Geometry
-from ..operators.projector import Projector
 from ..solvers.driver import solve
 from ..solvers.result import Result
 from ..tomography.fbp import fbp
+from ..tomography.geometry import Geometry
+from ..tomography.model import CtModel, resumed_weight
 from ..tomography.offset import UndeterminedOffset, find_offset
 from ..tomography.prepare import Sinogram, as_sinogram, bin_detector, line_integrals, select_views, suppress_rings
+from ..tomography.projectors.projector import Projector
 from .settings import Settings, as_slice, settings_from
 from .source import RawSlice, Scan, open_scan
 

@@ -12,7 +12,6 @@ import numpy as np
 from ..backend import Array, device_of, open_backend
 from ..backend.arrays import count, move, number, real_array, require_shape
 from ..errors import ConvergenceWarning, warn
-from ..operators.projector import Projector
 from . import methods
 from .checkpoint import Checkpoint
 from .gap import duality_gap
@@ -136,7 +135,7 @@ def _report(loop: Loop, home: str) -> Result:
         steps=run.steps(),
         device=run.be.device,
         code_path=run.be.code_path,
-        engine=next((B.engine for B in run.problem.operators if isinstance(B, Projector)), None),
+        engine=next((B.engine for B in run.problem.operators if B.engine), None),
         seconds=time.perf_counter() - loop.started,
         _warm=moved,
     )

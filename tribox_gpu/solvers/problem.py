@@ -10,7 +10,8 @@ from ..functions.base import Function, as_proximable, as_smooth
 from ..functions.least_squares import LeastSquares
 from ..functions.penalties import L1, L21
 from ..operators.adapters import as_operator
-from ..operators.base import Identity, Operator, Stack, common_domain
+from ..operators.algebra import Stack, common_domain, compose
+from ..operators.base import Identity, Operator
 from ..operators.gradient import Gradient
 
 
@@ -128,7 +129,7 @@ def _pair_up(h: Any, B: Any) -> list[tuple[Any, Any]]:
 
 def _term(h: Function, B: Operator) -> Term:
     if isinstance(h, LeastSquares) and not isinstance(h.A, Identity):
-        return Term(h.without_operator(), h.A if isinstance(B, Identity) else h.A.after(B))
+        return Term(h.without_operator(), h.A if isinstance(B, Identity) else compose(h.A, B))
     if isinstance(h, LeastSquares):
         B.require_fit(h.b.shape, B.range_shape, "the data of h")
     else:

@@ -28,8 +28,8 @@ class Result:
     device: str
     code_path: str
     seconds: float
-    engine: str | None = None  # the projector's, if the problem has one
-    weight: float | None = None  # reconstruct_ct's
+    engine: str | None = None  # of the first operator that has a choice of them
+    weight: float | None = None  # set by a model that can choose its own
     _warm: dict[str, Array] = field(default_factory=dict)
 
     def __repr__(self) -> str:

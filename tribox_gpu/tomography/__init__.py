@@ -1,1 +1,1 @@
-"""The steps around a CT solve: simulation, preparation, the centre of rotation and filtered back projection."""
+"""All of CT: geometry, projectors, preparation, alignment, filtered back projection and the model."""

@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..backend import Array, backend_for
-from ..operators.geometry import Geometry
-from ..operators.projector import Projector
+from .geometry import Geometry
 from .prepare import Sinogram, as_sinogram, filled
+from .projectors.projector import Projector
 
 WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "ramp": np.ones_like,

@@ -7,7 +7,7 @@ import numpy as np
 from ..backend import Array
 from ..backend.arrays import to_host
 from ..errors import warn
-from ..operators.geometry import Geometry
+from .geometry import Geometry
 from .prepare import Sinogram, as_sinogram, filled
 
 _WIDEST_GAP = math.radians(12.5)  # views further apart than this are not interpolated

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..backend.arrays import count
-from ..operators.geometry import FanBeam
-from ..operators.projector import Projector
+from .geometry import FanBeam
+from .projectors.projector import Projector
 
 # Toft's modified Shepp-Logan phantom: value, half axes, centre, and rotation in degrees.
 _ELLIPSES = (

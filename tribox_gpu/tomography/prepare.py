@@ -8,7 +8,7 @@ import numpy as np
 from ..backend import Array, backend_for
 from ..backend.arrays import count, number, real_array, require_shape
 from ..errors import warn
-from ..operators.geometry import Geometry, require_geometry
+from .geometry import Geometry, require_geometry
 
 
 @dataclass(frozen=True, eq=False)

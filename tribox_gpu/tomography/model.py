@@ -13,15 +13,15 @@ from ..backend.arrays import number, real_array, require_shape, to_host
 from ..errors import ConvergenceWarning
 from ..functions.constraints import Box
 from ..functions.least_squares import LeastSquares
-from ..operators.geometry import Geometry
-from ..operators.projector import Projector
+from ..models.denoise import total_variation
 from ..solvers.checkpoint import read_header
 from ..solvers.driver import require_options, solve
 from ..solvers.problem import Problem
 from ..solvers.result import Result
-from ..tomography.prepare import Sinogram, as_sinogram
-from .ct_weight import TRIAL_ITERATIONS, TRIAL_TOL, choose_weight
-from .denoise import total_variation
+from .geometry import Geometry
+from .prepare import Sinogram, as_sinogram
+from .projectors.projector import Projector
+from .weight import TRIAL_ITERATIONS, TRIAL_TOL, choose_weight
 
 
 class CtModel:

@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..backend import Array, Backend
+from ...backend import Array, Backend
+from ...operators.algebra import Composable
+from ...operators.norms import nonnegative_norm
+from ..geometry import Geometry, require_geometry
 from . import astra_calls
-from .base import Operator
 from .engines import AstraEngine, Engine, MatrixEngine, NativeEngine
-from .geometry import Geometry, require_geometry
-from .norms import nonnegative_norm
 
 ENGINES: dict[str, Callable[..., Engine]] = {"matrix": MatrixEngine, "native": NativeEngine, "astra": AstraEngine}
 MATRIX_BUDGET = 128 * 2**20  # bytes that engine="auto" will spend on a stored matrix and its transpose
@@ -17,13 +17,15 @@ _STORED_BYTES, _BUILD_BYTES = 17, 64  # per nonzero: in both layouts, and at the
 _MAX_SIDE = 2**20  # the kernels count pixels and bins along a line in floating point
 
 
-class Projector(Operator):
+class Projector(Composable):
     """Line integrals through an image, as `sinogram[view, bin]`, in the geometry's length unit.
 
     Row 0 is the top of the image. `shape` and `pixel_size` default to the detector's field of view.
     `engine` is "matrix" (ASTRA's matrix on our kernels), "native" (matrix-free), "astra" (ASTRA's own calls),
     or "auto": the matrix if ASTRA is installed and it fits in 128 MiB, else native.
     """
+
+    engine: str
 
     def __init__(
         self,

@@ -5,11 +5,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..backend import Array, Backend, Shape
-from ..errors import warn
+from ...backend import Array, Backend, Shape
+from ...errors import warn
+from ...operators.layouts import WINDOW, lay_out
+from ..geometry import Geometry
 from . import astra_calls
-from .geometry import Geometry
-from .layouts import WINDOW, lay_out
 from .rays import ray_table, shadows, trace
 
 

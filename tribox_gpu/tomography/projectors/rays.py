@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend import Shape
-from .geometry import Geometry
+from ...backend import Shape
+from ..geometry import Geometry
 
 _AXIS_PARALLEL = 3e-7  # a right angle that went through float32 is still a right angle
 

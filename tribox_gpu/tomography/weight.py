@@ -7,14 +7,12 @@ import numpy as np
 
 from ..backend import Array, Backend
 from ..backend.arrays import to_host
-from ..operators.projector import Projector
+from ..models.weight_search import search_weight
 from ..solvers.result import Result
-from ..tomography.prepare import Sinogram, filled
+from .prepare import Sinogram, filled
+from .projectors.projector import Projector
 
 _HELD_OUT = 0.1
-_FACTOR = 3.0  # between neighbouring candidates
-_MOST_TRIALS = 8
-_GAIN = 0.995  # a weight must predict this much better than a larger one to be preferred
 TRIAL_TOL, TRIAL_ITERATIONS = 1e-2, 300
 
 Trial = Callable[[float, Array, Result | None], Result]  # weight, data weights, warm start
@@ -31,33 +29,17 @@ def _first_guess(data: Sinogram, projector: Projector) -> float:
 
 
 def choose_weight(be: Backend, data: Sinogram, projector: Projector, trial: Trial) -> float:
-    """Walk downhill over the candidates, and fit a parabola at the bottom."""
     guess = _first_guess(data, projector)
     held = be.array(np.random.default_rng(0).random(data.values.shape) < _HELD_OUT)
     weights = be.zeros(held.shape) + 1 if data.weights is None else data.weights
     shown, tested = weights * (1 - held), weights * held
     if not guess or not float(tested.max()) or not float(shown.max()):
         return guess
-    errors: dict[int, float] = {}
-    best: tuple[int, Result | None] = (0, None)
 
-    def improves(k: int) -> bool:
-        nonlocal best
-        result = trial(guess * _FACTOR**k, shown, best[1])
+    def held_out_error(weight: float, start: Result | None) -> tuple[float, Result]:
+        result = trial(weight, shown, start)
         misfit = projector(result.x) - data.values
-        errors[k] = be.dot(misfit, misfit * tested)
-        if better := best[1] is None or errors[k] < errors[best[0]] * (_GAIN if k < best[0] else 1):
-            best = (k, result)
-        return better
+        return be.dot(misfit, misfit * tested), result
 
-    improves(0)
-    direction = -1 if improves(-1) else 1
-    while len(errors) < _MOST_TRIALS and improves(best[0] + direction):
-        pass
-    k = place = best[0]
-    if k - 1 in errors and k + 1 in errors and min(errors.values()) > 0:
-        below, at, above = (math.log(errors[k + step]) for step in (-1, 0, 1))
-        if (curvature := below - 2 * at + above) > 0:
-            place += min(max((below - above) / (2 * curvature), -0.5), 0.5)  # type: ignore[assignment]
     # The final solve sees all the rays, so its data term is that much heavier.
-    return guess * _FACTOR**place / (1 - _HELD_OUT)
+    return search_weight(guess, held_out_error) / (1 - _HELD_OUT)

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Backend, Shape
-from ..backend.cuda import CudaBackend
-from ..errors import DeviceError
-from .geometry import FanBeam, Geometry
+from ...backend import Array, Backend, Shape
+from ...backend.cuda import CudaBackend
+from ...errors import DeviceError
+from ..geometry import FanBeam, Geometry
 
 _BLOCK_ENTRIES = 2**22  # ASTRA reserves the worst case for a whole block of views
 _cuda_lock = threading.Lock()  # ASTRA keeps the geometry of a running projection in unguarded constant memory

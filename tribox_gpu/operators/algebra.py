@@ -1,0 +1,99 @@
+"""Operators made of other operators."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from ..backend import Array, Backend, Shape
+from .adapters import as_operator
+from .base import Operator, sum_adjoints
+
+
+class Composable(Operator):
+    """An operator that users hold: `@` applies it to an array, or composes it with an operator or a matrix."""
+
+    __array_ufunc__ = None  # so that `matrix @ operator` comes here
+
+    def __matmul__(self, other: Any) -> Any:
+        if hasattr(other, "dtype") and tuple(getattr(other, "shape", ())) == self.domain_shape:
+            return self(other)
+        return self.after(as_operator(other, "the right operand"))
+
+    def __rmatmul__(self, other: Any) -> "Composable":
+        return compose(as_operator(other, "the left operand"), self)
+
+    def after(self, inner: Operator) -> "Composable":
+        return Composition(self, inner)
+
+
+def compose(outer: Operator, inner: Operator) -> Composable:
+    return outer.after(inner) if isinstance(outer, Composable) else Composition(outer, inner)
+
+
+class _Compound(Composable):
+    def __init__(self, parts: Sequence[Operator], domain_shape: Shape, range_shape: Shape) -> None:
+        super().__init__(domain_shape, range_shape)
+        self.parts = tuple(parts)
+        self.matched = all(part.matched for part in parts)
+        self.opaque = any(part.opaque for part in parts)
+        self.flat = any(part.flat for part in parts)
+        self.capturable = all(part.capturable for part in parts)
+        self.dense_work = max(part.dense_work for part in parts)
+
+    def identity(self) -> list[Any]:
+        return [type(self).__name__, *(item for part in self.parts for item in part.identity())]
+
+    def arrays(self) -> list[Array]:
+        return [array for part in self.parts for array in part.arrays()]
+
+    def working_bytes(self, be: Backend) -> float:
+        return sum(part.working_bytes(be) + math.prod(part.range_shape) * be.dtype.itemsize for part in self.parts)
+
+
+class Composition(_Compound):
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        (outer if outer.flat else inner).require_fit(inner.range_shape, outer.domain_shape, f"the output of {inner}")
+        super().__init__((outer, inner), inner.domain_shape, outer.range_shape)
+
+    def forward_into(self, be: Backend, out: Array, x: Array) -> None:
+        outer, inner = self.parts
+        inner.forward_into(be, between := be.scratch(self, inner.range_shape), x)
+        outer.forward_into(be, out, between)
+
+    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
+        outer, inner = self.parts
+        outer.adjoint_into(be, between := be.scratch(self, inner.range_shape), y)
+        inner.adjoint_into(be, out, between)
+
+
+def common_domain(operators: Sequence[Operator]) -> Shape:
+    """The shape that all accept: a matrix goes along with an operator on images."""
+    shape = max(operators, key=lambda operator: (len(operator.domain_shape), not operator.flat)).domain_shape
+    for operator in operators:
+        operator.require_fit(operator.domain_shape, shape, f"the domain of {operator}")
+    return shape
+
+
+class Stack(_Compound):
+    """Several operators on one input. Their outputs are flattened and joined."""
+
+    def __init__(self, operators: Sequence[Any]) -> None:
+        parts = [as_operator(operator, "each part of a Stack") for operator in operators]
+        if not parts:
+            raise ValueError("a Stack needs at least one operator")
+        super().__init__(parts, common_domain(parts), (sum(math.prod(part.range_shape) for part in parts),))
+
+    def _pieces(self, joined: Array) -> list[tuple[Operator, Array]]:
+        pieces, start = [], 0
+        for part in self.parts:
+            end = start + math.prod(part.range_shape)
+            pieces.append((part, joined.reshape(-1)[start:end].reshape(part.range_shape)))
+            start = end
+        return pieces
+
+    def forward_into(self, be: Backend, out: Array, x: Array) -> None:
+        for part, piece in self._pieces(out):
+            part.forward_into(be, piece, x)
+
+    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
+        sum_adjoints(be, out, self._pieces(y), be.scratch(self, self.domain_shape))

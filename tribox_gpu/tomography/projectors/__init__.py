@@ -1,0 +1,1 @@
+"""The X-ray transform, and the engines that apply it."""
