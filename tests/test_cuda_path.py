@@ -13,7 +13,7 @@ import tribox_gpu as tb
 from tribox_gpu.backend import open_backend, sources
 from tribox_gpu.selftest import kernel_error
 from tribox_gpu.solvers.loop import Loop
-from tribox_gpu.solvers.primal_dual import AdaptivePrimalDual
+from tribox_gpu.solvers.primal_dual.method import AdaptivePrimalDual
 from tribox_gpu.tomography.projectors import astra_calls
 
 GEOMETRY, TRUTH, SINOGRAM = small_scan()

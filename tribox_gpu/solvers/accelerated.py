@@ -1,7 +1,6 @@
 """FISTA with O'Donoghue and Candes's restart, for problems whose whole non-smooth part has an exact prox."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from ..functions.base import Zero
 from ..functions.constraints import Box
 from ..functions.least_squares import LeastSquares
 from ..functions.penalties import L1
-from .iteration import Iteration, ratio
+from .iteration import Iteration, Numbers, Steps, ratio
 from .problem import Problem
 
 
@@ -18,7 +17,7 @@ def is_fused_lasso(problem: Problem) -> bool:
     """One 1D TV term and a g that treats all entries alike: the prox of the sum is then one after the other."""
     g, terms = problem.g, problem.terms
     alike = isinstance(g, Zero | L1) or (isinstance(g, Box) and g.uniform)
-    return alike and len(terms) == 1 and terms[0].is_tv and len(terms[0].B.domain_shape) == 1
+    return alike and len(terms) == 1 and terms[0].as_tv() is not None and len(terms[0].B.domain_shape) == 1
 
 
 class Accelerated(Iteration):
@@ -27,9 +26,12 @@ class Accelerated(Iteration):
     def __init__(self, problem: Problem, be: Backend, x0: Array) -> None:
         super().__init__(problem, be, x0)
         self.capturable = False  # the restart test and the momentum are worked out on the host
+        self.declare_duals()
         self.ahead = self.declare("ahead", x0.copy())
-        self.numbers["t"] = 1.0
+        self.t = 1.0
         self.length = self.safe_step()
+        tv = self.terms[0].as_tv() if self.terms else None
+        self.weight = tv[0].weight if tv else 0.0
         self.work = be.xp.zeros(8 * x0.size, np.float64) if self.terms else None
         self.slope, self.new, self.move = (be.zeros(x0.shape) for _ in range(3))
         if isinstance(self.f, LeastSquares) and self.f.is_distance:  # the first step lands on the minimiser
@@ -44,18 +46,17 @@ class Accelerated(Iteration):
         self.g.prox_into(be, new, new, self.length)
 
     def _fuse(self, point: Array) -> None:
-        weight = self.terms[0].h.weight  # type: ignore[attr-defined]
-        self.be.kernels.tv1d_prox(point, point, self.work, self.length * weight, point.size, 1)
+        self.be.kernels.tv1d_prox(point, point, self.work, self.length * self.weight, point.size, 1)
 
     def step(self) -> None:
-        be, x, ahead, new, t = self.be, self.x, self.ahead, self.new, self.numbers["t"]
+        be, x, ahead, new, t = self.be, self.x, self.ahead, self.new, self.t
         self._forward_backward(ahead)
         be.combine(self.move, 1.0, new, -1.0, x)
         be.combine(ahead, 1.0, ahead, -1.0, new)
         if be.dot(ahead, self.move) > 0:  # the momentum points uphill
             t = 1.0
-        self.numbers["t"] = (1 + math.sqrt(1 + 4 * t * t)) / 2
-        be.combine(ahead, 1.0, new, (t - 1) / self.numbers["t"], self.move)
+        self.t = (1 + math.sqrt(1 + 4 * t * t)) / 2
+        be.combine(ahead, 1.0, new, (t - 1) / self.t, self.move)
         be.copy(x, new)
 
     def residual(self) -> float:
@@ -72,5 +73,12 @@ class Accelerated(Iteration):
         self._fuse(fused := point.copy())  # point - fused = length D'y, and D' is undone by a running sum
         return [(be.xp.cumsum(fused - point, dtype=np.float64) / self.length).astype(be.dtype).reshape(1, -1)]
 
-    def steps(self) -> dict[str, Any]:
+    def numbers(self) -> Numbers:
+        return {**super().numbers(), "t": self.t}
+
+    def restore(self, numbers: Numbers) -> None:
+        super().restore(numbers)
+        self.t = numbers["t"]
+
+    def steps(self) -> Steps:
         return {"gamma": self.length}

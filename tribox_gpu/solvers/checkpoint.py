@@ -123,7 +123,7 @@ class Checkpoint:
                 saved = stored[name]
                 require_shape(saved.shape, array.shape, name)
                 run.be.copy(array, run.be.array(saved))
-        run.numbers.update(self.header["numbers"])
+            run.restore(self.header["numbers"])
 
     def save(self, run: Iteration, iteration: int, history: list[list[float]], converged_at: str | None) -> None:
         header: dict[str, Any] = {
@@ -133,7 +133,7 @@ class Checkpoint:
             "scheme": run.name,
             "iteration": iteration,
         }
-        header |= {"numbers": run.numbers, "history": history, "converged at": converged_at}
+        header |= {"numbers": run.numbers(), "history": history, "converged at": converged_at}
         arrays: dict[str, Any] = {name: to_host(array) for name, array in run.arrays.items()}
         with atomic_path(self.path) as temporary, temporary.open("wb") as file:
             np.savez(file, header=json.dumps(header), **arrays)

@@ -2,11 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import TypeAlias, TypedDict
 
 from ..backend import Array, Backend
-from ..operators.base import sum_adjoints
+from ..operators.base import Operator, sum_adjoints
 from .problem import Problem
+
+Steps: TypeAlias = dict[str, float | list[float]]
+# Under the names that checkpoints use. Each method fills in those that it has.
+Numbers = TypedDict(
+    "Numbers", {"largest": float, "t": float, "balance": list[float], "rebalance at": float}, total=False
+)
 
 
 def ratio(size: float, scale: float) -> float:
@@ -16,7 +22,7 @@ def ratio(size: float, scale: float) -> float:
 class Iteration(ABC):
     """One run of a method. `step` works in place, so a CUDA graph can replay it.
 
-    `arrays` and `numbers` are the whole state: a checkpoint stores these and nothing else.
+    `arrays` and `numbers()` are the whole state: a checkpoint stores these and nothing else.
     """
 
     name: str
@@ -27,13 +33,22 @@ class Iteration(ABC):
         self.f, self.g, self.terms = problem.f, problem.g, problem.terms
         self.capturable = problem.capturable
         self.arrays: dict[str, Array] = {}
-        self.numbers: dict[str, Any] = {"largest": 0.0}
+        self.largest = 0.0  # that ||x|| has been
         self.x = self.declare("x", x0)
-        self.y = [self.declare(f"y{i}", be.zeros(B.range_shape)) for i, (_, B) in enumerate(self.terms)]
+        self.y: list[Array] = []
 
     def declare(self, name: str, array: Array) -> Array:
         self.arrays[name] = array
         return array
+
+    def declare_duals(self) -> None:
+        self.y = [self.declare(f"y{i}", self.be.zeros(B.range_shape)) for i, (_, B) in enumerate(self.terms)]
+
+    def numbers(self) -> Numbers:
+        return {"largest": self.largest}
+
+    def restore(self, numbers: Numbers) -> None:
+        self.largest = numbers["largest"]
 
     def spare(self, name: str) -> Array:
         """A buffer like x that carries nothing from one step to the next."""
@@ -43,7 +58,7 @@ class Iteration(ABC):
     def step(self) -> None: ...
 
     @abstractmethod
-    def steps(self) -> dict[str, Any]:
+    def steps(self) -> Steps:
         """The step sizes in use."""
 
     def measured_step(self) -> None:
@@ -75,8 +90,8 @@ class Iteration(ABC):
     def sizes(self) -> tuple[float, float]:
         """||x||, and the yardstick for errors in x, which stays positive on the way to a minimiser at zero."""
         size = self.be.norm(self.x)
-        self.numbers["largest"] = max(self.numbers["largest"], size)
-        return size, max(size, 1e-3 * self.numbers["largest"])
+        self.largest = max(self.largest, size)
+        return size, max(size, 1e-3 * self.largest)
 
     def resolution(self, size: float, step: float) -> float:
         """A floor under the forces that a residual is compared with. They vanish when the data are fitted exactly."""
@@ -113,6 +128,6 @@ class Iteration(ABC):
     def safe_step(self) -> float:
         return 1 / (self.f.lipschitz_on(self.be) or 1.0)
 
-    def reach(self, B: Any) -> float:
+    def reach(self, B: Operator) -> float:
         """About ||B||."""
         return B.norm_on(self.be)

@@ -7,7 +7,7 @@ from ..operators.base import Identity
 from .accelerated import Accelerated, is_fused_lasso
 from .iteration import Iteration
 from .paper import DualForwardBackward, DualThreeOperator, PaperMethod, PrimalDualForwardBackward
-from .primal_dual import AdaptivePrimalDual
+from .primal_dual.method import AdaptivePrimalDual
 from .problem import Problem
 
 Method: TypeAlias = str | PaperMethod

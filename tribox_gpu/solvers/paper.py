@@ -10,7 +10,7 @@ from ..backend import Array, Backend
 from ..backend.arrays import count, number
 from ..errors import warn
 from ..operators.base import Operator, sum_adjoints
-from .iteration import Iteration
+from .iteration import Iteration, Steps
 from .problem import Problem
 
 _SLACK = 1 + 1e-6
@@ -21,6 +21,7 @@ class _Nested(Iteration):
 
     def __init__(self, method: "PaperMethod", problem: Problem, be: Backend, x0: Array) -> None:
         super().__init__(problem, be, x0)
+        self.declare_duals()
         self.name, self.inner_tol = type(method).__name__, method.inner_tol
         self.inner = method.inner or (1000 if method.inner_tol else 1)
         self.capturable &= method.inner_tol is None
@@ -108,7 +109,7 @@ class _DualInner(_Nested):
             found.append(f"lam*||B||^2 < 2 is needed, but it is {product:.4g}")
         return found
 
-    def steps(self) -> dict[str, Any]:
+    def steps(self) -> Steps:
         return {"gamma": self.gamma, "lam": self.lam, "inner": self.inner}
 
     def reach(self, B: Operator) -> float:
@@ -126,7 +127,7 @@ class _PrimalDualInner(_Nested):
         found, product = super().broken(lipschitz, squared_norm), self.sigma * self.tau * squared_norm
         return [*found, f"sigma*tau*||B||^2 < 1 is needed, but it is {product:.4g}"] if product > _SLACK else found
 
-    def steps(self) -> dict[str, Any]:
+    def steps(self) -> Steps:
         return {"gamma": self.gamma, "sigma": self.sigma, "tau": self.tau, "inner": self.inner}
 
     def reach(self, B: Operator) -> float:

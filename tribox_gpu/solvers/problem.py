@@ -8,7 +8,7 @@ from ..backend import Array, Backend, Shape, backend_for
 from ..backend.arrays import as_shape, real_array
 from ..functions.base import Function, as_proximable, as_smooth
 from ..functions.least_squares import LeastSquares
-from ..functions.penalties import L1, L21
+from ..functions.penalties import L1, L21, Norm
 from ..operators.adapters import as_operator
 from ..operators.algebra import Stack, common_domain, compose
 from ..operators.base import Identity, Operator
@@ -19,12 +19,14 @@ class Term(NamedTuple):
     h: Function
     B: Operator
 
-    @property
-    def is_tv(self) -> bool:
+    def as_tv(self) -> tuple[Norm, Gradient] | None:
+        """The term's parts, if it is total variation."""
         h, B = self
-        return isinstance(B, Gradient) and (
-            type(h) is L1 or (type(h) is L21 and h.components in (None, B.range_shape[0]))
-        )
+        if not isinstance(B, Gradient):
+            return None
+        if type(h) is L1 or (type(h) is L21 and h.components in (None, B.range_shape[0])):
+            return h, B
+        return None
 
     def value_on(self, be: Backend, x: Array) -> float:
         if self.h.constraint:  # met only in the limit: the residual tells how nearly
@@ -54,8 +56,10 @@ class Problem:
         ]
         operators = [function.A for function in (self.f, self.g) if isinstance(function, LeastSquares)]
         for function, operator in self._pairs:
-            if operator is not None or isinstance(function, LeastSquares):
-                operators.append(operator or function.A)  # type: ignore[attr-defined]
+            if operator is not None:
+                operators.append(operator)
+            elif isinstance(function, LeastSquares):
+                operators.append(function.A)
         if shape is not None:
             operators.insert(0, Identity(as_shape(shape)))
         self.shape: Shape | None = common_domain(operators) if operators else None

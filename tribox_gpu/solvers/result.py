@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ..backend import Array
-from .iteration import Iteration
+from .iteration import Iteration, Steps
 
 
 @dataclass(repr=False, eq=False)
@@ -24,7 +23,7 @@ class Result:
     history: dict[str, np.ndarray]  # iteration, objective, residual and seconds, at each check
     dual: list[Array]  # one for each h term
     method: str
-    steps: dict[str, Any]
+    steps: Steps
     device: str
     code_path: str
     seconds: float

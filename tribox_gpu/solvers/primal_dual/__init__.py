@@ -1,0 +1,5 @@
+"""The default method: relaxed primal-dual hybrid gradient that balances its own steps.
+
+`plan` turns a problem into one `primal` update and a list of dual `blocks`. `balance` sets their step sizes,
+`optimality` says when to stop, and `method` runs them.
+"""

@@ -1,0 +1,63 @@
+"""Step sizes.
+
+Each block has a balance w. The steps sigma = w / ||K|| and tau = 1 / sum(w ||K||) converge for any w. At ever rarer
+times each w moves towards a multiple of ||change in y|| / ||change in x||; after the last, the usual proof applies.
+"""
+
+import math
+
+from ...backend import Backend
+from .plan import Plan
+
+_SPACING = 1.4  # each rebalancing comes this much later than the one before
+_LAST_REBALANCE = 100_000
+_LARGEST_MOVE = 5.0
+_FIRST_GUESS = 16 / 3  # x has much less far to go than its whole length, and y has not
+
+
+class Balance:
+    def __init__(self, be: Backend, plan: Plan, lipschitz: float, first_at: float) -> None:
+        self.be, self.plan, self.lipschitz = be, plan, lipschitz
+        self.anchor = be.clone(plan.primal.x)  # x at the last rebalancing
+        self.due = first_at
+
+    @property
+    def tau(self) -> float:
+        load = sum(block.balance * block.norm for block in self.plan.blocks) + self.plan.lipschitz
+        return 0.999 / load
+
+    def guess(self, size: float) -> None:
+        """Start each balance near ||y|| / ||x||, in the units of the data and of x. `size` is a guess at ||x||."""
+        plan, stiffness = self.plan, self.lipschitz or 1.0
+        # A weight so large that it flattens x no longer tells the size of y.
+        ceiling = stiffness * (10 if plan.data is None else 0.1) if self.lipschitz else math.inf
+        shares = {}  # of 1 / tau
+        for block in plan.blocks:
+            dual = block.h.dual_size(block.y.shape)
+            if size and dual is not None:
+                shares[block] = min(max(_FIRST_GUESS * plan.gain * dual * block.norm / size, 1e-9 * stiffness), ceiling)
+        known = sum(shares.values()) or 0.1 * stiffness
+        unknown = min(max(known, 1e-4 * stiffness), stiffness)
+        for block in plan.blocks:
+            block.balance = shares.get(block, unknown) / block.norm
+
+    def update(self, iteration: int) -> bool:
+        """Says whether it was time to."""
+        if not self.due <= iteration <= _LAST_REBALANCE:
+            return False
+        be, x = self.be, self.plan.primal.x
+        travel = be.scratch("force", x.shape)
+        be.combine(travel, 1.0, x, -1.0, self.anchor)
+        travelled = be.norm(travel)
+        for block in self.plan.blocks:
+            if travelled and (dual := block.travel(travel, self.plan.gain)):
+                half_way = math.sqrt(dual / travelled / block.balance)
+                block.balance *= min(max(half_way, 1 / _LARGEST_MOVE), _LARGEST_MOVE)
+        self.drop_anchors()
+        self.due = _SPACING * iteration
+        return True
+
+    def drop_anchors(self) -> None:
+        self.be.copy(self.anchor, self.plan.primal.x)
+        for block in self.plan.blocks:
+            self.be.copy(block.anchor, block.y)

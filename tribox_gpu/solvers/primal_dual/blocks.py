@@ -1,0 +1,128 @@
+"""Dual blocks. Each stands for one term h(Kx), and owns its dual variable y and the kernels that move it."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from ...backend import Array, Backend
+from ...functions.base import Function
+from ...functions.least_squares import LeastSquares
+from ...functions.penalties import L21, Norm
+from ...operators.base import Identity, Operator
+from ...operators.gradient import Gradient
+
+_DATA_GAIN = 0.4  # a broad optimum over sparse, dense and limited-angle scans and a range of weights
+
+
+class Block(ABC):
+    """In each step y moves, by the relaxation, towards prox_{sigma h*}(y + sigma K ahead)."""
+
+    def __init__(self, be: Backend, h: Function, K: Operator, relaxation: float) -> None:
+        self.be, self.h, self.K, self.relaxation = be, h, K, relaxation
+        self.y = be.zeros(K.range_shape)
+        self.anchor = be.zeros(K.range_shape)  # y at the last rebalancing
+        self.norm = K.norm_on(be) or 1.0
+        self.balance = 1.0
+        self._moved = be.partial_sums(self.y.size)
+
+    @property
+    def sigma(self) -> float:
+        return self.balance / self.norm
+
+    @abstractmethod
+    def ascend(self, ahead: Array) -> None: ...
+
+    def measured_ascend(self, ahead: Array) -> None:
+        """The same step, after which `last_move` is known."""
+        before = self.be.scratch("before", self.y.shape)
+        self.be.copy(before, self.y)
+        self.ascend(ahead)
+        self._note_distance(before)
+
+    def _note_distance(self, point: Array) -> None:
+        self.be.kernels.sum_squared_differences(self._moved, self.y, point, self.y.size, self._moved.size)
+
+    def last_move(self) -> float:
+        """The length of the last measured step, before relaxation."""
+        return math.sqrt(float(self._moved.sum())) / self.relaxation
+
+    def force(self, buffer: Array) -> Array:
+        """K'y, in `buffer` or in an array of the block's own."""
+        if isinstance(self.K, Identity):
+            return self.y
+        self.K.adjoint_into(self.be, buffer, self.y)
+        return buffer
+
+    def travel(self, primal_travel: Array, gain: float) -> float:
+        """How far y has come since the last rebalancing, on the scale that the balance should follow."""
+        return gain * self.be.distance(self.y, self.anchor)
+
+    def _range_buffer(self) -> Array:
+        return self.be.scratch("range", self.y.shape)
+
+
+class ProximalBlock(Block):
+    """Any function with a prox."""
+
+    def ascend(self, ahead: Array) -> None:
+        be, y, target = self.be, self.y, self._range_buffer()
+        self.K.forward_into(be, target, ahead)
+        be.combine(target, 1.0, y, self.sigma, target)
+        self.h.conjugate_prox_into(be, target, target, self.sigma)
+        be.kernels.extrapolate(y, target, y, self.relaxation - 1, y.size)
+
+    def measured_ascend(self, ahead: Array) -> None:
+        self.ascend(ahead)
+        self._note_distance(self._range_buffer())  # the overshoot past the target, which needs no copy of y
+
+    def last_move(self) -> float:
+        return math.sqrt(float(self._moved.sum())) / (self.relaxation - 1)
+
+
+class TvBlock(Block):
+    """Total variation: differences, projection and relaxation in one kernel."""
+
+    def __init__(self, be: Backend, h: Norm, K: Gradient, relaxation: float) -> None:
+        super().__init__(be, h, K, relaxation)
+        self.weight, self.isotropic, self.grid = h.weight, isinstance(h, L21), K.grid
+
+    def ascend(self, ahead: Array) -> None:
+        self.be.kernels.tv_dual_step(
+            self.y, ahead, self.sigma, self.weight, self.relaxation, self.isotropic, *self.grid
+        )
+
+    def measured_ascend(self, ahead: Array) -> None:
+        before = self._range_buffer()  # the kernel has no use for it
+        self.be.copy(before, self.y)
+        self.ascend(ahead)
+        self._note_distance(before)
+
+
+class LeastSquaresBlock(Block):
+    """0.5 sum(weights (Kx - data)^2)."""
+
+    def __init__(self, be: Backend, h: LeastSquares, K: Operator, relaxation: float) -> None:
+        super().__init__(be, h, K, relaxation)
+        self.data, self.weights = h.data(be), h.data_weights(be)
+
+    def ascend(self, ahead: Array) -> None:
+        be, image = self.be, self._range_buffer()
+        self.K.forward_into(be, image, ahead)
+        be.kernels.data_dual_step(self.y, image, self.data, self.weights, self.sigma, self.relaxation, image.size)
+
+    def travel(self, primal_travel: Array, gain: float) -> float:
+        # This y also drifts in ways that x never feels, so take the change that x calls for.
+        be, image = self.be, self._range_buffer()
+        self.K.forward_into(be, image, primal_travel)
+        be.kernels.multiply(image, image, self.weights, image.size)
+        return _DATA_GAIN * be.norm(image)
+
+
+def total_force(be: Backend, blocks: Sequence[Block], like: Array) -> Array:
+    """The sum of K'y over one or more blocks. Read it before the next call, and never write to it."""
+    out = be.scratch("force", like.shape)
+    total = blocks[0].force(out)
+    for block in blocks[1:]:
+        be.combine(out, 1.0, total, 1.0, block.force(be.scratch("range", like.shape)))
+        total = out
+    return total

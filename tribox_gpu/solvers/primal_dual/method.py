@@ -1,0 +1,72 @@
+"""The iteration itself."""
+
+from ...backend import Array, Backend
+from ..iteration import Iteration, Numbers, Steps
+from ..problem import Problem
+from . import optimality
+from .balance import Balance
+from .plan import make_plan
+
+
+class AdaptivePrimalDual(Iteration):
+    name = "adaptive primal-dual"
+
+    def __init__(self, problem: Problem, be: Backend, x0: Array) -> None:
+        super().__init__(problem, be, x0)
+        self.plan = make_plan(problem, be, x0)
+        self.primal, self.blocks = self.plan.primal, self.plan.blocks
+        self.capturable &= self.plan.capturable
+        self.balance = Balance(be, self.plan, self.f.lipschitz_on(be), self.interval)
+        self.largest = self._expected_size()  # a yardstick even if x never leaves zero
+        self.balance.guess(self.largest)
+
+        self.declare("ahead", self.primal.ahead)
+        self.declare("anchor", self.balance.anchor)
+        self.y = [self.declare(f"y{i}", block.y) for i, block in enumerate(self.blocks)]
+        for i, block in enumerate(self.blocks):
+            self.declare(f"anchor{i}", block.anchor)
+
+    def step(self) -> None:
+        self.primal.descend(self.blocks, self.balance.tau)
+        for block in self.blocks:
+            block.ascend(self.primal.ahead)
+
+    def measured_step(self) -> None:
+        self.primal.descend(self.blocks, self.balance.tau)
+        for block in self.blocks:
+            block.measured_ascend(self.primal.ahead)
+
+    def residual(self) -> float:
+        return optimality.residual(self, self.plan, self.balance.tau)
+
+    def adapt(self, iteration: int) -> bool:
+        return self.balance.update(iteration)
+
+    def _expected_size(self) -> float:
+        be, slope = self.be, self.spare("force")
+        self.f.gradient_into(be, slope, self.x)
+        return max(be.norm(self.x), be.norm(slope) / (self.balance.lipschitz or 1.0))
+
+    def warm_start(self, previous: dict[str, Array]) -> None:
+        super().warm_start(previous)
+        self.balance.drop_anchors()
+
+    def numbers(self) -> Numbers:
+        balances = [block.balance for block in self.blocks]
+        return {**super().numbers(), "balance": balances, "rebalance at": self.balance.due}
+
+    def restore(self, numbers: Numbers) -> None:
+        super().restore(numbers)
+        self.balance.due = numbers["rebalance at"]
+        for block, balance in zip(self.blocks, numbers["balance"], strict=True):
+            block.balance = balance
+
+    def steps(self) -> Steps:
+        sigmas = [block.sigma for block in self.blocks]
+        return {"tau": self.balance.tau, "sigma": sigmas, "relaxation": self.primal.relaxation}
+
+    def duals(self) -> list[Array]:
+        return self.y[: len(self.terms)]
+
+    def data_dual(self) -> Array | None:
+        return None if self.plan.data is None else self.plan.data.y

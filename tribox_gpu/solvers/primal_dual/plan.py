@@ -1,0 +1,77 @@
+"""How a problem is split, decided once: which terms become dual blocks, and which kernels serve them."""
+
+import math
+from dataclasses import dataclass
+
+from ...backend import Array, Backend
+from ...functions.base import Function, Zero
+from ...functions.constraints import Box
+from ...functions.least_squares import LeastSquares
+from ...functions.penalties import Nuclear
+from ...operators.base import Identity
+from ..problem import Problem, Term
+from .blocks import Block, LeastSquaresBlock, ProximalBlock, TvBlock
+from .primal import FusedPrimal, Primal, ProximalPrimal
+
+_RELAXATION = 1.9
+_RELAXATION_WITH_GRADIENT = 1.4  # Condat's bound is 1.5 when 1/tau exceeds the dual share by L
+_PRIOR_GAIN = 1.5  # a broad optimum over sparse, dense and limited-angle scans and a range of weights
+
+
+@dataclass
+class Plan:
+    primal: Primal
+    priors: list[Block]  # the h terms in order, and then g if it could not stay in the primal update
+    data: Block | None = None  # f, if it became a block
+    lipschitz: float = 0.0  # of f, if it takes a gradient step
+    gain: float = _PRIOR_GAIN  # a prior's balance aims at this multiple of its travel over that of x
+    capturable: bool = True
+
+    @property
+    def blocks(self) -> list[Block]:
+        return self.priors if self.data is None else [*self.priors, self.data]
+
+
+def make_plan(problem: Problem, be: Backend, x: Array) -> Plan:
+    f, g = problem.f, problem.g
+    if not isinstance(f, LeastSquares | Zero):
+        relaxation = _RELAXATION_WITH_GRADIENT
+        primal = ProximalPrimal(be, x, relaxation, g, f, exact=False)
+        return Plan(primal, [_block(be, term, relaxation) for term in problem.terms], lipschitz=f.lipschitz_on(be))
+
+    priors = [_block(be, term) for term in problem.terms]
+    if isinstance(f, Zero):
+        return Plan(_primal(be, x, g, priors), priors)
+    if f.is_distance:
+        return Plan(_primal(be, x, g, priors, f), priors)
+    if f.is_factored and isinstance(g, Zero | Nuclear):
+        # An exact data step is worth more than an exact g, and bears a longer tau.
+        if isinstance(g, Nuclear):
+            priors.append(_block(be, Term(g, Identity(x.shape))))
+        return Plan(_primal(be, x, f, priors), priors, gain=_PRIOR_GAIN / 2, capturable=False)
+    return Plan(_primal(be, x, g, priors), priors, _block(be, Term(f.without_operator(), f.A)))
+
+
+def _block(be: Backend, term: Term, relaxation: float = _RELAXATION) -> Block:
+    if tv := term.as_tv():
+        return TvBlock(be, *tv, relaxation)
+    if isinstance(term.h, LeastSquares):
+        return LeastSquaresBlock(be, term.h, term.B, relaxation)
+    return ProximalBlock(be, term.h, term.B, relaxation)
+
+
+def _primal(be: Backend, x: Array, g: Function, priors: list[Block], distance: LeastSquares | None = None) -> Primal:
+    tv = next((block for block in priors if isinstance(block, TvBlock)), None)
+    bounds = _uniform_bounds(g)
+    if tv is not None and bounds is not None:
+        if distance is None:
+            return FusedPrimal(be, x, _RELAXATION, tv, bounds, None)
+        if len(priors) == 1:
+            return FusedPrimal(be, x, _RELAXATION, tv, bounds, distance.data(be))
+    return ProximalPrimal(be, x, _RELAXATION, g, distance, exact=distance is not None)
+
+
+def _uniform_bounds(g: Function) -> tuple[float, float] | None:
+    if isinstance(g, Box) and g.uniform:
+        return (g.lower, g.upper)
+    return (-math.inf, math.inf) if isinstance(g, Zero) else None

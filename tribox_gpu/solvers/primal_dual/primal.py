@@ -1,0 +1,74 @@
+"""The primal update: from the relaxed point r, x = prox_{tau g}(r - tau (K'y + grad f(r))) and ahead = 2x - r."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from ...backend import Array, Backend
+from ...functions.base import Function, Smooth
+from .blocks import Block, TvBlock, total_force
+
+
+class Primal(ABC):
+    """r is not stored: it is x + (relaxation - 1)(ahead - x)."""
+
+    def __init__(self, be: Backend, x: Array, relaxation: float) -> None:
+        self.be, self.x, self.relaxation = be, x, relaxation
+        self.ahead = be.clone(x)
+
+    @abstractmethod
+    def descend(self, blocks: Sequence[Block], tau: float) -> None: ...
+
+
+def _with_distance_folded_in(tau: float) -> float:
+    """A gradient step of this length on 0.5 ||x - b||^2, and then the prox, is the exact prox of the sum."""
+    return tau / (1 + tau)
+
+
+class ProximalPrimal(Primal):
+    """Any g with a prox, and perhaps a smooth f. If f is a squared distance, its step is `exact`."""
+
+    def __init__(self, be: Backend, x: Array, relaxation: float, g: Function, f: Smooth | None, exact: bool) -> None:
+        super().__init__(be, x, relaxation)
+        self.g, self.f, self.exact = g, f, exact
+
+    def descend(self, blocks: Sequence[Block], tau: float) -> None:
+        be, x, relaxed = self.be, self.x, self.ahead
+        if self.exact:
+            tau = _with_distance_folded_in(tau)
+        force = total_force(be, blocks, x)
+        be.kernels.extrapolate(relaxed, x, self.ahead, 1 - self.relaxation, x.size)
+        if self.f is None:
+            be.combine(x, 1.0, relaxed, -tau, force)
+        else:
+            slope = be.scratch("range", x.shape)
+            self.f.gradient_into(be, slope, relaxed)
+            be.combine(x, 1.0, relaxed, -tau, slope, -tau, force)
+        self.g.prox_into(be, x, x, tau)
+        be.kernels.extrapolate(self.ahead, x, relaxed, 1.0, x.size)
+
+
+class FusedPrimal(Primal):
+    """One kernel for a TV block's force, the step and the bounds, and for either other blocks or a `target`.
+
+    With a target, f is 0.5 ||x - target||^2.
+    """
+
+    def __init__(
+        self, be: Backend, x: Array, relaxation: float, tv: TvBlock, bounds: tuple[float, float], target: Array | None
+    ) -> None:
+        super().__init__(be, x, relaxation)
+        self.tv, self.bounds, self.target = tv, bounds, target
+
+    def descend(self, blocks: Sequence[Block], tau: float) -> None:
+        others = [block for block in blocks if block is not self.tv]
+        if self.target is not None:
+            self._launch(self.target, -1.0, 1.0, _with_distance_folded_in(tau))
+        elif others:
+            self._launch(total_force(self.be, others, self.x), 1.0, 0.0, tau)
+        else:
+            self._launch(self.x, 0.0, 0.0, tau)
+
+    def _launch(self, force: Array, sign: float, pull: float, tau: float) -> None:
+        self.be.kernels.tv_primal_step(
+            self.x, self.ahead, self.tv.y, force, sign, pull, tau, *self.bounds, self.relaxation, *self.tv.grid
+        )
