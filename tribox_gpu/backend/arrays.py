@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-Array: TypeAlias = Any  # numpy.ndarray or cupy.ndarray
+Array: TypeAlias = np.ndarray  # or a cupy.ndarray, which has the same interface
 Shape: TypeAlias = tuple[int, ...]
 
 
@@ -26,7 +26,7 @@ def device_of(*arrays: Any) -> str:
     return next((f"cuda:{array.device.id}" for array in arrays if on_gpu(array)), "cpu")
 
 
-def to_host(array: Array) -> np.ndarray:
+def to_host(array: Any) -> np.ndarray:
     return array.get() if on_gpu(array) else np.asarray(array)
 
 
@@ -72,8 +72,9 @@ def real_array(data: Any, name: str, *, finite: bool = True) -> Array:
 
 def require_finite(array: Array, name: str) -> None:
     if on_gpu(array):
-        with array.device:
-            if namespace(array).isfinite(array).all():
+        cupy = namespace(array)
+        with cupy.cuda.Device(int(device_of(array).removeprefix("cuda:"))):
+            if cupy.isfinite(array).all():
                 return
     bad = ~np.isfinite(host := to_host(array))
     if bad.any():

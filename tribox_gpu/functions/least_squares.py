@@ -1,6 +1,7 @@
 """The data term."""
 
 import copy
+import functools
 import math
 from typing import Any
 
@@ -56,7 +57,7 @@ class LeastSquares(Smooth):
         return be.kept(("data", id(self.b)), lambda: (be.array(self.b), self.b))[0]
 
     def data_weights(self, be: Backend) -> Array:
-        def make() -> tuple[Array, Array]:
+        def make() -> tuple[Array, Array | None]:
             return be.zeros(self.b.shape) + 1 if self.weights is None else be.array(self.weights), self.weights
 
         return be.kept(("weights", id(self.weights), self.b.shape), make)[0]
@@ -120,7 +121,7 @@ class LeastSquares(Smooth):
         """With A = U S V': each axis's V', the array S, and U'b."""
         assert isinstance(self.A, Separable)
         parts = [np.linalg.svd(matrix.toarray(), full_matrices=False) for matrix in self.A.matrices]
-        values = math.prod(np.ix_(*(part.S for part in parts)))
+        values = functools.reduce(np.multiply.outer, (part.S for part in parts))
         rotated = _along_axes([be.array(part.U.T) for part in parts], self.data(be))
         return [be.array(part.Vh) for part in parts], be.array(values), rotated
 

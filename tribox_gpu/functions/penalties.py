@@ -1,6 +1,8 @@
 """Norms times a weight. The conjugate of each is the indicator of a ball, so its prox is a projection."""
 
+import functools
 import math
+import operator
 from abc import abstractmethod
 from typing import Any
 
@@ -116,7 +118,7 @@ class Nuclear(Norm):
         """Singular values and left singular vectors."""
         width = max(self._CHUNK // wide.shape[0], 256)
         chunks = (wide[:, k : k + width].astype(np.float64, copy=False) for k in range(0, wide.shape[1], width))
-        squares, vectors = be.eigh(sum(chunk @ chunk.T for chunk in chunks))
+        squares, vectors = be.eigh(functools.reduce(operator.add, (chunk @ chunk.T for chunk in chunks)))
         return be.xp.sqrt(be.xp.maximum(squares, 1e-300)), vectors
 
     def _rescale(self, be: Backend, out: Array, x: Array, radius: float, shrink: bool) -> None:

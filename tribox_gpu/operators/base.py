@@ -100,10 +100,11 @@ class Operator(ABC):
                 raise TypeError(f"out must be {x.dtype} on {device_of(x)}, not {out.dtype} on {device_of(out)}")
         with backend_for(x) as be:
             be.require_memory(self.working_bytes(be) + math.prod(result) * x.itemsize, repr(self))
-            direct = out is not None and out.flags.c_contiguous and not be.xp.may_share_memory(out, x)
-            target: Array = out if direct else be.zeros(result)
-            into(be, target, x)
-            if out is None or direct:
+            if out is not None and out.flags.c_contiguous and not be.xp.may_share_memory(out, x):
+                into(be, out, x)
+                return out
+            into(be, target := be.zeros(result), x)
+            if out is None:
                 return target
             out[...] = target.reshape(out.shape)
             return out

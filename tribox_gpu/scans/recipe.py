@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, open_backend
+from ..backend.arrays import number
 from ..errors import warn
 from ..io.images import Image, read_image
 from ..solvers.driver import solve
@@ -60,6 +61,7 @@ class Recipe:
 
     def __init__(self, settings: Settings, geometry: Geometry) -> None:
         self.settings, self.geometry = settings, geometry
+        self.offset = number(settings.offset, "offset")
         self.support = load_support(settings.support)
         reduced = _reduce(Sinogram(np.zeros(geometry.sinogram_shape, np.float32)), geometry, settings)[1]
         self.projector = Projector(reduced, settings.shape, settings.pixel_size, settings.engine)
@@ -67,6 +69,10 @@ class Recipe:
     @cached_property
     def model(self) -> CtModel:
         return CtModel(self.projector, not self.settings.anisotropic, 0.0, self.settings.upper, self.support)
+
+    @property
+    def weight(self) -> float:
+        return number(self.settings.weight, "weight")
 
     def prepare(self, raw: RawSlice) -> Sinogram:
         return _reduce(_integrals(raw, self.settings), self.geometry, self.settings)[0]
@@ -80,7 +86,7 @@ class Recipe:
         s = self.settings
         if s.max_iter is not None:
             options["max_iter"] = s.max_iter
-        return solve(self.model.problem(data, s.weight), s.method, tol=s.tol, device=device, **options)
+        return solve(self.model.problem(data, self.weight), s.method, tol=s.tol, device=device, **options)
 
     def placed(self, values: np.ndarray, row_step: int = 1) -> Image:
         """A slice or a stack of them, centred on the axis. Rows of the detector are taken to be as wide as its bins."""

@@ -3,12 +3,14 @@
 import dataclasses
 import difflib
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..backend.arrays import count, number
 from ..files import atomic_path
@@ -28,34 +30,42 @@ class Settings:
     array: str | None = _setting("reading", str, "which array in the file holds the scan")
     axes: str | None = _setting("reading", str, "its axes in order, such as bin,view or view,row,bin")
     data: str | None = _setting("reading", ("counts", "integrals"), "what its values are")
-    rows: Any = _setting("reading", object, "detector rows to reconstruct: N or START:STOP[:STEP] (default: all)")
+    rows: int | str | slice | None = _setting(
+        "reading", object, "detector rows to reconstruct: N or START:STOP[:STEP] (default: all)"
+    )
 
     beam: str | None = _setting("geometry", ("fan", "parallel"), "the kind of beam")
-    angles: Any = _setting(
+    angles: str | ArrayLike | None = _setting(
         "geometry", object, "degrees: START:STOP[:STEP] without STOP, START..STOP with it, a comma list, or a file"
     )
     bin_width: float | None = _setting("geometry", float, "pitch of the detector (parallel beam: default 1)")
     source_origin: float | None = _setting("geometry", float, "distance from the source to the axis")
     origin_detector: float | None = _setting("geometry", float, "distance from the axis to the detector")
-    offset: Any = _setting(
+    offset: float | str | None = _setting(
         "geometry", "auto", "in unbinned bins, or auto (default: auto, and 0 if the scan cannot tell)"
     )
     unit: str | None = _setting("geometry", ("m", "cm", "mm", "um", "nm", "pixel"), "of all lengths (default: mm)")
 
-    flat: Any = _setting("preparation", object, "flat field: a file, an array in the scan's file, or a number")
-    dark: Any = _setting("preparation", object, "dark field, likewise")
+    flat: str | ArrayLike | None = _setting(
+        "preparation", object, "flat field: a file, an array in the scan's file, or a number"
+    )
+    dark: str | ArrayLike | None = _setting("preparation", object, "dark field, likewise")
     air_bins: int | None = _setting("preparation", int, "normalise each view by this many bins at each edge")
     statistical: bool = _setting("preparation", bool, "weight each value by its count", False)
     rings: int | None = _setting("preparation", int, "suppress rings, with a median this many bins wide (try 11)")
     bin: int = _setting("preparation", int, "average this many detector bins", 1)
-    views: Any = _setting("preparation", object, "keep N evenly spread views, or START:STOP[:STEP]")
+    views: int | str | slice | list[int] | None = _setting(
+        "preparation", object, "keep N evenly spread views, or START:STOP[:STEP]"
+    )
 
-    shape: Any = _setting("image", object, "N or ROWS,COLUMNS (default: the field of view)")
+    shape: int | Sequence[int] | None = _setting("image", object, "N or ROWS,COLUMNS (default: the field of view)")
     pixel_size: float | None = _setting("image", float, "default: the field of view over the shape")
-    weight: Any = _setting("image", "auto", "of total variation, or auto (default)", "auto")
+    weight: float | str = _setting("image", "auto", "of total variation, or auto (default)", "auto")
     anisotropic: bool = _setting("image", bool, "use anisotropic total variation", False)
     upper: float | None = _setting("image", float, "the largest attenuation allowed")
-    support: Any = _setting("image", object, "circle, or an image that is zero where there is nothing")
+    support: str | np.ndarray | None = _setting(
+        "image", object, "circle, or an image that is zero where there is nothing"
+    )
     fbp: bool = _setting("image", bool, "filtered back projection in place of the solve", False)
 
     engine: str = _setting("solver", ("auto", "matrix", "native", "astra"), "the projector", "auto")

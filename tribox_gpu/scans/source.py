@@ -25,8 +25,8 @@ _BAND_ROWS, _BAND_BYTES = 16, 2**28  # files are mostly stored view by view, so 
 @dataclass(frozen=True)
 class RawSlice:
     values: np.ndarray  # [view, bin]
-    flat: Any
-    dark: Any
+    flat: np.ndarray | float | None
+    dark: np.ndarray | float | None
 
     def digest(self) -> str:
         parts = (part for part in (self.values, self.flat, self.dark) if part is not None)
@@ -140,7 +140,9 @@ class Scan:
             raise InputError(f"a fan beam needs {' and '.join(missing)}, which {self.label} does not hold")
         return FanBeam(np.deg2rad(degrees), bins, **lengths)
 
-    def _field(self, name: str, stored: Stored | None, arrays: dict[str, Stored], resources: ExitStack) -> Any:
+    def _field(
+        self, name: str, stored: Stored | None, arrays: dict[str, Stored], resources: ExitStack
+    ) -> _Rows | float | None:
         given = getattr(self.settings, name)
         if isinstance(given, int | float):
             return float(given)

@@ -83,7 +83,7 @@ def run_slices(
 ) -> StackReport:
     """Reconstruct every slice that is not in `finished`, which tells for each whether it converged."""
     s, rows = recipe.settings, scan.rows
-    report = StackReport(None if s.fbp else s.weight, s.offset, skipped=[rows[i] for i in finished])
+    report = StackReport(None if s.fbp else recipe.weight, recipe.offset, skipped=[rows[i] for i in finished])
     report.unconverged = [rows[i] for i, converged in finished.items() if not converged]
     if not s.fbp and len(finished) < len(rows):  # the norm then travels with the projector
         with open_backend(pick_device(device if client is None else "auto"), np.float32) as be:

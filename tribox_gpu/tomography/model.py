@@ -1,10 +1,11 @@
 """Total-variation CT."""
 
 import math
+import os
 import time
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -23,11 +24,16 @@ from .prepare import Sinogram, as_sinogram
 from .projectors.projector import Projector
 from .weight import TRIAL_ITERATIONS, TRIAL_TOL, choose_weight
 
+Bound: TypeAlias = float | Array | None
+Support: TypeAlias = Array | str | None
+
 
 class CtModel:
     """Everything about a reconstruction but the data and the weight, so that many slices can share it."""
 
-    def __init__(self, projector: Projector, isotropic: bool, lower: float | None, upper: Any, support: Any) -> None:
+    def __init__(
+        self, projector: Projector, isotropic: bool, lower: float | None, upper: Bound, support: Support
+    ) -> None:
         self.projector, self.isotropic = projector, isotropic
         self.box = Box(lower, upper)
         if support is not None:
@@ -51,7 +57,7 @@ class CtModel:
             return choose_weight(be, Sinogram(values, weights), self.projector, trial)
 
 
-def _support(support: Any, shape: Shape) -> np.ndarray:
+def _support(support: Array | str, shape: Shape) -> np.ndarray:
     open_backend("cpu", np.float64).require_memory(40 * math.prod(shape), f"a support of shape {shape}")
     if isinstance(support, str):
         if support != "circle":
@@ -65,7 +71,7 @@ def _support(support: Any, shape: Shape) -> np.ndarray:
     return inside
 
 
-def resumed_weight(checkpoint: Any) -> Any:
+def resumed_weight(checkpoint: str | os.PathLike | None) -> float | None:
     """A search on another device would round differently, and so pose another problem."""
     weights = [] if checkpoint is None else read_header(checkpoint).get("weights", [])
     return weights[0] if weights else None
@@ -80,8 +86,8 @@ def reconstruct_ct(
     isotropic: bool = True,
     *,
     lower: float | None = 0.0,
-    upper: Any = None,
-    support: Any = None,
+    upper: Bound = None,
+    support: Support = None,
     engine: str = "auto",
     **options: Any,
 ) -> Result:

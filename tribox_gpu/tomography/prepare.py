@@ -1,11 +1,12 @@
 """From detector counts to the sinogram that is reconstructed. Every step runs on NumPy or CuPy arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
-from ..backend import Array, backend_for
+from ..backend import Array, Backend, backend_for
 from ..backend.arrays import count, number, real_array, require_shape
 from ..errors import warn
 from .geometry import Geometry, require_geometry
@@ -36,7 +37,7 @@ def as_sinogram(sinogram: Array | Sinogram, geometry: Geometry | None = None) ->
     return Sinogram(values, weights)
 
 
-def _field(be: Any, frames: Any, bins: int, name: str) -> Array:
+def _field(be: Backend, frames: Array | float, bins: int, name: str) -> Array:
     """The mean of the frames of a flat or dark field."""
     frames = be.array(real_array(frames, name, finite=False))
     if frames.size > 1 and (frames.ndim > 2 or frames.shape[-1] != bins):
@@ -44,7 +45,7 @@ def _field(be: Any, frames: Any, bins: int, name: str) -> Array:
     return frames.reshape(-1, frames.shape[-1]).mean(axis=0)
 
 
-def _air_level(xp: Any, signal: Array, good: Array, width: int) -> Array:
+def _air_level(xp: ModuleType, signal: Array, good: Array, width: int) -> Array:
     """For each view, the mean over the edges that see air. An edge in shadow is left out."""
     sums = [xp.where(good[:, edge], signal[:, edge], 0).sum(axis=1) for edge in (slice(width), slice(-width, None))]
     counts = [good[:, edge].sum(axis=1).astype(signal.dtype) for edge in (slice(width), slice(-width, None))]
@@ -54,7 +55,12 @@ def _air_level(xp: Any, signal: Array, good: Array, width: int) -> Array:
 
 
 def line_integrals(
-    counts: Array, flat: Any = None, dark: Any = None, *, air_bins: int | None = None, statistical: bool = False
+    counts: Array,
+    flat: Array | float | None = None,
+    dark: Array | float | None = None,
+    *,
+    air_bins: int | None = None,
+    statistical: bool = False,
 ) -> Sinogram:
     """-log((counts - dark) / (flat - dark)) for `counts[view, bin]`.
 
@@ -132,7 +138,9 @@ def bin_detector(sinogram: Array | Sinogram, geometry: Geometry, factor: int) ->
         return Sinogram(means(data.values * data.weights) / be.xp.where(weights > 0, weights, 1), weights), binned
 
 
-def select_views(sinogram: Array | Sinogram, geometry: Geometry, views: Any) -> tuple[Sinogram, Geometry]:
+def select_views(
+    sinogram: Array | Sinogram, geometry: Geometry, views: int | slice | Sequence[int] | np.ndarray
+) -> tuple[Sinogram, Geometry]:
     """Keep some views: a slice, a list of indices, or a number of them spread evenly over the scan."""
     data, total = as_sinogram(sinogram, geometry), geometry.angles.size
     if isinstance(views, slice) or np.ndim(views):

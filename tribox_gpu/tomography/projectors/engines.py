@@ -1,7 +1,7 @@
 """Three ways to apply the line-intersection model. An engine holds the data for one device and dtype."""
 
 import math
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from ...operators.layouts import WINDOW, lay_out
 from ..geometry import Geometry
 from . import astra_calls
 from .rays import ray_table, shadows, trace
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 class Engine(Protocol):
@@ -62,7 +65,7 @@ class MatrixEngine:
             matrix = self._on_framed_image(matrix, trace(geometry, shape, pixel_size).steep)
         self.matrix = lay_out(matrix, be, local=True)
 
-    def _on_framed_image(self, matrix: Any, steep_rays: np.ndarray) -> Any:
+    def _on_framed_image(self, matrix: "csr_array", steep_rays: np.ndarray) -> "csr_array":
         rows, columns = self.shape
         row, column = np.divmod(matrix.indices, columns)
         steep = np.repeat(steep_rays, np.diff(matrix.indptr))
