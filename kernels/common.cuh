@@ -20,27 +20,3 @@ template <class T> TB_INLINE T into_ball(T squared, T radius) {
     T length = root(squared);
     return length > radius ? radius / length : T(1);
 }
-
-// An element of a D-dimensional array and the distance to its neighbours, which is zero at an edge.
-template <int D> struct Pixel {
-    static constexpr int dims = D;
-    Index i, before[D], after[D];
-};
-
-template <int D>
-TB_INLINE Pixel<D> pixel_at(Index line, Index column, bool first, bool last, Index rows, Index columns, Index n) {
-    Pixel<D> p;
-    p.i = line * columns + column;
-    p.before[D - 1] = first ? 0 : 1;
-    p.after[D - 1] = last ? 0 : 1;
-    if constexpr (D > 1) {
-        Index row = D > 2 ? line % rows : line;
-        p.before[D - 2] = row > 0 ? columns : 0;
-        p.after[D - 2] = row < rows - 1 ? columns : 0;
-    }
-    if constexpr (D > 2) {
-        p.before[0] = line >= rows ? rows * columns : 0;
-        p.after[0] = (line + rows) * columns < n ? rows * columns : 0;
-    }
-    return p;
-}

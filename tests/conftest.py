@@ -11,7 +11,7 @@ from tribox_gpu.backend.cuda_setup import gpu_count
 from tribox_gpu.cli import main
 
 # For the test processes, which share the cores. PyLops would load cuBLAS wherever it finds CuPy.
-os.environ.update(OMP_WAIT_POLICY="passive", OPENBLAS_NUM_THREADS="1", CUPY_PYLOPS="0")
+os.environ.update(OPENBLAS_NUM_THREADS="1", CUPY_PYLOPS="0")
 
 
 class Place:

@@ -35,7 +35,7 @@ def denoise(**options):
         (denoise, {"isotropic": False}, 2),
         (ct, {}, 7),
         pytest.param(ct, {"engine": "matrix"}, 6, marks=needs_astra),
-        (ct, {"support": "circle"}, 12),
+        (ct, {"support": "circle"}, 7),
         (ct, {"method": "pdfp"}, 15),
         (ct, {"method": tb.PrimalDualThreeOperator(2)}, 24),
     ],

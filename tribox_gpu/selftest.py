@@ -59,7 +59,7 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
         "tv1d_prox": (out, x, np.zeros(8 * n), 0.6, columns, n // columns),
         "gradient": (field, x, *grid),
         "gradient_adjoint": (out, field, *grid),
-        "tv_primal_step": (out, x, field, y, -1.0, 1.0, 0.2, -0.5, 0.9, 1.9, *grid),
+        "tv_primal_step": (out, x, field, y, -1.0, 1.0, 0.2, 1.9, -0.5, 0.9, np.stack([z, z + 1]), seed % 2, *grid),
         "tv_dual_step": (field, x, 0.3, 0.8, 1.9, 1 - seed % 2, *grid),
         "sliced_product": (noise(n + 30), noise(n + 80), *sliced.arrays, sliced.steps, n + 30),
         "windowed_product": (noise(n + 30), noise(n + 80), *windowed.arrays, windowed.steps, n + 30),

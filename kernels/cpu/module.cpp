@@ -2,16 +2,7 @@
 
 #include <Python.h>
 
-#include <cstring>
 #include <tuple>
-#include <type_traits>
-#include <utility>
-#ifdef __SSE2__
-#include <immintrin.h>
-#endif
-#ifdef _OPENMP
-#include <omp.h>
-#endif
 
 #include "target.h"
 // Written by CMake: includes every family and lists its kernels.
@@ -72,19 +63,12 @@ PyObject* best_target(PyObject*, PyObject*) {
     return PyUnicode_FromString(name);
 }
 
-PyObject* threads(PyObject*, PyObject*) {
-#ifdef _OPENMP
-    return PyLong_FromLong(omp_get_max_threads());
-#else
-    return PyLong_FromLong(1);
-#endif
-}
+PyObject* threads(PyObject*, PyObject*) { return PyLong_FromLong(pool::threads); }
 
-// GNU OpenMP hangs in a forked child that inherits a thread pool. It starts a new pool when next needed.
-PyObject* release_threads(PyObject*, PyObject*) {
-#if defined(_OPENMP) && !defined(__clang__)
-    omp_pause_resource_all(omp_pause_soft);
-#endif
+PyObject* use_threads(PyObject*, PyObject* object) {
+    long count = PyLong_AsLong(object);
+    if (PyErr_Occurred()) return nullptr;
+    pool::threads = clamp(count, 1L, long(pool::MOST_THREADS));
     Py_RETURN_NONE;
 }
 
@@ -95,7 +79,8 @@ PyObject* digest(PyObject*, PyObject*) { return PyUnicode_FromString(TB_DIGEST);
 #define TB_PLAIN(name) {#name, name, METH_NOARGS, nullptr},
 
 PyMethodDef methods[] = {
-    TB_KERNELS(TB_METHODS) TB_PLAIN(best_target) TB_PLAIN(threads) TB_PLAIN(release_threads) TB_PLAIN(digest) {}};
+    TB_KERNELS(TB_METHODS) TB_PLAIN(best_target) TB_PLAIN(threads) TB_PLAIN(digest)
+    {"use_threads", use_threads, METH_O, nullptr}, {}};
 PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_tribox_cpu", nullptr, 0, methods};
 
 }  // namespace

@@ -1,6 +1,15 @@
-// Loops on the CPU: OpenMP over rows, SIMD along a row. No result depends on the number of threads.
+// Loops on the CPU: threads over rows, SIMD along a row. No result depends on the number of threads.
 
-#define TB_KERNEL __attribute__((flatten)) static void
+#include <cstring>
+#include <type_traits>
+#include <utility>
+#if defined(__SSE2__)
+#include <immintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
+#endif
+
+#define TB_KERNEL static void
 #define TB_INLINE inline __attribute__((always_inline))
 #define TB_UNROLL _Pragma("GCC unroll 4")
 #ifdef __clang__
@@ -16,37 +25,22 @@ TB_INLINE double magnitude(double x) { return __builtin_fabs(x); }
 
 #include "../common.cuh"
 #include "lanes.h"
+#include "memory.h"
+#include "pool.h"
 
-constexpr Index CHUNK = 2048;           // elements that a thread takes at a time
-constexpr Index WORTH_THREADS = 20000;  // less work than this is over before a second thread wakes
+constexpr Index CHUNK = 4096;  // elements that a thread takes at a time
 
-// Where an iterate rests on a bound its extrapolation decays geometrically, and x86 is many times slower on
-// subnormal numbers. They are flushed to zero, as on the GPU, for as long as a kernel runs.
-struct FlushSubnormals {
-#ifdef __SSE2__
-    unsigned saved = _mm_getcsr();
-    FlushSubnormals() { _mm_setcsr(saved | 0x8040); }
-    ~FlushSubnormals() { _mm_setcsr(saved); }
-#endif
-};
+template <class F> __attribute__((flatten)) static void run_tasks(const void* closure, Index begin, Index end) {
+    for (Index t = begin; t < end; ++t) (*static_cast<const F*>(closure))(t);
+}
 
 // Runs `count` independent tasks, which take about `work` steps together.
 template <class F> TB_INLINE void for_each_task(Index count, Index work, F task) {
-    if (work < WORTH_THREADS || count == 1) {
-        [[maybe_unused]] FlushSubnormals flush;
-        for (Index t = 0; t < count; ++t) task(t);
-        return;
-    }
-#pragma omp parallel
-    {
-        [[maybe_unused]] FlushSubnormals flush;
-#pragma omp for schedule(static) nowait
-        for (Index t = 0; t < count; ++t) task(t);
-    }
+    pool::run(count, work, run_tasks<F>, &task);
 }
 
 // `body` is copied so that the compiler can see that no store changes what it captured.
-template <class F> __attribute__((flatten)) static void along(Index begin, Index end, F body) {
+template <class F> TB_INLINE void along(Index begin, Index end, F body) {
     TB_INDEPENDENT
     for (Index i = begin; i < end; ++i) body(i);
 }
@@ -89,31 +83,14 @@ template <class F> TB_INLINE void sum_each(Out<double> partial, Index parts, Ind
     });
 }
 
-// The first and last columns are peeled, which leaves a loop without branches.
-template <int D, class F> TB_INLINE void for_each_pixel(Index rows, Index columns, Index n, F body) {
-    for_each_span(n / columns, columns, [=](Index line, Index begin, Index end) {
-        if (begin == 0) body(pixel_at<D>(line, 0, true, columns == 1, rows, columns, n));
-        Pixel<D> inside = pixel_at<D>(line, 0, false, false, rows, columns, n);
-        along(at_least(begin, Index(1)), at_most(end, columns - 1), [=](Index column) {
-            Pixel<D> p = inside;
-            p.i += column;
-            p.before[D - 1] = p.after[D - 1] = 1;
-            body(p);
-        });
-        if (end == columns && columns > 1) body(pixel_at<D>(line, columns - 1, false, true, rows, columns, n));
-    });
-}
-
 // Calls body(row, first column) for each pack, where an element takes about `cost` steps. Neighbouring rows
 // read much the same memory, so a few of them are visited before the next pack.
 template <class T, class F> TB_INLINE void for_each_pack(Index rows, Index columns, Index cost, F body) {
     Index tile = clamp(rows / 128, Index(1), Index(8)), tiles = (rows + tile - 1) / tile;
-#pragma omp parallel if (rows * columns * cost >= WORTH_THREADS)
-    {
-        [[maybe_unused]] FlushSubnormals flush;
-#pragma omp for schedule(dynamic, 1 + tiles / 256) nowait
-        for (Index t = 0; t < tiles; ++t)
-            for (Index column = 0; column < columns; column += LANES<T>)
-                for (Index row = t * tile; row < at_most((t + 1) * tile, rows); ++row) body(row, column);
-    }
+    for_each_task(tiles, rows * columns * cost, [=](Index t) {
+        for (Index column = 0; column < columns; column += LANES<T>)
+            for (Index row = t * tile; row < at_most((t + 1) * tile, rows); ++row) body(row, column);
+    });
 }
+
+#include "pixels.h"

@@ -19,11 +19,41 @@ template <class F> TB_INLINE void sum_each(Out<double> partial, Index parts, Ind
     });
 }
 
-template <int D, class F> TB_INLINE void for_each_pixel(Index rows, Index columns, Index n, F body) {
-    for_each(n, [&](Index i) {
-        Index line = i / columns, column = i - line * columns;
-        body(pixel_at<D>(line, column, column == 0, column == columns - 1, rows, columns, n));
-    });
+// An element of a D-dimensional array and the distance to its neighbours, which is zero at an edge.
+template <class T, int D> struct Pixel {
+    static constexpr int dims = D;
+    typedef T Value;
+    Index i, before[D], after[D];
+
+    TB_INLINE T at(In<T> array) const { return array[i]; }
+    TB_INLINE void put(Out<T> array, T value) const { array[i] = value; }
+    TB_INLINE T everywhere(T value) const { return value; }
+    TB_INLINE T previous(In<T> array, int axis) const { return before[axis] ? array[i - before[axis]] : T(0); }
+    TB_INLINE T unless_last(In<T> array, int axis) const { return after[axis] ? array[i] : T(0); }
+    TB_INLINE T rise(In<T> array, int axis) const { return array[i + after[axis]] - array[i]; }
+};
+
+// A 2D array may be one of a stack, which together has n elements.
+template <class T, int D> TB_INLINE Pixel<T, D> pixel_at(Index i, Index rows, Index columns, Index n) {
+    Pixel<T, D> p;
+    Index line = D > 1 ? i / columns : 0, column = i - line * columns;
+    p.i = i;
+    p.before[D - 1] = column > 0 ? 1 : 0;
+    p.after[D - 1] = column < columns - 1 ? 1 : 0;
+    if constexpr (D > 1) {
+        Index row = line % rows;
+        p.before[D - 2] = row > 0 ? columns : 0;
+        p.after[D - 2] = row < rows - 1 ? columns : 0;
+    }
+    if constexpr (D > 2) {
+        p.before[0] = line >= rows ? rows * columns : 0;
+        p.after[0] = (line + rows) * columns < n ? rows * columns : 0;
+    }
+    return p;
+}
+
+template <class T, int D, class F> TB_INLINE void for_each_pixel(Index rows, Index columns, Index n, F body) {
+    for_each(n, [&](Index i) { body(pixel_at<T, D>(i, rows, columns, n)); });
 }
 
 constexpr int BATCH = 1;

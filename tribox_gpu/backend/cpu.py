@@ -1,6 +1,7 @@
 """NumPy arrays, with the compiled kernels or their plain array versions."""
 
 import importlib
+import math
 import os
 import threading
 from collections.abc import Iterator
@@ -14,10 +15,11 @@ import numpy as np
 
 from ..errors import DeviceError, warn
 from . import plain, sources
-from .arrays import Array, to_host
+from .arrays import Array, Shape, to_host
 from .base import Backend
 
 TARGETS = ("baseline", "avx2", "avx512")
+_CACHE_LINE, _WORTH_ALIGNING = 64, 4096  # bytes; elements
 
 
 def compiled_targets() -> tuple[str, ...]:
@@ -27,6 +29,14 @@ def compiled_targets() -> tuple[str, ...]:
     except ImportError:
         return ()
     return TARGETS[: TARGETS.index(baseline.best_target()) + 1]
+
+
+def _wanted_threads() -> int:
+    """The variable that numerical libraries and job schedulers share, else every core that this process may use."""
+    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    if asked.isdecimal() and int(asked):
+        return int(asked)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @cache
@@ -44,8 +54,7 @@ def _module(choice: str) -> ModuleType | None:
     module = importlib.import_module(f"_tribox_cpu.{choice or available[-1]}")
     if module.digest() != sources.digest():
         raise DeviceError(f"the compiled CPU kernels do not match {sources.DIRECTORY}: reinstall tribox_gpu")
-    if hasattr(os, "register_at_fork"):
-        os.register_at_fork(before=module.release_threads)
+    module.use_threads(_wanted_threads())
     return module
 
 
@@ -76,6 +85,20 @@ class CpuBackend(Backend):
         else:
             self.kernels = _typed_kernels(module, self.dtype)
             self.code_path = f"compiled ({module.__name__.rpartition('.')[2]}, {module.threads()} threads)"
+
+    def zeros(self, shape: Shape | int) -> Array:
+        size = math.prod(shape) if isinstance(shape, tuple) else shape
+        if size < _WORTH_ALIGNING:
+            return super().zeros(shape)
+        # A pack that straddles two cache lines costs two accesses.
+        spare = super().zeros(size + _CACHE_LINE // self.dtype.itemsize)
+        first = -spare.ctypes.data % _CACHE_LINE // self.dtype.itemsize
+        return spare[first : first + size].reshape(shape)
+
+    def clone(self, data: Array) -> Array:
+        copy = self.zeros(data.shape)
+        copy[...] = to_host(data)
+        return copy
 
     def array(self, data: Array, dtype: Any = None) -> Array:
         return np.ascontiguousarray(to_host(data), dtype or self.dtype)

@@ -95,33 +95,36 @@ def tv1d_prox(out: A, x: A, work: A, weight: float, n: int, signals: int) -> Non
             start, height = end, height + slope * (end - start)
 
 
-def _image_shape(dims: int, rows: int, columns: int, n: int) -> tuple[int, ...]:
-    return (n // (rows * columns), rows, columns)[3 - dims :]
+def _stacked_shape(dims: int, rows: int, columns: int) -> tuple[int, ...]:
+    """Differences run along the last `dims` of these axes."""
+    return (-1, rows, columns) if dims > 1 else (-1,)
 
 
 def gradient(out: A, x: A, dims: int, rows: int, columns: int, n: int) -> None:
-    shape = _image_shape(dims, rows, columns, n)
-    for axis, plane in enumerate(out.reshape(dims, *shape)):
+    shape = _stacked_shape(dims, rows, columns)
+    for axis, plane in enumerate(out.reshape(dims, *shape), -dims):
         image, plane = x.reshape(shape).swapaxes(0, axis), plane.swapaxes(0, axis)
         plane[:-1], plane[-1] = image[1:] - image[:-1], 0
 
 
 def gradient_adjoint(out: A, y: A, dims: int, rows: int, columns: int, n: int) -> None:
-    shape = _image_shape(dims, rows, columns, n)
+    shape = _stacked_shape(dims, rows, columns)
     out[...] = 0
-    for axis, plane in enumerate(y.reshape(dims, *shape)):
+    for axis, plane in enumerate(y.reshape(dims, *shape), -dims):
         image, plane = out.reshape(shape).swapaxes(0, axis), plane.swapaxes(0, axis)
         image[:-1] -= plane[:-1]
         image[1:] += plane[:-1]
 
 
 def tv_primal_step(
-    x: A, ahead: A, y: A, force: A, force_sign: float, pull: float, tau: float, low: float, high: float,
-    relaxation: float, dims: int, rows: int, columns: int, n: int,
+    x: A, ahead: A, y: A, force: A, force_sign: float, pull: float, tau: float, relaxation: float, low: float,
+    high: float, bounds: A, varying: int, dims: int, rows: int, columns: int, n: int,
 ) -> None:  # fmt: skip
     relaxed, slope = x + (relaxation - 1) * (ahead - x), np.empty_like(x)
     gradient_adjoint(slope, y, dims, rows, columns, n)
-    np.clip(relaxed - tau * (slope + (pull * relaxed + force_sign * force.reshape(x.shape))), low, high, out=x)
+    slope += pull * relaxed + force_sign * force.reshape(x.shape)
+    lower, upper = bounds.reshape(2, *x.shape) if varying else (low, high)
+    np.clip(relaxed - tau * slope, lower, upper, out=x)
     ahead[...] = x + (x - relaxed)
     ahead *= np.abs(ahead) > 1e3 * np.finfo(x.dtype).tiny  # keeps slow subnormals out of the projector
 

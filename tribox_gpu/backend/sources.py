@@ -68,4 +68,5 @@ def cuda_source(family: str) -> str:
 
 def digest() -> str:
     """What CMakeLists.txt stores in the CPU modules."""
-    return "".join(hashlib.sha256((DIRECTORY / f"{family}.cu").read_bytes()).hexdigest() for family in families())
+    paths = [*sorted(DIRECTORY.glob("*.cu")), *sorted(DIRECTORY.glob("cpu/*.h")), DIRECTORY / "common.cuh"]
+    return "".join(hashlib.sha256(path.read_bytes()).hexdigest() for path in paths)

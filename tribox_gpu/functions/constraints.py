@@ -36,14 +36,20 @@ class Box(Function):
             if len(sides) > len(shape) or any(a not in (1, b) for a, b in zip(sides[::-1], shape[::-1], strict=False)):
                 raise ValueError(f"a bound has shape {sides}, but {shape} is expected")
 
-    def bounds(self, be: Backend, shape: Shape) -> list[Array]:
-        return be.kept((self, shape), lambda: [be.array(np.broadcast_to(b, shape)) for b in (self.lower, self.upper)])
+    def bounds(self, be: Backend, shape: Shape) -> Array:
+        """The lower and the upper, as two planes."""
+
+        def planes() -> Array:
+            return be.clone(np.stack([np.broadcast_to(bound, shape) for bound in (self.lower, self.upper)]))
+
+        return be.kept((self, shape), planes)
 
     def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
         if self.uniform:
             be.kernels.clip(out, x, self.lower, self.upper, x.size)
         else:
-            be.kernels.clip_between(out, x, *self.bounds(be, x.shape), x.size)
+            bounds = self.bounds(be, x.shape)
+            be.kernels.clip_between(out, x, bounds[0], bounds[1], x.size)
 
     def value_on(self, be: Backend, x: Array) -> float:
         self.prox_into(be, inside := be.scratch("ball", x.shape), x, 1.0)
@@ -56,8 +62,8 @@ class Box(Function):
         be.combine(out, step, out, -step, inside)
 
     def conjugate_on(self, be: Backend, y: Array) -> float:
-        lower, upper = self.bounds(be, y.shape)
-        return be.dot(y, be.xp.where(y > 0, upper, be.xp.where(y < 0, lower, y)))
+        bounds = self.bounds(be, y.shape)
+        return be.dot(y, be.xp.where(y > 0, bounds[1], be.xp.where(y < 0, bounds[0], y)))
 
     def identity(self) -> list[Any]:
         return ["box", self.lower, self.upper]

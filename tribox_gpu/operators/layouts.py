@@ -12,7 +12,7 @@ import numpy as np
 from ..backend import Array, Backend
 from ..backend.plain import SLICE
 
-WINDOW = 32  # as in kernels/cpu/lanes.h
+WINDOW = 32  # as in kernels/cpu/memory.h
 
 
 @dataclass(frozen=True)

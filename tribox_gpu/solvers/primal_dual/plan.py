@@ -1,6 +1,5 @@
 """How a problem is split, decided once: which terms become dual blocks, and which kernels serve them."""
 
-import math
 from dataclasses import dataclass
 
 from ...backend import Array, Backend
@@ -62,16 +61,10 @@ def _block(be: Backend, term: Term, relaxation: float = _RELAXATION) -> Block:
 
 def _primal(be: Backend, x: Array, g: Function, priors: list[Block], distance: LeastSquares | None = None) -> Primal:
     tv = next((block for block in priors if isinstance(block, TvBlock)), None)
-    bounds = _uniform_bounds(g)
-    if tv is not None and bounds is not None:
+    box = Box() if isinstance(g, Zero) else g
+    if tv is not None and isinstance(box, Box):
         if distance is None:
-            return FusedPrimal(be, x, _RELAXATION, tv, bounds, None)
+            return FusedPrimal(be, x, _RELAXATION, tv, box, None)
         if len(priors) == 1:
-            return FusedPrimal(be, x, _RELAXATION, tv, bounds, distance.data(be))
+            return FusedPrimal(be, x, _RELAXATION, tv, box, distance.data(be))
     return ProximalPrimal(be, x, _RELAXATION, g, distance, exact=distance is not None)
-
-
-def _uniform_bounds(g: Function) -> tuple[float, float] | None:
-    if isinstance(g, Box) and g.uniform:
-        return (g.lower, g.upper)
-    return (-math.inf, math.inf) if isinstance(g, Zero) else None

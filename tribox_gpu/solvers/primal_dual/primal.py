@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from ...backend import Array, Backend
 from ...functions.base import Function, Smooth
+from ...functions.constraints import Box
 from .blocks import Block, TvBlock, total_force
 
 
@@ -53,11 +54,11 @@ class FusedPrimal(Primal):
     With a target, f is 0.5 ||x - target||^2.
     """
 
-    def __init__(
-        self, be: Backend, x: Array, relaxation: float, tv: TvBlock, bounds: tuple[float, float], target: Array | None
-    ) -> None:
+    def __init__(self, be: Backend, x: Array, relaxation: float, tv: TvBlock, box: Box, target: Array | None) -> None:
         super().__init__(be, x, relaxation)
-        self.tv, self.bounds, self.target = tv, bounds, target
+        self.tv, self.target = tv, target
+        # The kernel takes two numbers and an array, and reads one or the other.
+        self.bounds = (box.lower, box.upper, x, False) if box.uniform else (0.0, 0.0, box.bounds(be, x.shape), True)
 
     def descend(self, blocks: Sequence[Block], tau: float) -> None:
         others = [block for block in blocks if block is not self.tv]
@@ -70,5 +71,5 @@ class FusedPrimal(Primal):
 
     def _launch(self, force: Array, sign: float, pull: float, tau: float) -> None:
         self.be.kernels.tv_primal_step(
-            self.x, self.ahead, self.tv.y, force, sign, pull, tau, *self.bounds, self.relaxation, *self.tv.grid
+            self.x, self.ahead, self.tv.y, force, sign, pull, tau, self.relaxation, *self.bounds, *self.tv.grid
         )
