@@ -53,6 +53,7 @@ class Balance:
             if travelled and (dual := block.travel(travel, self.plan.gain)):
                 half_way = math.sqrt(dual / travelled / block.balance)
                 block.balance *= min(max(half_way, 1 / _LARGEST_MOVE), _LARGEST_MOVE)
+                block.balance = min(block.balance, block.largest_balance(self.lipschitz))
         self.drop_anchors()
         self.due = _SPACING * iteration
         return True

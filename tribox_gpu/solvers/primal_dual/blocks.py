@@ -57,6 +57,10 @@ class Block(ABC):
         """How far y has come since the last rebalancing, on the scale that the balance should follow."""
         return gain * self.be.distance(self.y, self.anchor)
 
+    def largest_balance(self, lipschitz: float) -> float:
+        """Beyond this y and x only swing, which looks like travel and would raise the balance further."""
+        return math.inf
+
     def _range_buffer(self) -> Array:
         return self.be.scratch("range", self.y.shape)
 
@@ -90,6 +94,10 @@ class TvBlock(Block):
         self.be.kernels.tv_dual_step(
             self.y, ahead, self.sigma, self.weight, self.relaxation, self.isotropic, *self.grid
         )
+
+    def largest_balance(self, lipschitz: float) -> float:
+        # y is at most a running sum of f's gradient along the longest axis.
+        return lipschitz * max(self.K.domain_shape) if lipschitz else math.inf
 
     def measured_ascend(self, ahead: Array) -> None:
         before = self._range_buffer()  # the kernel has no use for it
