@@ -38,6 +38,7 @@ file(CONFIGURE OUTPUT families.h CONTENT "${includes}#define TB_KERNELS(X)${entr
 set(targets baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   list(APPEND targets avx2 avx512)
+  set(baseline_flags -O1)  # only CPUs from before 2013 run it, so it is not worth the wait
   set(avx2_flags -mavx2 -mfma)
   set(avx512_flags -mavx2 -mfma -mavx512f -mavx512vl -mavx512bw -mavx512dq -mprefer-vector-width=512)
 endif()
@@ -48,6 +49,9 @@ foreach(target IN LISTS targets)
   target_include_directories(${target} PRIVATE ${CMAKE_CURRENT_BINARY_DIR})
   target_compile_options(${target} PRIVATE -O3 -fno-math-errno -fno-trapping-math -ffp-contract=fast
                          -fvisibility=hidden ${${target}_flags})
+  if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")  # interleaves independent chains, as Clang does by itself
+    target_compile_options(${target} PRIVATE -fschedule-insns -fsched-pressure)
+  endif()
   target_link_libraries(${target} PRIVATE Threads::Threads)
   # A package of its own, so that it is also found when Python starts inside a checkout.
   install(TARGETS ${target} DESTINATION _tribox_cpu)

@@ -2,109 +2,195 @@
 //
 // A steep ray is followed row by row and a flat one column by column; either is called a line here. In each
 // line the ray touches at most two pixels. Three planes of `rays`, `stride` apart, describe it:
-//     position    where it crosses the middle line, with the pixels' centres at 1, 2, ...
+//     position    where it crosses the middle line, with the pixels' edges at 1, 2, ...
 //     slope       how far that moves per line
 //     sharpness   1 / |slope|, negated for a flat ray
 // Both kernels find a pixel's share of the path by the same operations, so their weights are the same.
+//
+// A launch takes `count` views, whose numbers are in `chosen`, where -1 stands for none. It takes a stack of
+// `slices` images, and works out the weights once for up to four of them.
+// Each plane of `rays`, and each slice of `weighted`, is a sinogram between two margins.
 
-template <class T> TB_INLINE Pack<T> share(Pack<T> distance, Pack<T> sharpness) {
-    return clamp(madd(T(0.5) - distance, sharpness, splat<T>(T(0.5))), splat<T>(0), splat<T>(1));
+constexpr int MARGIN = 32;
+
+template <int N> struct Constant { static constexpr int value = N; };
+
+// Calls body(Constant<S>(), first slice) for runs of S slices.
+template <class T, class F> TB_INLINE void in_runs(Index slices, F body) {
+    Index first = 0;
+    if constexpr (sizeof(T) == 4)
+        for (; first + 4 <= slices; first += 4) body(Constant<4>(), first);
+    for (; first < slices; ++first) body(Constant<1>(), first);
 }
 
-// The image and then its transpose, each line between two zeros. The border of `out` is not written.
+// The share of a ray's path through a line that lies in a pixel, where the ray crosses that far inside its edge.
+template <class T> TB_INLINE Pack<T> share(Pack<T> inside, Pack<T> sharpness) {
+    return clamp(madd(inside, sharpness, splat<T>(T(0.5))), splat<T>(0), splat<T>(1));
+}
+
+// A framed image is its rows and then its columns, with a margin of zeros or more on both sides of each line.
+struct Frame {
+    Index rows, columns;
+    static TB_INLINE Index pitch(Index width) { return (width + 15) / 16 * 16 + MARGIN; }
+    TB_INLINE Index size() const { return MARGIN + rows * pitch(columns) + columns * pitch(rows); }
+    TB_INLINE Index row(Index slice, Index k) const { return slice * size() + MARGIN + k * pitch(columns); }
+    TB_INLINE Index column(Index slice, Index k) const { return row(slice, rows) + k * pitch(rows); }
+};
+
+// The margins of `out` are not written.
 template <class T>
 TB_KERNEL frame_image(Out<T> out, In<T> x, Index rows, Index columns, Index n) {
-    Out<T> transposed = out + (n + 2 * rows);
-    for_each_cell(rows, columns, [=](Index row, Index column) {
-        out[row * (columns + 2) + column + 1] = x[row * columns + column];
-    });
-    for_each_cell(columns, rows, [=](Index column, Index row) {
-        transposed[column * (rows + 2) + row + 1] = x[row * columns + column];
+    Frame frame{rows, columns};
+    copy_both_ways<T>(x, rows, columns, n, [=](Index slice, Index k) { return out + frame.row(slice, k); },
+                      [=](Index slice, Index k) { return out + frame.column(slice, k); });
+}
+
+// The lines are cut into `bands`, so that a band stays in the cache and a GPU has threads enough.
+// `partial` is [slice, band, chosen view, bin], and n is the size of one slice of it.
+template <class T>
+TB_KERNEL ray_forward(Out<T> partial, In<T> framed, In<T> rays, Index stride, In<int> chosen, Index count, Index bins,
+                      Index bands, Index slices, Index rows, Index columns, Index n) {
+    Frame frame{rows, columns};
+    in_runs<T>(slices, [=](auto run, Index slice) {
+        constexpr int S = decltype(run)::value;
+        for_each_pack_by_rows<T>(bands * count, bins, S * rows / bands + 1, [=](Index task) {
+            Index band = task / count, view = chosen[task - band * count];
+            Index band_rows = (rows + bands - 1) / bands, band_columns = (columns + bands - 1) / bands;
+            return [=](Index bin) {
+                if (view < 0) return;
+                In<T> ray = rays + (MARGIN + view * bins + bin);
+                Pack<T> position = load<T>(ray), slope = load<T>(ray + stride), sharpness = load<T>(ray + 2 * stride);
+                Pack<T> zero = splat<T>(0), sums[S] = {};
+                sharpness = counting_from<T>(T(bin)) < T(bins) ? sharpness : zero;
+                TB_ROLLED
+                for (int flat = 0; flat < 2; ++flat, sharpness = -sharpness) {
+                    Index lines = flat ? columns : rows, width = flat ? rows : columns;
+                    Index thickness = flat ? band_columns : band_rows, first = band * thickness;
+                    Ints<T> wanted = Ints<T>(sharpness > 0);
+                    if (!any_lane(wanted) || first >= lines) continue;
+                    In<T> image = framed + (flat ? frame.column(slice, 0) : frame.row(slice, 0));
+                    Index last = at_most(first + thickness, lines) - 1, pitch = Frame::pitch(width), size = frame.size();
+                    Pack<T> before[S] = {}, after[S] = {};
+                    auto add_line = [&](Index line, Pack<T> past_edge, auto at_edge) {
+                        Pack<T> part = share<T>(past_edge, sharpness);
+                        TB_UNROLL
+                        for (int s = 0; s < S; ++s) {
+                            In<T> pixels = image + (s * size + line * pitch);  // pixel k lies before edge k + 2
+                            before[s] = madd(1 - part, at_edge(pixels + -2), before[s]);
+                            after[s] = madd(part, at_edge(pixels + -1), after[s]);
+                        }
+                    };
+                    for_each_crossing<T>(wanted, position, slope, first, last, T(0.5) * T(lines - 1), width + 2, add_line);
+                    TB_UNROLL
+                    for (int s = 0; s < S; ++s) sums[s] += wanted ? before[s] + after[s] : zero;
+                }
+                TB_UNROLL
+                for (int s = 0; s < S; ++s) store<T>(partial + ((slice + s) * n + task * bins + bin), sums[s], bins - bin);
+            };
+        });
     });
 }
 
-template <class T, class Mask>
-TB_INLINE Pack<T> follow(Mask wanted, Pack<T> position, Pack<T> slope, Pack<T> sharpness, In<T> framed, Index lines,
-                         Index width) {
-    Pack<T> sum = splat<T>(0), line = splat<T>(T(0.5) * T(1 - lines));
-    if (!any_lane(wanted)) return sum;
-    for (Index k = 0; k < lines; k += BATCH) {
-        Pack<T> before[BATCH];
-        Ints<T> pixel[BATCH];
-        TB_UNROLL
-        for (int r = 0; r < BATCH; ++r, line += 1) {
-            Pack<T> crossing = madd(slope, line, position);
-            pixel[r] = to_ints<T>(clamp(crossing, splat<T>(0), splat<T>(T(width))));
-            before[r] = share<T>(crossing - to_reals<T>(pixel[r]), sharpness);
-        }
-        with_gathers<T>(pixel, [&](auto gather) {
+// Adds up the bands, into the chosen views of `out`. `lengths` holds each ray's path through one line.
+template <class T>
+TB_KERNEL ray_collect(Out<T> out, In<T> partial, In<T> lengths, In<int> chosen, Index count, Index views, Index bins,
+                      Index bands, Index n) {
+    for_each_pack_by_rows<T>(n / bins, bins, 1 + bands / 4, [=](Index task) {
+        Index slice = task / count, k = task - slice * count, view = chosen[k];
+        return [=](Index bin) {
+            if (view < 0) return;
+            Pack<T> sum = splat<T>(0);
+            for (Index band = slice * bands; band < (slice + 1) * bands; ++band)
+                sum += load<T>(partial + ((band * count + k) * bins + bin), bins - bin);
+            sum *= load<T>(lengths + (view * bins + bin), bins - bin);
+            store<T>(out + ((slice * views + view) * bins + bin), sum, bins - bin);
+        };
+    });
+}
+
+// The chosen views of a sinogram, times `lengths`.
+template <class T>
+TB_KERNEL ray_weigh(Out<T> weighted, In<T> y, In<T> lengths, Index stride, In<int> chosen, Index count, Index views,
+                    Index bins, Index n) {
+    for_each_pack_by_rows<T>(n / bins, bins, 1, [=](Index task) {
+        Index slice = task / count, view = chosen[task - slice * count];
+        return [=](Index bin) {
+            if (view < 0) return;
+            Index ray = view * bins + bin, room = bins - bin;
+            Pack<T> value = load<T>(y + (slice * views * bins + ray), room) * load<T>(lengths + ray, room);
+            store<T>(weighted + (slice * stride + MARGIN + ray), value, room);
+        };
+    });
+}
+
+enum Rays { PARALLEL, ALIKE, MIXED };  // those of a view share their slope; are all steep or all flat; neither
+
+// One view, as the back projection reads it. With X and Y counted in pixels from the image's centre, the first ray
+// that can touch a pixel is (shadow[0] X + shadow[1] Y + shadow[2]) / (shadow[3] X + shadow[4] Y + shadow[5]).
+// No more than `span` rays do; a fixed count keeps the branches predictable.
+template <class T> struct View {
+    In<T> shadow, rays, values;
+    Index span, stride, bins, rows, columns;
+};
+
+// Adds the view's back projection to S sums at each of the pixels.
+template <class T, int S, Rays kind, class P> TB_INLINE void add_view(View<T> view, P pixels) {
+    T middle_column = T(0.5) * T(view.columns - 1), middle_row = T(0.5) * T(view.rows - 1);
+    T map[6], last_ray = T(view.bins - view.span);
+    for (int k = 0; k < 6; ++k) map[k] = view.shadow[k];
+    pixels.locate([=](Pack<T> column, Pack<T> row) {
+        Pack<T> X = column - middle_column, Y = row - middle_row, first = X * map[0] + (Y * map[1] + map[2]);
+        if constexpr (kind != PARALLEL) first /= X * map[3] + (Y * map[4] + map[5]);
+        return to_ints<T>(clamp(first, splat<T>(0), splat<T>(last_ray)));
+    });
+    T common_slope = view.rays[view.stride], common_sharpness = view.rays[2 * view.stride];
+    for (Index j = 0; j < view.span; ++j) {
+        In<T> ray = view.rays + j, values = view.values + j;
+        pixels.add([=](Pack<T> column, Pack<T> row, auto gather, Pack<T>* sums) {
+            Pack<T> slope = splat<T>(common_slope), sharpness = splat<T>(common_sharpness), line, centre;
+            if constexpr (kind != PARALLEL) slope = gather(ray + view.stride), sharpness = gather(ray + 2 * view.stride);
+            auto orient = [&](auto steep) {
+                line = steep ? row - middle_row : column - middle_column;
+                centre = steep ? column + T(1.5) : row + T(1.5);
+            };
+            if constexpr (kind == MIXED) orient(sharpness > 0);
+            else orient(common_sharpness > 0);
+            Pack<T> crossing = madd(slope, line, gather(ray));
+            Pack<T> part = share<T>(T(0.5) - magnitude(crossing - centre), magnitude(sharpness));
             TB_UNROLL
-            for (int r = 0; r < BATCH; ++r) {
-                if (k + r >= lines) break;
-                In<T> image = framed + (k + r) * (width + 2);
-                Pack<T> after = gather(image + 1)(r);
-                sum += madd(before[r], gather(image)(r) - after, after);
-            }
+            for (int s = 0; s < S; ++s) sums[s] = madd(part, gather(values + s * view.stride), sums[s]);
         });
     }
-    return wanted ? sum : splat<T>(0);
 }
 
-// `lengths` holds each ray's path through one line.
+// out = A'y. Or, to keep a running total: total += A'y, and out = total + gain A'y.
+// For each view `shadows` has the six numbers of View and four that bound the slopes of its map, and `kinds` has its span and its Rays.
 template <class T>
-TB_KERNEL ray_forward(Out<T> out, In<T> framed, In<T> rays, In<T> lengths, Index stride, Index rows, Index columns,
-                      Index bins, Index n) {
-    for_each_pack<T>(n / bins, bins, rows, [=](Index view, Index bin) {
-        Index i = view * bins + bin;
-        Pack<T> position = load<T>(rays + i), slope = load<T>(rays + stride + i);
-        Pack<T> sharpness = load<T>(rays + 2 * stride + i);
-        auto real = counting_from<T>(T(bin)) < T(bins);
-        Pack<T> steep = follow<T>(real & (sharpness > 0), position, slope, sharpness, framed, rows, columns);
-        Pack<T> flat = follow<T>(real & (sharpness < 0), position, slope, -sharpness, framed + rows * (columns + 2),
-                                 columns, rows);
-        store<T>(out + i, (steep + flat) * load<T>(lengths + i), bins - bin);
-    });
-}
-
-// `weighted` is the sinogram times `lengths`. It and the planes of `rays` end in 32 spare numbers.
-// With X and Y counted in pixels from the image's centre, the first ray that can touch a pixel is
-//     (view[0] X + view[1] Y + view[2]) / (view[3] X + view[4] Y + view[5]),
-// and no more than `spans[view]` do. A fixed count keeps the branches predictable.
-template <class T>
-TB_KERNEL ray_back(Out<T> out, In<T> weighted, In<T> rays, In<T> views, In<int> spans, Index stride, Index count,
-                   Index bins, Index columns, Index n) {
+TB_KERNEL ray_back(Out<T> out, Out<T> total, T gain, int running, In<T> weighted, In<T> rays, Index stride,
+                   In<T> shadows, In<int> kinds, In<int> chosen, Index count, Index bins, Index slices, Index columns,
+                   Index n) {
     Index rows = n / columns;
-    for_each_pack<T>((rows + BATCH - 1) / BATCH, columns, BATCH * count, [=](Index batch, Index column) {
-        Pack<T> at_column = at_most(counting_from<T>(T(column + 1)), splat<T>(T(columns)));
-        Pack<T> X = at_column - T(0.5) * T(columns + 1), at_row[BATCH], Y[BATCH], sum[BATCH];
-        for (int r = 0; r < BATCH; ++r) {
-            at_row[r] = splat<T>(T(at_most(batch * BATCH + r + 1, rows)));
-            Y[r] = at_row[r] - T(0.5) * T(rows + 1);
-            sum[r] = splat<T>(0);
-        }
-        for (Index v = 0; v < count; ++v) {
-            auto view = [&](int k) { return splat<T>(views[6 * v + k]); };
-            Pack<T> above = madd(X, view(0), view(2)), below = madd(X, view(3), view(5));
-            Ints<T> first[BATCH];
-            for (int r = 0; r < BATCH; ++r) {
-                Pack<T> bin = madd(Y[r], view(1), above) / madd(Y[r], view(4), below);
-                first[r] = to_ints<T>(clamp(bin, splat<T>(0), splat<T>(T(bins - spans[v]))));
+    in_runs<T>(slices, [=](auto run, Index slice) {
+        constexpr int S = decltype(run)::value;
+        auto add_chosen = [=](Index k, auto pixels) {
+            Index v = chosen[k], start = MARGIN + v * bins;
+            if (v < 0) return;
+            View<T> view{shadows + 10 * v, rays + start, weighted + (slice * stride + start), kinds[2 * v],
+                         stride, bins, rows, columns};
+            if (!pixels.stay_near(view.shadow + 6)) add_view<T, S, MIXED>(view, pixels.scattered());
+            else if (kinds[2 * v + 1] == PARALLEL) add_view<T, S, PARALLEL>(view, pixels);
+            else if (kinds[2 * v + 1] == ALIKE) add_view<T, S, ALIKE>(view, pixels);
+            else add_view<T, S, MIXED>(view, pixels);
+        };
+        sum_at_pixels<T, S>(rows, columns, count, add_chosen, [=](Index s, Index pixel, Pack<T> sum, Index room) {
+            Index i = (slice + s) * n + pixel;
+            if (running) {
+                Pack<T> so_far = load<T>(total + i, room) + sum;
+                store<T>(total + i, so_far, room);
+                sum = so_far + gain * sum;
             }
-            with_gathers<T>(first, [&](auto gather) {
-                for (Index i = v * bins, end = i + spans[v]; i < end; ++i) {
-                    auto position = gather(rays + i), slope = gather(rays + stride + i);
-                    auto sharpness = gather(rays + 2 * stride + i), value = gather(weighted + i);
-                    TB_UNROLL
-                    for (int r = 0; r < BATCH; ++r) {
-                        Pack<T> sharp = sharpness(r), crossing = madd(slope(r), sharp > 0 ? Y[r] : X, position(r));
-                        Pack<T> distance = magnitude(crossing - (sharp > 0 ? at_column : at_row[r]));
-                        sum[r] = madd(share<T>(distance, magnitude(sharp)), value(r), sum[r]);
-                    }
-                }
-            });
-        }
-        for (int r = 0; r < BATCH; ++r)
-            if (Index row = batch * BATCH + r; row < rows) store<T>(out + row * columns + column, sum[r], columns - column);
+            store<T>(out + i, sum, room);
+        });
     });
 }
 

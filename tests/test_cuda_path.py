@@ -33,11 +33,11 @@ def denoise(**options):
     [
         (denoise, {}, 2),
         (denoise, {"isotropic": False}, 2),
-        (ct, {}, 7),
+        (ct, {}, 8),
         pytest.param(ct, {"engine": "matrix"}, 6, marks=needs_astra),
-        (ct, {"support": "circle"}, 7),
-        (ct, {"method": "pdfp"}, 15),
-        (ct, {"method": tb.PrimalDualThreeOperator(2)}, 24),
+        (ct, {"support": "circle"}, 8),
+        (ct, {"method": "pdfp"}, 16),
+        (ct, {"method": tb.PrimalDualThreeOperator(2)}, 25),
     ],
 )
 def test_ten_iterations_are_one_graph_launch_and_nothing_else(gpu, monkeypatch, solve, options, kernels):
@@ -62,7 +62,7 @@ def test_plain_launches_neither_allocate_nor_wait(gpu):
     seen = {}
     ct(device="cuda", tol=0, max_iter=20, callback=lambda state: seen.update({state.iteration: gpu.counts.copy()}))
     cost = seen[19] - seen[11]
-    assert cost == Counter(launches=8 * 7, kernels=8 * 7, bytes=cost["bytes"])
+    assert cost == Counter(launches=8 * 8, kernels=8 * 8, bytes=cost["bytes"])
 
 
 def test_device_data_never_goes_to_the_host(gpu, monkeypatch):

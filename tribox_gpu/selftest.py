@@ -11,10 +11,10 @@ from .models.denoise import denoise_tv
 from .models.lasso import fused_lasso
 from .models.super_resolution import super_resolve
 from .operators import layouts
-from .tomography.geometry import FanBeam
+from .tomography.geometry import FanBeam, ParallelBeam
 from .tomography.model import reconstruct_ct
 from .tomography.phantom import paper_geometry, shepp_logan, simulate
-from .tomography.projectors.engines import NativeEngine, framed_size
+from .tomography.projectors.engines import NativeEngine
 from .tomography.projectors.projector import Projector
 
 _SCRATCH = ("work",)  # arguments whose content afterwards means nothing
@@ -25,8 +25,8 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
     import scipy.sparse
 
     rng, dims, n = np.random.default_rng(seed), len(shape), int(np.prod(shape))
-    (rows, columns), bins, views = (1, *shape)[-2:], 45, 7
-    grid, pixels = (dims, rows, columns, n), rows * columns
+    rows, columns = (1, *shape)[-2:]
+    grid = (dims, rows, columns, n)
 
     def noise(*sides: int) -> np.ndarray:
         return rng.standard_normal(sides)
@@ -35,12 +35,6 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
     band = scipy.sparse.diags_array(list(noise(3, 1)), offsets=[0, 3, 40], shape=(n + 30, n + 80), dtype=np.float32)
     sliced, windowed = layouts.sliced(band.tocsr()), layouts.windowed(band.tocsr())
     assert windowed is not None
-    radius = rows + columns
-    geometry = FanBeam(rng.uniform(0, 7, views), bins, 3 * radius / bins, 2 * radius, radius, 0.3)
-    with open_backend("cpu", np.float64) as be:
-        ray = NativeEngine(be, geometry, (rows, columns), 1.0)
-    plain.frame_image(framed := np.zeros(framed_size((rows, columns))), x[:pixels], rows, columns, pixels)
-    turns = np.stack([np.cos(geometry.angles), np.sin(geometry.angles)], axis=1)
     taps = rng.integers(0, rows, (4, 3), np.int32)
     return {
         "scale": (out, 0.3, x, n),
@@ -64,43 +58,37 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
         "sliced_product": (noise(n + 30), noise(n + 80), *sliced.arrays, sliced.steps, n + 30),
         "windowed_product": (noise(n + 30), noise(n + 80), *windowed.arrays, windowed.steps, n + 30),
         "axis_product": (noise(n // rows * 4), x, taps, noise(4, 3), 3, rows, 4, columns, n // rows * 4),
-        "frame_image": (0 * framed, x[:pixels], rows, columns, pixels),
-        "ray_forward": (
-            noise(views, bins),
-            framed,
-            ray.rays,
-            ray.lengths,
-            ray.stride,
-            rows,
-            columns,
-            bins,
-            views * bins,
-        ),
+    } | _ray_cases(rows, columns, seed)
+
+
+def _ray_cases(rows: int, columns: int, seed: int) -> dict[str, tuple[Any, ...]]:
+    """By the seed: fan or parallel beam, with bins wider or narrower than pixels, and one slice or several."""
+    rng, views, bands, slices = np.random.default_rng(seed), 7, 1 + seed % 3, (5, 1, 4, 2)[seed % 4]
+    noise, radius, pixels = rng.standard_normal, rows + columns, rows * columns
+    bins = min(round(radius * (0.8, 0.3, 0.7, 2.5, 1.1)[seed % 5]) + 3, 300)
+    scan = (rng.uniform(0, 7, views), bins, radius / bins)
+    geometry = ParallelBeam(*scan, 0.3) if seed % 3 == 2 else FanBeam(*scan, 1.5 * radius, 0, 0.3)
+    with open_backend("cpu", np.float64) as be:
+        ray = NativeEngine(be, geometry, (rows, columns), 1.0)
+    images, framed = noise((slices, pixels)), np.zeros(slices * ray.frame.size)
+    plain.frame_image(framed, images, rows, columns, images.size)
+    sinograms, weighted = noise((slices, views, bins)), noise((slices, ray.stride))
+    chosen = (np.array([5, 0, -1, 2, 6, 3]), 6)
+    partial = noise((slices, bands, 6, bins))
+    turns = np.stack([np.cos(geometry.angles), np.sin(geometry.angles)], axis=1)
+    padded = np.pad(sinograms[0], ((0, 0), (1, 2)))
+    tables = (ray.rays, ray.stride)
+    return {
+        "frame_image": (0 * framed, images, rows, columns, images.size),
+        "ray_forward": (partial, framed, *tables, *chosen, bins, bands, slices, rows, columns, partial[0].size),
+        "ray_collect": (sinograms, partial, ray.lengths, *chosen, views, bins, bands, partial.size // bands),
+        "ray_weigh": (weighted, sinograms, ray.lengths, ray.stride, *chosen, views, bins, partial.size // bands),
         "ray_back": (
-            out[:pixels],
-            noise(ray.stride),
-            ray.rays,
-            ray.views,
-            ray.spans,
-            ray.stride,
-            views,
-            bins,
-            columns,
-            pixels,
+            images, noise(images.shape), 2.0, seed % 2, weighted, *tables, ray.shadows, ray.kinds, *chosen, bins,
+            slices, columns, pixels,
         ),
-        "smear": (
-            noise(rows, columns),
-            np.pad(noise(views, bins), ((0, 0), (1, 2))),
-            turns,
-            0.9,
-            0.5 / radius,
-            23.2,
-            views,
-            bins,
-            columns,
-            pixels,
-        ),
-    }
+        "smear": (noise((rows, columns)), padded, turns, 0.9, 0.5 / radius, bins / 2, views, bins, columns, pixels),
+    }  # fmt: skip
 
 
 def kernel_error(name: str, device: str, dtype: Any, case: tuple[Any, ...] | None = None) -> float:

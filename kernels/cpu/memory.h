@@ -62,6 +62,10 @@ template <class T> TB_INLINE void store(T* to, Pack<T> value, Index room) {
     else store_where(first_lanes<T>(room), to, value);
 }
 
+template <class T> TB_INLINE Pack<T> load(const T* from, Index room) {
+    return room >= LANES<T> ? load<T>(from) : load_where(first_lanes<T>(room), from);
+}
+
 template <class T> TB_INLINE Pack<T> load_each(const T* array, Ints<T> index) {
     return by_lane<Pack<T>>([=](int lane) { return array[index[lane]]; });
 }
@@ -106,16 +110,4 @@ template <class T, int size = WINDOW> TB_INLINE Pack<T> pick(const T* window, In
         else return Pack<T>(vqtbl4q_u8(vld1q_u8_x4(table), bytes));
 #endif
     }
-}
-
-// Calls body(gather), where gather(array)(r) is array[index[r]]. Any indices work, and close ones share one window.
-// WINDOW values past each must be readable.
-template <class T, class F> TB_INLINE void with_gathers(const Ints<T> (&index)[BATCH], F body) {
-    Ints<T> ends = at_most(index[0], index[BATCH - 1]), offset[BATCH], beyond{};
-    auto base = at_most(ends[0], ends[LANES<T> - 1]);
-    for (int r = 0; r < BATCH; ++r) beyond |= offset[r] = index[r] - base;
-    if (__builtin_expect(any_lane(beyond & -WINDOW), 0))
-        body([&](const T* array) { return [&, array](int r) { return load_each(array, index[r]); }; });
-    else
-        body([&](const T* array) { return [&, array](int r) { return pick(array + base, offset[r]); }; });
 }

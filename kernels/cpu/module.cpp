@@ -2,55 +2,57 @@
 
 #include <Python.h>
 
-#include <tuple>
-
-#include "target.h"
-// Written by CMake: includes every family and lists its kernels.
-#include "families.h"
+#include "entries.h"
 
 namespace {
 
-template <class P> struct Argument {
-    P value;
-    bool read(PyObject* object) {
-        if constexpr (std::is_floating_point_v<P>) value = P(PyFloat_AsDouble(object));
-        else value = P(PyLong_AsLongLong(object));
-        return !(value == P(-1) && PyErr_Occurred());
+// Returns false with a Python error set. `view` holds an array until it is released.
+bool read(PyObject* object, Parameter parameter, Argument& argument, Py_buffer& view) {
+    view.obj = nullptr;
+    if (!parameter.array) {
+        if (parameter.real) return (argument.real = PyFloat_AsDouble(object)) != -1 || !PyErr_Occurred();
+        return (argument.whole = PyLong_AsLongLong(object)) != -1 || !PyErr_Occurred();
     }
-};
-
-template <class E> struct Argument<E*> {
-    E* value;
-    Py_buffer view{};
-    ~Argument() { if (view.obj) PyBuffer_Release(&view); }
-    bool read(PyObject* object) {
-        int flags = PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (std::is_const_v<E> ? 0 : PyBUF_WRITABLE);
-        if (PyObject_GetBuffer(object, &view, flags) < 0) return false;
-        value = static_cast<E*>(view.buf);
-        const char* kinds = std::is_floating_point_v<E> ? "fd" : "Bilq";
-        if (view.itemsize == sizeof(E) && std::strchr(kinds, view.format[view.format[0] == '='])) return true;
-        PyErr_Format(PyExc_TypeError, "a kernel got an array of the wrong type ('%s')", view.format);
-        return false;
-    }
-};
-
-template <class... P, size_t... I>
-PyObject* launch(void (*kernel)(P...), PyObject* const* objects, std::index_sequence<I...>) {
-    std::tuple<Argument<P>...> arguments;
-    if (!(std::get<I>(arguments).read(objects[I]) && ...)) return nullptr;
-    Py_BEGIN_ALLOW_THREADS
-    kernel(std::get<I>(arguments).value...);
-    Py_END_ALLOW_THREADS
-    Py_RETURN_NONE;
+    int flags = PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (parameter.writable ? PyBUF_WRITABLE : 0);
+    if (PyObject_GetBuffer(object, &view, flags) < 0) return false;
+    argument.array = view.buf;
+    const char* kinds = parameter.real ? "fd" : "Bilq";
+    if (view.itemsize == parameter.size && std::strchr(kinds, view.format[view.format[0] == '='])) return true;
+    PyErr_Format(PyExc_TypeError, "a kernel got an array of the wrong type ('%s')", view.format);
+    return false;
 }
 
-template <class... P> PyObject* launch(void (*kernel)(P...), PyObject* const* objects, Py_ssize_t count) {
-    if (count == sizeof...(P)) return launch(kernel, objects, std::index_sequence_for<P...>{});
-    return PyErr_Format(PyExc_TypeError, "a kernel takes %zu arguments, not %zd", sizeof...(P), count);
+// `number` is the kernel's place in ENTRIES.
+PyObject* launch(PyObject* number, PyObject* const* objects, Py_ssize_t count) {
+    const Entry& entry = ENTRIES[PyLong_AsLong(number)];
+    if (count != entry.count)
+        return PyErr_Format(PyExc_TypeError, "%s takes %d arguments, not %zd", entry.name, entry.count, count);
+    Argument arguments[MOST_ARGUMENTS];
+    Py_buffer views[MOST_ARGUMENTS];
+    int seen = 0;
+    bool sound = true;
+    for (; sound && seen < count; ++seen) sound = read(objects[seen], entry.parameters[seen], arguments[seen], views[seen]);
+    if (sound) {
+        Py_BEGIN_ALLOW_THREADS
+        entry.call(arguments);
+        Py_END_ALLOW_THREADS
+    }
+    while (seen--)
+        if (views[seen].obj) PyBuffer_Release(views + seen);
+    return sound ? Py_NewRef(Py_None) : nullptr;
 }
 
-template <auto kernel> PyObject* entry(PyObject*, PyObject* const* objects, Py_ssize_t count) {
-    return launch(kernel, objects, count);
+int add_kernels(PyObject* module) {
+    static PyMethodDef method = {"kernel", (PyCFunction)(void (*)())launch, METH_FASTCALL, nullptr};
+    for (const Entry& entry : ENTRIES) {
+        PyObject* number = PyLong_FromLong(&entry - ENTRIES);
+        PyObject* function = number ? PyCFunction_New(&method, number) : nullptr;
+        int status = PyModule_AddObjectRef(module, entry.name, function);
+        Py_XDECREF(function);
+        Py_XDECREF(number);
+        if (status < 0) return -1;
+    }
+    return 0;
 }
 
 PyObject* best_target(PyObject*, PyObject*) {
@@ -74,14 +76,13 @@ PyObject* use_threads(PyObject*, PyObject* object) {
 
 PyObject* digest(PyObject*, PyObject*) { return PyUnicode_FromString(TB_DIGEST); }
 
-#define TB_TYPED(name, type, suffix) {#name suffix, (PyCFunction)(void (*)())entry<name<type>>, METH_FASTCALL, nullptr},
-#define TB_METHODS(name) TB_TYPED(name, float, "_float32") TB_TYPED(name, double, "_float64")
-#define TB_PLAIN(name) {#name, name, METH_NOARGS, nullptr},
-
-PyMethodDef methods[] = {
-    TB_KERNELS(TB_METHODS) TB_PLAIN(best_target) TB_PLAIN(threads) TB_PLAIN(digest)
-    {"use_threads", use_threads, METH_O, nullptr}, {}};
-PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_tribox_cpu", nullptr, 0, methods};
+PyMethodDef methods[] = {{"best_target", best_target, METH_NOARGS, nullptr},
+                         {"threads", threads, METH_NOARGS, nullptr},
+                         {"use_threads", use_threads, METH_O, nullptr},
+                         {"digest", digest, METH_NOARGS, nullptr},
+                         {}};
+PyModuleDef_Slot slots[] = {{Py_mod_exec, (void*)add_kernels}, {}};
+PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_tribox_cpu", nullptr, 0, methods, slots};
 
 }  // namespace
 

@@ -12,6 +12,7 @@
 #define TB_KERNEL static void
 #define TB_INLINE inline __attribute__((always_inline))
 #define TB_UNROLL _Pragma("GCC unroll 4")
+#define TB_ROLLED _Pragma("GCC unroll 1")
 #ifdef __clang__
 #define TB_INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")
 #else
@@ -94,3 +95,4 @@ template <class T, class F> TB_INLINE void for_each_pack(Index rows, Index colum
 }
 
 #include "pixels.h"
+#include "rays.h"

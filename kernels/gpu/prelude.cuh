@@ -1,7 +1,8 @@
 // Comes before common.cuh in the source string that NVRTC compiles.
 
 #define TB_KERNEL __global__ void
-#define TB_UNROLL
+#define TB_UNROLL _Pragma("unroll")
+#define TB_ROLLED _Pragma("unroll 1")
 #define TB_INLINE __device__ __forceinline__
 
 TB_INLINE float root(float x) { return sqrtf(x); }

@@ -68,6 +68,7 @@ template <class T, class F> TB_INLINE void for_each_pack(Index rows, Index colum
 template <class T> TB_INLINE T splat(T value) { return value; }
 template <class T> TB_INLINE T counting_from(T first) { return first; }
 template <class T, class P> TB_INLINE T load(P from) { return T(from[0]); }
+template <class T, class P> TB_INLINE T load(P from, Index) { return from[0]; }
 template <class T> TB_INLINE int load_offsets(In<unsigned char> from) { return from[0]; }
 template <class P> TB_INLINE void expect(P, Index) {}
 template <class T> TB_INLINE void store(Out<T> to, T value, Index room) { if (room > 0) to[0] = value; }
@@ -75,7 +76,3 @@ template <class T> TB_INLINE int to_ints(T value) { return int(value); }
 template <class T> TB_INLINE T to_reals(int value) { return T(value); }
 template <class T> TB_INLINE T pick(In<T> window, int offset) { return window[offset]; }
 TB_INLINE bool any_lane(bool mask) { return mask; }
-
-template <class T, class F> TB_INLINE void with_gathers(const int (&index)[BATCH], F body) {
-    body([&](In<T> array) { return [&, array](int r) { return array[index[r]]; }; });
-}

@@ -62,7 +62,7 @@ def expressions(family: str, real: np.dtype) -> tuple[str, ...]:
 
 def cuda_source(family: str) -> str:
     """One string with the headers joined in, because CuPy's disk cache does not see included files."""
-    parts = ("gpu/prelude.cuh", "common.cuh", "gpu/target.cuh", f"{family}.cu")
+    parts = ("gpu/prelude.cuh", "common.cuh", "gpu/target.cuh", "gpu/rays.cuh", f"{family}.cu")
     return "\n".join((DIRECTORY / part).read_text() for part in parts)
 
 

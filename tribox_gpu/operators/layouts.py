@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Backend
-from ..backend.plain import SLICE
+from ..backend.plain.general import SLICE
 
 WINDOW = 32  # as in kernels/cpu/memory.h
 

@@ -6,14 +6,19 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from ...backend import Array, Backend, Shape
+from ...backend.plain.ray import MARGIN, Frame
 from ...errors import warn
-from ...operators.layouts import WINDOW, lay_out
+from ...operators.layouts import lay_out
 from ..geometry import Geometry
 from . import astra_calls
-from .rays import ray_table, shadows, trace
+from .rays import ray_table, shadows, trace, view_kinds
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+_CPU_BAND, _CPU_PARTIAL_SUMS = 64, 2**18  # lines; elements
+_GPU_THINNEST_BAND, _GPU_THREADS = 4, 2**16
+Running = tuple[Array, float]
 
 
 class Engine(Protocol):
@@ -21,44 +26,72 @@ class Engine(Protocol):
     def back(self, be: Backend, out: Array, y: Array) -> None: ...
 
 
-def framed_size(shape: Shape) -> int:
-    return 2 * (math.prod(shape) + sum(shape)) + WINDOW
-
-
-def _frame(be: Backend, x: Array, shape: Shape) -> Array:
-    """The image and its transpose, so that neighbouring rays read neighbouring addresses at any angle."""
-    framed = be.scratch(("framed", shape), (framed_size(shape),))
-    be.kernels.frame_image(framed, x, *shape, x.size)
+def _frame(be: Backend, x: Array, frame: Frame) -> Array:
+    """Each image and its transpose, so that neighbouring rays read neighbouring addresses at any angle."""
+    framed = be.scratch(frame, (x.size // (frame.rows * frame.columns) * frame.size,))
+    be.kernels.frame_image(framed, x, frame.rows, frame.columns, x.size)
     return framed
 
 
 class NativeEngine:
-    """kernels/ray.cu: matrix-free, matched and deterministic."""
+    """kernels/ray.cu: matrix-free, matched and deterministic. It takes a stack of images, and any list of views."""
 
     def __init__(self, be: Backend, geometry: Geometry, shape: Shape, pixel_size: float) -> None:
-        self.shape, (self.count, self.bins) = shape, geometry.sinogram_shape
-        rays, (views, spans) = trace(geometry, shape, pixel_size), shadows(geometry, shape, pixel_size)
-        self.views, self.spans = be.array(views), be.array(spans, np.int32)
-        self.rays = be.array(np.pad(ray_table(rays), ((0, 0), (0, WINDOW))))
-        self.lengths = be.array(np.pad(pixel_size * np.hypot(1, rays.slope), (0, WINDOW)))
-        self.stride = self.lengths.size
+        self.shape, self.frame, (self.views, self.bins) = shape, Frame(*shape), geometry.sinogram_shape
+        rays, (maps, spans) = trace(geometry, shape, pixel_size), shadows(geometry, shape, pixel_size)
+        self.shadows = be.array(maps)
+        self.kinds = be.array(np.stack([spans, view_kinds(geometry, rays)], axis=1), np.int32)
+        self.rays = be.array(np.pad(ray_table(rays), ((0, 0), (MARGIN, MARGIN))))
+        self.lengths = be.array(pixel_size * np.hypot(1, rays.slope))
+        self.stride = self.rays.shape[1]
+        self.every_view = be.array(np.arange(self.views), np.int32)
 
-    def forward(self, be: Backend, out: Array, x: Array) -> None:
-        framed = _frame(be, x, self.shape)
-        be.kernels.ray_forward(out, framed, self.rays, self.lengths, self.stride, *self.shape, self.bins, out.size)
+    def _bands(self, be: Backend, count: int) -> int:
+        lines = max(self.shape)
+        if be.on_gpu:
+            return min(-(-_GPU_THREADS // (count * self.bins)), -(-lines // _GPU_THINNEST_BAND))
+        return 1 if be.plain else -(-lines // _CPU_BAND)
 
-    def back(self, be: Backend, out: Array, y: Array) -> None:
-        weighted = be.scratch("weighted sinogram", (self.stride,))
-        be.kernels.multiply(weighted[: y.size], y, self.lengths[: y.size], y.size)
-        sizes = (self.stride, self.count, self.bins, self.shape[1], out.size)
-        be.kernels.ray_back(out, weighted, self.rays, self.views, self.spans, *sizes)
+    def forward(self, be: Backend, out: Array, x: Array, chosen: Array | None = None) -> None:
+        """Only the chosen views of `out` are written."""
+        chosen = self.every_view if chosen is None else chosen
+        framed, slices = _frame(be, x, self.frame), x.size // math.prod(self.shape)
+        bands = self._bands(be, chosen.size)
+        at_once = chosen.size if be.on_gpu else max(_CPU_PARTIAL_SUMS // (slices * bands * self.bins), 1)
+        partial = be.scratch("partial rays", (slices * bands * min(at_once, chosen.size) * self.bins,))
+        for first in range(0, chosen.size, at_once):
+            some = chosen[first : first + at_once]
+            rays = some.size * self.bins
+            be.kernels.ray_forward(
+                partial, framed, self.rays, self.stride, some, some.size, self.bins, bands, slices, *self.shape,
+                bands * rays,
+            )  # fmt: skip
+            be.kernels.ray_collect(
+                out, partial, self.lengths, some, some.size, self.views, self.bins, bands, slices * rays
+            )
+
+    def back(
+        self, be: Backend, out: Array, y: Array, chosen: Array | None = None, running: Running | None = None
+    ) -> None:
+        chosen = self.every_view if chosen is None else chosen
+        pixels, count = math.prod(self.shape), chosen.size
+        slices = out.size // pixels
+        weighted = be.scratch("weighted sinogram", (slices * self.stride,))
+        be.kernels.ray_weigh(
+            weighted, y, self.lengths, self.stride, chosen, count, self.views, self.bins, slices * count * self.bins
+        )
+        total, gain = running or (out, 0.0)
+        be.kernels.ray_back(
+            out, total, gain, running is not None, weighted, self.rays, self.stride, self.shadows, self.kinds, chosen,
+            count, self.bins, slices, self.shape[1], pixels,
+        )  # fmt: skip
 
 
 class MatrixEngine:
     """ASTRA's matrix and its stored transpose, applied by kernels/sparse.cu."""
 
     def __init__(self, be: Backend, geometry: Geometry, shape: Shape, pixel_size: float) -> None:
-        self.shape = shape
+        self.frame = Frame(*shape)
         matrix = astra_calls.line_matrix(geometry, shape, pixel_size)
         self.transposed = lay_out(matrix.T.tocsr(), be, local=True)
         if not be.plain:
@@ -66,14 +99,14 @@ class MatrixEngine:
         self.matrix = lay_out(matrix, be, local=True)
 
     def _on_framed_image(self, matrix: "csr_array", steep_rays: np.ndarray) -> "csr_array":
-        rows, columns = self.shape
-        row, column = np.divmod(matrix.indices, columns)
+        frame = self.frame
+        row, column = np.divmod(matrix.indices, frame.columns)
         steep = np.repeat(steep_rays, np.diff(matrix.indptr))
-        indices = np.where(steep, row * (columns + 2) + column, rows * (columns + 2) + column * (rows + 2) + row) + 1
-        return type(matrix)((matrix.data, indices, matrix.indptr), shape=(steep_rays.size, framed_size(self.shape)))
+        indices = np.where(steep, frame.row(row) + column, frame.column(column) + row)
+        return type(matrix)((matrix.data, indices, matrix.indptr), shape=(steep_rays.size, frame.size))
 
     def forward(self, be: Backend, out: Array, x: Array) -> None:
-        self.matrix.multiply(be, out, x if be.plain else _frame(be, x, self.shape))
+        self.matrix.multiply(be, out, x if be.plain else _frame(be, x, self.frame))
 
     def back(self, be: Backend, out: Array, y: Array) -> None:
         self.transposed.multiply(be, out, y)

@@ -1,5 +1,6 @@
 """A geometry as the tables that kernels/ray.cu reads."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from ...backend import Shape
 from ..geometry import Geometry
 
 _AXIS_PARALLEL = 3e-7  # a right angle that went through float32 is still a right angle
+_PARALLEL, _ALIKE, _MIXED = range(3)  # as in kernels/ray.cu
 
 
 def _lines(geometry: Geometry, pixel_size: float) -> tuple[np.ndarray, np.ndarray]:
@@ -29,9 +31,18 @@ def shadows(geometry: Geometry, shape: Shape, pixel_size: float) -> tuple[np.nda
     # A pixel's shadow is widest in the corner nearest to the source and for the most oblique ray.
     depth = -increment[2] - (np.abs(increment[0]) * shape[1] + np.abs(increment[1]) * shape[0]) / 2
     extent = np.maximum(*(np.abs(first + k * increment)[:2].sum(axis=0) for k in (0, geometry.bins - 1)))
-    reach = extent / (2 * depth) + 1e-3 + 1e-6 * (geometry.bins + max(shape) / depth)
+    rounding = 1e-3 + 1e-6 * (geometry.bins + max(shape) / depth)
+    reach = extent / (2 * depth) + rounding
     spans = np.minimum(np.floor(2 * reach) + 1, geometry.bins).astype(np.int32)
-    return np.concatenate([first + (reach - 1) * increment, -increment]).T, spans
+    above, below = (first + (reach - 1) * increment) / -increment[2], increment / increment[2]
+    # The map is a ratio of linear functions. Its slope is (above' - map below') / below, and only the part of
+    # it that lands on the detector counts.
+    nearest = depth / -increment[2]
+    bounds = []
+    for axis in (0, 1):
+        ends = np.stack([above[axis] - ray * below[axis] for ray in (0, geometry.bins)]) / nearest
+        bounds += [np.minimum(ends.min(axis=0), 0) - rounding, np.maximum(ends.max(axis=0), 0) + rounding]
+    return np.concatenate([above, below, bounds]).T, spans
 
 
 @dataclass(frozen=True)
@@ -47,13 +58,20 @@ def trace(geometry: Geometry, shape: Shape, pixel_size: float) -> Rays:
     steep = np.abs(nx) >= np.abs(ny)
     major = np.where(steep, nx, ny)
     slope = -np.where(steep, ny, nx) / major
-    position = (np.where(steep, shape[1], shape[0]) + 1) / 2 - shift / major
+    position = (np.where(steep, shape[1], shape[0]) + 2) / 2 - shift / major
     # A ray along an axis stays in one row or column. Exactly on an edge it takes the higher one, as in ASTRA.
     level = np.abs(slope) < _AXIS_PARALLEL
-    return Rays(np.where(level, np.floor(position + 0.5 + 1e-4), position), np.where(level, 0, slope), steep)
+    return Rays(np.where(level, np.floor(position + 1e-4) + 0.5, position), np.where(level, 0, slope), steep)
 
 
 def ray_table(rays: Rays) -> np.ndarray:
     """Position, slope and signed sharpness, as three rows."""
     sharpness = np.where(rays.steep, 1, -1) / np.maximum(np.abs(rays.slope), _AXIS_PARALLEL)
     return np.stack([rays.position, rays.slope, sharpness])
+
+
+def view_kinds(geometry: Geometry, rays: Rays) -> np.ndarray:
+    if math.isinf(geometry.source_distance):
+        return np.full(geometry.angles.size, _PARALLEL)
+    steep = rays.steep.reshape(geometry.sinogram_shape)
+    return np.where(steep.all(axis=1) == steep.any(axis=1), _ALIKE, _MIXED)

@@ -1,4 +1,4 @@
-"""Each kernel as plain NumPy code with the same arguments: the test oracle, and the path without a compiler."""
+"""The twins of vector.cu, prox.cu, tv.cu and sparse.cu."""
 
 import numpy as np
 from numpy import ndarray as A
@@ -161,54 +161,3 @@ def axis_product(out: A, x: A, columns: A, values: A, taps: int, length: int, ro
     result[...] = 0
     for tap in range(taps):
         result += values[:, tap, None] * lines[:, columns[:, tap]]
-
-
-def frame_image(out: A, x: A, rows: int, columns: int, n: int) -> None:
-    image, split = x.reshape(rows, columns), n + 2 * rows
-    out[:split].reshape(rows, -1)[:, 1:-1] = image
-    out[split : split + n + 2 * columns].reshape(columns, -1)[:, 1:-1] = image.T
-
-
-def _crossings(rays: A, first: int, bins: int, lines: int, width: int, sign: int) -> tuple[A, A, A]:
-    """One view's steep (+1) or flat (-1) rays; the framed pixel before each crossing; that pixel's share."""
-    chosen = first + np.flatnonzero(sign * rays[2, first : first + bins] > 0)
-    position, slope, sharpness = rays[:, chosen, None].astype(np.float64)
-    crossing = position + slope * (np.arange(lines) - (lines - 1) / 2)
-    pixel = np.clip(crossing, 0, width).astype(np.intp)
-    share = np.clip((pixel + 0.5 - crossing) * np.abs(sharpness) + 0.5, 0, 1)
-    return chosen, np.arange(lines) * (width + 2) + pixel, share
-
-
-def ray_forward(
-    out: A, framed: A, rays: A, lengths: A, stride: int, rows: int, columns: int, bins: int, n: int
-) -> None:
-    for sign, lines, width, image in ((1, rows, columns, framed), (-1, columns, rows, framed[rows * (columns + 2) :])):
-        for first in range(0, n, bins):
-            chosen, before, share = _crossings(rays, first, bins, lines, width, sign)
-            sums = (share * image[before] + (1 - share) * image[before + 1]).sum(axis=1)
-            out.reshape(-1)[chosen] = sums * lengths[chosen]
-
-
-def ray_back(
-    out: A, weighted: A, rays: A, views: A, spans: A, stride: int, count: int, bins: int, columns: int, n: int
-) -> None:
-    rows, halves = n // columns, []
-    for sign, lines, width in ((1, rows, columns), (-1, columns, rows)):
-        framed = np.zeros(lines * (width + 2))
-        for first in range(0, count * bins, bins):
-            chosen, before, share = _crossings(rays, first, bins, lines, width, sign)
-            framed += np.bincount(before.ravel(), (share * weighted[chosen, None]).ravel(), framed.size)
-            framed += np.bincount(before.ravel() + 1, ((1 - share) * weighted[chosen, None]).ravel(), framed.size)
-        halves.append(framed.reshape(lines, -1)[:, 1:-1])
-    _put(out, halves[0] + halves[1].T)
-
-
-def smear(
-    out: A, filtered: A, turns: A, to_bins: float, to_source: float, axis: float, count: int, bins: int, columns: int,
-    n: int,
-) -> None:  # fmt: skip
-    x, y = np.arange(columns) - (columns - 1) / 2, ((n // columns - 1) / 2 - np.arange(n // columns))[:, None]
-    out[...] = 0
-    for view, (cosine, sine) in zip(filtered, turns, strict=True):
-        zoom = 1 / (1 + to_source * (y * cosine - x * sine))
-        out += zoom**2 * np.interp(axis + zoom * to_bins * (x * cosine + y * sine), np.arange(bins + 3), view)

@@ -1,0 +1,4 @@
+"""Each kernel as plain NumPy code with the same arguments: the test oracle, and the path without a compiler."""
+
+from .general import *  # noqa: F403
+from .ray import *  # noqa: F403

@@ -1,0 +1,109 @@
+"""The twins of ray.cu."""
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from numpy import ndarray as A
+
+MARGIN = 32
+Lines = TypeVar("Lines", int, A)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Where an image's rows, and then its columns, lie between margins of zeros."""
+
+    rows: int
+    columns: int
+
+    @staticmethod
+    def pitch(width: int) -> int:
+        return -(-width // 16) * 16 + MARGIN
+
+    @property
+    def size(self) -> int:
+        return self.column(self.columns)
+
+    def row(self, k: Lines) -> Lines:
+        return MARGIN + k * self.pitch(self.columns)
+
+    def column(self, k: Lines) -> Lines:
+        return self.row(self.rows) + k * self.pitch(self.rows)
+
+
+def frame_image(out: A, x: A, rows: int, columns: int, n: int) -> None:
+    frame, images = Frame(rows, columns), x.reshape(-1, rows, columns)
+    row, column = np.ix_(range(rows), range(columns))
+    framed = out.reshape(len(images), frame.size)
+    framed[:, frame.row(row) + column] = framed[:, frame.column(column) + row] = images
+
+
+def _crossings(rays: A, view: int, bins: int, frame: Frame) -> list[tuple[A, A, A]]:
+    """For a view's steep rays and its flat ones: their bins, the framed pixel before each crossing, and its share."""
+    table, found = rays[:, MARGIN + view * bins :][:, :bins].astype(np.float64), []
+    for sign, lines, width, start in (
+        (1, frame.rows, frame.columns, frame.row),
+        (-1, frame.columns, frame.rows, frame.column),
+    ):
+        which, line = np.flatnonzero(sign * table[2] > 0), np.arange(lines)
+        position, slope, sharpness = table[:, which, None]
+        crossing = position + slope * (line - (lines - 1) / 2)
+        edge = np.clip(crossing, 0, width + 2).round().astype(np.intp)
+        found.append((which, start(line) + edge - 2, np.clip((edge - crossing) * np.abs(sharpness) + 0.5, 0, 1)))
+    return found
+
+
+def ray_forward(
+    partial: A, framed: A, rays: A, stride: int, chosen: A, count: int, bins: int, bands: int, slices: int, rows: int,
+    columns: int, n: int,
+) -> None:  # fmt: skip
+    images, sums = framed.reshape(slices, -1), partial.reshape(-1)[: slices * n].reshape(slices, bands, count, bins)
+    for k in np.flatnonzero(chosen >= 0):
+        for which, before, share in _crossings(rays, chosen[k], bins, Frame(rows, columns)):
+            terms = share * images[:, before] + (1 - share) * images[:, before + 1]
+            thickness = -(-before.shape[1] // bands)
+            for band in range(bands):
+                sums[:, band, k, which] = terms[..., band * thickness :][..., :thickness].sum(axis=2)
+
+
+def ray_collect(
+    out: A, partial: A, lengths: A, chosen: A, count: int, views: int, bins: int, bands: int, n: int
+) -> None:
+    sums, used = partial.reshape(-1)[: bands * n].reshape(-1, bands, count, bins).sum(axis=1), chosen >= 0
+    out.reshape(-1, views, bins)[:, chosen[used]] = sums[:, used] * lengths.reshape(views, bins)[chosen[used]]
+
+
+def ray_weigh(weighted: A, y: A, lengths: A, stride: int, chosen: A, count: int, views: int, bins: int, n: int) -> None:
+    which = (chosen[chosen >= 0, None] * bins + np.arange(bins)).ravel()
+    weighted.reshape(-1, stride)[:, MARGIN + which] = y.reshape(-1, views * bins)[:, which] * lengths.ravel()[which]
+
+
+def ray_back(
+    out: A, total: A, gain: float, running: int, weighted: A, rays: A, stride: int, shadows: A, kinds: A, chosen: A,
+    count: int, bins: int, slices: int, columns: int, n: int,
+) -> None:  # fmt: skip
+    frame = Frame(n // columns, columns)
+    framed = np.zeros((slices, frame.size))
+    for view in chosen[chosen >= 0]:
+        for which, before, share in _crossings(rays, view, bins, frame):
+            for image, sinogram in zip(framed, weighted.reshape(slices, stride), strict=True):
+                values = sinogram[MARGIN + view * bins + which, None]
+                image += np.bincount(before.ravel(), (share * values).ravel(), frame.size)
+                image += np.bincount(before.ravel() + 1, ((1 - share) * values).ravel(), frame.size)
+    row, column = np.ix_(range(frame.rows), range(columns))
+    sums = (framed[:, frame.row(row) + column] + framed[:, frame.column(column) + row]).reshape(out.shape)
+    if running:
+        total += sums
+    out[...] = total + gain * sums if running else sums
+
+
+def smear(
+    out: A, filtered: A, turns: A, to_bins: float, to_source: float, axis: float, count: int, bins: int, columns: int,
+    n: int,
+) -> None:  # fmt: skip
+    x, y = np.arange(columns) - (columns - 1) / 2, ((n // columns - 1) / 2 - np.arange(n // columns))[:, None]
+    out[...] = 0
+    for view, (cosine, sine) in zip(filtered, turns, strict=True):
+        zoom = 1 / (1 + to_source * (y * cosine - x * sine))
+        out += zoom**2 * np.interp(axis + zoom * to_bins * (x * cosine + y * sine), np.arange(bins + 3), view)
