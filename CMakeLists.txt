@@ -19,9 +19,10 @@ find_package(Threads REQUIRED)
 
 # Every TB_KERNEL is exported. The digest lets the package notice a binary older than its sources.
 file(GLOB families CONFIGURE_DEPENDS kernels/*.cu)
-file(GLOB headers CONFIGURE_DEPENDS kernels/cpu/*.h)
-set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${families} ${headers} kernels/common.cuh)
-foreach(source IN LISTS families headers ITEMS ${CMAKE_CURRENT_SOURCE_DIR}/kernels/common.cuh)
+file(GLOB headers CONFIGURE_DEPENDS kernels/*.cuh)
+file(GLOB cpu_headers CONFIGURE_DEPENDS kernels/cpu/*.h)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${families} ${headers} ${cpu_headers})
+foreach(source IN LISTS families headers cpu_headers)
   file(SHA256 ${source} digest)
   string(APPEND digests ${digest})
 endforeach()

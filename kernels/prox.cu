@@ -40,6 +40,23 @@ TB_KERNEL data_dual_step(Out<T> y, In<T> z, In<T> data, In<T> weights, T sigma, 
     });
 }
 
+// The same step without relaxation, on the chosen rows of a stack of arrays. z becomes the change in y.
+// `chosen` holds `count` row numbers, where -1 stands for none.
+template <class T>
+TB_KERNEL data_dual_rows(Out<T> y, Out<T> z, In<T> data, In<T> weights, T sigma, In<int> chosen, Index count, Index rows,
+                         Index columns, Index n) {
+    for_each_pack_by_rows<T>(n / columns, columns, 1, [=](Index line) {
+        Index row = chosen[line % count], start = (line / count * rows + row) * columns;
+        return [=](Index column) {
+            if (row < 0) return;
+            auto at = [=](In<T> array) { return load<T>(array + (start + column), columns - column); };
+            Pack<T> old = at(y), next = at(weights) * (old + sigma * (at(z) - at(data))) / (at(weights) + sigma);
+            store<T>(z + (start + column), next - old, columns - column);
+            store<T>(y + (start + column), next, columns - column);
+        };
+    });
+}
+
 // The exact prox of weight * sum |x[i + 1] - x[i]| in linear time, by dynamic programming (N. Johnson, 2013).
 // The derivative of the best cost so far is piecewise linear and increasing. Its knots sit in a double-ended
 // queue with the jumps in slope and intercept, which are running sums. `work` holds 8 n numbers per signal.

@@ -11,8 +11,6 @@
 // `slices` images, and works out the weights once for up to four of them.
 // Each plane of `rays`, and each slice of `weighted`, is a sinogram between two margins.
 
-constexpr int MARGIN = 32;
-
 template <int N> struct Constant { static constexpr int value = N; };
 
 // Calls body(Constant<S>(), first slice) for runs of S slices.
@@ -28,66 +26,39 @@ template <class T> TB_INLINE Pack<T> share(Pack<T> inside, Pack<T> sharpness) {
     return clamp(madd(inside, sharpness, splat<T>(T(0.5))), splat<T>(0), splat<T>(1));
 }
 
-// A framed image is its rows and then its columns, with a margin of zeros or more on both sides of each line.
-struct Frame {
-    Index rows, columns;
-    static TB_INLINE Index pitch(Index width) { return (width + 15) / 16 * 16 + MARGIN; }
-    TB_INLINE Index size() const { return MARGIN + rows * pitch(columns) + columns * pitch(rows); }
-    TB_INLINE Index row(Index slice, Index k) const { return slice * size() + MARGIN + k * pitch(columns); }
-    TB_INLINE Index column(Index slice, Index k) const { return row(slice, rows) + k * pitch(rows); }
-};
-
-// The margins of `out` are not written.
 template <class T>
 TB_KERNEL frame_image(Out<T> out, In<T> x, Index rows, Index columns, Index n) {
-    Frame frame{rows, columns};
-    copy_both_ways<T>(x, rows, columns, n, [=](Index slice, Index k) { return out + frame.row(slice, k); },
-                      [=](Index slice, Index k) { return out + frame.column(slice, k); });
+    copy_both_ways<T>(out, x, Frame{rows, columns}, n);
 }
 
-// The lines are cut into `bands`, so that a band stays in the cache and a GPU has threads enough.
-// `partial` is [slice, band, chosen view, bin], and n is the size of one slice of it.
+// The lines are cut into `bands`, so that a band stays in the cache and a GPU has threads enough. A GPU reads
+// `framed` in place of x. `partial` is [slice, band, chosen view, bin], and n is the size of one slice of it.
 template <class T>
-TB_KERNEL ray_forward(Out<T> partial, In<T> framed, In<T> rays, Index stride, In<int> chosen, Index count, Index bins,
-                      Index bands, Index slices, Index rows, Index columns, Index n) {
+TB_KERNEL ray_forward(Out<T> partial, In<T> x, In<T> framed, In<T> rays, Index stride, In<int> chosen, Index count,
+                      Index bins, Index bands, Index slices, Index rows, Index columns, Index n) {
     Frame frame{rows, columns};
     in_runs<T>(slices, [=](auto run, Index slice) {
         constexpr int S = decltype(run)::value;
-        for_each_pack_by_rows<T>(bands * count, bins, S * rows / bands + 1, [=](Index task) {
-            Index band = task / count, view = chosen[task - band * count];
-            Index band_rows = (rows + bands - 1) / bands, band_columns = (columns + bands - 1) / bands;
-            return [=](Index bin) {
-                if (view < 0) return;
-                In<T> ray = rays + (MARGIN + view * bins + bin);
-                Pack<T> position = load<T>(ray), slope = load<T>(ray + stride), sharpness = load<T>(ray + 2 * stride);
-                Pack<T> zero = splat<T>(0), sums[S] = {};
-                sharpness = counting_from<T>(T(bin)) < T(bins) ? sharpness : zero;
-                TB_ROLLED
-                for (int flat = 0; flat < 2; ++flat, sharpness = -sharpness) {
-                    Index lines = flat ? columns : rows, width = flat ? rows : columns;
-                    Index thickness = flat ? band_columns : band_rows, first = band * thickness;
-                    Ints<T> wanted = Ints<T>(sharpness > 0);
-                    if (!any_lane(wanted) || first >= lines) continue;
-                    In<T> image = framed + (flat ? frame.column(slice, 0) : frame.row(slice, 0));
-                    Index last = at_most(first + thickness, lines) - 1, pitch = Frame::pitch(width), size = frame.size();
-                    Pack<T> before[S] = {}, after[S] = {};
-                    auto add_line = [&](Index line, Pack<T> past_edge, auto at_edge) {
-                        Pack<T> part = share<T>(past_edge, sharpness);
-                        TB_UNROLL
-                        for (int s = 0; s < S; ++s) {
-                            In<T> pixels = image + (s * size + line * pitch);  // pixel k lies before edge k + 2
-                            before[s] = madd(1 - part, at_edge(pixels + -2), before[s]);
-                            after[s] = madd(part, at_edge(pixels + -1), after[s]);
-                        }
-                    };
-                    for_each_crossing<T>(wanted, position, slope, first, last, T(0.5) * T(lines - 1), width + 2, add_line);
-                    TB_UNROLL
-                    for (int s = 0; s < S; ++s) sums[s] += wanted ? before[s] + after[s] : zero;
-                }
+        auto follow = [=](const Band<T>& lines, Index band, Index k, Index bin) {
+            if (chosen[k] < 0) return;
+            In<T> ray = rays + (MARGIN + chosen[k] * bins + bin);
+            Pack<T> sharpness = load<T>(ray + 2 * stride) * T(lines.flat ? -1 : 1), before[S] = {}, after[S] = {};
+            Ints<T> wanted = Ints<T>((sharpness > 0) & (counting_from<T>(T(bin)) < T(bins)));
+            if (!any_lane(wanted)) return;
+            auto add_line = [&](In<T> line, Pack<T> past_edge, auto at_edge) {
+                Pack<T> part = share<T>(past_edge, sharpness);
                 TB_UNROLL
-                for (int s = 0; s < S; ++s) store<T>(partial + ((slice + s) * n + task * bins + bin), sums[s], bins - bin);
+                for (int s = 0; s < S; ++s) {  // pixel k lies between edges k + 1 and k + 2
+                    before[s] = madd(1 - part, at_edge(line + (s * lines.apart - 2)), before[s]);
+                    after[s] = madd(part, at_edge(line + (s * lines.apart - 1)), after[s]);
+                }
             };
-        });
+            for_each_crossing<T>(lines, wanted, load<T>(ray), load<T>(ray + stride), add_line);
+            TB_UNROLL
+            for (int s = 0; s < S; ++s)
+                store_lanes<T>(wanted, partial + ((slice + s) * n + (band * count + k) * bins + bin), before[s] + after[s]);
+        };
+        for_each_band<T, S>(x + slice * rows * columns, framed + slice * frame.size(), frame, bands, count, bins, follow);
     });
 }
 
@@ -185,10 +156,12 @@ TB_KERNEL ray_back(Out<T> out, Out<T> total, T gain, int running, In<T> weighted
         sum_at_pixels<T, S>(rows, columns, count, add_chosen, [=](Index s, Index pixel, Pack<T> sum, Index room) {
             Index i = (slice + s) * n + pixel;
             if (running) {
+                expect_later(total, i + 4 * columns);
                 Pack<T> so_far = load<T>(total + i, room) + sum;
                 store<T>(total + i, so_far, room);
                 sum = so_far + gain * sum;
             }
+            expect_later(out, i + 4 * columns);
             store<T>(out + i, sum, room);
         });
     });

@@ -50,6 +50,7 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
         "clip_between": (out, x, y, y + 1, n),
         "project_balls": (noise(dims, n), field, 0.8, dims, n),
         "data_dual_step": (out, x, y, np.maximum(z, 0), 0.7, 1.9, n),
+        "data_dual_rows": (out, x, y, np.maximum(z, 0), 0.7, np.array([-1, rows - 1]), 2, rows, columns, 2 * n // rows),
         "tv1d_prox": (out, x, np.zeros(8 * n), 0.6, columns, n // columns),
         "gradient": (field, x, *grid),
         "gradient_adjoint": (out, field, *grid),
@@ -80,7 +81,7 @@ def _ray_cases(rows: int, columns: int, seed: int) -> dict[str, tuple[Any, ...]]
     tables = (ray.rays, ray.stride)
     return {
         "frame_image": (0 * framed, images, rows, columns, images.size),
-        "ray_forward": (partial, framed, *tables, *chosen, bins, bands, slices, rows, columns, partial[0].size),
+        "ray_forward": (partial, images, framed, *tables, *chosen, bins, bands, slices, rows, columns, partial[0].size),
         "ray_collect": (sinograms, partial, ray.lengths, *chosen, views, bins, bands, partial.size // bands),
         "ray_weigh": (weighted, sinograms, ray.lengths, ray.stride, *chosen, views, bins, partial.size // bands),
         "ray_back": (

@@ -17,6 +17,7 @@ template <class T, class S> TB_INLINE Pack<T> load(const S* from) {
 
 // Asks for memory that a stream will soon reach. The hardware does not look across a page boundary.
 template <class S> TB_INLINE void expect(const S* array, Index i) { __builtin_prefetch(array + i); }
+template <class S> TB_INLINE void expect_later(const S* array, Index i) { __builtin_prefetch(array + i, 0, 2); }
 
 template <class T> TB_INLINE Ints<T> load_offsets(const unsigned char* from) {
 #if defined(__AVX512F__)
@@ -60,6 +61,13 @@ template <class T> __attribute__((noinline)) void store_where(unsigned mask, T* 
 template <class T> TB_INLINE void store(T* to, Pack<T> value, Index room) {
     if (room >= LANES<T>) std::memcpy(to, &value, sizeof value);
     else store_where(first_lanes<T>(room), to, value);
+}
+
+template <class T> TB_INLINE void store_lanes(Ints<T> wanted, T* to, Pack<T> value) {
+    if (!any_lane(~wanted)) return store<T>(to, value, LANES<T>);
+    TB_ROLLED
+    for (int lane = 0; lane < LANES<T>; ++lane)
+        if (wanted[lane]) to[lane] = value[lane];
 }
 
 template <class T> TB_INLINE Pack<T> load(const T* from, Index room) {

@@ -1,70 +1,119 @@
 // The loops of ray.cu on the CPU.
 
-// A round of a transposition in registers: the lower or upper halves of two packs, interleaved.
-template <class T, int half, size_t... lane> TB_INLINE Pack<T> zip(Pack<T> a, Pack<T> b, std::index_sequence<lane...>) {
+// The lower or upper halves of two packs, interleaved in pieces of `unit` lanes.
+template <class T, int unit, int half, size_t... lane>
+TB_INLINE Pack<T> zip(Pack<T> a, Pack<T> b, std::index_sequence<lane...>) {
+#define TB_SOURCE (half * LANES<T> / 2 + lane / (2 * unit) * unit + lane % unit + lane / unit % 2 * LANES<T>)
 #ifdef __clang__
-    return __builtin_shufflevector(a, b, (half * LANES<T> / 2 + lane / 2 + lane % 2 * LANES<T>)...);
+    return __builtin_shufflevector(a, b, TB_SOURCE...);
 #else
-    return __builtin_shuffle(a, b, Ints<T>{Int<T>(half * LANES<T> / 2 + lane / 2 + lane % 2 * LANES<T>)...});
+    return __builtin_shuffle(a, b, Ints<T>{Int<T>(TB_SOURCE)...});
 #endif
+#undef TB_SOURCE
 }
 
-template <class T> TB_INLINE void transpose(Pack<T> (&square)[LANES<T>]) {
-    constexpr int W = LANES<T>;
-#pragma GCC unroll 4
-    for (int round = 1; round < W; round *= 2) {
-        Pack<T> next[W];
-#pragma GCC unroll 8
-        for (int k = 0; k < W / 2; ++k) {
-            next[2 * k] = zip<T, 0>(square[k], square[k + W / 2], std::make_index_sequence<W>{});
-            next[2 * k + 1] = zip<T, 1>(square[k], square[k + W / 2], std::make_index_sequence<W>{});
+// Of N packs that each hold N pieces.
+template <class T, int N> TB_INLINE void transpose(Pack<T> (&square)[N]) {
+    TB_UNROLL
+    for (int round = 1; round < N; round *= 2) {
+        Pack<T> next[N];
+        TB_UNROLL
+        for (int k = 0; k < N / 2; ++k) {
+            next[2 * k] = zip<T, LANES<T> / N, 0>(square[k], square[k + N / 2], std::make_index_sequence<LANES<T>>{});
+            next[2 * k + 1] = zip<T, LANES<T> / N, 1>(square[k], square[k + N / 2], std::make_index_sequence<LANES<T>>{});
         }
-#pragma GCC unroll 16
-        for (int k = 0; k < W; ++k) square[k] = next[k];
+        TB_UNROLL
+        for (int k = 0; k < N; ++k) square[k] = next[k];
     }
 }
 
-// Copies each of a stack of images to straight(slice, row) and to turned(slice, column), which say where a line
-// starts.
-template <class T, class F, class G>
-TB_INLINE void copy_both_ways(In<T> x, Index rows, Index columns, Index n, F straight, G turned) {
-    constexpr int W = LANES<T>, TALL = 64 / sizeof(T);  // a task writes whole cache lines of the transpose
-    Index strips = (rows + TALL - 1) / TALL;
-    for_each_task(n / (rows * columns) * strips, n, [=](Index t) {
-        Index slice = t / strips, top = t % strips * TALL;
-        Index along = straight(slice, 1) - straight(slice, 0), across = turned(slice, 1) - turned(slice, 0);
+// to[c, r] = from[r, c], where rows lie `to_pitch` and `from_pitch` apart.
+template <class T>
+__attribute__((noinline)) static void copy_turned(T* to, Index to_pitch, const T* from, Index from_pitch, Index rows, Index columns) {
+    constexpr int W = LANES<T>;
+    for (Index row = 0; row < rows; row += W) {
         for (Index column = 0; column < columns; column += W) {
-            for (Index row = top; row < at_most(top + TALL, rows); row += W) {
-                In<T> from = x + (slice * rows + row) * columns + column;
-                Out<T> to = straight(slice, row) + column, to_turned = turned(slice, column) + row;
-                if (row + W > rows || column + W > columns) {
-                    for (Index r = 0; r < at_most(Index(W), rows - row); ++r)
-                        for (Index c = 0; c < at_most(Index(W), columns - column); ++c)
-                            to[r * along + c] = to_turned[c * across + r] = from[r * columns + c];
-                    continue;
+            const T* source = from + row * from_pitch + column;
+            T* target = to + column * to_pitch + row;
+            Pack<T> square[W];
+            if (row + W <= rows && column + W <= columns) {
+                TB_UNROLL
+                for (int k = 0; k < W; ++k) {
+                    expect_later(source, (k + 3 * W) * from_pitch);  // too many streams for the hardware to follow
+                    square[k] = load<T>(source + k * from_pitch);
                 }
-                Pack<T> square[W];
-#pragma GCC unroll 16
-                for (int k = 0; k < W; ++k) {  // too many streams for the hardware to follow
-                    expect(to_turned, (k + 2 * W) * across);
-                    expect(to, k * along + 2 * TALL);
-                    expect(from, k * columns + 2 * TALL);
-                }
-#pragma GCC unroll 16
-                for (int k = 0; k < W; ++k) store<T>(to + k * along, square[k] = load<T>(from + k * columns), W);
                 transpose<T>(square);
-#pragma GCC unroll 16
-                for (int k = 0; k < W; ++k) store<T>(to_turned + k * across, square[k], W);
+                TB_UNROLL
+                for (int k = 0; k < W; ++k) store<T>(target + k * to_pitch, square[k], W);
+            } else {
+                for (Index r = 0; r < at_most(Index(W), rows - row); ++r)
+                    for (Index c = 0; c < at_most(Index(W), columns - column); ++c)
+                        target[c * to_pitch + r] = source[r * from_pitch + c];
             }
         }
+    }
+}
+
+template <class T> TB_INLINE void copy_rows(T* to, Index to_pitch, const T* from, Index rows, Index columns) {
+    for (Index row = 0; row < rows; ++row) std::memcpy(to + row * to_pitch, from + row * columns, columns * sizeof(T));
+}
+
+// Frames each of a stack of images. The margins are not written.
+template <class T> TB_INLINE void copy_both_ways(Out<T> out, In<T> x, Frame frame, Index n) {
+    constexpr Index TALL = 32;
+    Index rows = frame.rows, columns = frame.columns, strips = (rows + TALL - 1) / TALL;
+    for_each_task(n / (rows * columns) * strips, n, [=](Index t) {
+        Index slice = t / strips, top = t % strips * TALL, height = at_most(TALL, rows - top);
+        In<T> from = x + (slice * rows + top) * columns;
+        copy_rows(out + frame.row(slice, top), Frame::pitch(columns), from, height, columns);
+        copy_turned(out + frame.column(slice, 0) + top, Frame::pitch(rows), from, columns, height, columns);
     });
 }
 
-// Calls body(row)(first column) for each pack, where an element takes about `cost` steps.
-template <class T, class F> TB_INLINE void for_each_pack_by_rows(Index rows, Index columns, Index cost, F body) {
-    for_each_task(rows, rows * columns * cost, [=](Index row) {
-        auto in_row = body(row);
-        for (Index column = 0; column < columns; column += LANES<T>) in_row(column);
+// Memory that belongs to one thread, and stays in its cache.
+struct Workspace {
+    size_t size = 0;
+    void* memory = nullptr;
+    ~Workspace() { std::free(memory); }
+    __attribute__((noinline)) static void* of_this_thread(size_t bytes) {
+        thread_local Workspace own;
+        if (own.size < bytes) {
+            std::free(own.memory);
+            if (posix_memalign(&own.memory, 64, own.size = bytes)) std::abort();
+        }
+        return own.memory;
+    }
+};
+
+template <class T>
+__attribute__((noinline)) static Band<T> staged(In<T> x, Frame frame, Index slices, Index band, Index bands, bool flat) {
+    Band<T> lines(frame, band, bands, flat);
+    Index count = at_least(lines.last + 1 - lines.first, Index(0)), pixels = frame.rows * frame.columns;
+    lines.apart = count * lines.pitch;
+    T* copy = static_cast<T*>(Workspace::of_this_thread((slices * lines.apart + MARGIN) * sizeof(T)));
+    std::memset(copy, 0, MARGIN * sizeof(T));
+    lines.first_line = copy += MARGIN;
+    for (Index line = 0; line < slices * count; ++line)
+        std::memset(copy + line * lines.pitch + lines.width, 0, (lines.pitch - lines.width) * sizeof(T));
+    for (Index s = 0; s < slices; ++s, copy += lines.apart, x += pixels) {
+        if (flat) copy_turned(copy, lines.pitch, x + lines.first, frame.columns, frame.rows, count);
+        else copy_rows(copy, lines.pitch, x + lines.first * frame.columns, count, frame.columns);
+    }
+    return lines;
+}
+
+// Calls body(band of lines, band's number, view, first bin) for each pack of bins in `count` views, once with a band
+// of rows and once with one of columns. A CPU frames each band as it comes to it, and has no use for `framed`.
+template <class T, int S, class F>
+TB_INLINE void for_each_band(In<T> x, In<T>, Frame frame, Index bands, Index count, Index bins, F body) {
+    constexpr Index VIEWS = 16;  // to a task
+    Index runs = (count + VIEWS - 1) / VIEWS;
+    for_each_task(2 * bands * runs, S * count * bins * frame.rows, [=](Index t) {
+        Index band = t / (2 * runs), first = t / 2 % runs * VIEWS;
+        Band<T> lines = staged<T>(x, frame, S, band, bands, t % 2);
+        F own = body;
+        for (Index k = first; k < at_most(first + VIEWS, count); ++k)
+            for (Index bin = 0; bin < bins; bin += LANES<T>) own(lines, band, k, bin);
     });
 }
 
@@ -82,12 +131,13 @@ template <class T> struct Outermost {
 // Adding this rounds a number, and leaves the whole part in the low bits.
 template <class T> constexpr T ROUNDER = sizeof(T) == 4 ? 0x1.8p23 : 0x1.8p52;
 
-// For the lines from `first` to `last`, calls body(line, past, at). The rays cross a line at `position + slope
-// (line - middle)`, which is `past` the nearest whole number, and at(array) is the array's element there.
-// Lines where all are beyond 0 to `limit` may be left out, and others read up to WINDOW elements beyond.
+// Calls body(line, past, at) for the lines of a band. The rays cross a line `past` the nearest whole number, and
+// at(array) is the array's element there. Lines that all the wanted rays miss may be left out.
 template <class T, class F>
-TB_INLINE void for_each_crossing(Ints<T> wanted, Pack<T> position, Pack<T> slope, Index first, Index last, T middle,
-                                 Index limit, F body) {
+TB_INLINE void for_each_crossing(const Band<T>& band, Ints<T> wanted, Pack<T> position, Pack<T> slope, F body) {
+    Index first = band.first, last = band.last, limit = band.width + 2;
+    T middle = band.middle;
+    auto line_at = [&](Index line) { return band.first_line + (line - band.first) * band.pitch; };
     if constexpr (PERMUTES<T>) {
         constexpr int size = 2 * LANES<T>, FRACTION = 24;
         Outermost<T> rays(wanted);
@@ -105,8 +155,7 @@ TB_INLINE void for_each_crossing(Ints<T> wanted, Pack<T> position, Pack<T> slope
                 Index base = place >> FRACTION;
                 Pack<T> rounder = Pack<T>(Ints<T>(splat(ROUNDER<T>)) - Int<T>(base));
                 Pack<T> crossing = madd(slope, along, position), rounded = crossing + rounder;
-                body(line, crossing - (rounded - rounder), [=](In<T> array) {
-                    expect(array, base + 4 * size);  // for the packs to come
+                body(line_at(line), crossing - (rounded - rounder), [=](In<T> array) {
                     return pick<T, size>(array + base, Ints<T>(rounded));
                 });
             }
@@ -116,7 +165,7 @@ TB_INLINE void for_each_crossing(Ints<T> wanted, Pack<T> position, Pack<T> slope
     for (Index line = first; line <= last; ++line) {
         Pack<T> crossing = madd(slope, splat(line - middle), position);
         Ints<T> nearest = to_ints<T>(clamp(crossing, splat<T>(0), splat<T>(limit)) + T(0.5));
-        body(line, crossing - to_reals<T>(nearest), [=](In<T> array) { return load_each(array, nearest); });
+        body(line_at(line), crossing - to_reals<T>(nearest), [=](In<T> array) { return load_each(array, nearest); });
     }
 }
 
@@ -207,12 +256,16 @@ TB_INLINE void sum_at_pixels(Index rows, Index columns, Index count, F term, G f
         for (Index k = 0; k < count; ++k) term(k, StripPixels<T, S>{&strip});
 
         G end = finish;
-        for (Index line = 0; line < S * at_most(Index(TR), rows - top); ++line) {
-            Index s = line % S, r = line / S, start = (top + r) * columns + left;
-            alignas(64) T values[WIDEST_STRIP];
-            for (Index tile = 0; tile < strip.tiles; ++tile)
-                std::memcpy(values + tile * TC, reinterpret_cast<T*>(&strip.sums[tile][s]) + r * TC, TC * sizeof(T));
-            for (Index c = 0; c < room; c += LANES<T>) end(s, start + c, load<T>(values + c), room - c);
+        for (Index s = 0; s < S; ++s) {
+            for (Index c = 0; c < room; c += LANES<T>) {
+                Pack<T> packs[TR];
+                TB_UNROLL
+                for (int k = 0; k < TR; ++k) packs[k] = strip.sums[c / TC + k][s];
+                transpose<T>(packs);
+                TB_UNROLL
+                for (int r = 0; r < TR; ++r)
+                    if (top + r < rows) end(s, (top + r) * columns + left + c, packs[r], room - c);
+            }
         }
     });
 }

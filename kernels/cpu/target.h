@@ -1,5 +1,6 @@
 // Loops on the CPU: threads over rows, SIMD along a row. No result depends on the number of threads.
 
+#include <cstdlib>
 #include <cstring>
 #include <type_traits>
 #include <utility>
@@ -11,7 +12,7 @@
 
 #define TB_KERNEL static void
 #define TB_INLINE inline __attribute__((always_inline))
-#define TB_UNROLL _Pragma("GCC unroll 4")
+#define TB_UNROLL _Pragma("GCC unroll 16")
 #define TB_ROLLED _Pragma("GCC unroll 1")
 #ifdef __clang__
 #define TB_INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")
@@ -94,5 +95,14 @@ template <class T, class F> TB_INLINE void for_each_pack(Index rows, Index colum
     });
 }
 
+// Calls body(row)(first column) for each pack, where an element takes about `cost` steps.
+template <class T, class F> TB_INLINE void for_each_pack_by_rows(Index rows, Index columns, Index cost, F body) {
+    for_each_task(rows, rows * columns * cost, [=](Index row) {
+        auto in_row = body(row);
+        for (Index column = 0; column < columns; column += LANES<T>) in_row(column);
+    });
+}
+
 #include "pixels.h"
+#include "../frame.cuh"
 #include "rays.h"

@@ -1,22 +1,31 @@
 // The loops of ray.cu on the GPU. cpu/rays.h says what each does.
 
-template <class T, class F, class G>
-TB_INLINE void copy_both_ways(In<T> x, Index rows, Index columns, Index n, F straight, G turned) {
-    for_each_cell(n / columns, columns, [&](Index line, Index column) {
-        Index slice = line / rows, row = line - slice * rows;
-        straight(slice, row)[column] = turned(slice, column)[row] = x[line * columns + column];
+template <class T> TB_INLINE void copy_both_ways(Out<T> out, In<T> x, Frame frame, Index n) {
+    for_each_cell(n / frame.columns, frame.columns, [&](Index line, Index column) {
+        Index slice = line / frame.rows, row = line - slice * frame.rows;
+        out[frame.row(slice, row) + column] = out[frame.column(slice, column) + row] = x[line * frame.columns + column];
     });
 }
 
-template <class T, class F> TB_INLINE void for_each_pack_by_rows(Index rows, Index columns, Index, F body) {
-    for_each_cell(rows, columns, [&](Index row, Index column) { body(row)(column); });
+template <class T, int S, class F>
+TB_INLINE void for_each_band(In<T>, In<T> framed, Frame frame, Index bands, Index count, Index bins, F body) {
+    for_each_cell(bands * count, bins, [&](Index task, Index bin) {
+        Index band = task / count;
+        TB_ROLLED
+        for (int flat = 0; flat < 2; ++flat) {
+            Band<T> lines(frame, band, bands, flat);
+            lines.first_line = framed + (flat ? frame.column(0, lines.first) : frame.row(0, lines.first));
+            lines.apart = frame.size();
+            body(lines, band, task - band * count, bin);
+        }
+    });
 }
 
-template <class T, class F>
-TB_INLINE void for_each_crossing(bool, T position, T slope, Index first, Index last, T middle, Index limit, F body) {
-    for (int line = first; line <= last; ++line) {
-        T crossing = madd(slope, T(line) - middle, position);
-        int nearest = int(clamp(crossing, T(0), T(limit)) + T(0.5));
+template <class T, class F> TB_INLINE void for_each_crossing(const Band<T>& band, bool, T position, T slope, F body) {
+    In<T> line = band.first_line;
+    for (int k = band.first; k <= int(band.last); ++k, line = line + band.pitch) {
+        T crossing = madd(slope, T(k) - band.middle, position);
+        int nearest = int(clamp(crossing, T(0), T(band.width + 2)) + T(0.5));
         body(line, crossing - T(nearest), [&](In<T> array) { return array[nearest]; });
     }
 }

@@ -65,13 +65,19 @@ template <class T, class F> TB_INLINE void for_each_pack(Index rows, Index colum
     for_each_cell(rows, columns, body);
 }
 
+template <class T, class F> TB_INLINE void for_each_pack_by_rows(Index rows, Index columns, Index, F body) {
+    for_each_cell(rows, columns, [&](Index row, Index column) { body(row)(column); });
+}
+
 template <class T> TB_INLINE T splat(T value) { return value; }
 template <class T> TB_INLINE T counting_from(T first) { return first; }
 template <class T, class P> TB_INLINE T load(P from) { return T(from[0]); }
 template <class T, class P> TB_INLINE T load(P from, Index) { return from[0]; }
 template <class T> TB_INLINE int load_offsets(In<unsigned char> from) { return from[0]; }
 template <class P> TB_INLINE void expect(P, Index) {}
+template <class P> TB_INLINE void expect_later(P, Index) {}
 template <class T> TB_INLINE void store(Out<T> to, T value, Index room) { if (room > 0) to[0] = value; }
+template <class T> TB_INLINE void store_lanes(bool wanted, Out<T> to, T value) { if (wanted) to[0] = value; }
 template <class T> TB_INLINE int to_ints(T value) { return int(value); }
 template <class T> TB_INLINE T to_reals(int value) { return T(value); }
 template <class T> TB_INLINE T pick(In<T> window, int offset) { return window[offset]; }

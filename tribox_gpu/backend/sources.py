@@ -62,11 +62,11 @@ def expressions(family: str, real: np.dtype) -> tuple[str, ...]:
 
 def cuda_source(family: str) -> str:
     """One string with the headers joined in, because CuPy's disk cache does not see included files."""
-    parts = ("gpu/prelude.cuh", "common.cuh", "gpu/target.cuh", "gpu/rays.cuh", f"{family}.cu")
+    parts = ("gpu/prelude.cuh", "common.cuh", "gpu/target.cuh", "frame.cuh", "gpu/rays.cuh", f"{family}.cu")
     return "\n".join((DIRECTORY / part).read_text() for part in parts)
 
 
 def digest() -> str:
     """What CMakeLists.txt stores in the CPU modules."""
-    paths = [*sorted(DIRECTORY.glob("*.cu")), *sorted(DIRECTORY.glob("cpu/*.h")), DIRECTORY / "common.cuh"]
+    paths = [path for pattern in ("*.cu", "*.cuh", "cpu/*.h") for path in sorted(DIRECTORY.glob(pattern))]
     return "".join(hashlib.sha256(path.read_bytes()).hexdigest() for path in paths)

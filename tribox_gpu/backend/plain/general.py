@@ -70,6 +70,15 @@ def data_dual_step(y: A, z: A, data: A, weights: A, sigma: float, relaxation: fl
     _put(y, old + relaxation * (w * (old + sigma * (z.ravel() - data.ravel())) / (w + sigma) - old))
 
 
+def data_dual_rows(
+    y: A, z: A, data: A, weights: A, sigma: float, chosen: A, count: int, rows: int, columns: int, n: int
+) -> None:
+    y, z, data, weights = (array.reshape(-1, rows, columns) for array in (y, z, data, weights))
+    part = np.s_[:, chosen[chosen >= 0]]
+    new = weights[part] * (y[part] + sigma * (z[part] - data[part])) / (weights[part] + sigma)
+    z[part], y[part] = new - y[part], new
+
+
 def tv1d_prox(out: A, x: A, work: A, weight: float, n: int, signals: int) -> None:
     """The taut string: the shortest path through a tube around the running sum has the prox as its slope."""
     for result, signal in zip(out.reshape(signals, n), x.reshape(signals, n), strict=True):

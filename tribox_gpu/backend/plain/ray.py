@@ -55,10 +55,11 @@ def _crossings(rays: A, view: int, bins: int, frame: Frame) -> list[tuple[A, A, 
 
 
 def ray_forward(
-    partial: A, framed: A, rays: A, stride: int, chosen: A, count: int, bins: int, bands: int, slices: int, rows: int,
-    columns: int, n: int,
+    partial: A, x: A, framed: A, rays: A, stride: int, chosen: A, count: int, bins: int, bands: int, slices: int,
+    rows: int, columns: int, n: int,
 ) -> None:  # fmt: skip
-    images, sums = framed.reshape(slices, -1), partial.reshape(-1)[: slices * n].reshape(slices, bands, count, bins)
+    frame_image(images := np.zeros((slices, Frame(rows, columns).size), x.dtype), x, rows, columns, x.size)
+    sums = partial.reshape(-1)[: slices * n].reshape(slices, bands, count, bins)
     for k in np.flatnonzero(chosen >= 0):
         for which, before, share in _crossings(rays, chosen[k], bins, Frame(rows, columns)):
             terms = share * images[:, before] + (1 - share) * images[:, before + 1]

@@ -16,7 +16,7 @@ from .rays import ray_table, shadows, trace, view_kinds
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_CPU_BAND, _CPU_PARTIAL_SUMS = 64, 2**18  # lines; elements
+_CPU_BAND, _CPU_PARTIAL_SUMS = 32, 2**18  # lines; elements
 _GPU_THINNEST_BAND, _GPU_THREADS = 4, 2**16
 Running = tuple[Array, float]
 
@@ -55,7 +55,8 @@ class NativeEngine:
     def forward(self, be: Backend, out: Array, x: Array, chosen: Array | None = None) -> None:
         """Only the chosen views of `out` are written."""
         chosen = self.every_view if chosen is None else chosen
-        framed, slices = _frame(be, x, self.frame), x.size // math.prod(self.shape)
+        framed = _frame(be, x, self.frame) if be.on_gpu else x
+        slices = x.size // math.prod(self.shape)
         bands = self._bands(be, chosen.size)
         at_once = chosen.size if be.on_gpu else max(_CPU_PARTIAL_SUMS // (slices * bands * self.bins), 1)
         partial = be.scratch("partial rays", (slices * bands * min(at_once, chosen.size) * self.bins,))
@@ -63,7 +64,7 @@ class NativeEngine:
             some = chosen[first : first + at_once]
             rays = some.size * self.bins
             be.kernels.ray_forward(
-                partial, framed, self.rays, self.stride, some, some.size, self.bins, bands, slices, *self.shape,
+                partial, x, framed, self.rays, self.stride, some, some.size, self.bins, bands, slices, *self.shape,
                 bands * rays,
             )  # fmt: skip
             be.kernels.ray_collect(
