@@ -1,7 +1,8 @@
 // What both targets share. gpu/target.cuh and cpu/target.h each add the loops and the lane type.
 //
 // A kernel is `template <class T>` followed by a line that starts `TB_KERNEL name(`. Its last parameter
-// is the number of GPU threads that it can use. Arrays are dense, in C order.
+// is the number of GPU threads that it can use, or if it is called `blocks`, of blocks.
+// Arrays are dense, in C order.
 
 typedef long long Index;
 

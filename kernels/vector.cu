@@ -27,22 +27,22 @@ TB_KERNEL multiply(Out<T> out, In<T> x, In<T> y, Index n) {
 }
 
 template <class T>
-TB_KERNEL sum_products(Out<double> partial, In<T> x, In<T> y, Index n, Index parts) {
-    sum_each(partial, parts, n, [=](Index i) { return double(x[i]) * double(y[i]); });
+TB_KERNEL sum_products(Out<double> partial, In<T> x, In<T> y, Index n, Index blocks) {
+    sum_each(partial, blocks, n, [=](Index i) { return double(x[i]) * double(y[i]); });
 }
 
 template <class T>
-TB_KERNEL sum_squared_differences(Out<double> partial, In<T> x, In<T> y, Index n, Index parts) {
-    sum_each(partial, parts, n, [=](Index i) { return double(x[i] - y[i]) * double(x[i] - y[i]); });
+TB_KERNEL sum_squared_differences(Out<double> partial, In<T> x, In<T> y, Index n, Index blocks) {
+    sum_each(partial, blocks, n, [=](Index i) { return double(x[i] - y[i]) * double(x[i] - y[i]); });
 }
 
 // The lengths of n vectors, stored as `components` planes.
 template <class T>
-TB_KERNEL sum_lengths(Out<double> partial, In<T> x, Index components, Index n, Index parts) {
-    if (components == 1) return sum_each(partial, parts, n, [=](Index i) { return double(magnitude(x[i])); });
+TB_KERNEL sum_lengths(Out<double> partial, In<T> x, Index components, Index n, Index blocks) {
+    if (components == 1) return sum_each(partial, blocks, n, [=](Index i) { return double(magnitude(x[i])); });
     if (components == 2)
-        return sum_each(partial, parts, n, [=](Index i) { return double(root(x[i] * x[i] + x[n + i] * x[n + i])); });
-    sum_each(partial, parts, n, [=](Index i) {
+        return sum_each(partial, blocks, n, [=](Index i) { return double(root(x[i] * x[i] + x[n + i] * x[n + i])); });
+    sum_each(partial, blocks, n, [=](Index i) {
         T squared = 0;
         for (Index c = 0; c < components; ++c) squared += x[c * n + i] * x[c * n + i];
         return double(root(squared));

@@ -51,9 +51,9 @@ def test_ten_iterations_are_one_graph_launch_and_nothing_else(gpu, monkeypatch, 
     monkeypatch.setattr(Loop, "_replay", counted)
     result = solve(device="cuda", tol=0, max_iter=70, **options)
     for cost in costs[1:]:
-        assert set(cost) - {"captures"} == {"graph_launches", "kernels", "bytes"}
+        assert not cost["waits"] and not cost["launches"]
         assert (cost["graph_launches"], cost["kernels"] // 10) == (1, kernels)
-    assert "captures" not in costs[-1]
+    assert gpu.counts["captures"] == 1
     assert isinstance(result.x, np.ndarray)
     assert distance(result.x, solve(tol=0, max_iter=70, **options).x) < 1e-4  # so no stale step size was replayed
 
@@ -73,7 +73,7 @@ def test_device_data_never_goes_to_the_host(gpu, monkeypatch):
     tb.denoise_tv(put(TRUTH), **options)
     tb.super_resolve(put(TRUTH), **options)
     tb.fused_lasso(put(TRUTH), put(TRUTH[8]), **options)
-    assert set(sizes) == {1}
+    assert max(sizes) < TRUTH.size  # partial sums
 
 
 def test_second_device(gpu):
@@ -91,11 +91,11 @@ def test_simulator_catches_a_wrong_scalar_type(gpu):
     scale = gpu.cupy.RawModule(
         code=sources.cuda_source("vector"), options=sources.NVRTC_OPTIONS, name_expressions=names
     )
-    scale, x = scale.get_function("scale<float>"), gpu.cupy.ones(4, np.float32)
-    scale((1,), (32,), (x, np.float32(2), x, np.int64(4)))
+    scale, x = scale.get_function("launch_scale<float>"), gpu.cupy.ones(4, np.float32)
+    scale((1,), (32,), (x, np.float32(2), x, np.int64(4), None, np.int32(-1)))
     assert x.get().tolist() == [2] * 4
     with pytest.raises(DeviceFault, match="takes"):
-        scale((1,), (32,), (x, 2.0, x, np.int64(4)))
+        scale((1,), (32,), (x, 2.0, x, np.int64(4), None, np.int32(-1)))
 
 
 def test_simulator_catches_a_missing_bounds_check(gpu, monkeypatch):
@@ -107,21 +107,29 @@ def test_simulator_catches_a_missing_bounds_check(gpu, monkeypatch):
         kernel_error("scale", "cuda", "float32")
 
 
-def test_simulator_catches_a_hidden_host_wait(gpu, monkeypatch):
-    step = AdaptivePrimalDual.step
+def test_a_hidden_host_wait_spoils_the_capture_and_the_solve_goes_on_plainly(gpu, monkeypatch):
+    step, expected = AdaptivePrimalDual.step, denoise().x
     monkeypatch.setattr(AdaptivePrimalDual, "step", lambda run, **k: (step(run, **k), run.x.get()))
-    with pytest.raises(DeviceFault, match="waiting for the host"):
-        denoise(device="cuda")
+    with pytest.warns(tb.TriboxWarning, match="capture failed.*waiting for the host"):
+        result = denoise(device="cuda")
+    assert not gpu.counts["graph_launches"]
+    assert distance(result.x, expected) < 1e-4
+
+
+def test_simulator_catches_a_missing_barrier(gpu, monkeypatch):
+    source = sources.cuda_source("vector")
+    monkeypatch.setattr(sources, "cuda_source", lambda family: source.replace("__syncthreads();", "", 1))
+    assert kernel_error("sum_products", "cuda", "float32") > 0.01
 
 
 def test_simulator_freezes_scalars_and_keeps_cupys_rules(gpu):
     with open_backend("cuda", np.float32) as be:
         x, factor = be.array(np.ones(3)), [2.0]
-        be.copy(x, x)
-        replay = be.record(lambda: be.scale(x, factor[0], x))
-        factor[0] = 100.0
-        replay()
-        assert x.get().tolist() == [2, 2, 2]
+        graph, seen = be.repeater(), []
+        for factor[0], graph.stale in ((2.0, True), (2.0, True), (100.0, False), (3.0, True)):
+            graph.run(lambda: be.scale(x, factor[0], x))
+            seen.append(x.get()[0])
+        assert (seen, gpu.counts["captures"]) == ([2, 4, 8, 24], 1)
         for mixing in (lambda: x + np.ones(3), lambda: np.asarray(x), lambda: be.copy(x, np.ones(3, np.float32))):
             with pytest.raises(TypeError):
                 mixing()

@@ -1,6 +1,6 @@
 // Comes before common.cuh in the source string that NVRTC compiles.
 
-#define TB_KERNEL __global__ void
+#define TB_KERNEL __device__ __forceinline__ void  // backend/sources.py adds the entry points
 #define TB_UNROLL _Pragma("unroll")
 #define TB_ROLLED _Pragma("unroll 1")
 #define TB_INLINE __device__ __forceinline__

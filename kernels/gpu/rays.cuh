@@ -1,10 +1,24 @@
 // The loops of ray.cu on the GPU. cpu/rays.h says what each does.
 
+// A block turns a square in shared memory, so that both copies are written along their lines.
 template <class T> TB_INLINE void copy_both_ways(Out<T> out, In<T> x, Frame frame, Index n) {
-    for_each_cell(n / frame.columns, frame.columns, [&](Index line, Index column) {
-        Index slice = line / frame.rows, row = line - slice * frame.rows;
-        out[frame.row(slice, row) + column] = out[frame.column(slice, column) + row] = x[line * frame.columns + column];
-    });
+    constexpr int SIDE = 16;
+    __shared__ T square[SIDE][SIDE + 1];  // the odd width spreads a column over the banks
+    Index rows = frame.rows, columns = frame.columns;
+    Index down = (rows + SIDE - 1) / SIDE, across = (columns + SIDE - 1) / SIDE;
+    int line = threadIdx.x / SIDE, along = threadIdx.x % SIDE;
+    TB_ROLLED
+    for (Index k = blockIdx.x; k < n / (rows * columns) * down * across; k += gridDim.x) {
+        Index slice = k / (down * across), top = k / across % down * SIDE, left = k % across * SIDE;
+        if (top + line < rows && left + along < columns) {
+            square[line][along] = x[(slice * rows + top + line) * columns + left + along];
+            out[frame.row(slice, top + line) + left + along] = square[line][along];
+        }
+        __syncthreads();
+        if (left + line < columns && top + along < rows)
+            out[frame.column(slice, left + line) + top + along] = square[along][line];
+        __syncthreads();
+    }
 }
 
 template <class T, int S, class F>

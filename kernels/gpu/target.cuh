@@ -1,8 +1,11 @@
 // Loops and lanes on the GPU: one element to a thread, and a pack is a single number.
 
+constexpr int BLOCK = 256;  // threads, as in backend/sources.py
+
 template <class F> TB_INLINE void for_each(Index n, F body) {
-    Index threads = Index(gridDim.x) * blockDim.x;
-    for (Index i = Index(blockIdx.x) * blockDim.x + threadIdx.x; i < n; i += threads) body(i);
+    Index threads = Index(gridDim.x) * BLOCK;
+    TB_ROLLED  // a thread nearly always has one element
+    for (Index i = Index(blockIdx.x) * BLOCK + threadIdx.x; i < n; i += threads) body(i);
 }
 
 template <class F> TB_INLINE void for_each_task(Index n, Index, F body) { for_each(n, body); }
@@ -11,12 +14,23 @@ template <class F> TB_INLINE void for_each_cell(Index rows, Index columns, F bod
     for_each(rows * columns, [&](Index i) { body(i / columns, i % columns); });
 }
 
-template <class F> TB_INLINE void sum_each(Out<double> partial, Index parts, Index n, F term) {
-    for_each(parts, [&](Index part) {
-        double sum = 0;
-        for (Index i = part; i < n; i += parts) sum += term(i);
-        partial[part] = sum;
-    });
+// A block for each partial sum. The order of the additions is fixed.
+template <class F> TB_INLINE void sum_each(Out<double> partial, Index, Index n, F term) {
+    constexpr int GROUPS = 16;
+    __shared__ double sums[BLOCK];
+    double sum = 0;
+    for_each(n, [&](Index i) { sum += term(i); });
+    sums[threadIdx.x] = sum;
+    __syncthreads();
+    if (threadIdx.x < GROUPS) {
+        for (int k = GROUPS; k < BLOCK; k += GROUPS) sum += sums[threadIdx.x + k];
+        sums[threadIdx.x] = sum;
+    }
+    __syncthreads();
+    if (threadIdx.x == 0) {
+        for (int k = 1; k < GROUPS; ++k) sum += sums[k];
+        partial[blockIdx.x] = sum;
+    }
 }
 
 // An element of a D-dimensional array and the distance to its neighbours, which is zero at an edge.

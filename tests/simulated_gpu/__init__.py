@@ -9,7 +9,7 @@ import functools
 import inspect
 import sys
 import weakref
-from collections import Counter
+from collections import Counter, defaultdict
 from types import SimpleNamespace
 
 import numpy as np
@@ -59,6 +59,7 @@ class SimulatedGpu:
     def __init__(self, devices=2, driver=12040, wheel=12090, memory=2**33):
         self.counts, self.current, self.used, self.memory = Counter(), [0], 0, memory
         self.streams = [None]
+        self.threads = defaultdict(set)  # for each kernel, the sizes of its launches
         gpu = self
 
         class Device(contextlib.AbstractContextManager):

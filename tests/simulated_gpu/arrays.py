@@ -2,6 +2,7 @@
 
 import operator
 import weakref
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -39,6 +40,10 @@ class ndarray:
 
     def __array__(self, *arguments, **options):
         raise TypeError("Implicit conversion to a NumPy array is not allowed")
+
+    @property
+    def data(self):
+        return SimpleNamespace(ptr=self.host.ctypes.data)
 
     def get(self):
         self.gpu.wait()

@@ -1,9 +1,14 @@
-// Lets the CUDA source compile for the host. Threads run one at a time in shuffled order, and every array
-// access is checked against the bounds of the argument that it came from.
+// Lets the CUDA source compile for the host. Blocks, and the threads in each, run one at a time in shuffled
+// order. A thread that reaches a barrier is set aside on a stack of its own. Every array access is checked against
+// the bounds of the argument that it came from.
+
+#include <setjmp.h>
+#include <ucontext.h>
 
 #include <algorithm>
 #include <cmath>
 #include <cstring>
+#include <functional>
 #include <numeric>
 #include <random>
 #include <string>
@@ -13,6 +18,7 @@ using std::fabs, std::fma, std::sqrt;
 
 #define __global__ static
 #define __device__
+#define __shared__ static
 #define __forceinline__ inline
 static struct { unsigned x; } gridDim, blockDim, blockIdx, threadIdx;
 static long long faults;
@@ -47,17 +53,72 @@ template <class... P> const char* signature(void (*)(P...)) {
     return text.c_str();
 }
 
+struct Fibre { jmp_buf place; unsigned thread; };
+static std::minstd_rand shuffler;
+static jmp_buf scheduler;
+static std::vector<Fibre*> idle, waiting;
+static std::vector<unsigned> unstarted;
+static Fibre* current;
+static std::function<void()> thread_body;
+
+static void leave_for(std::vector<Fibre*>& queue) {
+    queue.push_back(current);
+    if (!_setjmp(current->place)) _longjmp(scheduler, 1);
+}
+
+static void __syncthreads() {
+    current->thread = threadIdx.x;
+    leave_for(waiting);
+    threadIdx.x = current->thread;
+}
+
+static void serve() {
+    for (;; leave_for(idle)) {
+        while (!unstarted.empty()) {
+            threadIdx.x = unstarted.back();
+            unstarted.pop_back();
+            thread_body();
+        }
+    }
+}
+
+static void resume(Fibre* fibre) {
+    current = fibre ? fibre : new Fibre;
+    if (_setjmp(scheduler)) return;
+    if (fibre) _longjmp(fibre->place, 1);
+    static ucontext_t start;
+    getcontext(&start);
+    start.uc_stack.ss_sp = new char[start.uc_stack.ss_size = 1 << 16];
+    makecontext(&start, serve, 0);
+    setcontext(&start);
+}
+
+static std::vector<unsigned> shuffled(unsigned count) {
+    std::vector<unsigned> numbers(count);
+    std::iota(numbers.begin(), numbers.end(), 0);
+    std::shuffle(numbers.begin(), numbers.end(), shuffler);
+    return numbers;
+}
+
+static void run_block() {
+    for (unstarted = shuffled(blockDim.x); !unstarted.empty();) {
+        Fibre* fibre = idle.empty() ? nullptr : idle.back();
+        if (fibre) idle.pop_back();
+        resume(fibre);
+    }
+    while (!waiting.empty()) {
+        faults += waiting.size() != blockDim.x;  // some threads went past the barrier
+        std::vector<Fibre*> released = std::move(waiting);
+        waiting.clear();
+        for (unsigned k : shuffled(released.size())) resume(released[k]);
+    }
+}
+
 template <class... P, size_t... I>
 long long run(void (*kernel)(P...), Slot* slots, unsigned grid, unsigned block, std::index_sequence<I...>) {
-    static std::minstd_rand random;
-    std::vector<unsigned> threads(grid * block);
-    std::iota(threads.begin(), threads.end(), 0);
-    std::shuffle(threads.begin(), threads.end(), random);
     gridDim.x = grid, blockDim.x = block, faults = 0;
-    for (unsigned thread : threads) {
-        blockIdx.x = thread / block, threadIdx.x = thread % block;
-        kernel(Parameter<P>::from(slots[I])...);
-    }
+    thread_body = [=] { kernel(Parameter<P>::from(slots[I])...); };
+    for (unsigned index : shuffled(grid)) blockIdx.x = index, run_block();
     return faults;
 }
 

@@ -26,7 +26,19 @@ def _library(code, names):
     path = _BUILDS / f"{hashlib.sha256(text.encode()).hexdigest()[:24]}.so"
     if not path.exists():
         fresh = path.with_suffix(f".{os.getpid()}")
-        command = ["c++", "-std=c++17", "-O1", "-ffp-contract=off", "-shared", "-fPIC", "-xc++", "-", "-o", fresh]
+        command = [
+            "c++",
+            "-std=c++17",
+            "-O1",
+            "-U_FORTIFY_SOURCE",
+            "-ffp-contract=off",
+            "-shared",
+            "-fPIC",
+            "-xc++",
+            "-",
+            "-o",
+            fresh,
+        ]
         subprocess.run(command, input=text.encode(), check=True)
         fresh.replace(path)
     return ctypes.CDLL(str(path))
@@ -45,6 +57,8 @@ def _ptx_parameters(nvrtc, code, options, names):
 
 def _as_passed(value):
     """A raw kernel gets Python numbers as 64 bits, and arrays as bare pointers."""
+    if value is None:
+        return "*", bytes(16)
     if isinstance(value, ndarray):
         data = value.host
         if not data.flags.c_contiguous:
@@ -77,15 +91,16 @@ class RawModule:
             types, slots = zip(*map(_as_passed, arguments), strict=True)  # a graph keeps these very bytes
             if ptx and ["u64" if kind[0] == "*" else _PTX_TYPES[kind] for kind in types] != ptx:
                 raise DeviceFault(f"{name} got {types}, but its PTX takes {ptx}")
-            if list(types) != declared:
+            if len(types) != len(declared) or not all(map(str.startswith, declared, types)):
                 raise DeviceFault(f"{name} got {types}, but takes {declared}")
             arrays = list({id(value): value for value in arguments if isinstance(value, ndarray)}.values())
             size = sum(array.nbytes for array in arrays)
 
             def execute():
                 gpu.counts.update(kernels=1, bytes=size)
+                gpu.threads[name.removeprefix("launch_").partition("<")[0]].add(grid[0] * block[0])
                 if faults := run(b"".join(slots), grid[0], block[0]):
-                    raise DeviceFault(f"{name} made {faults} accesses out of bounds")
+                    raise DeviceFault(f"{name} made {faults} accesses out of bounds, or split at a barrier")
 
             gpu.enqueue(execute, arrays)
 

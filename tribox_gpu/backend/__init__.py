@@ -7,8 +7,9 @@ from .arrays import Array, Shape, device_of
 from .base import Backend
 from .cpu import CpuBackend
 from .cuda import CudaBackend
+from .later import Later
 
-__all__ = ["Array", "Backend", "Shape", "backend_for", "open_backend"]
+__all__ = ["Array", "Backend", "Later", "Shape", "backend_for", "open_backend"]
 
 
 def open_backend(device: str, dtype: Any) -> Backend:

@@ -1,6 +1,5 @@
 """What a computation runs on: one device, one dtype, its kernels and its working memory."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, nullcontext
@@ -9,8 +8,19 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from .arrays import Array, Shape
+from .sums import Sums
 
 T = TypeVar("T")
+Work = Callable[[], None]
+
+
+class Repeater:
+    """Does the same work, which may only launch kernels, again and again, as fast as the device can repeat it."""
+
+    stale = True  # set this when the work's numbers have changed
+
+    def run(self, work: Work) -> None:
+        work()
 
 
 class Backend(ABC):
@@ -20,6 +30,7 @@ class Backend(ABC):
     device: str
     code_path: str
     kernels: Any  # kernels.name(...) runs the TB_KERNEL of that name
+    later: Sums  # sums that do not wait for the device until they are read
     on_gpu = False
     plain = False
 
@@ -40,13 +51,8 @@ class Backend(ABC):
     @abstractmethod
     def free_memory(self) -> int: ...
 
-    @abstractmethod
-    def _parts(self, n: int) -> int:
-        """Into how many partial sums n terms are split."""
-
-    def record(self, work: Callable[[], None]) -> Callable[[], None]:
-        """Something that does `work`, which may only launch kernels, as fast as the device can repeat it."""
-        return work
+    def repeater(self) -> Repeater:
+        return Repeater()
 
     def synchronize(self) -> None:
         return None
@@ -92,22 +98,13 @@ class Backend(ABC):
         (self.kernels.combine if len(terms) == 4 else self.kernels.combine3)(out, *terms, out.size)
 
     def partial_sums(self, n: int) -> Array:
-        return self.xp.zeros(self._parts(n), np.float64)
-
-    def _sum(self, kernel: Callable[..., None], n: int, *arguments: Any) -> float:
-        partial = self.kept(("partial sums", n), lambda: self.partial_sums(n))
-        kernel(partial, *arguments, n, partial.size)
-        return float(partial[0] if partial.size == 1 else partial.sum())
+        return self.xp.zeros(self.later.parts(n), np.float64)
 
     def dot(self, x: Array, y: Array) -> float:
-        return self._sum(self.kernels.sum_products, x.size, x, y)
+        return float(self.later.dot(x, y))
 
     def norm(self, x: Array) -> float:
-        return math.sqrt(self.dot(x, x))
+        return float(self.later.norm(x))
 
     def distance(self, x: Array, y: Array) -> float:
-        return math.sqrt(self._sum(self.kernels.sum_squared_differences, x.size, x, y))
-
-    def lengths(self, x: Array, components: int) -> float:
-        """The sum of the lengths of vectors that are stored as `components` planes."""
-        return self._sum(self.kernels.sum_lengths, x.size // components, x, components)
+        return float(self.later.distance(x, y))

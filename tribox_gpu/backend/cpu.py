@@ -17,6 +17,7 @@ from ..errors import DeviceError, warn
 from . import plain, sources
 from .arrays import Array, Shape, to_host
 from .base import Backend
+from .sums import HostSums
 
 TARGETS = ("baseline", "avx2", "avx512")
 _CACHE_LINE, _WORTH_ALIGNING = 64, 4096  # bytes; elements
@@ -85,6 +86,7 @@ class CpuBackend(Backend):
         else:
             self.kernels = _typed_kernels(module, self.dtype)
             self.code_path = f"compiled ({module.__name__.rpartition('.')[2]}, {module.threads()} threads)"
+        self.later = HostSums(self.kernels)
 
     def zeros(self, shape: Shape | int) -> Array:
         size = math.prod(shape) if isinstance(shape, tuple) else shape
@@ -111,9 +113,6 @@ class CpuBackend(Backend):
             with suppress(OSError, ValueError):  # not in a container, or one without a limit
                 free = min(free, int(Path(limit).read_text()) - psutil.Process().memory_info().rss)
         return free
-
-    def _parts(self, n: int) -> int:
-        return min(n // 8192 + 1, 256)
 
     @contextmanager
     def small_matrices(self) -> Iterator[None]:

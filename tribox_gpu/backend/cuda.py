@@ -1,59 +1,15 @@
 """CuPy arrays, with the kernels compiled by NVRTC."""
 
-from collections.abc import Callable
-from functools import cache
 from typing import Any, Self
 
 import numpy as np
 
 from ..errors import DeviceError
-from . import sources
 from .arrays import Array, on_gpu
-from .base import Backend
+from .base import Backend, Repeater
 from .cuda_setup import usable_cupy
-
-BLOCK = 256
-MAX_BLOCKS = 2**31 - 1  # the kernels stride over whatever a grid does not cover
-
-
-@cache
-def _module(cupy: Any, family: str, dtype: np.dtype) -> Any:
-    return cupy.RawModule(
-        code=sources.cuda_source(family),
-        options=sources.NVRTC_OPTIONS,
-        name_expressions=sources.expressions(family, dtype),
-    )
-
-
-def _launcher(cupy: Any, kernel: sources.Kernel, dtype: np.dtype) -> Callable[..., None]:
-    """CuPy checks neither the types nor the strides of a raw kernel's arguments, so this does."""
-    function = _module(cupy, kernel.family, dtype).get_function(kernel.expression(dtype))
-    parameters = [(parameter, parameter.dtype(dtype)) for parameter in kernel.parameters]
-
-    def launch(*arguments: Any) -> None:
-        typed = []
-        for (parameter, wanted), value in zip(parameters, arguments, strict=True):
-            if not parameter.is_array:
-                value = wanted.type(value)
-            elif not (on_gpu(value) and value.dtype == wanted and value.flags.c_contiguous):
-                raise TypeError(f"{kernel.name} needs a dense {wanted} CuPy array as {parameter.name}")
-            typed.append(value)
-        if threads := int(arguments[-1]):
-            function((min(-(-threads // BLOCK), MAX_BLOCKS),), (BLOCK,), tuple(typed))
-
-    return launch
-
-
-class _Kernels:
-    """Compiles a family when one of its kernels is first used."""
-
-    def __init__(self, cupy: Any, dtype: np.dtype) -> None:
-        self._cupy, self._dtype = cupy, dtype
-
-    def __getattr__(self, name: str) -> Callable[..., None]:
-        launch = _launcher(self._cupy, sources.kernels()[name], self._dtype)
-        setattr(self, name, launch)
-        return launch
+from .launches import Graph, Kernels
+from .sums import DeviceSums
 
 
 class CudaBackend(Backend):
@@ -68,7 +24,8 @@ class CudaBackend(Backend):
         self._device = self.xp.cuda.Device(index)
         self.index = self._device.id
         self.device = f"cuda:{self.index}"
-        self.kernels = _Kernels(self.xp, self.dtype)
+        self.kernels = Kernels(self.xp, self.dtype)
+        self.later = DeviceSums(self.kernels, self.xp)
         self._needed = 0.0
 
     def __enter__(self) -> Self:
@@ -97,20 +54,8 @@ class CudaBackend(Backend):
         self._needed = max(self._needed, needed)
         super().require_memory(needed, what)
 
-    def _parts(self, n: int) -> int:
-        return min(n // 16 + 1, 65536)
-
-    def record(self, work: Callable[[], None]) -> Callable[[], None]:
-        # The default stream cannot capture. Nothing runs on this one, and the graph is launched on the
-        # caller's current stream, so it stays in order with everything else.
-        stream = self.xp.cuda.Stream(non_blocking=True)
-        with stream:
-            stream.begin_capture()
-            try:
-                work()
-            finally:
-                graph = stream.end_capture()
-        return graph.launch
+    def repeater(self) -> Repeater:
+        return Graph(self.xp, self.kernels, self.dtype)
 
     def synchronize(self) -> None:
         self._device.synchronize()

@@ -87,7 +87,7 @@ def architectures() -> list[int]:
 class Compiled:
     ptx: str
     log: str  # the assembler's report of registers and spills
-    symbols: dict[str, str]  # "scale<float>" to its mangled name
+    symbols: dict[str, str]  # "launch_scale<float>" to its mangled name
 
 
 def compile_offline(family: str, dtype: np.dtype, architecture: int) -> Compiled:

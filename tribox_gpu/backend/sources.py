@@ -1,6 +1,7 @@
 """The kernel sources: where they are, what they declare, and the text that NVRTC compiles."""
 
 import hashlib
+import itertools
 import re
 from dataclasses import dataclass
 from functools import cache
@@ -10,6 +11,7 @@ import numpy as np
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 DIRECTORY = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
+BLOCK = 256  # threads, as in kernels/gpu/target.cuh
 NVRTC_OPTIONS = ("--std=c++17",)
 C_TYPES = {"float32": "float", "float64": "double"}
 _FIXED_TYPES = {"Index": "int64", "int": "int32", "float": "float32", "double": "float64", "unsigned char": "uint8"}
@@ -20,6 +22,11 @@ class Parameter:
     name: str
     c_type: str
     is_array: bool
+    declaration: str
+
+    @property
+    def is_real_number(self) -> bool:
+        return self.c_type == "T" and not self.is_array
 
     def dtype(self, real: np.dtype) -> np.dtype:
         return real if self.c_type == "T" else np.dtype(_FIXED_TYPES[self.c_type])
@@ -32,13 +39,27 @@ class Kernel:
     parameters: tuple[Parameter, ...]
 
     def expression(self, real: np.dtype) -> str:
-        return f"{self.name}<{C_TYPES[real.name]}>"
+        return f"launch_{self.name}<{C_TYPES[real.name]}>"
+
+    def entry_point(self) -> str:
+        """A graph freezes a launch's arguments. So the real numbers among them can come from device memory instead,
+        from `table[first]` on, where they can still be changed."""
+        places = itertools.count()
+        arguments = (
+            f"first < 0 ? {p.name} : T(table[first + {next(places)}])" if p.is_real_number else p.name
+            for p in self.parameters
+        )
+        declarations = ", ".join(parameter.declaration for parameter in self.parameters)
+        return (
+            f"template <class T> __global__ void launch_{self.name}({declarations}, In<T> table, int first) {{\n"
+            f"    {self.name}<T>({', '.join(arguments)});\n}}"
+        )
 
 
 def _parameter(declaration: str) -> Parameter:
     kind, name = declaration.strip().rsplit(" ", 1)
     array = re.fullmatch(r"(?:In|Out)<(.+)>", kind)
-    return Parameter(name, array[1] if array else kind, array is not None)
+    return Parameter(name, array[1] if array else kind, array is not None, f"{kind} {name}")
 
 
 def families() -> list[str]:
@@ -63,7 +84,8 @@ def expressions(family: str, real: np.dtype) -> tuple[str, ...]:
 def cuda_source(family: str) -> str:
     """One string with the headers joined in, because CuPy's disk cache does not see included files."""
     parts = ("gpu/prelude.cuh", "common.cuh", "gpu/target.cuh", "frame.cuh", "gpu/rays.cuh", f"{family}.cu")
-    return "\n".join((DIRECTORY / part).read_text() for part in parts)
+    entry_points = [kernel.entry_point() for kernel in kernels().values() if kernel.family == family]
+    return "\n".join([*((DIRECTORY / part).read_text() for part in parts), *entry_points])
 
 
 def digest() -> str:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-from ..backend import Array, Backend, Shape, backend_for
+from ..backend import Array, Backend, Later, Shape, backend_for
 from ..backend.arrays import is_boolean, number, real_array
 from ..operators.adapters import call_user
 
@@ -18,7 +18,7 @@ class Function(ABC):
     def __call__(self, x: Array) -> float:
         x = self._checked(x)
         with backend_for(x) as be:
-            return self.value_on(be, x)
+            return float(self.value_on(be, x))
 
     def prox(self, x: Array, step: float = 1.0) -> Array:
         """The z that minimises step * self(z) + 0.5 ||z - x||^2."""
@@ -36,7 +36,7 @@ class Function(ABC):
             return out
 
     @abstractmethod
-    def value_on(self, be: Backend, x: Array) -> float: ...
+    def value_on(self, be: Backend, x: Array) -> Later: ...
 
     @abstractmethod
     def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None: ...
@@ -88,8 +88,8 @@ class Smooth(Function):
 class Zero(Smooth):
     """A term that was left out."""
 
-    def value_on(self, be: Backend, x: Array) -> float:
-        return 0.0
+    def value_on(self, be: Backend, x: Array) -> Later:
+        return Later(0.0)
 
     def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
         if out is not x:
@@ -113,11 +113,11 @@ class UserFunction(Smooth):
     def __init__(self, source: Any) -> None:
         self.source, self.name = source, type(source).__name__
 
-    def value_on(self, be: Backend, x: Array) -> float:
+    def value_on(self, be: Backend, x: Array) -> Later:
         value = getattr(self.source, "value", self.source)(x.copy())
         if is_boolean(value):  # PyProximal's sets say whether x is inside
-            return 0.0 if value else float("inf")
-        return float(value)
+            return Later(0.0 if value else float("inf"))
+        return Later(float(value))
 
     def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
         call_user(be, out, f"{self.name}.prox", self.source.prox, x, step)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Backend, Shape
+from ..backend import Array, Backend, Later, Shape
 from ..backend.arrays import real_array, to_host
 from .base import Function
 
@@ -51,9 +51,9 @@ class Box(Function):
             bounds = self.bounds(be, x.shape)
             be.kernels.clip_between(out, x, bounds[0], bounds[1], x.size)
 
-    def value_on(self, be: Backend, x: Array) -> float:
+    def value_on(self, be: Backend, x: Array) -> Later:
         self.prox_into(be, inside := be.scratch("ball", x.shape), x, 1.0)
-        return 0.0 if be.distance(inside, x) == 0 else math.inf
+        return Later(0.0 if be.distance(inside, x) == 0 else math.inf)
 
     def conjugate_prox_into(self, be: Backend, out: Array, y: Array, step: float) -> None:
         # Moreau's identity, in an order that leaves an exact zero wherever no bound is active.

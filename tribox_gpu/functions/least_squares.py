@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Backend, Shape, backend_for
+from ..backend import Array, Backend, Later, Shape, backend_for
 from ..backend.arrays import real_array, require_shape
 from ..operators.adapters import as_operator
 from ..operators.base import Identity
@@ -77,11 +77,11 @@ class LeastSquares(Smooth):
             be.kernels.multiply(residual, residual, self.data_weights(be), residual.size)
         return residual
 
-    def value_on(self, be: Backend, x: Array) -> float:
+    def value_on(self, be: Backend, x: Array) -> Later:
         if self.is_distance:
-            return 0.5 * be.distance(x, self.data(be)) ** 2
+            return 0.5 * be.later.squared_distance(x, self.data(be))
         residual = self._residual(be, x)
-        return 0.5 * be.dot(residual, residual if self.weights is None else residual * self.data_weights(be))
+        return 0.5 * be.later.dot(residual, residual if self.weights is None else residual * self.data_weights(be))
 
     def gradient_into(self, be: Backend, out: Array, x: Array) -> None:
         self.A.adjoint_into(be, out, self.weighted_residual(be, x))

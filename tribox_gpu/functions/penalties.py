@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Backend, Shape
+from ..backend import Array, Backend, Later, Shape
 from ..backend.arrays import count, number
 from .base import Function
 
@@ -41,8 +41,8 @@ class Norm(Function):
 class L1(Norm):
     """weight * sum |x|. With B = Gradient it is anisotropic TV."""
 
-    def value_on(self, be: Backend, x: Array) -> float:
-        return self.weight * be.lengths(x, 1)
+    def value_on(self, be: Backend, x: Array) -> Later:
+        return self.weight * be.later.lengths(x, 1)
 
     def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
         be.kernels.soft_threshold(out, x, step * self.weight, x.size)
@@ -77,8 +77,8 @@ class L21(Norm):
         components = self.components or shape[0]
         return components, math.prod(shape) // components
 
-    def value_on(self, be: Backend, x: Array) -> float:
-        return self.weight * be.lengths(x, self._split(x.shape)[0])
+    def value_on(self, be: Backend, x: Array) -> Later:
+        return self.weight * be.later.lengths(x, self._split(x.shape)[0])
 
     def project(self, be: Backend, out: Array, y: Array, radius: float) -> None:
         be.kernels.project_balls(out, y, radius, *self._split(y.shape))
@@ -135,11 +135,11 @@ class Nuclear(Norm):
     def project(self, be: Backend, out: Array, y: Array, radius: float) -> None:
         self._rescale(be, out, y, radius, False)
 
-    def value_on(self, be: Backend, x: Array) -> float:
+    def value_on(self, be: Backend, x: Array) -> Later:
         wide = self._unfold(be, x)[0]
         if x.size > self._CHUNK:
-            return self.weight * float(self._spectrum(be, wide)[0].sum())
-        return self.weight * float(be.xp.linalg.svd(wide.T.astype(np.float64), compute_uv=False).sum())
+            return self.weight * be.later.of(self._spectrum(be, wide)[0])
+        return self.weight * be.later.of(be.xp.linalg.svd(wide.T.astype(np.float64), compute_uv=False))
 
     def dual_norm(self, be: Backend, y: Array) -> float:
         return float(self._spectrum(be, self._unfold(be, y)[0])[0].max())

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..backend import Array, Backend
+from ..backend import Array, Backend, Later
 from ..functions.base import Zero
 from ..functions.constraints import Box
 from ..functions.least_squares import LeastSquares
@@ -59,10 +59,11 @@ class Accelerated(Iteration):
         be.combine(ahead, 1.0, new, (t - 1) / self.t, self.move)
         be.copy(x, new)
 
-    def residual(self) -> float:
+    def residual(self, size: Later) -> Later:
         self._forward_backward(self.x)
-        forces = max(self.be.norm(self.slope), self.resolution(self.sizes()[0], self.length))
-        return ratio(self.be.distance(self.new, self.x) / self.length, forces)
+        force, move = self.be.later.norm(self.slope), self.be.later.distance(self.new, self.x)
+        length = self.length
+        return Later(lambda: ratio(float(move) / length, max(float(force), self.resolution(float(size), length))))
 
     def duals(self) -> list[Array]:
         if not self.terms:

@@ -54,7 +54,7 @@ def _with_distance(run: Iteration, f: LeastSquares, pairs: list[tuple[Term, Arra
     be, force = run.be, _force(run, pairs)
     best = f.data(be).reshape(force.shape) - force
     run.g.prox_into(be, best, best, 1.0)
-    least = f.value_on(be, best) + run.g.value_on(be, best) + be.dot(force, best)
+    least = float(f.value_on(be, best) + run.g.value_on(be, best) + be.later.dot(force, best))
     return [-least, *(term.h.conjugate_on(be, y) for term, y in pairs)], be.norm(force)
 
 

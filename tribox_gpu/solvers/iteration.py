@@ -2,9 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import TypeAlias, TypedDict
 
-from ..backend import Array, Backend
+from ..backend import Array, Backend, Later
 from ..operators.base import Operator, sum_adjoints
 from .problem import Problem
 
@@ -17,6 +18,15 @@ Numbers = TypedDict(
 
 def ratio(size: float, scale: float) -> float:
     return size / scale if scale else math.inf if size else 0.0
+
+
+@dataclass(frozen=True)
+class Check:
+    """What the loop learns at a check. Nothing is read until all of it has been asked for."""
+
+    size: Later  # ||x||
+    objective: Later
+    residual: Later
 
 
 class Iteration(ABC):
@@ -32,6 +42,7 @@ class Iteration(ABC):
         self.problem, self.be = problem, be
         self.f, self.g, self.terms = problem.f, problem.g, problem.terms
         self.capturable = problem.capturable
+        self.repeater = be.repeater()
         self.arrays: dict[str, Array] = {}
         self.largest = 0.0  # that ||x|| has been
         self.x = self.declare("x", x0)
@@ -61,12 +72,25 @@ class Iteration(ABC):
     def steps(self) -> Steps:
         """The step sizes in use."""
 
+    def before_step(self, iteration: int) -> None:
+        """Work that a graph cannot hold. It comes before every `interval` steps, if not before every one."""
+        return None
+
     def measured_step(self) -> None:
         """The step before a check."""
         self.step()
 
-    def adapt(self, iteration: int) -> bool:
-        """Called after each regular check. Says whether a step size changed."""
+    def next_check(self, iteration: int) -> int:
+        return iteration - iteration % self.interval + self.interval
+
+    def check(self, iteration: int, optimality: bool) -> Check:
+        """The residual is wanted only with `optimality`, and then the last step was a measured one."""
+        size = self.be.later.norm(self.x)
+        residual = self.residual(size) if optimality else Later(math.inf)
+        return Check(size, self.problem.value_on(self.be, self.x), residual)
+
+    def adapt(self, iteration: int, check: Check, tol: float) -> bool:
+        """Called after each check that `next_check` asked for. Says whether a step size changed."""
         return False
 
     def suspects(self) -> list[str]:
@@ -87,43 +111,44 @@ class Iteration(ABC):
             if name in previous and previous[name].shape == array.shape:
                 self.be.copy(array, self.be.array(previous[name]))
 
-    def sizes(self) -> tuple[float, float]:
-        """||x||, and the yardstick for errors in x, which stays positive on the way to a minimiser at zero."""
-        size = self.be.norm(self.x)
+    def yardstick(self, size: float) -> float:
+        """For errors in an x of that size. It stays positive on the way to a minimiser at zero."""
         self.largest = max(self.largest, size)
-        return size, max(size, 1e-3 * self.largest)
+        return max(size, 1e-3 * self.largest)
 
     def resolution(self, size: float, step: float) -> float:
         """A floor under the forces that a residual is compared with. They vanish when the data are fitted exactly."""
         return (1e-3 if self.be.dtype.itemsize == 4 else 1e-6) * size / step
 
-    def residual(self) -> float:
+    def residual(self, size: Later) -> Later:
         """How far x and the duals are from the optimality conditions, relative to the terms in them.
 
         This version suits any method: it takes one proximal step of a safe length in each variable.
         """
-        be, duals = self.be, self.duals()
-        size, yardstick = self.sizes()
-        length = self.safe_step()
+        be, duals, length = self.be, self.duals(), self.safe_step()
         moved, force = self.spare("moved"), self.spare("force")
         self.f.gradient_into(be, moved, self.x)
-        forces = be.norm(moved)
+        forces = [be.later.norm(moved)]
         if self.terms:
             sum_adjoints(be, force, [(B, y) for (_, B), y in zip(self.terms, duals, strict=True)], self.spare("sum"))
-            forces = max(forces, be.norm(force))
+            forces.append(be.later.norm(force))
             be.combine(moved, 1.0, moved, 1.0, force)
         be.combine(moved, 1.0, self.x, -length, moved)
         self.g.prox_into(be, moved, moved, length)
-        worst = ratio(be.distance(moved, self.x) / length, max(forces, self.resolution(size, length)))
-        for (h, B), y in zip(self.terms, duals, strict=True):
+        primal_move, dual_sizes = be.later.distance(moved, self.x), [be.later.norm(y) for y in duals]
+
+        yardstick = self.yardstick(float(size))  # the dual steps' lengths need these numbers, so a GPU is waited for
+        scale = max(*map(float, forces), self.resolution(float(size), length))
+        lacks = [(primal_move, length * scale)]
+        for (h, B), y, dual_size in zip(self.terms, duals, dual_sizes, strict=True):
             B.forward_into(be, image := be.scratch("range", y.shape), self.x)
             reach = self.reach(B) or 1.0
-            sigma = ratio(be.norm(y), reach * yardstick)
+            sigma = ratio(float(dual_size), reach * yardstick)
             sigma = sigma if 0 < sigma < math.inf else 1 / (length * reach**2)
             be.combine(image, 1.0, y, sigma, image)
             h.conjugate_prox_into(be, image, image, sigma)
-            worst = max(worst, ratio(be.distance(image, y) / sigma, 0.1 * reach * yardstick))
-        return worst
+            lacks.append((be.later.distance(image, y), sigma * 0.1 * reach * yardstick))
+        return Later(lambda: max(ratio(float(move), scale) for move, scale in lacks))
 
     def safe_step(self) -> float:
         return 1 / (self.f.lipschitz_on(self.be) or 1.0)

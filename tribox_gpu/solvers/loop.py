@@ -33,8 +33,7 @@ class Loop:
         self.iteration, self.reason = 0, ""
         self.history: list[list[float]] = []
         self.whole = True  # False while a step is half done
-        self._graph: Callable[[], None] | None = None
-        self._warmed_up = self._measured = False
+        self._measured = False
         self._first_size = 0.0
         self._change = math.inf
         if checkpoint and checkpoint.header:
@@ -56,44 +55,51 @@ class Loop:
                 interrupt.pressed = True
         self.reason = "interrupted" if interrupt.pressed else self.reason or "max_iter"
         if not self.history or self.history[-1][0] != self.iteration:
-            self._record(math.inf)
+            self._record(float(self.run.problem.value_on(self.run.be, self.run.x)), math.inf)
         if self.whole:
             self._save()
 
     def _advance(self, max_iter: int, interrupt: DeferredInterrupt) -> None:
-        """Go to the next check, and make it. Checks fall on multiples of the interval however the run is cut up."""
+        """Go to the next check, and make it. Checks fall on the same iterations however the run is cut up."""
         run = self.run
-        steps = min(run.interval - self.iteration % run.interval, max_iter - self.iteration)
-        unwatched = self.callback is None and self.stop == "optimality"
-        if run.be.on_gpu and run.capturable and unwatched and steps == run.interval:
-            self._replay()
-        else:
-            for left in range(steps, 0, -1):
-                last = left == 1 or interrupt.pressed
-                self._step(measured=last)
-                if not unwatched:
-                    self._watch()
-                if last or self.reason:
-                    break
+        due = run.next_check(self.iteration)
+        self._steps_until(min(due, max_iter), interrupt)
         self.whole = False
         # A step after which a callback stops the run was not known to be the last, so it was not measured.
-        residual = run.residual() if self.stop == "optimality" and self._measured else self._change
-        self._require_bounded()
-        self._record(residual)
+        optimality = self.stop == "optimality" and self._measured
+        check = run.check(self.iteration, optimality)
+        self._require_bounded(float(check.size))
+        residual = float(check.residual) if optimality else self._change
+        self._record(float(check.objective), residual)
         if self.stop == "optimality" and self.tol and residual <= self.tol:
             self.reason = "converged"
         elif self._has_stalled():
             self.reason = self.reason or "stalled"
-        if self.iteration % run.interval == 0 and run.adapt(self.iteration):
-            self._graph = None  # it holds the old step sizes
+        if self.iteration == due and run.adapt(self.iteration, check, self.tol):
+            run.repeater.stale = True
         self.whole = True
         if interrupt.pressed:
             self.reason = "interrupted"
+
+    def _steps_until(self, end: int, interrupt: DeferredInterrupt) -> None:
+        run = self.run
+        unwatched = self.callback is None and self.stop == "optimality"
+        if run.be.on_gpu and run.capturable and unwatched and (end - self.iteration) % run.interval == 0:
+            while self.iteration < end:
+                self._replay()
+            return
+        while self.iteration < end and not self.reason:
+            if interrupt.pressed:
+                end = self.iteration + 1
+            self._step(measured=self.iteration + 1 == end)
+            if not unwatched:
+                self._watch()
 
     def _step(self, measured: bool) -> None:
         run, self.whole, self._measured = self.run, False, measured
         if self.stop == "change":
             run.be.copy(run.spare("previous"), run.x)
+        run.before_step(self.iteration)
         run.measured_step() if measured else run.step()
         self.iteration += 1
         self.whole = True
@@ -102,8 +108,9 @@ class Loop:
         run = self.run
         if self.stop == "change":
             previous = run.spare("previous")
-            size = run.be.norm(previous)
-            self._change = ratio(run.be.distance(run.x, previous), size)
+            length, change = run.be.later.norm(previous), run.be.later.distance(run.x, previous)
+            size = float(length)
+            self._change = ratio(float(change), size)
             if self.tol and self._change <= self.tol and (size or self.iteration >= run.interval):
                 self.reason = "converged"
         if self.callback is not None:
@@ -119,10 +126,8 @@ class Loop:
                 run.step()
             run.measured_step()
 
-        if self._warmed_up and self._graph is None:
-            self._graph = run.be.record(block)
-        (self._graph or block)()  # the first block compiles and allocates, which a capture must not
-        self._warmed_up = True
+        run.before_step(self.iteration)
+        run.repeater.run(block)
         self.iteration += run.interval
 
     def _has_stalled(self) -> bool:
@@ -132,12 +137,10 @@ class Loop:
         residuals, half = [entry[2] for entry in self.history], len(self.history) // 2
         return min(residuals[:half], default=math.inf) <= min(*residuals[half:], _ROUNDING_LEVEL)
 
-    def _record(self, residual: float) -> None:
-        objective = self.run.problem.value_on(self.run.be, self.run.x)
+    def _record(self, objective: float, residual: float) -> None:
         self.history.append([self.iteration, objective, residual, time.perf_counter() - self.started])
 
-    def _require_bounded(self) -> None:
-        size = self.run.be.norm(self.run.x)
+    def _require_bounded(self, size: float) -> None:
         self._first_size = self._first_size or size
         if not size <= _RUNAWAY * self._first_size or size == math.inf:
             raise self.divergence()

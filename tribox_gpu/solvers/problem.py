@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ..backend import Array, Backend, Shape, backend_for
+from ..backend import Array, Backend, Later, Shape, backend_for
 from ..backend.arrays import as_shape, real_array
 from ..functions.base import Function, as_proximable, as_smooth
 from ..functions.least_squares import LeastSquares
@@ -28,9 +28,9 @@ class Term(NamedTuple):
             return h, B
         return None
 
-    def value_on(self, be: Backend, x: Array) -> float:
+    def value_on(self, be: Backend, x: Array) -> Later:
         if self.h.constraint:  # met only in the limit: the residual tells how nearly
-            return 0.0
+            return Later(0.0)
         if isinstance(self.B, Identity):
             return self.h.value_on(be, x)
         self.B.forward_into(be, image := be.scratch("range", self.B.range_shape), x)
@@ -76,12 +76,17 @@ class Problem:
         x = real_array(x, "x")
         problem = self if x.shape == self.shape else self.with_shape(x.shape)
         with backend_for(x) as be:
-            return problem.value_on(be, x) + (problem.g.value_on(be, x) if problem.g.constraint else 0.0)
+            value = problem.value_on(be, x)
+            return float(value + problem.g.value_on(be, x) if problem.g.constraint else value)
 
-    def value_on(self, be: Backend, x: Array) -> float:
+    def value_on(self, be: Backend, x: Array) -> Later:
         """The objective at an iterate, which meets any bounds in g."""
-        g = 0.0 if self.g.constraint else self.g.value_on(be, x)
-        return self.f.value_on(be, x) + g + sum(term.value_on(be, x) for term in self.terms)
+        return self.f.value_on(be, x) + self.penalties_on(be, x)
+
+    def penalties_on(self, be: Backend, x: Array) -> Later:
+        """All of that but f."""
+        g = Later(0.0) if self.g.constraint else self.g.value_on(be, x)
+        return sum((term.value_on(be, x) for term in self.terms), g)
 
     @property
     def functions(self) -> list[Function]:

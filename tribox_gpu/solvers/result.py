@@ -48,7 +48,7 @@ class Progress:
     @cached_property
     def objective(self) -> float:
         """Worked out when asked for, so read it during the callback."""
-        return self._run.problem.value_on(self._run.be, self.x)
+        return float(self._run.problem.value_on(self._run.be, self.x))
 
 
 class Interrupted(KeyboardInterrupt):

@@ -35,15 +35,15 @@ def multiply(out: A, x: A, y: A, n: int) -> None:
     _put(out, x.ravel() * y.ravel())
 
 
-def sum_products(partial: A, x: A, y: A, n: int, parts: int) -> None:
+def sum_products(partial: A, x: A, y: A, n: int, blocks: int) -> None:
     _total(partial, np.multiply(x.ravel(), y.ravel(), dtype=np.float64))
 
 
-def sum_squared_differences(partial: A, x: A, y: A, n: int, parts: int) -> None:
+def sum_squared_differences(partial: A, x: A, y: A, n: int, blocks: int) -> None:
     _total(partial, np.square(x.ravel() - y.ravel(), dtype=np.float64))
 
 
-def sum_lengths(partial: A, x: A, components: int, n: int, parts: int) -> None:
+def sum_lengths(partial: A, x: A, components: int, n: int, blocks: int) -> None:
     _total(partial, np.linalg.norm(x.reshape(components, n), axis=0))
 
 

@@ -5,14 +5,23 @@ times each w moves towards a multiple of ||change in y|| / ||change in x||; afte
 """
 
 import math
+from dataclasses import dataclass
 
-from ...backend import Backend
+from ...backend import Backend, Later
 from .plan import Plan
 
 _SPACING = 1.4  # each rebalancing comes this much later than the one before
 _LAST_REBALANCE = 100_000
 _LARGEST_MOVE = 5.0
 _FIRST_GUESS = 16 / 3  # x has much less far to go than its whole length, and y has not
+
+
+@dataclass(frozen=True)
+class Travel:
+    """Since the last rebalancing."""
+
+    primal: Later
+    duals: list[Later]
 
 
 class Balance:
@@ -41,24 +50,26 @@ class Balance:
         for block in plan.blocks:
             block.balance = shares.get(block, unknown) / block.norm
 
-    def update(self, iteration: int) -> bool:
-        """Says whether it was time to."""
-        if not self.due <= iteration <= _LAST_REBALANCE:
-            return False
+    def is_due(self, iteration: int) -> bool:
+        return self.due <= iteration <= _LAST_REBALANCE
+
+    def travel(self) -> Travel:
         be, x = self.be, self.plan.primal.x
-        travel = be.scratch("force", x.shape)
-        be.combine(travel, 1.0, x, -1.0, self.anchor)
-        travelled = be.norm(travel)
-        for block in self.plan.blocks:
-            if travelled and (dual := block.travel(travel, self.plan.gain)):
-                half_way = math.sqrt(dual / travelled / block.balance)
+        change = be.scratch("force", x.shape)
+        be.combine(change, 1.0, x, -1.0, self.anchor)
+        return Travel(be.later.norm(change), [block.travel(change, self.plan.gain) for block in self.plan.blocks])
+
+    def update(self, iteration: int, travel: Travel) -> None:
+        primal = float(travel.primal)
+        for block, dual in zip(self.plan.blocks, map(float, travel.duals), strict=True):
+            if primal and dual:
+                half_way = math.sqrt(dual / primal / block.balance)
                 block.balance *= min(max(half_way, 1 / _LARGEST_MOVE), _LARGEST_MOVE)
                 block.balance = min(block.balance, block.largest_balance(self.lipschitz))
         self.drop_anchors()
         self.due = _SPACING * iteration
-        return True
 
     def drop_anchors(self) -> None:
         self.be.copy(self.anchor, self.plan.primal.x)
         for block in self.plan.blocks:
-            self.be.copy(block.anchor, block.y)
+            block.drop_anchor()

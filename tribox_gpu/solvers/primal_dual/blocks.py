@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
-from ...backend import Array, Backend
+from ...backend import Array, Backend, Later
 from ...functions.base import Function
 from ...functions.least_squares import LeastSquares
 from ...functions.penalties import L21, Norm
@@ -42,9 +42,9 @@ class Block(ABC):
     def _note_distance(self, point: Array) -> None:
         self.be.kernels.sum_squared_differences(self._moved, self.y, point, self.y.size, self._moved.size)
 
-    def last_move(self) -> float:
+    def last_move(self) -> Later:
         """The length of the last measured step, before relaxation."""
-        return math.sqrt(float(self._moved.sum())) / self.relaxation
+        return 1 / self.relaxation * self.be.later.of(self._moved).sqrt()
 
     def force(self, buffer: Array) -> Array:
         """K'y, in `buffer` or in an array of the block's own."""
@@ -53,9 +53,12 @@ class Block(ABC):
         self.K.adjoint_into(self.be, buffer, self.y)
         return buffer
 
-    def travel(self, primal_travel: Array, gain: float) -> float:
+    def travel(self, primal_travel: Array, gain: float) -> Later:
         """How far y has come since the last rebalancing, on the scale that the balance should follow."""
-        return gain * self.be.distance(self.y, self.anchor)
+        return gain * self.be.later.distance(self.y, self.anchor)
+
+    def drop_anchor(self) -> None:
+        self.be.copy(self.anchor, self.y)
 
     def largest_balance(self, lipschitz: float) -> float:
         """Beyond this y and x only swing, which looks like travel and would raise the balance further."""
@@ -79,8 +82,8 @@ class ProximalBlock(Block):
         self.ascend(ahead)
         self._note_distance(self._range_buffer())  # the overshoot past the target, which needs no copy of y
 
-    def last_move(self) -> float:
-        return math.sqrt(float(self._moved.sum())) / (self.relaxation - 1)
+    def last_move(self) -> Later:
+        return 1 / (self.relaxation - 1) * self.be.later.of(self._moved).sqrt()
 
 
 class TvBlock(Block):
@@ -118,12 +121,12 @@ class LeastSquaresBlock(Block):
         self.K.forward_into(be, image, ahead)
         be.kernels.data_dual_step(self.y, image, self.data, self.weights, self.sigma, self.relaxation, image.size)
 
-    def travel(self, primal_travel: Array, gain: float) -> float:
+    def travel(self, primal_travel: Array, gain: float) -> Later:
         # This y also drifts in ways that x never feels, so take the change that x calls for.
         be, image = self.be, self._range_buffer()
         self.K.forward_into(be, image, primal_travel)
         be.kernels.multiply(image, image, self.weights, image.size)
-        return _DATA_GAIN * be.norm(image)
+        return _DATA_GAIN * be.later.norm(image)
 
 
 def total_force(be: Backend, blocks: Sequence[Block], like: Array) -> Array:

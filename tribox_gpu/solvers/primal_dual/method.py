@@ -1,10 +1,10 @@
 """The iteration itself."""
 
-from ...backend import Array, Backend
-from ..iteration import Iteration, Numbers, Steps
+from ...backend import Array, Backend, Later
+from ..iteration import Check, Iteration, Numbers, Steps
 from ..problem import Problem
 from . import optimality
-from .balance import Balance
+from .balance import Balance, Travel
 from .plan import make_plan
 
 
@@ -19,6 +19,7 @@ class AdaptivePrimalDual(Iteration):
         self.balance = Balance(be, self.plan, self.f.lipschitz_on(be), self.interval)
         self.largest = self._expected_size()  # a yardstick even if x never leaves zero
         self.balance.guess(self.largest)
+        self._travel: Travel | None = None
 
         self.declare("ahead", self.primal.ahead)
         self.declare("anchor", self.balance.anchor)
@@ -36,11 +37,18 @@ class AdaptivePrimalDual(Iteration):
         for block in self.blocks:
             block.measured_ascend(self.primal.ahead)
 
-    def residual(self) -> float:
-        return optimality.residual(self, self.plan, self.balance.tau)
+    def residual(self, size: Later) -> Later:
+        return optimality.residual(self, self.plan, self.balance.tau, size)
 
-    def adapt(self, iteration: int) -> bool:
-        return self.balance.update(iteration)
+    def check(self, iteration: int, optimality: bool) -> Check:
+        self._travel = self.balance.travel() if self.balance.is_due(iteration) else None
+        return super().check(iteration, optimality)
+
+    def adapt(self, iteration: int, check: Check, tol: float) -> bool:
+        if self._travel is None:
+            return False
+        self.balance.update(iteration, self._travel)
+        return True
 
     def _expected_size(self) -> float:
         be, slope = self.be, self.spare("force")

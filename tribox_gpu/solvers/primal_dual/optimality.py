@@ -1,25 +1,37 @@
 """The stopping test: a step's lengths, divided by its step sizes, are what the optimality conditions lack."""
 
+from ...backend import Later
 from ..iteration import Iteration, ratio
-from .blocks import total_force
+from .blocks import Block, total_force
 from .plan import Plan
 
 
-def residual(run: Iteration, plan: Plan, tau: float) -> float:
+def residual(run: Iteration, plan: Plan, tau: float, size: Later) -> Later:
     """After a measured step: the worst of the primal condition and each block's, relative to the terms in it."""
-    be, primal = run.be, plan.primal
-    size, yardstick = run.sizes()
-    force_left = be.distance(primal.ahead, primal.x) / tau
-    worst = ratio(force_left, max(_pull(plan), run.resolution(size, tau)))
-    for block in plan.blocks:
-        scale = max(0.1 * yardstick, run.resolution(be.norm(block.y), block.balance))
-        worst = max(worst, ratio(block.last_move() / block.balance, scale))
-    return worst
+    move, pull = run.be.later.distance(plan.primal.ahead, plan.primal.x), _pull(plan)
+    duals = [dual_residual(run, block, size) for block in plan.blocks]
+
+    def worst() -> float:
+        force_left = ratio(float(move) / tau, max(float(pull), run.resolution(float(size), tau)))
+        return max(force_left, *map(float, duals))
+
+    return Later(worst)
 
 
-def _pull(plan: Plan) -> float:
+def dual_residual(run: Iteration, block: Block, size: Later) -> Later:
+    """The mismatch between Kx and y, over a tenth of ||K|| ||x||."""
+    move, dual_size, balance = block.last_move(), run.be.later.norm(block.y), block.balance
+
+    def relative() -> float:
+        scale = max(0.1 * run.yardstick(float(size)), run.resolution(float(dual_size), balance))
+        return ratio(float(move) / balance, scale)
+
+    return Later(relative)
+
+
+def _pull(plan: Plan) -> Later:
     """The size of the priors' force on x. It alone settles what the data leave open, however weak it is."""
     be, x = plan.primal.be, plan.primal.x
-    if plan.priors and (size := be.norm(total_force(be, plan.priors, x))):
-        return size
-    return be.norm(total_force(be, plan.blocks, x))
+    priors = [block for block in plan.priors if block.h.dual_size(block.y.shape) != 0]
+    pull = be.later.norm(total_force(be, priors or plan.blocks, x))
+    return Later(lambda: float(pull) or be.norm(total_force(be, plan.blocks, x)))

@@ -1,0 +1,29 @@
+"""Numbers that a device is still working out.
+
+Reading a number back makes the host wait for a GPU. So a check first asks for all its sums, and reads them
+afterwards: the first read then brings them all, in one transfer.
+"""
+
+import math
+from collections.abc import Callable
+
+
+class Later:
+    """float() gives the value, which is worked out once."""
+
+    def __init__(self, value: float | Callable[[], float]) -> None:
+        self._value = value
+
+    def __float__(self) -> float:
+        if callable(self._value):
+            self._value = self._value()
+        return float(self._value)
+
+    def __add__(self, other: "Later") -> "Later":
+        return Later(lambda: float(self) + float(other))
+
+    def __rmul__(self, factor: float) -> "Later":
+        return Later(lambda: factor * float(self))
+
+    def sqrt(self) -> "Later":
+        return Later(lambda: math.sqrt(float(self)))

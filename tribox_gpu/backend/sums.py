@@ -1,0 +1,97 @@
+"""Sums over arrays, in double precision, to be read later."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array
+from .later import Later
+from .sources import BLOCK
+
+Fill = Callable[[Array], None]  # writes partial sums
+
+
+class Sums(ABC):
+    def __init__(self, kernels: Any) -> None:
+        self._kernels = kernels
+
+    @abstractmethod
+    def parts(self, n: int) -> int:
+        """Into how many partial sums n terms are split."""
+
+    @abstractmethod
+    def _total(self, parts: int, fill: Fill) -> Later: ...
+
+    def _sum(self, kernel: Callable[..., None], n: int, *arguments: Array | int) -> Later:
+        return self._total(self.parts(n), lambda partial: kernel(partial, *arguments, n, partial.size))
+
+    def of(self, partial: Array) -> Later:
+        """Partial sums that a kernel has already written."""
+
+        def copy(to: Array) -> None:
+            to[...] = partial
+
+        return self._total(partial.size, copy)
+
+    def dot(self, x: Array, y: Array) -> Later:
+        return self._sum(self._kernels.sum_products, x.size, x, y)
+
+    def norm(self, x: Array) -> Later:
+        return self.dot(x, x).sqrt()
+
+    def squared_distance(self, x: Array, y: Array) -> Later:
+        return self._sum(self._kernels.sum_squared_differences, x.size, x, y)
+
+    def distance(self, x: Array, y: Array) -> Later:
+        return self.squared_distance(x, y).sqrt()
+
+    def lengths(self, x: Array, components: int) -> Later:
+        """The sum of the lengths of vectors that are stored as `components` planes."""
+        return self._sum(self._kernels.sum_lengths, x.size // components, x, components)
+
+
+class HostSums(Sums):
+    def parts(self, n: int) -> int:
+        return min(n // 8192 + 1, 256)
+
+    def _total(self, parts: int, fill: Fill) -> Later:
+        fill(partial := np.empty(parts))
+        return Later(float(partial[0] if parts == 1 else partial.sum()))
+
+
+class DeviceSums(Sums):
+    """The partial sums queue up in one buffer, which the first read fetches."""
+
+    _MOST_PARTS, _CAPACITY = 1024, 2**15
+
+    def __init__(self, kernels: Any, cupy: Any) -> None:
+        super().__init__(kernels)
+        self._cupy = cupy
+        self._buffer: Any = None
+        self._used = 0
+        self._arrived: list[np.ndarray] = []  # gets the present queue's content
+
+    def parts(self, n: int) -> int:
+        return min(-(-n // BLOCK), self._MOST_PARTS)
+
+    def _total(self, parts: int, fill: Fill) -> Later:
+        if self._buffer is None:
+            self._buffer = self._cupy.zeros(self._CAPACITY, np.float64)
+        if self._used + parts > self._CAPACITY:
+            self._fetch()
+        place, arrived = slice(self._used, self._used + parts), self._arrived
+        fill(self._buffer[place])
+        self._used += parts
+
+        def read() -> float:
+            if not arrived:
+                self._fetch()
+            return float(arrived[0][place].sum())
+
+        return Later(read)
+
+    def _fetch(self) -> None:
+        self._arrived.append(self._buffer[: self._used].get())
+        self._used, self._arrived = 0, []
