@@ -59,7 +59,8 @@ class Box(Function):
         # Moreau's identity, in an order that leaves an exact zero wherever no bound is active.
         be.scale(out, 1 / step, y)
         self.prox_into(be, inside := be.scratch("ball", y.shape), out, 1.0)
-        be.combine(out, step, out, -step, inside)
+        be.combine(out, 1.0, out, -1.0, inside)
+        be.scale(out, step, out)
 
     def conjugate_on(self, be: Backend, y: Array) -> float:
         bounds = self.bounds(be, y.shape)
