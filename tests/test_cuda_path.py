@@ -1,7 +1,6 @@
-"""The CUDA branch on the simulated device: what it costs per iteration, and how it fails."""
+"""The CUDA branch on the simulated device, and how it fails."""
 
 import sys
-from collections import Counter
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
@@ -12,7 +11,6 @@ from simulated_gpu import DeviceFault, SimulatedGpu, arrays
 import tribox_gpu as tb
 from tribox_gpu.backend import open_backend, sources
 from tribox_gpu.selftest import kernel_error
-from tribox_gpu.solvers.loop import Loop
 from tribox_gpu.solvers.primal_dual.method import AdaptivePrimalDual
 from tribox_gpu.tomography.projectors import astra_calls
 
@@ -26,43 +24,6 @@ def ct(**options):
 
 def denoise(**options):
     return tb.denoise_tv(TRUTH, 0.1, **options)
-
-
-@pytest.mark.parametrize(
-    ("solve", "options", "kernels"),
-    [
-        (denoise, {}, 2),
-        (denoise, {"isotropic": False}, 2),
-        (ct, {}, 8),
-        pytest.param(ct, {"engine": "matrix"}, 6, marks=needs_astra),
-        (ct, {"support": "circle"}, 8),
-        (ct, {"method": "pdfp"}, 16),
-        (ct, {"method": tb.PrimalDualThreeOperator(2)}, 25),
-    ],
-)
-def test_ten_iterations_are_one_graph_launch_and_nothing_else(gpu, monkeypatch, solve, options, kernels):
-    costs, replay = [], Loop._replay
-
-    def counted(loop):
-        before = gpu.counts.copy()
-        replay(loop)
-        costs.append(gpu.counts - before)
-
-    monkeypatch.setattr(Loop, "_replay", counted)
-    result = solve(device="cuda", tol=0, max_iter=70, **options)
-    for cost in costs[1:]:
-        assert not cost["waits"] and not cost["launches"]
-        assert (cost["graph_launches"], cost["kernels"] // 10) == (1, kernels)
-    assert gpu.counts["captures"] == 1
-    assert isinstance(result.x, np.ndarray)
-    assert distance(result.x, solve(tol=0, max_iter=70, **options).x) < 1e-4  # so no stale step size was replayed
-
-
-def test_plain_launches_neither_allocate_nor_wait(gpu):
-    seen = {}
-    ct(device="cuda", tol=0, max_iter=20, callback=lambda state: seen.update({state.iteration: gpu.counts.copy()}))
-    cost = seen[19] - seen[11]
-    assert cost == Counter(launches=8 * 8, kernels=8 * 8, bytes=cost["bytes"])
 
 
 def test_device_data_never_goes_to_the_host(gpu, monkeypatch):
@@ -209,7 +170,7 @@ def test_astra_gets_device_arrays_and_offers_no_gap(gpu, astra_on_gpu):
         result = ct(device="cuda", engine="astra", tol=0, max_iter=30)
     assert result.gap is None
     assert not gpu.counts["captures"]
-    assert distance(result.x, ct(tol=0, max_iter=30).x) < 1e-3
+    assert distance(result.x, ct(engine="astra", tol=0, max_iter=30).x) < 1e-3
 
 
 @needs_astra

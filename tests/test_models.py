@@ -10,8 +10,10 @@ from helpers import as_matrix, cvx_minimise, cvx_tv, degrade, distance, small_sc
 
 import tribox_gpu as tb
 from tribox_gpu.backend import Backend
+from tribox_gpu.tomography.projectors import astra_calls
 
 GEOMETRY, TRUTH, SINOGRAM = small_scan()
+needs_astra = pytest.mark.skipif(not astra_calls.installed(), reason="needs ASTRA")
 
 
 @pytest.mark.parametrize("isotropic", [True, False])
@@ -63,7 +65,7 @@ def test_super_resolution_agrees_with_cvxpy(shape, factors, blur, method, place,
 
 
 @pytest.mark.parametrize("priors", [False, True])
-@pytest.mark.parametrize("engine", ["auto", "native"])
+@pytest.mark.parametrize("engine", ["native", pytest.param("matrix", marks=needs_astra)])
 def test_ct_agrees_with_cvxpy(engine, priors, place, rng):
     A = as_matrix(tb.Projector(GEOMETRY, 16, 1.0, engine), (16, 16))
     weights, outside = np.ones(SINOGRAM.shape), np.zeros((16, 16), bool)
@@ -79,7 +81,7 @@ def test_ct_agrees_with_cvxpy(engine, priors, place, rng):
     data = tb.Sinogram(place.put(SINOGRAM), weights) if priors else place.put(SINOGRAM)
     result = tb.reconstruct_ct(data, GEOMETRY, 16, 1.0, np.float64(0.2), engine=engine, **options)
     assert (result.x.dtype, result.weight) == (np.float32, 0.2)
-    assert result.engine in ("native", "matrix")
+    assert result.engine == engine
     assert distance(place.get(result.x), expected) < 2e-3
     assert result.objective - least <= result.gap < 0.05 * least
 

@@ -9,7 +9,9 @@ from helpers import as_matrix, degrade, differences, disc_image, disc_sinogram, 
 from scipy.sparse.linalg import aslinearoperator
 
 import tribox_gpu as tb
+from tribox_gpu.backend import open_backend
 from tribox_gpu.operators.adapters import as_operator
+from tribox_gpu.operators.gradient import SliceGradient
 from tribox_gpu.tomography.projectors import astra_calls
 
 needs_astra = pytest.mark.skipif(not astra_calls.installed(), reason="needs ASTRA")
@@ -30,7 +32,8 @@ OPERATORS = {
     "sparse": lambda: as_operator(RAGGED, "A"),
     "composition": lambda: MATRIX @ tb.Gradient((2, 3)),
     "stack": lambda: tb.Stack([tb.Gradient((3, 4)), MATRIX, tb.Blur((3, 4))]),
-    "fan": lambda: tb.Projector(FAN, (11, 14), 1.1),
+    "slice gradient": lambda: SliceGradient((3, 4, 5)),
+    "fan matrix": lambda: tb.Projector(FAN, (11, 14), 1.1, "matrix" if astra_calls.installed() else "auto"),
     "fan native": lambda: tb.Projector(FAN, (11, 14), 1.1, "native"),
     "parallel native": lambda: tb.Projector(PARALLEL, (13, 1), 1.0, "native"),
 }
@@ -144,11 +147,26 @@ def test_matrix_built_in_blocks_equals_astras_calls(monkeypatch, rng):
     assert distance(tb.Projector(FAN, x.shape, 1, "matrix")(x), tb.Projector(FAN, x.shape, 1, "astra")(x)) < 1e-6
 
 
-def test_auto_engine_follows_the_budget_and_the_installation(monkeypatch):
-    assert tb.Projector(FAN, 16, 1).engine == ("matrix" if astra_calls.installed() else "native")
-    assert tb.Projector(tb.ParallelBeam(np.linspace(0, 3, 360), 768), 512, 1).engine == "native"
+def test_auto_engine_builds_a_matrix_only_in_place_of_missing_kernels(monkeypatch):
+    def engine(A):
+        return A.engine_on(open_backend("cpu", np.float32))
+
+    assert engine(tb.Projector(FAN, 16, 1)) == tb.Projector(FAN, 16, 1).engine == "native"
+    monkeypatch.setenv("TRIBOX_CPU", "plain")
+    assert engine(tb.Projector(FAN, 16, 1)) == ("matrix" if astra_calls.installed() else "native")
+    assert engine(tb.Projector(tb.ParallelBeam(np.linspace(0, 3, 360), 768), 512, 1)) == "native"
     monkeypatch.setattr(astra_calls, "installed", lambda: False)
-    assert tb.Projector(FAN, 16, 1).engine == "native"
+    assert engine(tb.Projector(FAN, 16, 1)) == "native"
+
+
+@pytest.mark.parametrize("geometry", [FAN, PARALLEL])
+def test_a_stack_of_slices_equals_each_by_itself(geometry, place, rng):
+    A, x = tb.Projector(geometry, (11, 14), 1.1), rng.standard_normal((6, 11, 14), np.float32)
+    y = place.get(A.stacked(6)(place.put(x)))
+    assert distance(y, [A(image) for image in x]) < 1e-6
+    assert distance(place.get(A.stacked(6).adjoint(place.put(y))), [A.adjoint(each) for each in y]) < 1e-6
+    differences = place.get(SliceGradient(x.shape)(place.put(x)))
+    assert np.array_equal(differences, np.stack([tb.Gradient((11, 14))(image) for image in x], axis=1))
 
 
 @needs_astra

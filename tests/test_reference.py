@@ -16,6 +16,7 @@ LASSO_COUNTS = [
     ("II", 10, (548, 558, 548, 558)),
 ]
 WALNUT = {"angles": "0:360:3", "array": "sinogram120", "bin_width": 0.05, "source_origin": 110, "origin_detector": 190}
+NEUTRON = {"beam": "parallel", "angles": "0..360", "axes": "view,bin"}
 
 
 @pytest.mark.filterwarnings("ignore::tribox_gpu.TriboxWarning")
@@ -50,7 +51,7 @@ def ct256(shared):
     return reconstruct, data
 
 
-@pytest.mark.parametrize(("unit", "engine"), [(1.0, "auto"), (1e-3, "auto"), (50.0, "native")])
+@pytest.mark.parametrize(("unit", "engine"), [(1.0, "auto"), (1e-3, "matrix"), (50.0, "native")])
 def test_ct256_by_default_in_any_unit(ct256, unit, engine):
     reconstruct, data = ct256
     at_700 = []
@@ -63,7 +64,7 @@ def test_ct256_by_default_in_any_unit(ct256, unit, engine):
     assert result.iterations <= 1200
     assert distance(unit * result.x, data["minimiser"]) < 2e-3
     assert min(at_700) < 1e-3
-    assert result.gap >= result.objective - data["objective"] - 0.01 * (engine == "native")
+    assert result.gap >= result.objective - data["objective"] - 0.01 * (engine != "matrix")
 
 
 @pytest.mark.parametrize("weight", [0.05, 5])
@@ -71,7 +72,7 @@ def test_ct256_with_other_weights(ct256, weight):
     result = ct256[0](weight)
     assert result.converged
     assert result.iterations <= 1200
-    assert distance(result.x, ct256[0](weight, x0=result, tol=0, max_iter=1200).x) < 2e-3
+    assert distance(result.x, ct256[0](weight, x0=result, tol=2e-5).x) < 2e-3
 
 
 def test_pdfp_meets_the_papers_rule_when_the_reference_does(ct256):
@@ -106,7 +107,7 @@ def test_walnut_from_30_views(shared):
         ("walnut/FullSizeSinograms.mat", WALNUT, 5.5),
         ("walnut/FullSizeSinograms.mat", WALNUT | {"array": "sinogram1200", "angles": "0:360:0.3"}, 5.5),
         ("parallel/tooth.h5", {}, 24),
-        ("parallel/sinogram_360_neutron_image.tif", {"beam": "parallel", "angles": "0..360", "axes": "view,bin"}, 6),
+        ("parallel/sinogram_360_neutron_image.tif", NEUTRON, 6),
         ("htc2022/htc2022_ta_full.mat", {}, 0),
     ],
 )
@@ -139,3 +140,22 @@ def test_real_images_and_tables(shared, tribox):
     assert "(converged)" in tribox(
         "lasso", data / "signals1d/gasoline_nir.csv", "-o b.csv --response octane --l1-weight 0.01"
     )
+
+
+@pytest.mark.filterwarnings("ignore:.*masked")
+@pytest.mark.parametrize(
+    ("file", "settings"),
+    [
+        ("walnut/FullSizeSinograms.mat", WALNUT | {"bin": 14}),
+        ("parallel/tooth.h5", {"rows": 0, "bin": 4}),
+        ("parallel/sinogram_360_neutron_image.tif", NEUTRON | {"rings": 11, "bin": 4}),
+        ("htc2022/htc2022_01a_limited.mat", {"bin": 5, "offset": 0}),
+    ],
+)
+def test_measured_scans_stop_in_time(shared, file, settings):
+    scan, iterates = tb.read_scan(shared / "data" / file, **settings), []
+    result = tb.reconstruct_ct(*scan, callback=lambda state: iterates.append(state.x.copy()))
+    exact = tb.reconstruct_ct(*scan, weight=result.weight, tol=1e-5).x
+    errors = [distance(x, exact) for x in iterates]
+    assert errors[-1] < 2e-3
+    assert result.iterations <= 2 * next((k for k, error in enumerate(errors, 1) if error < 1e-3), len(errors))

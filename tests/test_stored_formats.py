@@ -30,6 +30,27 @@ def test_checkpoint_format_1(name, tmp_path):
     assert distance(CHECKPOINTS[name](checkpoint=path, tol=1e-5).x, CHECKPOINTS[name](tol=1e-5).x) < 1e-3
 
 
+def test_checkpoint_format_2(tmp_path):
+    def solve(**options):
+        return tb.reconstruct_ct(
+            np.tile(DATA, (2, 1)), GEOMETRY.replace(angles=np.arange(10) / 2), 4, 1.0, 0.5, **options
+        )
+
+    path = shutil.copy(FIXTURES / "checkpoint_2_subsets.npz", tmp_path)
+    stored = solve(checkpoint=path, tol=0, max_iter=0)
+    assert (stored.method, stored.iterations) == ("subset primal-dual", 8)
+    assert np.array_equal(stored.x, np.load(FIXTURES / "checkpoint_2_subsets.npz")["x"])
+    assert distance(solve(checkpoint=path, tol=1e-5).x, solve(tol=1e-5).x) < 1e-3
+
+
+def test_a_released_ct_checkpoint_goes_on_with_its_own_scheme(tmp_path):
+    path = shutil.copy(FIXTURES / "checkpoint_1_ct_views.npz", tmp_path)
+    result = tb.reconstruct_ct(
+        np.tile(DATA, (2, 1)), GEOMETRY.replace(angles=np.arange(10) / 2), 4, 1.0, checkpoint=path
+    )
+    assert (result.method, result.converged, result.weight) == ("adaptive primal-dual", True, 0.5)
+
+
 def test_store_and_record_format_1(tribox, tmp_path):
     shutil.copytree(FIXTURES / "stack_1", tmp_path, dirs_exist_ok=True)
     assert "1 computed on cpu, 1 already done" in tribox("ct --settings record.toml -o out.zarr --device cpu")

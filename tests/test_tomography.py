@@ -3,7 +3,7 @@ import pytest
 from helpers import disc_image, disc_sinogram, distance, small_scan
 
 import tribox_gpu as tb
-from tribox_gpu.tomography import model as ct
+from tribox_gpu.solvers.primal_dual.subset_method import SubsetPrimalDual
 from tribox_gpu.tomography.phantom import paper_geometry, simulate
 
 
@@ -110,15 +110,13 @@ def test_automatic_weight_is_near_the_best_and_cheap(noise, monkeypatch):
     def run(weight):
         return tb.reconstruct_ct(sinogram, geometry, 96, 1.0, weight, engine="native")
 
-    def counted(*arguments, **options):
-        spent.append(result := tb.solve(*arguments, **options))
-        return result
-
     best = max(tb.snr_db(truth, run(weight).x) for weight in noise * 2.0 ** np.arange(-2, 4))
-    monkeypatch.setattr(ct, "solve", counted)
+    monkeypatch.setattr(
+        SubsetPrimalDual, "before_step", lambda run, k, real=SubsetPrimalDual.before_step: spent.append(real(run, k))
+    )
     result = run("auto")
     assert tb.snr_db(truth, result.x) > best - 1
-    assert sum(solve.iterations for solve in spent) <= 5 * result.iterations
+    assert len(spent) - result.iterations <= 2 * result.iterations
     assert np.array_equal(run(result.weight).x, result.x)
 
 

@@ -3,33 +3,25 @@
 import math
 from collections.abc import Callable
 
-from ..solvers.result import Result
-
 _FACTOR = 3.0  # between neighbouring candidates
 _MOST_TRIALS = 8
 _GAIN = 0.995  # a weight must do this much better than a larger one to be preferred
 
-Trial = Callable[[float, Result | None], tuple[float, Result]]  # from a weight and a warm start to an error
 
-
-def search_weight(guess: float, trial: Trial) -> float:
+def search_weight(guess: float, error: Callable[[float], float]) -> float:
     """Walk downhill over the candidates, and fit a parabola at the bottom."""
-    errors: dict[int, float] = {}
-    errors[0], start = trial(guess, None)
+    errors = {0: error(guess)}
     best = 0
 
     def improves(k: int) -> bool:
-        nonlocal best, start
-        errors[k], result = trial(guess * _FACTOR**k, start)
-        margin = _GAIN if k < best else 1.0
-        if errors[k] >= margin * errors[best]:
-            return False
-        best, start = k, result
-        return True
+        errors[k] = error(guess * _FACTOR**k)
+        return errors[k] < errors[best] * (_GAIN if k < best else 1.0)
 
-    direction = -1 if improves(-1) else 1
+    direction = 1
+    if improves(-1):
+        best = direction = -1
     while len(errors) < _MOST_TRIALS and improves(best + direction):
-        pass
+        best += direction
     return guess * _FACTOR ** (best + _vertex(errors, best))
 
 

@@ -122,7 +122,7 @@ class UserOperator(Operator):
         else:
             domain, image = source.domain_shape, source.range_shape
         super().__init__(as_shape(domain), as_shape(image))
-        self._tested = False
+        self._matched: bool | None = None  # until the dot test
         if (norm := getattr(source, "norm", None)) is not None and not callable(norm):
             self._norm = number(norm, "the operator's norm", at_least=0)
 
@@ -136,12 +136,14 @@ class UserOperator(Operator):
         self._call(be, out, self.source.rmatvec if self.flat else self.source.adjoint, y, self.range_shape)
 
     def norm_on(self, be: Backend) -> float:
-        if not self._tested:
-            self._tested = True
-            self._dot_test(be)
+        if self._matched is None:
+            self._matched = self._passes_dot_test(be)
         return super().norm_on(be)
 
-    def _dot_test(self, be: Backend) -> None:
+    def matched_on(self, be: Backend) -> bool:
+        return self._matched is not False
+
+    def _passes_dot_test(self, be: Backend) -> bool:
         x, y = probe(be, self.domain_shape, 1), probe(be, self.range_shape, 2)
         forward, back = be.zeros(y.shape), be.zeros(x.shape)
         self.forward_into(be, forward, x)
@@ -149,11 +151,11 @@ class UserOperator(Operator):
         # Against unit noise each inner product is about as large as the other factor's norm.
         mismatch, size = abs(be.dot(forward, y) - be.dot(x, back)), max(be.norm(forward), be.norm(back))
         if mismatch > 1e-3 * size:
-            self.matched = False
             warn(
                 f"the adjoint of {type(self.source).__name__} is not its transpose (the dot test is off by "
                 f"{mismatch / size:.1e}): the pair is not matched, so the result may not be the minimiser"
             )
+        return mismatch <= 1e-3 * size
 
     def identity(self) -> list[Any]:
         return ["user", self.domain_shape, self.range_shape]

@@ -34,11 +34,13 @@ class _Compound(Composable):
     def __init__(self, parts: Sequence[Operator], domain_shape: Shape, range_shape: Shape) -> None:
         super().__init__(domain_shape, range_shape)
         self.parts = tuple(parts)
-        self.matched = all(part.matched for part in parts)
         self.opaque = any(part.opaque for part in parts)
         self.flat = any(part.flat for part in parts)
         self.capturable = all(part.capturable for part in parts)
         self.dense_work = max(part.dense_work for part in parts)
+
+    def matched_on(self, be: Backend) -> bool:
+        return all(part.matched_on(be) for part in self.parts)
 
     def identity(self) -> list[Any]:
         return [type(self).__name__, *(item for part in self.parts for item in part.identity())]

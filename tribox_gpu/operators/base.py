@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 from ..backend import Array, Backend, Shape, backend_for, open_backend
@@ -20,17 +20,15 @@ class Operator(ABC):
 
     domain_shape: Shape
     range_shape: Shape
-    matched = True  # the adjoint is the transpose
     flat = False  # only sizes matter, as for a matrix
     capturable = True  # both products only launch kernels
     opaque = False  # it holds code of the user's, so `identity` does not tell all
     dense_work = 0  # elements of the largest matrix that goes to BLAS
-    engine: str | None = None  # how it is applied, where there is a choice
 
     def __init__(self, domain_shape: Shape, range_shape: Shape, norm: float | None = None) -> None:
         self.domain_shape, self.range_shape = domain_shape, range_shape
         self._norm = norm
-        self._on_device: dict[tuple[str, str, bool], Any] = {}
+        self._on_device: dict[Hashable, Any] = {}
 
     @abstractmethod
     def forward_into(self, be: Backend, out: Array, x: Array) -> None: ...
@@ -71,6 +69,14 @@ class Operator(ABC):
     def _find_norm(self, be: Backend) -> float:
         return lanczos_norm(self, be)
 
+    def matched_on(self, be: Backend) -> bool:
+        """Whether the adjoint is the transpose."""
+        return True
+
+    def engine_on(self, be: Backend) -> str | None:
+        """How it is applied, where there is a choice."""
+        return None
+
     def arrays(self) -> list[Array]:
         """The user's arrays that this holds, which decide the default device."""
         return []
@@ -79,9 +85,9 @@ class Operator(ABC):
         """Memory that applying this will still allocate."""
         return 0.0
 
-    def on_device(self, be: Backend, make: Callable[[], T]) -> T:
+    def on_device(self, be: Backend, make: Callable[[], T], name: Hashable = None) -> T:
         """This operator's constant data for one device and dtype, made once."""
-        key = (be.device, be.dtype.char, be.plain)
+        key = (be.device, be.dtype.char, be.plain, name)
         if key not in self._on_device:
             self._on_device[key] = make()
         return self._on_device[key]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from ..backend import Array, Backend
+from ..backend import Array, Backend, Shape
 from ..backend.arrays import as_shape
 from .algebra import Composable
 
@@ -28,3 +28,15 @@ class Gradient(Composable):
 
     def identity(self) -> list[Any]:
         return ["gradient", self.domain_shape]
+
+
+class SliceGradient(Gradient):
+    """The 2D differences of each image in a stack."""
+
+    def __init__(self, shape: Shape) -> None:
+        super().__init__(shape[1:])
+        self.domain_shape, self.range_shape = shape, (2, *shape)
+        self.grid = (2, shape[1], shape[2], math.prod(shape))
+
+    def identity(self) -> list[Any]:
+        return ["slice gradient", self.domain_shape]

@@ -1,7 +1,8 @@
 """Saving a solve and taking it up again.
 
-Format 1 is an .npz archive without pickles: the iteration's arrays by name, and under "header" a JSON text with
+A checkpoint is an .npz archive without pickles: the iteration's arrays by name, and under "header" a JSON text with
 the format, the problem's fingerprint, the method, the iteration count, the iteration's numbers and the history.
+Format 2 adds the scheme "subset primal-dual".
 """
 
 import hashlib
@@ -12,7 +13,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -26,7 +27,8 @@ from .iteration import Iteration
 from .paper import PaperMethod
 from .problem import Problem
 
-FORMAT = 1
+FORMAT, READABLE = 2, (1, 2)
+Header: TypeAlias = dict[str, Any]
 _KEYS = ("problem", "responses", "weights", "method", "scheme", "iteration", "numbers", "history", "converged at")
 
 
@@ -73,7 +75,7 @@ def _reading(path: Path) -> Iterator[None]:
         ) from error
 
 
-def read_header(path: str | os.PathLike) -> dict[str, Any]:
+def read_header(path: str | os.PathLike) -> Header:
     """Empty if there is no such file."""
     if not (path := Path(path)).exists():
         return {}
@@ -83,9 +85,11 @@ def read_header(path: str | os.PathLike) -> dict[str, Any]:
                 raise ValueError(f"{broken} fails its checksum")
         with np.load(path, allow_pickle=False) as stored:
             header = json.loads(str(stored["header"]))
-        if header["format"] == FORMAT:
+        if header["format"] in READABLE:
             return {key: header[key] for key in _KEYS}
-    raise ValueError(f"{path} has checkpoint format {header['format']}, but this tribox_gpu reads {FORMAT}: upgrade it")
+    raise ValueError(
+        f"{path} has checkpoint format {header['format']}, but this tribox_gpu reads up to {FORMAT}: upgrade it"
+    )
 
 
 class Checkpoint:

@@ -79,10 +79,11 @@ def solve(
         be.require_memory(problem.working_bytes(be), "this problem")
         saved = None if checkpoint is None else Checkpoint(checkpoint, problem, chosen, be)
         x = be.zeros(problem.shape) if first is None else be.clone(first).reshape(problem.shape)
-        run = methods.start(chosen, problem, be, x, saved.header.get("scheme") if saved else None)
-        if earlier and earlier.method == run.name:
+        run = methods.start(chosen, problem, be, x, saved.header if saved else None)
+        if earlier and earlier._family == (run.family or run.name):
             run.warm_start(earlier._warm)
         loop = Loop(run, stop, tol, callback, saved, started)
+        del run  # the loop may replace it
         try:
             loop.until(max_iter, progress)
         except np.linalg.LinAlgError as error:  # a decomposition met NaN between two checks
@@ -127,7 +128,7 @@ def _report(loop: Loop, home: str) -> Result:
         reason=loop.reason,
         iterations=loop.iteration,
         objective=objective,
-        gap=duality_gap(run, objective) if loop.whole else None,
+        gap=duality_gap(run, objective) if loop.whole and run.problem.wants_gap else None,
         residual=float(columns["residual"][-1]),
         history=columns,
         dual=duals,
@@ -135,9 +136,10 @@ def _report(loop: Loop, home: str) -> Result:
         steps=run.steps(),
         device=run.be.device,
         code_path=run.be.code_path,
-        engine=next((B.engine for B in run.problem.operators if B.engine), None),
+        engine=next(filter(None, (B.engine_on(run.be) for B in run.problem.operators)), None),
         seconds=time.perf_counter() - loop.started,
         _warm=moved,
+        _family=run.family or run.name,
     )
 
 

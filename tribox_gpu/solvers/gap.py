@@ -20,7 +20,7 @@ from .problem import Term
 
 def duality_gap(run: Iteration, objective: float) -> float | None:
     be, f, g = run.be, run.f, run.g
-    if not isinstance(f, LeastSquares) or not all(B.matched for B in run.problem.operators):
+    if not isinstance(f, LeastSquares) or not all(B.matched_on(be) for B in run.problem.operators):
         return None
     pairs = list(zip(run.terms, run.duals(), strict=True))
     if isinstance(g, Zero) and not f.is_distance:  # a norm of x itself can take g's part

@@ -10,9 +10,29 @@ from ..operators.base import Operator, sum_adjoints
 from .problem import Problem
 
 Steps: TypeAlias = dict[str, float | list[float]]
+
+
+class SubsetNumbers(TypedDict):
+    count: int
+    norm: float
+    age: int
+    stalls: int
+    check_at: int
+    watch: list[float]
+
+
 # Under the names that checkpoints use. Each method fills in those that it has.
 Numbers = TypedDict(
-    "Numbers", {"largest": float, "t": float, "balance": list[float], "rebalance at": float}, total=False
+    "Numbers",
+    {
+        "largest": float,
+        "began": int,
+        "t": float,
+        "balance": list[float],
+        "rebalance at": float,
+        "subsets": SubsetNumbers,
+    },
+    total=False,
 )
 
 
@@ -36,7 +56,8 @@ class Iteration(ABC):
     """
 
     name: str
-    interval = 10  # steps from one check to the next
+    family = ""  # methods of one family can take over each other's dual variables
+    interval = 10  # steps in one graph, and as a rule from one check to the next
 
     def __init__(self, problem: Problem, be: Backend, x0: Array) -> None:
         self.problem, self.be = problem, be
@@ -45,6 +66,7 @@ class Iteration(ABC):
         self.repeater = be.repeater()
         self.arrays: dict[str, Array] = {}
         self.largest = 0.0  # that ||x|| has been
+        self.began = 0  # the iteration at which this method took over from another
         self.x = self.declare("x", x0)
         self.y: list[Array] = []
 
@@ -56,10 +78,10 @@ class Iteration(ABC):
         self.y = [self.declare(f"y{i}", self.be.zeros(B.range_shape)) for i, (_, B) in enumerate(self.terms)]
 
     def numbers(self) -> Numbers:
-        return {"largest": self.largest}
+        return {"largest": self.largest, "began": self.began}
 
     def restore(self, numbers: Numbers) -> None:
-        self.largest = numbers["largest"]
+        self.largest, self.began = numbers["largest"], numbers.get("began", 0)
 
     def spare(self, name: str) -> Array:
         """A buffer like x that carries nothing from one step to the next."""
@@ -92,6 +114,10 @@ class Iteration(ABC):
     def adapt(self, iteration: int, check: Check, tol: float) -> bool:
         """Called after each check that `next_check` asked for. Says whether a step size changed."""
         return False
+
+    def successor(self, iteration: int) -> "Iteration":
+        """What goes on from here: this run, unless it has given up."""
+        return self
 
     def suspects(self) -> list[str]:
         """After divergence: the conditions that the steps break."""

@@ -75,8 +75,10 @@ class Loop:
             self.reason = "converged"
         elif self._has_stalled():
             self.reason = self.reason or "stalled"
-        if self.iteration == due and run.adapt(self.iteration, check, self.tol):
-            run.repeater.stale = True
+        if self.iteration == due:
+            run.repeater.stale |= run.adapt(self.iteration, check, self.tol)
+            if not self.reason:
+                self.run = run.successor(self.iteration)
         self.whole = True
         if interrupt.pressed:
             self.reason = "interrupted"
@@ -134,7 +136,8 @@ class Loop:
         """Whether rounding has taken over: the residual is small, and the run's second half did not lower it."""
         if self.iteration % 1000 or self.run.be.dtype.itemsize > 4 or self.stop != "optimality" or not self.tol:
             return False
-        residuals, half = [entry[2] for entry in self.history], len(self.history) // 2
+        residuals = [entry[2] for entry in self.history if entry[0] > self.run.began]
+        half = len(residuals) // 2
         return min(residuals[:half], default=math.inf) <= min(*residuals[half:], _ROUNDING_LEVEL)
 
     def _record(self, objective: float, residual: float) -> None:

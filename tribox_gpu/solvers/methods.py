@@ -5,9 +5,11 @@ from typing import TypeAlias
 from ..backend import Array, Backend
 from ..operators.base import Identity
 from .accelerated import Accelerated, is_fused_lasso
+from .checkpoint import Header
 from .iteration import Iteration
 from .paper import DualForwardBackward, DualThreeOperator, PaperMethod, PrimalDualForwardBackward
 from .primal_dual.method import AdaptivePrimalDual
+from .primal_dual.subset_method import SubsetPrimalDual, subset_count
 from .problem import Problem
 
 Method: TypeAlias = str | PaperMethod
@@ -32,10 +34,19 @@ def resolve(method: Method, problem: Problem) -> PaperMethod | None:
     return NAMED.get(method)
 
 
-def start(method: PaperMethod | None, problem: Problem, be: Backend, x0: Array, resuming: str | None) -> Iteration:
-    """`resuming` names the iteration that wrote a checkpoint: "auto" keeps to it on any device."""
+def start(
+    method: PaperMethod | None, problem: Problem, be: Backend, x0: Array, saved: Header | None = None
+) -> Iteration:
+    """With the header of a checkpoint, "auto" keeps to the scheme that wrote it, on any device."""
     if method is not None:
         return method.start(problem, be, x0)
     # The exact 1D TV prox is sequential, which suits a CPU only.
-    exact_tv = is_fused_lasso(problem) and (resuming == Accelerated.name if resuming else not be.on_gpu)
-    return (Accelerated if exact_tv or not problem.terms else AdaptivePrimalDual)(problem, be, x0)
+    exact_tv = is_fused_lasso(problem) and (saved["scheme"] == Accelerated.name if saved else not be.on_gpu)
+    if exact_tv or not problem.terms:
+        return Accelerated(problem, be, x0)
+    count = subset_count(problem, be)
+    if saved and saved["scheme"] == SubsetPrimalDual.name:
+        count = saved["numbers"]["subsets"]["count"]
+    elif saved:
+        count = 1
+    return SubsetPrimalDual(problem, be, x0, count) if count > 1 else AdaptivePrimalDual(problem, be, x0)

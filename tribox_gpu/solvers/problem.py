@@ -44,6 +44,8 @@ class Problem:
     B=[B1, B2]. `shape` is that of x, and is needed only if neither an operator nor x0 tells it.
     """
 
+    wants_gap = True  # it costs a few iterations, which a caller that never reads it can save
+
     def __init__(
         self, f: Any = None, g: Any = None, h: Any = None, B: Any = None, shape: int | Sequence[int] | None = None
     ) -> None:

@@ -30,6 +30,7 @@ class Result:
     engine: str | None = None  # of the first operator that has a choice of them
     weight: float | None = None  # set by a model that can choose its own
     _warm: dict[str, Array] = field(default_factory=dict)
+    _family: str = ""
 
     def __repr__(self) -> str:
         outcome = "converged" if self.converged else f"not converged ({self.reason})"

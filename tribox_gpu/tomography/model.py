@@ -3,7 +3,6 @@
 import math
 import os
 import time
-import warnings
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -11,10 +10,10 @@ import numpy as np
 
 from ..backend import Array, Shape, device_of, open_backend
 from ..backend.arrays import number, real_array, require_shape, to_host
-from ..errors import ConvergenceWarning
 from ..functions.constraints import Box
 from ..functions.least_squares import LeastSquares
 from ..models.denoise import total_variation
+from ..operators.gradient import SliceGradient
 from ..solvers.checkpoint import read_header
 from ..solvers.driver import require_options, solve
 from ..solvers.problem import Problem
@@ -22,7 +21,7 @@ from ..solvers.result import Result
 from .geometry import Geometry
 from .prepare import Sinogram, as_sinogram
 from .projectors.projector import Projector
-from .weight import TRIAL_ITERATIONS, TRIAL_TOL, choose_weight
+from .weight import choose_weight
 
 Bound: TypeAlias = float | Array | None
 Support: TypeAlias = Array | str | None
@@ -41,20 +40,18 @@ class CtModel:
             self.box = Box(np.where(inside, self.box.lower, 0), np.where(inside, self.box.upper, 0))
 
     def problem(self, data: Sinogram, weight: float) -> Problem:
-        f = LeastSquares(self.projector, data.values, data.weights)
-        return Problem(f, self.box, *total_variation(self.projector.domain_shape, weight, self.isotropic))
+        """The data may be a stack of sinograms, whose slices then share the projector's arithmetic and no more."""
+        h, B = total_variation(self.projector.domain_shape, weight, self.isotropic)
+        A = self.projector
+        if data.values.ndim == 3:
+            A = A.stacked(len(data.values))
+            B = SliceGradient(A.domain_shape)
+        return Problem(LeastSquares(A, data.values, data.weights), self.box, h, B)
 
     def choose_weight(self, data: Sinogram, device: str | None, progress: bool | None = None) -> float:
-        with open_backend(device or device_of(data.values), data.values.dtype) as be, warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)  # a trial needs only to rank its weight
-            values = be.array(data.values)
-
-            def trial(weight: float, weights: Array, start: Result | None) -> Result:
-                problem = self.problem(Sinogram(values, weights), weight)
-                return solve(problem, x0=start, tol=TRIAL_TOL, max_iter=TRIAL_ITERATIONS, progress=progress)
-
+        with open_backend(device or device_of(data.values), data.values.dtype) as be:
             weights = None if data.weights is None else be.array(data.weights)
-            return choose_weight(be, Sinogram(values, weights), self.projector, trial)
+            return choose_weight(be, Sinogram(be.array(data.values), weights), self.projector, self.problem, progress)
 
 
 def _support(support: Array | str, shape: Shape) -> np.ndarray:

@@ -5,17 +5,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..backend import Array, Backend
+from ..backend import Backend
 from ..backend.arrays import to_host
 from ..models.weight_search import search_weight
-from ..solvers.result import Result
+from ..solvers.continuation import Continuation
+from ..solvers.problem import Problem
 from .prepare import Sinogram, filled
 from .projectors.projector import Projector
 
 _HELD_OUT = 0.1
-TRIAL_TOL, TRIAL_ITERATIONS = 1e-2, 300
-
-Trial = Callable[[float, Array, Result | None], Result]  # weight, data weights, warm start
+_START_ABOVE = 3.0  # the first guess: large weights are solved soonest, and are good starts for smaller ones
 
 
 def _first_guess(data: Sinogram, projector: Projector) -> float:
@@ -28,18 +27,23 @@ def _first_guess(data: Sinogram, projector: Projector) -> float:
     return 0.5 * noise * mean_weight * projector.pixel_size * math.sqrt(rays_per_pixel)
 
 
-def choose_weight(be: Backend, data: Sinogram, projector: Projector, trial: Trial) -> float:
+def choose_weight(
+    be: Backend, data: Sinogram, projector: Projector, pose: Callable[[Sinogram, float], Problem], progress: bool | None
+) -> float:
+    """`pose` makes the problem for some data and a weight."""
     guess = _first_guess(data, projector)
     held = be.array(np.random.default_rng(0).random(data.values.shape) < _HELD_OUT)
     weights = be.zeros(held.shape) + 1 if data.weights is None else data.weights
     shown, tested = weights * (1 - held), weights * held
     if not guess or not float(tested.max()) or not float(shown.max()):
         return guess
+    start = _START_ABOVE * guess
+    trials, misfit = Continuation(pose(Sinogram(data.values, shown), start), be, progress), be.zeros(held.shape)
 
-    def held_out_error(weight: float, start: Result | None) -> tuple[float, Result]:
-        result = trial(weight, shown, start)
-        misfit = projector(result.x) - data.values
-        return be.dot(misfit, misfit * tested), result
+    def held_out_error(weight: float) -> float:
+        projector.forward_into(be, misfit, trials.solve(weight))
+        be.combine(misfit, 1.0, misfit, -1.0, data.values)
+        return be.dot(misfit, misfit * tested)
 
     # The final solve sees all the rays, so its data term is that much heavier.
-    return search_weight(guess, held_out_error) / (1 - _HELD_OUT)
+    return search_weight(start, held_out_error) / (1 - _HELD_OUT)

@@ -28,12 +28,17 @@ class Balance:
     def __init__(self, be: Backend, plan: Plan, lipschitz: float, first_at: float) -> None:
         self.be, self.plan, self.lipschitz = be, plan, lipschitz
         self.anchor = be.clone(plan.primal.x)  # x at the last rebalancing
-        self.due = first_at
+        self.due = self._first_at = first_at
 
     @property
     def tau(self) -> float:
         load = sum(block.balance * block.norm for block in self.plan.blocks) + self.plan.lipschitz
         return 0.999 / load
+
+    @property
+    def last(self) -> int:
+        """The iteration of the last rebalancing, or zero."""
+        return 0 if self.due == self._first_at else round(self.due / _SPACING)
 
     def guess(self, size: float) -> None:
         """Start each balance near ||y|| / ||x||, in the units of the data and of x. `size` is a guess at ||x||."""

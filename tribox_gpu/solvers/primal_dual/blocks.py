@@ -17,11 +17,11 @@ _DATA_GAIN = 0.4  # a broad optimum over sparse, dense and limited-angle scans a
 class Block(ABC):
     """In each step y moves, by the relaxation, towards prox_{sigma h*}(y + sigma K ahead)."""
 
-    def __init__(self, be: Backend, h: Function, K: Operator, relaxation: float) -> None:
+    def __init__(self, be: Backend, h: Function, K: Operator, relaxation: float, norm: float | None = None) -> None:
         self.be, self.h, self.K, self.relaxation = be, h, K, relaxation
         self.y = be.zeros(K.range_shape)
         self.anchor = be.zeros(K.range_shape)  # y at the last rebalancing
-        self.norm = K.norm_on(be) or 1.0
+        self.norm = (K.norm_on(be) if norm is None else norm) or 1.0
         self.balance = 1.0
         self._moved = be.partial_sums(self.y.size)
 
@@ -91,11 +91,11 @@ class TvBlock(Block):
 
     def __init__(self, be: Backend, h: Norm, K: Gradient, relaxation: float) -> None:
         super().__init__(be, h, K, relaxation)
-        self.weight, self.isotropic, self.grid = h.weight, isinstance(h, L21), K.grid
+        self.penalty, self.isotropic, self.grid = h, isinstance(h, L21), K.grid
 
     def ascend(self, ahead: Array) -> None:
         self.be.kernels.tv_dual_step(
-            self.y, ahead, self.sigma, self.weight, self.relaxation, self.isotropic, *self.grid
+            self.y, ahead, self.sigma, self.penalty.weight, self.relaxation, self.isotropic, *self.grid
         )
 
     def largest_balance(self, lipschitz: float) -> float:

@@ -5,18 +5,24 @@ from ..iteration import Check, Iteration, Numbers, Steps
 from ..problem import Problem
 from . import optimality
 from .balance import Balance, Travel
+from .blocks import Block
 from .plan import make_plan
 
 
 class AdaptivePrimalDual(Iteration):
-    name = "adaptive primal-dual"
+    name = family = "adaptive primal-dual"
 
-    def __init__(self, problem: Problem, be: Backend, x0: Array) -> None:
+    def __init__(
+        self, problem: Problem, be: Backend, x0: Array, data: Block | None = None, lipschitz: float | None = None
+    ) -> None:
+        """`data` is a block that stands for f, and comes with f's Lipschitz constant."""
         super().__init__(problem, be, x0)
-        self.plan = make_plan(problem, be, x0)
+        self.plan = make_plan(problem, be, x0, data)
         self.primal, self.blocks = self.plan.primal, self.plan.blocks
         self.capturable &= self.plan.capturable
-        self.balance = Balance(be, self.plan, self.f.lipschitz_on(be), self.interval)
+        self.balance = Balance(
+            be, self.plan, self.f.lipschitz_on(be) if lipschitz is None else lipschitz, self.interval
+        )
         self.largest = self._expected_size()  # a yardstick even if x never leaves zero
         self.balance.guess(self.largest)
         self._travel: Travel | None = None
@@ -45,7 +51,7 @@ class AdaptivePrimalDual(Iteration):
         return super().check(iteration, optimality)
 
     def adapt(self, iteration: int, check: Check, tol: float) -> bool:
-        if self._travel is None:
+        if self._travel is None or not self.balance.is_due(iteration):
             return False
         self.balance.update(iteration, self._travel)
         return True
@@ -58,6 +64,14 @@ class AdaptivePrimalDual(Iteration):
     def warm_start(self, previous: dict[str, Array]) -> None:
         super().warm_start(previous)
         self.balance.drop_anchors()
+
+    def reweigh(self, iteration: int, factor: float) -> None:
+        """The first prior's weight has been multiplied by `factor`, and its dual variable grows with it."""
+        block = self.blocks[0]
+        self.be.scale(block.y, factor, block.y)
+        self.be.scale(block.anchor, factor, block.anchor)
+        block.balance *= factor
+        self.repeater.stale = True
 
     def numbers(self) -> Numbers:
         balances = [block.balance for block in self.blocks]

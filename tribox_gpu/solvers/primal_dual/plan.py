@@ -31,7 +31,8 @@ class Plan:
         return self.priors if self.data is None else [*self.priors, self.data]
 
 
-def make_plan(problem: Problem, be: Backend, x: Array) -> Plan:
+def make_plan(problem: Problem, be: Backend, x: Array, data: Block | None = None) -> Plan:
+    """`data` is a block for a least-squares f, in place of the usual one."""
     f, g = problem.f, problem.g
     if not isinstance(f, LeastSquares | Zero):
         relaxation = _RELAXATION_WITH_GRADIENT
@@ -48,7 +49,7 @@ def make_plan(problem: Problem, be: Backend, x: Array) -> Plan:
         if isinstance(g, Nuclear):
             priors.append(_block(be, Term(g, Identity(x.shape))))
         return Plan(_primal(be, x, f, priors), priors, gain=_PRIOR_GAIN / 2, capturable=False)
-    return Plan(_primal(be, x, g, priors), priors, _block(be, Term(f.without_operator(), f.A)))
+    return Plan(_primal(be, x, g, priors), priors, data or _block(be, Term(f.without_operator(), f.A)))
 
 
 def _block(be: Backend, term: Term, relaxation: float = _RELAXATION) -> Block:

@@ -1,5 +1,6 @@
 """The X-ray transform."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,8 +8,9 @@ from typing import Any
 from ...backend import Array, Backend
 from ...operators.algebra import Composable
 from ...operators.norms import nonnegative_norm
+from ...operators.subsets import Divisible, Subsets
 from ..geometry import Geometry, require_geometry
-from . import astra_calls
+from . import astra_calls, view_subsets
 from .engines import AstraEngine, Engine, MatrixEngine, NativeEngine
 
 ENGINES: dict[str, Callable[..., Engine]] = {"matrix": MatrixEngine, "native": NativeEngine, "astra": AstraEngine}
@@ -17,15 +19,14 @@ _STORED_BYTES, _BUILD_BYTES = 17, 64  # per nonzero: in both layouts, and at the
 _MAX_SIDE = 2**20  # the kernels count pixels and bins along a line in floating point
 
 
-class Projector(Composable):
+class Projector(Composable, Divisible):
     """Line integrals through an image, as `sinogram[view, bin]`, in the geometry's length unit.
 
     Row 0 is the top of the image. `shape` and `pixel_size` default to the detector's field of view.
     `engine` is "matrix" (ASTRA's matrix on our kernels), "native" (matrix-free), "astra" (ASTRA's own calls),
-    or "auto": the matrix if ASTRA is installed and it fits in 128 MiB, else native.
+    or "auto". That is native, which needs no set-up, unless the compiled CPU kernels are missing: then it is the
+    matrix, if ASTRA is installed and that fits in 128 MiB.
     """
-
-    engine: str
 
     def __init__(
         self,
@@ -37,11 +38,11 @@ class Projector(Composable):
         require_geometry(geometry)
         shape, self.pixel_size = geometry.grid(shape, pixel_size)
         super().__init__(shape, geometry.sinogram_shape)
-        self.geometry = geometry
+        self.geometry, self.image_shape = geometry, shape
         self._require_possible()
+        self._asked = engine
         if engine == "auto":
-            fits = self._nonzeros() * _STORED_BYTES <= MATRIX_BUDGET and math.prod(shape) < 2**29
-            engine = "matrix" if fits and astra_calls.installed() else "native"
+            engine = "native"
         if engine not in ENGINES:
             raise ValueError(f'engine must be "auto", "matrix", "native" or "astra", not {engine!r}')
         if engine != "native" and max(math.prod(shape), math.prod(self.range_shape)) >= 2**29:
@@ -69,16 +70,50 @@ class Projector(Composable):
         per_view = min(self.geometry.bins * max(self.domain_shape), math.prod(self.domain_shape) / spacing)
         return 4 / math.pi * self.geometry.angles.size * per_view
 
+    def engine_on(self, be: Backend) -> str:
+        if self._asked == "auto" and be.plain and astra_calls.installed():
+            fits = self._nonzeros() * _STORED_BYTES <= MATRIX_BUDGET and math.prod(self.domain_shape) < 2**29
+            return "matrix" if fits else "native"
+        return self.engine
+
+    def matched_on(self, be: Backend) -> bool:
+        return not (be.on_gpu and self.engine == "astra")
+
+    def stacked(self, slices: int) -> "Projector":
+        """For images and sinograms with a leading axis of that length. Only the native engine takes them."""
+        stack = copy.copy(self)
+        stack._on_device, stack._asked = self._on_device, "native"
+        stack.domain_shape, stack.range_shape = (slices, *self.domain_shape), (slices, *self.range_shape)
+        return stack
+
     def _engine(self, be: Backend) -> Engine:
-        if be.on_gpu and self.engine == "astra":
-            self.matched = False
-        return self.on_device(be, lambda: ENGINES[self.engine](be, self.geometry, self.domain_shape, self.pixel_size))
+        name = self.engine_on(be)
+        if name == "native":
+            return self._native(be)
+        return self.on_device(be, lambda: ENGINES[name](be, self.geometry, self.image_shape, self.pixel_size))
 
     def forward_into(self, be: Backend, out: Array, x: Array) -> None:
         self._engine(be).forward(be, out, x)
 
     def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
         self._engine(be).back(be, out, y)
+
+    def _native(self, be: Backend) -> NativeEngine:
+        return self.on_device(be, lambda: NativeEngine(be, self.geometry, self.image_shape, self.pixel_size), "native")
+
+    def subset_count(self, be: Backend) -> int:
+        if self.engine_on(be) != "native":
+            return 1
+        return view_subsets.best_count(be, self.geometry.angles.size, self.domain_shape)
+
+    def subsets(self, be: Backend, count: int) -> Subsets:
+        return self.on_device(be, lambda: view_subsets.split(be, self._native(be), self.geometry.angles, count), count)
+
+    def forward_rows(self, be: Backend, out: Array, x: Array, rows: Array) -> None:
+        self._native(be).forward(be, out, x, rows)
+
+    def add_adjoint_rows(self, be: Backend, total: Array, leading: Array, gain: float, y: Array, rows: Array) -> None:
+        self._native(be).back(be, leading, y, rows, (total, gain))
 
     def _find_norm(self, be: Backend) -> float:
         return nonnegative_norm(self, be)
@@ -95,6 +130,6 @@ class Projector(Composable):
 
     def working_bytes(self, be: Backend) -> float:
         buffers = 2.0 * (math.prod(self.domain_shape) + math.prod(self.range_shape)) * be.dtype.itemsize
-        if self.engine != "matrix" or self._on_device:
+        if self.engine_on(be) != "matrix" or self._on_device:
             return buffers
         return buffers + self._nonzeros() * (_STORED_BYTES if be.on_gpu else _BUILD_BYTES)

@@ -1,0 +1,108 @@
+"""Subsets of views: the same minimiser, a timely stop, and a way out when they stall."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from helpers import as_matrix, cvx_minimise, cvx_tv, distance
+
+import tribox_gpu as tb
+from tribox_gpu.tomography.projectors import view_subsets
+
+
+def scan(kind, side):
+    bins, far = 3 * side // 2, 2 * side
+    angles = {
+        "sparse": np.arange(side // 3 + 2) * 2.39996 % (2 * np.pi),
+        "full": np.arange(3 * side // 2) * np.pi / (3 * side // 2) + 0.01,
+        "limited": np.linspace(0.1, 1.7, side),
+        "irregular": 6 * np.random.default_rng(0).beta(0.5, 2, side),
+    }[kind]
+    geometry = tb.ParallelBeam(angles, bins) if kind == "full" else tb.FanBeam(angles, bins, 2.0, far, far, 0.3)
+    A = tb.Projector(geometry, side, 1.0)
+    noise = 0.1 * np.random.default_rng(1).standard_normal(A.range_shape, np.float32)
+    return A, A(tb.shepp_logan(side)) + noise
+
+
+def solve(A, data, weight, **options):
+    return tb.reconstruct_ct(data, A.geometry, A.domain_shape, 1.0, weight, **options)
+
+
+@pytest.fixture
+def many_subsets(monkeypatch):
+    """As many as a large image gets."""
+    monkeypatch.setitem(view_subsets._LAUNCHES, "slice", 0)
+
+
+KINDS = ["sparse", "full", "limited", "irregular"]
+
+
+@pytest.mark.parametrize("weight", [0.01, 0.3, 10])
+@pytest.mark.parametrize("kind", KINDS)
+def test_subsets_reach_cvxpys_minimiser(kind, weight, many_subsets, rng):
+    A, data = scan(kind, 20)
+    matrix, weights = sp.csr_array(as_matrix(A, (20, 20))), np.ones(data.shape, np.float32)
+    inside, options = np.ones((20, 20), bool), {}
+    if weight == 0.3:  # with weights, masked rays, a masked view, a bound and a support
+        weights, inside[:3] = np.float32(rng.integers(0, 4, data.shape)), False
+        weights[2], options = 0, {"upper": 0.5, "support": inside}
+    expected, _ = cvx_minimise(
+        400,
+        lambda x: (
+            cp.sum_squares(cp.multiply(np.sqrt(weights.ravel()), matrix @ x - data.ravel())) / 2
+            + weight * cvx_tv(x, (20, 20))
+        ),
+        lambda x: [x >= 0, x <= inside.ravel() * options.get("upper", 9)],
+    )
+    result = solve(A, tb.Sinogram(data, weights), weight, **options)
+    assert (result.method, result.converged) == ("subset primal-dual", True)
+    assert result.steps["subsets"] == -(-len(data) // 3)
+    assert distance(result.x, expected) < 2e-3
+
+
+@pytest.mark.parametrize(("kind", "weight"), [*((kind, 1.0) for kind in KINDS), ("full", 0.03), ("full", 30)])
+def test_the_stop_is_timely_and_a_smaller_tol_comes_closer(kind, weight, many_subsets):
+    A, data = scan(kind, 64)
+    exact, errors = solve(A, np.float64(data), weight, tol=1e-6).x, []
+    result = solve(A, data, weight, callback=lambda state: errors.append(distance(state.x, exact)))
+    needed = next((k for k, error in enumerate(errors, 1) if error < 1e-3), len(errors))
+    assert errors[-1] < 2e-3
+    assert result.iterations <= 2 * needed
+    assert distance(solve(A, data, weight, tol=2e-5).x, exact) < min(errors[-1], 2e-4)
+
+
+@pytest.mark.parametrize("factor", [1.05, 1.5, 0.3])
+@pytest.mark.parametrize("kind", ["sparse", "full"])
+def test_a_warm_start_does_not_stop_at_the_old_answer(kind, factor, many_subsets):
+    A, data = scan(kind, 64)
+    old, exact = solve(A, data, 1.0), solve(A, data, factor, tol=2e-5).x
+    for start in (old, old.x):
+        assert distance(solve(A, data, factor, x0=start).x, exact) < 2e-3
+
+
+@pytest.mark.parametrize(("margin", "method"), [(0.7, "subset primal-dual"), (0.25, "adaptive primal-dual")])
+def test_a_run_that_stalls_finds_its_way_and_resumes_exactly(margin, method, many_subsets, monkeypatch, tmp_path):
+    exact = solve(*scan("sparse", 64), 0.05, tol=2e-5).x
+    monkeypatch.setattr(view_subsets, "_MARGIN", margin)  # steps that are too long
+    A, data = scan("sparse", 64)
+    result = solve(A, data, 0.05)
+    assert (result.method, result.converged) == (method, True)
+    assert distance(result.x, exact) < 2e-3
+    for cut in (3, 31, result.iterations // 2):
+        with pytest.warns(tb.ConvergenceWarning):
+            solve(A, data, 0.05, max_iter=cut, checkpoint=tmp_path / "run")
+    assert np.array_equal(solve(A, data, 0.05, checkpoint=tmp_path / "run").x, result.x)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_every_view_is_in_one_subset_whose_norm_is_known(seed):
+    rng = np.random.default_rng(seed)
+    angles = rng.uniform(0, rng.uniform(1, 7), rng.integers(6, 30))
+    count = -(-angles.size // 3)
+    A = tb.Projector(tb.FanBeam(angles, int(rng.integers(6, 30)), 1.5, 25, 20, rng.uniform(-2, 2)), (12, 15), 1.0)
+    with tb.backend.open_backend("cpu", np.float64) as be:
+        subsets = A.subsets(be, count)
+    assert sorted(subsets.rows[subsets.rows >= 0]) == list(range(angles.size))
+    matrix = as_matrix(A, (12, 15)).reshape(angles.size, -1, 180)
+    largest = max(np.linalg.norm(matrix[rows[rows >= 0]].reshape(-1, 180), 2) for rows in subsets.rows)
+    assert 0.97 < subsets.norm / largest < 1.04

@@ -1,0 +1,36 @@
+"""Operators that can be applied to a subset of the rows of their output, at a share of the cost."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..backend import Array, Backend
+from .base import Operator
+
+
+@dataclass(frozen=True)
+class Subsets:
+    rows: np.ndarray  # [subset, place]: row numbers, and -1 where a subset has one fewer
+    norm: float  # about the largest norm that a subset's operator has
+    whole_norm: float  # about the whole operator's, from below
+
+
+class Divisible(Operator):
+    """The output is [..., row, column]. `rows` is one line of `Subsets.rows`, as int32 on the device."""
+
+    @abstractmethod
+    def subset_count(self, be: Backend) -> int:
+        """Into how many subsets a solver should split the rows. One means that it is not worth it."""
+
+    @abstractmethod
+    def subsets(self, be: Backend, count: int) -> Subsets:
+        """Each subset should be a fair sample of the whole."""
+
+    @abstractmethod
+    def forward_rows(self, be: Backend, out: Array, x: Array, rows: Array) -> None:
+        """Writes those rows of `out`, and no others."""
+
+    @abstractmethod
+    def add_adjoint_rows(self, be: Backend, total: Array, leading: Array, gain: float, y: Array, rows: Array) -> None:
+        """With z the adjoint of those rows of y: total += z, and then leading = total + gain z."""

@@ -1,0 +1,48 @@
+"""One run of the default method along a series of weights, each solved loosely."""
+
+import math
+import time
+
+from ..backend import Array, Backend
+from ..functions.penalties import Norm
+from . import methods
+from .loop import Loop
+from .primal_dual.method import AdaptivePrimalDual
+from .problem import Problem
+
+_FIRST_TOL, _MOST_FIRST_ITERATIONS = 3e-3, 300  # about half of the work of a whole solve
+# A new weight starts near its answer. It gets this share of the first solve's iterations, less the few that any
+# start from zero spends on finding its step sizes. With less, slow problems favour whichever weight comes last.
+_LATER_SHARE, _SETTLING = 0.6, 5
+
+
+class Continuation:
+    """It changes the weight of the problem's first h term. Buffers, step sizes and a GPU's graph carry on."""
+
+    def __init__(self, problem: Problem, be: Backend, progress: bool | None) -> None:
+        penalty = problem.terms[0].h
+        assert isinstance(penalty, Norm) and problem.shape is not None
+        problem.require_range(be)
+        be.require_memory(problem.working_bytes(be), "this problem")
+        self.penalty, self.progress = penalty, progress
+        run = methods.start(None, problem, be, be.zeros(problem.shape))
+        self.loop = Loop(run, "optimality", _FIRST_TOL, None, None, time.perf_counter())
+        self._later_iterations = 0
+
+    def solve(self, weight: float) -> Array:
+        """The run's own x, which the next call overwrites."""
+        loop, run = self.loop, self.loop.run
+        assert isinstance(run, AdaptivePrimalDual)
+        factor, self.penalty.weight = weight / self.penalty.weight, weight
+        run.reweigh(loop.iteration, factor)
+        loop.reason = ""
+        if self._later_iterations:
+            loop.tol = 0.0
+            loop.until(loop.iteration + self._later_iterations, self.progress)
+        else:
+            loop.until(_MOST_FIRST_ITERATIONS, self.progress)
+            wanted = max(_LATER_SHARE * (loop.iteration - _SETTLING), 2)
+            self._later_iterations = run.interval * math.ceil(wanted / run.interval)
+        if loop.reason == "interrupted":
+            raise KeyboardInterrupt
+        return loop.run.x

@@ -1,0 +1,27 @@
+"""Telling a run that is slow from one that has stalled."""
+
+import math
+from dataclasses import dataclass
+
+_LOWER_RESIDUAL, _LOWER_OBJECTIVE = 0.9, 1 - 1e-4  # what counts as progress
+_SPOILT, _BLOWN_UP = 2.0, 30.0  # times the best objective
+
+
+@dataclass
+class Watch:
+    """On hard problems the residual lingers while the objective falls, and at the end it is the other way round."""
+
+    last_progress: float = 0
+    residual: float = math.inf
+    objective: float = math.inf
+
+    def is_spoilt(self, objective: float) -> bool:
+        return objective > _SPOILT * self.objective
+
+    def has_stalled(self, iteration: int, residual: float, objective: float) -> bool:
+        if residual < _LOWER_RESIDUAL * self.residual:
+            self.residual, self.last_progress = residual, iteration
+        if objective < _LOWER_OBJECTIVE * self.objective:
+            self.objective, self.last_progress = objective, iteration
+        blown_up = objective > _BLOWN_UP * self.objective and residual > self.residual
+        return blown_up or iteration > 2 * self.last_progress + 10

@@ -1,0 +1,74 @@
+"""The data term, a subset of rows at a time: stochastic PDHG (Chambolle, Ehrhardt, Richtarik and Schonlieb, 2018)."""
+
+import numpy as np
+
+from ...backend import Array, Backend, Later
+from ...functions.least_squares import LeastSquares
+from ...operators.subsets import Divisible
+from .blocks import Block
+
+_ORDERS = 32  # one fixed order stalls, but a cycle of ten is already as good as fresh ones
+_GAIN = 0.5  # a broad optimum over sparse, dense and limited-angle scans and a range of weights
+
+
+class SubsetBlock(Block):
+    """A step moves the rows of y that belong to one subset. What x then feels is K'y, plus the last change in it
+    as if every subset had made that change."""
+
+    def __init__(self, be: Backend, h: LeastSquares, K: Divisible, x: Array, count: int) -> None:
+        subsets = K.subsets(be, count)
+        super().__init__(be, h, K, 1.0, count * subsets.norm)
+        self.divisible, self.x, self.count = K, x, count
+        self.whole_norm = subsets.whole_norm
+        self.data, self.weights = h.data(be), h.data_weights(be)
+        self.total, self.leading = be.zeros(x.shape), be.zeros(x.shape)
+        self.misfit = be.zeros(self.y.shape)  # weights (Kx - data), at the last check
+        random = np.random.RandomState(0)  # its stream is frozen, so checkpoints outlast NumPy's releases
+        self._orders = be.array(np.stack([subsets.rows[random.permutation(count)] for _ in range(_ORDERS)]), np.int32)
+        self._order = self._orders[0].copy()  # a graph reads this one
+        self.turns = [self._order[turn] for turn in range(count)]
+        self.rows = self.turns[0]
+
+    @property
+    def sigma(self) -> float:
+        return self.count * self.balance / self.norm
+
+    def shuffle(self, iteration: int) -> None:
+        self._order[...] = self._orders[iteration % _ORDERS]
+
+    def ascend(self, ahead: Array) -> None:
+        be, K, rows, change = self.be, self.divisible, self.rows, self._range_buffer()
+        sizes = (rows.size, *change.shape[-2:], change.size // change.shape[-2] * rows.size)
+        K.forward_rows(be, change, self.x, rows)
+        be.kernels.data_dual_rows(self.y, change, self.data, self.weights, self.sigma, rows, *sizes)
+        K.add_adjoint_rows(be, self.total, self.leading, self.count, change, rows)
+
+    def measured_ascend(self, ahead: Array) -> None:
+        self.ascend(ahead)  # one subset's step says little, so a check surveys them all
+
+    def force(self, buffer: Array) -> Array:
+        return self.leading
+
+    def survey(self) -> Later:
+        """Bring `misfit` up to date, which the next three methods read. Returns the term's value."""
+        be, residual = self.be, self._range_buffer()
+        self.K.forward_into(be, residual, self.x)
+        be.combine(residual, 1.0, residual, -1.0, self.data)
+        be.kernels.multiply(self.misfit, residual, self.weights, residual.size)
+        return 0.5 * be.later.dot(residual, self.misfit)
+
+    def last_move(self) -> Later:
+        """How far y is from where x wants it."""
+        return self.be.later.distance(self.misfit, self.y)
+
+    def travel(self, primal_travel: Array, gain: float) -> Later:
+        # y also drifts in ways that x never feels, so take the change that x calls for.
+        return _GAIN * self.be.later.distance(self.misfit, self.anchor)
+
+    def drop_anchor(self) -> None:
+        self.be.copy(self.anchor, self.misfit)
+
+    def recount(self) -> None:
+        """Work out K'y afresh, since rounding builds up in a running total."""
+        self.K.adjoint_into(self.be, self.total, self.y)
+        self.be.copy(self.leading, self.total)

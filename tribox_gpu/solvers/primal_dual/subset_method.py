@@ -1,0 +1,152 @@
+"""The default method for a data term that splits into subsets. An iteration is one pass over all of them.
+
+The published proof covers subsets drawn independently, with no relaxation. Taking each once, with the priors
+relaxed, is about twice as fast but has no proof. So the stopping test looks at all the data, and a run that makes no
+progress first shortens its steps and then goes on with the whole data term, for which the proof holds.
+"""
+
+import math
+from dataclasses import astuple
+
+from ...backend import Array, Backend, Later
+from ...functions.least_squares import LeastSquares
+from ...operators.subsets import Divisible
+from ..iteration import Check, Iteration, Numbers, Steps, SubsetNumbers, ratio
+from ..problem import Problem
+from .method import AdaptivePrimalDual
+from .optimality import dual_residual
+from .progress import Watch
+from .subset_block import SubsetBlock
+
+# With these the default tol ends near 1e-3 from the minimiser, on full, sparse and limited-angle scans alike.
+_CONDITIONS_PER_ERROR, _DRIFT_PER_ERROR, _PRIORS_WEIGHT = 7.0, 23.0, 2.5
+_AGE_OF_A_START = 200  # a given x0 may creep as slowly as an iterate after this many passes, and still be far off
+_NEARLY = 3.0  # within this multiple of tol, checks come closer together
+_LONGEST_UNCHECKED = 10
+_RECOUNT_FROM = 50  # before this rounding is far below the error
+_CAUTION = 1.5  # by which a run that stalls first shortens its steps
+
+
+def subset_count(problem: Problem, be: Backend) -> int:
+    """The priors take a step for every subset, so they must be cheap."""
+    f, cheap = problem.f, problem.g.capturable and all(term.as_tv() for term in problem.terms)
+    if cheap and isinstance(f, LeastSquares) and isinstance(f.A, Divisible):
+        return f.A.subset_count(be)
+    return 1
+
+
+class SubsetPrimalDual(AdaptivePrimalDual):
+    name = "subset primal-dual"
+    interval = 1
+
+    def __init__(self, problem: Problem, be: Backend, x0: Array, count: int) -> None:
+        f = problem.f
+        assert isinstance(f, LeastSquares) and isinstance(f.A, Divisible)
+        self.subsets = SubsetBlock(be, f.without_operator(), f.A, x0, count)
+        self.age = _AGE_OF_A_START if be.norm(x0) else 0
+        super().__init__(problem, be, x0, self.subsets, f.heaviest * self.subsets.whole_norm**2)
+        self.declare("total", self.subsets.total)
+        self.declare("leading", self.subsets.leading)
+        self.subsets.survey()
+        self.subsets.drop_anchor()
+        self.watch, self.stalls, self.check_at = Watch(), 0, 1
+
+    def before_step(self, iteration: int) -> None:
+        self.subsets.shuffle(iteration)
+
+    def step(self) -> None:
+        self._take_turns(self.subsets.turns)
+
+    def measured_step(self) -> None:
+        self._take_turns(self.subsets.turns[:-1])
+        self.subsets.rows = self.subsets.turns[-1]
+        super().measured_step()
+
+    def _take_turns(self, turns: list[Array]) -> None:
+        for rows in turns:
+            self.subsets.rows = rows
+            super().step()
+
+    def next_check(self, iteration: int) -> int:
+        return self.check_at
+
+    def check(self, iteration: int, optimality: bool) -> Check:
+        objective = self.subsets.survey() + self.problem.penalties_on(self.be, self.x)
+        self._travel = self.balance.travel()
+        size = self.be.later.norm(self.x)
+        return Check(size, objective, self._error(iteration, size, self._travel.primal))
+
+    def _error(self, iteration: int, size: Later, travelled: Later) -> Later:
+        """The worst of what each optimality condition lacks, and of how far x would still go at its present speed."""
+        move = self.subsets.count * self.be.later.distance(self.primal.ahead, self.x)
+        priors = [_PRIORS_WEIGHT * dual_residual(self, block, size) for block in self.plan.priors]
+        data = 0.1 * dual_residual(self, self.subsets, size)  # over the whole of ||x||
+        drift = (self.age + iteration) / (iteration - self.balance.last) * travelled
+
+        def worst() -> float:
+            yardstick = self.yardstick(float(size))
+            conditions = max(ratio(float(move), yardstick), float(data), *map(float, priors))
+            return max(conditions / _CONDITIONS_PER_ERROR, ratio(float(drift), yardstick) / _DRIFT_PER_ERROR)
+
+        return Later(worst)
+
+    def adapt(self, iteration: int, check: Check, tol: float) -> bool:
+        residual, changed = float(check.residual), super().adapt(iteration, check, tol)
+        if changed and iteration >= _RECOUNT_FROM:
+            self.subsets.recount()
+        spoilt = self.watch.is_spoilt(objective := float(check.objective))
+        if self.watch.has_stalled(iteration, residual, objective):
+            self.watch, self.stalls, changed = Watch(iteration), self.stalls + 1, True
+            self.subsets.norm *= _CAUTION
+            if spoilt:
+                self._start_again()
+        gap = iteration // 10 if residual < _NEARLY * tol else _LONGEST_UNCHECKED
+        self.check_at = iteration + max(min(gap, _LONGEST_UNCHECKED, math.ceil(self.balance.due) - iteration), 1)
+        return changed
+
+    def _start_again(self) -> None:
+        """From zero, which is nearer than a state that has blown up."""
+        for array in self.arrays.values():
+            array.fill(0)
+        self.subsets.survey()
+        self.subsets.drop_anchor()
+        self.balance.guess(self.largest)
+
+    def yardstick(self, size: float) -> float:
+        return max(size, 1e-3 * self.largest)  # which stays the first guess, so that a blow-up cannot loosen the test
+
+    def successor(self, iteration: int) -> Iteration:
+        if self.stalls < 2:
+            return self
+        proven = AdaptivePrimalDual(self.problem, self.be, self.x)
+        proven.warm_start({f"y{i}": y for i, y in enumerate(self.y)})
+        proven.began, proven.largest = iteration, self.largest
+        return proven
+
+    def warm_start(self, previous: dict[str, Array]) -> None:
+        super().warm_start(previous)
+        self.subsets.recount()
+
+    def reweigh(self, iteration: int, factor: float) -> None:
+        super().reweigh(iteration, factor)
+        self.watch = Watch(iteration)
+
+    def numbers(self) -> Numbers:
+        state = SubsetNumbers(
+            count=self.subsets.count,
+            norm=self.subsets.norm,
+            age=self.age,
+            stalls=self.stalls,
+            check_at=self.check_at,
+            watch=list(astuple(self.watch)),
+        )
+        return {**super().numbers(), "subsets": state}
+
+    def restore(self, numbers: Numbers) -> None:
+        super().restore(numbers)
+        state = numbers["subsets"]
+        self.subsets.norm, self.age, self.stalls = state["norm"], state["age"], state["stalls"]
+        self.check_at, self.watch = state["check_at"], Watch(*state["watch"])
+
+    def steps(self) -> Steps:
+        return {**super().steps(), "subsets": self.subsets.count}
