@@ -17,7 +17,7 @@ from helpers import counts_stack, distance
 import tribox_gpu as tb
 from tribox_gpu.scans import recipe, workers
 from tribox_gpu.scans.stores import open_store
-from tribox_gpu.tomography.projectors import projector
+from tribox_gpu.tomography.projectors import view_subsets
 
 COUNTS, DEGREES, TRUTH = counts_stack(8)
 SETTINGS = {"beam": "parallel", "angles": "0:180:7.5", "engine": "native", "device": "cpu"}
@@ -30,16 +30,31 @@ def slices(path):
 
 def test_what_slices_share_is_worked_out_once(tmp_path, monkeypatch):
     calls = []
-    for module, name in ((recipe, "find_offset"), (projector, "nonnegative_norm"), (recipe.CtModel, "choose_weight")):
+    for module, name in ((recipe, "find_offset"), (view_subsets, "split"), (recipe.CtModel, "choose_weight")):
         real = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a, real=real, name=name: calls.append(name) or real(*a))
     report = tb.reconstruct_stack(COUNTS, tmp_path / "out.zarr", **SETTINGS)
-    assert sorted(calls) == ["choose_weight", "find_offset", "nonnegative_norm"]
+    assert sorted(calls) == ["choose_weight", "find_offset", "split"]
     assert (report.computed, report.failed) == (list(range(8)), {})
     assert distance(slices(tmp_path / "out.zarr"), TRUTH) < 0.15
     geometry = tb.ParallelBeam(np.deg2rad(DEGREES), 16, offset=report.offset)
     alone = tb.reconstruct_ct(tb.line_integrals(COUNTS[:, 5]), geometry, weight=report.weight, engine="native")
-    assert np.array_equal(slices(tmp_path / "out.zarr")[5], alone.x)
+    assert distance(slices(tmp_path / "out.zarr")[5], alone.x) < 2e-3
+
+
+def test_slices_are_solved_together_unless_one_is_much_fainter(tmp_path, monkeypatch):
+    lines = -np.log(COUNTS / 1000) * np.array([1, 1.5, 1, 1.2, 1, 0.01, 1, 1], np.float32)[:, None]
+    shapes, solve = [], recipe.solve
+    monkeypatch.setattr(
+        recipe, "solve", lambda problem, *a, **k: shapes.append(problem.shape) or solve(problem, *a, **k)
+    )
+    tb.reconstruct_stack(lines, tmp_path / "out.zarr", data="integrals", offset=0, weight=0.02, **SETTINGS)
+    assert shapes == [(4, 16, 16)] + [(16, 16)] * 4
+    for row, image in enumerate(slices(tmp_path / "out.zarr")):
+        exact = tb.reconstruct_ct(
+            np.float64(lines[:, row]), tb.ParallelBeam(np.deg2rad(DEGREES), 16), weight=0.02, tol=1e-6
+        )
+        assert distance(image, exact.x) < 2e-3
 
 
 def test_each_kind_of_output_holds_the_same_slices(tribox):
@@ -54,7 +69,7 @@ def test_slices_run_on_a_gpu_where_there_is_one(gpu, tmp_path):
     report = tb.reconstruct_stack(COUNTS[:, :2], tmp_path / "out.zarr", **SETTINGS | {"device": "auto"}, weight=0.02)
     assert report.devices == {"cuda:0"}
     assert distance(slices(tmp_path / "out.zarr"), TRUTH[:2]) < 0.15
-    ranks = workers._ranks(["tcp://a:2", "tcp://b:1", "tcp://a:1"])
+    ranks = workers._ranks(dict.fromkeys(["tcp://a:2", "tcp://b:1", "tcp://a:1"]))
     assert [workers.pick_device("auto", ranks[name]) for name in sorted(ranks)] == ["cuda:0", "cuda:1", "cuda:0"]
 
 
@@ -73,15 +88,15 @@ def test_memory_does_not_grow_from_20_to_200_slices(tmp_path):
 
 
 def test_a_killed_run_is_finished_by_the_same_command(tribox):
-    np.save("scan.npy", counts_stack(16)[0])
+    np.save("scan.npy", counts_stack(32)[0])
     command = f"ct scan.npy --weight 0.02 --tol 0 --max-iter 600 {FLAGS} -o"
     with subprocess.Popen([sys.executable, "-m", "tribox_gpu", *command.split(), "out.zarr"]) as process:
         while not Path("out.zarr/.tribox/done/2.json").exists() and process.poll() is None:
             time.sleep(0.005)
         process.kill()
     done = len(list(Path("out.zarr/.tribox/done").glob("[0-9]*")))
-    assert 3 <= done < 16
-    assert f"{16 - done} computed on cpu, {done} already done" in tribox(command, "out.zarr")
+    assert 3 <= done < 32
+    assert f"{32 - done} computed on cpu, {done} already done" in tribox(command, "out.zarr")
     tribox(command, "straight.zarr")
     assert np.array_equal(slices("out.zarr"), slices("straight.zarr"))
 
@@ -138,7 +153,7 @@ def test_bad_slices_cost_only_themselves(tribox):
 def test_a_cluster_equals_the_serial_run_even_when_a_worker_is_killed(tribox, tmp_path):
     from distributed import Client, LocalCluster
 
-    np.save("scan.npy", counts := counts_stack(16)[0])
+    np.save("scan.npy", counts := counts_stack(48)[0])
     settings = SETTINGS | {"weight": 0.02, "tol": 0, "max_iter": 600}
     tb.reconstruct_stack(counts, "serial.zarr", **settings)
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path, "silence_logs": 50}
@@ -159,7 +174,7 @@ def test_a_cluster_equals_the_serial_run_even_when_a_worker_is_killed(tribox, tm
         (killer := threading.Thread(target=kill_half_way)).start()
         report = tb.reconstruct_stack("scan.npy", "hit.zarr", scheduler=client, **settings)
         killer.join()
-    assert 6 <= done_at_kill[0] < 16
-    assert (sorted(report.computed), report.failed) == (list(range(16)), {})
+    assert 6 <= done_at_kill[0] < 48
+    assert (sorted(report.computed), report.failed) == (list(range(48)), {})
     assert np.array_equal(slices("whole.zarr"), slices("serial.zarr"))
     assert np.array_equal(slices("hit.zarr"), slices("serial.zarr"))

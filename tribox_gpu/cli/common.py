@@ -78,8 +78,12 @@ def choose_device(wanted: str) -> str:
         return be.device
 
 
-def report(result: Result) -> None:
+def report_iterations(result: Result) -> None:
     say(f"iterations: {result.iterations} ({'converged' if result.converged else 'NOT converged'})")
+
+
+def report(result: Result) -> None:
+    report_iterations(result)
     say(f"time: {result.seconds:.2f} s")
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import time
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +13,16 @@ from ..backend.arrays import to_host
 from ..errors import warn
 from ..files import require_writable
 from ..io.containers import TIFF
-from ..io.figures import save_panels
 from ..io.guards import suffix
 from ..io.images import NIFTI, require_output, write_image
+from ..io.preview import Panel, save_preview
 from ..scans.recipe import Recipe, calibrate
 from ..scans.settings import Settings, load_settings, save_record, settings_from
 from ..scans.source import Scan, open_scan
 from ..scans.stack import StackReport, run_into_store, run_slices
 from ..scans.stores import open_store
-from ..scans.workers import connect
-from .common import add_checkpoint, add_output, choose_device, keeping_iterate, literal, numbers, report, say
+from ..scans.workers import calibration_device, connect
+from .common import add_checkpoint, add_output, choose_device, keeping_iterate, literal, numbers, report_iterations, say
 
 SOME_SLICES_FAILED = 3
 
@@ -63,6 +64,7 @@ def _settings(arguments: argparse.Namespace) -> tuple[Path, Settings]:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    started = time.perf_counter()
     path, settings = _settings(arguments)
     output: Path = arguments.output
     is_store = arguments.tiff_folder or suffix(output) == ".zarr"
@@ -80,7 +82,7 @@ def run(arguments: argparse.Namespace) -> int:
         alone = len(scan.rows) == 1 and not is_store and client is None
         if arguments.checkpoint and not alone:
             raise ValueError("--checkpoint is for one slice (--rows N); a .zarr output resumes by itself")
-        device = choose_device(arguments.device if client is None else "auto")
+        device = choose_device(arguments.device if client is None else calibration_device(arguments.device))
         if alone:
             recipe, image, notes = _one_slice(scan, arguments, device)
         else:
@@ -90,7 +92,8 @@ def run(arguments: argparse.Namespace) -> int:
     save_record(record, path, recipe.settings, {"tribox_gpu": __version__, **notes})
     if image is not None:
         low, high = np.percentile(image, [0.5, 99.8])
-        save_panels(preview, {path.name: image}, low, high, f"attenuation per {recipe.settings.unit}")
+        save_preview(preview, [Panel(path.name, image, low, high, f"attenuation per {recipe.settings.unit}")])
+    say(f"time: {time.perf_counter() - started:.2f} s, from reading the scan to writing the files")
     say(f"wrote {', '.join(str(name) for name in (output, preview, record) if name.exists())}")
     return SOME_SLICES_FAILED if notes.get("failed") else 0
 
@@ -105,7 +108,7 @@ def _one_slice(scan: Scan, arguments: argparse.Namespace, device: str) -> tuple[
         with keeping_iterate(arguments.output):
             result = recipe.solve(data, device, checkpoint=arguments.checkpoint)
         say(f"engine: {result.engine}")
-        report(result)
+        report_iterations(result)
         image = result.x
         notes |= {name: getattr(result, name) for name in ("code_path", "converged", "iterations", "objective")}
     write_image(arguments.output, recipe.placed(image))
@@ -125,7 +128,7 @@ def _into_store(scan: Scan, arguments: argparse.Namespace, client: Any, device: 
 
 
 def _into_file(scan: Scan, arguments: argparse.Namespace, client: Any, device: str) -> tuple[Recipe, Any, StackReport]:
-    recipe = calibrate(scan, device if client is None else "cpu", say)[0]
+    recipe = calibrate(scan, device if client is None else calibration_device(device), say)[0]
     shape = (len(scan.rows), *recipe.projector.domain_shape)
     if 4 * np.prod(shape, dtype=float) > 2**30:
         raise ValueError(f"a volume of shape {shape} is too large for one file: use -o NAME.zarr, or choose --rows")

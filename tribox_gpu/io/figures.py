@@ -20,14 +20,11 @@ def save_figure(path: Path, figure: Any, dpi: int = 110) -> None:
         figure.savefig(temporary, dpi=dpi)
 
 
-def save_panels(path: Path, panels: dict[str, np.ndarray], low: float, high: float, scale: str | None = None) -> None:
+def save_panels(path: Path, panels: dict[str, np.ndarray], low: float, high: float) -> None:
     """Images side by side on one grey scale."""
-    side = 6.5 if len(panels) == 1 else 3.6
-    figure, axes = new_figure(1, len(panels), side + 0.8 * bool(scale), side + 0.2)
+    figure, axes = new_figure(1, len(panels), 3.6, 3.8)
     for axis, (title, image) in zip(axes, panels.items(), strict=True):
-        shown = axis.imshow(image, cmap="gray", vmin=low, vmax=high)
+        axis.imshow(image, cmap="gray", vmin=low, vmax=high)
         axis.set_title(title, fontsize=10, parse_math=False)
         axis.set_axis_off()
-    if scale:
-        figure.colorbar(shown, ax=axes, label=scale, shrink=0.85)
     save_figure(path, figure)

@@ -86,7 +86,15 @@ class Recipe:
         s = self.settings
         if s.max_iter is not None:
             options["max_iter"] = s.max_iter
-        return solve(self.model.problem(data, self.weight), s.method, tol=s.tol, device=device, **options)
+        problem = self.model.problem(data, self.weight)
+        problem.wants_gap = False
+        return solve(problem, s.method, tol=s.tol, device=device, **options)
+
+    @property
+    def shares_work(self) -> bool:
+        """Whether slices gain from being solved together."""
+        s = self.settings
+        return s.engine == "native" and s.method == "auto" and not s.fbp
 
     def placed(self, values: np.ndarray, row_step: int = 1) -> Image:
         """A slice or a stack of them, centred on the axis. Rows of the detector are taken to be as wide as its bins."""
@@ -116,7 +124,8 @@ def calibrate(scan: Scan, device: str, say: Callable[[str], None], checkpoint: A
     say(f"scan: {s.data}, {len(scan.rows)} row(s), {A.geometry}")
     say(f"image: {A.domain_shape[0]} x {A.domain_shape[1]}, pixel size {A.pixel_size:.7g} {s.unit}")
     say(f"offset: {s.offset:g} unbinned bins")
-    recipe.settings = s = s.replace(shape=A.domain_shape, pixel_size=A.pixel_size, engine=A.engine)
+    engine = A.engine_on(open_backend(device, np.float32))
+    recipe.settings = s = s.replace(shape=A.domain_shape, pixel_size=A.pixel_size, engine=engine)
     if not s.fbp:
         if s.weight == "auto":
             reduced = _reduce(data, scan.geometry, s)[0]

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import open_backend
 from ..errors import warn
 from ..io.guards import InputError
 from ..solvers.console import Bar
+from .batches import BATCH, Batch, Notes
 from .recipe import Recipe, calibrate, load_support
 from .settings import Settings, settings_from
 from .source import Scan, open_scan
 from .stores import Store, open_store
-from .workers import Job, connect, in_process, on_cluster, pick_device
+from .workers import calibration_device, connect, in_process, on_cluster, pick_device
 
 _RESOLVED = ("offset", "weight", "shape", "pixel_size", "engine")
 
@@ -75,7 +75,7 @@ def _recipe_for(scan: Scan, store: Store, force: bool, device: str, say: Callabl
 def run_slices(
     scan: Scan,
     recipe: Recipe,
-    put: Callable[[int, np.ndarray, dict[str, Any]], None],
+    put: Callable[[int, np.ndarray, Notes], None],
     finished: dict[int, bool],
     client: Any,
     device: str,
@@ -85,23 +85,31 @@ def run_slices(
     s, rows = recipe.settings, scan.rows
     report = StackReport(None if s.fbp else recipe.weight, recipe.offset, skipped=[rows[i] for i in finished])
     report.unconverged = [rows[i] for i, converged in finished.items() if not converged]
-    if not s.fbp and len(finished) < len(rows):  # the norm then travels with the projector
-        with open_backend(pick_device(device if client is None else "auto"), np.float32) as be:
-            recipe.projector.norm_on(be)
 
-    def jobs() -> Iterator[Job]:
-        for index, row in enumerate(rows):
-            try:
-                if index not in finished:
-                    yield index, scan.read(row)
-            except InputError as error:
-                report.failed[row] = str(error)
+    def batches() -> Iterator[Batch]:
+        """Finished slices still keep their batch company, so that a resumed run equals an unbroken one."""
+        size = BATCH if recipe.shares_work else 1
+        for first in range(0, len(rows), size):
+            indices, batch = range(first, min(first + size, len(rows))), {}
+            if all(index in finished for index in indices):
+                continue
+            for index in indices:
+                try:
+                    batch[index] = scan.read(rows[index])
+                except InputError as error:
+                    report.failed[rows[index]] = str(error)
+            if batch:
+                yield batch
 
     warned, example = 0, ""
-    outcomes = in_process(recipe, jobs(), device) if client is None else on_cluster(client, recipe, jobs(), device)
+    outcomes = (
+        in_process(recipe, batches(), device) if client is None else on_cluster(client, recipe, batches(), device)
+    )
     with Bar(progress, len(rows), "slice") as bar:
         bar.show(len(finished))
         for index, outcome in outcomes:
+            if index in finished:
+                continue
             if outcome.image is None:
                 report.failed[rows[index]] = outcome.error
             else:
@@ -121,7 +129,7 @@ def run_slices(
 def run_into_store(
     scan: Scan, store: Store, client: Any, device: str, force: bool, progress: bool | None, say: Callable[[str], None]
 ) -> tuple[Recipe, StackReport]:
-    recipe = _recipe_for(scan, store, force, pick_device(device if client is None else "auto"), say)
+    recipe = _recipe_for(scan, store, force, pick_device(device if client is None else calibration_device(device)), say)
     store.open_images(recipe, scan.rows)
     finished = {}
     for index, row in enumerate(scan.rows):

@@ -19,6 +19,7 @@ from ..errors import import_extra
 from ..files import PARTIAL, atomic_path
 from ..io.guards import InputError, reading
 from ..io.images import Image, read_image, write_image
+from .batches import Notes
 from .recipe import Recipe
 
 FORMAT = 1
@@ -68,7 +69,7 @@ class Store(ABC):
             shutil.rmtree(path) if path.is_dir() else path.unlink()
         _write_json(self.books / "manifest.json", {"format": FORMAT, **manifest})
 
-    def put(self, index: int, image: np.ndarray, notes: dict[str, Any]) -> None:
+    def put(self, index: int, image: np.ndarray, notes: Notes) -> None:
         self._write(index, image)
         (self.books / "done").mkdir(exist_ok=True)
         _write_json(self.books / "done" / f"{index}.json", {"checksum": _checksum(image), **notes})

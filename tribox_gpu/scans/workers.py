@@ -1,31 +1,19 @@
 """Reconstructing slices in this process or on Dask workers. Only the caller touches files."""
 
+import os
 import pickle
 import threading
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
-import numpy as np
-
-from ..backend.arrays import to_host
 from ..backend.cuda_setup import gpu_count
-from ..errors import DeviceError, DivergenceError, TriboxWarning, import_extra
+from ..errors import DeviceError, import_extra
+from .batches import Batch, Outcome, reconstruct_batch
 from .recipe import Recipe
-from .source import RawSlice
 
-Job = tuple[int, RawSlice]
-_one_at_a_time = threading.Lock()  # a slice already uses all of its process's threads, or its whole GPU
-
-
-@dataclass
-class Outcome:
-    image: np.ndarray | None
-    notes: dict[str, Any] = field(default_factory=dict)
-    error: str = ""
+_one_at_a_time = threading.Lock()  # a batch already uses all of its process's threads, or its whole GPU
 
 
 def pick_device(device: str, rank: int = 0) -> str:
@@ -35,28 +23,16 @@ def pick_device(device: str, rank: int = 0) -> str:
     return "cpu" if device == "auto" else device
 
 
-def reconstruct_slice(recipe: Recipe, raw: RawSlice, device: str) -> Outcome:
-    notes: dict[str, Any] = {"input": raw.digest(), "device": device, "converged": True}
-    with _one_at_a_time, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", TriboxWarning)
-        try:
-            data = recipe.prepare(raw)
-            if recipe.settings.fbp:
-                image = to_host(recipe.preview(data, device))
-            else:
-                result = recipe.solve(data, device, progress=False)
-                image = result.x
-                notes |= {"converged": result.converged, "iterations": result.iterations}
-        except (ValueError, DivergenceError) as error:
-            return Outcome(None, error=str(error))
-    return Outcome(
-        image, notes | {"warnings": [str(w.message) for w in caught if issubclass(w.category, TriboxWarning)]}
-    )
+def calibration_device(device: str) -> str:
+    """What the caller uses while workers use `device`. It need not have a GPU for them to."""
+    return "cpu" if device == "cpu" else "auto"
 
 
-def in_process(recipe: Recipe, jobs: Iterable[Job], device: str) -> Iterator[tuple[int, Outcome]]:
-    for index, raw in jobs:
-        yield index, reconstruct_slice(recipe, raw, pick_device(device))
+def in_process(recipe: Recipe, batches: Iterable[Batch], device: str) -> Iterator[tuple[int, Outcome]]:
+    for batch in batches:
+        with _one_at_a_time:
+            outcomes = reconstruct_batch(recipe, batch, pick_device(device))
+        yield from outcomes.items()
 
 
 @lru_cache(maxsize=1)
@@ -65,40 +41,51 @@ def _unpack(recipe: bytes) -> Recipe:
     return pickle.loads(recipe)
 
 
-def _slice_task(recipe: bytes, raw: RawSlice, device: str, ranks: dict[str, int]) -> Outcome:
+def _batch_task(recipe: bytes, batch: Batch, device: str, ranks: dict[str, int]) -> dict[int, Outcome]:
     from distributed import get_worker
 
     with _one_at_a_time:
-        unpacked = _unpack(recipe)
-    return reconstruct_slice(unpacked, raw, pick_device(device, ranks.get(get_worker().address, 0)))
+        return reconstruct_batch(_unpack(recipe), batch, pick_device(device, ranks.get(get_worker().address, 0)))
 
 
-def _ranks(addresses: Iterable[str]) -> dict[str, int]:
-    hosts: dict[str, list[str]] = {}
-    for address in sorted(addresses):
-        hosts.setdefault(address.rpartition(":")[0], []).append(address)
-    return {address: rank for same_host in hosts.values() for rank, address in enumerate(same_host)}
+def _visible_devices() -> str | None:
+    return os.environ.get("CUDA_VISIBLE_DEVICES")
 
 
-def on_cluster(client: Any, recipe: Recipe, jobs: Iterable[Job], device: str) -> Iterator[tuple[int, Outcome]]:
-    """Two slices for each worker are in flight at a time. Dask runs a lost worker's slices again."""
+def _ranks(visible: dict[str, str | None]) -> dict[str, int]:
+    """Each worker's place among those of its host that see the same GPUs in the same order.
+
+    dask-cuda rotates that order, so that each of its workers has its own GPU as cuda:0.
+    """
+    peers: dict[tuple[str, str | None], list[str]] = {}
+    for address in sorted(visible):
+        peers.setdefault((address.rpartition(":")[0], visible[address]), []).append(address)
+    return {address: rank for alike in peers.values() for rank, address in enumerate(alike)}
+
+
+def on_cluster(client: Any, recipe: Recipe, batches: Iterable[Batch], device: str) -> Iterator[tuple[int, Outcome]]:
+    """Two batches for each worker are in flight at a time. Dask runs a lost worker's batches again."""
     distributed = import_extra("distributed", "cluster")
-    packed, waiting = pickle.dumps(recipe), iter(jobs)
-    indices: dict[Any, int] = {}
+    packed, waiting = pickle.dumps(recipe), iter(batches)
+    indices: dict[Any, list[int]] = {}
+    visible: dict[str, str | None] = {}
     running = distributed.as_completed(loop=client.loop)
 
     def top_up() -> None:
-        ranks = _ranks(client.nthreads())
-        while len(indices) < 2 * max(len(ranks), 1) and (job := next(waiting, None)):
-            future = client.submit(_slice_task, packed, job[1], device, ranks, pure=False)
-            indices[future] = job[0]
+        workers = list(client.nthreads())
+        if new := [address for address in workers if address not in visible]:
+            visible.update(client.run(_visible_devices, workers=new, on_error="ignore"))
+        ranks = _ranks({address: visible.get(address) for address in workers})
+        while len(indices) < 2 * max(len(ranks), 1) and (batch := next(waiting, None)):
+            future = client.submit(_batch_task, packed, batch, device, ranks, pure=False)
+            indices[future] = list(batch)
             running.add(future)
 
     try:
         top_up()
         for future in running:
             try:
-                outcome = future.result()
+                outcomes = future.result()
             except (DeviceError, MemoryError, ImportError):
                 raise  # every other slice would meet the same
             except Exception as error:
@@ -106,10 +93,10 @@ def on_cluster(client: Any, recipe: Recipe, jobs: Iterable[Job], device: str) ->
                     raise ConnectionError(
                         "the Dask scheduler was lost: run again to finish the missing slices"
                     ) from error
-                outcome = Outcome(None, error=f"{type(error).__name__}: {error}")
-            index = indices.pop(future)
+                outcomes = dict.fromkeys(indices[future], Outcome(None, error=f"{type(error).__name__}: {error}"))
+            del indices[future]
             future.release()
-            yield index, outcome
+            yield from outcomes.items()
             top_up()
     finally:
         for future in indices:

@@ -70,6 +70,15 @@ def _fit_centres_of_mass(values: np.ndarray, geometry: Geometry) -> tuple[float,
     return None
 
 
+def _blurred(values: np.ndarray, sigma: float) -> np.ndarray:
+    """Along the detector. Importing SciPy's filter would take longer than all of finding the offset."""
+    margin, bins = math.ceil(4 * sigma), values.shape[1]
+    size = 2 ** math.ceil(math.log2(bins + 2 * margin))
+    spectrum = np.fft.rfft(np.pad(values, ((0, 0), (margin, size - bins - margin)), mode="edge"))
+    spectrum *= np.exp(-2 * (math.pi * sigma * np.fft.rfftfreq(size)) ** 2)
+    return np.fft.irfft(spectrum, size)[:, margin : margin + bins]
+
+
 class _OppositeSides:
     """The ray at (angle, fan angle) is the ray at (angle + pi - 2 fan angle, -fan angle), run backwards."""
 
@@ -112,18 +121,16 @@ class _OppositeSides:
         return float(np.mean((own - opposite) ** 2) / spread) if spread else math.inf
 
     def best_offset(self) -> float:
-        from scipy.ndimage import gaussian_filter1d
-
         limit, stride = 3 * self.geometry.bins // 4, max(self.geometry.bins // 128, 1)
         shifts = np.arange(-limit, limit + 1, stride)
-        smooth = gaussian_filter1d(self.values, stride, axis=1, mode="nearest")
+        smooth = _blurred(self.values, stride)
         coarse = [self._mismatch(smooth, int(shift), stride) for shift in shifts]
         if (at := int(np.argmin(coarse))) in (0, shifts.size - 1) or coarse[at] > 0.5:
             raise UndeterminedOffset(
                 "cannot find the offset: opposite views do not match. Check the angles and the axis order"
             )
         shifts = shifts[at] + np.arange(-2 * stride - 2, 2 * stride + 3)
-        smooth = gaussian_filter1d(self.values, 1.5, axis=1, mode="nearest")
+        smooth = _blurred(self.values, 1.5)
         fine = np.array([self._mismatch(smooth, shift, stride // 8 + 1) for shift in shifts])
         at = 1 + int(np.argmin(fine[1:-1]))
         left, middle, right = fine[at - 1 : at + 2]

@@ -1,0 +1,50 @@
+"""Previews of a command's result. Pillow draws them, since matplotlib takes longer to load than a slice to solve."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from ..files import atomic_path
+
+_SIDE, _MARGIN, _LINE, _BAR = 640, 16, 22, 12  # in pixels
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    values: np.ndarray
+    low: float  # black
+    high: float  # white
+    meaning: str  # of the grey scale
+    stretch: bool = False  # fill the panel, for an array whose axes have different units
+
+
+def _picture(panel: Panel) -> Image.Image:
+    shares = (np.nan_to_num(panel.values, nan=panel.low) - panel.low) / ((panel.high - panel.low) or 1.0)
+    picture = Image.fromarray((255 * shares.clip(0, 1)).round().astype(np.uint8))
+    zoom = _SIDE / max(picture.size)
+    width, height = (_SIDE, _SIDE) if panel.stretch else (max(round(side * zoom), 1) for side in picture.size)
+    return picture.resize((width, height), Image.Resampling.BOX if zoom > 3 else Image.Resampling.BICUBIC)
+
+
+def save_preview(path: Path, panels: Sequence[Panel]) -> None:
+    """Side by side, each with its title above it and its grey scale below."""
+    top, pitch = _MARGIN + _LINE, _SIDE + _MARGIN
+    bar = top + _SIDE + _MARGIN // 2
+    page = Image.new("L", (_MARGIN + pitch * len(panels), bar + _BAR + _LINE + _MARGIN // 2), "white")
+    draw, font = ImageDraw.Draw(page), ImageFont.load_default(15)
+    ramp = Image.fromarray(np.tile(np.linspace(0, 255, _SIDE).astype(np.uint8), (_BAR, 1)))
+    for k, panel in enumerate(panels):
+        left, picture = _MARGIN + k * pitch, _picture(panel)
+        page.paste(picture, (left + (_SIDE - picture.width) // 2, top + (_SIDE - picture.height) // 2))
+        page.paste(ramp, (left, bar))
+        draw.rectangle((left, bar, left + _SIDE - 1, bar + _BAR), outline="black")
+        labels = [(panel.title, 0.5, _MARGIN), (f"{panel.low:.3g}", 0, bar + _BAR + 4)]
+        labels += [(panel.meaning, 0.5, bar + _BAR + 4), (f"{panel.high:.3g}", 1, bar + _BAR + 4)]
+        for text, place, height in labels:
+            draw.text((left + place * (_SIDE - draw.textlength(text, font)), height), text, "black", font)
+    with atomic_path(path) as temporary:
+        page.save(temporary, compress_level=1)
