@@ -50,7 +50,8 @@ foreach(target IN LISTS targets)
   target_include_directories(${target} PRIVATE ${CMAKE_CURRENT_BINARY_DIR})
   target_compile_options(${target} PRIVATE -O3 -fno-math-errno -fno-trapping-math -ffp-contract=fast
                          -fvisibility=hidden ${${target}_flags})
-  if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")  # interleaves independent chains, as Clang does by itself
+  if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND NOT "-O1" IN_LIST ${target}_flags)
+    # Interleaves independent chains, as Clang does by itself.
     target_compile_options(${target} PRIVATE -fschedule-insns -fsched-pressure)
   endif()
   target_link_libraries(${target} PRIVATE Threads::Threads)

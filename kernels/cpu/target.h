@@ -4,8 +4,10 @@
 #include <cstring>
 #include <type_traits>
 #include <utility>
-#if defined(__SSE2__)
+#if defined(__AVX2__)
 #include <immintrin.h>
+#elif defined(__SSE2__)
+#include <emmintrin.h>  // a small part of the above
 #elif defined(__aarch64__)
 #include <arm_neon.h>
 #endif

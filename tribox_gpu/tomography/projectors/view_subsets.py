@@ -12,7 +12,7 @@ from .engines import NativeEngine
 # A step has a fixed cost, and the passes needed fall with the root of the number of subsets. So it is best to
 # project for about as long as that fixed cost. It is a TV step, counted in projections of one view, and the launches,
 # counted in pixels projected. The CPU's figures are measured; the GPU's follow from its design and are not tuned.
-_TV_STEP = {"slice": 2.5, "stack": 5.5, "gpu": 6.0}
+_TV_STEP = {"slice": 2.5, "stack": 4.0, "gpu": 6.0}
 _LAUNCHES = {"slice": 20_000, "stack": 20_000, "gpu": 2**20}
 _FEWEST_VIEWS = 6
 _MARGIN = 1.03  # on a norm that is estimated from below
