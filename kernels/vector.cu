@@ -48,3 +48,23 @@ TB_KERNEL sum_lengths(Out<double> partial, In<T> x, Index components, Index n, I
         return double(root(squared));
     });
 }
+
+// FISTA's next t and its momentum, in `state`. It restarts if the partial sums say that the last step went uphill.
+template <class T>
+TB_KERNEL sum_for_momentum(Out<T> state, In<double> partial, Index parts, Index n) {
+    for_each_task(n, 1, [=](Index) {
+        double uphill = 0;
+        for (Index k = 0; k < parts; ++k) uphill += partial[k];
+        T t = uphill > 0 ? T(1) : state[0];
+        state[0] = (1 + root(1 + 4 * t * t)) / 2;
+        state[1] = (t - 1) / state[0];
+    });
+}
+
+template <class T>
+TB_KERNEL apply_momentum(Out<T> x, Out<T> ahead, In<T> next, In<T> state, Index n) {
+    for_each(n, [=](Index i) {
+        ahead[i] = next[i] + state[1] * (next[i] - x[i]);
+        x[i] = next[i];
+    });
+}

@@ -1,16 +1,20 @@
 """The CUDA branch on the simulated device, and how it fails."""
 
 import sys
+from pathlib import Path
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import distance, small_scan
+from helpers import counts_stack, distance, small_scan
 from simulated_gpu import DeviceFault, SimulatedGpu, arrays
 
 import tribox_gpu as tb
-from tribox_gpu.backend import open_backend, sources
-from tribox_gpu.selftest import kernel_error
+from tribox_gpu.backend import cuda_setup, open_backend, sources
+from tribox_gpu.cli import doctor
+from tribox_gpu.scans import workers
+from tribox_gpu.selftest import solves
+from tribox_gpu.selftest.kernels import kernel_error
 from tribox_gpu.solvers.primal_dual.method import AdaptivePrimalDual
 from tribox_gpu.tomography.projectors import astra_calls
 
@@ -112,11 +116,65 @@ def test_command_uses_the_gpu_and_says_which(gpu, tribox):
 def test_doctor_passes_and_can_fail(tribox, monkeypatch):
     with SimulatedGpu(devices=1).installed():
         report = tribox("doctor")
-    assert report.count("pass ") == 2 * len(sources.kernels()) + 4
+    assert report.count("pass ") == 2 * len(sources.kernels()) + 7
     source = sources.cuda_source
     monkeypatch.setattr(sources, "cuda_source", lambda family: source(family).replace("= x[i] * y[i];", "= x[i];"))
     with SimulatedGpu(devices=1).installed():
         assert "FAIL multiply" in tribox("doctor", status=1, error_line=False)
+
+
+def test_doctor_writes_a_report_with_timings(tribox, monkeypatch):
+    monkeypatch.setattr(solves, "timed_solves", lambda: {"denoising": lambda device: denoise(device=device)})
+    monkeypatch.setattr(doctor, "kernel_error", lambda *arguments: 0.0)
+    monkeypatch.setattr(solves, "solve_errors", dict)
+    with SimulatedGpu(devices=1).installed():
+        printed = tribox("doctor --report report.txt")
+    report = Path("report.txt").read_text()
+    assert printed == report + "wrote report.txt\n"
+    assert all(line in report for line in ("pass FFT", "pass graph", "denoising on cpu", "denoising on cuda:0"))
+    assert "--force" in tribox("doctor --report report.txt", status=1)
+
+
+def test_a_solve_on_the_second_gpu_never_touches_the_first(gpu):
+    assert denoise(device="cuda:1").device == "cuda:1"
+    assert gpu.contexts == {1}
+    gpu.Device(0).use()
+    denoise(device="cuda:1")
+    assert gpu.current == 0
+
+
+def test_synchronizing_is_legal_while_another_thread_captures(gpu):
+    gpu.cupy.cuda.Stream(non_blocking=True).begin_capture()
+    with pytest.raises(DeviceFault, match="whole device"):
+        gpu.Device().synchronize()
+    with open_backend("cuda", np.float32) as be:
+        be.synchronize()
+    assert gpu.counts["waits"]
+
+
+@pytest.mark.parametrize("visible", [("0,1", "1,0"), (None, None), ("1,0", "1,0")])
+def test_two_workers_use_two_gpus(visible, monkeypatch):
+    """dask-cuda rotates what its workers see; plain workers all see the same."""
+    seen, used = dict(zip(("tcp://host:1", "tcp://host:2"), visible, strict=True)), []
+    for address, rank in workers._ranks(seen).items():
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", seen[address] or "")
+        with SimulatedGpu().installed() as gpu:
+            denoise(device=workers.pick_device("auto", rank), tol=0, max_iter=1)
+        used += gpu.contexts
+    assert sorted(used) == [0, 1]
+
+
+@pytest.mark.parametrize("output", ["out.zarr", "out.npy"])
+def test_with_a_scheduler_device_cpu_leaves_the_callers_gpu_alone(output, gpu, tribox):
+    from distributed import LocalCluster
+
+    np.save("scan.npy", counts_stack(2)[0])
+    with LocalCluster(
+        n_workers=1, processes=False, host="127.0.0.1", protocol="tcp", dashboard_address=None
+    ) as cluster:
+        flags = f"--beam parallel --angles 0:180:7.5 --device cpu --scheduler {cluster.scheduler_address}"
+        assert "2 computed on cpu" in tribox(f"ct scan.npy -o {output}", flags)
+    assert not gpu.contexts
 
 
 @pytest.mark.parametrize(
@@ -175,6 +233,18 @@ def test_astra_gets_device_arrays_and_offers_no_gap(gpu, astra_on_gpu):
 
 @needs_astra
 @pytest.mark.filterwarnings("ignore:ASTRA's CUDA")
+def test_whether_a_pair_is_matched_depends_on_the_device_alone(gpu, astra_on_gpu):
+    astra_on_gpu.stand_in()
+    A = tb.Projector(GEOMETRY, 16, 1.0, "astra")
+    problems = [tb.Problem(tb.LeastSquares(K, SINOGRAM), tb.Box(0, 1)) for K in (A @ tb.Blur((16, 16)), A)]
+    for device in ("cuda", "cpu"):
+        gaps = [tb.solve(problem, device=device, tol=0, max_iter=2).gap for problem in problems]
+        assert [gap is None for gap in gaps] == [device == "cuda"] * 2
+    assert solves.astra_error("cuda") < 1e-3
+
+
+@needs_astra
+@pytest.mark.filterwarnings("ignore:ASTRA's CUDA")
 @pytest.mark.parametrize("direction", ["__call__", "adjoint"])
 def test_astras_cuda_failures_are_raised(gpu, astra_on_gpu, direction):
     """The real FP_CUDA and BP_CUDA accept our configuration, and then fail for want of a device."""
@@ -194,3 +264,13 @@ def test_cuda_13s_fft_is_loaded_before_astra(monkeypatch):
     monkeypatch.setattr("importlib.metadata.version", lambda name: "14")
     astra_calls.load.__wrapped__()
     assert "cufft" in asked
+
+
+def test_fbp_loads_cuda_13s_fft_itself_whoever_imported_astra(gpu, monkeypatch):
+    loaded, names = [], ("libcufftw.so.12", "libcufft.so.12")
+    files = [SimpleNamespace(name=name, locate=lambda name=name: name) for name in names]
+    monkeypatch.setattr("importlib.metadata.distributions", lambda name: [SimpleNamespace(files=files)])
+    monkeypatch.setattr(cuda_setup, "ctypes", SimpleNamespace(CDLL=loaded.append))
+    cuda_setup.load_cufft.cache_clear()
+    assert solves.fft_error("cuda") < 1e-4
+    assert loaded == ["libcufft.so.12"]

@@ -76,6 +76,7 @@ def test_steps_are_one_graph_that_is_captured_once(gpu, costs, solve, options, k
         (denoise, {}),
         (lasso, {}),
         (lasso, {"A": TRUTH}),
+        (lambda **options: tb.solve(tb.Problem(tb.LeastSquares(TRUTH, TRUTH[8]), tb.L1(0.1)), **options), {}),
     ],
 )
 def test_a_check_waits_once_and_nothing_else_waits(costs, solve, options):
@@ -106,3 +107,28 @@ def test_projections_and_sums_fill_the_device_and_no_matrix_is_built(gpu, monkey
     assert (result.engine, result.steps["subsets"]) == ("native", 2)
     assert min(gpu.threads["ray_forward"] | gpu.threads["ray_back"] | gpu.threads["frame_image"]) >= 50_000
     assert max(gpu.threads["sum_products"]) >= 256 * 256
+
+
+def test_neighbouring_threads_read_neighbouring_addresses(gpu):
+    """Four sectors is perfect for a warp of floats, and 32 is the worst."""
+    geometry, _, sinogram = small_scan(64, 6)
+    gpu.tracing = True
+    tb.reconstruct_ct(sinogram, geometry, 64, 1.0, 0.2, device="cuda", tol=0, max_iter=1)
+    assert {"frame_image", "ray_forward", "ray_back", "tv_dual_step"} <= gpu.sectors.keys()
+    assert max(gpu.sectors.values()) < 7
+    turned = gpu.cupy.zeros(4096, np.float32), gpu.cupy.zeros(4096)
+    with tb.backend.open_backend("cuda", np.float32) as be:  # the count does notice a transposition
+        be.kernels.unfold(*turned, turned[0].copy(), 0.0, turned[0].copy(), 64, 1, 4096)
+    assert gpu.sectors["unfold"] > 16
+
+
+@pytest.mark.parametrize(("shape", "calls"), [((12, 9), 15), ((9, 12), 15), ((4, 5, 6), 33)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_super_resolution_allocates_nothing_and_waits_once_for_each_decomposition(gpu, shape, calls, dtype, rng):
+    seen, image = {}, rng.random(shape).astype(dtype)
+    options = {"tol": 0, "max_iter": 20, "callback": lambda state: seen.update({state.iteration: gpu.counts.copy()})}
+    result = tb.super_resolve(image, device="cuda", **options)
+    cost = seen[13] - seen[12]
+    assert cost["launches"] + cost["array_operations"] == calls
+    assert (cost["allocations"], cost["transfers"], cost["waits"]) == (0, 0, 1 if len(shape) == 2 else 3)
+    assert distance(result.x, tb.super_resolve(image, **options).x) < 1e-4

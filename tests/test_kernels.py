@@ -1,7 +1,9 @@
+import importlib
 import multiprocessing
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ from helpers import cvx_minimise, distance, small_scan
 
 import tribox_gpu as tb
 from tribox_gpu.backend import cpu, open_backend, sources
-from tribox_gpu.selftest import kernel_cases, kernel_error
+from tribox_gpu.selftest.kernels import kernel_cases, kernel_error
 
 SHAPES = [(1,), (4500,), (1, 9), (9, 1), (19, 37), (150, 141), (3, 19, 37), (4, 1, 2)]
 LIMITS = {"float32": 1e-4, "float64": 1e-11}
@@ -118,3 +120,14 @@ def test_import_and_cpu_solves_load_nothing_heavy():
         "print([m for m in 'cupy astra scipy matplotlib h5py zarr tqdm skimage dask'.split() if m in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+def test_the_compiled_code_stays_small():
+    """Every install from source waits for it to compile. A kernel that breaks this should share or shed variants."""
+    for target in cpu.compiled_targets():
+        assert os.path.getsize(importlib.import_module(f"_tribox_cpu.{target}").__file__) < 240_000
+
+
+def test_solves_in_several_threads_share_the_pool():
+    with ThreadPoolExecutor(3) as threads:
+        assert all(map(np.array_equal, threads.map(denoised, range(6)), map(denoised, range(6))))

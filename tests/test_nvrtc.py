@@ -27,7 +27,7 @@ def test_every_architecture_compiles_without_spills_or_stray_doubles(family, dty
         assert set(spills) == {("0", "0")}
         bodies = {entry.partition("(")[0]: entry for entry in build.ptx.split(".entry ")[1:]}
         for kernel in kernels if dtype == "float32" else []:
-            sums = kernel.name.startswith("sum_") or kernel.name == "tv1d_prox"  # the latter keeps running sums
+            sums = kernel.name.startswith("sum_") or kernel.name in ("tv1d_prox", "unfold", "weigh_vectors")
             assert (".f64" in bodies[build.symbols[kernel.expression(real)]]) == sums, kernel.name
 
 

@@ -6,7 +6,8 @@ from .backend.cuda_setup import gpu_count
 from .errors import ConvergenceWarning, DeviceError, DivergenceError, TriboxWarning
 from .functions.constraints import Box, NonNegative
 from .functions.least_squares import LeastSquares
-from .functions.penalties import L1, L21, Nuclear
+from .functions.nuclear import Nuclear
+from .functions.penalties import L1, L21
 from .metrics import global_ssim, nmsd, snr_db
 from .models.denoise import denoise_tv
 from .models.lasso import fused_lasso

@@ -1,4 +1,4 @@
-// The loops of ray.cu on the GPU. cpu/rays.h says what each does.
+// The loops of ray.cu on the GPU. cpu/rays.h says what each does. Gathers read arrays that no thread writes.
 
 // A block turns a square in shared memory, so that both copies are written along their lines.
 template <class T> TB_INLINE void copy_both_ways(Out<T> out, In<T> x, Frame frame, Index n) {
@@ -40,7 +40,7 @@ template <class T, class F> TB_INLINE void for_each_crossing(const Band<T>& band
     for (int k = band.first; k <= int(band.last); ++k, line = line + band.pitch) {
         T crossing = madd(slope, T(k) - band.middle, position);
         int nearest = int(clamp(crossing, T(0), T(band.width + 2)) + T(0.5));
-        body(line, crossing - T(nearest), [&](In<T> array) { return array[nearest]; });
+        body(line, crossing - T(nearest), [&](In<T> array) { return __ldg(&array[nearest]); });
     }
 }
 
@@ -52,7 +52,7 @@ template <class T> struct OnePixel {
     TB_INLINE OnePixel scattered() const { return *this; }
     template <class F> TB_INLINE void locate(F index) { where = index(column, row); }
     template <class F> TB_INLINE void add(F body) const {
-        body(column, row, [&](In<T> array) { return array[where]; }, sums);
+        body(column, row, [&](In<T> array) { return __ldg(&array[where]); }, sums);
     }
 };
 

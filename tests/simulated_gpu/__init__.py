@@ -7,6 +7,7 @@ kernel launches.
 import contextlib
 import functools
 import inspect
+import os
 import sys
 import weakref
 from collections import Counter, defaultdict
@@ -57,26 +58,41 @@ class SimulatedGpu:
     real = real_cupy
 
     def __init__(self, devices=2, driver=12040, wheel=12090, memory=2**33):
-        self.counts, self.current, self.used, self.memory = Counter(), [0], 0, memory
-        self.streams = [None]
+        self.counts, self.current, self.used, self.memory = Counter(), 0, 0, memory
+        self.streams, self.capturing = [None], 0
+        self.sectors = {}  # for each kernel, 32-byte sectors for a warp's access, if `tracing`
+        self.tracing = False
         self.threads = defaultdict(set)  # for each kernel, the sizes of its launches
         gpu = self
+
+        self.contexts = set()  # the machine's GPUs on which a context has been opened
+        self.strict_linalg = False
 
         class Device(contextlib.AbstractContextManager):
             compute_capability = "80"
             mem_info = property(lambda self: (memory - gpu.used, memory))
 
             def __init__(self, index=None):
-                self.id = gpu.current[-1] if index is None else index
+                self.id = gpu.current if index is None else index
+
+            def use(self):
+                gpu.current = self.id
+                gpu.open_context()
 
             def __enter__(self):
-                gpu.current.append(self.id)
+                self.previous = Device()
+                self.use()
 
             def __exit__(self, *error):
-                gpu.current.pop()
+                self.previous.use()
 
             def synchronize(self):
+                if gpu.capturing:
+                    raise DeviceFault("waiting for the whole device is not allowed while any thread captures")
                 gpu.wait()
+
+        stream = functools.partial(_Stream, self)
+        stream.null = stream()
 
         def module(path, **members):
             return _Module(self, self.real and functools.reduce(getattr, path.split("."), self.real), **members)
@@ -86,15 +102,16 @@ class SimulatedGpu:
             "cuda.runtime",
             driverGetVersion=lambda: driver,
             getDeviceCount=lambda: devices,
-            getDevice=lambda: self.current[-1],
+            getDevice=lambda: self.current,
             getDeviceProperties=lambda index: {"name": b"simulated device"},
         )
         cuda = module(
             "cuda",
             Device=Device,
-            Stream=functools.partial(_Stream, self),
+            Stream=stream,
+            get_current_stream=lambda: self.streams[-1] or stream.null,
             runtime=runtime,
-            driver=module("cuda.driver", get_build_version=lambda: wheel),
+            driver=module("cuda.driver", get_build_version=lambda: wheel, ctxGetCurrent=lambda: len(self.contexts)),
             nvrtc=module("cuda.nvrtc", getVersion=lambda: (12, 9)),
             memory=module("cuda.memory", OutOfMemoryError=OutOfMemoryError),
         )
@@ -105,10 +122,13 @@ class SimulatedGpu:
             ndarray=ndarray,
             cuda=cuda,
             asarray=self._asarray,
+            linalg=module(
+                "linalg", **{name: functools.partial(self._cusolver, name) for name in ("eigh", "eigvalsh", "svd")}
+            ),
             RawModule=functools.partial(RawModule, self),
             get_default_memory_pool=lambda: SimpleNamespace(free_bytes=lambda: 0),
         )
-        self.cupyx = _Module(self, real_cupyx, errstate=lambda **options: contextlib.nullcontext())
+        self.cupyx = _Module(self, real_cupyx, errstate=self._errstate)
 
     @contextlib.contextmanager
     def installed(self):
@@ -121,10 +141,32 @@ class SimulatedGpu:
             sys.modules.update({name: module for name, module in before.items() if module})
 
     def _asarray(self, data):
-        if isinstance(data, ndarray) and data.device.id == self.current[-1]:
+        if isinstance(data, ndarray) and data.device.id == self.current:
             return data
         self.counts.update(transfers=1)
         return ndarray(self, np.array(data.host if isinstance(data, ndarray) else data))
+
+    @contextlib.contextmanager
+    def _errstate(self, linalg):
+        self.strict_linalg = linalg == "raise"
+        yield
+        self.strict_linalg = False
+
+    def _cusolver(self, name, *arguments, **options):
+        """It waits for the host, and once more to report a failure. Eigenvectors come in Fortran order."""
+        for _ in range(1 + self.strict_linalg):
+            self.wait()
+        before = self.counts["allocations"]
+        result = apply(self, getattr(np.linalg, name), *arguments, **options)
+        if name == "eigh":
+            result[1].host = np.asfortranarray(result[1].host)
+        self.counts["allocations"] = before  # only the product's own count
+        return result
+
+    def open_context(self):
+        """As under dask-cuda, CUDA_VISIBLE_DEVICES may put the machine's GPUs in another order."""
+        visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+        self.contexts.add(int(visible.split(",")[self.current]) if visible else self.current)
 
     @property
     def capture(self):
@@ -135,13 +177,14 @@ class SimulatedGpu:
             raise DeviceFault(f"{what} is not allowed during graph capture")
 
     def require_current(self, values):
-        if any(isinstance(value, ndarray) and value.device.id != self.current[-1] for value in values):
+        if any(isinstance(value, ndarray) and value.device.id != self.current for value in values):
             raise DeviceFault("an array is on another device than the current one")
 
     def allocate(self, size):
         self.forbid_in_capture("allocation")
         if self.used + size > self.memory:
             raise OutOfMemoryError(f"Out of memory allocating {size:,} bytes")
+        self.open_context()
         self.used += size
         self.counts.update(allocations=1)
 
@@ -170,11 +213,16 @@ class _Stream(contextlib.AbstractContextManager):
     def __exit__(self, *error):
         self.gpu.streams.pop()
 
+    def synchronize(self):
+        self.gpu.wait()
+
     def begin_capture(self):
         self.captured = []
+        self.gpu.capturing += 1
 
     def end_capture(self):
         nodes, self.captured = self.captured, None
+        self.gpu.capturing -= 1
         self.gpu.counts.update(captures=1)
 
         def launch():

@@ -66,11 +66,15 @@ class ndarray:
         apply(self.gpu, operator.setitem, self, index, value)
 
 
+_ARITHMETIC = ("add", "sub", "mul", "truediv", "pow", "matmul", "and", "or")
+_IN_PLACE = [getattr(operator, f"__i{name}__") for name in _ARITHMETIC]
+
+
 def _add_operators():
     def method(function, swapped=False):
         return lambda self, *rest: apply(self.gpu, function, *((*rest, self) if swapped else (self, *rest)))
 
-    for name in ("add", "sub", "mul", "truediv", "pow", "matmul", "and", "or"):
+    for name in _ARITHMETIC:
         setattr(ndarray, f"__{name}__", method(getattr(operator, f"__{name}__")))
         setattr(ndarray, f"__r{name}__", method(getattr(operator, f"__{name}__"), swapped=True))
         setattr(ndarray, f"__i{name}__", method(getattr(operator, f"__i{name}__")))
@@ -109,7 +113,8 @@ def apply(gpu, function, *arguments, **options):
         return ndarray(gpu, np.asarray(value))
 
     result = wrap(function(*unwrap(arguments), **{name: unwrap(value) for name, value in options.items()}))
-    if not (isinstance(result, ndarray) and result.owner is not None):  # a view costs nothing
+    writes = "out" in options or function in _IN_PLACE
+    if writes or not (isinstance(result, ndarray) and result.owner is not None):  # a view costs nothing
         gpu.forbid_in_capture(f"the array operation {getattr(function, '__name__', function)}")
         gpu.counts.update(array_operations=1)
     return result

@@ -11,6 +11,7 @@
 #include <functional>
 #include <numeric>
 #include <random>
+#include <set>
 #include <string>
 #include <type_traits>
 #include <vector>
@@ -22,12 +23,39 @@ using std::fabs, std::fma, std::sqrt;
 #define __forceinline__ inline
 static struct { unsigned x; } gridDim, blockDim, blockIdx, threadIdx;
 static long long faults;
+template <class T> T __ldg(const T* from) { return *from; }
+
+// While tracing: the 32-byte sectors that the threads of each warp touch in their first access, their second, ...
+static bool tracing;
+static std::vector<size_t> touched[1024];
+static double sectors, requests;
+
+static void count_sectors() {
+    for (unsigned warp = 0; warp < blockDim.x; warp += 32) {
+        for (size_t k = 0;; ++k) {
+            std::set<size_t> distinct;
+            for (unsigned thread = warp; thread < warp + 32; ++thread)
+                if (k < touched[thread].size()) distinct.insert(touched[thread][k]);
+            if (distinct.empty()) break;
+            sectors += distinct.size(), ++requests;
+        }
+    }
+    for (auto& accesses : touched) accesses.clear();
+}
+
+// Returns the mean since the last call.
+extern "C" double trace(int on) {
+    double mean = sectors / requests;
+    tracing = on, sectors = requests = 0;
+    return mean;
+}
 
 template <class T> struct Checked {
     T* base;
     long long size, at;
     T& operator[](long long i) const {
         static std::remove_const_t<T> nowhere;
+        if (tracing) touched[threadIdx.x].push_back(size_t(base + at + i) / 32);
         return at + i >= 0 && at + i < size ? base[at + i] : (++faults, nowhere);
     }
     Checked operator+(long long i) const { return {base, size, at + i}; }
@@ -112,6 +140,7 @@ static void run_block() {
         waiting.clear();
         for (unsigned k : shuffled(released.size())) resume(released[k]);
     }
+    if (tracing) count_sectors();
 }
 
 template <class... P, size_t... I>

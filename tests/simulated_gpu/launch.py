@@ -81,6 +81,7 @@ class RawModule:
         library, index = _library(self.code, self.names), self.names.index(name)
         signature, run = library[f"signature{index}"], library[f"run{index}"]
         signature.restype, run.restype = ctypes.c_char_p, ctypes.c_longlong
+        library.trace.restype, kernel = ctypes.c_double, name.removeprefix("launch_").partition("<")[0]
         declared = signature().decode().split()
         ptx = gpu.real and _ptx_parameters(gpu.real.cuda.nvrtc, self.code, self.options, self.names)[name]
 
@@ -98,9 +99,11 @@ class RawModule:
 
             def execute():
                 gpu.counts.update(kernels=1, bytes=size)
-                gpu.threads[name.removeprefix("launch_").partition("<")[0]].add(grid[0] * block[0])
+                gpu.threads[kernel].add(grid[0] * block[0])
+                library.trace(gpu.tracing)
                 if faults := run(b"".join(slots), grid[0], block[0]):
                     raise DeviceFault(f"{name} made {faults} accesses out of bounds, or split at a barrier")
+                gpu.sectors[kernel] = library.trace(False)
 
             gpu.enqueue(execute, arrays)
 

@@ -8,6 +8,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .visit import visiting
+
 Array: TypeAlias = np.ndarray  # or a cupy.ndarray, which has the same interface
 Shape: TypeAlias = tuple[int, ...]
 
@@ -36,7 +38,7 @@ def move(array: Array, device: str) -> Array:
     if device == "cpu":
         return to_host(array)
     cupy = sys.modules["cupy"]
-    with cupy.cuda.Device(int(device.removeprefix("cuda:"))):
+    with visiting(cupy, int(device.removeprefix("cuda:"))):
         return cupy.asarray(array)
 
 
@@ -61,7 +63,7 @@ def real_array(data: Any, name: str, *, finite: bool = True) -> Array:
     if data.size == 0:
         raise ValueError(f"{name} is empty: its shape is {data.shape}")
     if on_gpu(data):
-        with data.device:
+        with visiting(namespace(data), data.device.id):
             data = data.astype(working_dtype(data.dtype), order="C", copy=False)
     else:
         data = np.require(data, working_dtype(data.dtype), ["C", "ALIGNED"])
@@ -73,7 +75,7 @@ def real_array(data: Any, name: str, *, finite: bool = True) -> Array:
 def require_finite(array: Array, name: str) -> None:
     if on_gpu(array):
         cupy = namespace(array)
-        with cupy.cuda.Device(int(device_of(array).removeprefix("cuda:"))):
+        with visiting(cupy, int(device_of(array).removeprefix("cuda:"))):
             if cupy.isfinite(array).all():
                 return
     bad = ~np.isfinite(host := to_host(array))

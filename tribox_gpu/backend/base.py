@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, nullcontext
+from types import ModuleType
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -57,11 +58,16 @@ class Backend(ABC):
     def synchronize(self) -> None:
         return None
 
+    @property
+    def fft(self) -> ModuleType:
+        return self.xp.fft
+
     def small_matrices(self) -> AbstractContextManager[Any]:
         """Marks a stretch in which small dense products alternate with kernels."""
         return nullcontext()
 
-    def eigh(self, matrix: Array) -> tuple[Array, Array]:
+    def eigh(self, matrix: Array, checked: bool) -> tuple[Array, Array]:
+        """Unless `checked`, a GPU does not wait a second time to learn whether it converged."""
         return self.xp.linalg.eigh(matrix)
 
     def require_memory(self, needed: float, what: str) -> None:

@@ -1,5 +1,6 @@
 """CuPy arrays, with the kernels compiled by NVRTC."""
 
+from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
@@ -7,9 +8,10 @@ import numpy as np
 from ..errors import DeviceError
 from .arrays import Array, on_gpu
 from .base import Backend, Repeater
-from .cuda_setup import usable_cupy
+from .cuda_setup import load_cufft, usable_cupy
 from .launches import Graph, Kernels
 from .sums import DeviceSums
+from .visit import visiting
 
 
 class CudaBackend(Backend):
@@ -29,12 +31,13 @@ class CudaBackend(Backend):
         self._needed = 0.0
 
     def __enter__(self) -> Self:
-        self._device.__enter__()
+        self._visit = visiting(self.xp, self.index)
+        self._visit.__enter__()
         return self
 
     def __exit__(self, *error: Any) -> None:
         super().__exit__(*error)
-        self._device.__exit__(*error)
+        self._visit.__exit__(None, None, None)
         if isinstance(error[1], self.xp.cuda.memory.OutOfMemoryError):
             estimate = f"; the whole problem needs about {self._needed / 1e9:.3g} GB" if self._needed else ""
             raise MemoryError(
@@ -58,10 +61,17 @@ class CudaBackend(Backend):
         return Graph(self.xp, self.kernels, self.dtype)
 
     def synchronize(self) -> None:
-        self._device.synchronize()
+        # Not the whole device: that is illegal while another thread captures a graph.
+        self.xp.cuda.get_current_stream().synchronize()
+        self.xp.cuda.Stream.null.synchronize()
 
-    def eigh(self, matrix: Array) -> tuple[Array, Array]:
+    @property
+    def fft(self) -> ModuleType:
+        load_cufft()
+        return self.xp.fft
+
+    def eigh(self, matrix: Array, checked: bool) -> tuple[Array, Array]:
         import cupyx
 
-        with cupyx.errstate(linalg="raise"):  # CuPy ignores a failure otherwise
+        with cupyx.errstate(linalg="raise" if checked else "ignore"):
             return self.xp.linalg.eigh(matrix)

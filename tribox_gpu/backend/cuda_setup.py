@@ -1,5 +1,6 @@
 """Finding a working CuPy, saying how to mend one that does not work, and compiling without a device."""
 
+import ctypes
 import importlib
 from dataclasses import dataclass
 from functools import cache
@@ -61,6 +62,20 @@ def usable_cupy() -> Any:
     cupy = _import_cupy()
     _check(cupy)
     return cupy
+
+
+@cache
+def load_cufft() -> None:
+    """Load the cuFFT that pip installed for CUDA 13, if there is one.
+
+    ASTRA loads CUDA 12's. Whoever imported it, CuPy would then take cuFFT for loaded, and not look for its own.
+    """
+    from importlib.metadata import distributions
+
+    for package in distributions(name="nvidia-cufft"):
+        for file in package.files or ():
+            if file.name.startswith("libcufft.so"):
+                ctypes.CDLL(str(file.locate()))
 
 
 def gpu_count() -> int:

@@ -5,6 +5,7 @@ import importlib.metadata
 import platform
 import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,20 +14,27 @@ from .. import __version__
 from ..backend import open_backend, sources
 from ..backend.cuda_setup import compile_offline, gpu_count, gpu_name, usable_cupy
 from ..errors import DeviceError
-from ..selftest import kernel_error, solve_errors
+from ..files import require_writable
+from ..selftest import solves
+from ..selftest.kernels import kernel_error
 from ..tomography.projectors import astra_calls
-from .common import say
+from . import common
 
 _PACKAGES = ("numpy", "scipy", "astra-toolbox", "cupy", "cupy-cuda12x", "cupy-cuda13x")
+Say = Callable[[str], None]
 
 
 def register(commands: Any) -> None:
     parser = commands.add_parser("doctor", help="report on the installation, and test a GPU against the CPU")
     parser.add_argument("--compile", metavar="sm_NN", help="compile every kernel for this architecture; needs no GPU")
+    parser.add_argument(
+        "--report", type=Path, metavar="FILE", help="add timings, and write all to a file for a bug report"
+    )
+    parser.add_argument("--force", action="store_true", help="overwrite that file")
     parser.set_defaults(run=run)
 
 
-def _compile(target: str) -> None:
+def _compile(say: Say, target: str) -> None:
     if not (match := re.fullmatch(r"(?:sm_)?(\d+)", target)):
         raise ValueError(f"--compile takes an architecture such as sm_80, not {target!r}")
     for family in sources.families():
@@ -37,7 +45,7 @@ def _compile(target: str) -> None:
     say(f"all kernels compile for sm_{match[1]}; none was run")
 
 
-def _describe() -> None:
+def _describe(say: Say) -> None:
     say(f"tribox_gpu {__version__}, Python {platform.python_version()}, {platform.system()} {platform.machine()}")
     for name in _PACKAGES:
         for found in list(importlib.metadata.distributions(name=name))[:1]:
@@ -49,33 +57,77 @@ def _describe() -> None:
         say("ASTRA: not installed, so the native projector is used")
 
 
-def _passes(name: str, limit: float, measure: Callable[..., float], *arguments: Any) -> bool:
+def _passes(say: Say, name: str, limit: float, measure: Callable[..., float], *arguments: Any) -> bool:
     try:
         error = measure(*arguments)
     except Exception as failure:  # whatever the driver raises is the finding
         say(f"FAIL {name}: {' '.join(str(failure).split())}")
         return False
-    say(f"{'pass' if error <= limit else 'FAIL'} {name}: differs from the CPU by {error:.1e}")
+    say(f"{'pass' if error <= limit else 'FAIL'} {name}: differs by {error:.1e}")
     return error <= limit
 
 
-def run(arguments: argparse.Namespace) -> int:
-    _describe()
+def _test_gpu(say: Say, device: str) -> list[bool]:
+    say(f"GPU {device}: {gpu_name(device)}")
+    verdicts = [
+        _passes(say, f"{name}, {dtype}", limit, kernel_error, name, device, dtype)
+        for dtype, limit in (("float32", 1e-4), ("float64", 1e-11))
+        for name in sources.kernels()
+    ]
+    checks = [
+        ("FFT", 1e-4, solves.fft_error),
+        ("decomposition", 1e-9, solves.decomposition_error),
+        ("graph against plain launches", 1e-6, solves.graph_error),
+        *((name, 1e-3, measure) for name, measure in solves.solve_errors().items()),
+    ]
+    if astra_calls.installed() and astra_calls.load().use_cuda():
+        checks.append(("ASTRA's CUDA pair", 0.15, solves.astra_error))
+    else:
+        say("skip ASTRA's CUDA pair: it is not usable here")
+    return verdicts + [_passes(say, *check, device) for check in checks]
+
+
+def _time(say: Say, devices: list[str]) -> None:
+    for name, solve in solves.timed_solves().items():
+        for device in devices:
+            try:
+                first, second = solve(device), solve(device)
+            except Exception as failure:
+                say(f"FAIL timing {name} on {device}: {' '.join(str(failure).split())}")
+                continue
+            seconds = f"{second.seconds:.3g} s ({first.seconds:.3g} s the first time)"
+            say(f"time {name} on {device}: {seconds}, {second.iterations} iterations")
+
+
+def _examine(say: Say, arguments: argparse.Namespace) -> int:
+    _describe(say)
     if arguments.compile:
-        _compile(arguments.compile)
+        _compile(say, arguments.compile)
         return 0
     try:
-        usable_cupy()
+        cupy = usable_cupy()
+        say(f"driver: CUDA {cupy.cuda.runtime.driverGetVersion()}, NVRTC {cupy.cuda.nvrtc.getVersion()}")
     except DeviceError as error:
         say(f"GPU: none in use, so nothing was tested on one. {error}")
-        return 0
-    verdicts = []
-    for device in (f"cuda:{index}" for index in range(gpu_count())):
-        say(f"GPU {device}: {gpu_name(device)}")
-        for dtype, limit in (("float32", 1e-4), ("float64", 1e-11)):
-            verdicts += [
-                _passes(f"{name}, {dtype}", limit, kernel_error, name, device, dtype) for name in sources.kernels()
-            ]
-        verdicts += [_passes(name, 1e-3, measure, device) for name, measure in solve_errors().items()]
-    say("all checks pass" if all(verdicts) else f"{verdicts.count(False)} of {len(verdicts)} checks FAIL")
+    gpus = [f"cuda:{index}" for index in range(gpu_count())]
+    verdicts = [verdict for device in gpus for verdict in _test_gpu(say, device)]
+    if arguments.report:
+        _time(say, ["cpu", *gpus])
+    if verdicts:
+        say("all checks pass" if all(verdicts) else f"{verdicts.count(False)} of {len(verdicts)} checks FAIL")
     return 0 if all(verdicts) else 1
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if not arguments.report:
+        return _examine(common.say, arguments)
+    require_writable(arguments.report, replace=arguments.force)
+    with arguments.report.open("w", encoding="utf-8") as file:
+
+        def say(line: str) -> None:
+            common.say(line)
+            print(line, file=file, flush=True)  # so that a crash in a driver leaves the lines up to it
+
+        status = _examine(say, arguments)
+    common.say(f"wrote {arguments.report}")
+    return status

@@ -94,7 +94,7 @@ class LeastSquares(Smooth):
 
     def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
         if self.is_factored:
-            self._factored_prox(be, out, x, step)
+            be.combine(out, 1.0, x, 1.0, self.prox_change(be, x, step))
         elif isinstance(self.A, Identity):
             dual = be.scratch("Moreau", x.shape)  # Moreau's identity, from the conjugate's side
             be.scale(dual, 1 / step, x)
@@ -122,14 +122,15 @@ class LeastSquares(Smooth):
         assert isinstance(self.A, Separable)
         parts = [np.linalg.svd(matrix.toarray(), full_matrices=False) for matrix in self.A.matrices]
         values = functools.reduce(np.multiply.outer, (part.S for part in parts))
-        rotated = _along_axes([be.array(part.U.T) for part in parts], self.data(be))
+        rotated = be.clone(_along_axes(be, [be.array(part.U.T) for part in parts], self.data(be)))
         return [be.array(part.Vh) for part in parts], be.array(values), rotated
 
-    def _factored_prox(self, be: Backend, out: Array, x: Array, step: float) -> None:
+    def prox_change(self, be: Backend, x: Array, step: float) -> Array:
+        """The prox less x, in a shared buffer. Only if this `is_factored`."""
         bases, values, rotated = be.kept(self, lambda: self._factor(be))
-        misfit = rotated - values * _along_axes(bases, x)
-        misfit *= step * values / (1 + step * values * values)
-        be.combine(out, 1.0, x, 1.0, _along_axes([basis.T for basis in bases], misfit))
+        z = _along_axes(be, bases, x)
+        be.kernels.fit_in_basis(z, rotated, values, step, z.size)
+        return _along_axes(be, [basis.T for basis in bases], z, first=len(bases))
 
     def dense_work(self, shape: Shape) -> int:
         return math.prod(shape) if self.is_factored else self.A.dense_work
@@ -144,8 +145,14 @@ class LeastSquares(Smooth):
         return ["least squares", self.b, self.weights, *self.A.identity()]
 
 
-def _along_axes(matrices: list[Array], x: Array) -> Array:
-    """Each product takes the first axis and puts its result last, so after all of them the axes are in order."""
-    for matrix in matrices:
-        x = x.reshape(matrix.shape[1], -1).T @ matrix.T
-    return x.reshape([matrix.shape[0] for matrix in matrices])
+def _along_axes(be: Backend, matrices: list[Array], x: Array, first: int = 0) -> Array:
+    """Each product takes the first axis and puts its result last, so after all of them the axes are in order.
+
+    Two shared buffers take turns, starting with number `first`.
+    """
+    buffers = [be.scratch(name, (math.prod(max(m.shape) for m in matrices),)) for name in ("unfolded", "rescaled")]
+    for k, matrix in enumerate(matrices, first):
+        lines = x.reshape(matrix.shape[1], -1).T
+        x = buffers[k % 2][: len(lines) * len(matrix)].reshape(len(lines), len(matrix))
+        be.xp.dot(lines, matrix.T, out=x)
+    return x.reshape([len(matrix) for matrix in matrices])

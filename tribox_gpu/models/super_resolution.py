@@ -9,7 +9,7 @@ import numpy as np
 from ..backend import Array, Shape, backend_for
 from ..backend.arrays import as_shape, count, number, per_axis, real_array
 from ..functions.least_squares import LeastSquares
-from ..functions.penalties import Nuclear
+from ..functions.nuclear import Nuclear
 from ..operators.resample import Blur, Downsample
 from ..solvers.driver import solve
 from ..solvers.problem import Problem

@@ -1,7 +1,5 @@
 """FISTA with O'Donoghue and Candes's restart, for problems whose whole non-smooth part has an exact prox."""
 
-import math
-
 import numpy as np
 
 from ..backend import Array, Backend, Later
@@ -25,10 +23,10 @@ class Accelerated(Iteration):
 
     def __init__(self, problem: Problem, be: Backend, x0: Array) -> None:
         super().__init__(problem, be, x0)
-        self.capturable = False  # the restart test and the momentum are worked out on the host
         self.declare_duals()
         self.ahead = self.declare("ahead", x0.copy())
-        self.t = 1.0
+        self.momentum = be.clone(np.array([1.0, 0.0]))  # t and the factor from it, which stay on the device
+        self.uphill = be.partial_sums(x0.size)
         self.length = self.safe_step()
         tv = self.terms[0].as_tv() if self.terms else None
         self.weight = tv[0].weight if tv else 0.0
@@ -49,15 +47,13 @@ class Accelerated(Iteration):
         self.be.kernels.tv1d_prox(point, point, self.work, self.length * self.weight, point.size, 1)
 
     def step(self) -> None:
-        be, x, ahead, new, t = self.be, self.x, self.ahead, self.new, self.t
+        be, x, ahead, new = self.be, self.x, self.ahead, self.new
         self._forward_backward(ahead)
         be.combine(self.move, 1.0, new, -1.0, x)
         be.combine(ahead, 1.0, ahead, -1.0, new)
-        if be.dot(ahead, self.move) > 0:  # the momentum points uphill
-            t = 1.0
-        self.t = (1 + math.sqrt(1 + 4 * t * t)) / 2
-        be.combine(ahead, 1.0, new, (t - 1) / self.t, self.move)
-        be.copy(x, new)
+        be.kernels.sum_products(self.uphill, ahead, self.move, x.size, self.uphill.size)
+        be.kernels.sum_for_momentum(self.momentum, self.uphill, self.uphill.size, 1)
+        be.kernels.apply_momentum(x, ahead, new, self.momentum, x.size)
 
     def residual(self, size: Later) -> Later:
         self._forward_backward(self.x)
@@ -75,11 +71,11 @@ class Accelerated(Iteration):
         return [(be.xp.cumsum(fused - point, dtype=np.float64) / self.length).astype(be.dtype).reshape(1, -1)]
 
     def numbers(self) -> Numbers:
-        return {**super().numbers(), "t": self.t}
+        return {**super().numbers(), "t": float(self.momentum[0])}
 
     def restore(self, numbers: Numbers) -> None:
         super().restore(numbers)
-        self.t = numbers["t"]
+        self.momentum[0] = numbers["t"]
 
     def steps(self) -> Steps:
         return {"gamma": self.length}

@@ -76,9 +76,9 @@ def fbp(
     spacing, size = geometry.bin_width / geometry.magnification, 2 ** math.ceil(math.log2(2 * bins))
     with backend_for(values) as be:
         be.require_memory((rows * columns + 4 * views * size) * values.itemsize, "filtered back projection")
-        spectrum = be.xp.fft.rfft(values * be.array(_ray_weights(geometry)), size)
+        spectrum = be.fft.rfft(values * be.array(_ray_weights(geometry)), size)
         filtered = be.zeros((views, bins + 3))
-        filtered[:, 1 : bins + 1] = be.xp.fft.irfft(spectrum * be.array(_ramp(size, spacing, window)), size)[:, :bins]
+        filtered[:, 1 : bins + 1] = be.fft.irfft(spectrum * be.array(_ramp(size, spacing, window)), size)[:, :bins]
         turns = be.array(np.stack([np.cos(geometry.angles), np.sin(geometry.angles)], axis=1))
         scales = (grid.pixel_size / spacing, grid.pixel_size / geometry.source_distance)
         image = be.zeros((rows, columns))

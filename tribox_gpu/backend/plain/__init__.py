@@ -2,3 +2,4 @@
 
 from .general import *  # noqa: F403
 from .ray import *  # noqa: F403
+from .spectral import *  # noqa: F403

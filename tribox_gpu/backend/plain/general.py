@@ -47,6 +47,16 @@ def sum_lengths(partial: A, x: A, components: int, n: int, blocks: int) -> None:
     _total(partial, np.linalg.norm(x.reshape(components, n), axis=0))
 
 
+def sum_for_momentum(state: A, partial: A, parts: int, n: int) -> None:
+    t = 1.0 if partial.sum() > 0 else state[0]
+    state[0] = (1 + np.sqrt(1 + 4 * t * t)) / 2
+    state[1] = (t - 1) / state[0]
+
+
+def apply_momentum(x: A, ahead: A, new: A, state: A, n: int) -> None:
+    ahead[...], x[...] = new + state[1] * (new - x), new
+
+
 def soft_threshold(out: A, x: A, threshold: float, n: int) -> None:
     _put(out, np.sign(x) * np.maximum(np.abs(x) - threshold, 0))
 

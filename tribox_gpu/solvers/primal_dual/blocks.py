@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from ...backend import Array, Backend, Later
 from ...functions.base import Function
 from ...functions.least_squares import LeastSquares
+from ...functions.nuclear import Nuclear, Unfolding
 from ...functions.penalties import L21, Norm
 from ...operators.base import Identity, Operator
 from ...operators.gradient import Gradient
@@ -16,6 +17,8 @@ _DATA_GAIN = 0.4  # a broad optimum over sparse, dense and limited-angle scans a
 
 class Block(ABC):
     """In each step y moves, by the relaxation, towards prox_{sigma h*}(y + sigma K ahead)."""
+
+    spare_buffer = "range"  # one that `ascend` leaves alone
 
     def __init__(self, be: Backend, h: Function, K: Operator, relaxation: float, norm: float | None = None) -> None:
         self.be, self.h, self.K, self.relaxation = be, h, K, relaxation
@@ -34,7 +37,7 @@ class Block(ABC):
 
     def measured_ascend(self, ahead: Array) -> None:
         """The same step, after which `last_move` is known."""
-        before = self.be.scratch("before", self.y.shape)
+        before = self.be.scratch(self.spare_buffer, self.y.shape)
         self.be.copy(before, self.y)
         self.ascend(ahead)
         self._note_distance(before)
@@ -102,15 +105,29 @@ class TvBlock(Block):
         # y is at most a running sum of f's gradient along the longest axis.
         return lipschitz * max(self.K.domain_shape) if lipschitz else math.inf
 
+
+class NuclearBlock(Block):
+    """The nuclear norm of x itself."""
+
+    def __init__(self, be: Backend, h: Nuclear, K: Identity, relaxation: float) -> None:
+        super().__init__(be, h, K, relaxation)
+        self.penalty, self.unfolding = h, Unfolding(be, K.domain_shape, h.axis or 0)
+        self._checked = False  # a decomposition that fails only delays the run, unless the stopping test trusts it
+
+    def ascend(self, ahead: Array) -> None:
+        self.unfolding.load(self.y, self.sigma, ahead)
+        self.unfolding.rescale(self.y, self.penalty.weight, False, self.relaxation - 1, self._checked)
+
     def measured_ascend(self, ahead: Array) -> None:
-        before = self._range_buffer()  # the kernel has no use for it
-        self.be.copy(before, self.y)
-        self.ascend(ahead)
-        self._note_distance(before)
+        self._checked = True
+        super().measured_ascend(ahead)
+        self._checked = False
 
 
 class LeastSquaresBlock(Block):
     """0.5 sum(weights (Kx - data)^2)."""
+
+    spare_buffer = "residual"
 
     def __init__(self, be: Backend, h: LeastSquares, K: Operator, relaxation: float) -> None:
         super().__init__(be, h, K, relaxation)

@@ -6,11 +6,11 @@ from ...backend import Array, Backend
 from ...functions.base import Function, Zero
 from ...functions.constraints import Box
 from ...functions.least_squares import LeastSquares
-from ...functions.penalties import Nuclear
+from ...functions.nuclear import Nuclear
 from ...operators.base import Identity
 from ..problem import Problem, Term
-from .blocks import Block, LeastSquaresBlock, ProximalBlock, TvBlock
-from .primal import FusedPrimal, Primal, ProximalPrimal
+from .blocks import Block, LeastSquaresBlock, NuclearBlock, ProximalBlock, TvBlock
+from .primal import FactoredPrimal, FusedPrimal, Primal, ProximalPrimal
 
 _RELAXATION = 1.9
 _RELAXATION_WITH_GRADIENT = 1.4  # Condat's bound is 1.5 when 1/tau exceeds the dual share by L
@@ -57,11 +57,15 @@ def _block(be: Backend, term: Term, relaxation: float = _RELAXATION) -> Block:
         return TvBlock(be, *tv, relaxation)
     if isinstance(term.h, LeastSquares):
         return LeastSquaresBlock(be, term.h, term.B, relaxation)
+    if isinstance(term.h, Nuclear) and isinstance(term.B, Identity):
+        return NuclearBlock(be, term.h, term.B, relaxation)
     return ProximalBlock(be, term.h, term.B, relaxation)
 
 
 def _primal(be: Backend, x: Array, g: Function, priors: list[Block], distance: LeastSquares | None = None) -> Primal:
     tv = next((block for block in priors if isinstance(block, TvBlock)), None)
+    if tv is not None and isinstance(g, LeastSquares) and g.is_factored:
+        return FactoredPrimal(be, x, _RELAXATION, tv, g)
     box = Box() if isinstance(g, Zero) else g
     if tv is not None and isinstance(box, Box):
         if distance is None:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from ...backend import Array, Backend
 from ...functions.base import Function, Smooth
 from ...functions.constraints import Box
+from ...functions.least_squares import LeastSquares
 from .blocks import Block, TvBlock, total_force
 
 
@@ -73,3 +74,15 @@ class FusedPrimal(Primal):
         self.be.kernels.tv_primal_step(
             self.x, self.ahead, self.tv.y, force, sign, pull, tau, self.relaxation, *self.bounds, *self.tv.grid
         )
+
+
+class FactoredPrimal(FusedPrimal):
+    """The fused step with no bounds, and then the exact prox of a factored data term."""
+
+    def __init__(self, be: Backend, x: Array, relaxation: float, tv: TvBlock, f: LeastSquares) -> None:
+        super().__init__(be, x, relaxation, tv, Box(), None)
+        self.f = f
+
+    def descend(self, blocks: Sequence[Block], tau: float) -> None:
+        super().descend(blocks, tau)
+        self.be.kernels.correct(self.x, self.ahead, self.f.prox_change(self.be, self.x, tau), self.x.size)

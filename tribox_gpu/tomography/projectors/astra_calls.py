@@ -55,10 +55,8 @@ def _owned(manager: Any, identifier: int) -> Iterator[int]:
         manager.delete(identifier)
 
 
-def _line_projector(geometry: Geometry, shape: Shape, pixel_size: float, views: slice = slice(None)) -> Any:
-    astra = load()
-    kind = "line_fanflat" if isinstance(geometry, FanBeam) else "line"
-    return _owned(astra.projector, astra.create_projector(kind, *_geometries(geometry, shape, pixel_size, views)))
+def _line_kind(geometry: Geometry) -> str:
+    return "line_fanflat" if isinstance(geometry, FanBeam) else "line"
 
 
 def line_matrix(geometry: Geometry, shape: Shape, pixel_size: float) -> Any:
@@ -69,8 +67,9 @@ def line_matrix(geometry: Geometry, shape: Shape, pixel_size: float) -> Any:
     views = max(_BLOCK_ENTRIES // (geometry.bins * (2 * max(shape) + 1)), 1)
     blocks = []
     for first in range(0, geometry.angles.size, views):
+        geometries = _geometries(geometry, shape, pixel_size, slice(first, first + views))
         with (
-            _line_projector(geometry, shape, pixel_size, slice(first, first + views)) as projector,
+            _owned(astra.projector, astra.create_projector(_line_kind(geometry), *geometries)) as projector,
             _owned(astra.matrix, astra.projector.matrix(projector)) as matrix,
         ):
             blocks.append(scipy.sparse.csr_array(astra.matrix.get(matrix), dtype=np.float32))
@@ -78,16 +77,23 @@ def line_matrix(geometry: Geometry, shape: Shape, pixel_size: float) -> Any:
     return scipy.sparse.vstack(blocks, format="csr")
 
 
-def project(be: Backend, geometry: Geometry, pixel_size: float, image: Array, sinogram: Array, forward: bool) -> None:
-    """Overwrite the sinogram or the image. Both must be dense, writable float32 arrays on the backend's device."""
-    if isinstance(be, CudaBackend):
-        _project_on_gpu(be, _geometries(geometry, image.shape, pixel_size, slice(None)), image, sinogram, forward)
-        return
-    with _line_projector(geometry, image.shape, pixel_size) as projector:
-        if forward:
-            load().projector.direct_FP(projector, image, out=sinogram)
-        else:
-            load().projector.direct_BP(projector, sinogram, out=image)
+class Calls:
+    """ASTRA's matrix-free projector pair for one scan and grid."""
+
+    def __init__(self, geometry: Geometry, shape: Shape, pixel_size: float) -> None:
+        self._kind, self._geometries = _line_kind(geometry), _geometries(geometry, shape, pixel_size, slice(None))
+
+    def project(self, be: Backend, image: Array, sinogram: Array, forward: bool) -> None:
+        """Overwrite the sinogram or the image. Both must be dense, writable float32 arrays on the backend's device."""
+        if isinstance(be, CudaBackend):
+            _project_on_gpu(be, self._geometries, image, sinogram, forward)
+            return
+        astra = load()
+        with _owned(astra.projector, astra.create_projector(self._kind, *self._geometries)) as projector:
+            if forward:
+                astra.projector.direct_FP(projector, image, out=sinogram)
+            else:
+                astra.projector.direct_BP(projector, sinogram, out=image)
 
 
 def _project_on_gpu(be: CudaBackend, geometries: tuple[Any, Any], image: Array, sinogram: Array, forward: bool) -> None:

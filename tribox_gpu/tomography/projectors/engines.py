@@ -117,7 +117,7 @@ class AstraEngine:
     """ASTRA's matrix-free calls, which work in float32."""
 
     def __init__(self, be: Backend, geometry: Geometry, shape: Shape, pixel_size: float) -> None:
-        self.geometry, self.shape, self.pixel_size = geometry, shape, pixel_size
+        self.geometry, self.shape, self.calls = geometry, shape, astra_calls.Calls(geometry, shape, pixel_size)
         if be.on_gpu:
             warn(
                 "ASTRA's CUDA projector pair is not matched: its back projection is not the transpose, so the result "
@@ -131,7 +131,7 @@ class AstraEngine:
         )
         source, target = (image, sinogram) if forward else (sinogram, image)
         source[...] = given.reshape(source.shape)
-        astra_calls.project(be, self.geometry, self.pixel_size, image, sinogram, forward)
+        self.calls.project(be, image, sinogram, forward)
         out[...] = target.reshape(out.shape)
 
     def forward(self, be: Backend, out: Array, x: Array) -> None:

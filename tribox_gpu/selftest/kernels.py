@@ -1,21 +1,14 @@
-"""Small cases that hold a device to the CPU: each kernel against its plain version, and whole solves."""
+"""Each kernel against its plain version."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .backend import open_backend, plain, sources
-from .backend.arrays import to_host
-from .models.denoise import denoise_tv
-from .models.lasso import fused_lasso
-from .models.super_resolution import super_resolve
-from .operators import layouts
-from .tomography.geometry import FanBeam, ParallelBeam
-from .tomography.model import reconstruct_ct
-from .tomography.phantom import paper_geometry, shepp_logan, simulate
-from .tomography.projectors.engines import NativeEngine
-from .tomography.projectors.projector import Projector
+from ..backend import open_backend, plain, sources
+from ..backend.arrays import to_host
+from ..operators import layouts
+from ..tomography.geometry import FanBeam, ParallelBeam
+from ..tomography.projectors.engines import NativeEngine
 
 _SCRATCH = ("work",)  # arguments whose content afterwards means nothing
 
@@ -45,6 +38,13 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
         "sum_products": (partial, x, x + y, n, 5),
         "sum_squared_differences": (partial, x, y, n, 5),
         "sum_lengths": (partial, field, dims, n, 5),
+        "sum_for_momentum": (np.array([3.0, 0]), (-1) ** seed * np.ones(5), 5, 1),
+        "apply_momentum": (out, x, y, np.array([3.0, 0.7]), n),
+        "unfold": (out, z, x, 0.3, y, rows, columns, n),
+        "fold": (out, x, 0.9, rows, columns, n),
+        "weigh_vectors": (noise(9, 9), noise(9, 9), noise(9), 0.5, seed % 2, seed // 2 % 2, 9, 81),
+        "fit_in_basis": (out, x, y, 0.7, n),
+        "correct": (out, x, y, n),
         "soft_threshold": (out, x, 0.4, n),
         "clip": (out, x, -0.4, np.inf, n),
         "clip_between": (out, x, y, y + 1, n),
@@ -103,29 +103,7 @@ def kernel_error(name: str, device: str, dtype: Any, case: tuple[Any, ...] | Non
         errors = [0.0]
         for (parameter, _), wanted, got in zip(pairs, expected, actual, strict=True):
             if parameter.is_array and parameter.name not in _SCRATCH:
-                total = np.sum if parameter.name == "partial" else np.asarray
+                total = np.sum if name.startswith("sum_") and parameter.name == "partial" else np.asarray
                 wanted, got = total(wanted.astype(np.float64)), total(to_host(got).astype(np.float64))
                 errors.append(np.abs(got - wanted).max() / (np.abs(wanted).max() or 1))
         return float(np.max(errors))
-
-
-def solve_errors() -> dict[str, Callable[[str], float]]:
-    """For each ready-made problem, how far a device's answer is from the CPU's."""
-    image, geometry = shepp_logan(24), paper_geometry(24, 8)
-    sinogram = simulate(Projector(geometry, 24, 1.0, "native"), image)
-    A = np.random.default_rng(0).standard_normal((30, 24))
-    solves: dict[str, Callable[..., Any]] = {
-        "reconstruct_ct": lambda **options: reconstruct_ct(sinogram, geometry, 24, 1.0, 0.3, **options),
-        "denoise_tv": lambda **options: denoise_tv(image, 0.1, **options),
-        "super_resolve": lambda **options: super_resolve(image[::2, ::2], **options),
-        "fused_lasso": lambda **options: fused_lasso(A, A @ image[12], **options),
-    }
-
-    def against_cpu(run: Callable[..., Any]) -> Callable[[str], float]:
-        def error(device: str) -> float:
-            expected, actual = (run(device=where, tol=0, max_iter=200).x for where in ("cpu", device))
-            return float(np.linalg.norm(actual - expected) / np.linalg.norm(expected))
-
-        return error
-
-    return {name: against_cpu(run) for name, run in solves.items()}

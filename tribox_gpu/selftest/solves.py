@@ -1,0 +1,89 @@
+"""Whole solves, and the libraries that they call."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, open_backend
+from ..backend.arrays import to_host
+from ..errors import TriboxWarning
+from ..functions.nuclear import Nuclear
+from ..models.denoise import denoise_tv
+from ..models.lasso import fused_lasso
+from ..models.super_resolution import super_resolve
+from ..operators.resample import Blur
+from ..solvers.result import Result
+from ..tomography.fbp import fbp
+from ..tomography.model import reconstruct_ct
+from ..tomography.phantom import paper_geometry, shepp_logan, simulate
+from ..tomography.projectors.projector import Projector
+
+
+def solve_errors() -> dict[str, Callable[[str], float]]:
+    """For each ready-made problem, how far a device's answer is from the CPU's."""
+    image, geometry = shepp_logan(24), paper_geometry(24, 8)
+    sinogram = simulate(Projector(geometry, 24, 1.0, "native"), image)
+    A = np.random.default_rng(0).standard_normal((30, 24))
+    solves: dict[str, Callable[..., Any]] = {
+        "reconstruct_ct": lambda **options: reconstruct_ct(sinogram, geometry, 24, 1.0, 0.3, **options),
+        "denoise_tv": lambda **options: denoise_tv(image, 0.1, **options),
+        "super_resolve": lambda **options: super_resolve(image[::2, ::2], **options),
+        "fused_lasso": lambda **options: fused_lasso(A, A @ image[12], **options),
+    }
+
+    def against_cpu(run: Callable[..., Any]) -> Callable[[str], float]:
+        def error(device: str) -> float:
+            expected, actual = (run(device=where, tol=0, max_iter=200).x for where in ("cpu", device))
+            return _relative(actual, expected)
+
+        return error
+
+    return {name: against_cpu(run) for name, run in solves.items()}
+
+
+def _relative(actual: Array, expected: Array) -> float:
+    return float(np.linalg.norm(to_host(actual) - to_host(expected)) / np.linalg.norm(to_host(expected)))
+
+
+def fft_error(device: str) -> float:
+    geometry = paper_geometry(24, 8)
+    sinogram = simulate(Projector(geometry, 24, 1.0), shepp_logan(24))
+    with open_backend(device, np.float32) as be:
+        return _relative(fbp(be.array(sinogram), geometry), fbp(sinogram, geometry))
+
+
+def decomposition_error(device: str) -> float:
+    matrix = np.random.default_rng(0).standard_normal((40, 30))
+    U, values, Vt = np.linalg.svd(matrix, full_matrices=False)
+    with open_backend(device, np.float64) as be:
+        return _relative(Nuclear(3).prox(be.array(matrix)), U * np.maximum(values - 3, 0) @ Vt)
+
+
+def graph_error(device: str) -> float:
+    """A solve whose steps are a graph, against one that a callback keeps to plain launches."""
+    solve = functools.partial(denoise_tv, shepp_logan(24), 0.1, device=device, tol=0, max_iter=50)
+    with warnings.catch_warnings(action="error", category=TriboxWarning):  # such as a capture that fails
+        return _relative(solve().x, solve(callback=lambda state: None).x)
+
+
+def astra_error(device: str) -> float:
+    """ASTRA's CUDA pair against ours, on a smooth image, since their models differ."""
+    geometry, image = paper_geometry(64, 30), Blur((64, 64), 3)(shepp_logan(64))
+    ours, theirs = (Projector(geometry, 64, 1.0, engine) for engine in ("native", "astra"))
+    with open_backend(device, np.float32) as be, warnings.catch_warnings(action="ignore", category=TriboxWarning):
+        forward, back = theirs(be.array(image)), theirs.adjoint(be.array(ours(image)))
+        return max(_relative(forward, ours(image)), _relative(back, ours.adjoint(ours(image))))
+
+
+def timed_solves() -> dict[str, Callable[[str], Result]]:
+    """Each takes about a second on a CPU."""
+    image, geometry = shepp_logan(256), paper_geometry(256, 90)
+    sinogram = simulate(Projector(geometry, 256, 1.0), image)
+    return {
+        "CT, 256x256, 90 views": lambda device: reconstruct_ct(sinogram, geometry, 256, 1.0, 1.0, device=device),
+        "denoising, 512x512": lambda device: denoise_tv(shepp_logan(512), 0.1, device=device),
+        "super-resolution, 128x128": lambda device: super_resolve(200 * image[::4, ::4], device=device),
+    }
