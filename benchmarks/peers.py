@@ -101,19 +101,11 @@ class Race:
 def ct(flags: argparse.Namespace) -> tuple[Race | None, list[Row]]:
     size = 32 if flags.quick else 256
     geometry, sinogram = ct_scan(size)
-    A = tb.Projector(geometry, size, 1.0, "matrix")
-    astra_calls.load()
-    print(
-        f"ASTRA's matrix takes {seconds(lambda: astra_calls.line_matrix(geometry, (size, size), 1.0)):.2f} s to build,"
-    )
-    print(f"and {seconds(lambda: A.adjoint(sinogram)):.2f} s with our two layouts of it. Neither is counted below.")
-    best = tb.solve(ct_problem(A, sinogram.astype(np.float64)), tol=0, max_iter=6000).x
-    peers = rivals.CtRivals(astra_calls.line_matrix(geometry, (size, size), 1.0), sinogram, size, 0.5, A.norm())
-
-    def ours(**options: Any) -> tb.Result:
-        A._norm = None  # every run pays for its own estimate
-        return tb.solve(ct_problem(A, sinogram), progress=False, **options)
-
+    A = tb.Projector(geometry, size, 1.0)
+    best = tb.solve(ct_problem(A, sinogram.astype(np.float64)), tol=1e-6).x
+    matrix = astra_calls.line_matrix(geometry, (size, size), 1.0)
+    peers = rivals.CtRivals(matrix, matrix.T.tocsr(), sinogram, size, 0.5, A.norm())
+    ours = functools.partial(tb.reconstruct_ct, sinogram, geometry, size, 1.0, 0.5, progress=False)
     race = Race(f"CT, {size}x{size}, 20 views", ours, lambda x: distance(x, best), flags)
     solvers = {
         "PyProximal PDHG, tuned": functools.partial(peers.pyproximal, scale=24, tau=0.012),
@@ -122,6 +114,21 @@ def ct(flags: argparse.Namespace) -> tuple[Race | None, list[Row]]:
         "ODL PDHG, textbook steps": peers.odl,
     }
     return race, [race.following(name, solver) for name, solver in solvers.items()]  # type: ignore[arg-type]
+
+
+def tooth(flags: argparse.Namespace) -> tuple[Race | None, list[Row]]:
+    """A measured scan. Its matrix would take 400 MB, so the peer calls ASTRA's projector."""
+    if flags.data is None:
+        return None, []
+    data, geometry = tb.read_scan(flags.data / "parallel/tooth.h5", rows=0, bin=2)
+    ours = functools.partial(tb.reconstruct_ct, data, geometry, weight=0.3, progress=False)
+    best, norm = ours(tol=1e-5).x, tb.Projector(geometry).norm()
+    peer = rivals.CtRivals(*rivals.as_matrices(tb.Projector(geometry, engine="astra")), data.values, 320, 0.3, norm)
+    race = Race("Tooth, 320x320, 181 views", ours, lambda x: distance(x, best), flags)
+    race.trace = functools.partial(race.trace.func, *race.trace.args[:2], np.inf)  # this peer is never capped
+    return race, [
+        race.following("PyProximal PDHG on ASTRA, tuned", functools.partial(peer.pyproximal, scale=100, tau=5e-05))
+    ]
 
 
 def sr(flags: argparse.Namespace) -> tuple[Race | None, list[Row]]:
@@ -200,10 +207,11 @@ def plot(path: Path, races: list[Race]) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (ct, sr, denoise, lasso, projection)}
+    parts = {part.__name__: part for part in (ct, tooth, sr, denoise, lasso, projection)}
     flags = parser(__doc__, list(parts))
     flags.add_argument("--cap", type=float, default=130, help="seconds after which a peer is stopped")
     flags.add_argument("--image", type=Path, help="an MR slice of at least 216 x 180 (default: matplotlib's)")
+    flags.add_argument("--data", type=Path, help="the folder of public scans, for the tooth")
     given = flags.parse_args()
     outcomes = [parts[name](given) for name in given.only]
     publish(given.out, "peers", [row for _, rows in outcomes for row in rows])

@@ -1,11 +1,13 @@
 """The peers' solvers. Each calls watch(x) after every iteration, and runs until that raises."""
 
+import math
 import os
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
+from scipy.sparse.linalg import LinearOperator
 
 os.environ.setdefault("CUPY_PYLOPS", "0")  # these are CPU runs
 Watch = Callable[[Any], None]
@@ -30,11 +32,24 @@ def project(y: np.ndarray, radius: float) -> np.ndarray:
     return y / np.maximum(1, np.sqrt(y[0] ** 2 + y[1] ** 2) / radius)
 
 
-class CtRivals:
-    """All get the same float32 CSR matrix, its stored transpose, and its norm for free."""
+def as_matrices(A: Any) -> tuple[LinearOperator, LinearOperator]:
+    """A projector and its adjoint, on flat arrays."""
+    forward = LinearOperator(
+        (math.prod(A.range_shape), math.prod(A.domain_shape)),
+        lambda x: A(x.reshape(A.domain_shape)).ravel(),
+        lambda y: A.adjoint(y.reshape(A.range_shape)).ravel(),
+        dtype=np.float32,
+    )
+    return forward, forward.H
 
-    def __init__(self, matrix: Any, sinogram: np.ndarray, size: int, weight: float, norm: float) -> None:
-        self.A, self.At, self.b = matrix, matrix.T.tocsr(), sinogram.ravel()
+
+class CtRivals:
+    """All get the same float32 matrix, its transpose, and its norm for free."""
+
+    def __init__(
+        self, matrix: Any, transposed: Any, sinogram: np.ndarray, size: int, weight: float, norm: float
+    ) -> None:
+        self.A, self.At, self.b = matrix, transposed, sinogram.ravel()
         self.shape, self.weight, self.norm = (size, size), weight, norm
 
     def pdfp(self, watch: Watch) -> None:

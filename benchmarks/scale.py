@@ -1,8 +1,9 @@
-"""Memory bandwidth, growth with size, memory over long runs and stacks, and the time to import. CPU, Unix."""
+"""Bandwidth, growth with size, memory, a shared machine, instruction sets and the time to import. CPU, Unix."""
 
 import argparse
 import functools
 import multiprocessing
+import os
 import subprocess
 import sys
 import tempfile
@@ -16,6 +17,7 @@ import psutil
 
 import tribox_gpu as tb
 from tribox_gpu.backend import open_backend
+from tribox_gpu.backend.cpu import compiled_targets
 
 from .common import ct_problem, ct_scan, parser, peak_megabytes, publish, seconds
 
@@ -70,7 +72,8 @@ def _ct_cost(size: int, views: int) -> dict[str, Any]:
     A = tb.Projector(geometry, size, 1.0, "native")
     solve = functools.partial(tb.solve, ct_problem(A, A(tb.shepp_logan(size))), tol=0, progress=False)
     solve(max_iter=1)
-    each = float(np.median(np.diff(solve(max_iter=30 if size * size * views > 1e8 else 100).history["seconds"]))) / 10
+    history = solve(max_iter=10 if size * size * views > 1e8 else 40).history
+    each = float(np.median(np.diff(history["seconds"]) / np.diff(history["iteration"])))
     return {
         "image": f"{size}x{size}",
         "views": views,
@@ -88,7 +91,7 @@ def growth(flags: argparse.Namespace) -> Rows:
 
 
 def long_run(flags: argparse.Namespace) -> Rows:
-    size, last = (16, 100) if flags.quick else (256, 10_000)
+    size, last = (16, 100) if flags.quick else (128, 10_000)
     geometry, sinogram = ct_scan(size)
     rows: Rows = []
 
@@ -124,6 +127,57 @@ def stacks(flags: argparse.Namespace) -> Rows:
         ]
 
 
+def _fixed_solve(size: int, views: int, **environment: str) -> subprocess.Popen[str]:
+    """A process that prints the seconds of one solve, which it starts on hearing a line."""
+    script = (
+        "import tribox_gpu as tb; from benchmarks.common import ct_scan;"
+        f"g, s = ct_scan({size}, {views}); print(flush=True); input();"
+        f"print(tb.reconstruct_ct(s, g, {size}, 1.0, 0.5, tol=0, max_iter={4000 // views}).seconds)"
+    )
+    pipe = subprocess.PIPE
+    return subprocess.Popen(
+        [sys.executable, "-c", script], stdin=pipe, stdout=pipe, text=True, env=os.environ | environment
+    )
+
+
+def _at_once(processes: list[Any]) -> float:
+    for process in processes:
+        process.stdout.readline()
+    for process in processes:
+        print(file=process.stdin, flush=True)
+    return max(float(process.communicate()[0]) for process in processes)
+
+
+def _in_turns(flags: argparse.Namespace, cases: dict[str, Callable[[], float]]) -> Rows:
+    """The first case is the yardstick."""
+    turns = np.array([[case() for case in cases.values()] for _ in range(1 if flags.quick else 3)])
+    medians = zip(cases, np.median(turns, axis=0), np.median(turns / turns[:, :1], axis=0), strict=True)
+    return [{"case": name, "seconds": float(taken), "ratio": float(ratio)} for name, taken, ratio in medians]
+
+
+def sharing(flags: argparse.Namespace) -> Rows:
+    """Two processes on the same cores."""
+
+    def solves(count: int, **environment: str) -> Callable[[], float]:
+        return lambda: _at_once([_fixed_solve(32 if flags.quick else 256, 20, **environment) for _ in range(count)])
+
+    half = str(max((os.cpu_count() or 1) // 2, 1))
+    cases = {"two, with half the cores each": solves(2, OMP_NUM_THREADS=half), "two, with no setting": solves(2)}
+    return _in_turns(flags, cases | {"one alone": solves(1)})
+
+
+def instruction_sets(flags: argparse.Namespace) -> Rows:
+    def solve(views: int, target: str) -> Callable[[], float]:
+        return lambda: _at_once([_fixed_solve(32 if flags.quick else 256, views, TRIBOX_CPU=target)])
+
+    targets = compiled_targets()[::-1]
+    return [
+        {"views": views, **row}
+        for views in (20, 180)
+        for row in _in_turns(flags, {target: solve(views, target) for target in targets})
+    ]
+
+
 def importing(flags: argparse.Namespace) -> Rows:
     def timed(module: str) -> float:
         script = f"import time; t = time.perf_counter(); import {module}; print(time.perf_counter() - t)"
@@ -137,7 +191,9 @@ def importing(flags: argparse.Namespace) -> Rows:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (bandwidth, growth, long_run, stacks, importing)}
+    parts = {
+        part.__name__: part for part in (bandwidth, growth, long_run, stacks, sharing, instruction_sets, importing)
+    }
     flags = parser(__doc__, list(parts)).parse_args()
     for name in flags.only:
         publish(flags.out, name, parts[name](flags))
