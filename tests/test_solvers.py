@@ -211,6 +211,23 @@ def test_no_estimate_runs_when_steps_are_given_and_one_is_reused():
     assert given == reused <= 5 < estimated
 
 
+def test_an_operator_keeps_its_norm_from_one_problem_to_the_next_unless_it_changes():
+    calls, factor = [], [1.0]
+    own = LinearOperator(
+        A.shape, lambda x: calls.append(1) or factor[0] * A @ x, lambda y: factor[0] * A.T @ y, dtype=float
+    )
+
+    def cost_and_step():
+        calls.clear()
+        gamma = tb.solve(tv_problem(own), "pdfp", tol=0, max_iter=1).steps["gamma"]
+        return len(calls), gamma
+
+    first, second = cost_and_step(), cost_and_step()
+    assert (second[0] + 8 <= first[0], second[1]) == (True, first[1])
+    factor[0] = 2.0
+    assert cost_and_step()[1] == pytest.approx(first[1] / 4)
+
+
 def test_an_unmatched_adjoint_says_so():
     skewed = LinearOperator(A.shape, A.__matmul__, lambda y: 1.02 * A.T @ y, dtype=float)
     with pytest.warns(tb.TriboxWarning, match="not matched"):

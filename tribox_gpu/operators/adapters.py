@@ -2,7 +2,9 @@
 
 import math
 import sys
+import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,13 +16,33 @@ from .base import Operator
 from .layouts import lay_out
 from .norms import probe
 
+_NORMS: dict[int, tuple[tuple[float, float], float]] = {}  # by the id of a user's object: its answer, and its norm
 
-class DenseMatrix(Operator):
+
+class _Adapter(Operator):
+    """Each Problem wraps a user's object anew, so its norm is kept for as long as that object lives."""
+
+    source: Any
+
+    def _find_norm(self, be: Backend) -> float:
+        # The user may have changed it since, which its answer to fixed noise tells.
+        self.forward_into(be, image := be.zeros(self.range_shape), probe(be, self.domain_shape, 1))
+        answer, key = (be.norm(image), be.dot(image, probe(be, self.range_shape, 2))), id(self.source)
+        if key in _NORMS and np.allclose(answer, _NORMS[key][0], rtol=0, atol=1e-5 * answer[0]):
+            return _NORMS[key][1]
+        norm = super()._find_norm(be)
+        with suppress(TypeError):  # it takes no weak reference
+            weakref.finalize(self.source, _NORMS.pop, key, None)
+            _NORMS[key] = (answer, norm)
+        return norm
+
+
+class DenseMatrix(_Adapter):
     flat = True
     capturable = False
 
     def __init__(self, matrix: Array, name: str) -> None:
-        self.matrix = real_array(matrix, name)
+        self.source, self.matrix = matrix, real_array(matrix, name)
         if self.matrix.ndim != 2:
             raise ValueError(f"{name} must be a matrix, but has shape {self.matrix.shape}")
         super().__init__(self.matrix.shape[1:], self.matrix.shape[:1])
@@ -53,13 +75,13 @@ class DenseMatrix(Operator):
         return [self.matrix]
 
 
-class SparseMatrix(Operator):
+class SparseMatrix(_Adapter):
     flat = True
 
     def __init__(self, matrix: Any, name: str) -> None:
         import scipy.sparse
 
-        on_host = scipy.sparse.issparse(matrix)
+        self.source, on_host = matrix, scipy.sparse.issparse(matrix)
         self._given = [] if on_host else [matrix.data]
         if matrix.dtype.kind not in "biuf" or len(matrix.shape) != 2 or 0 in matrix.shape:
             raise ValueError(f"{name} must be a real matrix, not {matrix.dtype} of shape {matrix.shape}")
@@ -108,7 +130,7 @@ def call_user(be: Backend, out: Array, name: str, function: Callable[..., Any], 
     out[...] = result.reshape(out.shape)
 
 
-class UserOperator(Operator):
+class UserOperator(_Adapter):
     """A pair of callables. Its adjoint is put to the dot test when its norm is first needed."""
 
     capturable = False
