@@ -87,11 +87,11 @@ def test_damaged_images_get_one_line(name, tribox, rng):
         assert name in tribox(f"sr {name} -o out.npy", status=1)
 
 
-def test_colour_nan_and_declared_size_are_refused(tribox, rng):
+def test_colour_all_nan_and_declared_size_are_refused(tribox, rng):
     PIL.Image.fromarray(rng.integers(0, 255, (4, 4, 3), np.uint8)).save("colour.png")
     assert "colour" in tribox("sr colour.png -o out.png", status=1)
-    np.save("nan.npy", [[1, 2], [np.nan, 4]])
-    assert "NaN at index (1, 0)" in tribox("sr nan.npy -o out.png", status=1)
+    np.save("nan.npy", np.full((2, 2), np.nan))
+    assert "nothing but NaN" in tribox("sr nan.npy -o out.png", status=1)
     header = nibabel.Nifti1Header()
     header.set_data_shape((30000, 30000, 3000))
     Path("huge.nii").write_bytes(header.binaryblock + bytes(64))

@@ -32,9 +32,13 @@ def warn(message: str, category: type[Warning] = TriboxWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def how_to_install(extra: str) -> str:
+    return f'run pip install ".[{extra}]" in the tribox_gpu checkout'
+
+
 def import_extra(name: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say how to get it."""
     try:
         return importlib.import_module(name)
     except ModuleNotFoundError as error:
-        raise ImportError(f'this needs {name}: run pip install ".[{extra}]" in the tribox_gpu checkout') from error
+        raise ImportError(f"this needs {name}: {how_to_install(extra)}") from error

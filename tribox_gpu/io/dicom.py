@@ -2,10 +2,11 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ..errors import import_extra
+from ..errors import how_to_install, import_extra
 from .guards import InputError, files_in, reading, require_within_limit
 
 
@@ -21,7 +22,30 @@ def _pixels(path: Path) -> np.ndarray:
         dataset = pydicom.dcmread(path)
         if "PerFrameFunctionalGroupsSequence" in dataset:
             raise InputError(f"{path} is enhanced multi-frame DICOM: convert it to NIfTI first, as with dcm2niix")
+        syntax = dataset.file_meta.get("TransferSyntaxUID")
+        if syntax is not None and not pydicom.pixels.get_decoder(syntax).is_available:
+            raise ImportError(f"{path} is compressed as {syntax.name}: {how_to_install('io')}")
         return np.asarray(pydicom.pixels.apply_modality_lut(dataset.pixel_array, dataset))
+
+
+def _require_one_grey_grid(path: Path, headers: list[Any]) -> None:
+    for header in headers:
+        if header.get("PhotometricInterpretation") == "PALETTE COLOR":
+            raise InputError(f"{path} is a palette colour image, whose values are not grey levels")
+        if header.get("SamplesPerPixel", 1) != 1:
+            raise InputError(f"{path} is a colour image")
+        if "MOSAIC" in header.get("ImageType", ()):
+            raise InputError(f"{path} is a mosaic of slices: convert it to NIfTI first, as with dcm2niix")
+    tags = {
+        "ImageOrientationPatient": "orientation",
+        "PixelSpacing": "pixel spacing",
+        "Rows": "size",
+        "Columns": "size",
+    }
+    for tag, meaning in tags.items():
+        values = [np.array(header.get(tag) or 0, float) for header in headers]
+        if not all(value.shape == values[0].shape and np.allclose(value, values[0], 1e-3, 1e-3) for value in values):
+            raise InputError(f"the slices in {path} differ in {meaning}: keep only those of one stack")
 
 
 def read_dicom(path: Path) -> tuple[np.ndarray, np.ndarray]:
@@ -36,8 +60,7 @@ def read_dicom(path: Path) -> tuple[np.ndarray, np.ndarray]:
         first = headers[0]
         if len(series := {header.get("SeriesInstanceUID") for header in headers}) > 1:
             raise InputError(f"{path} holds {len(series)} DICOM series: put the one you want in a folder of its own")
-        if first.get("SamplesPerPixel", 1) != 1:
-            raise InputError(f"{path} is a colour image")
+        _require_one_grey_grid(path, headers)
         frames = int(first.get("NumberOfFrames") or 1)
         for header in headers:
             require_within_limit(

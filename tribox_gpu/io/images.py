@@ -10,13 +10,17 @@ import numpy as np
 
 from ..errors import import_extra, warn
 from ..files import atomic_path, require_writable
-from .containers import TIFF, describe, open_arrays
+from .containers import open_arrays
 from .dicom import is_dicom, read_dicom
 from .guards import InputError, files_in, reading, require_content, require_within_limit, suffix
+from .stored import describe
+from .tiff import TIFF
+from .units import METRES, unit_name
 
 NIFTI = (".nii", ".nii.gz")
 WRITABLE = (*TIFF, ".npy", *NIFTI, ".png")
 _NIFTI_UNITS = {"m": "meter", "mm": "mm", "um": "micron"}
+_NIFTI_PAIRS = (".hdr", ".img", ".hdr.gz", ".img.gz")
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,12 @@ class Image:
     unit: str = "mm"
     stored_as: Any = None  # the dtype in the file that this came from
     header: Any = None  # that file's, if it was NIfTI
+    axes: str = ""  # a hyperstack's, in ImageJ's letters
+
+    @property
+    def apart(self) -> tuple[int, ...]:
+        """The axes of channels and times, along which nothing may be mixed. The affine is for the others."""
+        return tuple(k for k, letter in enumerate(self.axes) if letter not in "ZYX")
 
     def refined(self, values: np.ndarray, factors: Sequence[int]) -> "Image":
         """On a grid whose blocks of `factors` pixels are this image's pixels, with the same centres."""
@@ -72,8 +82,9 @@ def _read_nifti(path: Path) -> Image:
         if np.prod(file.shape[3:]) > 1:
             raise InputError(f"{path} holds several volumes, shape {file.shape}: split it first")
         values = np.asarray(file.dataobj).reshape(file.shape[:3])
-        unit = {name: short for short, name in _NIFTI_UNITS.items()}.get(file.header.get_xyzt_units()[0], "mm")
-        return Image(values, file.affine, unit, header=file.header)
+        is_nifti = isinstance(file.header, nibabel.Nifti1Header)  # a pair may be plain Analyze
+        unit = unit_name(file.header.get_xyzt_units()[0].replace("unknown", "mm")) if is_nifti else "mm"
+        return Image(values, file.affine, unit, header=file.header if is_nifti else None)
 
 
 def _read_picture(path: Path) -> Image:
@@ -91,7 +102,13 @@ def _read_array(path: Path) -> Image:
             raise InputError(f"{path} must hold one array, but holds {describe(arrays)}")
         (array,) = arrays.values()
         values = _grey(array.read(), path) if array.attributes.get("colour") else array.read()
-    return Image(values, *_tiff_grid(path, values.ndim)) if suffix(path) in TIFF else Image(values)
+    if suffix(path) in TIFF:
+        axes = array.attributes.get("tiff axes", "")[: values.ndim]
+        axes = axes if len(axes) == values.ndim and set(axes) & set("CT") else ""
+        return Image(values, *_tiff_grid(path, sum(map(axes.count, "ZYX")) or values.ndim), axes=axes)
+    if len(sides := array.attributes.get("voxel_size", ())) == values.ndim == 3:  # one of our stores
+        return Image(values, np.diag([*sides, 1.0]), array.attributes.get("unit", "mm"))
+    return Image(values)
 
 
 def _tiff_grid(path: Path, dims: int) -> tuple[np.ndarray | None, str]:
@@ -103,15 +120,15 @@ def _tiff_grid(path: Path, dims: int) -> tuple[np.ndarray | None, str]:
     if "unit" not in notes or not across * down:
         return None, "mm"
     sides = [notes.get("spacing", 1.0), 1 / down, 1 / across][-dims:]
-    return np.diag([*sides, 1.0, 1.0][:4]), notes["unit"]
+    return np.diag([*sides, 1.0, 1.0][:4]), unit_name(notes["unit"])
 
 
 def read_image(path: Path) -> Image:
-    """NIfTI, DICOM (a file or a folder), PNG, TIFF (a file or a folder) or npy."""
+    """NIfTI (a file or a pair), DICOM (a file or a folder), PNG, TIFF (a file or a folder), Zarr or npy."""
     require_content(path)
     if any(map(is_dicom, files_in(path) if path.is_dir() else [path])):
         image = Image(*read_dicom(path))
-    elif suffix(path) in NIFTI:
+    elif path.name.lower().endswith((*NIFTI, *_NIFTI_PAIRS)):
         image = _read_nifti(path)
     elif suffix(path) in (".png", ".jpg", ".jpeg", ".bmp"):
         image = _read_picture(path)
@@ -134,8 +151,15 @@ def require_output(path: Path, dims: int, force: bool, allowed: Sequence[str] = 
 def _write_nifti(path: Path, image: Image, values: np.ndarray) -> None:
     nibabel = import_extra("nibabel", "io")
     if image.header is None:
-        file = nibabel.Nifti1Image(values, np.eye(4) if image.affine is None else image.affine)
-        file.header.set_xyzt_units(_NIFTI_UNITS.get(image.unit) if image.affine is not None else None)
+        affine, unit = np.eye(4) if image.affine is None else image.affine.copy(), image.unit
+        if unit in METRES and unit not in _NIFTI_UNITS:
+            unit = "um" if unit == "nm" else "mm"
+            affine[:3] *= METRES[image.unit] / METRES[unit]
+        if image.apart:  # these go after NIfTI's three axes of space
+            values = np.moveaxis(values, image.apart, range(-len(image.apart), 0))
+            values = values if "Z" in image.axes else np.expand_dims(values, 2)
+        file = nibabel.Nifti1Image(values, affine)
+        file.header.set_xyzt_units(_NIFTI_UNITS.get(unit) if image.affine is not None else None)
     else:
         kind = nibabel.Nifti2Image if isinstance(image.header, nibabel.Nifti2Header) else nibabel.Nifti1Image
         file = kind(values, None, image.header, dtype=np.float32)
@@ -146,9 +170,12 @@ def _write_tiff(path: Path, image: Image, values: np.ndarray) -> None:
     import tifffile
 
     notes: dict[str, Any] = {"axes": "ZYX"[-values.ndim :]}
+    if image.axes:
+        notes["axes"] = "".join(letter for letter in "TZCYX" if letter in image.axes)
+        values = values.transpose([image.axes.index(letter) for letter in notes["axes"]])
     resolution = None
     if image.affine is not None:
-        sides = np.linalg.norm(image.affine[:3, : values.ndim], axis=0)
+        sides = np.linalg.norm(image.affine[:3, : values.ndim - len(image.apart)], axis=0)
         resolution = (1 / sides[-1], 1 / sides[-2])
         notes |= {"unit": image.unit, "spacing": sides[0]}
     tifffile.imwrite(path, values, imagej=True, resolution=resolution, metadata=notes)
@@ -157,6 +184,7 @@ def _write_tiff(path: Path, image: Image, values: np.ndarray) -> None:
 def _write_png(path: Path, image: Image, values: np.ndarray) -> None:
     import PIL.Image
 
+    values = np.nan_to_num(values, nan=np.nanmin(values))
     if image.stored_as not in (np.uint8, np.uint16):
         warn(f"PNG holds whole numbers, so {values.min():.4g} to {values.max():.4g} is stretched over 0 to 65535")
         values = (values - values.min()) * (65535 / (np.ptp(values) or 1))

@@ -34,13 +34,15 @@ def super_resolve(
     *,
     shape: Sequence[int] | None = None,
     isotropic: bool = True,
+    data_weights: Array | None = None,
     **options: Any,
 ) -> Result:
     """Minimise 0.5 ||D S x - image||^2 + rank_weight ||x||_* + tv_weight TV(x) for a 2D or 3D image.
 
     S is a Gaussian blur of `blur` fine pixels and D takes means over blocks of `factor`; both may be given for each
     axis. `shape` is that of the result, for when its last blocks are partial. In 3D the nuclear norm is the mean
-    over the three unfoldings. The weights are in the image's units. Takes the options of `solve`.
+    over the three unfoldings. The weights are in the image's units. `data_weights` multiply the squared residuals;
+    give a missing value zero weight. Takes the options of `solve`.
     """
     image = real_array(image, "the image")
     if image.ndim not in (2, 3):
@@ -56,5 +58,5 @@ def super_resolve(
     g = Nuclear(rank_weight / (1 if image.ndim == 2 else 3), axis=0) if rank_weight else None
     if rank_weight and image.ndim == 3:
         terms += [(Nuclear(rank_weight / 3, axis), None) for axis in (1, 2)]
-    f = LeastSquares(Downsample(fine, factors) @ Blur(fine, blur), image)
+    f = LeastSquares(Downsample(fine, factors) @ Blur(fine, blur), image, data_weights)
     return solve(Problem(f, g, *zip(*terms, strict=True)), **options)

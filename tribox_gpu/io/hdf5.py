@@ -1,0 +1,87 @@
+"""HDF5, which NeXus and MATLAB 7.3 files are too."""
+
+import functools
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import import_extra
+from .guards import InputError
+from .stored import Index, Stored, as_text
+
+
+def _require_filters(dataset: Any) -> None:
+    h5py, properties = import_extra("h5py", "io"), dataset.id.get_create_plist()
+    codes = [properties.get_filter(k)[0] for k in range(properties.get_nfilters())]
+    if not all(map(h5py.h5z.filter_avail, codes)):
+        import_extra("hdf5plugin", "io")  # which registers Blosc, bitshuffle, Zstandard and others
+    if unknown := [code for code in codes if not h5py.h5z.filter_avail(code)]:
+        raise InputError(f"{dataset.file.filename}:{dataset.name} needs HDF5 filter {unknown[0]}, which is not known")
+
+
+def _require_sources(dataset: Any, depth: int = 0) -> None:
+    """HDF5 reads the part of a virtual dataset whose source is missing as its fill value, without a word."""
+    _require_filters(dataset)
+    if not dataset.is_virtual or depth > 8:
+        return
+    h5py, own = import_extra("h5py", "io"), Path(dataset.file.filename)
+    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(own.parent)).split(os.pathsep)
+    for name, inner in sorted({(source.file_name, source.dset_name) for source in dataset.virtual_sources()}):
+        if "%b" in name + inner:  # a pattern, which stands for as many as there are
+            continue
+        relative = Path(name).name if Path(name).is_absolute() else name
+        nearby = [Path(folder, relative) for folder in (*prefixes, str(own.parent))]
+        places = [own] if name == "." else [Path(name), *nearby]
+        if (found := next(filter(Path.is_file, places), None)) is None:
+            raise InputError(f"{own}:{dataset.name} takes part of its data from {name}, which is missing")
+        with h5py.File(found, "r") as file:
+            if file.get(inner) is None:
+                raise InputError(f"{own}:{dataset.name} takes part of its data from {name}:{inner}, which is missing")
+            _require_sources(file[inner], depth + 1)
+
+
+def _stored(label: str, dataset: Any, matlab: bool) -> Stored:
+    checked = functools.cache(lambda: _require_sources(dataset))
+
+    def fetch(index: Index) -> np.ndarray:
+        checked()
+        return dataset[index[::-1]].T if matlab else dataset[index]
+
+    chunks = (1, *dataset.shape[1:]) if dataset.is_virtual else dataset.chunks  # sources are mostly whole frames
+    if matlab:  # column-major
+        return Stored(label, dataset.shape[::-1], dataset.dtype, fetch, {}, chunks and chunks[::-1])
+    attributes = {key: as_text(dataset.attrs[key]) for key in ("units", "axes") if key in dataset.attrs}
+    return Stored(label, dataset.shape, dataset.dtype, fetch, attributes, chunks)
+
+
+def _broken_link(label: str, link: Any) -> Stored:
+    target = f"{link.filename}:{link.path}" if hasattr(link, "filename") else link.path
+    message = f"{label} is a link to {target}, which is missing"
+
+    def fetch(index: Index) -> np.ndarray:
+        raise InputError(message)
+
+    return Stored(label, (), np.dtype(bool), fetch, {"missing": message})
+
+
+def open_hdf5(path: Path, resources: ExitStack, matlab: bool) -> dict[str, Stored]:
+    h5py = import_extra("h5py", "io")
+
+    def walk(group: Any, prefix: str, ancestors: list[Any]) -> Iterator[tuple[str, Stored]]:
+        for name in group:  # unlike h5py's visitors this follows links, which NeXus files rely on
+            if name.startswith("#"):
+                continue
+            item, label = group.get(name), f"{path}:{prefix}{name}"
+            if item is None:
+                yield prefix + name, _broken_link(label, group.get(name, getlink=True))
+            elif isinstance(item, h5py.Group) and item not in ancestors and len(ancestors) < 8:
+                yield from walk(item, f"{prefix}{name}/", [*ancestors, item])
+            elif isinstance(item, h5py.Dataset) and item.shape is not None:
+                yield prefix + name, _stored(label, item, matlab)
+
+    root = resources.enter_context(h5py.File(path, "r"))
+    return dict(walk(root, "", [root]))

@@ -1,0 +1,56 @@
+"""An array in a file, which is read a part at a time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..backend import Shape
+from ..backend.arrays import to_host
+from .guards import reading, require_within_limit
+
+Index = tuple[slice, ...]
+
+
+@dataclass
+class Stored:
+    label: str
+    shape: Shape
+    dtype: np.dtype
+    fetch: Callable[[Index], Any]
+    attributes: dict[str, Any] = field(default_factory=dict)
+    chunks: Shape | None = None  # the pieces that are decoded whole
+
+    def read(self, index: Index = ()) -> np.ndarray:
+        index = (*index, *[slice(None)] * (len(self.shape) - len(index)))
+        sides = [len(range(*part.indices(side))) for part, side in zip(index, self.shape, strict=True)]
+        require_within_limit(sides, self.dtype.itemsize, self.label)
+        with reading(self.label, "an array"):
+            return to_host(self.fetch(index))
+
+    def text(self) -> str:
+        value = self.read()
+        if value.dtype.kind == "u":  # MATLAB 7.3 stores characters as numbers
+            return "".join(map(chr, value.ravel()))
+        return as_text(value)
+
+
+def as_text(value: Any) -> str:
+    item = np.ravel(value)[0] if np.size(value) else ""
+    return (item.decode(errors="replace") if isinstance(item, bytes) else str(item)).strip()
+
+
+def in_memory(label: str, array: Any) -> Stored:
+    return Stored(label, tuple(array.shape), np.dtype(array.dtype), array.__getitem__, {}, _chunks(array))
+
+
+def _chunks(array: Any) -> Shape | None:
+    """Of an open HDF5 or Zarr array."""
+    chunks = getattr(array, "chunks", None)
+    return tuple(chunks) if chunks and all(isinstance(side, int) for side in chunks) else None
+
+
+def describe(arrays: dict[str, Stored]) -> str:
+    shown = [f"{name} {array.shape}" for name, array in arrays.items()]
+    return ", ".join(shown[:8]) + (", ..." if len(shown) > 8 else "") or "nothing"

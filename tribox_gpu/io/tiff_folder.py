@@ -1,0 +1,125 @@
+"""A folder with one TIFF image to a file. Its series are sorted into views, flats and darks by name and content."""
+
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ..backend import Shape
+from ..errors import warn
+from .guards import InputError, files_in, reading, suffix
+from .stored import Index, Stored
+from .tiff import TIFF, calibrated, page_chunks, page_part
+
+_NUMBER = r"\d+(?:\.\d+)?"
+_PLAIN_NAMES = "(?<![a-z])(flat|white|dark)"
+_OTHER_NAMES = {"flat": "ob|ref|refs|reference|ff|gain|bright|open|openbeam|io|i0", "dark": "dc|df|di|dk|black"}
+Series = dict[str, list[Path]]
+
+
+def _part(path: Path, index: Index, expected: Shape) -> np.ndarray:
+    import tifffile
+
+    with reading(path, "TIFF"), tifffile.TiffFile(path) as file:
+        if (shape := file.pages.first.shape) != expected:
+            raise InputError(f"{path} has shape {shape}, but the first image in its folder has {expected}")
+        return page_part(path, file.pages.first, index)
+
+
+def _places(paths: list[Path]) -> list[int] | None:
+    """Where each file stands in its numbering, if that has gaps."""
+    numbers = [re.findall(_NUMBER, path.stem)[-1:] for path in paths]
+    if len(paths) < 3 or not all(found and found[0].isdecimal() for found in numbers):
+        return None
+    steps = np.diff([int(found[0]) for found in numbers])
+    step = steps.min()
+    if step <= 0 or (steps % step).any() or steps.max() == step or np.median(steps) > step:
+        return None
+    return [0, *np.cumsum(steps // step).tolist()]
+
+
+def _stack(paths: list[Path], plainly: bool) -> Stored:
+    import tifffile
+
+    with reading(paths[0], "TIFF"), tifffile.TiffFile(paths[0]) as file:
+        page, notes, chunks = file.pages.first, file.imagej_metadata, page_chunks(file.pages.first)
+        if len(file.pages) > 1:
+            raise InputError(f"{paths[0]} has {len(file.pages)} pages, but files in a folder must have one each")
+
+    def fetch(index: Index) -> np.ndarray:
+        return np.stack([_part(path, index[1:], page.shape) for path in paths[index[0]]])
+
+    attributes = {"places": None if plainly else _places(paths)}
+    stored = Stored(str(paths[0].parent), (len(paths), *page.shape), np.dtype(page.dtype), fetch, attributes, chunks)
+    return calibrated(stored, None if plainly else notes)
+
+
+def _by_name(name: str) -> str | None:
+    if plain := re.search(_PLAIN_NAMES, name):
+        return plain[0]
+    return next(
+        (role for role, words in _OTHER_NAMES.items() if re.search(f"(?<![a-z])({words})(?![a-z])", name)), None
+    )
+
+
+def _sample(paths: list[Path]) -> np.ndarray:
+    """The brightest of three frames, since any one may have been taken with the beam off."""
+    frames = (_stack([paths[k]], False).read()[0].astype(np.float32) for k in {0, len(paths) // 2, len(paths) - 1})
+    return max(map(np.nan_to_num, frames), key=np.mean)
+
+
+def _by_content(frame: np.ndarray, view: np.ndarray) -> str | None:
+    """A flat is as bright as the open beam where the sample's shadow is deepest. A dark is dim and lacks the shadow."""
+    if frame.shape != view.shape:
+        return "other"
+    deep, open_beam = np.percentile(view, [10, 95])
+    in_shadow, in_air = frame[view <= deep].mean(), frame[view >= open_beam].mean()
+    if 0 < in_air < 0.25 * open_beam or not frame.any():
+        return "dark" if in_air - in_shadow <= 0.2 * in_air else None
+    if deep < 0.9 * open_beam and in_shadow > 0.9 * in_air and frame.mean() > view.mean():
+        return "flat"
+    return None
+
+
+def _main_series(series: Series, names: dict[str, str | None]) -> str:
+    """The longest without a field's name, unless a longer one only has such a name and is no such field."""
+    longest = max(series, key=lambda key: len(series[key]))
+    unnamed = max((key for key in series if not names[key]), key=lambda key: len(series[key]), default=longest)
+    if unnamed != longest and _by_content(_sample(series[unnamed]), _sample(series[longest])):
+        return longest
+    return unnamed
+
+
+def _roles(series: Series) -> dict[str, str]:
+    if len(series) == 1:
+        return dict.fromkeys(series, "data")
+    # What all names start with is the sample's, which may be anything.
+    shared = re.sub("[a-z]*$", "", os.path.commonprefix(list(series)))  # noqa: RUF071
+    names = {key: _by_name(key.removeprefix(shared)) for key in series}
+    main = _main_series(series, names)
+    roles, view = {main: "data"}, _sample(series[main])
+    for key in series.keys() - {main}:
+        role = names[key] or _by_content(_sample(series[key]), view)
+        roles[key] = role or "data"
+        if not names[key]:
+            use = {None: "views too", "other": "not part of the scan, since their size differs"}.get(role, f"{role}s")
+            warn(f"{len(series[key])} file(s) like {series[key][0].name} are taken to be {use}: else move them away")
+    return roles
+
+
+def open_tiff_folder(folder: Path, plainly: bool) -> dict[str, Stored]:
+    paths = [path for path in files_in(folder) if suffix(path) in TIFF]
+    if not paths:
+        raise InputError(f"the folder {folder} holds no TIFF files")
+    keys, series = {path: re.sub(f"-?{_NUMBER}", "#", path.stem.lower()) for path in paths}, Series()
+    for path, key in keys.items():
+        series.setdefault(key, []).append(path)
+    if plainly or len(series) > 20:  # then the names are no series
+        roles = {key: found[0] if (found := re.search(_PLAIN_NAMES, key)) else "data" for key in series}
+    else:
+        roles = _roles(series)
+    groups = Series()
+    for path, key in keys.items():
+        groups.setdefault(roles[key], []).append(path)
+    return {role: _stack(members, plainly) for role, members in groups.items() if role != "other"}

@@ -1,0 +1,20 @@
+"""Units of length, as files spell them."""
+
+METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "inch": 0.0254}
+_SPELLINGS = {
+    "micron": "um",
+    "meter": "m",
+    "micrometer": "um",
+    "nanometer": "nm",
+    "millimeter": "mm",
+    "centimeter": "cm",
+}
+
+
+def unit_name(text: str) -> str:
+    """A key of METRES if the text is a unit of length. ImageJ writes the micro sign as an escape."""
+    name = text.strip().lower().replace("metre", "meter").replace("inches", "inch")
+    for micro in ("\u00b5", "\u03bc", "\\u00b5"):
+        name = name.replace(micro, "u")
+    name = _SPELLINGS.get(name.removesuffix("s"), name)
+    return name if name in METRES else text
