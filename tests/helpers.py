@@ -87,3 +87,24 @@ def counts_stack(rows, size=16, views=24):
 
 
 PAPER_METHODS = (tb.DualForwardBackward, tb.PrimalDualForwardBackward, tb.DualThreeOperator, tb.PrimalDualThreeOperator)
+
+
+DISCS = np.array([(2, 1, 36, 0.01), (10, -8, 9, 0.01), (-15, 9, 5, 0.02), (0, 22, 3, 0.02)])  # x, y, radius, value
+
+
+def discs_scan(fan, degrees, offset=0.0):
+    """96 bins, each one unit wide at the axis. Returns the geometry, and the flags that describe it but its angles."""
+    geometry = tb.FanBeam([0], 96, 2.0, 300, 300, offset) if fan else tb.ParallelBeam([0], 96, 1.0, offset)
+    flags = "--bin-width 2 --source-origin 300 --origin-detector 300" if fan else "--beam parallel"
+    return geometry.with_angles(np.deg2rad(degrees)), flags
+
+
+def discs_lines(geometry, discs=DISCS):
+    return sum(value * disc_sinogram(geometry, (x, y), radius) for x, y, radius, value in discs)
+
+
+def discs_error(image, discs=DISCS, radius=43):
+    """Relative, within the sample and a circle, for unit pixels."""
+    truth = sum(value * disc_image(image.shape, 1.0, (x, y), r) for x, y, r, value in discs)
+    inside = (truth > 0) & (disc_image(image.shape, 1.0, (0, 0), radius) == 1)
+    return distance(image[inside], truth[inside])

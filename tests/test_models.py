@@ -156,8 +156,8 @@ def test_wrong_sinogram_shape_gives_both_shapes():
 
 def test_what_cannot_fit_is_refused_with_its_need():
     for solve in (
-        lambda: tb.reconstruct_ct(SINOGRAM, GEOMETRY, 500_000, 1e-5),
-        lambda: tb.reconstruct_ct(SINOGRAM, GEOMETRY, 500_000, 1e-5, 0.1, support="circle"),
+        lambda: tb.reconstruct_ct(SINOGRAM, GEOMETRY, 500_000, 1e-5, repair=False),
+        lambda: tb.reconstruct_ct(SINOGRAM, GEOMETRY, 500_000, 1e-5, 0.1, support="circle", repair=False),
         lambda: tb.super_resolve(TRUTH, 50_000),
     ):
         with pytest.raises(MemoryError, match=r"needs about .* GB"):

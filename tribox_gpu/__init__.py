@@ -24,11 +24,12 @@ from .tomography.geometry import FanBeam, ParallelBeam
 from .tomography.model import reconstruct_ct
 from .tomography.offset import find_offset
 from .tomography.phantom import shepp_logan
-from .tomography.prepare import Sinogram, bin_detector, line_integrals, select_views, suppress_rings
+from .tomography.prepare import bin_detector, line_integrals, select_views, suppress_rings
 from .tomography.projectors.projector import Projector
+from .tomography.sinogram import Sinogram
 
 if TYPE_CHECKING:
-    from .scans.recipe import read_scan
+    from .scans.calibration import read_scan
     from .scans.stack import reconstruct_stack
 
 __version__ = "0.1.0"
@@ -83,9 +84,9 @@ def __getattr__(name: str) -> Any:
     """The file readers are loaded when first used, which keeps the import quick."""
     if name not in ("read_scan", "reconstruct_stack"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from .scans import recipe, stack
+    from .scans import calibration, stack
 
-    return recipe.read_scan if name == "read_scan" else stack.reconstruct_stack
+    return calibration.read_scan if name == "read_scan" else stack.reconstruct_stack
 
 
 def __dir__() -> list[str]:

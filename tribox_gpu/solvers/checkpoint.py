@@ -29,7 +29,18 @@ from .problem import Problem
 
 FORMAT, READABLE = 2, (1, 2)
 Header: TypeAlias = dict[str, Any]
-_KEYS = ("problem", "responses", "weights", "method", "scheme", "iteration", "numbers", "history", "converged at")
+_KEYS = (
+    "format",
+    "problem",
+    "responses",
+    "weights",
+    "method",
+    "scheme",
+    "iteration",
+    "numbers",
+    "history",
+    "converged at",
+)
 
 
 def _digest(problem: Problem, be: Backend) -> str:
@@ -131,7 +142,7 @@ class Checkpoint:
 
     def save(self, run: Iteration, iteration: int, history: list[list[float]], converged_at: str | None) -> None:
         header: dict[str, Any] = {
-            "format": FORMAT,
+            "format": self.header.get("format", FORMAT),  # a run keeps to the format that it began with
             **self.identity,
             "weights": self.weights,
             "scheme": run.name,

@@ -1,5 +1,6 @@
 """Scan geometries, in ASTRA's conventions: radians, sinogram[view, bin], one length unit throughout."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -11,6 +12,13 @@ import numpy as np
 from ..backend import Shape
 from ..backend.arrays import as_shape, count, number, real_array, to_host
 from ..errors import warn
+
+
+def _is_golden(angles: np.ndarray) -> bool:
+    """Whether they advance by a golden angle or one of its tiny kin, which soon adds up to many turns."""
+    step, ratio = np.median(np.abs(np.diff(angles))), (1 + math.sqrt(5)) / 2
+    golden = np.outer([math.pi, math.tau], 1 / (ratio + np.arange(30)))
+    return bool(np.isclose(step, golden, rtol=2e-4).any())
 
 
 class _Scan:
@@ -26,7 +34,7 @@ class _Scan:
         angles = np.array(to_host(real_array(self.angles, "angles")), np.float64, ndmin=1)
         if angles.ndim != 1:
             raise ValueError(f"angles must be one list, but have shape {angles.shape}")
-        if np.ptp(angles) > 8 * math.pi:
+        if np.ptp(angles) > 8 * math.pi and not _is_golden(angles):
             warn(
                 f"the angles span {np.ptp(angles):.4g} radians, or {np.ptp(angles) / math.tau:.0f} turns: "
                 "if they are degrees, convert them with numpy.deg2rad"
@@ -52,21 +60,44 @@ class _Scan:
         """From the source to the axis; infinite for parallel rays."""
         return math.inf
 
+    @property
+    def is_full_turn(self) -> bool:
+        """Whether no wedge is left out of a whole circle."""
+        wrapped = np.sort(self.angles % math.tau)
+        gaps = np.sort(np.diff(wrapped, append=wrapped[0] + math.tau))
+        return gaps.size > 3 and bool(gaps[-1] <= min(3 * gaps[-2], math.pi / 2))
+
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
-        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+        if "angles" in changes:
+            return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+        return self.replace(angles=[0.0], **changes).with_angles(self.angles)
 
-    def positions(self) -> np.ndarray:
+    def with_angles(self, angles: np.ndarray) -> Self:
+        """For angles that are known to be radians, however many turns they span."""
+        changed, angles = copy.copy(self), np.array(angles, np.float64)
+        angles.flags.writeable = False
+        changed._set(angles=angles)
+        return changed
+
+    def positions(self, offset: float | None = None) -> np.ndarray:
         """Where each bin's ray crosses a detector through the axis."""
-        return (np.arange(self.bins) - (self.bins - 1) / 2 + self.offset) * self.bin_width / self.magnification
+        shift = (self.offset if offset is None else offset) - (self.bins - 1) / 2
+        return (np.arange(self.bins) + shift) * self.bin_width / self.magnification
 
-    def grid(self, shape: int | Sequence[int] | None, pixel_size: float | None) -> tuple[Shape, float]:
-        """An image's shape and pixel size. What is left out is chosen to span the detector's field of view."""
-        width = self.bins * self.bin_width / self.magnification
+    def grid(
+        self, shape: int | Sequence[int] | None, pixel_size: float | None, wide: bool = False
+    ) -> tuple[Shape, float]:
+        """An image's shape and pixel size. What is left out is chosen to span the detector's field of view.
+
+        If `wide`, that reaches as far on both sides of the axis as the detector does on its longer side.
+        """
+        bins = self.bins + (2 * round(abs(self.offset)) if wide else 0)
+        width = bins * self.bin_width / self.magnification
         if pixel_size is not None:
             pixel_size = number(pixel_size, "pixel_size", above=0)
         if shape is None:
-            shape = max(round(width / pixel_size), 1) if pixel_size else self.bins
+            shape = max(round(width / pixel_size), 1) if pixel_size else bins
         sides = as_shape(shape)
         if len(sides) > 2:
             raise ValueError(f"a CT image has two axes, not shape {sides}")

@@ -8,10 +8,12 @@ from ..backend import Array
 from ..backend.arrays import to_host
 from ..errors import warn
 from .geometry import Geometry
-from .prepare import Sinogram, as_sinogram, filled
+from .sinogram import Sinogram, as_sinogram, blurred, filled, used_views
 
 _WIDEST_GAP = math.radians(12.5)  # views further apart than this are not interpolated
 _FURTHEST_BEYOND = math.radians(4.5)  # nor is a scan extrapolated further than this
+UNCERTAIN = "the offset {:.2f} is uncertain: the views are few, and noisy or cut off at the detector's edge"
+_NARROW_HANDICAP = 2  # a narrow overlap must match this much better than a wide one
 _MOST_INFLATION = 20  # of the fitted offset's variance; it is 5.3 for parallel rays over half a turn
 
 
@@ -23,16 +25,27 @@ def find_offset(sinogram: Array | Sinogram, geometry: Geometry) -> float:
     """The `offset`, in bins, that fits the sinogram. The geometry's present offset is ignored.
 
     Where rays are measured from both sides, the two sides are matched. Otherwise the views' centres of mass are
-    fitted, which needs the whole object in view. The axis must lie in the middle three quarters of the detector.
+    fitted, which needs the whole object in view. The axis must lie in the middle three quarters of the detector,
+    or for a full turn at least a fortieth of it, and four bins, from the edge.
     Raises ValueError if the angles or the data cannot tell.
     """
-    values = to_host(filled(as_sinogram(sinogram, geometry))).astype(np.float64)
+    offset, certain = estimate_offset(as_sinogram(sinogram, geometry), geometry)
+    if not certain:
+        warn(UNCERTAIN.format(offset))
+    return offset
+
+
+def estimate_offset(data: Sinogram, geometry: Geometry) -> tuple[float, bool]:
+    """The offset, and whether to trust it."""
+    if not (used := used_views(data)).any():
+        raise UndeterminedOffset("cannot find the offset: every view is masked")
+    values, geometry = to_host(filled(data))[used].astype(np.float64), geometry.with_angles(geometry.angles[used])
     if not np.ptp(values, axis=1).any():
         raise UndeterminedOffset("cannot find the offset: the sinogram shows no object")
     sides = _OppositeSides(values, geometry)
     fitted = _fit_centres_of_mass(values, geometry)
     if sides.views.size and (fitted is None or sides.views.size > 8 or not _is_contained(values)):
-        return sides.best_offset()
+        return sides.best_offset(), True
     if fitted is None:
         raise UndeterminedOffset(
             f"these angles cannot tell the offset: {geometry.angles.size} views over "
@@ -40,9 +53,7 @@ def find_offset(sinogram: Array | Sinogram, geometry: Geometry) -> float:
             "Give the offset from a calibration or a fuller scan"
         )
     offset, error = fitted
-    if error > 0.5 or not _is_contained(values):
-        warn(f"the offset {offset:.2f} is uncertain: the views are few, and noisy or cut off at the detector's edge")
-    return offset
+    return offset, error <= 0.5 and _is_contained(values)
 
 
 def _is_contained(values: np.ndarray) -> bool:
@@ -70,15 +81,6 @@ def _fit_centres_of_mass(values: np.ndarray, geometry: Geometry) -> tuple[float,
     return None
 
 
-def _blurred(values: np.ndarray, sigma: float) -> np.ndarray:
-    """Along the detector. Importing SciPy's filter would take longer than all of finding the offset."""
-    margin, bins = math.ceil(4 * sigma), values.shape[1]
-    size = 2 ** math.ceil(math.log2(bins + 2 * margin))
-    spectrum = np.fft.rfft(np.pad(values, ((0, 0), (margin, size - bins - margin)), mode="edge"))
-    spectrum *= np.exp(-2 * (math.pi * sigma * np.fft.rfftfreq(size)) ** 2)
-    return np.fft.irfft(spectrum, size)[:, margin : margin + bins]
-
-
 class _OppositeSides:
     """The ray at (angle, fan angle) is the ray at (angle + pi - 2 fan angle, -fan angle), run backwards."""
 
@@ -97,7 +99,7 @@ class _OppositeSides:
             self.views = usable[:: usable.size // 64 + 1]
 
     def _fan(self, offset: float) -> np.ndarray:
-        return np.arctan(self.geometry.replace(angles=[0], offset=offset).positions() / self.geometry.source_distance)
+        return np.arctan(self.geometry.positions(offset) / self.geometry.source_distance)
 
     def _locate(self, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The view before each angle, the share of the way to the next, and whether that is near enough."""
@@ -121,16 +123,21 @@ class _OppositeSides:
         return float(np.mean((own - opposite) ** 2) / spread) if spread else math.inf
 
     def best_offset(self) -> float:
-        limit, stride = 3 * self.geometry.bins // 4, max(self.geometry.bins // 128, 1)
+        bins = self.geometry.bins
+        limit, stride = 3 * bins // 4, max(bins // 128, 1)
+        central = limit
+        if self.views.size > 8:  # with few, a narrow overlap could match by chance
+            limit = max(limit, bins - max(bins // 20, 8))
         shifts = np.arange(-limit, limit + 1, stride)
-        smooth = _blurred(self.values, stride)
-        coarse = [self._mismatch(smooth, int(shift), stride) for shift in shifts]
-        if (at := int(np.argmin(coarse))) in (0, shifts.size - 1) or coarse[at] > 0.5:
+        smooth = blurred(self.values, stride)
+        coarse = np.array([self._mismatch(smooth, int(shift), stride) for shift in shifts])
+        at = int(np.argmin(np.where(np.abs(shifts) > central, _NARROW_HANDICAP, 1) * coarse))
+        if at in (0, shifts.size - 1) or coarse[at] > 0.5:
             raise UndeterminedOffset(
                 "cannot find the offset: opposite views do not match. Check the angles and the axis order"
             )
         shifts = shifts[at] + np.arange(-2 * stride - 2, 2 * stride + 3)
-        smooth = _blurred(self.values, 1.5)
+        smooth = blurred(self.values, 1.5)
         fine = np.array([self._mismatch(smooth, shift, stride // 8 + 1) for shift in shifts])
         at = 1 + int(np.argmin(fine[1:-1]))
         left, middle, right = fine[at - 1 : at + 2]

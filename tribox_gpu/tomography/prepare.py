@@ -1,48 +1,42 @@
 """From detector counts to the sinogram that is reconstructed. Every step runs on NumPy or CuPy arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from types import ModuleType
+from typing import TypeAlias
 
 import numpy as np
 
-from ..backend import Array, Backend, backend_for
-from ..backend.arrays import count, number, real_array, require_shape
+from ..backend import Array, backend_for
+from ..backend.arrays import count, number, real_array, to_host
 from ..errors import warn
-from .geometry import Geometry, require_geometry
+from . import repairs
+from .geometry import Geometry
+from .sinogram import Sinogram, as_sinogram, filled
+
+Field: TypeAlias = Array | float | None
 
 
-@dataclass(frozen=True, eq=False)
-class Sinogram:
-    """Line integrals as `values[view, bin]`, and how much each counts. A weight of zero masks a value."""
-
-    values: Array
-    weights: Array | None = None
-
-
-def as_sinogram(sinogram: Array | Sinogram, geometry: Geometry | None = None) -> Sinogram:
-    """Checked, dense and real."""
-    given = sinogram if isinstance(sinogram, Sinogram) else Sinogram(sinogram)
-    values = real_array(given.values, "the sinogram")
-    if geometry is not None:
-        require_geometry(geometry)
-        require_shape(values.shape, geometry.sinogram_shape, "the sinogram (views, bins)")
-    elif values.ndim != 2:
-        raise ValueError(f"the sinogram must have two axes, (views, bins), but has shape {values.shape}")
-    if given.weights is None:
-        return Sinogram(values)
-    with backend_for(values) as be:
-        weights = be.array(real_array(given.weights, "the sinogram's weights"))
-    require_shape(weights.shape, values.shape, "the sinogram's weights")
-    return Sinogram(values, weights)
-
-
-def _field(be: Backend, frames: Array | float, bins: int, name: str) -> Array:
-    """The mean of the frames of a flat or dark field."""
-    frames = be.array(real_array(frames, name, finite=False))
+def _frames(frames: Array | float, bins: int, name: str) -> np.ndarray:
+    """A flat or dark field, as [frame, bin]."""
+    frames = np.atleast_1d(to_host(real_array(frames, name, finite=False)))
     if frames.size > 1 and (frames.ndim > 2 or frames.shape[-1] != bins):
         raise ValueError(f"{name} has shape {frames.shape}, but ({bins},) or (frames, {bins}) is expected")
-    return frames.reshape(-1, frames.shape[-1]).mean(axis=0)
+    return frames.reshape(-1, frames.shape[-1])
+
+
+def _fields(counts: Array, flat: Field, dark: Field, repair: bool) -> tuple[np.ndarray | None, np.ndarray]:
+    """The open beam above the dark level, and that level."""
+    darks = _frames(0.0 if dark is None else dark, counts.shape[1], "the dark field").astype(counts.dtype)
+    if repair and len(darks) > 1:
+        darks = repairs.without_frame_zingers(darks, to_host(counts), "dark")
+    background = darks.mean(axis=0)
+    if flat is None:
+        return None, background
+    flats = _frames(flat, counts.shape[1], "the flat field").astype(counts.dtype)
+    if repair:
+        flats = repairs.without_frame_zingers(repairs.without_blank_frames(flats, background), to_host(counts), "flat")
+    return flats.mean(axis=0) - background, background
 
 
 def _air_level(xp: ModuleType, signal: Array, good: Array, width: int) -> Array:
@@ -54,69 +48,89 @@ def _air_level(xp: ModuleType, signal: Array, good: Array, width: int) -> Array:
     return xp.where(xp.minimum(left, right) > 0.9 * brighter, (left + right) / 2, brighter)[:, None]
 
 
+def edge_width(bins: int, air_bins: int | None = None) -> int:
+    width = max(bins // 40, 1) if air_bins is None else count(air_bins, "air_bins")
+    if 2 * width > bins:
+        raise ValueError(f"air_bins is {width} on each side, but the detector has only {bins} bins")
+    return width
+
+
+def _roughly_normalised(transmission: np.ndarray, good: np.ndarray, unscaled: bool) -> np.ndarray:
+    """Line integrals to look for zingers in. Those would upset the level at the edges, so that comes afterwards."""
+    if unscaled:
+        transmission = transmission / np.quantile(transmission, 0.95, axis=1, keepdims=True, method="lower").clip(1e-30)
+    return -np.log(np.where(good, transmission, 1))
+
+
+def checked_integrals(values: np.ndarray, air_bins: int | None, repair: bool) -> Sinogram:
+    """A file's line integrals. With `air_bins` each view's level at the detector's edges is subtracted."""
+    good = repairs.sound_integrals(values) if repair else np.ones(values.shape, bool)
+    values = as_sinogram(np.where(good, values, 0)).values
+    if air_bins is not None:
+        lowest = values.min()  # so that the exponential neither overflows nor vanishes in air
+        air = _air_level(np, np.exp(lowest - values), good, edge_width(values.shape[1], air_bins))
+        good &= air > 0
+        values = np.where(good, values - lowest + np.log(np.where(air > 0, air, 1)), 0)
+    return Sinogram(values, None if good.all() else good.astype(values.dtype))
+
+
 def line_integrals(
     counts: Array,
-    flat: Array | float | None = None,
-    dark: Array | float | None = None,
+    flat: Field = None,
+    dark: Field = None,
     *,
     air_bins: int | None = None,
     statistical: bool = False,
+    repair: bool = True,
 ) -> Sinogram:
     """-log((counts - dark) / (flat - dark)) for `counts[view, bin]`.
 
     `flat` and `dark` are numbers, rows, or stacks of rows. Without a flat field, or with `air_bins`, each view is
     divided by its level in that many bins at the detector's edges (default: a fortieth of them). Counts that are not
     above the dark level, and dead pixels, are masked with a warning. `statistical` weights each value by its count,
-    its inverse variance, scaled to a mean of one.
+    its inverse variance, scaled to a mean of one. `repair` leaves out NaN, zingers, blank flat frames and views taken
+    with the beam off, and says so.
     """
-    counts = real_array(counts, "the scan")
+    counts = real_array(counts, "the scan", finite=not repair)
     if counts.ndim != 2:
         raise ValueError(f"the counts must have two axes, (views, bins), but have shape {counts.shape}")
     views, bins = counts.shape
     with backend_for(counts) as be:
         xp = be.xp
-        background = 0.0 if dark is None else _field(be, dark, bins, "the dark field")
-        signal = counts - background
+        sound = repairs.finite_values(to_host(counts)) if repair else np.ones(counts.shape, bool)
+        counts = xp.where(be.array(sound, bool), counts, 0)
+        beam, background = _fields(counts, flat, dark, repair)
+        signal = counts - be.array(background)
         good = signal > 0
         if views >= 16:  # a pixel that is stuck while its neighbours vary
             stuck = counts.max(axis=0) == counts.min(axis=0)
             good[:, 1:-1] &= ~(stuck[1:-1] & ~stuck[:-2] & ~stuck[2:])
         transmission = signal
-        if flat is not None:
-            beam = _field(be, flat, bins, "the flat field") - background
-            alive = xp.isfinite(beam) & (beam > 0)
-            good &= alive
-            transmission = signal / xp.where(alive, beam, 1)
+        if beam is not None:
+            alive = np.isfinite(beam) & (beam > 0)
+            good &= be.array(alive, bool)
+            transmission = signal / be.array(np.where(alive, beam, 1))
+        if repair:
+            sound[repairs.views_without_beam(to_host(transmission))] = False
+            usable = sound & to_host(good)
+            sound &= ~repairs.zingers(_roughly_normalised(to_host(transmission), usable, beam is None), usable)
+        repaired = sound.size - int(sound.sum())
+        good &= be.array(sound, bool)
         if flat is None or air_bins is not None:
-            width = max(bins // 40, 1) if air_bins is None else count(air_bins, "air_bins")
-            if 2 * width > bins:
-                raise ValueError(f"air_bins is {width} on each side, but the detector has only {bins} bins")
+            width = edge_width(bins, air_bins)
             air = _air_level(xp, transmission, good, width)
             good &= air > 0
             transmission = transmission / xp.where(air > 0, air, 1)
         masked = good.size - int(good.sum())
         if masked == good.size:
             raise ValueError("no count is above the dark level: are these counts, and are flat and dark swapped?")
-        if masked:
-            warn(f"{masked} of {good.size} counts are not positive or come from dead pixels, and are masked")
+        if masked > repaired:
+            warn(f"{masked - repaired} of {good.size} counts are not positive or come from dead pixels, and are masked")
         values = -xp.log(xp.where(good, transmission, 1))
         weights = xp.where(good, signal, 0) if statistical else good.astype(be.dtype)
         if statistical:
             weights *= (good.size - masked) / float(weights.sum(dtype=np.float64))
         return Sinogram(values, weights if masked or statistical else None)
-
-
-def filled(sinogram: Sinogram) -> Array:
-    """The values, with masked ones interpolated along the detector."""
-    values, weights = sinogram.values, sinogram.weights
-    if weights is None:
-        return values
-    with backend_for(values) as be:
-        xp, good = be.xp, (weights > 0).reshape(-1)
-        if good.all():
-            return values
-        places = xp.arange(good.size)
-        return be.array(xp.interp(places, places[good], values.reshape(-1)[good])).reshape(values.shape)
 
 
 def bin_detector(sinogram: Array | Sinogram, geometry: Geometry, factor: int) -> tuple[Sinogram, Geometry]:
@@ -154,7 +168,7 @@ def select_views(
     with backend_for(data.values) as be:
         rows = be.array(chosen, np.int64)
         kept = Sinogram(data.values[rows], None if data.weights is None else data.weights[rows])
-    return kept, geometry.replace(angles=geometry.angles[chosen])
+    return kept, geometry.with_angles(geometry.angles[chosen])
 
 
 def suppress_rings(sinogram: Array | Sinogram, width: int = 11) -> Sinogram:

@@ -10,8 +10,8 @@ from ..backend.arrays import to_host
 from ..models.weight_search import search_weight
 from ..solvers.continuation import Continuation
 from ..solvers.problem import Problem
-from .prepare import Sinogram, filled
 from .projectors.projector import Projector
+from .sinogram import Sinogram, filled, noise_level
 
 _HELD_OUT = 0.1
 _START_ABOVE = 3.0  # the first guess: large weights are solved soonest, and are good starts for smaller ones
@@ -20,8 +20,7 @@ _START_ABOVE = 3.0  # the first guess: large weights are solved soonest, and are
 def _first_guess(data: Sinogram, projector: Projector) -> float:
     """About the size that the noise has after back projection."""
     values, geometry = to_host(filled(data)).astype(np.float64), projector.geometry
-    roughness = np.abs(np.diff(values, 2, axis=1)) if geometry.bins > 2 else np.zeros(1)
-    noise = max(float(np.median(roughness)) / (0.6745 * math.sqrt(6)), 1e-3 * math.sqrt(np.mean(values**2)))
+    noise = max(noise_level(values), 1e-3 * math.sqrt(np.mean(values**2)))
     rays_per_pixel = len(values) * projector.pixel_size * geometry.magnification / geometry.bin_width
     mean_weight = 1.0 if data.weights is None else float(data.weights.mean())
     return 0.5 * noise * mean_weight * projector.pixel_size * math.sqrt(rays_per_pixel)

@@ -40,7 +40,7 @@ class Projector(Composable, Divisible):
         super().__init__(shape, geometry.sinogram_shape)
         self.geometry, self.image_shape = geometry, shape
         self._require_possible()
-        self._asked = engine
+        self.engine_asked = engine
         if engine == "auto":
             engine = "native"
         if engine not in ENGINES:
@@ -71,7 +71,7 @@ class Projector(Composable, Divisible):
         return 4 / math.pi * self.geometry.angles.size * per_view
 
     def engine_on(self, be: Backend) -> str:
-        if self._asked == "auto" and be.plain and astra_calls.installed():
+        if self.engine_asked == "auto" and be.plain and astra_calls.installed():
             fits = self._nonzeros() * _STORED_BYTES <= MATRIX_BUDGET and math.prod(self.domain_shape) < 2**29
             return "matrix" if fits else "native"
         return self.engine
@@ -82,7 +82,7 @@ class Projector(Composable, Divisible):
     def stacked(self, slices: int) -> "Projector":
         """For images and sinograms with a leading axis of that length. Only the native engine takes them."""
         stack = copy.copy(self)
-        stack._on_device, stack._asked = self._on_device, "native"
+        stack._on_device, stack.engine_asked = self._on_device, "native"
         stack.domain_shape, stack.range_shape = (slices, *self.domain_shape), (slices, *self.range_shape)
         return stack
 

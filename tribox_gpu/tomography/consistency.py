@@ -1,0 +1,134 @@
+"""Whether any image could explain a scan.
+
+Every consistent scan has equal mass in each view, equal opposite rays, and more such ties. One small solve tests them
+all at once, for any beam and any angles, and whatever the weight, the grid or the method of the real run.
+"""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..solvers.driver import solve
+from .extent import Extent, measure_extent
+from .geometry import Geometry
+from .model import NEAREST_SOURCE, CtModel
+from .offset import UndeterminedOffset, estimate_offset
+from .prepare import bin_detector, select_views
+from .projectors.projector import Projector
+from .sinogram import Sinogram, blurred, filled, noise_level, used_views
+
+_BINS, _TRIAL_VIEWS = 64, 240
+_BLUR = 1.2  # bins: a wire thinner than a pixel is then within the small image's reach
+_NOISE_LEFT = 1 / math.sqrt(2 * math.sqrt(math.pi) * _BLUR)
+_POOR = 0.04  # measured scans with beam hardening and drift stay below this share of the data
+_SUSPECT = 0.004  # above this other angles are tried
+_BETTER = 0.6  # of the misfit, for other angles to be taken
+
+
+@dataclass(frozen=True)
+class Coarse:
+    """A scan on few bins. Masked values are filled in, and only whole views stay masked."""
+
+    data: Sinogram
+    geometry: Geometry
+    noise: float  # what is left of it after binning and blurring
+    roughness: (
+        float  # likewise for all that is as fine as a bin. What is finer still, such as a wire, looks inconsistent
+    )
+
+
+@dataclass(frozen=True)
+class Consistency:
+    """Of the coarse scan. Sizes are root mean squares."""
+
+    residual: np.ndarray
+    misfit: float
+    size: float
+    noise: float
+    roughness: float
+
+    @property
+    def share(self) -> float:
+        return self.misfit / self.size if self.size else 0.0
+
+    @property
+    def is_suspect(self) -> bool:
+        return self.misfit > max(_SUSPECT * self.size, 1.5 * self.noise)
+
+    @property
+    def is_poor(self) -> bool:
+        return self.misfit > max(_POOR * self.size, 2 * self.noise, 2 * self.roughness)
+
+
+def coarsened(data: Sinogram, geometry: Geometry) -> Coarse:
+    values, factor = filled(data, geometry.angles).astype(np.float32), -(-geometry.bins // _BINS)
+    small, binned = bin_detector(values, geometry, factor)
+    weights, left = np.ones_like(small.values) * used_views(data)[:, None], _NOISE_LEFT / math.sqrt(factor)
+    roughness = math.sqrt(np.mean(np.diff(values, 2, axis=1) ** 2) / 6) if geometry.bins > 2 else 0.0
+    return Coarse(Sinogram(small.values, weights), binned, left * noise_level(values), left * roughness)
+
+
+def smoothed(values: np.ndarray, shift: float = 0.0) -> np.ndarray:
+    return blurred(values, _BLUR, shift).astype(np.float32)
+
+
+def assess(scan: Coarse, extent: Extent) -> Consistency:
+    data, geometry = scan.data, scan.geometry
+    assert data.weights is not None
+    spacing = geometry.bin_width / geometry.magnification
+    half = max(extent.radius + 3 * spacing, np.abs(geometry.positions()).max())
+    side = max(math.floor(2 * min(half, NEAREST_SOURCE * geometry.source_distance) / spacing), 1)
+    # A ray along a row reads that row alone, so it is moved to the row's centre.
+    off_centre = geometry.offset + (side - geometry.bins) / 2
+    shift = round(off_centre) - off_centre
+    geometry = geometry.replace(offset=geometry.offset + shift)
+    values, weights = smoothed(data.values - extent.air, shift), data.weights.copy()
+    if geometry.bins >= 12:
+        weights[:, :2] = weights[:, -2:] = 0  # the blur is wrong where a view is cut off
+    size = math.sqrt(np.average(values**2, weights=weights))
+    A, views = Projector(geometry, side, spacing), len(values)
+    problem = CtModel(A, True, 0.0, None, None).problem(Sinogram(values / (size or 1), weights), 1e-3 * spacing)
+    problem.wants_gap = False
+    image = solve(problem, tol=0, max_iter=max(1500 // views, 15), progress=False).x
+    residual = (size * A(image) - values) * weights
+    return Consistency(residual, math.sqrt(np.average(residual**2, weights=weights)), size, scan.noise, scan.roughness)
+
+
+def _trial(scan: Coarse, angles: np.ndarray, realign: bool) -> tuple[Consistency, Extent]:
+    geometry = scan.geometry.with_angles(angles)
+    if realign:
+        with suppress(UndeterminedOffset):
+            geometry = geometry.replace(offset=estimate_offset(scan.data, geometry)[0])
+    data, fewer = select_views(scan.data, geometry, min(angles.size, _TRIAL_VIEWS))
+    extent = measure_extent(scan.data, geometry)
+    return assess(replace(scan, data=data, geometry=fewer), extent), extent
+
+
+def better_angles(data: Sinogram, geometry: Geometry, others: Mapping[str, np.ndarray], likely: str) -> str | None:
+    """The name of other angles that fit the scan, and far better than its own. A `likely` one need only match.
+
+    `geometry` must have the offset that suits its angles best, so that a wrong one does not count against them.
+    """
+    if not others:
+        return None
+    scan = coarsened(data, geometry)
+    own, own_extent = _trial(scan, geometry.angles, realign=False)
+    best, least = None, math.inf
+    for name, angles in others.items():
+        if name != likely and not own.is_suspect:
+            continue
+        other, extent = _trial(scan, angles, realign=True)
+        if other.is_poor or (extent.truncated and not own_extent.truncated):
+            continue
+        if name == likely:
+            needed = max(1.2 * own.misfit, other.roughness)
+        elif np.ptp(angles) < 0.9 * np.ptp(geometry.angles):  # these are easier to fit
+            needed = own.misfit / 4
+        else:
+            needed = _BETTER * own.misfit
+        if other.misfit < min(needed, least):
+            best, least = name, other.misfit
+    return best

@@ -1,0 +1,93 @@
+"""How far the sample reaches, and what air reads, as the detector's edges tell."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..backend import backend_for
+from ..backend.arrays import to_host
+from .geometry import Geometry
+from .sinogram import Sinogram, filled, noise_level
+
+_NEAREST_END, _FURTHEST_END = 1.1, 3.0  # of a sample that is cut off, in distances from the axis to the edge
+WIDER = "the sample is wider than the detector (truncated views)"
+
+
+@dataclass(frozen=True)
+class Extent:
+    radius: float = 0.0  # of the sample about the axis; an estimate if it is truncated
+    truncated: bool = False  # some of the sample is seen from no side in some directions
+    one_sided: bool = False  # a full turn, in which only the detector's longer side sees the sample's rim
+    air: float = 0.0  # what it reads, if that is clearly not zero
+
+    def exceeds(self, shape: tuple[int, ...], pixel_size: float, surely: bool = False) -> bool:
+        """Whether an image is too small for the sample. Unless that is truncated, its corners might still hold it."""
+        if self.truncated and not surely:
+            return self.radius > min(shape) * pixel_size / 2
+        return self.radius > (math.hypot(*shape) / 2 + 1) * pixel_size
+
+
+def _raised(strip: np.ndarray, peak: float, noise: float) -> np.ndarray:
+    """The views in which an edge reads more than zero. `strip` runs inwards from that edge."""
+    return strip[:, :2].min(axis=1) > max(0.02 * peak, 5 * noise)
+
+
+def _slopes(strip: np.ndarray, peak: float, noise: float) -> bool:
+    """Air that does not read zero is level, and a sample is not."""
+    width, raised = strip.shape[1] // 2, _raised(strip, peak, noise)
+    if raised.sum() < max(len(strip) / 100, 1):
+        return False
+    slope = strip[raised, width:].mean() - strip[raised, :width].mean()
+    least = peak * (0.01 if strip[raised, 0].mean() < 0.25 * peak else 0.001)
+    return bool(abs(slope) > max(least, 4 * noise * math.sqrt(2 / (width * raised.sum()))))
+
+
+def _cut_edges(strips: list[np.ndarray], peak: float, noise: float) -> list[bool]:
+    """A sample can be level too, but not air that is far above that at the other edge, or half as high as the peak."""
+    sloping = [_slopes(strip, peak, noise) for strip in strips]
+    levels = [float(np.median(strip[:, 0])) for strip in strips]
+    return [
+        sloping[own]
+        or levels[own] - levels[other] > max(0.15 * peak, 5 * noise)
+        or (sloping[other] and levels[own] > peak / 2)
+        for own, other in ((0, 1), (1, 0))
+    ]
+
+
+def _end_of_cylinder(distances: np.ndarray, profile: np.ndarray) -> float:
+    """Both run inwards from an edge. A cylinder's squared profile is linear in the squared distance from its axis."""
+    outer = slice(max(distances.size // 8, 4))
+    constant, slope = np.polynomial.polynomial.polyfit((distances[outer] / distances[0]) ** 2, profile[outer] ** 2, 1)
+    ratio = math.sqrt(max(constant, 0) / -slope) if slope < 0 else 2.0
+    return distances[0] * min(max(ratio, _NEAREST_END), _FURTHEST_END)
+
+
+def measure_extent(data: Sinogram, geometry: Geometry) -> Extent:
+    if geometry.bins < 12:
+        return Extent()
+    values, width = filled(data, geometry.angles), max(geometry.bins // 40, 2)
+    with backend_for(values):
+        strips = [to_host(values[:, : 2 * width]), to_host(values[:, -2 * width :])[:, ::-1]]
+        lasting_noise = noise_level(to_host(values.mean(axis=0))[None])  # with that of the flat field
+        profile = to_host(values.max(axis=0)).astype(np.float64)
+    positions = geometry.positions()
+    distances = np.abs(positions) / np.hypot(1, positions / geometry.source_distance)
+    peak, noise = float(profile.max()), noise_level(np.concatenate(strips))
+    cut = _cut_edges(strips, peak, noise)
+
+    levels = [float(np.median(strip[:, :width])) for strip, is_cut in zip(strips, cut, strict=True) if not is_cut]
+    air = min(levels, key=abs, default=0.0)
+    if abs(air) <= max(0.015 * abs(peak - air), 6 * lasting_noise / math.sqrt(width)):
+        air = 0.0
+    nearer = 0 if geometry.offset > 0 else 1
+    one_sided = cut[nearer] and geometry.is_full_turn and abs(geometry.offset) >= geometry.bins / 50
+    if one_sided:
+        cut[nearer] = False
+    ends = []
+    for strip, inwards in itertools.compress(zip(strips, (1, -1), strict=True), cut):
+        typical = np.median(to_host(values)[strip[:, 0] >= min(0.02 * peak, strip[:, 0].max())], axis=0)
+        ends.append(_end_of_cylinder(distances[::inwards], typical[::inwards].astype(np.float64)))
+    seen = distances[profile - air > max(0.05 * (peak - air), 6 * noise)]
+    return Extent(float(max(ends, default=seen.max(initial=0))), any(cut), one_sided, air)

@@ -1,0 +1,78 @@
+"""Whether the image explains the data, and if not, the likely cause."""
+
+import math
+
+import numpy as np
+
+from ..errors import warn
+from .consistency import Consistency, assess, coarsened, smoothed
+from .extent import measure_extent
+from .geometry import Geometry
+from .repairs import listed
+from .sinogram import Sinogram, filled, noise_level, used_views
+
+_UNEXPLAINED = 0.1  # of the data, beyond which an image of a consistent scan is called wrong
+
+
+def _odd_views(found: Consistency) -> np.ndarray:
+    misfits = np.sqrt(np.mean(found.residual**2, axis=1))
+    limit = max(4 * np.median(misfits), 0.04 * found.size, 5 * found.roughness)
+    odd = misfits > max(limit, 0.3 * misfits.max())  # a bad view drags its neighbours along
+    rest = math.sqrt(np.mean(misfits[~odd] ** 2))
+    return np.flatnonzero(odd) if rest < misfits.max() / 8 else np.arange(0)  # else the whole scan is at fault
+
+
+def _stripes(values: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """Bins that stand out in nearly every view. A wire on the axis does too, and a thin tube on both sides of it."""
+    if len(values) < 12 or geometry.bins < 12 or np.ptp(geometry.angles) < 1.4:
+        return np.arange(0)
+    values = values[:: len(values) // 64 + 1]
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(values, ((0, 0), (2, 2)), mode="edge"), 5, axis=1)
+    low, high = np.quantile(values - np.median(windows, axis=2), [0.1, 0.9], axis=0)
+    steady, least = np.maximum(low, -high), max(0.02 * float(values.max()), 3 * noise_level(values))
+    bins = np.flatnonzero(steady > least)
+    mirrored = np.round(geometry.bins - 1 - 2 * geometry.offset - bins).astype(int)
+    echoes = [steady[max(k - 2, 0) : max(k + 3, 0)].max(initial=0) for k in mirrored]
+    return bins[np.array(echoes) < steady[bins] / 4]
+
+
+def _likely_cause(data: Sinogram, geometry: Geometry) -> str:
+    mass = data.values[used_views(data)].sum(axis=1)
+    if math.isinf(geometry.source_distance) and mass.std() > 0.03 * abs(mass.mean()):
+        return (
+            "the views differ in mass, so the sample may be wider than the detector (truncation), "
+            "or the beam drifted (try --air-bins)"
+        )
+    direction = "" if math.isinf(geometry.source_distance) else ", the direction of rotation, the distances"
+    return f"check the angles (their span, unit and order){direction} and the offset; or the sample moved"
+
+
+def check_scan(data: Sinogram, geometry: Geometry, binning: int, better_offset: float | None = None) -> Consistency:
+    """Warns of whatever no image could explain. `data` is on the host."""
+    extent = measure_extent(data, geometry)
+    small = coarsened(data, geometry)
+    found = assess(small, extent)
+    if extent.air:
+        warn(f"air reads {extent.air:.3g}, not 0, at the detector's edges: --air-bins N subtracts that")
+    if (stripes := _stripes(filled(data, geometry.angles), geometry) * binning).size:
+        warn(f"bin(s) {listed(stripes)} stand out in every view. Bad pixels make rings: try --rings 11")
+    odd = _odd_views(found)
+    if better_offset is not None and not odd.size:
+        warn(f"the data put the offset at {better_offset:.1f}, not where it was given: try --offset auto")
+    elif odd.size:
+        warn(f"view(s) {listed(odd)} do not fit the others: check their angles, or leave them out with --views")
+    elif found.is_poor:
+        warn(f"no image fits this scan to better than {found.share:.0%}: {_likely_cause(small.data, small.geometry)}")
+    return found
+
+
+def check_image(data: Sinogram, geometry: Geometry, residual: np.ndarray, scan: Consistency, converged: bool) -> str:
+    """Words for the fit of an image whose projections are `residual` above the data."""
+    used = np.ones(residual.shape, bool) if data.weights is None else data.weights > 0
+    misfit, size = (math.sqrt(np.mean(values[used] ** 2, dtype=np.float64)) for values in (residual, data.values))
+    share, noise = misfit / size if size else 0.0, noise_level(filled(data, geometry.angles))
+    broad = smoothed(coarsened(Sinogram(residual, data.weights), geometry).data.values)
+    if converged and math.sqrt(np.mean(broad**2)) > max(_UNEXPLAINED * scan.size, 3 * scan.misfit, 3 * scan.roughness):
+        warn(f"the image leaves {share:.0%} of the data unexplained: check the weight, the bounds and the image's size")
+    against_noise = f", {misfit / noise:.2g} times the noise" if noise > 1e-6 * size else ""
+    return f"the residual is {share:.1%} of the data{against_noise}"
