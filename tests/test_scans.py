@@ -151,7 +151,7 @@ def test_checkpoint_flag(tribox):
         ({"a": COUNTS[:, 0]}, f"{FLAGS} --weight much", "weight must be a number"),
         ({"a": COUNTS[:, 0]}, f"{FLAGS} --rows 3", "rows 0 to 0"),
         ({"a": COUNTS[:, 0], "flat": np.ones(5)}, FLAGS, "flat field has shape (5,)"),
-        ({"a": np.where(np.eye(24, 16, 3), np.nan, COUNTS[:, 0])}, FLAGS, "NaN at index (0, 3)"),
+        ({"a": np.where(np.eye(24, 16, 3), np.nan, COUNTS[:, 0])}, f"{FLAGS} --no-repair", "NaN at index (0, 3)"),
         ({"a": np.array([[{}] * 2] * 2)}, FLAGS, "never loaded"),
         ({"a": np.ones(5)}, FLAGS, "no real 2D or 3D array"),
     ],

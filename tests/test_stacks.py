@@ -15,9 +15,8 @@ import zarr
 from helpers import counts_stack, distance
 
 import tribox_gpu as tb
-from tribox_gpu.scans import recipe, workers
+from tribox_gpu.scans import calibration, recipe, workers
 from tribox_gpu.scans.stores import open_store
-from tribox_gpu.tomography.projectors import view_subsets
 
 COUNTS, DEGREES, TRUTH = counts_stack(8)
 SETTINGS = {"beam": "parallel", "angles": "0:180:7.5", "engine": "native", "device": "cpu"}
@@ -30,11 +29,11 @@ def slices(path):
 
 def test_what_slices_share_is_worked_out_once(tmp_path, monkeypatch):
     calls = []
-    for module, name in ((recipe, "find_offset"), (view_subsets, "split"), (recipe.CtModel, "choose_weight")):
+    for module, name in ((calibration, "better_angles"), (recipe.CtModel, "choose_weight")):
         real = getattr(module, name)
-        monkeypatch.setattr(module, name, lambda *a, real=real, name=name: calls.append(name) or real(*a))
+        monkeypatch.setattr(module, name, lambda *a, real=real, name=name, **k: calls.append(name) or real(*a, **k))
     report = tb.reconstruct_stack(COUNTS, tmp_path / "out.zarr", **SETTINGS)
-    assert sorted(calls) == ["choose_weight", "find_offset", "split"]
+    assert sorted(calls) == ["better_angles", "choose_weight"]
     assert (report.computed, report.failed) == (list(range(8)), {})
     assert distance(slices(tmp_path / "out.zarr"), TRUTH) < 0.15
     geometry = tb.ParallelBeam(np.deg2rad(DEGREES), 16, offset=report.offset)

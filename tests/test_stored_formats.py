@@ -56,3 +56,23 @@ def test_store_and_record_format_1(tribox, tmp_path):
     assert "1 computed on cpu, 1 already done" in tribox("ct --settings record.toml -o out.zarr --device cpu")
     first, second = zarr.open_array("out.zarr")[:]
     assert distance(second, first) < 1e-2  # the scan's two rows are the same
+
+
+def test_a_released_record_and_store_get_no_repairs(tribox, tmp_path):
+    """Their scan has zingers, and a sample that is wider than the detector."""
+    shutil.copytree(FIXTURES / "stack_1_unrepaired", tmp_path, dirs_exist_ok=True)
+    released = zarr.open_array("out.zarr")[0]
+    tribox("ct --settings out.zarr.toml -o again.npy --rows 0 --device cpu")
+    assert distance(np.load("again.npy"), released) < 1e-4
+    command = "ct scan.npy --beam parallel --angles 0:180:7.5 --flat 1000 --offset 0 --fbp --device cpu -o"
+    assert "1 computed on cpu, 1 already done" in tribox(command, "out.zarr")
+    assert distance(zarr.open_array("out.zarr")[1], released) < 1e-4
+    tribox(command, "new.zarr")
+    assert distance(zarr.open_array("new.zarr")[1], released) > 0.2
+
+
+def test_store_and_record_format_2(tribox, tmp_path):
+    shutil.copytree(FIXTURES / "stack_2", tmp_path, dirs_exist_ok=True)
+    assert "1 computed on cpu, 1 already done" in tribox("ct --settings out.zarr.toml -o out.zarr --device cpu")
+    first, second = zarr.open_array("out.zarr")[:]
+    assert distance(second, first) < 1e-4

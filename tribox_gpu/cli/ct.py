@@ -3,6 +3,8 @@
 import argparse
 import dataclasses
 import time
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,26 +12,40 @@ import numpy as np
 
 from .. import __version__
 from ..backend.arrays import to_host
-from ..errors import warn
+from ..errors import TriboxWarning, warn
 from ..files import require_writable
-from ..io.containers import TIFF
 from ..io.guards import suffix
 from ..io.images import NIFTI, require_output, write_image
-from ..io.preview import Panel, save_preview
-from ..scans.recipe import Recipe, calibrate
+from ..io.preview import save_preview
+from ..io.tiff import TIFF
+from ..scans.calibration import calibrate
+from ..scans.recipe import Recipe
 from ..scans.settings import Settings, load_settings, save_record, settings_from
 from ..scans.source import Scan, open_scan
-from ..scans.stack import StackReport, run_into_store, run_slices
+from ..scans.stack import StackReport, as_begun, run_into_store, run_slices
 from ..scans.stores import open_store
 from ..scans.workers import calibration_device, connect
-from .common import add_checkpoint, add_output, choose_device, keeping_iterate, literal, numbers, report_iterations, say
+from ..tomography.model import is_from_first_release
+from .common import (
+    add_checkpoint,
+    add_output,
+    choose_device,
+    keeping_iterate,
+    literal,
+    noted_warnings,
+    numbers,
+    report_iterations,
+    say,
+)
+from .ct_fit import Shown, judge
 
 SOME_SLICES_FAILED = 3
+Reader = Callable[[int], np.ndarray]  # of a finished slice
 
 
 def register(commands: Any) -> None:
     parser = commands.add_parser("ct", help="reconstruct a scanner's file")
-    parser.add_argument("scan", nargs="?", type=Path, help="HDF5, MATLAB, TIFF (file or folder), npy or npz")
+    parser.add_argument("scan", nargs="?", type=Path, help="HDF5, MATLAB, TIFF (file or folder), Zarr, npy or npz")
     add_output(parser, "a .tif, .npy or .nii file, or a .zarr store for many slices")
     parser.add_argument(
         "--tiff-folder", action="store_true", help="make the output a folder with a TIFF for each slice"
@@ -78,66 +94,84 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.checkpoint:
         require_writable(arguments.checkpoint, replace=True)
 
-    with open_scan(path, settings) as scan, connect(arguments.scheduler) as client:
+    if is_store:
+        settings = as_begun(settings, output, arguments.force)
+    if is_from_first_release(arguments.checkpoint):
+        settings = settings.replace(edition=1)
+
+    with noted_warnings() as said, open_scan(path, settings) as scan, connect(arguments.scheduler) as client:
         alone = len(scan.rows) == 1 and not is_store and client is None
         if arguments.checkpoint and not alone:
             raise ValueError("--checkpoint is for one slice (--rows N); a .zarr output resumes by itself")
         device = choose_device(arguments.device if client is None else calibration_device(arguments.device))
         if alone:
-            recipe, image, notes = _one_slice(scan, arguments, device)
+            recipe, shown, notes = _one_slice(scan, arguments, device)
         else:
             work = _into_store if is_store else _into_file
-            recipe, image, outcome = work(scan, arguments, client, device if client is None else arguments.device)
-            notes = _summarise(outcome)
-    save_record(record, path, recipe.settings, {"tribox_gpu": __version__, **notes})
-    if image is not None:
-        low, high = np.percentile(image, [0.5, 99.8])
-        save_preview(preview, [Panel(path.name, image, low, high, f"attenuation per {recipe.settings.unit}")])
+            recipe, read_slice, outcome = work(scan, arguments, client, device if client is None else arguments.device)
+            shown, notes = _middle(scan, recipe, read_slice, outcome), _summarise(outcome)
+        if shown is not None:
+            notes["fit"], panels = judge(recipe, shown, path.name)
+            say(f"fit: {notes['fit']}")
+            save_preview(preview, panels)
+    save_record(record, path, recipe.settings, {"tribox_gpu": __version__, **notes, "warnings": said})
     say(f"time: {time.perf_counter() - started:.2f} s, from reading the scan to writing the files")
     say(f"wrote {', '.join(str(name) for name in (output, preview, record) if name.exists())}")
     return SOME_SLICES_FAILED if notes.get("failed") else 0
 
 
-def _one_slice(scan: Scan, arguments: argparse.Namespace, device: str) -> tuple[Recipe, np.ndarray, dict[str, Any]]:
+def _one_slice(scan: Scan, arguments: argparse.Namespace, device: str) -> tuple[Recipe, Shown | None, dict[str, Any]]:
     recipe, row = calibrate(scan, device, say, arguments.checkpoint)
     data = recipe.prepare(raw := scan.read(row))
     notes: dict[str, Any] = {"device": device, "input_sha256": raw.digest()}
     if recipe.settings.fbp:
-        image = to_host(recipe.preview(data, device))
+        shown = Shown(data, to_host(recipe.filtered(data, device)))
     else:
+        model = recipe.model_for([data])
         with keeping_iterate(arguments.output):
-            result = recipe.solve(data, device, checkpoint=arguments.checkpoint)
+            result = recipe.solve(model, data, device, checkpoint=arguments.checkpoint)
         say(f"engine: {result.engine}")
         report_iterations(result)
-        image = result.x
+        shown = Shown(data, model.cropped(result.x), model.projector(result.x), result.converged)
         notes |= {name: getattr(result, name) for name in ("code_path", "converged", "iterations", "objective")}
-    write_image(arguments.output, recipe.placed(image))
-    return recipe, image, notes
+    write_image(arguments.output, recipe.placed(shown.image))
+    return recipe, shown, notes
 
 
-def _middle(scan: Scan, outcome: StackReport) -> int | None:
-    """The index of the sound slice nearest to the middle."""
+def _middle(scan: Scan, recipe: Recipe, read_slice: Reader, outcome: StackReport) -> Shown | None:
+    """The sound slice nearest to the middle."""
     sound = (i for i, row in enumerate(scan.rows) if row not in outcome.failed)
-    return min(sound, key=lambda i: abs(i - len(scan.rows) // 2), default=None)
+    if (index := min(sound, key=lambda i: abs(i - len(scan.rows) // 2), default=None)) is None:
+        return None
+    row, image = scan.rows[index], read_slice(index)
+    with warnings.catch_warnings(action="ignore", category=TriboxWarning):  # the slice has had its say
+        data = recipe.prepare(scan.read(row))
+        is_whole = not recipe.settings.fbp and not any(recipe.model_for([data]).margins)
+    return Shown(data, image, recipe.projector(image) if is_whole else None, row not in outcome.unconverged)
 
 
-def _into_store(scan: Scan, arguments: argparse.Namespace, client: Any, device: str) -> tuple[Recipe, Any, StackReport]:
+def _into_store(
+    scan: Scan, arguments: argparse.Namespace, client: Any, device: str
+) -> tuple[Recipe, Reader, StackReport]:
     with open_store(arguments.output, arguments.tiff_folder) as store:
-        recipe, outcome = run_into_store(scan, store, client, device, arguments.force, True, say)
-        return recipe, None if (index := _middle(scan, outcome)) is None else store.read(index), outcome
+        recipe, outcome = run_into_store(scan, store, client, device, arguments.force, None, say)
+        return recipe, store.read, outcome
 
 
-def _into_file(scan: Scan, arguments: argparse.Namespace, client: Any, device: str) -> tuple[Recipe, Any, StackReport]:
+def _into_file(
+    scan: Scan, arguments: argparse.Namespace, client: Any, device: str
+) -> tuple[Recipe, Reader, StackReport]:
+    scan.expect_all_rows()
     recipe = calibrate(scan, device if client is None else calibration_device(device), say)[0]
     shape = (len(scan.rows), *recipe.projector.domain_shape)
     if 4 * np.prod(shape, dtype=float) > 2**30:
         raise ValueError(f"a volume of shape {shape} is too large for one file: use -o NAME.zarr, or choose --rows")
     volume = np.full(shape, np.nan, np.float32)
     outcome = run_slices(
-        scan, recipe, lambda index, image, notes: volume.__setitem__(index, image), {}, client, device, True
+        scan, recipe, lambda index, image, notes: volume.__setitem__(index, image), {}, client, device, None
     )
     write_image(arguments.output, recipe.placed(volume if len(volume) > 1 else volume[0], scan.rows.step))
-    return recipe, None if (index := _middle(scan, outcome)) is None else volume[index], outcome
+    return recipe, volume.__getitem__, outcome
 
 
 def _summarise(outcome: StackReport) -> dict[str, Any]:

@@ -59,5 +59,48 @@ def parse_angles(given: Any, views: int | None = None) -> np.ndarray | None:
 def require_degrees(angles: np.ndarray) -> None:
     if angles.size > 1 and not np.ptp(angles):
         raise InputError(f"all {angles.size} angles are {angles[0]:g} degrees: give the scan's angles with --angles")
-    if angles.size > 2 and np.ptp(angles) <= math.tau + 1e-3:
-        warn(f"the angles span only {np.ptp(angles):.3g} degrees: if they are radians, convert them to degrees")
+
+
+def warn_of_radians(degrees: np.ndarray) -> None:
+    if degrees.size > 2 and np.ptp(degrees) <= math.tau + 1e-3:
+        warn(f"the angles span only {np.ptp(degrees):.3g} degrees: if they are radians, convert them to degrees")
+
+
+FIXES = {
+    "reversed": "the scan turns the other way",
+    "sorted": "the views are in the order of their angles, not in that of the list",
+    "radians": "the angles are radians, not degrees",
+    "numbered": "the angles follow the files' numbers, gaps included",
+    "doubled": "the angles span twice what was given",
+    "halved": "the angles span half of what was given",
+}
+
+
+def fixed(degrees: np.ndarray, fix: str, numbered: np.ndarray | None) -> np.ndarray:
+    if fix == "numbered":
+        if numbered is None:
+            raise InputError("--angle-fix numbered needs evenly spaced angles, and a folder whose numbering has gaps")
+        return numbered
+    if fix == "sorted":
+        return degrees[np.argsort(degrees % 360, kind="stable")]
+    return degrees * {"reversed": -1, "radians": 180 / math.pi, "doubled": 2, "halved": 0.5}.get(fix, 1)
+
+
+def possible_fixes(degrees: np.ndarray, fan: bool, numbered: np.ndarray | None) -> list[str]:
+    """Parallel rays that turn the other way give the mirror image, which no data can tell from the true one."""
+    steps, span = np.diff(degrees), np.ptp(degrees)
+    in_order = (steps >= 0).all() or (steps <= 0).all()
+    is_round = np.allclose(steps, steps.round(2), rtol=0, atol=1e-4) or any(
+        np.isclose(np.abs(np.median(steps)) * count, turn, rtol=1e-3)
+        for count in (steps.size, degrees.size)
+        for turn in (180, 360)
+    )
+    applies = {
+        "reversed": fan,
+        "sorted": not in_order or span > 360,
+        "radians": not is_round or span < 13,
+        "numbered": numbered is not None,
+        "doubled": 150 < span <= 181,
+        "halved": 300 < span <= 361,
+    }
+    return [fix for fix in FIXES if applies[fix]]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backend.arrays import to_host
 from ..errors import DivergenceError, TriboxWarning
-from ..tomography.prepare import Sinogram
+from ..tomography.sinogram import Sinogram
 from .recipe import Recipe
 from .source import RawSlice
 
@@ -65,9 +65,11 @@ def _stacked(slices: list[Sinogram]) -> Sinogram:
     return Sinogram(values, np.stack([np.ones_like(d.values) if d.weights is None else d.weights for d in slices]))
 
 
-def _solve(recipe: Recipe, data: Sinogram, device: str, outcomes: list[Outcome]) -> None:
-    result = recipe.solve(data, device, progress=False)
-    for outcome, image in zip(outcomes, result.x.reshape(-1, *result.x.shape[-2:]), strict=True):
+def _solve(recipe: Recipe, slices: list[Sinogram], device: str, outcomes: list[Outcome]) -> None:
+    model = recipe.model_for(slices)
+    result = recipe.solve(model, _stacked(slices) if len(slices) > 1 else slices[0], device, progress=False)
+    images = model.cropped(result.x).reshape(-1, *recipe.projector.image_shape)
+    for outcome, image in zip(outcomes, images, strict=True):
         outcome.image = image
         outcome.notes.update({"converged": result.converged, "iterations": result.iterations})
 
@@ -81,12 +83,12 @@ def reconstruct_batch(recipe: Recipe, batch: Batch, device: str) -> dict[int, Ou
     slices, together = list(prepared.values()), list(outcomes.values())
     if recipe.shares_work and len(slices) == BATCH and _are_alike(slices):
         with suppress(ValueError, DivergenceError, MemoryError), _noting_warnings(together):  # then one at a time
-            _solve(recipe, _stacked(slices), device, together)
+            _solve(recipe, slices, device, together)
             prepared.clear()
     for index, data in prepared.items():
         with _by_itself(outcome := outcomes[index]):
             if recipe.settings.fbp:
-                outcome.image = to_host(recipe.preview(data, device))
+                outcome.image = to_host(recipe.filtered(data, device))
             else:
-                _solve(recipe, data, device, [outcome])
+                _solve(recipe, [data], device, [outcome])
     return outcomes

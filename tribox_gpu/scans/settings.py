@@ -17,7 +17,8 @@ from ..files import atomic_path
 from ..io.guards import InputError
 from ..io.text import read_toml
 
-FORMAT = 1
+FORMAT, READABLE = 2, (1, 2)
+ANGLE_FIXES = ("auto", "none", "reversed", "sorted", "radians", "numbered", "doubled", "halved")
 PATHS = ("scan", "angles", "flat", "dark", "support")  # may name a file
 
 
@@ -33,12 +34,17 @@ class Settings:
     rows: int | str | slice | None = _setting(
         "reading", object, "detector rows to reconstruct: N or START:STOP[:STEP] (default: all)"
     )
+    edition: int | None = _setting("reading", int, "1 reads and prepares as release 0.1.0 did; its records imply it")
 
     beam: str | None = _setting("geometry", ("fan", "parallel"), "the kind of beam")
     angles: str | ArrayLike | None = _setting(
-        "geometry", object, "degrees: START:STOP[:STEP] without STOP, START..STOP with it, a comma list, or a file"
+        "geometry",
+        object,
+        "degrees: START:STOP[:STEP] without STOP, START..STOP with it, a list, a file or an array's name",
     )
+    angle_fix: str = _setting("geometry", ANGLE_FIXES, "how to mend those angles (default: as the data tell)", "auto")
     bin_width: float | None = _setting("geometry", float, "pitch of the detector (parallel beam: default 1)")
+    row_height: float | None = _setting("geometry", float, "pitch of its rows (default: the same)")
     source_origin: float | None = _setting("geometry", float, "distance from the source to the axis")
     origin_detector: float | None = _setting("geometry", float, "distance from the axis to the detector")
     offset: float | str | None = _setting(
@@ -50,6 +56,7 @@ class Settings:
         "preparation", object, "flat field: a file, an array in the scan's file, or a number"
     )
     dark: str | ArrayLike | None = _setting("preparation", object, "dark field, likewise")
+    repair: bool = _setting("preparation", bool, "mend zingers, blank frames, truncation and more (default)", True)
     air_bins: int | None = _setting("preparation", int, "normalise each view by this many bins at each edge")
     statistical: bool = _setting("preparation", bool, "weight each value by its count", False)
     rings: int | None = _setting("preparation", int, "suppress rings, with a median this many bins wide (try 11)")
@@ -77,6 +84,12 @@ class Settings:
         for item in dataclasses.fields(self):
             value = getattr(self, item.name)
             vars(self)[item.name] = item.default if value is None else _checked(item.name, item.metadata["kind"], value)
+        if self.edition not in (None, 1):
+            raise ValueError(f"edition must be 1 or left out, not {self.edition}")
+
+    @property
+    def repairs(self) -> bool:
+        return self.repair and self.edition != 1
 
     def replace(self, **changes: Any) -> "Settings":
         return dataclasses.replace(self, **changes)
@@ -94,7 +107,9 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
     if kind is int:
         return count(value, name)
     if kind is float or (kind == "auto" and value != "auto"):
-        return number(value, name, at_least=0 if name in ("weight", "tol") else None)
+        return number(
+            value, name, at_least=0 if name in ("weight", "tol") else None, above=0 if name == "row_height" else None
+        )
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
@@ -127,9 +142,9 @@ def as_slice(value: Any, name: str) -> slice:
 def load_settings(path: Path) -> dict[str, Any]:
     """The keys of a TOML file. They may stand under any headings, and file names are relative to it."""
     document = read_toml(path)
-    if (version := document.pop("format", FORMAT)) != FORMAT:
-        raise InputError(f"{path} has settings format {version}, but this tribox_gpu reads {FORMAT}: upgrade it")
-    document.pop("result", None)
+    if (version := document.pop("format", 1)) not in READABLE:
+        raise InputError(f"{path} has settings format {version}, but this tribox_gpu reads up to {FORMAT}: upgrade it")
+    is_record = document.pop("result", None) is not None
     values: dict[str, Any] = {}
     for heading, content in document.items():
         for key, value in content.items() if isinstance(content, dict) else [(heading, content)]:
@@ -139,6 +154,8 @@ def load_settings(path: Path) -> dict[str, Any]:
                 name in PATHS and isinstance(value, str) and (name == "scan" or os.path.exists(path.parent / value))
             )
             values[name] = str(path.parent / value) if is_file else value
+    if is_record and version == 1:
+        values.setdefault("edition", 1)
     try:
         settings_from({name: value for name, value in values.items() if name != "scan"})
     except (TypeError, ValueError) as error:

@@ -10,16 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from ..backend.arrays import count, require_finite
-from ..io.containers import Stored, describe, in_memory, open_arrays
+from ..backend.arrays import count
+from ..errors import warn
+from ..io.containers import open_arrays
 from ..io.guards import InputError, require_within_limit
+from ..io.stored import Stored, describe, in_memory
 from ..tomography.geometry import FanBeam, Geometry, ParallelBeam
-from .angles import parse_angles, require_degrees
+from ..tomography.prepare import edge_width
+from ..tomography.repairs import LARGEST_INTEGRAL
+from .angles import fixed, parse_angles, require_degrees
 from .formats import find_scan
+from .formats.exchange import roles
 from .formats.found import Found
+from .rows import Rows
 from .settings import Settings, as_slice
-
-_BAND_ROWS, _BAND_BYTES = 16, 2**28  # files are mostly stored view by view, so neighbouring rows are read together
 
 
 @dataclass(frozen=True)
@@ -33,49 +37,56 @@ class RawSlice:
         return hashlib.sha256(b"".join(np.asarray(part, "<f4").tobytes() for part in parts)).hexdigest()
 
 
-class _Rows:
-    """An array whose axes have roles."""
-
-    def __init__(self, stored: Stored, axes: list[str]) -> None:
-        self.stored, self.axes = stored, axes
-        self.size = {"view": 1, "row": 1} | dict(zip(axes, stored.shape, strict=True))
-        self._band = range(0)
-
-    def _read(self, rows: range) -> np.ndarray:
-        index = tuple(slice(rows.start, rows.stop) if axis == "row" else slice(None) for axis in self.axes)
-        order = [self.axes.index(axis) for axis in ("row", "view", "bin") if axis in self.axes]
-        return self.stored.read(index).transpose(order).reshape(len(rows), -1, self.size["bin"])
-
-    def row(self, row: int) -> np.ndarray:
-        row = row if "row" in self.axes else 0
-        if row not in self._band:
-            height = min(_BAND_ROWS, max(_BAND_BYTES // (8 * self.size["view"] * self.size["bin"]), 1))
-            band = range(row, min(row + height, self.size["row"]))
-            try:
-                self._values = self._read(band)
-            except InputError:  # damage to a neighbour must not cost this row
-                self._values = self._read(band := range(row, row + 1))
-            self._band = band
-        return np.ascontiguousarray(self._values[row - self._band.start], np.float32)
-
-
 class Scan:
     """`settings` are the user's, completed from the file. `geometry` is before binning, with no offset."""
 
     def __init__(self, arrays: dict[str, Stored], label: str, given: Settings, resources: ExitStack) -> None:
         self.label = label
-        found = find_scan(arrays, label, given.array)
+        found = find_scan(arrays, label, given.array, given.edition == 1)
         self.settings = _complete(given, found)
-        self._frames = _Rows(found.frames, self._axes(found.frames.shape))
+        self._angles = self.settings.angles
+        if isinstance(self._angles, str) and self._angles.strip("/") in arrays:
+            self._angles = found.angles_from(arrays[self._angles.strip("/")])
+        self._places: list[int] = found.frames.attributes.get("places") or []
+        if self._places:
+            self._skip_missing_files()
+        self._frames = Rows(found.frames, self._axes(found.frames.shape), resources)
         require_within_limit([self._frames.size[axis] for axis in ("view", "bin")], found.frames.dtype.itemsize, label)
         self.rows = self._chosen_rows()
+        self.degrees = self._degrees()
+        self.numbered = self._numbered()
         self.geometry = self._geometry()
         self._flat = self._field("flat", found.flat, arrays, resources)
         self._dark = self._field("dark", found.dark, arrays, resources)
         self.settings = self.settings.replace(axes=",".join(self._frames.axes), data=self._kind())
 
+    def expect_all_rows(self) -> None:
+        for part in (self._frames, self._flat, self._dark):
+            if isinstance(part, Rows):
+                part.expect(self.rows)
+
+    def geometry_with(self, fix: str) -> Geometry:
+        return self.geometry.with_angles(np.deg2rad(fixed(self.degrees, fix, self.numbered)))
+
+    def _skip_missing_files(self) -> None:
+        """A list with an angle for every number loses those of the files that are missing."""
+        missing = self._places[-1] + 1 - len(self._places)
+        warn(f"the numbering of the files in {self.label} has gaps: {missing} of {self._places[-1] + 1} are missing")
+        angles = None if self._angles is None else parse_angles(self._angles)
+        if angles is not None and angles.size == self._places[-1] + 1:
+            self._angles, self._places = angles[self._places], []
+
+    def _numbered(self) -> np.ndarray | None:
+        """The angles if each file's number, and not its place in the folder, tells its view."""
+        steps = np.diff(self.degrees)
+        if not self._places or self._frames.axes[0] != "view" or not np.allclose(steps, steps[0]):
+            return None
+        if parse_angles(self._angles) is None:  # a range, which the missing files had a share of
+            return parse_angles(self._angles, self._places[-1] + 1)[self._places]  # type: ignore[index]
+        return self.degrees[0] + steps[0] * np.array(self._places)
+
     def read(self, row: int) -> RawSlice:
-        fields = (part.row(row) if isinstance(part, _Rows) else part for part in (self._flat, self._dark))
+        fields = (part.row(row) if isinstance(part, Rows) else part for part in (self._flat, self._dark))
         return RawSlice(self._frames.row(row), *fields)
 
     def middle_out(self) -> list[int]:
@@ -95,7 +106,7 @@ class Scan:
             if sorted(axes) != sorted(orders[0].split(",")):
                 raise InputError(f"{self.settings.axes} does not name the axes of shape {shape}: try {choices}")
             return axes
-        angles = parse_angles(self.settings.angles)
+        angles = parse_angles(self._angles)
         fitting = [order for order, side in zip(orders, shape, strict=False) if angles is None or side == angles.size]
         if angles is not None and not fitting:
             raise InputError(
@@ -119,37 +130,41 @@ class Scan:
             raise InputError(f"--rows {wanted} chooses nothing: {self.label} has rows 0 to {len(every) - 1}")
         return rows
 
-    def _geometry(self) -> Geometry:
-        s, views, bins = self.settings, self._frames.size["view"], self._frames.size["bin"]
-        degrees = parse_angles(s.angles, views)
+    def _degrees(self) -> np.ndarray:
+        views = self._frames.size["view"]
+        degrees = parse_angles(self._angles, views)
         assert degrees is not None
         if degrees.size != views:
             raise InputError(
                 f"there are {degrees.size} angles, but {self.label} has {views} views: check --angles and --axes"
             )
         require_degrees(degrees)
+        return degrees
+
+    def _geometry(self) -> Geometry:
+        s, bins, radians = self.settings, self._frames.size["bin"], np.deg2rad(self.degrees)
         if s.beam is None:
             raise InputError(
                 f"{self.label} does not say its geometry: give --beam parallel, or --bin-width, --source-origin "
                 "and --origin-detector for a fan"
             )
         if s.beam == "parallel":
-            return ParallelBeam(np.deg2rad(degrees), bins, 1.0 if s.bin_width is None else s.bin_width)
+            return ParallelBeam([0], bins, 1.0 if s.bin_width is None else s.bin_width).with_angles(radians)
         lengths: dict[str, Any] = {name: getattr(s, name) for name in ("bin_width", "source_origin", "origin_detector")}
         if missing := [f"--{name.replace('_', '-')}" for name, value in lengths.items() if value is None]:
             raise InputError(f"a fan beam needs {' and '.join(missing)}, which {self.label} does not hold")
-        return FanBeam(np.deg2rad(degrees), bins, **lengths)
+        return FanBeam([0], bins, **lengths).with_angles(radians)
 
     def _field(
         self, name: str, stored: Stored | None, arrays: dict[str, Stored], resources: ExitStack
-    ) -> _Rows | float | None:
+    ) -> Rows | float | None:
         given = getattr(self.settings, name)
         if isinstance(given, int | float):
             return float(given)
         if isinstance(given, str) and given in arrays:
             stored = arrays[given]
         elif isinstance(given, str):
-            others = resources.enter_context(open_arrays(Path(given)))
+            others = resources.enter_context(open_arrays(Path(given), self.settings.edition == 1))
             if len(others) > 1 and name not in others:
                 raise InputError(f"--{name} {given} must hold one array, or one called {name}, not {describe(others)}")
             stored = others.get(name) or next(iter(others.values()))
@@ -158,9 +173,12 @@ class Scan:
         if stored is None:
             return None
         axes = self._frames.axes
-        if len(stored.shape) < len(axes):  # a single frame
+        own = roles(stored)
+        if own and len(own) == len(stored.shape) and set(own) <= set(axes) and "bin" in own:
+            axes = own
+        elif len(stored.shape) < len(axes):  # a single frame
             axes = [axis for axis in axes if axis != "view"] if len(stored.shape) > 1 else ["bin"]
-        rows = _Rows(stored, axes) if len(axes) == len(stored.shape) else None
+        rows = Rows(stored, axes, resources) if len(axes) == len(stored.shape) else None
         if rows is None or any(rows.size[axis] != self._frames.size[axis] for axis in rows.axes if axis != "view"):
             raise InputError(
                 f"the {name} field has shape {stored.shape}, which does not fit the scan's {self._frames.stored.shape}"
@@ -168,38 +186,45 @@ class Scan:
         return rows
 
     def _kind(self) -> str:
-        """Counts are brighter at the detector's edges than in its middle. Line integrals are near zero there."""
         s = self.settings
-        if s.data == "integrals" and (s.statistical or any(v is not None for v in (s.flat, s.dark, s.air_bins))):
-            raise InputError(
-                "--flat, --dark, --air-bins and --statistical need counts, but the data are line integrals"
-            )
-        if s.data or self._flat is not None or self._dark is not None or s.air_bins:
-            return s.data or "counts"
+        has_fields = self._flat is not None or self._dark is not None
+        kind = s.data or ("counts" if has_fields else self._told_kind())
+        if kind == "integrals" and (s.statistical or s.flat is not None or s.dark is not None):
+            raise InputError("--flat, --dark and --statistical need counts, but the data are line integrals")
+        return kind
+
+    def _told_kind(self) -> str:
         failure: ValueError | None = None
         for row in self.middle_out():
             try:
-                require_finite(values := self._frames.row(row), self.label)
+                return _kind_of(self._frames.row(row), self._frames.stored.dtype, self.label)
             except ValueError as error:
                 failure = failure or error
-                continue
-            profile, bins = values.mean(axis=0, dtype=np.float64), values.shape[1]
-            width = max(bins // 40, 1)
-            edge, middle = (
-                max(profile[:width].mean(), profile[-width:].mean()),
-                profile[bins // 4 : bins - bins // 4].mean(),
-            )
-            if edge > 1.02 * middle > 0:
-                return "counts"
-            if abs(edge) < 0.5 * middle and self._frames.stored.dtype.kind == "f":
-                self.settings = s.replace(data="integrals")
-                return self._kind()
-            failure = failure or InputError(
-                f"cannot tell what {self.label} holds: its {self._frames.stored.dtype} values are about {edge:.3g} at "
-                f"the detector's edges and {middle:.3g} in its middle. Give --data counts or --data integrals"
-            )
+        if self.settings.air_bins:
+            return "counts"
         assert failure is not None
         raise failure
+
+
+def _kind_of(values: np.ndarray, stored_as: np.dtype, label: str) -> str:
+    """Counts are brighter at the detector's edges than in its middle. Line integrals are lower there."""
+    if not (finite := np.isfinite(values)).any():
+        raise InputError(f"{label} holds nothing but NaN or infinity")
+    profile = np.ma.array(values, mask=~finite).mean(axis=0, dtype=np.float64).compressed()
+    bins, width = profile.size, edge_width(max(profile.size, 2))
+    low, high = sorted([profile[:width].mean(), profile[-width:].mean()])
+    middle, top = profile[bins // 4 : bins - bins // 4].mean(), np.quantile(values[finite], 0.99)
+    is_real, is_small = stored_as.kind == "f", top < LARGEST_INTEGRAL
+    # With the axis near one edge, that edge is deep in the sample. A transmission of 1 there looks much the same.
+    is_one_sided = abs(low) < 0.1 * high and is_small and not (0.8 < high < 1.2 and high > 0.95 * top)
+    if high > 1.02 * middle > 0 and not (is_real and is_one_sided):
+        return "counts"
+    if is_real and (abs(high) < 0.5 * middle or is_one_sided or (is_small and high < 0.95 * middle)):
+        return "integrals"
+    raise InputError(
+        f"cannot tell what {label} holds: its {stored_as} values are about {high:.3g} at the detector's edges "
+        f"and {middle:.3g} in its middle. Give --data counts or --data integrals"
+    )
 
 
 def _complete(given: Settings, found: Found) -> Settings:
@@ -212,6 +237,8 @@ def _complete(given: Settings, found: Found) -> Settings:
     if given.shape is not None or given.pixel_size is not None or given.bin > 1 or given.bin_width is not None:
         known.pop("shape", None)
         known.pop("pixel_size", None)
+    if given.bin_width is not None:  # the file's rows are then on another scale
+        known.pop("row_height", None)
     known.setdefault("unit", "pixel" if given.bin_width is None else "mm")
     return given.replace(**{name: value for name, value in known.items() if getattr(given, name) is None})
 
@@ -221,6 +248,11 @@ def open_scan(source: Any, settings: Settings) -> Iterator[Scan]:
     """`source` is a path, or anything with shape, dtype and slicing."""
     with ExitStack() as resources:
         if isinstance(source, str | os.PathLike):
-            yield Scan(resources.enter_context(open_arrays(Path(source))), str(source), settings, resources)
+            yield Scan(
+                resources.enter_context(open_arrays(Path(source), settings.edition == 1)),
+                str(source),
+                settings,
+                resources,
+            )
         else:
             yield Scan({"data": in_memory("the scan", source)}, "the scan", settings, resources)

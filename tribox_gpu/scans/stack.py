@@ -13,13 +13,14 @@ from ..errors import warn
 from ..io.guards import InputError
 from ..solvers.console import Bar
 from .batches import BATCH, Batch, Notes
-from .recipe import Recipe, calibrate, load_support
+from .calibration import calibrate
+from .recipe import Recipe, load_support
 from .settings import Settings, settings_from
 from .source import Scan, open_scan
-from .stores import Store, open_store
+from .stores import Store, open_store, stored_format
 from .workers import calibration_device, connect, in_process, on_cluster, pick_device
 
-_RESOLVED = ("offset", "weight", "shape", "pixel_size", "engine")
+_RESOLVED = ("angle_fix", "offset", "weight", "shape", "pixel_size", "engine")
 
 
 @dataclass
@@ -48,6 +49,11 @@ def _asked(scan: Scan) -> dict[str, Any]:
     return {name: value for name, value in asked.items() if value != defaults.get(name)} | {"bins": scan.geometry.bins}
 
 
+def as_begun(settings: Settings, output: Path, force: bool) -> Settings:
+    """A store that the first release began is finished in the same way."""
+    return settings.replace(edition=1) if not force and stored_format(output) == 1 else settings
+
+
 def _refusal(store: Store, what: str) -> InputError:
     return InputError(f"{store.path} was made from {what}: name another output, or start again with --force")
 
@@ -69,7 +75,8 @@ def _recipe_for(scan: Scan, store: Store, force: bool, device: str, say: Callabl
     if scan.read(row).digest() != digest:
         raise _refusal(store, f"other input (row {row} differs)")
     say("resuming with offset {offset:g} and weight {weight}".format(**manifest["resolved"]))
-    return Recipe(scan.settings.replace(**manifest["resolved"]), scan.geometry)
+    settings = scan.settings.replace(**manifest["resolved"])
+    return Recipe(settings, scan.geometry_with(settings.angle_fix))
 
 
 def run_slices(
@@ -129,6 +136,7 @@ def run_slices(
 def run_into_store(
     scan: Scan, store: Store, client: Any, device: str, force: bool, progress: bool | None, say: Callable[[str], None]
 ) -> tuple[Recipe, StackReport]:
+    scan.expect_all_rows()
     recipe = _recipe_for(scan, store, force, pick_device(device if client is None else calibration_device(device)), say)
     store.open_images(recipe, scan.rows)
     finished = {}
@@ -163,7 +171,7 @@ def reconstruct_stack(
         force: Start again in a store that exists.
         settings: The flags of `tribox ct`, with underscores. Angles are in degrees.
     """
-    chosen = settings_from(settings)
+    chosen = as_begun(settings_from(settings), Path(output), force)
     with open_scan(scan, chosen) as opened, connect(scheduler) as client, open_store(Path(output), tiff) as store:
         report = run_into_store(opened, store, client, device, force, progress, lambda line: None)[1]
     for row, cause in list(report.failed.items())[:1]:

@@ -1,7 +1,8 @@
 """Where a stack's slices go, and how a finished slice is told from one that a crash cut short.
 
-Format 1: beside the images, `.tribox/manifest.json` holds the format, the settings asked for and the values worked
+Beside the images, `.tribox/manifest.json` holds the format, the settings asked for and the values worked
 out from the data. `.tribox/done/N.json` is written after slice N, with checksums of that slice and of its input.
+In format 1 the slices had no repairs.
 """
 
 import json
@@ -22,7 +23,7 @@ from ..io.images import Image, read_image, write_image
 from .batches import Notes
 from .recipe import Recipe
 
-FORMAT = 1
+FORMAT, READABLE = 2, (1, 2)
 _BOOKS = ".tribox"
 
 
@@ -33,6 +34,14 @@ def _checksum(image: np.ndarray) -> int:
 def _write_json(path: Path, content: Any) -> None:
     with atomic_path(path) as temporary:
         temporary.write_text(json.dumps(content))
+
+
+def stored_format(path: Path) -> int | None:
+    """None if there is no store, or its manifest is damaged, which opening it will say."""
+    try:
+        return json.loads((path / _BOOKS / "manifest.json").read_text())["format"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
 
 
 class Store(ABC):
@@ -56,10 +65,12 @@ class Store(ABC):
             return None
         with reading(path, "a store's manifest"):
             manifest = json.loads(path.read_text())
-            if manifest["format"] != FORMAT:
+            if manifest["format"] not in READABLE:
                 raise InputError(
-                    f"{self.path} has store format {manifest['format']}, but this tribox_gpu reads {FORMAT}"
+                    f"{self.path} has store format {manifest['format']}, but this tribox_gpu reads up to {FORMAT}"
                 )
+            if manifest["format"] == 1:
+                manifest["asked"]["edition"] = 1
             return {key: manifest[key] for key in ("asked", "resolved", "calibration")}
 
     def begin(self, manifest: dict[str, Any]) -> None:

@@ -1,9 +1,10 @@
 """Finding the scan among a file's arrays, with whatever the file says about it. Each format has a file here."""
 
-from ...io.containers import describe
+from ...errors import warn
 from ...io.guards import InputError
+from ...io.stored import describe
 from . import exchange, helsinki, nxtomo
-from .exchange import FIELD_NAMES
+from .exchange import ANGLE_NAMES, FIELD_NAMES
 from .found import Arrays, Found
 
 _SCAN_NAMES = ("data", "sinogram", "sino", "projections", "counts")
@@ -36,12 +37,26 @@ def _choose(arrays: Arrays, label: str, wanted: str | None) -> str:
     return names[0]
 
 
-def find_scan(arrays: Arrays, label: str, wanted: str | None) -> Found:
+def _report_broken_links(arrays: Arrays, wanted: str | None) -> None:
+    """An error where the scan may need what is missing, else a warning."""
+    needed = {*_SCAN_NAMES, *ANGLE_NAMES, *FIELD_NAMES["flat"], *FIELD_NAMES["dark"], "image_key", "rotation_angle"}
+    nothing_else = not any(len(array.shape) > 1 for array in arrays.values())
+    for name, array in arrays.items():
+        if message := array.attributes.get("missing"):
+            is_needed = wanted.strip("/").startswith(name) if wanted else name.rpartition("/")[2] in needed
+            if is_needed or nothing_else:
+                raise InputError(message)
+            warn(message)
+
+
+def find_scan(arrays: Arrays, label: str, wanted: str | None, plainly: bool) -> Found:
+    """`plainly` leaves out what release 0.1.0 did not read."""
+    _report_broken_links(arrays, wanted)
     name = _choose(arrays, label, wanted)
     if arrays[name].attributes.get("colour"):
         raise InputError(f"{label} is a colour picture, not a scan")
     if nxtomo.holds(arrays, name):
-        return nxtomo.read(arrays, name)
+        return nxtomo.read(arrays, name, plainly)
     if helsinki.holds(arrays, name):
         return helsinki.read(arrays, name)
     return exchange.read(arrays, name)

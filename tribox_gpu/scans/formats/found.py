@@ -6,9 +6,9 @@ from typing import TypedDict
 
 import numpy as np
 
-from ...io.containers import Stored
+from ...io.stored import Stored
+from ...io.units import METRES
 
-METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "\u00b5m": 1e-6, "micron": 1e-6, "microns": 1e-6, "nm": 1e-9}
 Arrays = dict[str, Stored]
 
 
@@ -18,9 +18,10 @@ class Known(TypedDict, total=False):
     beam: str
     data: str
     axes: str
-    angles: np.ndarray  # in degrees
+    angles: np.ndarray | str  # in degrees
     unit: str
     bin_width: float
+    row_height: float
     source_origin: float
     origin_detector: float
     shape: int
@@ -33,12 +34,18 @@ class Found:
     known: Known = field(default_factory=lambda: Known())
     flat: Stored | None = None
     dark: Stored | None = None
+    is_view: np.ndarray | None = None  # for each frame in the file, if not all are views
+
+    def angles_from(self, array: Stored) -> np.ndarray:
+        """In degrees, for the views alone if the array has one for every frame."""
+        values = degrees(array, False)
+        return values[self.is_view] if self.is_view is not None and values.size == self.is_view.size else values
 
     def convert(self, unit: str | None) -> None:
         """The file's lengths, in the unit that the user works in."""
         if unit not in METRES or self.known.get("unit") not in METRES:
             return
-        for name in ("bin_width", "source_origin", "origin_detector", "pixel_size"):
+        for name in ("bin_width", "row_height", "source_origin", "origin_detector", "pixel_size"):
             if name in self.known:
                 self.known[name] *= METRES[self.known["unit"]] / METRES[unit]
 

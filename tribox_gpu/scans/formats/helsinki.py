@@ -16,7 +16,8 @@ def read(arrays: Arrays, name: str) -> Found:
         return next((float(arrays[prefix + n].read().ravel()[0]) for n in names if prefix + n in arrays), None)
 
     unit = arrays[prefix + "distanceUnit"].text() if prefix + "distanceUnit" in arrays else "mm"
-    known = Known(beam="fan", data="integrals", angles=degrees(arrays[prefix + "angles"], True), unit=unit)
+    angles = degrees(arrays[prefix + "angles"], True)
+    known = Known(beam="fan", data="integrals", angles=angles, unit=unit)
     if (pitch := value("pixelSizePost", "pixelSize")) is not None:
         known["bin_width"] = pitch
     if (source := value("distanceSourceOrigin")) is not None:
@@ -24,7 +25,7 @@ def read(arrays: Arrays, name: str) -> Found:
     if source and (detector := value("distanceSourceDetector")):
         known["origin_detector"] = detector - source
     shape = arrays[name].shape
-    if len(shape) == 2 and shape[0] == known["angles"].size:
+    if len(shape) == 2 and shape[0] == angles.size:
         known["axes"] = "view,bin"
         if shape[1] == _CHALLENGE_BINS:
             known["shape"] = _CHALLENGE_SIDE
