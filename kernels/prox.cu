@@ -43,8 +43,8 @@ TB_KERNEL data_dual_step(Out<T> y, In<T> z, In<T> data, In<T> weights, T sigma, 
 // The same step without relaxation, on the chosen rows of a stack of arrays. z becomes the change in y.
 // `chosen` holds `count` row numbers, where -1 stands for none.
 template <class T>
-TB_KERNEL data_dual_rows(Out<T> y, Out<T> z, In<T> data, In<T> weights, T sigma, In<int> chosen, Index count, Index rows,
-                         Index columns, Index n) {
+TB_KERNEL data_dual_rows(Out<T> y, Out<T> z, In<T> data, In<T> weights, T sigma, In<int> chosen, Index count,
+                         Index rows, Index columns, Index n) {
     for_each_pack_by_rows<T>(n / columns, columns, 1, [=](Index line) {
         Index row = chosen[line % count], start = (line / count * rows + row) * columns;
         return [=](Index column) {

@@ -54,11 +54,12 @@ TB_KERNEL ray_forward(Out<T> partial, In<T> x, In<T> framed, In<T> rays, Index s
                 }
             };
             for_each_crossing<T>(lines, wanted, load<T>(ray), load<T>(ray + stride), add_line);
+            Out<T> sums = partial + (slice * n + (band * count + k) * bins + bin);
             TB_UNROLL
-            for (int s = 0; s < S; ++s)
-                store_lanes<T>(wanted, partial + ((slice + s) * n + (band * count + k) * bins + bin), before[s] + after[s]);
+            for (int s = 0; s < S; ++s) store_lanes<T>(wanted, sums + s * n, before[s] + after[s]);
         };
-        for_each_band<T, S>(x + slice * rows * columns, framed + slice * frame.size(), frame, bands, count, bins, follow);
+        In<T> images = x + slice * rows * columns, framed_images = framed + slice * frame.size();
+        for_each_band<T, S>(images, framed_images, frame, bands, count, bins, follow);
     });
 }
 
@@ -119,7 +120,10 @@ template <class T, int S, Rays kind, class P> TB_INLINE void add_view(View<T> vi
         In<T> ray = view.rays + j, values = view.values + j;
         pixels.add([=](Pack<T> column, Pack<T> row, auto gather, Pack<T>* sums) {
             Pack<T> slope = splat<T>(common_slope), sharpness = splat<T>(common_sharpness), line, centre;
-            if constexpr (kind != PARALLEL) slope = gather(ray + view.stride), sharpness = gather(ray + 2 * view.stride);
+            if constexpr (kind != PARALLEL) {
+                slope = gather(ray + view.stride);
+                sharpness = gather(ray + 2 * view.stride);
+            }
             auto orient = [&](auto steep) {
                 line = steep ? row - middle_row : column - middle_column;
                 centre = steep ? column + T(1.5) : row + T(1.5);
@@ -135,7 +139,8 @@ template <class T, int S, Rays kind, class P> TB_INLINE void add_view(View<T> vi
 }
 
 // out = A'y. Or, to keep a running total: total += A'y, and out = total + gain A'y.
-// For each view `shadows` has the six numbers of View and four that bound the slopes of its map, and `kinds` has its span and its Rays.
+// For each view `shadows` has the six numbers of View and four that bound the slopes of its map.
+// `kinds` has its span and its Rays.
 template <class T>
 TB_KERNEL ray_back(Out<T> out, Out<T> total, T gain, int running, In<T> weighted, In<T> rays, Index stride,
                    In<T> shadows, In<int> kinds, In<int> chosen, Index count, Index bins, Index slices, Index columns,

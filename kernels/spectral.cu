@@ -36,7 +36,9 @@ TB_KERNEL weigh_vectors(Out<T> B, In<double> vectors, In<double> squares, T radi
 // With A = U S V', from z = V'x to V' of the change that the prox of step/2 ||Ax - b||^2 makes. `rotated` is U'b.
 template <class T>
 TB_KERNEL fit_in_basis(Out<T> z, In<T> rotated, In<T> values, T step, Index n) {
-    for_each(n, [=](Index i) { z[i] = (rotated[i] - values[i] * z[i]) * step * values[i] / (1 + step * values[i] * values[i]); });
+    for_each(n, [=](Index i) {
+        z[i] = (rotated[i] - values[i] * z[i]) * step * values[i] / (1 + step * values[i] * values[i]);
+    });
 }
 
 // Moves x, and its extrapolation with it.

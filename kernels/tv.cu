@@ -10,7 +10,8 @@ template <class T, class F> TB_INLINE void over_image(int dims, Index rows, Inde
 
 template <class T, class P> TB_INLINE typename P::Value minus_divergence(In<T> y, const P& p, Index n) {
     auto sum = p.previous(y, 0) - p.unless_last(y, 0);
-    for (int axis = 1; axis < P::dims; ++axis) sum += p.previous(y + axis * n, axis) - p.unless_last(y + axis * n, axis);
+    for (int axis = 1; axis < P::dims; ++axis)
+        sum += p.previous(y + axis * n, axis) - p.unless_last(y + axis * n, axis);
     return sum;
 }
 

@@ -35,13 +35,23 @@ template <class T> using LaneMask = Ints<T>;
 template <class T> TB_INLINE Ints<T> first_lanes(Index count) {
     return by_lane<Ints<T>>([](int lane) { return Int<T>(lane); }) < Int<T>(at_most(count, Index(LANES<T>)));
 }
-TB_INLINE Pack<float> load_where(Ints<float> mask, const float* from) { return _mm256_maskload_ps(from, __m256i(mask)); }
-TB_INLINE Pack<double> load_where(Ints<double> mask, const double* from) { return _mm256_maskload_pd(from, __m256i(mask)); }
-TB_INLINE void store_where(Ints<float> mask, float* to, Pack<float> value) { _mm256_maskstore_ps(to, __m256i(mask), value); }
-TB_INLINE void store_where(Ints<double> mask, double* to, Pack<double> value) { _mm256_maskstore_pd(to, __m256i(mask), value); }
+TB_INLINE Pack<float> load_where(Ints<float> mask, const float* from) {
+    return _mm256_maskload_ps(from, __m256i(mask));
+}
+TB_INLINE Pack<double> load_where(Ints<double> mask, const double* from) {
+    return _mm256_maskload_pd(from, __m256i(mask));
+}
+TB_INLINE void store_where(Ints<float> mask, float* to, Pack<float> value) {
+    _mm256_maskstore_ps(to, __m256i(mask), value);
+}
+TB_INLINE void store_where(Ints<double> mask, double* to, Pack<double> value) {
+    _mm256_maskstore_pd(to, __m256i(mask), value);
+}
 #else
 template <class T> using LaneMask = unsigned;
-template <class T> TB_INLINE unsigned first_lanes(Index count) { return (1u << clamp(count, Index(0), Index(LANES<T>))) - 1; }
+template <class T> TB_INLINE unsigned first_lanes(Index count) {
+    return (1u << clamp(count, Index(0), Index(LANES<T>))) - 1;
+}
 #if defined(__AVX512F__)
 TB_INLINE Pack<float> load_where(unsigned mask, const float* from) { return _mm512_maskz_loadu_ps(mask, from); }
 TB_INLINE Pack<double> load_where(unsigned mask, const double* from) { return _mm512_maskz_loadu_pd(mask, from); }

@@ -31,7 +31,8 @@ PyObject* launch(PyObject* number, PyObject* const* objects, Py_ssize_t count) {
     Py_buffer views[MOST_ARGUMENTS];
     int seen = 0;
     bool sound = true;
-    for (; sound && seen < count; ++seen) sound = read(objects[seen], entry.parameters[seen], arguments[seen], views[seen]);
+    for (; sound && seen < count; ++seen)
+        sound = read(objects[seen], entry.parameters[seen], arguments[seen], views[seen]);
     if (sound) {
         Py_BEGIN_ALLOW_THREADS
         entry.call(arguments);

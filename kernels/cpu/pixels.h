@@ -24,7 +24,9 @@ template <class T, int D> struct EdgePixels {
     TB_INLINE Value at(In<T> array) const { return load_where(real, array + i); }
     TB_INLINE void put(Out<T> array, Value value) const { store_where(real, array + i, value); }
     TB_INLINE Value everywhere(T value) const { return splat<T>(value); }
-    TB_INLINE Value previous(In<T> array, int axis) const { return load_where(has_before[axis], array + i - stride[axis]); }
+    TB_INLINE Value previous(In<T> array, int axis) const {
+        return load_where(has_before[axis], array + i - stride[axis]);
+    }
     TB_INLINE Value unless_last(In<T> array, int axis) const { return load_where(has_after[axis], array + i); }
     TB_INLINE Value rise(In<T> array, int axis) const {
         return unless_last(array + stride[axis], axis) - unless_last(array, axis);

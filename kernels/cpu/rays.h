@@ -14,13 +14,14 @@ TB_INLINE Pack<T> zip(Pack<T> a, Pack<T> b, std::index_sequence<lane...>) {
 
 // Of N packs that each hold N pieces.
 template <class T, int N> TB_INLINE void transpose(Pack<T> (&square)[N]) {
+    std::make_index_sequence<LANES<T>> lanes;
     TB_UNROLL
     for (int round = 1; round < N; round *= 2) {
         Pack<T> next[N];
         TB_UNROLL
         for (int k = 0; k < N / 2; ++k) {
-            next[2 * k] = zip<T, LANES<T> / N, 0>(square[k], square[k + N / 2], std::make_index_sequence<LANES<T>>{});
-            next[2 * k + 1] = zip<T, LANES<T> / N, 1>(square[k], square[k + N / 2], std::make_index_sequence<LANES<T>>{});
+            next[2 * k] = zip<T, LANES<T> / N, 0>(square[k], square[k + N / 2], lanes);
+            next[2 * k + 1] = zip<T, LANES<T> / N, 1>(square[k], square[k + N / 2], lanes);
         }
         TB_UNROLL
         for (int k = 0; k < N; ++k) square[k] = next[k];
@@ -29,7 +30,8 @@ template <class T, int N> TB_INLINE void transpose(Pack<T> (&square)[N]) {
 
 // to[c, r] = from[r, c], where rows lie `to_pitch` and `from_pitch` apart.
 template <class T>
-__attribute__((noinline)) static void copy_turned(T* to, Index to_pitch, const T* from, Index from_pitch, Index rows, Index columns) {
+__attribute__((noinline))
+static void copy_turned(T* to, Index to_pitch, const T* from, Index from_pitch, Index rows, Index columns) {
     constexpr int W = LANES<T>;
     for (Index row = 0; row < rows; row += W) {
         for (Index column = 0; column < columns; column += W) {
@@ -86,7 +88,8 @@ struct Workspace {
 };
 
 template <class T>
-__attribute__((noinline)) static Band<T> staged(In<T> x, Frame frame, Index slices, Index band, Index bands, bool flat) {
+__attribute__((noinline))
+static Band<T> staged(In<T> x, Frame frame, Index slices, Index band, Index bands, bool flat) {
     Band<T> lines(frame, band, bands, flat);
     Index count = at_least(lines.last + 1 - lines.first, Index(0)), pixels = frame.rows * frame.columns;
     lines.apart = count * lines.pitch;
@@ -207,7 +210,8 @@ template <class T, int S, bool windowed = PERMUTES<T>> struct StripPixels {
         for (Index tile = 0, tiles = strip->tiles; tile < tiles; tile += TOGETHER) {
             Ints<T> where[TOGETHER];
             TB_UNROLL
-            for (int k = 0; k < TOGETHER; ++k, column += T(TILE_COLUMNS<T>)) where[k] = index(at_most(column, last_column), row);
+            for (int k = 0; k < TOGETHER; ++k, column += T(TILE_COLUMNS<T>))
+                where[k] = index(at_most(column, last_column), row);
             TB_UNROLL
             for (int k = 0; k < TOGETHER; ++k) {
                 Int<T> base = windowed ? where[k][0] - below : 0;
@@ -243,7 +247,8 @@ template <class T, int S, bool windowed = PERMUTES<T>> struct StripPixels {
 // Then calls finish(s, pixel, sums, room) for packs along the rows.
 template <class T, int S, class F, class G>
 TB_INLINE void sum_at_pixels(Index rows, Index columns, Index count, F term, G finish) {
-    Index pieces = (columns + WIDEST_STRIP - 1) / WIDEST_STRIP, width = ((columns + pieces - 1) / pieces + 15) / 16 * 16;
+    Index pieces = (columns + WIDEST_STRIP - 1) / WIDEST_STRIP;
+    Index width = ((columns + pieces - 1) / pieces + 15) / 16 * 16;
     for_each_task((rows + TILE_ROWS<T> - 1) / TILE_ROWS<T> * pieces, S * rows * columns * count, [=](Index t) {
         constexpr int TC = TILE_COLUMNS<T>, TR = TILE_ROWS<T>;
         Index top = t / pieces * TR, left = t % pieces * width, room = at_most(width, columns - left);

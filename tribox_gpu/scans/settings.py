@@ -143,7 +143,9 @@ def load_settings(path: Path) -> dict[str, Any]:
     """The keys of a TOML file. They may stand under any headings, and file names are relative to it."""
     document = read_toml(path)
     if (version := document.pop("format", 1)) not in READABLE:
-        raise InputError(f"{path} has settings format {version!r}, but this tribox_gpu reads up to {FORMAT}: upgrade it")
+        raise InputError(
+            f"{path} has settings format {version!r}, but this tribox_gpu reads up to {FORMAT}: upgrade it"
+        )
     is_record = document.pop("result", None) is not None
     values: dict[str, Any] = {}
     for heading, content in document.items():
