@@ -106,3 +106,27 @@ def test_every_view_is_in_one_subset_whose_norm_is_known(seed):
     matrix = as_matrix(A, (12, 15)).reshape(angles.size, -1, 180)
     largest = max(np.linalg.norm(matrix[rows[rows >= 0]].reshape(-1, 180), 2) for rows in subsets.rows)
     assert 0.97 < subsets.norm / largest < 1.04
+
+
+def test_an_exact_fit_is_kept_however_long_the_run(many_subsets):
+    A, truth = scan("full", 12)[0], tb.shepp_logan(12)
+    errors = []
+    solve(A, A(truth), 0, tol=0, max_iter=1500, callback=lambda state: errors.append(distance(state.x, truth)))
+    assert max(errors[400:]) < 1e-3
+
+
+def test_subsets_with_a_norm_as_g_and_two_tv_terms(many_subsets, place):
+    (A, data), D = scan("full", 12), tb.Gradient((12, 12))
+    matrix = as_matrix(A, (12, 12))
+    expected, _ = cvx_minimise(
+        144,
+        lambda x: (
+            cp.sum_squares(matrix @ x - data.ravel()) / 2
+            + 0.5 * cp.norm1(x)
+            + 0.2 * cvx_tv(x, (12, 12))
+            + 0.1 * cvx_tv(x, (12, 12), False)
+        ),
+    )
+    result = tb.solve(tb.Problem(tb.LeastSquares(A, place.put(data)), tb.L1(0.5), [tb.L21(0.2), tb.L1(0.1)], D))
+    assert result.method == "subset primal-dual"
+    assert distance(place.get(result.x), expected) < 2e-3

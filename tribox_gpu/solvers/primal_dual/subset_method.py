@@ -94,11 +94,13 @@ class SubsetPrimalDual(AdaptivePrimalDual):
         residual, changed = float(check.residual), super().adapt(iteration, check, tol)
         if changed and iteration >= _RECOUNT_FROM:
             self.subsets.recount()
-        spoilt = self.watch.is_spoilt(objective := float(check.objective))
-        if self.watch.has_stalled(iteration, residual, objective):
+        objective = float(check.objective)
+        spoilt = self.watch.is_spoilt(objective)
+        if self.watch.has_stalled(iteration, residual, objective) and residual > tol:
             self.watch, self.stalls, changed = Watch(iteration), self.stalls + 1, True
             self.subsets.norm *= _CAUTION
-            if spoilt:
+            # Where the data can be fitted exactly, rounding alone can double the objective.
+            if spoilt and objective > float(self.f.value_on(self.be, self.be.zeros(self.x.shape))):
                 self._start_again()
         gap = iteration // 10 if residual < _NEARLY * tol else _LONGEST_UNCHECKED
         self.check_at = iteration + max(min(gap, _LONGEST_UNCHECKED, math.ceil(self.balance.due) - iteration), 1)
