@@ -34,8 +34,8 @@ def _places(paths: list[Path]) -> list[int] | None:
         return None
     steps = np.diff([int(found[0]) for found in numbers])
     step = steps.min()
-    if step <= 0 or (steps % step).any() or steps.max() == step or np.median(steps) > step:
-        return None
+    if step <= 0 or (steps % step).any() or not 0 < np.mean(steps > step) < 0.25:
+        return None  # no gaps, or so many that the numbers are something else, such as angles
     return [0, *np.cumsum(steps // step).tolist()]
 
 
