@@ -117,7 +117,7 @@ def ct(flags: argparse.Namespace) -> tuple[Race | None, list[Row]]:
 
 
 def tooth(flags: argparse.Namespace) -> tuple[Race | None, list[Row]]:
-    """A measured scan. Its matrix would take 400 MB, so the peer calls ASTRA's projector."""
+    """A measured scan. The peer calls ASTRA's projector."""
     if flags.data is None:
         return None, []
     data, geometry = tb.read_scan(flags.data / "parallel/tooth.h5", rows=0, bin=2)
@@ -203,13 +203,15 @@ def plot(path: Path, races: list[Race]) -> None:
         axis.axhline(trace.target, color="grey", linestyle=":")
         axis.set(title=race.name, xlabel="seconds on the CPU", ylabel="relative error")
         axis.legend(fontsize=8)
+    for unused in axes[len(races) :]:
+        unused.set_axis_off()
     save_figure(path, figure, 90)
 
 
 def main() -> None:
     parts = {part.__name__: part for part in (ct, tooth, sr, denoise, lasso, projection)}
     flags = parser(__doc__, list(parts))
-    flags.add_argument("--cap", type=float, default=130, help="seconds after which a peer is stopped")
+    flags.add_argument("--cap", type=float, default=60, help="seconds after which a peer is stopped")
     flags.add_argument("--image", type=Path, help="an MR slice of at least 216 x 180 (default: matplotlib's)")
     flags.add_argument("--data", type=Path, help="the folder of public scans, for the tooth")
     given = flags.parse_args()
