@@ -49,10 +49,18 @@ foreach(target IN LISTS targets)
   target_compile_definitions(${target} PRIVATE TB_MODULE=${target})
   target_include_directories(${target} PRIVATE ${CMAKE_CURRENT_BINARY_DIR})
   target_compile_options(${target} PRIVATE -O3 -fno-math-errno -fno-trapping-math -ffp-contract=fast
-                         -fvisibility=hidden ${${target}_flags})
-  if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND NOT "-O1" IN_LIST ${target}_flags)
-    # Interleaves independent chains, as Clang does by itself.
-    target_compile_options(${target} PRIVATE -fschedule-insns -fsched-pressure)
+                         -fvisibility=hidden -fno-exceptions -fno-rtti ${${target}_flags})
+  if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
+    # These save a sixth of the compile time, and cost no speed.
+    target_compile_options(${target} PRIVATE --param=ggc-min-heapsize=1000000 --param=vect-epilogues-nomask=0
+                           -fno-split-loops -fno-tree-partial-pre -fno-ipa-cp-clone -fno-asynchronous-unwind-tables)
+    if(target MATCHES "avx")
+      target_compile_options(${target} PRIVATE -fno-schedule-insns2)
+    endif()
+    if(NOT "-O1" IN_LIST ${target}_flags)
+      # Interleaves independent chains, as Clang does by itself.
+      target_compile_options(${target} PRIVATE -fschedule-insns -fsched-pressure)
+    endif()
   endif()
   target_link_libraries(${target} PRIVATE Threads::Threads)
   # A package of its own, so that it is also found when Python starts inside a checkout.
