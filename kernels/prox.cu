@@ -41,16 +41,17 @@ TB_KERNEL data_dual_step(Out<T> y, In<T> z, In<T> data, In<T> weights, T sigma, 
 }
 
 // The same step without relaxation, on the chosen rows of a stack of arrays. z becomes the change in y.
-// `chosen` holds `count` row numbers, where -1 stands for none.
+// `chosen` holds `count` row numbers, where -1 stands for none. Unless `weighted`, all weights are one.
 template <class T>
-TB_KERNEL data_dual_rows(Out<T> y, Out<T> z, In<T> data, In<T> weights, T sigma, In<int> chosen, Index count,
-                         Index rows, Index columns, Index n) {
+TB_KERNEL data_dual_rows(Out<T> y, Out<T> z, In<T> data, In<T> weights, int weighted, T sigma, In<int> chosen,
+                         Index count, Index rows, Index columns, Index n) {
     for_each_pack_by_rows<T>(n / columns, columns, 1, [=](Index line) {
         Index row = chosen[line % count], start = (line / count * rows + row) * columns;
         return [=](Index column) {
             if (row < 0) return;
             auto at = [=](In<T> array) { return load<T>(array + (start + column), columns - column); };
-            Pack<T> old = at(y), next = at(weights) * (old + sigma * (at(z) - at(data))) / (at(weights) + sigma);
+            Pack<T> weight = weighted ? at(weights) : splat<T>(1);
+            Pack<T> old = at(y), next = weight * (old + sigma * (at(z) - at(data))) / (weight + sigma);
             store<T>(z + (start + column), next - old, columns - column);
             store<T>(y + (start + column), next, columns - column);
         };

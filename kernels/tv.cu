@@ -29,16 +29,15 @@ TB_KERNEL gradient_adjoint(Out<T> out, In<T> y, int dims, Index rows, Index colu
 
 // From the relaxed point r = x + (relaxation - 1)(ahead - x), with D the gradient:
 //     x = clamp(r - tau (D'y + pull r + force_sign force)),  ahead = 2 x - r.
-// The bounds are `low` and `high`, or if they vary, the two planes of `bounds`.
+// The bounds are `low` and `high`, or `lows` if bit 0 of `varying` is set and `highs` if bit 1 is.
 template <class T>
 TB_KERNEL tv_primal_step(Out<T> x, Out<T> ahead, In<T> y, In<T> force, T force_sign, T pull, T tau, T relaxation, T low,
-                         T high, In<T> bounds, int varying, int dims, Index rows, Index columns, Index n) {
+                         T high, In<T> lows, In<T> highs, int varying, int dims, Index rows, Index columns, Index n) {
     over_image<T>(dims, rows, columns, n, [=](auto p) {
         auto relaxed = p.at(x) + (relaxation - 1) * (p.at(ahead) - p.at(x));
         auto slope = minus_divergence<T>(y, p, n) + pull * relaxed + force_sign * p.at(force);
         auto next = relaxed - tau * slope;
-        if (varying) next = clamp(next, p.at(bounds), p.at(bounds + n));
-        else next = clamp(next, p.everywhere(low), p.everywhere(high));
+        next = clamp(next, varying & 1 ? p.at(lows) : p.everywhere(low), varying & 2 ? p.at(highs) : p.everywhere(high));
         p.put(x, next);
         p.put(ahead, next + (next - relaxed));
     });
@@ -63,5 +62,28 @@ TB_KERNEL tv_dual_step(Out<T> y, In<T> x, T sigma, T radius, T relaxation, int i
             for (int axis = 0; axis < D; ++axis) next[axis] = clamp(next[axis], -bound, bound);
         }
         for (int axis = 0; axis < D; ++axis) p.put(y + axis * n, old[axis] + relaxation * (next[axis] - old[axis]));
+    });
+}
+
+// A number for each voxel, so that a check needs no copy of y or of the differences. With `moves` it is the squared
+// length of the step that the kernel above would take before relaxation. Otherwise it is the length of sigma D x, which
+// for isotropic TV is left squared.
+template <class T>
+TB_KERNEL tv_survey(Out<T> out, In<T> y, In<T> x, T sigma, T radius, int isotropic, int moves, Index rows,
+                    Index columns, Index n) {
+    for_each_pixel<T, 3>(rows, columns, n, [=](auto p) {
+        typename decltype(p)::Value old[3], next[3], squared = p.everywhere(0), sum = squared, bound = p.everywhere(radius);
+        for (int axis = 0; axis < 3; ++axis) {
+            old[axis] = moves ? p.at(y + axis * n) : sum;
+            next[axis] = old[axis] + sigma * p.rise(x, axis);
+            squared += next[axis] * next[axis];
+        }
+        auto factor = into_ball(squared, bound);
+        for (int axis = 0; axis < 3; ++axis) {
+            auto inside = isotropic ? factor * next[axis] : clamp(next[axis], -bound, bound);
+            auto change = moves ? inside - old[axis] : next[axis];
+            sum += moves || isotropic ? change * change : magnitude(change);
+        }
+        p.put(out, sum);
     });
 }

@@ -36,6 +36,16 @@ TB_KERNEL sum_squared_differences(Out<double> partial, In<T> x, In<T> y, Index n
     sum_each(partial, blocks, n, [=](Index i) { return double(x[i] - y[i]) * double(x[i] - y[i]); });
 }
 
+template <class T>
+TB_KERNEL sum_weighted_squares(Out<double> partial, In<T> x, In<T> weights, Index n, Index blocks) {
+    sum_each(partial, blocks, n, [=](Index i) { return double(x[i]) * double(x[i] * weights[i]); });
+}
+
+template <class T>
+TB_KERNEL sum_roots(Out<double> partial, In<T> x, Index n, Index blocks) {
+    sum_each(partial, blocks, n, [=](Index i) { return double(root(x[i])); });
+}
+
 // The lengths of n vectors, stored as `components` planes.
 template <class T>
 TB_KERNEL sum_lengths(Out<double> partial, In<T> x, Index components, Index n, Index blocks) {

@@ -96,6 +96,7 @@ template <class T> constexpr bool PERMUTES = sizeof(T) == 4;
 #else
 template <class T> constexpr bool PERMUTES = false;
 #endif
+constexpr bool GATHERS_QUICKLY = PERMUTES<float>;
 
 // window[offset % size], for a size that is a power of two. The whole window must be readable.
 template <class T, int size = WINDOW> TB_INLINE Pack<T> pick(const T* window, Ints<T> offset) {

@@ -33,6 +33,7 @@ template <class T>
 __attribute__((noinline))
 static void copy_turned(T* to, Index to_pitch, const T* from, Index from_pitch, Index rows, Index columns) {
     constexpr int W = LANES<T>;
+    Index ahead = from_pitch < 8192 ? 3 * W : W;  // rows so far apart share a cache set, and would evict each other
     for (Index row = 0; row < rows; row += W) {
         for (Index column = 0; column < columns; column += W) {
             const T* source = from + row * from_pitch + column;
@@ -41,7 +42,7 @@ static void copy_turned(T* to, Index to_pitch, const T* from, Index from_pitch, 
             if (row + W <= rows && column + W <= columns) {
                 TB_UNROLL
                 for (int k = 0; k < W; ++k) {
-                    expect_later(source, (k + 3 * W) * from_pitch);  // too many streams for the hardware to follow
+                    expect_later(source, (k + ahead) * from_pitch);  // too many streams for the hardware to follow
                     square[k] = load<T>(source + k * from_pitch);
                 }
                 transpose<T>(square);

@@ -71,6 +71,7 @@ template <class T, int D, class F> TB_INLINE void for_each_pixel(Index rows, Ind
 }
 
 constexpr int BATCH = 1;
+constexpr bool GATHERS_QUICKLY = true;
 template <class T> constexpr int LANES = 1;
 template <class T> using Pack = T;
 template <class T> using Ints = int;

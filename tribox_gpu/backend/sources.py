@@ -14,6 +14,9 @@ DIRECTORY = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAG
 BLOCK = 256  # threads, as in kernels/gpu/target.cuh
 NVRTC_OPTIONS = ("--std=c++17",)
 C_TYPES = {"float32": "float", "float64": "double"}
+_GPU_HEADERS = (
+    "gpu/prelude.cuh", "common.cuh", "gpu/target.cuh", "frame.cuh", "gpu/rays.cuh", "shadow.cuh", "gpu/pillars.cuh",
+)  # fmt: skip
 _FIXED_TYPES = {"Index": "int64", "int": "int32", "float": "float32", "double": "float64", "unsigned char": "uint8"}
 
 
@@ -83,7 +86,7 @@ def expressions(family: str, real: np.dtype) -> tuple[str, ...]:
 
 def cuda_source(family: str) -> str:
     """One string with the headers joined in, because CuPy's disk cache does not see included files."""
-    parts = ("gpu/prelude.cuh", "common.cuh", "gpu/target.cuh", "frame.cuh", "gpu/rays.cuh", f"{family}.cu")
+    parts = (*_GPU_HEADERS, f"{family}.cu")
     entry_points = [kernel.entry_point() for kernel in kernels().values() if kernel.family == family]
     return "\n".join([*((DIRECTORY / part).read_text() for part in parts), *entry_points])
 

@@ -38,6 +38,12 @@ class Sums(ABC):
     def dot(self, x: Array, y: Array) -> Later:
         return self._sum(self._kernels.sum_products, x.size, x, y)
 
+    def weighted_squares(self, x: Array, weights: Array) -> Later:
+        return self._sum(self._kernels.sum_weighted_squares, x.size, x, weights)
+
+    def roots(self, x: Array) -> Later:
+        return self._sum(self._kernels.sum_roots, x.size, x)
+
     def norm(self, x: Array) -> Later:
         return self.dot(x, x).sqrt()
 

@@ -17,7 +17,9 @@ class Subsets:
 
 
 class Divisible(Operator):
-    """The output is [..., row, column]. `rows` is one line of `Subsets.rows`, as int32 on the device."""
+    """The output is one or more tables. `rows` is one line of `Subsets.rows`, as int32 on the device."""
+
+    table_shape: tuple[int, int]  # rows and columns
 
     @abstractmethod
     def subset_count(self, be: Backend) -> int:

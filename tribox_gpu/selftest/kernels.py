@@ -28,38 +28,60 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
     band = scipy.sparse.diags_array(list(noise(3, 1)), offsets=[0, 3, 40], shape=(n + 30, n + 80), dtype=np.float32)
     sliced, windowed = layouts.sliced(band.tocsr()), layouts.windowed(band.tocsr())
     assert windowed is not None
-    taps = rng.integers(0, rows, (4, 3), np.int32)
-    return {
-        "scale": (out, 0.3, x, n),
-        "combine": (out, 0.3, x, -2.0, y, n),
-        "combine3": (out, 0.3, x, -2.0, y, 1.5, z, n),
-        "extrapolate": (out, x, y, 0.9, n),
-        "multiply": (out, x, y, n),
-        "sum_products": (partial, x, x + y, n, 5),
-        "sum_squared_differences": (partial, x, y, n, 5),
-        "sum_lengths": (partial, field, dims, n, 5),
-        "sum_for_momentum": (np.array([3.0, 0]), (-1) ** seed * np.ones(5), 5, 1),
-        "apply_momentum": (out, x, y, np.array([3.0, 0.7]), n),
-        "unfold": (out, z, x, 0.3, y, rows, columns, n),
-        "fold": (out, x, 0.9, rows, columns, n),
-        "weigh_vectors": (noise(9, 9), noise(9, 9), noise(9), 0.5, seed % 2, seed // 2 % 2, 9, 81),
-        "fit_in_basis": (out, x, y, 0.7, n),
-        "correct": (out, x, y, n),
-        "soft_threshold": (out, x, 0.4, n),
-        "clip": (out, x, -0.4, np.inf, n),
-        "clip_between": (out, x, y, y + 1, n),
-        "project_balls": (noise(dims, n), field, 0.8, dims, n),
-        "data_dual_step": (out, x, y, np.maximum(z, 0), 0.7, 1.9, n),
-        "data_dual_rows": (out, x, y, np.maximum(z, 0), 0.7, np.array([-1, rows - 1]), 2, rows, columns, 2 * n // rows),
-        "tv1d_prox": (out, x, np.zeros(8 * n), 0.6, columns, n // columns),
-        "gradient": (field, x, *grid),
-        "gradient_adjoint": (out, field, *grid),
-        "tv_primal_step": (out, x, field, y, -1.0, 1.0, 0.2, 1.9, -0.5, 0.9, np.stack([z, z + 1]), seed % 2, *grid),
-        "tv_dual_step": (field, x, 0.3, 0.8, 1.9, 1 - seed % 2, *grid),
-        "sliced_product": (noise(n + 30), noise(n + 80), *sliced.arrays, sliced.steps, n + 30),
-        "windowed_product": (noise(n + 30), noise(n + 80), *windowed.arrays, windowed.steps, n + 30),
-        "axis_product": (noise(n // rows * 4), x, taps, noise(4, 3), 3, rows, 4, columns, n // rows * 4),
-    } | _ray_cases(rows, columns, seed)
+    taps, last_row = rng.integers(0, rows, (4, 3), np.int32), np.array([-1, rows - 1])
+    return (
+        {
+            "scale": (out, 0.3, x, n),
+            "combine": (out, 0.3, x, -2.0, y, n),
+            "combine3": (out, 0.3, x, -2.0, y, 1.5, z, n),
+            "extrapolate": (out, x, y, 0.9, n),
+            "multiply": (out, x, y, n),
+            "sum_products": (partial, x, x + y, n, 5),
+            "sum_squared_differences": (partial, x, y, n, 5),
+            "sum_weighted_squares": (partial, x, y**2, n, 5),
+            "sum_roots": (partial, x**2, n, 5),
+            "sum_lengths": (partial, field, dims, n, 5),
+            "sum_for_momentum": (np.array([3.0, 0]), (-1) ** seed * np.ones(5), 5, 1),
+            "apply_momentum": (out, x, y, np.array([3.0, 0.7]), n),
+            "unfold": (out, z, x, 0.3, y, rows, columns, n),
+            "fold": (out, x, 0.9, rows, columns, n),
+            "weigh_vectors": (noise(9, 9), noise(9, 9), noise(9), 0.5, seed % 2, seed // 2 % 2, 9, 81),
+            "fit_in_basis": (out, x, y, 0.7, n),
+            "correct": (out, x, y, n),
+            "soft_threshold": (out, x, 0.4, n),
+            "clip": (out, x, -0.4, np.inf, n),
+            "clip_between": (out, x, y, y + 1, n),
+            "project_balls": (noise(dims, n), field, 0.8, dims, n),
+            "data_dual_step": (out, x, y, np.maximum(z, 0), 0.7, 1.9, n),
+            "data_dual_rows": (out, x, y, np.maximum(z, 0), seed % 2, 0.7, last_row, 2, rows, columns, 2 * n // rows),
+            "tv1d_prox": (out, x, np.zeros(8 * n), 0.6, columns, n // columns),
+            "gradient": (field, x, *grid),
+            "gradient_adjoint": (out, field, *grid),
+            "tv_primal_step": (
+                out,
+                x,
+                field,
+                y,
+                -1.0,
+                1.0,
+                0.2,
+                1.9,
+                -0.5,
+                0.9,
+                z.clip(max=0),
+                z.clip(0),
+                seed % 4,
+                *grid,
+            ),
+            "tv_dual_step": (field, x, 0.3, 0.8, 1.9, 1 - seed % 2, *grid),
+            "tv_survey": (out, noise(3, n), x, 0.3, 0.8, seed % 2, seed // 2 % 2, rows, columns, n),
+            "sliced_product": (noise(n + 30), noise(n + 80), *sliced.arrays, sliced.steps, n + 30),
+            "windowed_product": (noise(n + 30), noise(n + 80), *windowed.arrays, windowed.steps, n + 30),
+            "axis_product": (noise(n // rows * 4), x, taps, noise(4, 3), 3, rows, 4, columns, n // rows * 4),
+        }
+        | _ray_cases(rows, columns, seed)
+        | _cone_cases(min(rows, 21), min(columns, 70), seed)
+    )
 
 
 def _ray_cases(rows: int, columns: int, seed: int) -> dict[str, tuple[Any, ...]]:
@@ -90,6 +112,24 @@ def _ray_cases(rows: int, columns: int, seed: int) -> dict[str, tuple[Any, ...]]
         ),
         "smear": (noise((rows, columns)), padded, turns, 0.9, 0.5 / radius, bins / 2, views, bins, columns, pixels),
     }  # fmt: skip
+
+
+def _cone_cases(rows: int, columns: int, seed: int) -> dict[str, tuple[Any, ...]]:
+    """By the seed: shadows from a third of a detector row to five rows tall, which miss the detector in part."""
+    rng, zoom = np.random.default_rng(seed), (1.0, 0.3, 5.0, 1.5, 0.6, 2.6)[seed % 6]
+    noise, slices, radius = rng.standard_normal, (37, 20, 1, 9, 70)[seed % 5], np.hypot(rows, columns) / 2
+    detector = (round(slices * zoom * rng.uniform(0.7, 1.3)) + 2, round(radius * 1.6 * zoom) + 1)
+    to_source = (0.3, 0.6, 0.0)[seed % 3] / radius
+    beam = np.array([to_source, zoom, zoom, detector[1] * 0.47, detector[0] * 0.4, slices * 0.55])
+    angles, volume, views = rng.uniform(0, 7, 4), noise((slices, rows, columns)), noise((4, *detector))
+    tables = (beam, np.stack([np.cos(angles), np.sin(angles)], axis=1), rng.uniform(1, 2, detector))
+    rest = (*tables, np.array([3, -1, 0, 2]), 4, *volume.shape, *detector, volume.size)
+    work = np.zeros(4 * (detector[0] + 15) * (detector[1] + 2))
+    return {
+        "stand_pillars": (noise(volume.size), volume, slices, volume.size),
+        "cone_forward": (views, volume, volume.reshape(slices, -1).T, *rest),
+        "cone_back": (volume, noise(volume.shape), 2.0, seed % 2, seed // 2 % 2, views, work, *rest),
+    }
 
 
 def kernel_error(name: str, device: str, dtype: Any, case: tuple[Any, ...] | None = None) -> float:

@@ -23,7 +23,7 @@ class Continuation:
         penalty = problem.terms[0].h
         assert isinstance(penalty, Norm) and problem.shape is not None
         problem.require_range(be)
-        be.require_memory(problem.working_bytes(be), "this problem")
+        methods.require_memory(None, problem, be)
         self.penalty, self.progress = penalty, progress
         run = methods.start(None, problem, be, be.zeros(problem.shape))
         self.loop = Loop(run, "optimality", _FIRST_TOL, None, None, time.perf_counter())

@@ -76,7 +76,7 @@ def solve(
         np.errstate(over="ignore", invalid="ignore"),  # divergence is reported once, with its cause
     ):
         problem.require_range(be)
-        be.require_memory(problem.working_bytes(be), "this problem")
+        methods.require_memory(chosen, problem, be)
         saved = None if checkpoint is None else Checkpoint(checkpoint, problem, chosen, be)
         x = be.zeros(problem.shape) if first is None else be.clone(first).reshape(problem.shape)
         run = methods.start(chosen, problem, be, x, saved.header if saved else None)

@@ -1,5 +1,6 @@
 """From the `method` option to a running iteration."""
 
+import math
 from typing import TypeAlias
 
 from ..backend import Array, Backend
@@ -9,7 +10,7 @@ from .checkpoint import Header
 from .iteration import Iteration
 from .paper import DualForwardBackward, DualThreeOperator, PaperMethod, PrimalDualForwardBackward
 from .primal_dual.method import AdaptivePrimalDual
-from .primal_dual.subset_method import SubsetPrimalDual, subset_count
+from .primal_dual.subset_method import SubsetPrimalDual, subset_count, volume_elements
 from .problem import Problem
 
 Method: TypeAlias = str | PaperMethod
@@ -32,6 +33,14 @@ def resolve(method: Method, problem: Problem) -> PaperMethod | None:
     if method == "davis-yin" and (len(problem.terms) > 1 or not all(isinstance(B, Identity) for _, B in problem.terms)):
         raise ValueError('Davis-Yin needs one h term with B the identity: use method="pd3o"')
     return NAMED.get(method)
+
+
+def require_memory(method: PaperMethod | None, problem: Problem, be: Backend) -> None:
+    needed = problem.working_bytes(be)
+    if method is None and [term.is_volume_tv for term in problem.terms] == [True] and subset_count(problem, be) > 1:
+        A = problem.operators[0]
+        needed = be.dtype.itemsize * volume_elements(math.prod(A.domain_shape), math.prod(A.range_shape))
+    be.require_memory(needed, "this problem")
 
 
 def start(

@@ -28,7 +28,15 @@ class Term(NamedTuple):
             return h, B
         return None
 
+    @property
+    def is_volume_tv(self) -> bool:
+        return (tv := self.as_tv()) is not None and tv[1].grid[0] == 3
+
     def value_on(self, be: Backend, x: Array) -> Later:
+        if (tv := self.as_tv()) and self.is_volume_tv:  # without the differences, which take three volumes
+            (h, B), sizes = tv, be.scratch("force", x.shape)
+            be.kernels.tv_survey(sizes, x, x, 1.0, 1.0, isinstance(h, L21), False, *B.grid[1:])
+            return h.weight * (be.later.roots(sizes) if isinstance(h, L21) else be.later.lengths(sizes, 1))
         if self.h.constraint:  # met only in the limit: the residual tells how nearly
             return Later(0.0)
         if isinstance(self.B, Identity):

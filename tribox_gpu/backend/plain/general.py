@@ -43,6 +43,14 @@ def sum_squared_differences(partial: A, x: A, y: A, n: int, blocks: int) -> None
     _total(partial, np.square(x.ravel() - y.ravel(), dtype=np.float64))
 
 
+def sum_weighted_squares(partial: A, x: A, weights: A, n: int, blocks: int) -> None:
+    _total(partial, np.square(x.ravel(), dtype=np.float64) * weights.ravel())
+
+
+def sum_roots(partial: A, x: A, n: int, blocks: int) -> None:
+    _total(partial, np.sqrt(x))
+
+
 def sum_lengths(partial: A, x: A, components: int, n: int, blocks: int) -> None:
     _total(partial, np.linalg.norm(x.reshape(components, n), axis=0))
 
@@ -81,11 +89,12 @@ def data_dual_step(y: A, z: A, data: A, weights: A, sigma: float, relaxation: fl
 
 
 def data_dual_rows(
-    y: A, z: A, data: A, weights: A, sigma: float, chosen: A, count: int, rows: int, columns: int, n: int
+    y: A, z: A, data: A, weights: A, weighted: int, sigma: float, chosen: A, count: int, rows: int, columns: int, n: int
 ) -> None:
     y, z, data, weights = (array.reshape(-1, rows, columns) for array in (y, z, data, weights))
     part = np.s_[:, chosen[chosen >= 0]]
-    new = weights[part] * (y[part] + sigma * (z[part] - data[part])) / (weights[part] + sigma)
+    weight = weights[part] if weighted else 1
+    new = weight * (y[part] + sigma * (z[part] - data[part])) / (weight + sigma)
     z[part], y[part] = new - y[part], new
 
 
@@ -137,12 +146,12 @@ def gradient_adjoint(out: A, y: A, dims: int, rows: int, columns: int, n: int) -
 
 def tv_primal_step(
     x: A, ahead: A, y: A, force: A, force_sign: float, pull: float, tau: float, relaxation: float, low: float,
-    high: float, bounds: A, varying: int, dims: int, rows: int, columns: int, n: int,
+    high: float, lows: A, highs: A, varying: int, dims: int, rows: int, columns: int, n: int,
 ) -> None:  # fmt: skip
     relaxed, slope = x + (relaxation - 1) * (ahead - x), np.empty_like(x)
     gradient_adjoint(slope, y, dims, rows, columns, n)
     slope += pull * relaxed + force_sign * force.reshape(x.shape)
-    lower, upper = bounds.reshape(2, *x.shape) if varying else (low, high)
+    lower, upper = lows.reshape(x.shape) if varying & 1 else low, highs.reshape(x.shape) if varying & 2 else high
     np.clip(relaxed - tau * slope, lower, upper, out=x)
     ahead[...] = x + (x - relaxed)
     ahead *= np.abs(ahead) > 1e3 * np.finfo(x.dtype).tiny  # keeps slow subnormals out of the projector
@@ -160,6 +169,17 @@ def tv_dual_step(
     else:
         clip(moved, moved, -radius, radius, n)
     y += relaxation * (moved - y)
+
+
+def tv_survey(
+    out: A, y: A, x: A, sigma: float, radius: float, isotropic: int, moves: int, rows: int, columns: int, n: int
+) -> None:
+    if moves:
+        tv_dual_step(change := y.reshape(3, n).copy(), x, sigma, radius, 1.0, isotropic, 3, rows, columns, n)
+        change -= y.reshape(3, n)
+    else:
+        gradient(change := np.empty((3, n), x.dtype), sigma * x, 3, rows, columns, n)
+    _put(out, (change**2 if moves or isotropic else np.abs(change)).sum(axis=0))
 
 
 def _row_sums(products: A, starts: A, rows: int) -> A:

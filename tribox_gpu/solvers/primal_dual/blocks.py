@@ -11,6 +11,7 @@ from ...functions.nuclear import Nuclear, Unfolding
 from ...functions.penalties import L21, Norm
 from ...operators.base import Identity, Operator
 from ...operators.gradient import Gradient
+from .anchor import Anchor
 
 _DATA_GAIN = 0.4  # a broad optimum over sparse, dense and limited-angle scans and a range of weights
 
@@ -20,10 +21,12 @@ class Block(ABC):
 
     spare_buffer = "range"  # one that `ascend` leaves alone
 
-    def __init__(self, be: Backend, h: Function, K: Operator, relaxation: float, norm: float | None = None) -> None:
+    def __init__(
+        self, be: Backend, h: Function, K: Operator, relaxation: float, norm: float | None = None, stride: int = 1
+    ) -> None:
         self.be, self.h, self.K, self.relaxation = be, h, K, relaxation
         self.y = be.zeros(K.range_shape)
-        self.anchor = be.zeros(K.range_shape)  # y at the last rebalancing
+        self.anchor = Anchor(be, K.range_shape, stride)  # y at the last rebalancing
         self.norm = (K.norm_on(be) if norm is None else norm) or 1.0
         self.balance = 1.0
         self._moved = be.partial_sums(self.y.size)
@@ -58,10 +61,10 @@ class Block(ABC):
 
     def travel(self, primal_travel: Array, gain: float) -> Later:
         """How far y has come since the last rebalancing, on the scale that the balance should follow."""
-        return gain * self.be.later.distance(self.y, self.anchor)
+        return gain * self.anchor.distance(self.y)
 
     def drop_anchor(self) -> None:
-        self.be.copy(self.anchor, self.y)
+        self.anchor.drop(self.y)
 
     def largest_balance(self, lipschitz: float) -> float:
         """Beyond this y and x only swing, which looks like travel and would raise the balance further."""
@@ -92,8 +95,8 @@ class ProximalBlock(Block):
 class TvBlock(Block):
     """Total variation: differences, projection and relaxation in one kernel."""
 
-    def __init__(self, be: Backend, h: Norm, K: Gradient, relaxation: float) -> None:
-        super().__init__(be, h, K, relaxation)
+    def __init__(self, be: Backend, h: Norm, K: Gradient, relaxation: float, stride: int = 1) -> None:
+        super().__init__(be, h, K, relaxation, stride=stride)
         self.penalty, self.isotropic, self.grid = h, isinstance(h, L21), K.grid
 
     def ascend(self, ahead: Array) -> None:
@@ -104,6 +107,19 @@ class TvBlock(Block):
     def largest_balance(self, lipschitz: float) -> float:
         # y is at most a running sum of f's gradient along the longest axis.
         return lipschitz * max(self.K.domain_shape) if lipschitz else math.inf
+
+
+class VolumeTvBlock(TvBlock):
+    """In three dimensions it measures a step before taking it, which needs no copy of y."""
+
+    def measured_ascend(self, ahead: Array) -> None:
+        kernels, squares = self.be.kernels, self.be.scratch("force", ahead.shape)
+        kernels.tv_survey(squares, self.y, ahead, self.sigma, self.penalty.weight, self.isotropic, True, *self.grid[1:])
+        kernels.sum_lengths(self._moved, squares, 1, squares.size, self._moved.size)
+        self.ascend(ahead)
+
+    def last_move(self) -> Later:
+        return self.be.later.of(self._moved).sqrt()
 
 
 class NuclearBlock(Block):

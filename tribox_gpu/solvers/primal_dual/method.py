@@ -31,7 +31,7 @@ class AdaptivePrimalDual(Iteration):
         self.declare("anchor", self.balance.anchor)
         self.y = [self.declare(f"y{i}", block.y) for i, block in enumerate(self.blocks)]
         for i, block in enumerate(self.blocks):
-            self.declare(f"anchor{i}", block.anchor)
+            self.declare(f"anchor{i}", block.anchor.array)
 
     def step(self) -> None:
         self.primal.descend(self.blocks, self.balance.tau)
@@ -58,8 +58,11 @@ class AdaptivePrimalDual(Iteration):
 
     def _expected_size(self) -> float:
         be, slope = self.be, self.spare("force")
-        self.f.gradient_into(be, slope, self.x)
+        self._slope_into(slope)
         return max(be.norm(self.x), be.norm(slope) / (self.balance.lipschitz or 1.0))
+
+    def _slope_into(self, out: Array) -> None:
+        self.f.gradient_into(self.be, out, self.x)
 
     def warm_start(self, previous: dict[str, Array]) -> None:
         super().warm_start(previous)
@@ -69,7 +72,7 @@ class AdaptivePrimalDual(Iteration):
         """The first prior's weight has been multiplied by `factor`, and its dual variable grows with it."""
         block = self.blocks[0]
         self.be.scale(block.y, factor, block.y)
-        self.be.scale(block.anchor, factor, block.anchor)
+        self.be.scale(block.anchor.array, factor, block.anchor.array)
         block.balance *= factor
         self.repeater.stale = True
 

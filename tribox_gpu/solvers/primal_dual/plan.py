@@ -9,7 +9,7 @@ from ...functions.least_squares import LeastSquares
 from ...functions.nuclear import Nuclear
 from ...operators.base import Identity
 from ..problem import Problem, Term
-from .blocks import Block, LeastSquaresBlock, NuclearBlock, ProximalBlock, TvBlock
+from .blocks import Block, LeastSquaresBlock, NuclearBlock, ProximalBlock, TvBlock, VolumeTvBlock
 from .primal import FactoredPrimal, FusedPrimal, Primal, ProximalPrimal
 
 _RELAXATION = 1.9
@@ -39,7 +39,8 @@ def make_plan(problem: Problem, be: Backend, x: Array, data: Block | None = None
         primal = ProximalPrimal(be, x, relaxation, g, f, exact=False)
         return Plan(primal, [_block(be, term, relaxation) for term in problem.terms], lipschitz=f.lipschitz_on(be))
 
-    priors = [_block(be, term) for term in problem.terms]
+    stride = 1 if data is None else data.anchor.stride
+    priors = [_block(be, term, stride=stride) for term in problem.terms]
     if isinstance(f, Zero):
         return Plan(_primal(be, x, g, priors), priors)
     if f.is_distance:
@@ -52,9 +53,9 @@ def make_plan(problem: Problem, be: Backend, x: Array, data: Block | None = None
     return Plan(_primal(be, x, g, priors), priors, data or _block(be, Term(f.without_operator(), f.A)))
 
 
-def _block(be: Backend, term: Term, relaxation: float = _RELAXATION) -> Block:
+def _block(be: Backend, term: Term, relaxation: float = _RELAXATION, stride: int = 1) -> Block:
     if tv := term.as_tv():
-        return TvBlock(be, *tv, relaxation)
+        return (VolumeTvBlock if term.is_volume_tv else TvBlock)(be, *tv, relaxation, stride)
     if isinstance(term.h, LeastSquares):
         return LeastSquaresBlock(be, term.h, term.B, relaxation)
     if isinstance(term.h, Nuclear) and isinstance(term.B, Identity):

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+import numpy as np
+
 from ...backend import Array, Backend
 from ...functions.base import Function, Smooth
 from ...functions.constraints import Box
@@ -49,6 +51,14 @@ class ProximalPrimal(Primal):
         be.kernels.extrapolate(self.ahead, x, relaxed, 1.0, x.size)
 
 
+def _number_or_array(be: Backend, bound: float | Array, x: Array) -> tuple[float, Array]:
+    """The kernel takes both, and reads one. x stands in for an array that is not needed."""
+    values = np.asarray(bound)
+    if (values == values.flat[0]).all():
+        return float(values.flat[0]), x
+    return 0.0, be.clone(np.broadcast_to(values, x.shape))
+
+
 class FusedPrimal(Primal):
     """One kernel for a TV block's force, the step and the bounds, and for either other blocks or a `target`.
 
@@ -58,8 +68,8 @@ class FusedPrimal(Primal):
     def __init__(self, be: Backend, x: Array, relaxation: float, tv: TvBlock, box: Box, target: Array | None) -> None:
         super().__init__(be, x, relaxation)
         self.tv, self.target = tv, target
-        # The kernel takes two numbers and an array, and reads one or the other.
-        self.bounds = (box.lower, box.upper, x, False) if box.uniform else (0.0, 0.0, box.bounds(be, x.shape), True)
+        (low, lows), (high, highs) = (_number_or_array(be, bound, x) for bound in (box.lower, box.upper))
+        self.bounds = (low, high, lows, highs, (lows is not x) + 2 * (highs is not x))
 
     def descend(self, blocks: Sequence[Block], tau: float) -> None:
         others = [block for block in blocks if block is not self.tv]

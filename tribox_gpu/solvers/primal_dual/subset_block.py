@@ -15,14 +15,15 @@ class SubsetBlock(Block):
     """A step moves the rows of y that belong to one subset. What x then feels is K'y, plus the last change in it
     as if every subset had made that change."""
 
-    def __init__(self, be: Backend, h: LeastSquares, K: Divisible, x: Array, count: int) -> None:
+    def __init__(self, be: Backend, h: LeastSquares, K: Divisible, x: Array, count: int, stride: int) -> None:
         subsets = K.subsets(be, count)
-        super().__init__(be, h, K, 1.0, count * subsets.norm)
+        super().__init__(be, h, K, 1.0, count * subsets.norm, stride)
         self.divisible, self.x, self.count = K, x, count
         self.whole_norm = subsets.whole_norm
-        self.data, self.weights = h.data(be), h.data_weights(be)
+        self.data, self.weighted = h.data(be), h.weights is not None
+        self.weights = h.data_weights(be) if self.weighted else self.data  # which the kernel then leaves unread
         self.total, self.leading = be.zeros(x.shape), be.zeros(x.shape)
-        self.misfit = be.zeros(self.y.shape)  # weights (Kx - data), at the last check
+        self.misfit = be.zeros(self.y.shape)  # weights (Kx - data) after a survey; a step works in it
         random = np.random.RandomState(0)  # its stream is frozen, so checkpoints outlast NumPy's releases
         self._orders = be.array(np.stack([subsets.rows[random.permutation(count)] for _ in range(_ORDERS)]), np.int32)
         self._order = self._orders[0].copy()  # a graph reads this one
@@ -37,10 +38,10 @@ class SubsetBlock(Block):
         self._order[...] = self._orders[iteration % _ORDERS]
 
     def ascend(self, ahead: Array) -> None:
-        be, K, rows, change = self.be, self.divisible, self.rows, self._range_buffer()
-        sizes = (rows.size, *change.shape[-2:], change.size // change.shape[-2] * rows.size)
+        be, K, rows, change = self.be, self.divisible, self.rows, self.misfit
+        sizes = (rows.size, *K.table_shape, change.size // K.table_shape[0] * rows.size)
         K.forward_rows(be, change, self.x, rows)
-        be.kernels.data_dual_rows(self.y, change, self.data, self.weights, self.sigma, rows, *sizes)
+        be.kernels.data_dual_rows(self.y, change, self.data, self.weights, self.weighted, self.sigma, rows, *sizes)
         K.add_adjoint_rows(be, self.total, self.leading, self.count, change, rows)
 
     def measured_ascend(self, ahead: Array) -> None:
@@ -51,11 +52,14 @@ class SubsetBlock(Block):
 
     def survey(self) -> Later:
         """Bring `misfit` up to date, which the next three methods read. Returns the term's value."""
-        be, residual = self.be, self._range_buffer()
-        self.K.forward_into(be, residual, self.x)
-        be.combine(residual, 1.0, residual, -1.0, self.data)
-        be.kernels.multiply(self.misfit, residual, self.weights, residual.size)
-        return 0.5 * be.later.dot(residual, self.misfit)
+        be, misfit = self.be, self.misfit
+        self.K.forward_into(be, misfit, self.x)
+        be.combine(misfit, 1.0, misfit, -1.0, self.data)
+        if not self.weighted:
+            return 0.5 * be.later.dot(misfit, misfit)
+        value = 0.5 * be.later.weighted_squares(misfit, self.weights)
+        be.kernels.multiply(misfit, misfit, self.weights, misfit.size)
+        return value
 
     def last_move(self) -> Later:
         """How far y is from where x wants it."""
@@ -63,10 +67,10 @@ class SubsetBlock(Block):
 
     def travel(self, primal_travel: Array, gain: float) -> Later:
         # y also drifts in ways that x never feels, so take the change that x calls for.
-        return _GAIN * self.be.later.distance(self.misfit, self.anchor)
+        return _GAIN * self.anchor.distance(self.misfit)
 
     def drop_anchor(self) -> None:
-        self.be.copy(self.anchor, self.misfit)
+        self.anchor.drop(self.misfit)
 
     def recount(self) -> None:
         """Work out K'y afresh, since rounding builds up in a running total."""

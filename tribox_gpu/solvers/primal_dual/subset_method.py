@@ -13,6 +13,7 @@ from ...functions.least_squares import LeastSquares
 from ...operators.subsets import Divisible
 from ..iteration import Check, Iteration, Numbers, Steps, SubsetNumbers, ratio
 from ..problem import Problem
+from .anchor import SAMPLE
 from .method import AdaptivePrimalDual
 from .optimality import dual_residual
 from .progress import Watch
@@ -35,6 +36,11 @@ def subset_count(problem: Problem, be: Backend) -> int:
     return 1
 
 
+def volume_elements(voxels: float, data: float) -> float:
+    """What a solve with one TV term in three dimensions holds at most, with its data, bounds and weights."""
+    return 12 * voxels + 4.5 * data
+
+
 class SubsetPrimalDual(AdaptivePrimalDual):
     name = "subset primal-dual"
     interval = 1
@@ -42,14 +48,18 @@ class SubsetPrimalDual(AdaptivePrimalDual):
     def __init__(self, problem: Problem, be: Backend, x0: Array, count: int) -> None:
         f = problem.f
         assert isinstance(f, LeastSquares) and isinstance(f.A, Divisible)
-        self.subsets = SubsetBlock(be, f.without_operator(), f.A, x0, count)
+        stride = SAMPLE if any(term.is_volume_tv for term in problem.terms) else 1
+        self.subsets = SubsetBlock(be, f.without_operator(), f.A, x0, count, stride)
+        self.subsets.survey()
         self.age = _AGE_OF_A_START if be.norm(x0) else 0
         super().__init__(problem, be, x0, self.subsets, f.heaviest * self.subsets.whole_norm**2)
         self.declare("total", self.subsets.total)
         self.declare("leading", self.subsets.leading)
-        self.subsets.survey()
         self.subsets.drop_anchor()
         self.watch, self.stalls, self.check_at = Watch(), 0, 1
+
+    def _slope_into(self, out: Array) -> None:
+        self.subsets.K.adjoint_into(self.be, out, self.subsets.misfit)
 
     def before_step(self, iteration: int) -> None:
         self.subsets.shuffle(iteration)

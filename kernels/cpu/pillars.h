@@ -1,0 +1,260 @@
+// The loops of cone.cu on the CPU. Both directions go over the volume tile by tile, with a tile's pillars and the
+// detector's columns copied so that their elements are neighbours. The lanes run along those.
+
+constexpr int APRON = 64;  // zeros before and after such a line
+constexpr int BINS_AT_ONCE = 3;
+constexpr Index TILE_WIDTH = 128, TILE_DEPTH = 2, TALLEST_TILE = 384, VIEWS_TO_A_TASK = 4;
+
+TB_INLINE Index rounded_up(Index n, Index unit = 16) { return (n + unit - 1) / unit * unit; }
+
+template <class T> TB_INLINE void transposed(Out<T> out, In<T> x, Index rows, Index columns) {
+    copy_turned(out, rows, x, columns, rows, columns);
+}
+
+struct Range {
+    Index begin, end;
+    TB_INLINE Index size() const { return end - begin; }
+    template <class T> TB_INLINE Range meeting(T low, T high) const {
+        return {Index(clamp(low, T(begin), T(end))), Index(clamp(high + 1, T(begin), T(end)))};
+    }
+};
+
+template <class T> TB_INLINE Ints<T> place_in(Range range, Pack<T> place) {
+    return to_ints<T>(clamp(place, splat(T(range.begin)), splat(T(range.end))));
+}
+
+// For a pack of pillars, the stretches of one line that the elements of another cover. Number i starts at
+// start + i step. Those from `begin`, a multiple of the lanes, to `end` are wanted, and lie within a tile's height.
+template <class T> struct Stretches {
+    static constexpr int L = LANES<T>;
+    Pack<T> start, step, length;
+    Ints<T> begin, end;
+    // Where each pack of stretches starts, so that loading its window waits for no arithmetic.
+    Ints<T> wholes[PERMUTES<T> ? TALLEST_TILE / L : 1];
+    Pack<T> parts[PERMUTES<T> ? TALLEST_TILE / L : 1];
+
+    TB_INLINE void place_windows() {
+        if constexpr (!PERMUTES<T>) return;
+        Ints<T> first = begin;
+        for (int k = 0; any_lane(first < end); ++k, first += L) {
+            Pack<T> low = madd(to_reals<T>(first), step, start + APRON);
+            wholes[k] = to_ints<T>(low);
+            parts[k] = low - to_reals<T>(wholes[k]);
+        }
+    }
+
+    template <int size, int fixed_taps, class F> TB_INLINE void in_windows(const T* line, int p, F use) const {
+        Pack<T> spread = counting_from<T>(0) * step[p], own = splat<T>(length[p]);
+        int taps = fixed_taps ? fixed_taps : int(length[p]) + 2;
+        TB_ROLLED
+        for (Index k = 0, i = begin[p], last = end[p]; i < last; ++k, i += L) {
+            const T* window = line - APRON + wholes[k][p];
+            use(i, integral<T>(spread + parts[k][p], own, taps, [=](Ints<T> at, int t) {
+                return pick<T, size>(window, at + t);
+            }));
+        }
+    }
+
+    // Calls use(i, integrals of `line` over stretches i, i + 1, ...) for the wanted packs of pillar p. The line is
+    // zero outside `held`, and each of those packs must come within two stretches of that.
+    template <class F> TB_INLINE void resample(const T* line, Range held, int p, F use) const {
+        if constexpr (PERMUTES<T>) {
+            if constexpr (sizeof(T) == 4) {
+                if (length[p] <= 1) return in_windows<2 * L, 2>(line, p, use);
+                if (length[p] < (2 * L - 2.1f) / L) return in_windows<2 * L, 3>(line, p, use);
+            }
+            if (length[p] < T(4 * L - 2.1) / (L + 2)) return in_windows<4 * L, 0>(line, p, use);
+        }
+        for (Index i = begin[p]; i < end[p]; i += L) {
+            Pack<T> low = madd(counting_from<T>(T(i)), splat<T>(step[p]), splat<T>(start[p]));
+            auto element = [=](Ints<T> k) { return load_each(line, k); };
+            use(i, clipped_integral<T>(low, length[p], held.begin, held.end - 1, element));
+        }
+    }
+};
+
+// Some pillars, over some of their slices, in a thread's own memory.
+template <class T> struct Tile {
+    Range rows, columns, slices;
+    T* memory;
+
+    static TB_INLINE Index across(ConeSizes sizes) { return (sizes.columns + TILE_WIDTH - 1) / TILE_WIDTH; }
+    static TB_INLINE Index count(ConeSizes sizes) { return (sizes.rows + TILE_DEPTH - 1) / TILE_DEPTH * across(sizes); }
+    static TB_INLINE Index size(Range slices) { return APRON + TILE_WIDTH * TILE_DEPTH * (rounded_up(slices.size()) + APRON); }
+
+    TB_INLINE Tile(ConeSizes sizes, Index number, Range slices, T* memory) : slices(slices), memory(memory) {
+        Index top = number / across(sizes) * TILE_DEPTH, left = number % across(sizes) * TILE_WIDTH;
+        rows = {top, at_most(top + TILE_DEPTH, sizes.rows)};
+        columns = {left, at_most(left + TILE_WIDTH, sizes.columns)};
+    }
+    TB_INLINE Index pitch() const { return rounded_up(slices.size()) + APRON; }
+    TB_INLINE T* pillar(Index row, Index column) const {  // where its slice 0 would be
+        return memory + APRON + ((row - rows.begin) * TILE_WIDTH + column - columns.begin) * pitch() - slices.begin;
+    }
+
+    // Calls plan(shadows, stretches) for each pack of pillars, which fills in the stretches. What it returns is called
+    // with (lane, pillar, first bin, weights) for each of the pillars, and each run of bins in its shadow.
+    template <class F> TB_INLINE void cast(const Cone<T>& cone, In<T> turn, bool filtered, F plan) const {
+        for (Index row = rows.begin; row < rows.end; ++row) {
+            for (Index first = columns.begin; first < columns.end; first += LANES<T>) {
+                Pack<T> column = counting_from<T>(T(first));
+                T* first_pillar = pillar(row, first);
+                Shadow<Pack<T>> shadow = shadow_of<T>(cone, turn[0], turn[1], column, T(row), filtered);
+                Stretches<T> cover;
+                auto body = plan(shadow, cover);
+                cover.place_windows();
+                Ints<T> bin = place_in<T>({0, cone.bins}, shadow.left), lit;
+                Ints<T> end = place_in<T>({0, cone.bins}, shadow.left + shadow.width + 1) & (column < T(columns.end));
+                for (; any_lane(lit = bin < end); bin += BINS_AT_ONCE) {
+                    Pack<T> weights[BINS_AT_ONCE];
+                    for (int j = 0; j < BINS_AT_ONCE; ++j)
+                        weights[j] = shadow.weight * covered(shadow.left, shadow.width, to_reals<T>(bin + j));
+                    TB_ROLLED
+                    for (int p = 0; p < LANES<T>; ++p) {
+                        Pack<T> own[BINS_AT_ONCE];
+                        for (int j = 0; j < BINS_AT_ONCE; ++j) own[j] = splat<T>(weights[j][p]);
+                        if (lit[p]) body(p, first_pillar + p * pitch(), bin[p], own);
+                    }
+                }
+            }
+        }
+    }
+};
+
+// Calls finish(line, element, pack, room) for packs across `lines`, which lie `pitch` apart in `from`.
+template <class T, class G> TB_INLINE void turn_back(const T* from, Index pitch, Range lines, Range elements, G finish) {
+    constexpr Index WIDE = TILE_WIDTH, TALL = 16;
+    for (Index top = elements.begin; top < elements.end; top += TALL) {
+        for (Index left = 0; left < lines.size(); left += WIDE) {
+            alignas(64) T turned[TALL][WIDE] = {};
+            Index width = at_most(WIDE, lines.size() - left);
+            copy_turned(turned[0], WIDE, from + left * pitch + top, pitch, width, TALL);
+            for (Index k = 0; k < at_most(TALL, elements.end - top); ++k)
+                for (Index line = 0; line < width; line += LANES<T>)
+                    finish(lines.begin + left + line, top + k, load<T>(turned[k] + line), width - line);
+        }
+    }
+}
+
+// Calls finish(view, pixel, sums, room) for packs along the rows of the chosen views. A task owns some rows of a few
+// views, and adds every pillar to them. How the work is cut up changes no sum.
+template <class T, class G>
+TB_INLINE void sum_at_detector(Cone<T> cone, In<T> x, In<T>, In<T> turns, In<int> chosen, Index count, G finish) {
+    Index threads = pool::threads, all_rows = cone.detector_rows;
+    Index blocks = at_least(at_most(threads, all_rows / 64), (all_rows + TALLEST_TILE - 1) / TALLEST_TILE);
+    Index height = rounded_up((all_rows + blocks - 1) / blocks);
+    blocks = (all_rows + height - 1) / height;
+    Index groups = clamp((threads + blocks - 1) / blocks, (count + VIEWS_TO_A_TASK - 1) / VIEWS_TO_A_TASK, count);
+    for_each_task(blocks * groups, count * cone.pillars() * cone.slices, [=](Index task) {
+        Range rows{task / groups * height, at_most((task / groups + 1) * height, all_rows)};
+        Range views{task % groups * count / groups, (task % groups + 1) * count / groups};
+        T above = (rows.begin - 1 - cone.source_row) / cone.to_rows, below = (rows.end + 1 - cone.source_row) / cone.to_rows;
+        Range slices = Range{0, cone.slices}.meeting(cone.source_slice + above - magnitude(above) * cone.swing(),
+                                                     cone.source_slice + below + magnitude(below) * cone.swing());
+        Index one_view = (cone.bins + BINS_AT_ONCE - 1) * height, size = views.size() * one_view + Tile<T>::size(slices);
+        T* sums = static_cast<T*>(std::memset(Workspace::of_this_thread(size * sizeof(T)), 0, size * sizeof(T)));
+        auto sums_of = [=](Index k) { return sums + (k - views.begin) * one_view - rows.begin; };
+
+        for (Index number = 0; number < Tile<T>::count(cone) && slices.size(); ++number) {
+            Tile<T> tile(cone, number, slices, sums + views.size() * one_view);
+            for (Index row = tile.rows.begin; row < tile.rows.end; ++row)
+                copy_turned(tile.pillar(row, tile.columns.begin) + slices.begin, tile.pitch(),
+                            x + (slices.begin * cone.pillars() + row * cone.columns + tile.columns.begin),
+                            cone.pillars(), slices.size(), tile.columns.size());
+            for (Index k = views.begin; k < views.end; ++k) {
+                if (chosen[k] < 0) continue;
+                tile.cast(cone, turns + 2 * chosen[k], false, [=](Shadow<Pack<T>>& shadow, Stretches<T>& cover) {
+                    Pack<T> step = 1 / shadow.zoom, top = cone.source_row - cone.source_slice * shadow.zoom;
+                    cover.start = -top * step, cover.step = cover.length = step;
+                    cover.begin = place_in<T>(rows, top) & -LANES<T>;
+                    cover.end = place_in<T>(rows, top + T(cone.slices) * shadow.zoom + 1) & (top < T(rows.end));
+                    shadow.weight *= shadow.zoom;
+                    return [=, &cover, view = sums_of(k)](int p, const T* pillar, Index bin, const Pack<T>* weights) {
+                        cover.resample(pillar, slices, p, [=](Index row, Pack<T> values) {
+                            TB_UNROLL
+                            for (int j = 0; j < BINS_AT_ONCE; ++j) {
+                                T* at = view + (bin + j) * height + row;
+                                store<T>(at, madd(weights[j], values, load<T>(at)), LANES<T>);
+                            }
+                        });
+                    };
+                });
+            }
+        }
+        for (Index k = views.begin; k < views.end; ++k) {
+            if (chosen[k] < 0) continue;
+            turn_back<T>(sums_of(k), height, {0, cone.bins}, rows, [&](Index bin, Index row, Pack<T> sum, Index room) {
+                finish(chosen[k], row * cone.bins + bin, sum, room);
+            });
+        }
+    });
+}
+
+// work[k, bin, row] = y[chosen[k], row, bin] lengths[row, bin], with zeros after the last row and the last bin.
+template <class T>
+TB_INLINE void stand_columns(Out<T> work, In<T> y, In<T> lengths, In<int> chosen, Index count, ConeSizes sizes) {
+    constexpr Index TALL = 16;
+    Index height = rounded_up(sizes.detector_rows), strips = height / TALL, width = sizes.bins + BINS_AT_ONCE - 1;
+    for_each_task(count * strips, count * sizes.view(), [=](Index task) {
+        Index k = task / strips, top = task % strips * TALL;
+        if (chosen[k] < 0) return;
+        Index size = TALL * width * sizeof(T);
+        T* strip = static_cast<T*>(std::memset(Workspace::of_this_thread(size), 0, size));
+        for (Index row = top; row < at_most(top + TALL, sizes.detector_rows); ++row) {
+            for (Index bin = 0; bin < sizes.bins; bin += LANES<T>) {
+                Index pixel = row * sizes.bins + bin, room = sizes.bins - bin;
+                Pack<T> value = load<T>(y + (chosen[k] * sizes.view() + pixel), room) * load<T>(lengths + pixel, room);
+                store<T>(strip + (row - top) * width + bin, value, room);
+            }
+        }
+        copy_turned(work + k * width * height + top, height, strip, width, TALL, width);
+    });
+}
+
+// Calls finish(voxel, sums, room) for packs along the rows of the volume. A task owns a tile.
+template <class T, class G>
+TB_INLINE void sum_at_voxels(Cone<T> cone, bool filtered, In<T> y, In<T> lengths, Out<T> work, In<T> turns,
+                             In<int> chosen, Index count, G finish) {
+    stand_columns<T>(work, y, lengths, chosen, count, cone);
+    Index height = rounded_up(cone.detector_rows), one_view = (cone.bins + BINS_AT_ONCE - 1) * height;
+    Index blocks = (cone.slices + TALLEST_TILE - 1) / TALLEST_TILE, tall = rounded_up((cone.slices + blocks - 1) / blocks);
+    Index tiles = Tile<T>::count(cone);
+    for_each_task(blocks * tiles, count * cone.pillars() * cone.slices, [=](Index task) {
+        Range slices{task / tiles * tall, at_most((task / tiles + 1) * tall, cone.slices)}, rows{0, cone.detector_rows};
+        Index size = Tile<T>::size(slices) + height + 2 * APRON;
+        T* memory = static_cast<T*>(std::memset(Workspace::of_this_thread(size * sizeof(T)), 0, size * sizeof(T)));
+        Tile<T> tile(cone, task % tiles, slices, memory);
+        T* blend = memory + Tile<T>::size(slices) + APRON;  // of the detector's columns that a pillar sees
+
+        for (Index k = 0; k < count; ++k) {
+            if (chosen[k] < 0) continue;
+            tile.cast(cone, turns + 2 * chosen[k], filtered, [=](Shadow<Pack<T>>& shadow, Stretches<T>& cover) {
+                Pack<T> top = cone.source_row + (T(0.5) - cone.source_slice) * shadow.zoom - T(0.5) * shadow.height;
+                Pack<T> step = 1 / shadow.zoom, first_seen = 1 - (top + shadow.height) * step;
+                cover.start = top, cover.step = shadow.zoom, cover.length = shadow.height;
+                cover.begin = place_in<T>(slices, first_seen) & -LANES<T>;
+                cover.end = place_in<T>(slices, (T(rows.end) - top) * step + 1) & (first_seen < T(slices.end));
+                Ints<T> first_row = place_in<T>(rows, top + to_reals<T>(cover.begin) * shadow.zoom - 1) & -LANES<T>;
+                Ints<T> end_row = place_in<T>(rows, top + to_reals<T>(cover.end) * shadow.zoom + shadow.height + 1);
+                return [=, &cover, view = work + k * one_view](int p, T* pillar, Index bin, const Pack<T>* weights) {
+                    const T* column = view + bin * height;
+                    for (Index row = first_row[p], last = end_row[p]; row < last; row += LANES<T>) {
+                        Pack<T> sum = weights[0] * load<T>(column + row);
+                        TB_UNROLL
+                        for (int j = 1; j < BINS_AT_ONCE; ++j) sum = madd(weights[j], load<T>(column + j * height + row), sum);
+                        store<T>(blend + row, sum, LANES<T>);
+                    }
+                    cover.resample(blend, rows, p, [=](Index slice, Pack<T> values) {
+                        store<T>(pillar + slice, load<T>(pillar + slice) + values, LANES<T>);
+                    });
+                };
+            });
+        }
+        for (Index row = tile.rows.begin; row < tile.rows.end; ++row) {
+            T* first = tile.pillar(row, tile.columns.begin);
+            turn_back<T>(first, tile.pitch(), tile.columns, slices, [&](Index column, Index slice, Pack<T> sum, Index room) {
+                finish(slice * cone.pillars() + row * cone.columns + column, sum, room);
+            });
+        }
+    });
+}

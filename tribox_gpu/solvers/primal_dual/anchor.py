@@ -1,0 +1,25 @@
+"""Remembering where a dual variable was, to tell how far it has come."""
+
+import math
+
+from ...backend import Array, Backend, Later, Shape
+
+SAMPLE = 7  # a prime, so that it falls in step with few images' sides
+
+
+class Anchor:
+    """With a stride it keeps only a sample. That is enough for choosing step sizes, and spares a volume's solve a
+    quarter of its memory."""
+
+    def __init__(self, be: Backend, shape: Shape, stride: int) -> None:
+        self.be, self.stride = be, stride
+        self.array = be.zeros(shape if stride == 1 else -(-math.prod(shape) // stride))
+
+    def _sample(self, y: Array) -> Array:
+        return y if self.stride == 1 else y.reshape(-1)[:: self.stride].copy()
+
+    def drop(self, y: Array) -> None:
+        self.be.copy(self.array, self._sample(y))
+
+    def distance(self, y: Array) -> Later:
+        return math.sqrt(self.stride) * self.be.later.distance(self._sample(y), self.array)
