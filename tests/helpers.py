@@ -1,6 +1,7 @@
 """Independent versions of what the product computes."""
 
 import functools
+import itertools
 
 import numpy as np
 import scipy.sparse as sp
@@ -108,3 +109,50 @@ def discs_error(image, discs=DISCS, radius=43):
     truth = sum(value * disc_image(image.shape, 1.0, (x, y), r) for x, y, r, value in discs)
     inside = (truth > 0) & (disc_image(image.shape, 1.0, (0, 0), radius) == 1)
     return distance(image[inside], truth[inside])
+
+
+# x, y, z, radius, value
+BALLS = np.array([(1, -1, 0.5, 13, 0.02), (5, -3, 4, 4, 0.03), (-6, 4, -5, 3, 0.04), (0, 7, -1, 2.5, -0.02)])
+
+
+def cone_scan(degrees, side=40, source=80.0, **changes):
+    """Its pixels are one unit wide at the axis."""
+    geometry = tb.ConeBeam([0], side, side, 2.0, 2.0, source, source).replace(**changes)
+    return geometry.with_angles(np.deg2rad(degrees))
+
+
+def cone_rays(geometry, tilt=0.0):
+    """The source and unit directions, [view, row, bin, xyz]. The detector may be turned in its plane, by degrees."""
+    g, t = geometry, geometry.angles[:, None, None, None]
+    forwards, along = -np.sin(t) * [1, 0, 0] + np.cos(t) * [0, 1, 0], np.cos(t) * [1, 0, 0] + np.sin(t) * [0, 1, 0]
+    u = (np.arange(g.bins) - (g.bins - 1) / 2 + g.offset) * g.bin_width
+    v = -(np.arange(g.rows) - (g.rows - 1) / 2 + g.row_offset) * g.row_height
+    place = ((u + 1j * v[:, None]) * np.exp(1j * np.deg2rad(tilt)))[..., None]
+    rays = (g.source_origin + g.origin_detector) * forwards + place.real * along + place.imag * [0, 0, 1]
+    return -g.source_origin * forwards, rays / np.linalg.norm(rays, axis=-1, keepdims=True)
+
+
+def chords(source, directions, centre, radii):
+    """Through an upright ellipsoid."""
+    start, step = (source - centre) / radii, directions / radii
+    a, b, c = np.vecdot(step, step), np.vecdot(start, step), np.vecdot(start, start) - 1
+    return 2 * np.sqrt(np.maximum(b**2 - a * c, 0)) / a
+
+
+def balls_lines(geometry, balls=BALLS, tilt=0.0, shifts=(-0.25, 0.25)):
+    """The mean over a few points in each detector pixel."""
+    total = 0
+    for across, down in itertools.product(shifts, shifts):
+        rays = cone_rays(geometry.replace(offset=geometry.offset + across, row_offset=geometry.row_offset + down), tilt)
+        total += sum(value * chords(*rays, centre, radius) for *centre, radius, value in balls)
+    return (total / len(shifts) ** 2).astype(np.float32)
+
+
+def balls_volume(shape, pixel_size=1.0, balls=BALLS, fine=3):
+    z, y, x = np.ix_(*((np.arange(fine * side) - (fine * side - 1) / 2) * pixel_size / fine for side in shape))
+    volume = 0
+    for *centre, radius, value in balls:
+        a, b, c = np.broadcast_to(radius, 3)
+        inside = ((x - centre[0]) / a) ** 2 + ((y + centre[1]) / b) ** 2 + ((z + centre[2]) / c) ** 2 < 1
+        volume += value * inside.reshape(shape[0], fine, shape[1], fine, shape[2], fine).mean((1, 3, 5))
+    return volume.astype(np.float32)

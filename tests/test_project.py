@@ -51,7 +51,7 @@ def test_layers_import_only_from_below():
         return LAYERS.index(layer) if layer in LAYERS else None
 
     graph = import_graph()
-    assert "tribox_gpu.solvers.driver" in graph["tribox_gpu.tomography.model"]
+    assert "tribox_gpu.solvers.driver" in graph["tribox_gpu.tomography.reconstruct"]
     for name, used in graph.items():
         if rank(name) is not None:
             assert [other for other in used if (rank(other) or 0) > rank(name)] == [], name

@@ -15,9 +15,9 @@ from ..models.super_resolution import super_resolve
 from ..operators.resample import Blur, Downsample
 from ..solvers.result import Result
 from ..tomography.fbp import fbp
-from ..tomography.model import reconstruct_ct
 from ..tomography.phantom import paper_geometry, shepp_logan, simulate
 from ..tomography.projectors.projector import Projector
+from ..tomography.reconstruct import reconstruct_ct
 from .common import add_output, choose_device, report, say
 
 Demo = tuple[np.ndarray, dict[str, np.ndarray], Result]  # the truth, the estimates with ours last, and our result

@@ -17,9 +17,9 @@ from ..models.super_resolution import super_resolve
 from ..operators.resample import Blur
 from ..solvers.result import Result
 from ..tomography.fbp import fbp
-from ..tomography.model import reconstruct_ct
 from ..tomography.phantom import paper_geometry, shepp_logan, simulate
 from ..tomography.projectors.projector import Projector
+from ..tomography.reconstruct import reconstruct_ct
 
 
 def solve_errors() -> dict[str, Callable[[str], float]]:

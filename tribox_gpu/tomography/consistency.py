@@ -21,8 +21,8 @@ from .projectors.projector import Projector
 from .sinogram import Sinogram, blurred, filled, noise_level, used_views
 
 _BINS, _TRIAL_VIEWS = 64, 240
-_BLUR = 1.2  # bins: a wire thinner than a pixel is then within the small image's reach
-_NOISE_LEFT = 1 / math.sqrt(2 * math.sqrt(math.pi) * _BLUR)
+BLUR = 1.2  # bins: a wire thinner than a pixel is then within the small image's reach
+_NOISE_LEFT = 1 / math.sqrt(2 * math.sqrt(math.pi) * BLUR)
 _POOR = 0.04  # measured scans with beam hardening and drift stay below this share of the data
 _SUSPECT = 0.004  # above this other angles are tried
 _BETTER = 0.6  # of the misfit, for other angles to be taken
@@ -72,7 +72,7 @@ def coarsened(data: Sinogram, geometry: Geometry) -> Coarse:
 
 
 def smoothed(values: np.ndarray, shift: float = 0.0) -> np.ndarray:
-    return blurred(values, _BLUR, shift).astype(np.float32)
+    return blurred(values, BLUR, shift).astype(np.float32)
 
 
 def assess(scan: Coarse, extent: Extent) -> Consistency:

@@ -21,6 +21,8 @@ class Extent:
     truncated: bool = False  # some of the sample is seen from no side in some directions
     one_sided: bool = False  # a full turn, in which only the detector's longer side sees the sample's rim
     air: float = 0.0  # what it reads, if that is clearly not zero
+    # How far its shadow reaches above and below the plane of the source, scaled to the axis. Infinity is past the edge.
+    heights: tuple[float, float] = (0.0, 0.0)
 
     def exceeds(self, shape: tuple[int, ...], pixel_size: float, surely: bool = False) -> bool:
         """Whether an image is too small for the sample. Unless that is truncated, its corners might still hold it."""

@@ -15,7 +15,7 @@ _UNEXPLAINED = 0.1  # of the data, beyond which an image of a consistent scan is
 
 
 def _odd_views(found: Consistency) -> np.ndarray:
-    misfits = np.sqrt(np.mean(found.residual**2, axis=1))
+    misfits = np.sqrt(np.mean(found.residual.reshape(len(found.residual), -1) ** 2, axis=1))
     limit = max(4 * np.median(misfits), 0.04 * found.size, 5 * found.roughness)
     odd = misfits > max(limit, 0.3 * misfits.max())  # a bad view drags its neighbours along
     rest = math.sqrt(np.mean(misfits[~odd] ** 2))
@@ -49,21 +49,28 @@ def _likely_cause(data: Sinogram, geometry: Geometry) -> str:
 
 def check_scan(data: Sinogram, geometry: Geometry, binning: int, better_offset: float | None = None) -> Consistency:
     """Warns of whatever no image could explain. `data` is on the host."""
+    found = assess(coarsened(data, geometry), measure_extent(data, geometry))
+    report_scan(data, geometry, found, np.arange(geometry.angles.size), binning, better_offset)
+    return found
+
+
+def report_scan(
+    data: Sinogram, geometry: Geometry, found: Consistency, views: np.ndarray, binning: int, better_offset: float | None
+) -> None:
+    """`found` is of those views, and may be of a whole detector, of which `data` is one row."""
     extent = measure_extent(data, geometry)
-    small = coarsened(data, geometry)
-    found = assess(small, extent)
     if extent.air:
         warn(f"air reads {extent.air:.3g}, not 0, at the detector's edges: --air-bins N subtracts that")
     if (stripes := _stripes(filled(data, geometry.angles), geometry) * binning).size:
         warn(f"bin(s) {listed(stripes)} stand out in every view. Bad pixels make rings: try --rings 11")
-    odd = _odd_views(found)
+    odd = views[_odd_views(found)]
     if better_offset is not None and not odd.size:
         warn(f"the data put the offset at {better_offset:.1f}, not where it was given: try --offset auto")
     elif odd.size:
         warn(f"view(s) {listed(odd)} do not fit the others: check their angles, or leave them out with --views")
     elif found.is_poor:
+        small = coarsened(data, geometry)
         warn(f"no image fits this scan to better than {found.share:.0%}: {_likely_cause(small.data, small.geometry)}")
-    return found
 
 
 def check_image(data: Sinogram, geometry: Geometry, residual: np.ndarray, scan: Consistency, converged: bool) -> str:

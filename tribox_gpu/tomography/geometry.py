@@ -5,7 +5,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -118,16 +118,9 @@ class ParallelBeam(_Scan):
     offset: float = 0.0
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class FanBeam(_Scan):
-    """A point source and a flat detector. `bin_width` is measured on the detector; `offset` is in bins."""
-
-    angles: Any
-    bins: int
-    bin_width: float
+class _PointSource(_Scan):
     source_origin: float
     origin_detector: float
-    offset: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -145,9 +138,125 @@ class FanBeam(_Scan):
         return self.source_origin
 
 
-Geometry: TypeAlias = FanBeam | ParallelBeam
+@dataclass(frozen=True, eq=False, repr=False)
+class FanBeam(_PointSource):
+    """A point source and a flat detector. `bin_width` is measured on the detector; `offset` is in bins."""
+
+    angles: Any
+    bins: int
+    bin_width: float
+    source_origin: float
+    origin_detector: float
+    offset: float = 0.0
+
+
+class Panel(_Scan):
+    """A detector with rows. Its data are [view, row, bin] and its volumes [slice, row, column], both from the top."""
+
+    rows: int
+    row_height: float
+    row_offset: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(
+            rows=count(self.rows, "rows"),
+            row_height=number(self.row_height, "row_height", above=0),
+            row_offset=number(self.row_offset, "row_offset"),
+        )
+
+    @property
+    def sinogram_shape(self) -> Shape:
+        return (self.angles.size, self.rows, self.bins)
+
+    @property
+    def source_row(self) -> float:
+        """Where the plane of the source meets the detector, with row r lying between r and r + 1."""
+        return self.rows / 2 - self.row_offset
+
+    def plane(self) -> "FanBeam | ParallelBeam":
+        """The geometry of the rays in the plane of the source."""
+        raise NotImplementedError
+
+    def slice_thickness(self, pixel_size: float) -> float:
+        return pixel_size
+
+    def rows_per_slice(self, pixel_size: float) -> float:
+        """At the axis."""
+        return self.slice_thickness(pixel_size) * self.magnification / self.row_height
+
+    def cropped(self, rows: range) -> Self:
+        return self.replace(rows=len(rows), row_offset=len(rows) / 2 - self.source_row + rows.start)
+
+    def grid(
+        self, shape: int | Sequence[int] | None, pixel_size: float | None, wide: bool = False
+    ) -> tuple[Shape, float]:
+        """One side makes a cube. With two, or none, there are slices enough for the detector's height."""
+        sides = () if shape is None else as_shape(shape)
+        if len(sides) > 3:
+            raise ValueError(f"a CT volume has three axes, not shape {sides}")
+        image, pixel_size = super().grid(sides[-2:] or None, pixel_size, wide)
+        slices = sides[0] if len(sides) % 2 else max(round(self.rows / self.rows_per_slice(pixel_size)), 1)
+        return (slices, *image), pixel_size
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ConeBeam(Panel, _PointSource):
+    """A point source on a circle, and a flat, upright detector. The rest is as in FanBeam.
+
+    Projections are [view, row, bin], with row 0 at the top. The plane of the source lands on row
+    (rows - 1)/2 - row_offset, and is the middle of the volume.
+    """
+
+    angles: Any
+    bins: int
+    rows: int
+    bin_width: float
+    row_height: float
+    source_origin: float
+    origin_detector: float
+    offset: float = 0.0
+    row_offset: float = 0.0
+
+    def plane(self) -> FanBeam:
+        fan = FanBeam([0], self.bins, self.bin_width, self.source_origin, self.origin_detector, self.offset)
+        return fan.with_angles(self.angles)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ParallelRows(Panel):
+    """A parallel-beam stack as one volume, with a slice for each row."""
+
+    angles: Any
+    bins: int
+    rows: int
+    bin_width: float
+    row_height: float
+    offset: float = 0.0
+    row_offset: float = 0.0
+
+    @classmethod
+    def of(cls, beam: ParallelBeam, rows: int, row_height: float) -> "ParallelRows":
+        return cls([0], beam.bins, rows, beam.bin_width, row_height, beam.offset).with_angles(beam.angles)
+
+    def plane(self) -> ParallelBeam:
+        return ParallelBeam([0], self.bins, self.bin_width, self.offset).with_angles(self.angles)
+
+    def slice_thickness(self, pixel_size: float) -> float:
+        return self.row_height
+
+    def grid(
+        self, shape: int | Sequence[int] | None, pixel_size: float | None, wide: bool = False
+    ) -> tuple[Shape, float]:
+        if shape is not None and len(sides := as_shape(shape)) == 1:
+            shape = sides * 2
+        return super().grid(shape, pixel_size, wide)
+
+
+Geometry: TypeAlias = _Scan
+AnyGeometry = TypeVar("AnyGeometry", bound=_Scan)
 
 
 def require_geometry(geometry: object) -> None:
-    if not isinstance(geometry, FanBeam | ParallelBeam):
-        raise TypeError(f"geometry must be a FanBeam or a ParallelBeam, not {type(geometry).__name__}")
+    if not isinstance(geometry, _Scan):
+        raise TypeError(f"geometry must be a FanBeam, a ParallelBeam or a ConeBeam, not {type(geometry).__name__}")

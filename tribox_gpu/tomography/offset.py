@@ -7,7 +7,8 @@ import numpy as np
 from ..backend import Array
 from ..backend.arrays import to_host
 from ..errors import warn
-from .geometry import Geometry
+from .geometry import Geometry, Panel
+from .panel import band, telling_row
 from .sinogram import Sinogram, as_sinogram, blurred, filled, used_views
 
 _WIDEST_GAP = math.radians(12.5)  # views further apart than this are not interpolated
@@ -27,9 +28,13 @@ def find_offset(sinogram: Array | Sinogram, geometry: Geometry) -> float:
     Where rays are measured from both sides, the two sides are matched. Otherwise the views' centres of mass are
     fitted, which needs the whole object in view. The axis must lie in the middle three quarters of the detector,
     or for a full turn at least a fortieth of it, and four bins, from the edge.
+    Of a cone, the rows nearest to the plane of the source that see the sample are used.
     Raises ValueError if the angles or the data cannot tell.
     """
-    offset, certain = estimate_offset(as_sinogram(sinogram, geometry), geometry)
+    data = as_sinogram(sinogram, geometry)
+    if isinstance(geometry, Panel):
+        data, geometry = band(data, telling_row(data, geometry)), geometry.plane()
+    offset, certain = estimate_offset(data, geometry)
     if not certain:
         warn(UNCERTAIN.format(offset))
     return offset

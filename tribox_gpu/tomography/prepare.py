@@ -1,18 +1,19 @@
 """From detector counts to the sinogram that is reconstructed. Every step runs on NumPy or CuPy arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from types import ModuleType
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..backend import Array, backend_for
+from ..backend import Array, Shape, backend_for
 from ..backend.arrays import count, number, real_array, to_host
 from ..errors import warn
 from . import repairs
-from .geometry import Geometry
-from .sinogram import Sinogram, as_sinogram, filled
+from .by_rows import by_rows
+from .geometry import AnyGeometry, Panel
+from .sinogram import Sinogram, as_sinogram, filled, mean_over, part_of
 
 Field: TypeAlias = Array | float | None
 
@@ -37,6 +38,15 @@ def _fields(counts: Array, flat: Field, dark: Field, repair: bool) -> tuple[np.n
     if repair:
         flats = repairs.without_frame_zingers(repairs.without_blank_frames(flats, background), to_host(counts), "flat")
     return flats.mean(axis=0) - background, background
+
+
+def _row_reader(field: Field, shape: Shape, name: str) -> Callable[[int], Field]:
+    if field is None or not np.ndim(field):
+        return lambda row: field
+    frames = real_array(field, f"the {name} field", finite=False)
+    if frames.ndim > 3 or frames.shape[-2:] != shape[1:]:
+        raise ValueError(f"the {name} field has shape {frames.shape}, but {shape[1:]} or a stack of such is expected")
+    return lambda row: frames[..., row, :]
 
 
 def _air_level(xp: ModuleType, signal: Array, good: Array, width: int) -> Array:
@@ -83,17 +93,23 @@ def line_integrals(
     statistical: bool = False,
     repair: bool = True,
 ) -> Sinogram:
-    """-log((counts - dark) / (flat - dark)) for `counts[view, bin]`.
+    """-log((counts - dark) / (flat - dark)) for `counts[view, bin]`, or row by row for `counts[view, row, bin]`.
 
-    `flat` and `dark` are numbers, rows, or stacks of rows. Without a flat field, or with `air_bins`, each view is
+    `flat` and `dark` are numbers, views, or stacks of views. Without a flat field, or with `air_bins`, each view is
     divided by its level in that many bins at the detector's edges (default: a fortieth of them). Counts that are not
     above the dark level, and dead pixels, are masked with a warning. `statistical` weights each value by its count,
     its inverse variance, scaled to a mean of one. `repair` leaves out NaN, zingers, blank flat frames and views taken
     with the beam off, and says so.
     """
     counts = real_array(counts, "the scan", finite=not repair)
+    if counts.ndim == 3:
+        flats, darks = _row_reader(flat, counts.shape, "flat"), _row_reader(dark, counts.shape, "dark")
+        if air_bins is not None:
+            edge_width(counts.shape[2], air_bins)
+        options: dict[str, Any] = {"air_bins": air_bins, "statistical": statistical, "repair": repair}
+        return by_rows(counts, lambda row: line_integrals(counts[:, row], flats(row), darks(row), **options))
     if counts.ndim != 2:
-        raise ValueError(f"the counts must have two axes, (views, bins), but have shape {counts.shape}")
+        raise ValueError(f"the counts must be (views, bins) or (views, rows, bins), but have shape {counts.shape}")
     views, bins = counts.shape
     with backend_for(counts) as be:
         xp = be.xp
@@ -133,28 +149,50 @@ def line_integrals(
         return Sinogram(values, weights if masked or statistical else None)
 
 
-def bin_detector(sinogram: Array | Sinogram, geometry: Geometry, factor: int) -> tuple[Sinogram, Geometry]:
-    """Average groups of `factor` bins. Bins left over at the far end are dropped, and the offset allows for that."""
-    data, factor = as_sinogram(sinogram, geometry), count(factor, "the binning factor")
+def binned(geometry: AnyGeometry, factor: int) -> AnyGeometry:
     bins, dropped = divmod(geometry.bins, factor)
     if not bins:
         raise ValueError(f"cannot bin by {factor}: the detector has only {geometry.bins} bins")
+    changes = {
+        "bins": bins,
+        "bin_width": geometry.bin_width * factor,
+        "offset": (geometry.offset - dropped / 2) / factor,
+    }
+    if isinstance(geometry, Panel):
+        rows, dropped = divmod(geometry.rows, factor)
+        if not rows:
+            raise ValueError(f"cannot bin by {factor}: the detector has only {geometry.rows} rows")
+        row_offset = (geometry.row_offset - dropped / 2) / factor
+        changes |= {"rows": rows, "row_height": geometry.row_height * factor, "row_offset": row_offset}
+    return geometry.replace(**changes)
 
-    def means(array: Array) -> Array:
-        return array[:, : bins * factor].reshape(-1, bins, factor).mean(axis=2)
 
-    offset = (geometry.offset - dropped / 2) / factor
-    binned = geometry.replace(bins=bins, bin_width=geometry.bin_width * factor, offset=offset)
-    with backend_for(data.values) as be:
-        if data.weights is None:
-            return Sinogram(means(data.values)), binned
-        weights = means(data.weights)
-        return Sinogram(means(data.values * data.weights) / be.xp.where(weights > 0, weights, 1), weights), binned
+def _in_groups(data: Sinogram, axis: int, factor: int) -> Sinogram:
+    """The means of groups along an axis, less what is left over."""
+    shape, groups = data.values.shape, data.values.shape[axis] // factor
+    kept, split = (
+        part_of(data, (*[slice(None)] * axis, slice(groups * factor))),
+        (*shape[:axis], groups, factor, *shape[axis + 1 :]),
+    )
+    return mean_over(
+        Sinogram(kept.values.reshape(split), None if kept.weights is None else kept.weights.reshape(split)), axis + 1
+    )
+
+
+def bin_detector(sinogram: Array | Sinogram, geometry: AnyGeometry, factor: int) -> tuple[Sinogram, AnyGeometry]:
+    """Average groups of `factor` bins, and of as many rows of a cone. What is left over at the far end is dropped,
+    and the offsets allow for that."""
+    data, factor = as_sinogram(sinogram, geometry), count(factor, "the binning factor")
+    smaller = binned(geometry, factor)
+    with backend_for(data.values):
+        for axis in range(1, data.values.ndim):
+            data = _in_groups(data, axis, factor)
+    return data, smaller
 
 
 def select_views(
-    sinogram: Array | Sinogram, geometry: Geometry, views: int | slice | Sequence[int] | np.ndarray
-) -> tuple[Sinogram, Geometry]:
+    sinogram: Array | Sinogram, geometry: AnyGeometry, views: int | slice | Sequence[int] | np.ndarray
+) -> tuple[Sinogram, AnyGeometry]:
     """Keep some views: a slice, a list of indices, or a number of them spread evenly over the scan."""
     data, total = as_sinogram(sinogram, geometry), geometry.angles.size
     if isinstance(views, slice) or np.ndim(views):
@@ -166,8 +204,7 @@ def select_views(
     if not chosen.size:
         raise ValueError(f"{views} chooses none of the {total} views")
     with backend_for(data.values) as be:
-        rows = be.array(chosen, np.int64)
-        kept = Sinogram(data.values[rows], None if data.weights is None else data.weights[rows])
+        kept = part_of(data, be.array(chosen, np.int64))
     return kept, geometry.with_angles(geometry.angles[chosen])
 
 
@@ -178,6 +215,8 @@ def suppress_rings(sinogram: Array | Sinogram, width: int = 11) -> Sinogram:
     the views, take a running median across bins, and put the values back. It needs many views to work well.
     """
     data, half = as_sinogram(sinogram), count(number(width, "width"), "width", at_least=3) // 2
+    if data.values.ndim == 3:
+        return by_rows(data.values, lambda row: suppress_rings(part_of(data, np.s_[:, row]), width))
     values = filled(data)
     with backend_for(values) as be:
         xp, bins = be.xp, values.shape[1]

@@ -2,17 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..backend import Array, backend_for
 from ..backend.arrays import real_array, require_shape, to_host
-from .geometry import Geometry, require_geometry
+from .geometry import Geometry, Panel, require_geometry
 
 
 @dataclass(frozen=True, eq=False)
 class Sinogram:
-    """Line integrals as `values[view, bin]`, and how much each counts. A weight of zero masks a value."""
+    """Line integrals as `values[view, bin]` or `[view, row, bin]`, and how much each counts. Zero masks a value."""
 
     values: Array
     weights: Array | None = None
@@ -24,9 +25,10 @@ def as_sinogram(sinogram: Array | Sinogram, geometry: Geometry | None = None) ->
     values = real_array(given.values, "the sinogram")
     if geometry is not None:
         require_geometry(geometry)
-        require_shape(values.shape, geometry.sinogram_shape, "the sinogram (views, bins)")
-    elif values.ndim != 2:
-        raise ValueError(f"the sinogram must have two axes, (views, bins), but has shape {values.shape}")
+        axes = "(views, rows, bins)" if isinstance(geometry, Panel) else "(views, bins)"
+        require_shape(values.shape, geometry.sinogram_shape, f"the sinogram {axes}")
+    elif values.ndim not in (2, 3):
+        raise ValueError(f"the sinogram must be (views, bins) or (views, rows, bins), but has shape {values.shape}")
     if given.weights is None:
         return Sinogram(values)
     with backend_for(values) as be:
@@ -39,11 +41,27 @@ def on_host(sinogram: Sinogram) -> Sinogram:
     return Sinogram(to_host(sinogram.values), None if sinogram.weights is None else to_host(sinogram.weights))
 
 
+def part_of(sinogram: Sinogram, index: Any) -> Sinogram:
+    return Sinogram(sinogram.values[index], None if sinogram.weights is None else sinogram.weights[index])
+
+
+def rows_of(sinogram: Sinogram, rows: range) -> Sinogram:
+    return part_of(sinogram, np.s_[:, rows.start : rows.stop])
+
+
+def mean_over(sinogram: Sinogram, axis: int) -> Sinogram:
+    """Each value counts by its weight."""
+    if sinogram.weights is None:
+        return Sinogram(sinogram.values.mean(axis=axis))
+    weights = sinogram.weights.mean(axis=axis)
+    return Sinogram((sinogram.values * sinogram.weights).mean(axis=axis) / (weights + (weights == 0)), weights)
+
+
 def used_views(sinogram: Sinogram) -> np.ndarray:
     """For each view, whether any of it is not masked."""
     if sinogram.weights is None:
         return np.ones(len(sinogram.values), bool)
-    return to_host(sinogram.weights).max(axis=1) > 0
+    return to_host(sinogram.weights).reshape(len(sinogram.weights), -1).max(axis=1) > 0
 
 
 def filled(sinogram: Sinogram, angles: np.ndarray | None = None) -> Array:
@@ -53,22 +71,45 @@ def filled(sinogram: Sinogram, angles: np.ndarray | None = None) -> Array:
     with backend_for(sinogram.values) as be:
         if float(sinogram.weights.min()) > 0:
             return sinogram.values
-        values, good, used = to_host(sinogram.values).copy(), to_host(sinogram.weights) > 0, used_views(sinogram)
-        bins = np.arange(values.shape[1])
-        for view in np.flatnonzero(used & ~good.all(axis=1)):
-            values[view] = np.interp(bins, bins[good[view]], values[view, good[view]])
-        if used.any() and not used.all():
-            places, period = (np.arange(used.size), None) if angles is None else (angles, math.tau)
-            for column in values.T:
-                column[~used] = np.interp(places[~used], places[used], column[used], period=period)
+        host = on_host(sinogram)
+        fill_in(values := host.values.copy(), host.weights, angles)
         return be.array(values)
+
+
+def _fill_lines(values: np.ndarray, known: np.ndarray, places: np.ndarray, period: float | None = None) -> None:
+    """Whole lines along the first axis, from the known ones."""
+    if known.any() and not known.all():
+        for column in values.T:
+            column[~known] = np.interp(places[~known], places[known], column[known], period=period)
+
+
+def fill_in(values: np.ndarray, weights: np.ndarray | None, angles: np.ndarray | None = None) -> None:
+    """The same in place, on the host. A masked row of a detector is filled from the rows around it."""
+    if weights is None:
+        return
+    if values.ndim == 3:
+        rows = np.arange(values.shape[1])
+        for row in rows:
+            fill_in(values[:, row], weights[:, row], angles)
+        alive = np.array([weights[:, row].any() for row in rows])
+        for view in values:
+            _fill_lines(view, alive, rows)
+        return
+    good, bins = weights > 0, np.arange(values.shape[1])
+    used = good.sum(axis=1) > 0
+    for view in np.flatnonzero(used & ~good.all(axis=1)):
+        values[view] = np.interp(bins, bins[good[view]], values[view, good[view]])
+    if angles is None:
+        _fill_lines(values, used, np.arange(used.size))
+    else:
+        _fill_lines(values, used, angles, math.tau)
 
 
 def noise_level(values: np.ndarray) -> float:
     """The deviation of white noise, from second differences along the detector. Edges do not move their median."""
-    if values.shape[1] < 3:
+    if values.shape[-1] < 3:
         return 0.0
-    return float(np.median(np.abs(np.diff(values, 2, axis=1)))) / (0.6745 * math.sqrt(6))
+    return float(np.median(np.abs(np.diff(values, 2)))) / (0.6745 * math.sqrt(6))
 
 
 def blurred(values: np.ndarray, sigma: float, shift: float = 0.0) -> np.ndarray:

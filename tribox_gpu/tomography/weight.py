@@ -10,6 +10,7 @@ from ..backend.arrays import to_host
 from ..models.weight_search import search_weight
 from ..solvers.continuation import Continuation
 from ..solvers.problem import Problem
+from .geometry import Panel
 from .projectors.projector import Projector
 from .sinogram import Sinogram, filled, noise_level
 
@@ -22,6 +23,8 @@ def _first_guess(data: Sinogram, projector: Projector) -> float:
     values, geometry = to_host(filled(data)).astype(np.float64), projector.geometry
     noise = max(noise_level(values), 1e-3 * math.sqrt(np.mean(values**2)))
     rays_per_pixel = len(values) * projector.pixel_size * geometry.magnification / geometry.bin_width
+    if isinstance(geometry, Panel):
+        rays_per_pixel *= geometry.rows_per_slice(projector.pixel_size)
     mean_weight = 1.0 if data.weights is None else float(data.weights.mean())
     return 0.5 * noise * mean_weight * projector.pixel_size * math.sqrt(rays_per_pixel)
 

@@ -12,7 +12,7 @@ import numpy as np
 from ...backend import Array, Backend, Shape
 from ...backend.cuda import CudaBackend
 from ...errors import DeviceError
-from ..geometry import FanBeam, Geometry
+from ..geometry import ConeBeam, FanBeam, Geometry, Panel
 
 _BLOCK_ENTRIES = 2**22  # ASTRA reserves the worst case for a whole block of views
 _cuda_lock = threading.Lock()  # ASTRA keeps the geometry of a running projection in unguarded constant memory
@@ -96,20 +96,44 @@ class Calls:
                 astra.projector.direct_BP(projector, sinogram, out=image)
 
 
+class ConeCalls:
+    """ASTRA's 3D pair for one scan and grid."""
+
+    def __init__(self, geometry: Panel, shape: Shape, pixel_size: float, source_slice: float) -> None:
+        if not isinstance(geometry, ConeBeam):
+            raise ValueError('total variation across parallel slices needs engine="native"')
+        cos, sin, zero = np.cos(geometry.angles), np.sin(geometry.angles), np.zeros_like(geometry.angles)
+        forwards, along = np.stack([-sin, cos, zero], 1), geometry.bin_width * np.stack([cos, sin, zero], 1)
+        up = geometry.row_height * np.stack([zero, zero, zero + 1], 1)
+        centre = geometry.origin_detector * forwards + geometry.offset * along - geometry.row_offset * up
+        vectors = np.hstack([-geometry.source_origin * forwards, centre, along, up])
+        (slices, rows, columns), astra = shape, load()
+        limits = pixel_size * np.array(
+            [-columns / 2, columns / 2, -rows / 2, rows / 2, source_slice - slices, source_slice]
+        )
+        self._geometries = (
+            astra.create_proj_geom("cone_vec", geometry.rows, geometry.bins, vectors),
+            astra.create_vol_geom(rows, columns, slices, *limits.tolist()),
+        )
+
+    def project(self, be: Backend, volume: Array, views: Array, forward: bool) -> None:
+        assert isinstance(be, CudaBackend)
+        _project_on_gpu(be, self._geometries, volume, views, forward)
+
+
 def _project_on_gpu(be: CudaBackend, geometries: tuple[Any, Any], image: Array, sinogram: Array, forward: bool) -> None:
     """Through linked data and an algorithm, because the direct calls hide CUDA failures."""
     astra = load()
-    if not astra.use_cuda():
+    if not astra.use_cuda():  # its 3D calls would then kill the process
         raise DeviceError('this ASTRA cannot use CUDA: use engine="native", or run tribox doctor')
     scan, volume = geometries
+    data, kind = (astra.data3d, "3D_CUDA") if image.ndim == 3 else (astra.data2d, "_CUDA")
     with _cuda_lock, ExitStack() as stack:
         be.synchronize()  # ASTRA works on streams of its own
-        config = astra.astra_dict("FP_CUDA" if forward else "BP_CUDA")
-        config["ProjectionDataId"] = stack.enter_context(
-            _owned(astra.data2d, astra.data2d.link("-sino", scan, sinogram))
-        )
+        config = astra.astra_dict(("FP" if forward else "BP") + kind)
+        config["ProjectionDataId"] = stack.enter_context(_owned(data, data.link("-sino", scan, sinogram)))
         config["VolumeDataId" if forward else "ReconstructionDataId"] = stack.enter_context(
-            _owned(astra.data2d, astra.data2d.link("-vol", volume, image))
+            _owned(data, data.link("-vol", volume, image))
         )
         config["option"] = {"GPUindex": be.index}
         astra.algorithm.run(stack.enter_context(_owned(astra.algorithm, astra.algorithm.create(config))))

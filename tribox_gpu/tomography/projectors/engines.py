@@ -7,9 +7,9 @@ import numpy as np
 
 from ...backend import Array, Backend, Shape
 from ...backend.plain.ray import MARGIN, Frame
-from ...errors import warn
+from ...errors import DeviceError, warn
 from ...operators.layouts import lay_out
-from ..geometry import Geometry
+from ..geometry import Geometry, Panel
 from . import astra_calls
 from .rays import ray_table, shadows, trace, view_kinds
 
@@ -18,6 +18,10 @@ if TYPE_CHECKING:
 
 _CPU_BAND, _CPU_PARTIAL_SUMS = 32, 2**18  # lines; elements
 _GPU_THINNEST_BAND, _GPU_THREADS = 4, 2**16
+UNMATCHED = (
+    "ASTRA's CUDA projector pair is not matched: its back projection is not the transpose, so the result "
+    'is not quite the minimiser and has no gap. engine="native" is matched'
+)
 Running = tuple[Array, float]
 
 
@@ -43,7 +47,7 @@ class NativeEngine:
         self.kinds = be.array(np.stack([spans, view_kinds(geometry, rays)], axis=1), np.int32)
         self.rays = be.array(np.pad(ray_table(rays), ((0, 0), (MARGIN, MARGIN))))
         self.lengths = be.array(pixel_size * np.hypot(1, rays.slope))
-        self.stride = self.rays.shape[1]
+        self.stride, self.range_shape = self.rays.shape[1], geometry.sinogram_shape
         self.every_view = be.array(np.arange(self.views), np.int32)
 
     def _bands(self, be: Backend, count: int) -> int:
@@ -119,10 +123,7 @@ class AstraEngine:
     def __init__(self, be: Backend, geometry: Geometry, shape: Shape, pixel_size: float) -> None:
         self.geometry, self.shape, self.calls = geometry, shape, astra_calls.Calls(geometry, shape, pixel_size)
         if be.on_gpu:
-            warn(
-                "ASTRA's CUDA projector pair is not matched: its back projection is not the transpose, so the result "
-                'is not quite the minimiser and has no gap. engine="native" is matched'
-            )
+            warn(UNMATCHED)
 
     def _project(self, be: Backend, out: Array, given: Array, forward: bool) -> None:
         # Copies on the device: ASTRA wants its input writable, and the caller's may be neither that nor float32.
@@ -139,3 +140,32 @@ class AstraEngine:
 
     def back(self, be: Backend, out: Array, y: Array) -> None:
         self._project(be, out, y, False)
+
+
+class AstraConeEngine:
+    """ASTRA's 3D pair, which exists only for a GPU. Its axes run [row, view, bin] and [z, y, x], each upwards."""
+
+    def __init__(self, be: Backend, geometry: Panel, shape: Shape, pixel_size: float, source_slice: float) -> None:
+        if not be.on_gpu:
+            raise DeviceError('ASTRA has no 3D projector for a CPU: use engine="native", or a GPU')
+        self.shape, self.range_shape = shape, geometry.sinogram_shape
+        self.calls = astra_calls.ConeCalls(geometry, shape, pixel_size, source_slice)
+        warn(UNMATCHED)
+
+    def _buffers(self, be: Backend) -> tuple[Array, Array]:
+        views, rows, bins = self.range_shape
+        return be.kept(
+            self, lambda: (be.xp.zeros(self.shape, np.float32), be.xp.zeros((rows, views, bins), np.float32))
+        )
+
+    def forward(self, be: Backend, out: Array, x: Array) -> None:
+        volume, views = self._buffers(be)
+        volume[...] = x.reshape(self.shape)[::-1, ::-1]
+        self.calls.project(be, volume, views, True)
+        out.reshape(self.range_shape)[...] = views[::-1].swapaxes(0, 1)
+
+    def back(self, be: Backend, out: Array, y: Array) -> None:
+        volume, views = self._buffers(be)
+        views[...] = y.reshape(self.range_shape).swapaxes(0, 1)[::-1]
+        self.calls.project(be, volume, views, False)
+        out.reshape(self.shape)[...] = volume[::-1, ::-1]

@@ -9,9 +9,10 @@ from ...backend import Array, Backend
 from ...operators.algebra import Composable
 from ...operators.norms import nonnegative_norm
 from ...operators.subsets import Divisible, Subsets
-from ..geometry import Geometry, require_geometry
+from ..geometry import Geometry, Panel, require_geometry
 from . import astra_calls, view_subsets
-from .engines import AstraEngine, Engine, MatrixEngine, NativeEngine
+from .cone import ConeEngine
+from .engines import AstraConeEngine, AstraEngine, Engine, MatrixEngine, NativeEngine
 
 ENGINES: dict[str, Callable[..., Engine]] = {"matrix": MatrixEngine, "native": NativeEngine, "astra": AstraEngine}
 MATRIX_BUDGET = 128 * 2**20  # bytes that engine="auto" will spend on a stored matrix and its transpose
@@ -22,10 +23,11 @@ _MAX_SIDE = 2**20  # the kernels count pixels and bins along a line in floating 
 class Projector(Composable, Divisible):
     """Line integrals through an image, as `sinogram[view, bin]`, in the geometry's length unit.
 
+    With a ConeBeam they go through a volume [slice, row, column], and are [view, row, bin].
     Row 0 is the top of the image. `shape` and `pixel_size` default to the detector's field of view.
     `engine` is "matrix" (ASTRA's matrix on our kernels), "native" (matrix-free), "astra" (ASTRA's own calls),
     or "auto". That is native, which needs no set-up, unless the compiled CPU kernels are missing: then it is the
-    matrix, if ASTRA is installed and that fits in 128 MiB.
+    matrix, if ASTRA is installed and that fits in 128 MiB. A cone has no matrix, and ASTRA needs a GPU for it.
     """
 
     def __init__(
@@ -39,21 +41,25 @@ class Projector(Composable, Divisible):
         shape, self.pixel_size = geometry.grid(shape, pixel_size)
         super().__init__(shape, geometry.sinogram_shape)
         self.geometry, self.image_shape = geometry, shape
+        self.table_shape = (geometry.angles.size, math.prod(geometry.sinogram_shape[1:]))
+        self.source_slice = shape[0] / 2  # of a volume: where the plane of the source lies, counted from its top
         self._require_possible()
         self.engine_asked = engine
         if engine == "auto":
             engine = "native"
         if engine not in ENGINES:
             raise ValueError(f'engine must be "auto", "matrix", "native" or "astra", not {engine!r}')
+        if engine == "matrix" and isinstance(geometry, Panel):
+            raise ValueError('a cone beam has no stored matrix: use engine="native"')
         if engine != "native" and max(math.prod(shape), math.prod(self.range_shape)) >= 2**29:
             raise ValueError(f'engine="{engine}" has 32-bit indices, too few for {self}: use engine="native"')
         self.engine = engine
         self.capturable = engine != "astra"
 
     def _require_possible(self) -> None:
-        if max(*self.domain_shape, self.geometry.bins) > _MAX_SIDE:
+        if max(*self.domain_shape, *self.range_shape[1:]) > _MAX_SIDE:
             raise ValueError(f"{self} is too large: an image side or a detector may have up to {_MAX_SIDE} pixels")
-        radius = math.hypot(*self.domain_shape) * self.pixel_size / 2
+        radius = math.hypot(*self.domain_shape[-2:]) * self.pixel_size / 2
         if radius >= self.geometry.source_distance:
             raise ValueError(
                 f"the source, {self.geometry.source_distance:g} from the axis, passes through the image, whose corners "
@@ -71,7 +77,7 @@ class Projector(Composable, Divisible):
         return 4 / math.pi * self.geometry.angles.size * per_view
 
     def engine_on(self, be: Backend) -> str:
-        if self.engine_asked == "auto" and be.plain and astra_calls.installed():
+        if self.engine_asked == "auto" and be.plain and len(self.image_shape) == 2 and astra_calls.installed():
             fits = self._nonzeros() * _STORED_BYTES <= MATRIX_BUDGET and math.prod(self.domain_shape) < 2**29
             return "matrix" if fits else "native"
         return self.engine
@@ -86,11 +92,20 @@ class Projector(Composable, Divisible):
         stack.domain_shape, stack.range_shape = (slices, *self.domain_shape), (slices, *self.range_shape)
         return stack
 
+    def with_source_at(self, source_slice: float) -> "Projector":
+        """For a slab that is not centred on the plane of the source."""
+        slab = copy.copy(self)
+        slab._on_device, slab.source_slice = {}, source_slice
+        return slab
+
     def _engine(self, be: Backend) -> Engine:
         name = self.engine_on(be)
         if name == "native":
             return self._native(be)
-        return self.on_device(be, lambda: ENGINES[name](be, self.geometry, self.image_shape, self.pixel_size))
+        geometry, grid = self.geometry, (self.image_shape, self.pixel_size)
+        if isinstance(geometry, Panel):
+            return self.on_device(be, lambda: AstraConeEngine(be, geometry, *grid, self.source_slice))
+        return self.on_device(be, lambda: ENGINES[name](be, geometry, *grid))
 
     def forward_into(self, be: Backend, out: Array, x: Array) -> None:
         self._engine(be).forward(be, out, x)
@@ -98,13 +113,16 @@ class Projector(Composable, Divisible):
     def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
         self._engine(be).back(be, out, y)
 
-    def _native(self, be: Backend) -> NativeEngine:
-        return self.on_device(be, lambda: NativeEngine(be, self.geometry, self.image_shape, self.pixel_size), "native")
+    def _native(self, be: Backend) -> NativeEngine | ConeEngine:
+        geometry, grid = self.geometry, (self.image_shape, self.pixel_size)
+        if isinstance(geometry, Panel):
+            return self.on_device(be, lambda: ConeEngine(be, geometry, *grid, self.source_slice), "native")
+        return self.on_device(be, lambda: NativeEngine(be, geometry, *grid), "native")
 
     def subset_count(self, be: Backend) -> int:
         if self.engine_on(be) != "native":
             return 1
-        return view_subsets.best_count(be, self.geometry.angles.size, self.domain_shape)
+        return view_subsets.best_count(be, self.geometry, self.domain_shape)
 
     def subsets(self, be: Backend, count: int) -> Subsets:
         return self.on_device(be, lambda: view_subsets.split(be, self._native(be), self.geometry.angles, count), count)
@@ -126,9 +144,13 @@ class Projector(Composable, Divisible):
 
     def identity(self) -> list[Any]:
         fields = dict(vars(self.geometry))
+        if isinstance(self.geometry, Panel):
+            fields["source_slice"] = self.source_slice
         return ["projector", self.domain_shape, self.pixel_size, fields.pop("angles"), *sorted(fields.items())]
 
     def working_bytes(self, be: Backend) -> float:
+        if isinstance(self.geometry, Panel) and self.engine == "native":
+            return math.prod(self.domain_shape) * be.dtype.itemsize * be.on_gpu
         buffers = 2.0 * (math.prod(self.domain_shape) + math.prod(self.range_shape)) * be.dtype.itemsize
         if self.engine_on(be) != "matrix" or self._on_device:
             return buffers

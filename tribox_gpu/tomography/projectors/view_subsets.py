@@ -7,22 +7,28 @@ import numpy as np
 from ...backend import Backend, Shape
 from ...backend.arrays import to_host
 from ...operators.subsets import Subsets
+from ..geometry import Geometry, Panel
+from .cone import ConeEngine
 from .engines import NativeEngine
 
 # A step has a fixed cost, and the passes needed fall with the root of the number of subsets. So it is best to
 # project for about as long as that fixed cost. It is a TV step, counted in projections of one view, and the launches,
 # counted in pixels projected. The CPU's figures are measured; the GPU's follow from its design and are not tuned.
-_TV_STEP = {"slice": 2.5, "stack": 4.0, "gpu": 6.0}
-_LAUNCHES = {"slice": 20_000, "stack": 20_000, "gpu": 2**20}
+_TV_STEP = {"slice": 2.5, "stack": 4.0, "cone": 3.0, "gpu": 6.0}
+_LAUNCHES = {"slice": 20_000, "stack": 20_000, "cone": 20_000, "gpu": 2**20}
 _FEWEST_VIEWS = 6
 _MARGIN = 1.03  # on a norm that is estimated from below
 
 
-def best_count(be: Backend, views: int, shape: Shape) -> int:
-    """`shape` is that of an image or of a stack of them."""
-    if views < _FEWEST_VIEWS:
+def best_count(be: Backend, geometry: Geometry, shape: Shape) -> int:
+    """`shape` is that of an image, a stack of them or a volume."""
+    views, kind = geometry.angles.size, "stack" if len(shape) > 2 else "slice"
+    if isinstance(geometry, Panel):
+        kind = "cone"
+    if views < (2 if kind == "cone" else _FEWEST_VIEWS):  # for a volume, subsets also save memory
         return 1
-    kind = "gpu" if be.on_gpu else "stack" if len(shape) > 2 else "slice"
+    if be.on_gpu:
+        kind = "gpu"
     views_each = round(_TV_STEP[kind] + _LAUNCHES[kind] / math.prod(shape))
     return max(-(-views // max(views_each, 3)), 2)
 
@@ -33,15 +39,16 @@ def interleaved(angles: np.ndarray, count: int) -> np.ndarray:
     return np.pad(order, (0, -order.size % count), constant_values=-1).reshape(-1, count).T
 
 
-def split(be: Backend, engine: NativeEngine, angles: np.ndarray, count: int) -> Subsets:
+def split(be: Backend, engine: NativeEngine | ConeEngine, angles: np.ndarray, count: int) -> Subsets:
     """A flat image is close to every subset's top singular vector, so it tells which has the largest norm.
 
     A few steps of power iteration on that subset then give its norm.
     """
     rows = interleaved(angles, count)
-    image, sinogram = be.zeros(engine.shape) + 1, be.zeros((engine.views, engine.bins))
+    image, sinogram = be.zeros(engine.shape) + 1, be.zeros(engine.range_shape)
     engine.forward(be, sinogram, image)
-    energies = np.append(to_host(be.xp.square(sinogram.astype(np.float64)).sum(axis=1)), 0)  # view -1 is none
+    be.kernels.multiply(sinogram, sinogram, sinogram, sinogram.size)
+    energies = np.append(to_host(sinogram.reshape(angles.size, -1).sum(axis=1, dtype=np.float64)), 0)  # view -1 is none
     strongest, squared_norm = be.array(rows[energies[rows].sum(axis=1).argmax()], np.int32), 0.0
     for _ in range(6):
         be.scale(image, 1 / (be.norm(image) or 1.0), image)

@@ -1,0 +1,130 @@
+"""reconstruct_ct: from arrays to an image or a volume."""
+
+import os
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, Shape, backend_for
+from ..backend.arrays import number, real_array, require_shape
+from ..solvers.checkpoint import read_header
+from ..solvers.driver import require_options, solve
+from ..solvers.problem import Problem
+from ..solvers.result import Progress, Result
+from .extent import Extent, measure_extent
+from .geometry import Geometry, Panel, ParallelBeam, ParallelRows
+from .model import Bound, CtModel, Support, padded
+from .panel import measure_panel, volume_grid
+from .projectors.projector import Projector
+from .sinogram import Sinogram, as_sinogram, rows_of
+from .volume import VolumeModel
+
+
+def _solve_with_margins(model: CtModel, problem: Problem, shape: Shape, options: dict[str, Any]) -> Result:
+    """The caller's start, callback and result all have the shape that is wanted."""
+    start = options.get("x0")
+    callback: Any = options.get("callback")
+    if isinstance(start, Result):
+        options["x0"] = replace(start, x=padded(start.x, shape, model.margins))
+    elif start is not None:
+        require_shape((start := real_array(start, "x0")).shape, shape, "x0")
+        options["x0"] = padded(start, shape, model.margins)
+
+    def on_the_crop(state: Progress) -> Any:
+        state.x = model.cropped(state.x)
+        return callback(state)
+
+    if callable(callback):
+        options["callback"] = on_the_crop
+    result = solve(problem, **options)
+    with backend_for(result.x):
+        return replace(result, x=model.cropped(result.x), dual=list(map(model.cropped, result.dual)))
+
+
+def is_from_first_release(checkpoint: str | os.PathLike | None) -> bool:
+    """Such a run made no repairs, and must go on as it began."""
+    return checkpoint is not None and read_header(checkpoint).get("format") == 1
+
+
+def resumed_weight(checkpoint: str | os.PathLike | None) -> float | None:
+    """A search on another device would round differently, and so pose another problem."""
+    weights = [] if checkpoint is None else read_header(checkpoint).get("weights", [])
+    return weights[0] if weights else None
+
+
+def _as_rows(geometry: Geometry, shape: Shape) -> ParallelRows:
+    if not isinstance(geometry, ParallelBeam):
+        raise ValueError("across_slices needs a ParallelBeam. The rows of a point source's detector are a ConeBeam")
+    if len(shape) != 3:
+        raise ValueError(f"across_slices needs a sinogram of (views, rows, bins), not shape {shape}")
+    return ParallelRows.of(geometry, shape[1], geometry.bin_width)
+
+
+def reconstruct_ct(
+    sinogram: Array | Sinogram,
+    geometry: Geometry,
+    shape: int | Sequence[int] | None = None,
+    pixel_size: float | None = None,
+    weight: float | str = "auto",
+    isotropic: bool = True,
+    *,
+    lower: float | None = 0.0,
+    upper: Bound = None,
+    support: Support = None,
+    engine: str = "auto",
+    repair: bool = True,
+    across_slices: bool = False,
+    **options: Any,
+) -> Result:
+    """Minimise 0.5 ||Ax - sinogram||^2 + weight TV(x) within bounds. Takes the options of `solve`.
+
+    Args:
+        sinogram: Line integrals as [view, bin], or with a ConeBeam [view, row, bin]. Or a Sinogram, whose weights
+            multiply the squared residuals.
+        shape, pixel_size: What is left out is chosen so that the image spans the detector's field of view.
+        weight: A number, or "auto" for the one that best predicts held-out rays. `result.weight` tells it.
+        lower, upper: Bounds on the image; None for none.
+        support: A mask outside which the image is zero, or "circle" for the largest disc in the image.
+            A volume may have one such slice for all.
+        engine: See Projector.
+        repair: If the sample is wider than the image, warn, solve on a larger one and return the part asked for.
+            A full turn with the axis near the detector's edge gets a default image that holds all that was seen.
+            A sample that runs past the top or bottom of a volume gets further slices, which are cut off again.
+        across_slices: With a ParallelBeam, take [view, row, bin] and solve all rows as one volume.
+    """
+    started = time.perf_counter()
+    require_options(options)
+    if across_slices and not isinstance(geometry, Panel):
+        geometry = _as_rows(geometry, np.shape(sinogram.values if isinstance(sinogram, Sinogram) else sinogram))
+    data = as_sinogram(sinogram, geometry)
+    repair = repair and not is_from_first_release(options.get("checkpoint"))
+    if isinstance(geometry, Panel):
+        extent = measure_panel(data, geometry) if repair else Extent()
+        projector = Projector(geometry, *volume_grid(geometry, shape, pixel_size, extent), engine)
+    else:
+        extent = measure_extent(data, geometry) if repair else Extent()
+        projector = Projector(geometry, *geometry.grid(shape, pixel_size, extent.one_sided), engine)
+    chosen_grid = shape is not None and pixel_size is not None  # which may hold a sample that fills its corners
+    model = CtModel(projector, isotropic, lower, upper, support).holding(extent, surely=chosen_grid)
+    volume = VolumeModel(model, extent) if isinstance(geometry, Panel) else None
+    searched = 0.0
+    if isinstance(weight, str):
+        if weight != "auto":
+            raise ValueError(f'weight must be a number or "auto", not {weight!r}')
+        weight = resumed_weight(options.get("checkpoint")) or (volume or model).choose_weight(
+            data, options.get("device"), options.get("progress")
+        )
+        searched = time.perf_counter() - started
+    if volume is not None:
+        slab = volume.slab(volume.slices)
+        model, data = volume.model_of(slab), rows_of(data, slab.rows)
+    problem = model.problem(data, weight := number(weight, "weight", at_least=0))
+    if model.has_margins:
+        result = _solve_with_margins(model, problem, projector.image_shape, options)
+    else:
+        result = solve(problem, **options)
+    result.weight, result.seconds = weight, result.seconds + searched
+    return result

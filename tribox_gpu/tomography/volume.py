@@ -1,0 +1,68 @@
+"""Total-variation CT of a volume, whole or in slabs."""
+
+import math
+from dataclasses import dataclass
+
+from .extent import Extent
+from .geometry import Panel
+from .model import CtModel
+from .panel import telling_row
+from .sinogram import Sinogram, rows_of
+from .slabs import Reach, within
+
+OVERLAP = 8  # slices beyond a slab whose rays it takes too, so that its faces feel their neighbours
+_SEARCH_SLICES = 12
+_ENDLESS = 2**40
+
+
+@dataclass(frozen=True)
+class Slab:
+    rows: range  # of the detector; none if the slab is out of sight
+    slices: range  # that are solved, and may lie beyond the volume
+    wanted: range
+
+
+class VolumeModel:
+    """A ray must not leave the solved slices inside the sample, or what it meets out there is put into them. So a
+    slab, or a volume that the sample runs past, is solved with all the slices that its rows meet, and cut back."""
+
+    def __init__(self, model: CtModel, extent: Extent) -> None:
+        A, self.model = model.projector, model
+        assert isinstance(A.geometry, Panel)
+        self.geometry, self.slices, sides = A.geometry, range(A.image_shape[0]), A.image_shape[1:]
+        corner = math.hypot(*sides) * A.pixel_size / 2
+        radius = min(max(extent.radius, max(sides) * A.pixel_size / 2), corner) if extent.radius else corner
+        self.reach = Reach(self.geometry, A.pixel_size, A.source_slice, radius)
+        nearest = 1 - min(extent.radius, corner) / self.geometry.source_distance  # where a shadow is largest
+        half = (len(self.slices) / 2 + 0.5) * self.geometry.slice_thickness(A.pixel_size)
+        above, below = (height * nearest > half for height in extent.heights)
+        self._sample = range(-_ENDLESS if above else 0, _ENDLESS if below else len(self.slices))
+
+    def slab(self, wanted: range, overlap: int = OVERLAP) -> Slab:
+        if wanted == self._sample:
+            return Slab(range(self.geometry.rows), wanted, wanted)
+        rows = self.reach.rows_meeting(within(range(wanted.start - overlap, wanted.stop + overlap), self._sample))
+        met = within(self.reach.slices_met(rows), self._sample) if rows else wanted
+        return Slab(rows, range(min(met.start, wanted.start), max(met.stop, wanted.stop)), wanted)
+
+    def model_of(self, slab: Slab) -> CtModel:
+        change = (-slab.slices.start, slab.slices.stop - len(self.slices))
+        model = self.model.resized((change, (0, 0), (0, 0)), self.geometry.cropped(slab.rows))
+        extra = (slab.wanted.start - slab.slices.start, slab.slices.stop - slab.wanted.stop)
+        model.margins = (extra, *self.model.margins[1:])
+        return model
+
+    def sizes(self, slab: Slab) -> tuple[int, int]:
+        """How many voxels and data its solve has."""
+        voxels = len(slab.slices) * math.prod(self.model.projector.image_shape[1:])
+        return voxels, len(slab.rows) * self.geometry.angles.size * self.geometry.bins
+
+    def choose_weight(self, data: Sinogram, device: str | None, progress: bool | None = None) -> float:
+        """On a thin slab, which costs little beside the whole solve."""
+        slab = self.slab(self.slices)
+        if len(self.slices) > 2 * _SEARCH_SLICES:
+            row = telling_row(data, self.geometry, slab.rows)
+            met = self.reach.slices_met(range(row, row + 1))
+            first = min(max((met.start + met.stop - _SEARCH_SLICES) // 2, 0), len(self.slices) - _SEARCH_SLICES)
+            slab = self.slab(range(first, first + _SEARCH_SLICES), overlap=0)
+        return self.model_of(slab).choose_weight(rows_of(data, slab.rows), device, progress)
