@@ -15,9 +15,9 @@ from ..backend import Shape
 from ..errors import import_extra
 from .guards import InputError, reading, require_content, require_within_limit, suffix
 from .hdf5 import open_hdf5
+from .image_folder import open_image_folder
 from .stored import Stored, in_memory
 from .tiff import open_tiff
-from .tiff_folder import open_tiff_folder
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -110,8 +110,8 @@ def open_arrays(path: Path, plainly: bool = False) -> Iterator[dict[str, Stored]
     with ExitStack() as resources:
         if path.is_dir():
             is_zarr = any((path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
-            with reading(path, "Zarr" if is_zarr else "a folder of TIFF files"):
-                arrays = _zarr(path) if is_zarr else open_tiff_folder(path, plainly)
+            with reading(path, "Zarr" if is_zarr else "a folder of images"):
+                arrays = _zarr(path) if is_zarr else open_image_folder(path, plainly)
             yield arrays
             return
         with path.open("rb") as file:

@@ -1,4 +1,4 @@
-"""A folder with one TIFF image to a file. Its series are sorted into views, flats and darks by name and content."""
+"""A folder of TIFF or PNG files with an image each. Their names and content sort them into views, flats and darks."""
 
 import os
 import re
@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend import Shape
 from ..errors import warn
-from .guards import InputError, files_in, reading, suffix
+from .guards import InputError, files_in, reading, require_within_limit, suffix
 from .stored import Index, Stored
 from .tiff import TIFF, calibrated, page_chunks, page_part
 
@@ -39,9 +39,35 @@ def _places(paths: list[Path]) -> list[int] | None:
     return [0, *np.cumsum(steps // step).tolist()]
 
 
-def _stack(paths: list[Path], plainly: bool) -> Stored:
+def _png(path: Path, expected: Shape | None = None) -> np.ndarray:
+    from PIL import Image
+
+    with reading(path, "PNG"), Image.open(path) as picture:
+        shape = (picture.height, picture.width)
+        if expected not in (None, shape):
+            raise InputError(f"{path} has shape {shape}, but the first image in its folder has {expected}")
+        require_within_limit(shape, 4, path)
+        values = np.asarray(picture.convert("RGB") if picture.mode in ("P", "LA", "RGBA") else picture)
+    if values.ndim == 3 and (values != values[..., :1]).any():
+        raise InputError(f"{path} is a colour picture, not a scan")
+    return values[..., 0] if values.ndim == 3 else values
+
+
+def _png_stack(paths: list[Path]) -> Stored:
+    first = _png(paths[0])
+
+    def fetch(index: Index) -> np.ndarray:
+        return np.stack([_png(path, first.shape)[index[1:]].copy() for path in paths[index[0]]])
+
+    attributes = {"places": _places(paths)}
+    return Stored(str(paths[0].parent), (len(paths), *first.shape), first.dtype, fetch, attributes, (1, *first.shape))
+
+
+def image_stack(paths: list[Path], plainly: bool) -> Stored:
     import tifffile
 
+    if suffix(paths[0]) == ".png":
+        return _png_stack(paths)
     with reading(paths[0], "TIFF"), tifffile.TiffFile(paths[0]) as file:
         page, notes, chunks = file.pages.first, file.imagej_metadata, page_chunks(file.pages.first)
         if len(file.pages) > 1:
@@ -65,7 +91,7 @@ def _by_name(name: str) -> str | None:
 
 def _sample(paths: list[Path]) -> np.ndarray:
     """The brightest of three frames, since any one may have been taken with the beam off."""
-    frames = (_stack([paths[k]], False).read()[0].astype(np.float32) for k in {0, len(paths) // 2, len(paths) - 1})
+    frames = (image_stack([paths[k]], False).read()[0].astype(np.float32) for k in {0, len(paths) // 2, len(paths) - 1})
     return max(map(np.nan_to_num, frames), key=np.mean)
 
 
@@ -108,10 +134,11 @@ def _roles(series: Series) -> dict[str, str]:
     return roles
 
 
-def open_tiff_folder(folder: Path, plainly: bool) -> dict[str, Stored]:
+def open_image_folder(folder: Path, plainly: bool) -> dict[str, Stored]:
     paths = [path for path in files_in(folder) if suffix(path) in TIFF]
+    paths = paths or [path for path in files_in(folder) if suffix(path) == ".png"]
     if not paths:
-        raise InputError(f"the folder {folder} holds no TIFF files")
+        raise InputError(f"the folder {folder} holds no TIFF files, and no PNG files")
     keys, series = {path: re.sub(f"-?{_NUMBER}", "#", path.stem.lower()) for path in paths}, Series()
     for path, key in keys.items():
         series.setdefault(key, []).append(path)
@@ -122,4 +149,4 @@ def open_tiff_folder(folder: Path, plainly: bool) -> dict[str, Stored]:
     groups = Series()
     for path, key in keys.items():
         groups.setdefault(roles[key], []).append(path)
-    return {role: _stack(members, plainly) for role, members in groups.items() if role != "other"}
+    return {role: image_stack(members, plainly) for role, members in groups.items() if role != "other"}

@@ -31,20 +31,21 @@ def _picture(panel: Panel) -> Image.Image:
 
 
 def save_preview(path: Path, panels: Sequence[Panel]) -> None:
-    """Side by side, each with its title above it and its grey scale below."""
-    top, pitch = _MARGIN + _LINE, _SIDE + _MARGIN
-    bar = top + _SIDE + _MARGIN // 2
-    page = Image.new("L", (_MARGIN + pitch * len(panels), bar + _BAR + _LINE + _MARGIN // 2), "white")
+    """Side by side, or four as a square. Each has its title above it and its grey scale below."""
+    across, pitch = 2 if len(panels) == 4 else len(panels), _SIDE + _MARGIN
+    height = _MARGIN + _LINE + _SIDE + _MARGIN + _BAR + _LINE
+    page = Image.new("L", (_MARGIN + pitch * across, height * (len(panels) // across)), "white")
     draw, font = ImageDraw.Draw(page), ImageFont.load_default(15)
     ramp = Image.fromarray(np.tile(np.linspace(0, 255, _SIDE).astype(np.uint8), (_BAR, 1)))
     for k, panel in enumerate(panels):
-        left, picture = _MARGIN + k * pitch, _picture(panel)
+        left, top, picture = _MARGIN + k % across * pitch, k // across * height + _MARGIN + _LINE, _picture(panel)
+        bar = top + _SIDE + _MARGIN // 2
         page.paste(picture, (left + (_SIDE - picture.width) // 2, top + (_SIDE - picture.height) // 2))
         page.paste(ramp, (left, bar))
         draw.rectangle((left, bar, left + _SIDE - 1, bar + _BAR), outline="black")
-        labels = [(panel.title, 0.5, _MARGIN), (f"{panel.low:.3g}", 0, bar + _BAR + 4)]
+        labels = [(panel.title, 0.5, top - _LINE), (f"{panel.low:.3g}", 0, bar + _BAR + 4)]
         labels += [(panel.meaning, 0.5, bar + _BAR + 4), (f"{panel.high:.3g}", 1, bar + _BAR + 4)]
-        for text, place, height in labels:
-            draw.text((left + place * (_SIDE - draw.textlength(text, font)), height), text, "black", font)
+        for text, place, y in labels:
+            draw.text((left + place * (_SIDE - draw.textlength(text, font)), y), text, "black", font)
     with atomic_path(path) as temporary:
         page.save(temporary, compress_level=1)

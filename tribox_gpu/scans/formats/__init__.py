@@ -1,9 +1,11 @@
 """Finding the scan among a file's arrays, with whatever the file says about it. Each format has a file here."""
 
+from pathlib import Path
+
 from ...errors import warn
-from ...io.guards import InputError
+from ...io.guards import InputError, suffix
 from ...io.stored import describe
-from . import exchange, helsinki, nxtomo
+from . import exchange, helsinki, nikon, nxtomo, skyscan
 from .exchange import ANGLE_NAMES, FIELD_NAMES
 from .found import Arrays, Found
 
@@ -60,3 +62,10 @@ def find_scan(arrays: Arrays, label: str, wanted: str | None, plainly: bool) -> 
     if helsinki.holds(arrays, name):
         return helsinki.read(arrays, name)
     return exchange.read(arrays, name)
+
+
+def read_scanner_file(path: Path) -> Found | None:
+    """For a text file that describes a folder of images. None if this is no such file."""
+    if suffix(path) in nikon.SUFFIXES:
+        return nikon.read(path)
+    return skyscan.read(path) if suffix(path) == ".log" else None

@@ -26,6 +26,8 @@ class Known(TypedDict, total=False):
     origin_detector: float
     shape: int
     pixel_size: float
+    row_offset: float
+    flat: float
 
 
 @dataclass
@@ -35,6 +37,7 @@ class Found:
     flat: Stored | None = None
     dark: Stored | None = None
     is_view: np.ndarray | None = None  # for each frame in the file, if not all are views
+    unsigned: bool = False  # the signs of its angles and row offset are not known
 
     def angles_from(self, array: Stored) -> np.ndarray:
         """In degrees, for the views alone if the array has one for every frame."""
