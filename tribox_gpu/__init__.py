@@ -20,16 +20,16 @@ from .solvers.paper import DualForwardBackward, DualThreeOperator, PrimalDualFor
 from .solvers.problem import Problem
 from .solvers.result import Interrupted, Result
 from .tomography.fbp import fbp
-from .tomography.geometry import FanBeam, ParallelBeam
-from .tomography.model import reconstruct_ct
+from .tomography.geometry import ConeBeam, FanBeam, ParallelBeam
 from .tomography.offset import find_offset
 from .tomography.phantom import shepp_logan
 from .tomography.prepare import bin_detector, line_integrals, select_views, suppress_rings
 from .tomography.projectors.projector import Projector
+from .tomography.reconstruct import reconstruct_ct
 from .tomography.sinogram import Sinogram
 
 if TYPE_CHECKING:
-    from .scans.calibration import read_scan
+    from .scans.reading import read_scan
     from .scans.stack import reconstruct_stack
 
 __version__ = "0.1.0"
@@ -38,6 +38,7 @@ __all__ = [
     "L21",
     "Blur",
     "Box",
+    "ConeBeam",
     "ConvergenceWarning",
     "DeviceError",
     "DivergenceError",
@@ -84,9 +85,9 @@ def __getattr__(name: str) -> Any:
     """The file readers are loaded when first used, which keeps the import quick."""
     if name not in ("read_scan", "reconstruct_stack"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from .scans import calibration, stack
+    from .scans import reading, stack
 
-    return calibration.read_scan if name == "read_scan" else stack.reconstruct_stack
+    return reading.read_scan if name == "read_scan" else stack.reconstruct_stack
 
 
 def __dir__() -> list[str]:

@@ -12,20 +12,22 @@ import numpy as np
 
 from .. import __version__
 from ..backend.arrays import to_host
-from ..errors import TriboxWarning, warn
+from ..errors import TriboxWarning
 from ..files import require_writable
 from ..io.guards import suffix
 from ..io.images import NIFTI, require_output, write_image
 from ..io.preview import save_preview
 from ..io.tiff import TIFF
 from ..scans.calibration import calibrate
-from ..scans.recipe import Recipe
+from ..scans.ledger import as_begun
+from ..scans.recipe import Recipe, solve_by
+from ..scans.report import StackReport
 from ..scans.settings import Settings, load_settings, save_record, settings_from
 from ..scans.source import Scan, open_scan
-from ..scans.stack import StackReport, as_begun, run_into_store, run_slices
+from ..scans.stack import run_into_store, run_slices
 from ..scans.stores import open_store
 from ..scans.workers import calibration_device, connect
-from ..tomography.model import is_from_first_release
+from ..tomography.reconstruct import is_from_first_release
 from .common import (
     add_checkpoint,
     add_output,
@@ -37,7 +39,8 @@ from .common import (
     report_iterations,
     say,
 )
-from .ct_fit import Shown, judge
+from .ct_report import Done, Shown, judge, require_one_file, summarise
+from .ct_volume import reconstruct_volume
 
 SOME_SLICES_FAILED = 3
 Reader = Callable[[int], np.ndarray]  # of a finished slice
@@ -45,7 +48,12 @@ Reader = Callable[[int], np.ndarray]  # of a finished slice
 
 def register(commands: Any) -> None:
     parser = commands.add_parser("ct", help="reconstruct a scanner's file")
-    parser.add_argument("scan", nargs="?", type=Path, help="HDF5, MATLAB, TIFF (file or folder), Zarr, npy or npz")
+    parser.add_argument(
+        "scan",
+        nargs="?",
+        type=Path,
+        help="HDF5, MATLAB, TIFF, Zarr, npy, npz, a folder of images, .xtekct or SkyScan .log",
+    )
     add_output(parser, "a .tif, .npy or .nii file, or a .zarr store for many slices")
     parser.add_argument(
         "--tiff-folder", action="store_true", help="make the output a folder with a TIFF for each slice"
@@ -82,6 +90,7 @@ def _settings(arguments: argparse.Namespace) -> tuple[Path, Settings]:
 def run(arguments: argparse.Namespace) -> int:
     started = time.perf_counter()
     path, settings = _settings(arguments)
+    arguments.scan = path
     output: Path = arguments.output
     is_store = arguments.tiff_folder or suffix(output) == ".zarr"
     preview, record = (output.with_name(f"{output.name}.{ending}") for ending in ("png", "toml"))
@@ -100,24 +109,32 @@ def run(arguments: argparse.Namespace) -> int:
         settings = settings.replace(edition=1)
 
     with noted_warnings() as said, open_scan(path, settings) as scan, connect(arguments.scheduler) as client:
-        alone = len(scan.rows) == 1 and not is_store and client is None
-        if arguments.checkpoint and not alone:
-            raise ValueError("--checkpoint is for one slice (--rows N); a .zarr output resumes by itself")
-        device = choose_device(arguments.device if client is None else calibration_device(arguments.device))
-        if alone:
-            recipe, shown, notes = _one_slice(scan, arguments, device)
-        else:
-            work = _into_store if is_store else _into_file
-            recipe, read_slice, outcome = work(scan, arguments, client, device if client is None else arguments.device)
-            shown, notes = _middle(scan, recipe, read_slice, outcome), _summarise(outcome)
-        if shown is not None:
-            notes["fit"], panels = judge(recipe, shown, path.name)
+        work = reconstruct_volume if scan.settings.is_volume else _reconstruct_slices
+        settings, notes, panels = work(scan, arguments, client, is_store)
+        if panels:
             say(f"fit: {notes['fit']}")
             save_preview(preview, panels)
-    save_record(record, path, recipe.settings, {"tribox_gpu": __version__, **notes, "warnings": said})
+    save_record(record, path, settings, {"tribox_gpu": __version__, **notes, "warnings": said})
     say(f"time: {time.perf_counter() - started:.2f} s, from reading the scan to writing the files")
     say(f"wrote {', '.join(str(name) for name in (output, preview, record) if name.exists())}")
     return SOME_SLICES_FAILED if notes.get("failed") else 0
+
+
+def _reconstruct_slices(scan: Scan, arguments: argparse.Namespace, client: Any, is_store: bool) -> Done:
+    alone = len(scan.rows) == 1 and not is_store and client is None
+    if arguments.checkpoint and not alone:
+        raise ValueError("--checkpoint is for one slice (--rows N); a .zarr output resumes by itself")
+    device = choose_device(arguments.device if client is None else calibration_device(arguments.device))
+    if alone:
+        recipe, shown, notes = _one_slice(scan, arguments, device)
+    else:
+        work = _into_store if is_store else _into_file
+        recipe, read_slice, outcome = work(scan, arguments, client, device if client is None else arguments.device)
+        shown, notes = _middle(scan, recipe, read_slice, outcome), summarise(outcome)
+    if shown is None:
+        return Done(recipe.settings, notes, [])
+    notes["fit"], panels = judge(recipe, shown, arguments.scan.name)
+    return Done(recipe.settings, notes, panels)
 
 
 def _one_slice(scan: Scan, arguments: argparse.Namespace, device: str) -> tuple[Recipe, Shown | None, dict[str, Any]]:
@@ -129,7 +146,7 @@ def _one_slice(scan: Scan, arguments: argparse.Namespace, device: str) -> tuple[
     else:
         model = recipe.model_for([data])
         with keeping_iterate(arguments.output):
-            result = recipe.solve(model, data, device, checkpoint=arguments.checkpoint)
+            result = solve_by(recipe.settings, model, data, device, checkpoint=arguments.checkpoint)
         say(f"engine: {result.engine}")
         report_iterations(result)
         shown = Shown(data, model.cropped(result.x), model.projector(result.x), result.converged)
@@ -146,7 +163,7 @@ def _middle(scan: Scan, recipe: Recipe, read_slice: Reader, outcome: StackReport
     row, image = scan.rows[index], read_slice(index)
     with warnings.catch_warnings(action="ignore", category=TriboxWarning):  # the slice has had its say
         data = recipe.prepare(scan.read(row))
-        is_whole = not recipe.settings.fbp and not any(recipe.model_for([data]).margins)
+        is_whole = not recipe.settings.fbp and not recipe.model_for([data]).has_margins
     return Shown(data, image, recipe.projector(image) if is_whole else None, row not in outcome.unconverged)
 
 
@@ -164,22 +181,10 @@ def _into_file(
     scan.expect_all_rows()
     recipe = calibrate(scan, device if client is None else calibration_device(device), say)[0]
     shape = (len(scan.rows), *recipe.projector.domain_shape)
-    if 4 * np.prod(shape, dtype=float) > 2**30:
-        raise ValueError(f"a volume of shape {shape} is too large for one file: use -o NAME.zarr, or choose --rows")
+    require_one_file(shape)
     volume = np.full(shape, np.nan, np.float32)
     outcome = run_slices(
         scan, recipe, lambda index, image, notes: volume.__setitem__(index, image), {}, client, device, None
     )
     write_image(arguments.output, recipe.placed(volume if len(volume) > 1 else volume[0], scan.rows.step))
     return recipe, volume.__getitem__, outcome
-
-
-def _summarise(outcome: StackReport) -> dict[str, Any]:
-    for row, cause in sorted(outcome.failed.items()):
-        warn(f"row {row} failed: {cause}")
-    where = f" on {', '.join(sorted(outcome.devices))}" if outcome.devices else ""
-    say(
-        f"slices: {len(outcome.computed)} computed{where}, {len(outcome.skipped)} already done, "
-        f"{len(outcome.failed)} failed, {len(outcome.unconverged)} not converged"
-    )
-    return {"failed": sorted(outcome.failed), "unconverged": sorted(outcome.unconverged)}

@@ -11,7 +11,7 @@ import numpy as np
 from ..backend.arrays import to_host
 from ..errors import DivergenceError, TriboxWarning
 from ..tomography.sinogram import Sinogram
-from .recipe import Recipe
+from .recipe import Recipe, solve_by
 from .source import RawSlice
 
 BATCH = 4  # slices for which the ray kernels work out their weights once
@@ -32,6 +32,7 @@ class Outcome:
     image: np.ndarray | None
     notes: Notes = field(default_factory=lambda: Notes())
     error: str = ""
+    projections: np.ndarray | None = None  # of a slab, on the row that the preview shows
 
 
 @contextmanager
@@ -44,7 +45,7 @@ def _noting_warnings(outcomes: list[Outcome]) -> Iterator[None]:
 
 
 @contextmanager
-def _by_itself(outcome: Outcome) -> Iterator[None]:
+def by_itself(outcome: Outcome) -> Iterator[None]:
     """Work on one slice, whose failure costs no other."""
     try:
         with _noting_warnings([outcome]):
@@ -67,7 +68,9 @@ def _stacked(slices: list[Sinogram]) -> Sinogram:
 
 def _solve(recipe: Recipe, slices: list[Sinogram], device: str, outcomes: list[Outcome]) -> None:
     model = recipe.model_for(slices)
-    result = recipe.solve(model, _stacked(slices) if len(slices) > 1 else slices[0], device, progress=False)
+    result = solve_by(
+        recipe.settings, model, _stacked(slices) if len(slices) > 1 else slices[0], device, progress=False
+    )
     images = model.cropped(result.x).reshape(-1, *recipe.projector.image_shape)
     for outcome, image in zip(outcomes, images, strict=True):
         outcome.image = image
@@ -78,7 +81,7 @@ def reconstruct_batch(recipe: Recipe, batch: Batch, device: str) -> dict[int, Ou
     outcomes, prepared = {}, {}
     for index, raw in batch.items():
         outcomes[index] = Outcome(None, Notes(input=raw.digest(), device=device, converged=True, warnings=[]))
-        with _by_itself(outcomes[index]):
+        with by_itself(outcomes[index]):
             prepared[index] = recipe.prepare(raw)
     slices, together = list(prepared.values()), list(outcomes.values())
     if recipe.shares_work and len(slices) == BATCH and _are_alike(slices):
@@ -86,7 +89,7 @@ def reconstruct_batch(recipe: Recipe, batch: Batch, device: str) -> dict[int, Ou
             _solve(recipe, slices, device, together)
             prepared.clear()
     for index, data in prepared.items():
-        with _by_itself(outcome := outcomes[index]):
+        with by_itself(outcome := outcomes[index]):
             if recipe.settings.fbp:
                 outcome.image = to_host(recipe.filtered(data, device))
             else:

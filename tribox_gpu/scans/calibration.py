@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -16,13 +15,13 @@ from ..tomography.consistency import Consistency, better_angles
 from ..tomography.extent import WIDER, measure_extent
 from ..tomography.fit import check_scan
 from ..tomography.geometry import Geometry
-from ..tomography.model import resumed_weight
 from ..tomography.offset import UNCERTAIN, UndeterminedOffset, estimate_offset
+from ..tomography.reconstruct import resumed_weight
 from ..tomography.sinogram import Sinogram
 from .angles import FIXES, possible_fixes, warn_of_radians
 from .recipe import Recipe, integrals, reduce
-from .settings import Settings, settings_from
-from .source import Scan, open_scan
+from .settings import Settings
+from .source import Scan
 
 _LEANING = 1.0  # binned bins by which the offset may differ from row to row
 
@@ -79,7 +78,7 @@ def _angle_fix(scan: Scan, data: Sinogram, offset: float) -> str:
     s = scan.settings
     if s.angle_fix != "auto":
         return s.angle_fix
-    fixes = possible_fixes(scan.degrees, s.beam == "fan", scan.numbered) if scan.degrees.size > 2 else []
+    fixes = possible_fixes(scan.degrees, s.beam != "parallel", scan.numbered) if scan.degrees.size > 2 else []
     others = {fix: scan.geometry_with(fix).angles for fix in fixes}
     geometry = scan.geometry.replace(offset=offset)
     fix = better_angles(data, geometry, others, likely="numbered")
@@ -93,18 +92,22 @@ def _angle_fix(scan: Scan, data: Sinogram, offset: float) -> str:
     return "none"
 
 
-def _align(scan: Scan, rows: list[int]) -> Aligned:
-    """On the first of the rows that is sound."""
-    row, data = _sound_row(scan, rows)
+def settle(scan: Scan, data: Sinogram) -> tuple[Settings, float | None]:
+    """The angles and the offset, from one row. Also returns the offset that it tells, if another was given."""
     given = None if scan.settings.offset in (None, "auto") else number(scan.settings.offset, "offset")
     found = _estimate(data, scan.geometry)
     fix = _angle_fix(scan, data, found.offset if found.certain or given is None else given)
-    geometry = scan.geometry_with(fix)
     if fix != "none":
-        found = _estimate(data, geometry)
+        found = _estimate(data, scan.geometry_with(fix))
     s = scan.settings.replace(angle_fix=fix, offset=_settled(found, scan.settings) if given is None else given)
-    data, geometry = reduce(data, geometry, s)
-    better_offset = found.offset if given is not None and found.certain and abs(found.offset - given) > s.bin else None
+    return s, found.offset if given is not None and found.certain and abs(found.offset - given) > s.bin else None
+
+
+def align(scan: Scan, rows: list[int]) -> Aligned:
+    """On the first of the rows that is sound."""
+    row, data = _sound_row(scan, rows)
+    s, better_offset = settle(scan, data)
+    data, geometry = reduce(data, scan.geometry_with(s.angle_fix), s)
     return Aligned(row, s, data, geometry, check_scan(data, geometry, s.bin, better_offset))
 
 
@@ -132,7 +135,7 @@ def calibrate(
     scan: Scan, device: str, say: Callable[[str], None], checkpoint: str | os.PathLike | None = None
 ) -> tuple[Recipe, int]:
     """On the middle row, or on the next one tried that is sound. Returns that row."""
-    aligned, outer = _align(scan, scan.middle_out()), dict(_outer_rows(scan))
+    aligned, outer = align(scan, scan.middle_out()), dict(_outer_rows(scan))
     s, data = aligned.settings, aligned.data
     whole = scan.geometry_with(s.angle_fix).replace(offset=s.offset)
     _warn_of_leaning(outer, whole, s.bin)
@@ -152,14 +155,3 @@ def calibrate(
             recipe.settings = recipe.settings.replace(weight=weight)
         say(f"weight: {recipe.weight:.6g}")
     return recipe, aligned.row
-
-
-def read_scan(path: Any, **settings: Any) -> tuple[Sinogram, Geometry]:
-    """One prepared slice of a scanner's file, and its geometry: the arguments of `reconstruct_ct` and `fbp`.
-
-    The keywords are the reading, geometry and preparation flags of `tribox ct`, so angles are in degrees.
-    `rows` picks the detector row; the default is the middle one. It repairs and warns as the command does.
-    """
-    with open_scan(path, settings_from(settings)) as scan:
-        aligned = _align(scan, scan.middle_out()[:1])
-        return aligned.data, aligned.geometry

@@ -47,6 +47,15 @@ def load_support(given: Any) -> Any:
     return read_image(Path(given)).values if isinstance(given, str) and given != "circle" else given
 
 
+def solve_by(s: Settings, model: CtModel, data: Sinogram, device: str, **options: Any) -> Result:
+    """The result has the model's margins."""
+    if s.max_iter is not None:
+        options["max_iter"] = s.max_iter
+    problem = model.problem(data, number(s.weight, "weight"))
+    problem.wants_gap = False
+    return solve(problem, s.method, tol=s.tol, device=device, **options)
+
+
 class Recipe:
     """Settings with a number for the offset, and the projector that goes with them. It can be sent to a worker."""
 
@@ -81,15 +90,6 @@ class Recipe:
             return self.model
         extents = (measure_extent(data, self.projector.geometry) for data in slices)
         return self.model.holding(max(extents, key=lambda extent: (extent.truncated, extent.radius)))
-
-    def solve(self, model: CtModel, data: Sinogram, device: str, **options: Any) -> Result:
-        """The result has the model's margins."""
-        s = self.settings
-        if s.max_iter is not None:
-            options["max_iter"] = s.max_iter
-        problem = model.problem(data, self.weight)
-        problem.wants_gap = False
-        return solve(problem, s.method, tol=s.tol, device=device, **options)
 
     @property
     def shares_work(self) -> bool:

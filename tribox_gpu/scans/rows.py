@@ -24,12 +24,19 @@ class _Copy:
 
 
 class Rows:
-    """An array whose axes have roles."""
+    """An array whose axes have roles. If `turned`, each view gets a quarter turn clockwise, which mirrors nothing."""
 
-    def __init__(self, stored: Stored, axes: list[str], resources: ExitStack) -> None:
+    def __init__(self, stored: Stored, axes: list[str], resources: ExitStack, turned: bool = False) -> None:
+        if turned and "row" not in axes:
+            raise InputError(f"--horizontal-axis needs images, but {stored.label} has shape {stored.shape}")
+        if turned:
+            axes = [{"row": "bin", "bin": "row"}.get(axis, axis) for axis in axes]
+        self._bins = slice(None, None, -1 if turned else 1)
         self.stored, self.axes, self._resources = stored, axes, resources
         self.size = {"view": 1, "row": 1} | dict(zip(axes, stored.shape, strict=True))
         self._chunks = {"view": 1, "row": 1} | dict(zip(axes, stored.chunks or (), strict=False))
+        if axes[-1] == "row":  # a band would touch every page of the file
+            self._chunks["row"] = self.size["row"]
         self._height = min(_BAND_ROWS, max(_BAND_BYTES // (8 * self.size["view"] * self.size["bin"]), 1))
         self._band = self._to_copy = range(0)
         self._copy: _Copy | None = None
@@ -43,7 +50,7 @@ class Rows:
         parts = {"row": slice(rows.start, rows.stop, rows.step), "view": views, "bin": slice(None)}
         order = [self.axes.index(axis) for axis in ("row", "view", "bin") if axis in self.axes]
         values = self.stored.read(tuple(parts[axis] for axis in self.axes))
-        return values.transpose(order).reshape(len(rows), -1, self.size["bin"])
+        return values.transpose(order).reshape(len(rows), -1, self.size["bin"])[..., self._bins]
 
     def _make_copy(self, rows: range) -> _Copy | None:
         views, line = self.size["view"], self.size["bin"] * self.stored.dtype.itemsize

@@ -34,9 +34,10 @@ class Settings:
     rows: int | str | slice | None = _setting(
         "reading", object, "detector rows to reconstruct: N or START:STOP[:STEP] (default: all)"
     )
+    horizontal_axis: bool = _setting("reading", bool, "the axis lies across the images; their left is the top", False)
     edition: int | None = _setting("reading", int, "1 reads and prepares as release 0.1.0 did; its records imply it")
 
-    beam: str | None = _setting("geometry", ("fan", "parallel"), "the kind of beam")
+    beam: str | None = _setting("geometry", ("fan", "parallel", "cone"), "the kind of beam")
     angles: str | ArrayLike | None = _setting(
         "geometry",
         object,
@@ -50,6 +51,10 @@ class Settings:
     offset: float | str | None = _setting(
         "geometry", "auto", "in unbinned bins, or auto (default: auto, and 0 if the scan cannot tell)"
     )
+    row_offset: float | None = _setting("geometry", float, "of a cone's detector, in unbinned rows (default: 0)")
+    tilt: float | str | None = _setting(
+        "geometry", "auto", "degrees that a cone's axis leans to the right, or auto (default: auto, if it matters)"
+    )
     unit: str | None = _setting("geometry", ("m", "cm", "mm", "um", "nm", "pixel"), "of all lengths (default: mm)")
 
     flat: str | ArrayLike | None = _setting(
@@ -60,15 +65,18 @@ class Settings:
     air_bins: int | None = _setting("preparation", int, "normalise each view by this many bins at each edge")
     statistical: bool = _setting("preparation", bool, "weight each value by its count", False)
     rings: int | None = _setting("preparation", int, "suppress rings, with a median this many bins wide (try 11)")
-    bin: int = _setting("preparation", int, "average this many detector bins", 1)
+    bin: int = _setting("preparation", int, "average this many detector bins, and rows of a volume", 1)
     views: int | str | slice | list[int] | None = _setting(
         "preparation", object, "keep N evenly spread views, or START:STOP[:STEP]"
     )
 
-    shape: int | Sequence[int] | None = _setting("image", object, "N or ROWS,COLUMNS (default: the field of view)")
+    shape: int | Sequence[int] | None = _setting(
+        "image", object, "N or [SLICES,]ROWS,COLUMNS (default: the field of view)"
+    )
     pixel_size: float | None = _setting("image", float, "default: the field of view over the shape")
     weight: float | str = _setting("image", "auto", "of total variation, or auto (default)", "auto")
     anisotropic: bool = _setting("image", bool, "use anisotropic total variation", False)
+    across_slices: bool = _setting("image", bool, "solve parallel-beam rows as one volume, with 3D TV", False)
     upper: float | None = _setting("image", float, "the largest attenuation allowed")
     support: str | np.ndarray | None = _setting(
         "image", object, "circle, or an image that is zero where there is nothing"
@@ -77,6 +85,7 @@ class Settings:
 
     engine: str = _setting("solver", ("auto", "matrix", "native", "astra"), "the projector", "auto")
     method: str = _setting("solver", ("auto", "pdfp", "condat-vu", "pd3o"), "the solver", "auto")
+    slabs: int | None = _setting("solver", int, "cut a volume into this many (default: as few as fit in memory)")
     tol: float | None = _setting("solver", float, "of the stopping rule")
     max_iter: int | None = _setting("solver", int, "the most iterations")
 
@@ -90,6 +99,11 @@ class Settings:
     @property
     def repairs(self) -> bool:
         return self.repair and self.edition != 1
+
+    @property
+    def is_volume(self) -> bool:
+        """Whether all rows are reconstructed together."""
+        return self.beam == "cone" or (self.across_slices and not self.fbp)
 
     def replace(self, **changes: Any) -> "Settings":
         return dataclasses.replace(self, **changes)

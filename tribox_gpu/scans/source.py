@@ -19,7 +19,7 @@ from ..tomography.geometry import FanBeam, Geometry, ParallelBeam
 from ..tomography.prepare import edge_width
 from ..tomography.repairs import LARGEST_INTEGRAL
 from .angles import fixed, parse_angles, require_degrees
-from .formats import find_scan
+from .formats import find_scan, read_scanner_file
 from .formats.exchange import roles
 from .formats.found import Found
 from .rows import Rows
@@ -38,11 +38,15 @@ class RawSlice:
 
 
 class Scan:
-    """`settings` are the user's, completed from the file. `geometry` is before binning, with no offset."""
+    """`settings` are the user's, completed from the file. `geometry` is one row's, unbinned, with no offset."""
 
-    def __init__(self, arrays: dict[str, Stored], label: str, given: Settings, resources: ExitStack) -> None:
-        self.label = label
-        found = find_scan(arrays, label, given.array, given.edition == 1)
+    def __init__(
+        self, arrays: dict[str, Stored], label: str, given: Settings, resources: ExitStack, found: Found | None = None
+    ) -> None:
+        self.label, self.resources = label, resources
+        found = found or find_scan(arrays, label, given.array, given.edition == 1)
+        self.unsigned_angles = found.unsigned and given.angles is None
+        self.unsigned_row_offset = found.unsigned and given.row_offset is None
         self.settings = _complete(given, found)
         self._angles = self.settings.angles
         if isinstance(self._angles, str) and self._angles.strip("/") in arrays:
@@ -50,20 +54,23 @@ class Scan:
         self._places: list[int] = found.frames.attributes.get("places") or []
         if self._places:
             self._skip_missing_files()
-        self._frames = Rows(found.frames, self._axes(found.frames.shape), resources)
+        self._order = self._axes(found.frames.shape)
+        self._frames = Rows(found.frames, self._order, resources, self.settings.horizontal_axis)
         require_within_limit([self._frames.size[axis] for axis in ("view", "bin")], found.frames.dtype.itemsize, label)
         self.rows = self._chosen_rows()
+        # A slice of a cone needs other rows than its own.
+        self.read_rows = range(self._frames.size["row"]) if self.settings.beam == "cone" else self.rows
         self.degrees = self._degrees()
         self.numbered = self._numbered()
         self.geometry = self._geometry()
         self._flat = self._field("flat", found.flat, arrays, resources)
         self._dark = self._field("dark", found.dark, arrays, resources)
-        self.settings = self.settings.replace(axes=",".join(self._frames.axes), data=self._kind())
+        self.settings = self.settings.replace(axes=",".join(self._order), data=self._kind())
 
     def expect_all_rows(self) -> None:
         for part in (self._frames, self._flat, self._dark):
             if isinstance(part, Rows):
-                part.expect(self.rows)
+                part.expect(self.read_rows)
 
     def geometry_with(self, fix: str) -> Geometry:
         return self.geometry.with_angles(np.deg2rad(fixed(self.degrees, fix, self.numbered)))
@@ -106,13 +113,15 @@ class Scan:
             if sorted(axes) != sorted(orders[0].split(",")):
                 raise InputError(f"{self.settings.axes} does not name the axes of shape {shape}: try {choices}")
             return axes
+        if self.settings.beam == "cone" and len(shape) == 2:
+            raise InputError(f"{self.label} has shape {shape}, which is one row: a cone needs views, rows and bins")
         angles = parse_angles(self._angles)
         fitting = [order for order, side in zip(orders, shape, strict=False) if angles is None or side == angles.size]
         if angles is not None and not fitting:
             raise InputError(
                 f"there are {angles.size} angles, but {self.label} has shape {shape}: check --angles and --axes"
             )
-        if len(fitting) > 1:
+        if len(fitting) > 1 and self.settings.beam != "cone":  # whose detector writes view by view
             raise InputError(
                 f"{self.label} has shape {shape}, and the angles do not tell which axis is the views: give {choices}"
             )
@@ -146,13 +155,13 @@ class Scan:
         if s.beam is None:
             raise InputError(
                 f"{self.label} does not say its geometry: give --beam parallel, or --bin-width, --source-origin "
-                "and --origin-detector for a fan"
+                "and --origin-detector for a fan, and --beam cone too for a cone"
             )
         if s.beam == "parallel":
             return ParallelBeam([0], bins, 1.0 if s.bin_width is None else s.bin_width).with_angles(radians)
         lengths: dict[str, Any] = {name: getattr(s, name) for name in ("bin_width", "source_origin", "origin_detector")}
         if missing := [f"--{name.replace('_', '-')}" for name, value in lengths.items() if value is None]:
-            raise InputError(f"a fan beam needs {' and '.join(missing)}, which {self.label} does not hold")
+            raise InputError(f"a {s.beam} beam needs {' and '.join(missing)}, which {self.label} does not hold")
         return FanBeam([0], bins, **lengths).with_angles(radians)
 
     def _field(
@@ -172,13 +181,13 @@ class Scan:
             stored = in_memory(name, np.asarray(given))
         if stored is None:
             return None
-        axes = self._frames.axes
+        axes = self._order
         own = roles(stored)
         if own and len(own) == len(stored.shape) and set(own) <= set(axes) and "bin" in own:
             axes = own
         elif len(stored.shape) < len(axes):  # a single frame
             axes = [axis for axis in axes if axis != "view"] if len(stored.shape) > 1 else ["bin"]
-        rows = Rows(stored, axes, resources) if len(axes) == len(stored.shape) else None
+        rows = Rows(stored, axes, resources, self.settings.horizontal_axis) if len(axes) == len(stored.shape) else None
         if rows is None or any(rows.size[axis] != self._frames.size[axis] for axis in rows.axes if axis != "view"):
             raise InputError(
                 f"the {name} field has shape {stored.shape}, which does not fit the scan's {self._frames.stored.shape}"
@@ -233,21 +242,31 @@ def _complete(given: Settings, found: Found) -> Settings:
     if given.source_origin is not None or given.origin_detector is not None:
         if given.beam == "parallel":
             raise InputError("--source-origin and --origin-detector belong to a fan, but --beam is parallel")
-        known["beam"] = "fan"
+        known["beam"] = "cone" if known.get("beam") == "cone" else "fan"
     if given.shape is not None or given.pixel_size is not None or given.bin > 1 or given.bin_width is not None:
         known.pop("shape", None)
         known.pop("pixel_size", None)
     if given.bin_width is not None:  # the file's rows are then on another scale
         known.pop("row_height", None)
     known.setdefault("unit", "pixel" if given.bin_width is None else "mm")
-    return given.replace(**{name: value for name, value in known.items() if getattr(given, name) is None})
+    if given.data == "integrals":
+        known.pop("flat", None)
+    s = given.replace(**{name: value for name, value in known.items() if getattr(given, name) is None})
+    if s.across_slices and s.beam == "fan":
+        raise InputError("--across-slices is for parallel beam. The rows of a fan's detector are --beam cone")
+    for name in ("row_offset", "tilt", "slabs"):
+        if getattr(given, name) is not None and not s.is_volume:
+            raise InputError(f"--{name.replace('_', '-')} belongs to --beam cone, or to --across-slices")
+    return s
 
 
 @contextmanager
 def open_scan(source: Any, settings: Settings) -> Iterator[Scan]:
     """`source` is a path, or anything with shape, dtype and slicing."""
     with ExitStack() as resources:
-        if isinstance(source, str | os.PathLike):
+        if isinstance(source, str | os.PathLike) and (found := read_scanner_file(Path(source))):
+            yield Scan({}, str(source), settings, resources, found)
+        elif isinstance(source, str | os.PathLike):
             yield Scan(
                 resources.enter_context(open_arrays(Path(source), settings.edition == 1)),
                 str(source),

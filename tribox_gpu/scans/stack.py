@@ -1,9 +1,8 @@
 """Whole scans, slice by slice."""
 
-import hashlib
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,71 +11,16 @@ import numpy as np
 from ..errors import warn
 from ..io.guards import InputError
 from ..solvers.console import Bar
-from .batches import BATCH, Batch, Notes
+from .batches import BATCH, Batch, Notes, reconstruct_batch
 from .calibration import calibrate
-from .recipe import Recipe, load_support
-from .settings import Settings, settings_from
+from .ledger import Ledger, as_begun
+from .recipe import Recipe
+from .report import StackReport
+from .settings import settings_from
 from .source import Scan, open_scan
-from .stores import Store, open_store, stored_format
-from .workers import calibration_device, connect, in_process, on_cluster, pick_device
-
-_RESOLVED = ("angle_fix", "offset", "weight", "shape", "pixel_size", "engine")
-
-
-@dataclass
-class StackReport:
-    """What a run over a stack did. Slices are named by their detector rows."""
-
-    weight: float | None
-    offset: float
-    computed: list[int] = field(default_factory=list)
-    skipped: list[int] = field(default_factory=list)  # finished by an earlier run
-    failed: dict[int, str] = field(default_factory=dict)  # with the cause
-    unconverged: list[int] = field(default_factory=list)
-    devices: set[str] = field(default_factory=set)
-
-
-def _asked(scan: Scan) -> dict[str, Any]:
-    """All that decides the images but the measured values, in a form that does not depend on where files are."""
-    support = load_support(scan.settings.support)
-    arrays = {"angles": scan.geometry.angles, "support": None if isinstance(support, str) else support}
-    hashes = {
-        name: hashlib.sha256(np.asarray(a, "<f8").tobytes()).hexdigest() for name, a in arrays.items() if a is not None
-    }
-    rows = f"{scan.rows.start}:{scan.rows.stop}:{scan.rows.step}"
-    asked = scan.settings.replace(flat=None, dark=None, array=None, rows=rows, **hashes).plain()
-    defaults = Settings().plain()  # left out, so that a setting added later does not orphan a store
-    return {name: value for name, value in asked.items() if value != defaults.get(name)} | {"bins": scan.geometry.bins}
-
-
-def as_begun(settings: Settings, output: Path, force: bool) -> Settings:
-    """A store that the first release began is finished in the same way."""
-    return settings.replace(edition=1) if not force and stored_format(output) == 1 else settings
-
-
-def _refusal(store: Store, what: str) -> InputError:
-    return InputError(f"{store.path} was made from {what}: name another output, or start again with --force")
-
-
-def _recipe_for(scan: Scan, store: Store, force: bool, device: str, say: Callable[[str], None]) -> Recipe:
-    asked = _asked(scan) | {"store": type(store).__name__}
-    if force or (manifest := store.manifest()) is None:
-        recipe, row = calibrate(scan, device, say)
-        resolved = {name: value for name, value in recipe.settings.plain().items() if name in _RESOLVED}
-        store.begin({"asked": asked, "resolved": resolved, "calibration": [row, scan.read(row).digest()]})
-        return recipe
-    stored, found = manifest["asked"], manifest["resolved"]  # a run's record asks for the values that it found
-    differing = (
-        key for key in asked | stored if asked.get(key) not in (stored.get(key), found.get(key, stored.get(key)))
-    )
-    if changed := sorted(differing):
-        raise _refusal(store, f"other settings ({', '.join(changed)})")
-    row, digest = manifest["calibration"]
-    if scan.read(row).digest() != digest:
-        raise _refusal(store, f"other input (row {row} differs)")
-    say("resuming with offset {offset:g} and weight {weight}".format(**manifest["resolved"]))
-    settings = scan.settings.replace(**manifest["resolved"])
-    return Recipe(settings, scan.geometry_with(settings.angle_fix))
+from .stores import Store, open_store
+from .volumes.run import volume_into_store
+from .workers import calibration_device, connect, pick_device, run_batches
 
 
 def run_slices(
@@ -109,9 +53,7 @@ def run_slices(
                 yield batch
 
     warned, example = 0, ""
-    outcomes = (
-        in_process(recipe, batches(), device) if client is None else on_cluster(client, recipe, batches(), device)
-    )
+    outcomes = run_batches(client, partial(reconstruct_batch, recipe), batches(), device)
     with Bar(progress, len(rows), "slice") as bar:
         bar.show(len(finished))
         for index, outcome in outcomes:
@@ -137,14 +79,14 @@ def run_into_store(
     scan: Scan, store: Store, client: Any, device: str, force: bool, progress: bool | None, say: Callable[[str], None]
 ) -> tuple[Recipe, StackReport]:
     scan.expect_all_rows()
-    recipe = _recipe_for(scan, store, force, pick_device(device if client is None else calibration_device(device)), say)
-    store.open_images(recipe, scan.rows)
-    finished = {}
-    for index, row in enumerate(scan.rows):
-        if notes := store.finished(index):
-            if notes["input"] != scan.read(row).digest():
-                raise _refusal(store, f"other input (row {row} differs)")
-            finished[index] = notes["converged"]
+    ledger = Ledger(scan, store, lambda row: scan.read(row).digest())
+    if force or (settings := ledger.resumed(say)) is None:
+        recipe, row = calibrate(scan, pick_device(device if client is None else calibration_device(device)), say)
+        ledger.begin(recipe.settings, row)
+    else:
+        recipe = Recipe(settings, scan.geometry_with(settings.angle_fix))
+    store.open_images(partial(recipe.placed, row_step=scan.rows.step), recipe.projector.domain_shape, scan.rows)
+    finished = ledger.finished(scan.rows)
     return recipe, run_slices(scan, recipe, store.put, finished, client, device, progress)
 
 
@@ -161,6 +103,7 @@ def reconstruct_stack(
 ) -> StackReport:
     """Reconstruct each detector row of a scan into a Zarr store, or with `tiff` into a folder of TIFF files.
 
+    With beam="cone" or `across_slices` the rows make one volume, in as few slabs as fit in memory.
     Called again with the same input and settings it does only the missing slices. A slice that fails is left out,
     with a warning, and is listed in the report.
 
@@ -173,7 +116,8 @@ def reconstruct_stack(
     """
     chosen = as_begun(settings_from(settings), Path(output), force)
     with open_scan(scan, chosen) as opened, connect(scheduler) as client, open_store(Path(output), tiff) as store:
-        report = run_into_store(opened, store, client, device, force, progress, lambda line: None)[1]
+        arguments = (opened, store, client, device, force, progress, lambda line: None)
+        report = volume_into_store(*arguments).report if opened.settings.is_volume else run_into_store(*arguments)[1]
     for row, cause in list(report.failed.items())[:1]:
         warn(f"{len(report.failed)} slice(s) failed, such as row {row}: {cause}")
     return report

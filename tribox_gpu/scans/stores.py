@@ -16,15 +16,16 @@ from typing import Any
 
 import numpy as np
 
+from ..backend import Shape
 from ..errors import import_extra
 from ..files import PARTIAL, atomic_path
 from ..io.guards import InputError, reading
 from ..io.images import Image, read_image, write_image
 from .batches import Notes
-from .recipe import Recipe
 
 FORMAT, READABLE = 2, (1, 2)
 _BOOKS = ".tribox"
+Place = Callable[[np.ndarray], Image]  # gives one or more slices their size and position
 
 
 def _checksum(image: np.ndarray) -> int:
@@ -49,7 +50,7 @@ class Store(ABC):
         self.path, self.books = path, path / _BOOKS
 
     @abstractmethod
-    def open_images(self, recipe: Recipe, rows: range) -> None: ...
+    def open_images(self, place: Place, shape: Shape, rows: range) -> None: ...
 
     @abstractmethod
     def read(self, index: int) -> np.ndarray: ...
@@ -99,12 +100,12 @@ class Store(ABC):
 class ZarrStore(Store):
     """One array [slice, row, column] with a chunk for each slice. A slice that is not there reads as NaN."""
 
-    def open_images(self, recipe: Recipe, rows: range) -> None:
-        zarr, shape = import_extra("zarr", "io"), recipe.projector.domain_shape
-        sides = np.linalg.norm(recipe.placed(np.empty((1, 1, 1)), rows.step).affine[:3, :3], axis=0)  # type: ignore[index]
+    def open_images(self, place: Place, shape: Shape, rows: range) -> None:
+        zarr, voxel = import_extra("zarr", "io"), place(np.empty((1, 1, 1)))
+        assert voxel.affine is not None
         attributes = {
-            "voxel_size": sides.tolist(),
-            "unit": recipe.settings.unit,
+            "voxel_size": np.linalg.norm(voxel.affine[:3, :3], axis=0).tolist(),
+            "unit": voxel.unit,
             "rows": [rows.start, rows.stop, rows.step],
         }
         with reading(self.path, "a Zarr store"):
@@ -124,12 +125,10 @@ class ZarrStore(Store):
 
 
 class TiffFolder(Store):
-    """slice_00012.tif is detector row 12."""
+    """slice_00012.tif is detector row 12, or that slice of a volume."""
 
-    _place: Callable[[np.ndarray], Image]
-
-    def open_images(self, recipe: Recipe, rows: range) -> None:
-        self._place, self._rows = recipe.placed, rows
+    def open_images(self, place: Place, shape: Shape, rows: range) -> None:
+        self._place, self._rows = place, rows
         for leftover in self.path.glob(f"{PARTIAL}*"):
             leftover.unlink()
 

@@ -3,15 +3,18 @@
 import os
 import pickle
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
+from ..backend import open_backend
 from ..backend.cuda_setup import gpu_count
 from ..errors import DeviceError, import_extra
-from .batches import Batch, Outcome, reconstruct_batch
-from .recipe import Recipe
+from .batches import Outcome
+
+Batch = dict[int, Any]  # the input of some slices, or of a slab
+Work = Callable[[Batch, str], dict[int, Outcome]]  # which also takes the device, and can be pickled
 
 _one_at_a_time = threading.Lock()  # a batch already uses all of its process's threads, or its whole GPU
 
@@ -28,24 +31,42 @@ def calibration_device(device: str) -> str:
     return "cpu" if device == "cpu" else "auto"
 
 
-def in_process(recipe: Recipe, batches: Iterable[Batch], device: str) -> Iterator[tuple[int, Outcome]]:
+def run_batches(client: Any, work: Work, batches: Iterable[Batch], device: str) -> Iterator[tuple[int, Outcome]]:
+    if client is not None:
+        yield from _on_cluster(client, work, batches, device)
+        return
     for batch in batches:
         with _one_at_a_time:
-            outcomes = reconstruct_batch(recipe, batch, pick_device(device))
+            outcomes = work(batch, pick_device(device))
         yield from outcomes.items()
+        del batch, outcomes  # before the next is read
 
 
 @lru_cache(maxsize=1)
-def _unpack(recipe: bytes) -> Recipe:
+def _unpack(work: bytes) -> Work:
     """A worker builds the projector once. The bytes come from its own Dask client, like any task."""
-    return pickle.loads(recipe)
+    return pickle.loads(work)
 
 
-def _batch_task(recipe: bytes, batch: Batch, device: str, ranks: dict[str, int]) -> dict[int, Outcome]:
+def _batch_task(work: bytes, batch: Batch, device: str, ranks: dict[str, int]) -> dict[int, Outcome]:
     from distributed import get_worker
 
     with _one_at_a_time:
-        return reconstruct_batch(_unpack(recipe), batch, pick_device(device, ranks.get(get_worker().address, 0)))
+        return _unpack(work)(batch, pick_device(device, ranks.get(get_worker().address, 0)))
+
+
+def _free_memory(device: str, dask_worker: Any) -> int:
+    with open_backend(pick_device(device), "float32") as be:
+        limit = dask_worker.memory_manager.memory_limit
+        return min(be.free_memory(), limit) if limit and not be.on_gpu else be.free_memory()
+
+
+def capacity(client: Any, device: str) -> tuple[int, int]:
+    """How many batches can run at once, and the memory that each can count on."""
+    if client is not None and (free := client.run(_free_memory, device)):
+        return len(free), min(free.values())
+    with open_backend(pick_device(device if client is None else calibration_device(device)), "float32") as be:
+        return 1, be.free_memory()
 
 
 def _visible_devices() -> str | None:
@@ -63,10 +84,10 @@ def _ranks(visible: dict[str, str | None]) -> dict[str, int]:
     return {address: rank for alike in peers.values() for rank, address in enumerate(alike)}
 
 
-def on_cluster(client: Any, recipe: Recipe, batches: Iterable[Batch], device: str) -> Iterator[tuple[int, Outcome]]:
+def _on_cluster(client: Any, work: Work, batches: Iterable[Batch], device: str) -> Iterator[tuple[int, Outcome]]:
     """Two batches for each worker are in flight at a time. Dask runs a lost worker's batches again."""
     distributed = import_extra("distributed", "cluster")
-    packed, waiting = pickle.dumps(recipe), iter(batches)
+    packed, waiting = pickle.dumps(work), iter(batches)
     indices: dict[Any, list[int]] = {}
     visible: dict[str, str | None] = {}
     running = distributed.as_completed(loop=client.loop)

@@ -1,0 +1,31 @@
+"""read_scan: from a file to the arguments of a reconstruction."""
+
+from typing import Any
+
+from ..tomography.geometry import Geometry
+from ..tomography.sinogram import Sinogram, rows_of
+from .calibration import align
+from .settings import settings_from
+from .source import open_scan
+from .volumes.calibration import align_volume
+from .volumes.views import gather
+
+
+def read_scan(path: Any, **settings: Any) -> tuple[Sinogram, Geometry]:
+    """One prepared slice of a scanner's file, and its geometry: the arguments of `reconstruct_ct` and `fbp`.
+
+    The keywords are the reading, geometry and preparation flags of `tribox ct`, so angles are in degrees.
+    `rows` picks the detector row; the default is the middle one. It repairs and warns as the command does.
+    A cone comes whole, or with the rows asked for, and straightened if its axis leans.
+    """
+    with open_scan(path, settings_from(settings)) as scan:
+        if not scan.settings.is_volume:
+            aligned = align(scan, scan.middle_out()[:1])
+            return aligned.data, aligned.geometry
+        data = gather(scan).data
+        geometry = align_volume(scan, data).geometry
+        if scan.rows == scan.read_rows:
+            return data, geometry
+        first = min(scan.rows.start // scan.settings.bin, geometry.rows - 1)
+        rows = range(first, min(-(-scan.rows.stop // scan.settings.bin), geometry.rows))
+        return rows_of(data, rows), geometry.cropped(rows)

@@ -1,0 +1,164 @@
+"""What is worked out once for a volume: its alignment, whether it is sound, its grid, weight and slabs."""
+
+import math
+import os
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...errors import TriboxWarning, warn
+from ...tomography.alignment import Alignment, CoarseScan
+from ...tomography.consistency import Consistency
+from ...tomography.extent import WIDER, Extent
+from ...tomography.fbp import PADDED
+from ...tomography.fit import report_scan
+from ...tomography.geometry import Panel
+from ...tomography.offset import UndeterminedOffset, estimate_offset
+from ...tomography.panel import band, measure_panel, telling_row, volume_grid
+from ...tomography.reconstruct import resumed_weight
+from ...tomography.sinogram import Sinogram
+from ...tomography.tilt import straighten
+from ..angles import FIXES
+from ..calibration import settle
+from ..recipe import integrals
+from ..settings import Settings
+from ..source import Scan
+from .recipe import VolumeRecipe
+from .views import panel
+
+# The share of the misfit that a change must leave, at most, to be made unasked.
+_CLEARLY_BETTER, _BETTER = 0.8, 0.97
+_NOTICEABLE = 0.3  # pixels by which a tilt moves the detector's top or bottom
+
+
+@dataclass(frozen=True)
+class AlignedVolume:
+    settings: Settings
+    geometry: Panel
+    consistency: Consistency
+
+
+def _whole_row(scan: Scan, binned_row: int) -> Sinogram:
+    """With all its views and bins. What is wrong with it has been said."""
+    with warnings.catch_warnings(action="ignore", category=TriboxWarning):
+        return integrals(
+            scan.read(scan.read_rows[binned_row * scan.settings.bin + scan.settings.bin // 2]), scan.settings
+        )
+
+
+def _reversed(scan: Scan, s: Settings, row: Sinogram) -> Settings:
+    other = s.replace(angle_fix="reversed" if s.angle_fix == "none" else "none")
+    if scan.settings.offset in (None, "auto"):
+        with suppress(UndeterminedOffset):
+            other = other.replace(offset=round(estimate_offset(row, scan.geometry_with(other.angle_fix))[0], 3))
+    return other
+
+
+def _with_signs(scan: Scan, coarse: CoarseScan, s: Settings, row: Sinogram) -> tuple[Settings, Consistency]:
+    """The rows far from the plane of the source tell the direction of rotation where a narrow fan cannot."""
+    tilt = s.tilt if isinstance(s.tilt, float) else 0.0
+    fit = coarse.assess(panel(scan, s), tilt)
+    may_turn = s.beam == "cone" and scan.settings.angle_fix == "auto" and s.angle_fix == "none"
+    if may_turn and (fit.is_suspect or scan.unsigned_angles):
+        other = _reversed(scan, s, row)
+        other_fit = coarse.assess(panel(scan, other), tilt)
+        if other_fit.misfit < (_BETTER if scan.unsigned_angles else _CLEARLY_BETTER) * fit.misfit:
+            if s.repairs:
+                warn(f"the data show that {FIXES['reversed']}, and that is used (--angle-fix reversed)")
+                s, fit = other, other_fit
+            else:
+                warn(f"the data show that {FIXES['reversed']}: try --angle-fix reversed")
+    if scan.unsigned_row_offset and s.row_offset:
+        other = s.replace(row_offset=-s.row_offset)
+        if (other_fit := coarse.assess(panel(scan, other), tilt)).misfit < _BETTER * fit.misfit:
+            s, fit = other, other_fit
+    return s, fit
+
+
+def _with_tilt(scan: Scan, coarse: CoarseScan, s: Settings, fit: Consistency) -> tuple[Settings, Consistency]:
+    """One row gave the offset at its own height, so that is fitted again along with the tilt."""
+    geometry, given = panel(scan, s), s.tilt if isinstance(s.tilt, float) else None
+    free = (given is None, scan.settings.offset in (None, "auto"))
+    if given == 0 or not any(free):
+        return s, fit
+    found = coarse.align(geometry, Alignment(given or 0.0, geometry.offset, fit), free)
+    moved = abs(math.radians(found.tilt)) * geometry.rows / 2 * geometry.row_height / geometry.bin_width
+    if s.tilt is None:
+        if moved < _NOTICEABLE or found.fit.misfit > _BETTER * fit.misfit:
+            return s.replace(tilt=0.0), fit
+        what = "and the views are straightened" if s.repairs else "and nothing is done about it"
+        warn(f"the axis leans by {found.tilt:.2f} degrees, {what} (--tilt {found.tilt:.2f})")
+        if not s.repairs:
+            return s.replace(tilt=0.0), fit
+    assert isinstance(s.offset, float)
+    offset = round(s.offset + (found.offset - geometry.offset) * s.bin, 3) if free[1] else s.offset
+    return s.replace(tilt=round(found.tilt, 3) if given is None else given, offset=offset), found.fit
+
+
+def align_volume(scan: Scan, data: Sinogram) -> AlignedVolume:
+    """It straightens `data` in place."""
+    shown = telling_row(data, panel(scan, scan.settings))
+    s, better_offset = settle(scan, row := _whole_row(scan, shown))
+    coarse = CoarseScan(data, geometry := panel(scan, s), measure_panel(data, geometry))
+    s, fit = _with_tilt(scan, coarse, *_with_signs(scan, coarse, s, row))
+    geometry = straighten_by(scan, data, s)
+    report_scan(band(data, shown, 1), geometry.plane(), fit, coarse.views, s.bin, None if s.tilt else better_offset)
+    return AlignedVolume(s, geometry, fit)
+
+
+def straighten_by(scan: Scan, data: Sinogram, s: Settings) -> Panel:
+    assert isinstance(s.tilt, float)
+    straighten(data.values, data.weights, geometry := panel(scan, s), s.tilt)
+    return geometry
+
+
+def _recipe(scan: Scan, data: Sinogram, s: Settings, geometry: Panel) -> VolumeRecipe:
+    extent = measure_panel(data, geometry)
+    if extent.truncated and not s.repairs:
+        warn(f"{WIDER}, and nothing is done about it: expect values that are too high")
+    elif extent.truncated and s.fbp:
+        warn(PADDED)
+    extent = extent if s.repairs else Extent()
+    shape, pixel_size = volume_grid(geometry, s.shape, s.pixel_size, extent)
+    rows = None if scan.rows == scan.read_rows else np.array([scan.rows.start, scan.rows.stop]) / s.bin
+    return VolumeRecipe(
+        s.replace(shape=shape, pixel_size=pixel_size), geometry, extent, rows, telling_row(data, geometry)
+    )
+
+
+def resume_volume(scan: Scan, data: Sinogram, s: Settings) -> VolumeRecipe:
+    return _recipe(scan, data, s, straighten_by(scan, data, s))
+
+
+def calibrate_volume(
+    scan: Scan,
+    data: Sinogram,
+    device: str,
+    capacity: tuple[int, int],
+    say: Callable[[str], None],
+    checkpoint: str | os.PathLike | None = None,
+) -> VolumeRecipe:
+    """`capacity` is the number of workers and the memory of each."""
+    aligned = align_volume(scan, data)
+    recipe = _recipe(scan, data, aligned.settings, aligned.geometry)
+    recipe.consistency, s = aligned.consistency, recipe.settings
+    say(f"scan: {s.data}, {aligned.geometry}")
+    say(
+        "volume: {} x {} x {}, voxel size {:.7g} {}".format(
+            len(recipe.wanted), *recipe.image_shape, s.pixel_size, s.unit
+        )
+    )
+    say(f"offset: {s.offset:g} unbinned bins, tilt: {s.tilt:g} degrees")
+    recipe.settings = s.replace(slabs=min(s.slabs or recipe.fewest_slabs(*capacity), len(recipe.wanted)))
+    count, needed = len(recipe.slabs), max(map(recipe.bytes_for, recipe.slabs))
+    how = "whole" if count == 1 else f"in {count} slabs"
+    say(f"plan: {how}, which takes about {needed / 1e9:.2g} GB of the {capacity[1] / 1e9:.2g} GB that are free")
+    if not s.fbp:
+        if s.weight == "auto":
+            weight = resumed_weight(checkpoint) or recipe.volume.choose_weight(data, device)
+            recipe.settings = recipe.settings.replace(weight=weight)
+        say(f"weight: {recipe.settings.weight:.6g}")
+    return recipe
