@@ -41,13 +41,47 @@ TB_KERNEL windowed_product(Out<T> out, In<T> x, In<Index> starts, In<int> window
 template <class T>
 TB_KERNEL axis_product(Out<T> out, In<T> x, In<int> columns, In<T> values, Index taps, Index length, Index rows,
                        Index inner, Index n) {
-    auto element = [=](Index outer, Index row, Index within) {
-        Index first = outer * length * inner + within;
-        T sum = 0;
-        for (Index k = row * taps; k < (row + 1) * taps; ++k) sum += values[k] * x[first + columns[k] * inner];
-        out[(outer * rows + row) * inner + within] = sum;
-    };
-    // Either way the divisions stay out of the CPU's inner loop.
-    if (inner == 1) for_each_cell(n / rows, rows, [=](Index outer, Index row) { element(outer, row, 0); });
-    else for_each_cell(n / inner, inner, [=](Index line, Index within) { element(line / rows, line % rows, within); });
+    if (inner == 1) {
+        return for_each_cell(n / rows, rows, [=](Index outer, Index row) {
+            T sum = 0;
+            TB_ROLLED
+            for (Index k = row * taps; k < (row + 1) * taps; ++k) sum += values[k] * x[outer * length + columns[k]];
+            out[outer * rows + row] = sum;
+        });
+    }
+    for_each_pack_by_rows<T>(n / inner, inner, taps, [=](Index line) {
+        Index row = line % rows, first = line / rows * length * inner;
+        return [=](Index within) {
+            Pack<T> sum = splat<T>(0);
+            for (Index k = row * taps; k < (row + 1) * taps; ++k)
+                sum += values[k] * load<T>(x + (first + columns[k] * inner + within), inner - within);
+            store<T>(out + (line * inner + within), sum, inner - within);
+        };
+    });
+}
+
+// Each element of the 3D array `out` reads x along one axis, on which x has `length` elements and zeros beyond. It
+// reads around a place that is linear in its own indices, with the weights of a tent that is 2 / sharpness wide and
+// covers at most `taps` elements. That is linear interpolation, and with other numbers its transpose.
+template <class T>
+TB_KERNEL shear(Out<T> out, In<T> x, T slope0, T slope1, T slope2, T shift, T sharpness, int taps, int axis, int length,
+                Index rows, Index columns, Index n) {
+    for_each_pack_by_rows<T>(n / columns, columns, 4, [=](Index line) {
+        Index i = line / rows, j = line % rows;
+        In<T> from = x + (axis == 0 ? j * columns : axis == 1 ? i * length * columns : line * length);
+        int stride = axis == 0 ? rows * columns : axis == 1 ? columns : 1;
+        T start = slope0 * T(i) + slope1 * T(j) + shift;
+        return [=](Index column) {
+            Pack<T> k = at_most(counting_from<T>(T(column)), splat<T>(T(columns - 1))), sum = splat<T>(0);
+            Pack<T> place = start + slope2 * k, last = splat<T>(T(length - 1));
+            Pack<T> at = to_reals<T>(to_ints<T>(clamp(place - 1 / sharpness + 1, splat<T>(0), last)));
+            Ints<T> across = to_ints<T>(k) * int(axis < 2);
+            TB_ROLLED
+            for (int tap = 0; tap < taps; ++tap, at += 1) {
+                Pack<T> weight = at > last ? splat<T>(0) : at_least(1 - sharpness * magnitude(at - place), splat<T>(0));
+                sum += weight * load_each(from, to_ints<T>(at_most(at, last)) * stride + across);
+            }
+            store<T>(out + (line * columns + column), sum, columns - column);
+        };
+    });
 }

@@ -1,6 +1,8 @@
 // Forward differences in one to three dimensions, and the two fused halves of a primal-dual TV iteration.
 // An image has n elements, and its last two axes are `rows` and `columns` long. Differences are `dims` planes.
-// `p` is one pixel or a pack of them.
+// The differences along axis k are multiplied by s0, s1 or s2. `p` is one pixel or a pack of them.
+
+template <class T> struct Scales { T along[3]; };
 
 template <class T, class F> TB_INLINE void over_image(int dims, Index rows, Index columns, Index n, F body) {
     if (dims == 1) for_each_pixel<T, 1>(rows, columns, n, body);
@@ -8,23 +10,24 @@ template <class T, class F> TB_INLINE void over_image(int dims, Index rows, Inde
     else for_each_pixel<T, 3>(rows, columns, n, body);
 }
 
-template <class T, class P> TB_INLINE typename P::Value minus_divergence(In<T> y, const P& p, Index n) {
-    auto sum = p.previous(y, 0) - p.unless_last(y, 0);
+template <class T, class P> TB_INLINE typename P::Value minus_divergence(In<T> y, Scales<T> s, const P& p, Index n) {
+    auto sum = s.along[0] * (p.previous(y, 0) - p.unless_last(y, 0));
     for (int axis = 1; axis < P::dims; ++axis)
-        sum += p.previous(y + axis * n, axis) - p.unless_last(y + axis * n, axis);
+        sum += s.along[axis] * (p.previous(y + axis * n, axis) - p.unless_last(y + axis * n, axis));
     return sum;
 }
 
 template <class T>
-TB_KERNEL gradient(Out<T> out, In<T> x, int dims, Index rows, Index columns, Index n) {
+TB_KERNEL gradient(Out<T> out, In<T> x, T s0, T s1, T s2, int dims, Index rows, Index columns, Index n) {
+    Scales<T> s{s0, s1, s2};
     over_image<T>(dims, rows, columns, n, [=](auto p) {
-        for (int axis = 0; axis < p.dims; ++axis) p.put(out + axis * n, p.rise(x, axis));
+        for (int axis = 0; axis < p.dims; ++axis) p.put(out + axis * n, s.along[axis] * p.rise(x, axis));
     });
 }
 
 template <class T>
-TB_KERNEL gradient_adjoint(Out<T> out, In<T> y, int dims, Index rows, Index columns, Index n) {
-    over_image<T>(dims, rows, columns, n, [=](auto p) { p.put(out, minus_divergence<T>(y, p, n)); });
+TB_KERNEL gradient_adjoint(Out<T> out, In<T> y, T s0, T s1, T s2, int dims, Index rows, Index columns, Index n) {
+    over_image<T>(dims, rows, columns, n, [=](auto p) { p.put(out, minus_divergence<T>(y, {s0, s1, s2}, p, n)); });
 }
 
 // From the relaxed point r = x + (relaxation - 1)(ahead - x), with D the gradient:
@@ -32,10 +35,11 @@ TB_KERNEL gradient_adjoint(Out<T> out, In<T> y, int dims, Index rows, Index colu
 // The bounds are `low` and `high`, or `lows` if bit 0 of `varying` is set and `highs` if bit 1 is.
 template <class T>
 TB_KERNEL tv_primal_step(Out<T> x, Out<T> ahead, In<T> y, In<T> force, T force_sign, T pull, T tau, T relaxation, T low,
-                         T high, In<T> lows, In<T> highs, int varying, int dims, Index rows, Index columns, Index n) {
+                         T high, In<T> lows, In<T> highs, int varying, T s0, T s1, T s2, int dims, Index rows,
+                         Index columns, Index n) {
     over_image<T>(dims, rows, columns, n, [=](auto p) {
         auto relaxed = p.at(x) + (relaxation - 1) * (p.at(ahead) - p.at(x));
-        auto slope = minus_divergence<T>(y, p, n) + pull * relaxed + force_sign * p.at(force);
+        auto slope = minus_divergence<T>(y, {s0, s1, s2}, p, n) + pull * relaxed + force_sign * p.at(force);
         auto next = relaxed - tau * slope;
         next = clamp(next, varying & 1 ? p.at(lows) : p.everywhere(low), varying & 2 ? p.at(highs) : p.everywhere(high));
         p.put(x, next);
@@ -45,14 +49,15 @@ TB_KERNEL tv_primal_step(Out<T> x, Out<T> ahead, In<T> y, In<T> force, T force_s
 
 // y moves by `relaxation` towards the projection of y + sigma D x.
 template <class T>
-TB_KERNEL tv_dual_step(Out<T> y, In<T> x, T sigma, T radius, T relaxation, int isotropic, int dims, Index rows,
-                       Index columns, Index n) {
+TB_KERNEL tv_dual_step(Out<T> y, In<T> x, T sigma, T radius, T relaxation, int isotropic, T s0, T s1, T s2,
+                       int dims, Index rows, Index columns, Index n) {
+    Scales<T> steps{sigma * s0, sigma * s1, sigma * s2};
     over_image<T>(dims, rows, columns, n, [=](auto p) {
         constexpr int D = decltype(p)::dims;
         typename decltype(p)::Value old[D], next[D], squared = p.everywhere(0), bound = p.everywhere(radius);
         for (int axis = 0; axis < D; ++axis) {
             old[axis] = p.at(y + axis * n);
-            next[axis] = old[axis] + sigma * p.rise(x, axis);
+            next[axis] = old[axis] + steps.along[axis] * p.rise(x, axis);
             squared += next[axis] * next[axis];
         }
         if (isotropic) {
@@ -69,13 +74,14 @@ TB_KERNEL tv_dual_step(Out<T> y, In<T> x, T sigma, T radius, T relaxation, int i
 // length of the step that the kernel above would take before relaxation. Otherwise it is the length of sigma D x, which
 // for isotropic TV is left squared.
 template <class T>
-TB_KERNEL tv_survey(Out<T> out, In<T> y, In<T> x, T sigma, T radius, int isotropic, int moves, Index rows,
-                    Index columns, Index n) {
+TB_KERNEL tv_survey(Out<T> out, In<T> y, In<T> x, T sigma, T radius, int isotropic, int moves, T s0, T s1, T s2,
+                    Index rows, Index columns, Index n) {
+    Scales<T> steps{sigma * s0, sigma * s1, sigma * s2};
     for_each_pixel<T, 3>(rows, columns, n, [=](auto p) {
         typename decltype(p)::Value old[3], next[3], squared = p.everywhere(0), sum = squared, bound = p.everywhere(radius);
         for (int axis = 0; axis < 3; ++axis) {
             old[axis] = moves ? p.at(y + axis * n) : sum;
-            next[axis] = old[axis] + sigma * p.rise(x, axis);
+            next[axis] = old[axis] + steps.along[axis] * p.rise(x, axis);
             squared += next[axis] * next[axis];
         }
         auto factor = into_ball(squared, bound);

@@ -127,8 +127,8 @@ def test_neighbouring_threads_read_neighbouring_addresses(gpu):
 def test_super_resolution_allocates_nothing_and_waits_once_for_each_decomposition(gpu, shape, calls, dtype, rng):
     seen, image = {}, rng.random(shape).astype(dtype)
     options = {"tol": 0, "max_iter": 20, "callback": lambda state: seen.update({state.iteration: gpu.counts.copy()})}
-    result = tb.super_resolve(image, device="cuda", **options)
+    result = tb.super_resolve(image, rank_weight=0.1, device="cuda", **options)
     cost = seen[13] - seen[12]
     assert cost["launches"] + cost["array_operations"] == calls
     assert (cost["allocations"], cost["transfers"], cost["waits"]) == (0, 0, 1 if len(shape) == 2 else 3)
-    assert distance(result.x, tb.super_resolve(image, **options).x) < 1e-4
+    assert distance(result.x, tb.super_resolve(image, rank_weight=0.1, **options).x) < 1e-4

@@ -95,5 +95,6 @@ template <class T> TB_INLINE void store(Out<T> to, T value, Index room) { if (ro
 template <class T> TB_INLINE void store_lanes(bool wanted, Out<T> to, T value) { if (wanted) to[0] = value; }
 template <class T> TB_INLINE int to_ints(T value) { return int(value); }
 template <class T> TB_INLINE T to_reals(int value) { return T(value); }
+template <class P> TB_INLINE auto load_each(P array, int index) { return +array[index]; }
 template <class T> TB_INLINE T pick(In<T> window, int offset) { return window[offset]; }
 TB_INLINE bool any_lane(bool mask) { return mask; }

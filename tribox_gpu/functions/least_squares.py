@@ -146,13 +146,15 @@ class LeastSquares(Smooth):
 
 
 def _along_axes(be: Backend, matrices: list[Array], x: Array, first: int = 0) -> Array:
-    """Each product takes the first axis and puts its result last, so after all of them the axes are in order.
-
-    Two shared buffers take turns, starting with number `first`.
+    """Each product takes the axis at one end and puts its result at the other, so after all of them the axes are in
+    order. It starts at the end that shrinks the array most. Two shared buffers take turns, from number `first` on.
     """
     buffers = [be.scratch(name, (math.prod(max(m.shape) for m in matrices),)) for name in ("unfolded", "rescaled")]
-    for k, matrix in enumerate(matrices, first):
-        lines = x.reshape(matrix.shape[1], -1).T
-        x = buffers[k % 2][: len(lines) * len(matrix)].reshape(len(lines), len(matrix))
-        be.xp.dot(lines, matrix.T, out=x)
+    growth = [matrix.shape[0] / matrix.shape[1] for matrix in matrices]
+    from_the_end = growth[-1] < growth[0]
+    for k, matrix in enumerate(matrices[::-1] if from_the_end else matrices, first):
+        length = matrix.shape[1]
+        left, right = (matrix, x.reshape(-1, length).T) if from_the_end else (x.reshape(length, -1).T, matrix.T)
+        x = buffers[k % 2][: left.shape[0] * right.shape[1]].reshape(left.shape[0], right.shape[1])
+        be.xp.dot(left, right, out=x)
     return x.reshape([len(matrix) for matrix in matrices])

@@ -5,29 +5,40 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..backend import Array, Backend, Shape
-from ..backend.arrays import as_shape
+from ..backend.arrays import as_shape, number, per_axis
 from .algebra import Composable
 
 
 class Gradient(Composable):
-    """Forward differences of a 1D to 3D array, zero at the end of each axis. `result[k]` runs along axis k."""
+    """Forward differences of a 1D to 3D array, zero at the end of each axis. `result[k]` runs along axis k.
 
-    def __init__(self, shape: int | Sequence[int]) -> None:
+    They are divided by `spacing`, the size of a pixel, which may be given for each axis.
+    """
+
+    def __init__(self, shape: int | Sequence[int], spacing: float | Sequence[float] = 1.0) -> None:
         shape = as_shape(shape)
         if not 1 <= len(shape) <= 3:
             raise ValueError(f"Gradient takes one to three axes, not shape {shape}")
-        norm = math.sqrt(sum(2 - 2 * math.cos(math.pi * (side - 1) / side) for side in shape))
+        self.spacing = tuple(number(step, "spacing", above=0) for step in per_axis(spacing, len(shape), "spacing"))
+        squares = (2 - 2 * math.cos(math.pi * (side - 1) / side) for side in shape)
+        norm = math.sqrt(sum(square / step**2 for square, step in zip(squares, self.spacing, strict=True)))
         super().__init__(shape, (len(shape), *shape), norm)
-        self.grid = (len(shape), (1, *shape)[-2], shape[-1], math.prod(shape))  # the TV kernels' last arguments
+        # The TV kernels' last arguments.
+        self.scales = tuple(1 / step for step in (*self.spacing, 1, 1)[:3])
+        self.grid = (len(shape), (1, *shape)[-2], shape[-1], math.prod(shape))
+
+    @property
+    def is_plain(self) -> bool:
+        return set(self.spacing) == {1.0}
 
     def forward_into(self, be: Backend, out: Array, x: Array) -> None:
-        be.kernels.gradient(out, x, *self.grid)
+        be.kernels.gradient(out, x, *self.scales, *self.grid)
 
     def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
-        be.kernels.gradient_adjoint(out, y, *self.grid)
+        be.kernels.gradient_adjoint(out, y, *self.scales, *self.grid)
 
     def identity(self) -> list[Any]:
-        return ["gradient", self.domain_shape]
+        return ["gradient", self.domain_shape, *([] if self.is_plain else self.spacing)]
 
 
 class SliceGradient(Gradient):

@@ -63,3 +63,10 @@ def nonnegative_norm(operator: LinearMap, be: Backend) -> float:
             return math.sqrt(max(upper, 0.0) * (1 + 1e-5))
         be.scale(v, 1 / upper, w)
     return min(math.sqrt(upper * (1 + 1e-5)), lanczos_norm(operator, be))
+
+
+def flat_image_bound(operator: LinearMap, be: Backend) -> float:
+    """The first step of the above, which is close for means that cover an image evenly."""
+    operator.forward_into(be, image := be.zeros(operator.range_shape), flat := be.zeros(operator.domain_shape) + 1)
+    operator.adjoint_into(be, flat, image)
+    return math.sqrt(float(flat.max()) * (1 + 1e-5))

@@ -33,11 +33,16 @@ def _axis_norm(matrix: Any) -> float:
     return math.sqrt(eigvals_banded(bands, lower=True, select="i", select_range=(size - 1, size - 1))[0] * (1 + 1e-12))
 
 
+def _is_identity(matrix: Any) -> bool:
+    return matrix.shape[0] == matrix.shape[1] == matrix.nnz and bool((matrix.diagonal() == 1).all())
+
+
 class Separable(Composable):
     """The Kronecker product of sparse matrices, one for each axis. Its norm is the product of theirs."""
 
     def __init__(self, matrices: Sequence[Any]) -> None:
         self.matrices = [matrix.tocsr() for matrix in matrices]
+        self._active = [axis for axis, matrix in enumerate(self.matrices) if not _is_identity(matrix)] or [0]
         rows, columns = zip(*(matrix.shape for matrix in matrices), strict=True)
         super().__init__(columns, rows)
 
@@ -55,11 +60,13 @@ class Separable(Composable):
     def _sweep(self, be: Backend, out: Array, x: Array, transposed: bool) -> None:
         tables = self.on_device(be, lambda: [(_taps(m, be), _taps(m.T, be)) for m in self.matrices])
         shape = list(self.range_shape if transposed else self.domain_shape)
-        axes = range(len(shape))[:: -1 if transposed else 1]  # both directions then share their buffers
+        axes = self._active[:: -1 if transposed else 1]
         for axis in axes:
             columns, values = tables[axis][transposed]
             length, (shape[axis], taps) = shape[axis], columns.shape
-            target = out if axis == axes[-1] else be.scratch((self, axis - transposed), tuple(shape))
+            target = (
+                out if axis == axes[-1] else be.scratch(("swept", self._active.index(axis) - transposed), tuple(shape))
+            )
             inner = math.prod(shape[axis + 1 :])
             be.kernels.axis_product(target, x, columns, values, taps, length, shape[axis], inner, target.size)
             x = target
@@ -115,3 +122,23 @@ class Downsample(Separable):
         factors = [count(value, "factor") for value in per_axis(factor, len(shape), "factor")]
         super().__init__(list(map(_block_means, shape, factors)))
         self._norm = math.prod(n % k or k for n, k in zip(shape, factors, strict=True)) ** -0.5
+
+
+def profile_matrix(centres: np.ndarray, length: int, width: float, gaussian: bool = False) -> Any:
+    """Means of `length` pixels under a box, or under a Gaussian with that width at half its height.
+
+    Pixel k is centred on k. What would lie beyond the ends is left out of a mean.
+    """
+    from scipy.special import ndtr
+
+    reach = 1.5 * width if gaussian else width / 2
+    pixels = np.floor(centres - reach + 0.5).astype(int)[:, None] + np.arange(math.ceil(2 * reach) + 1)
+    edges = (pixels - centres[:, None] + np.array([-0.5, 0.5])[:, None, None]) / width
+    below = ndtr(edges * math.sqrt(8 * math.log(2))) if gaussian else edges.clip(-0.5, 0.5)
+    shares = (below[1] - below[0]) * ((pixels >= 0) & (pixels < length))
+    shares[shares < 1e-4] = 0
+    shares /= shares.sum(axis=1, keepdims=True).clip(1e-30)
+    matrix = _sparse(shares, np.indices(pixels.shape)[0], pixels.clip(0, length - 1))
+    matrix.resize(len(centres), length)
+    matrix.eliminate_zeros()
+    return matrix

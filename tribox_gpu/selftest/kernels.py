@@ -18,8 +18,9 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
     import scipy.sparse
 
     rng, dims, n = np.random.default_rng(seed), len(shape), int(np.prod(shape))
-    rows, columns = (1, *shape)[-2:]
-    grid = (dims, rows, columns, n)
+    _, rows, columns = sides = (1, 1, *shape)[-3:]
+    scales = (1.0, 0.7, 1.2)
+    grid = (*scales, dims, rows, columns, n)
 
     def noise(*sides: int) -> np.ndarray:
         return rng.standard_normal(sides)
@@ -74,9 +75,23 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
                 *grid,
             ),
             "tv_dual_step": (field, x, 0.3, 0.8, 1.9, 1 - seed % 2, *grid),
-            "tv_survey": (out, noise(3, n), x, 0.3, 0.8, seed % 2, seed // 2 % 2, rows, columns, n),
+            "tv_survey": (out, noise(3, n), x, 0.3, 0.8, seed % 2, seed // 2 % 2, *scales, rows, columns, n),
             "sliced_product": (noise(n + 30), noise(n + 80), *sliced.arrays, sliced.steps, n + 30),
             "windowed_product": (noise(n + 30), noise(n + 80), *windowed.arrays, windowed.steps, n + 30),
+            "shear": (
+                out,
+                noise(n // sides[seed % 3] * 9),
+                0.9,
+                0.3,
+                5 / columns,
+                -1.3,
+                0.8,
+                3,
+                seed % 3,
+                9,
+                *sides[1:],
+                n,
+            ),
             "axis_product": (noise(n // rows * 4), x, taps, noise(4, 3), 3, rows, 4, columns, n // rows * 4),
         }
         | _ray_cases(rows, columns, seed)

@@ -29,7 +29,8 @@ class Accelerated(Iteration):
         self.uphill = be.partial_sums(x0.size)
         self.length = self.safe_step()
         tv = self.terms[0].as_tv() if self.terms else None
-        self.weight = tv[0].weight if tv else 0.0
+        self.spacing = tv[1].spacing[0] if tv else 1.0
+        self.weight = tv[0].weight / self.spacing if tv else 0.0
         self.work = be.xp.zeros(8 * x0.size, np.float64) if self.terms else None
         self.slope, self.new, self.move = (be.zeros(x0.shape) for _ in range(3))
         if isinstance(self.f, LeastSquares) and self.f.is_distance:  # the first step lands on the minimiser
@@ -68,7 +69,11 @@ class Accelerated(Iteration):
         self.f.gradient_into(be, self.slope, self.x)
         point = self.x - self.length * self.slope
         self._fuse(fused := point.copy())  # point - fused = length D'y, and D' is undone by a running sum
-        return [(be.xp.cumsum(fused - point, dtype=np.float64) / self.length).astype(be.dtype).reshape(1, -1)]
+        return [
+            (be.xp.cumsum(fused - point, dtype=np.float64) / (self.length / self.spacing))
+            .astype(be.dtype)
+            .reshape(1, -1)
+        ]
 
     def numbers(self) -> Numbers:
         return {**super().numbers(), "t": float(self.momentum[0])}

@@ -112,7 +112,7 @@ class Checkpoint:
             "responses": _responses(problem, be),
             "method": "auto" if method is None else [type(method).__name__, _settings(method)],
         }
-        self.weights = [h.weight for h, _ in problem.terms if isinstance(h, Norm)]
+        self.weights = [h.weight for h in (*(term.h for term in problem.terms), problem.g) if isinstance(h, Norm)]
         self.header = read_header(self.path)
         if self.header:
             self._require_same_run()

@@ -19,13 +19,13 @@ _LATER_SHARE, _SETTLING = 0.6, 5
 class Continuation:
     """It changes the weight of the problem's first h term. Buffers, step sizes and a GPU's graph carry on."""
 
-    def __init__(self, problem: Problem, be: Backend, progress: bool | None) -> None:
+    def __init__(self, problem: Problem, be: Backend, progress: bool | None, x0: Array | None = None) -> None:
         penalty = problem.terms[0].h
         assert isinstance(penalty, Norm) and problem.shape is not None
         problem.require_range(be)
         methods.require_memory(None, problem, be)
         self.penalty, self.progress = penalty, progress
-        run = methods.start(None, problem, be, be.zeros(problem.shape))
+        run = methods.start(None, problem, be, be.zeros(problem.shape) if x0 is None else be.clone(x0))
         self.loop = Loop(run, "optimality", _FIRST_TOL, None, None, time.perf_counter())
         self._later_iterations = 0
 
@@ -42,7 +42,7 @@ class Continuation:
         else:
             loop.until(_MOST_FIRST_ITERATIONS, self.progress)
             wanted = max(_LATER_SHARE * (loop.iteration - _SETTLING), 2)
-            self._later_iterations = run.interval * math.ceil(wanted / run.interval)
+            self._later_iterations = run.interval * max(math.ceil(wanted) // run.interval, 1)
         if loop.reason == "interrupted":
             raise KeyboardInterrupt
         return loop.run.x

@@ -35,7 +35,7 @@ class Term(NamedTuple):
     def value_on(self, be: Backend, x: Array) -> Later:
         if (tv := self.as_tv()) and self.is_volume_tv:  # without the differences, which take three volumes
             (h, B), sizes = tv, be.scratch("force", x.shape)
-            be.kernels.tv_survey(sizes, x, x, 1.0, 1.0, isinstance(h, L21), False, *B.grid[1:])
+            be.kernels.tv_survey(sizes, x, x, 1.0, 1.0, isinstance(h, L21), False, *B.scales, *B.grid[1:])
             return h.weight * (be.later.roots(sizes) if isinstance(h, L21) else be.later.lengths(sizes, 1))
         if self.h.constraint:  # met only in the limit: the residual tells how nearly
             return Later(0.0)

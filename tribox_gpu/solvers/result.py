@@ -28,7 +28,9 @@ class Result:
     code_path: str
     seconds: float
     engine: str | None = None  # of the first operator that has a choice of them
-    weight: float | None = None  # set by a model that can choose its own
+    weight: float | list[float] | None = None  # of TV, set by a model that can choose its own; one for each channel
+    rank_weight: float | None = None  # likewise
+    affine: np.ndarray | None = None  # from the indices of x to space, set by a model that chooses its own grid
     _warm: dict[str, Array] = field(default_factory=dict)
     _family: str = ""
 

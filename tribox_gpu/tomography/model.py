@@ -14,7 +14,7 @@ from ..models.denoise import total_variation
 from ..operators.gradient import SliceGradient
 from ..solvers.problem import Problem
 from .extent import WIDER, Extent
-from .geometry import Geometry
+from .geometry import Geometry, Panel
 from .projectors.projector import Projector
 from .sinogram import Sinogram
 from .weight import choose_weight
@@ -86,7 +86,10 @@ class CtModel:
     def problem(self, data: Sinogram, weight: float) -> Problem:
         """The data may be a stack of sinograms, whose slices then share the projector's arithmetic and no more."""
         A = self.projector
-        h, B = total_variation(A.domain_shape, weight, self.isotropic)
+        spacing = [1.0] * len(A.image_shape)
+        if isinstance(A.geometry, Panel):
+            spacing[0] = A.geometry.slice_thickness(A.pixel_size) / A.pixel_size
+        h, B = total_variation(A.domain_shape, weight, self.isotropic, spacing)
         if data.values.ndim > len(A.range_shape):
             A = A.stacked(len(data.values))
             B = SliceGradient(A.domain_shape)

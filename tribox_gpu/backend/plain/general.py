@@ -128,28 +128,29 @@ def _stacked_shape(dims: int, rows: int, columns: int) -> tuple[int, ...]:
     return (-1, rows, columns) if dims > 1 else (-1,)
 
 
-def gradient(out: A, x: A, dims: int, rows: int, columns: int, n: int) -> None:
+def gradient(out: A, x: A, s0: float, s1: float, s2: float, dims: int, rows: int, columns: int, n: int) -> None:
     shape = _stacked_shape(dims, rows, columns)
     for axis, plane in enumerate(out.reshape(dims, *shape), -dims):
         image, plane = x.reshape(shape).swapaxes(0, axis), plane.swapaxes(0, axis)
-        plane[:-1], plane[-1] = image[1:] - image[:-1], 0
+        plane[:-1], plane[-1] = (s0, s1, s2)[axis + dims] * (image[1:] - image[:-1]), 0
 
 
-def gradient_adjoint(out: A, y: A, dims: int, rows: int, columns: int, n: int) -> None:
+def gradient_adjoint(out: A, y: A, s0: float, s1: float, s2: float, dims: int, rows: int, columns: int, n: int) -> None:
     shape = _stacked_shape(dims, rows, columns)
     out[...] = 0
     for axis, plane in enumerate(y.reshape(dims, *shape), -dims):
-        image, plane = out.reshape(shape).swapaxes(0, axis), plane.swapaxes(0, axis)
+        image, plane = out.reshape(shape).swapaxes(0, axis), (s0, s1, s2)[axis + dims] * plane.swapaxes(0, axis)
         image[:-1] -= plane[:-1]
         image[1:] += plane[:-1]
 
 
 def tv_primal_step(
     x: A, ahead: A, y: A, force: A, force_sign: float, pull: float, tau: float, relaxation: float, low: float,
-    high: float, lows: A, highs: A, varying: int, dims: int, rows: int, columns: int, n: int,
+    high: float, lows: A, highs: A, varying: int, s0: float, s1: float, s2: float, dims: int, rows: int,
+    columns: int, n: int,
 ) -> None:  # fmt: skip
     relaxed, slope = x + (relaxation - 1) * (ahead - x), np.empty_like(x)
-    gradient_adjoint(slope, y, dims, rows, columns, n)
+    gradient_adjoint(slope, y, s0, s1, s2, dims, rows, columns, n)
     slope += pull * relaxed + force_sign * force.reshape(x.shape)
     lower, upper = lows.reshape(x.shape) if varying & 1 else low, highs.reshape(x.shape) if varying & 2 else high
     np.clip(relaxed - tau * slope, lower, upper, out=x)
@@ -158,11 +159,11 @@ def tv_primal_step(
 
 
 def tv_dual_step(
-    y: A, x: A, sigma: float, radius: float, relaxation: float, isotropic: int, dims: int, rows: int, columns: int,
-    n: int,
+    y: A, x: A, sigma: float, radius: float, relaxation: float, isotropic: int, s0: float, s1: float, s2: float,
+    dims: int, rows: int, columns: int, n: int,
 ) -> None:  # fmt: skip
     moved = np.empty_like(y)
-    gradient(moved, x, dims, rows, columns, n)
+    gradient(moved, x, s0, s1, s2, dims, rows, columns, n)
     moved = y + sigma * moved
     if isotropic:
         project_balls(moved, moved, radius, dims, n)
@@ -172,13 +173,16 @@ def tv_dual_step(
 
 
 def tv_survey(
-    out: A, y: A, x: A, sigma: float, radius: float, isotropic: int, moves: int, rows: int, columns: int, n: int
-) -> None:
+    out: A, y: A, x: A, sigma: float, radius: float, isotropic: int, moves: int, s0: float, s1: float, s2: float,
+    rows: int, columns: int, n: int,
+) -> None:  # fmt: skip
     if moves:
-        tv_dual_step(change := y.reshape(3, n).copy(), x, sigma, radius, 1.0, isotropic, 3, rows, columns, n)
+        tv_dual_step(
+            change := y.reshape(3, n).copy(), x, sigma, radius, 1.0, isotropic, s0, s1, s2, 3, rows, columns, n
+        )
         change -= y.reshape(3, n)
     else:
-        gradient(change := np.empty((3, n), x.dtype), sigma * x, 3, rows, columns, n)
+        gradient(change := np.empty((3, n), x.dtype), sigma * x, s0, s1, s2, 3, rows, columns, n)
     _put(out, (change**2 if moves or isotropic else np.abs(change)).sum(axis=0))
 
 
@@ -200,3 +204,17 @@ def axis_product(out: A, x: A, columns: A, values: A, taps: int, length: int, ro
     result[...] = 0
     for tap in range(taps):
         result += values[:, tap, None] * lines[:, columns[:, tap]]
+
+
+def shear(
+    out: A, x: A, slope0: float, slope1: float, slope2: float, shift: float, sharpness: float, taps: int, axis: int,
+    length: int, rows: int, columns: int, n: int,
+) -> None:  # fmt: skip
+    shape = [n // (rows * columns), rows, columns]
+    i, j, k = np.ix_(*map(range, shape))
+    place, shape[axis] = slope0 * i + slope1 * j + slope2 * k + shift, length
+    total, first = np.zeros(place.shape), np.floor(place - 1 / sharpness).clip(-1).astype(int) + 1
+    for at in (first + tap for tap in range(taps)):
+        weight = (1 - sharpness * np.abs(at - place)).clip(0) * (at < length)
+        total += weight * np.take_along_axis(x.reshape(shape), at.clip(max=length - 1), axis)
+    _put(out, total)

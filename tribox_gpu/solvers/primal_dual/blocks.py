@@ -14,6 +14,9 @@ from ...operators.gradient import Gradient
 from .anchor import Anchor
 
 _DATA_GAIN = 0.4  # a broad optimum over sparse, dense and limited-angle scans and a range of weights
+# The share of the bound on the step sizes that a block's long step may take; at 0.3 runs were seen to swing. Such
+# steps have no proof, so they end in any case.
+_SLIGHT, _LAST_LONG_STEP = 0.02, 1000
 
 
 class Block(ABC):
@@ -37,6 +40,10 @@ class Block(ABC):
 
     @abstractmethod
     def ascend(self, ahead: Array) -> None: ...
+
+    def prepare(self, tau: float, interval: int, step: int) -> None:
+        """Before a step that is not in a graph. `step` counts from one."""
+        return None
 
     def measured_ascend(self, ahead: Array) -> None:
         """The same step, after which `last_move` is known."""
@@ -97,24 +104,27 @@ class TvBlock(Block):
 
     def __init__(self, be: Backend, h: Norm, K: Gradient, relaxation: float, stride: int = 1) -> None:
         super().__init__(be, h, K, relaxation, stride=stride)
-        self.penalty, self.isotropic, self.grid = h, isinstance(h, L21), K.grid
+        self.penalty, self.isotropic, self.gradient = h, isinstance(h, L21), K
+        self.layout = (*K.scales, *K.grid)
 
     def ascend(self, ahead: Array) -> None:
         self.be.kernels.tv_dual_step(
-            self.y, ahead, self.sigma, self.penalty.weight, self.relaxation, self.isotropic, *self.grid
+            self.y, ahead, self.sigma, self.penalty.weight, self.relaxation, self.isotropic, *self.layout
         )
 
     def largest_balance(self, lipschitz: float) -> float:
         # y is at most a running sum of f's gradient along the longest axis.
-        return lipschitz * max(self.K.domain_shape) if lipschitz else math.inf
+        return lipschitz * max(self.K.domain_shape) * max(self.gradient.spacing) if lipschitz else math.inf
 
 
 class VolumeTvBlock(TvBlock):
     """In three dimensions it measures a step before taking it, which needs no copy of y."""
 
     def measured_ascend(self, ahead: Array) -> None:
-        kernels, squares = self.be.kernels, self.be.scratch("force", ahead.shape)
-        kernels.tv_survey(squares, self.y, ahead, self.sigma, self.penalty.weight, self.isotropic, True, *self.grid[1:])
+        kernels, squares, K = self.be.kernels, self.be.scratch("force", ahead.shape), self.gradient
+        kernels.tv_survey(
+            squares, self.y, ahead, self.sigma, self.penalty.weight, self.isotropic, True, *K.scales, *K.grid[1:]
+        )
         kernels.sum_lengths(self._moved, squares, 1, squares.size, self._moved.size)
         self.ascend(ahead)
 
@@ -123,21 +133,41 @@ class VolumeTvBlock(TvBlock):
 
 
 class NuclearBlock(Block):
-    """The nuclear norm of x itself."""
+    """The nuclear norm of x itself.
+
+    Its step costs several times all the rest. If its force is slight, as at the paper's weights, it takes one long
+    step for several, as a stochastic method would with a block that it seldom draws.
+    """
 
     def __init__(self, be: Backend, h: Nuclear, K: Identity, relaxation: float) -> None:
         super().__init__(be, h, K, relaxation)
         self.penalty, self.unfolding = h, Unfolding(be, K.domain_shape, h.axis or 0)
-        self._checked = False  # a decomposition that fails only delays the run, unless the stopping test trusts it
+        self._stride, self._its_turn = 1, True
+
+    def prepare(self, tau: float, interval: int, step: int) -> None:
+        divisors = (k for k in range(interval, 1, -1) if interval % k == 0 and step <= _LAST_LONG_STEP)
+        self._stride = next((k for k in divisors if k * self.sigma * tau < _SLIGHT), 1)
+        self._its_turn = step % self._stride == 0
+
+    def _step(self, ahead: Array, checked: bool) -> None:
+        """A decomposition that fails only delays the run, unless the stopping test trusts it."""
+        self.unfolding.load(self.y, self._stride * self.sigma, ahead)
+        overshoot = self.relaxation - 1 if self._stride == 1 else 0.0
+        self.unfolding.rescale(self.y, self.penalty.weight, False, overshoot, checked)
 
     def ascend(self, ahead: Array) -> None:
-        self.unfolding.load(self.y, self.sigma, ahead)
-        self.unfolding.rescale(self.y, self.penalty.weight, False, self.relaxation - 1, self._checked)
+        if self._its_turn:
+            self._step(ahead, checked=False)
 
     def measured_ascend(self, ahead: Array) -> None:
-        self._checked = True
-        super().measured_ascend(ahead)
-        self._checked = False
+        self.be.copy(before := self._range_buffer(), self.y)
+        self._step(ahead, checked=True)
+        self._note_distance(before)
+        if not self._its_turn:  # a run that is cut short here must go on as if it had not been
+            self.be.copy(self.y, before)
+
+    def last_move(self) -> Later:
+        return super().last_move() if self._stride == 1 else 1 / self._stride * self.be.later.of(self._moved).sqrt()
 
 
 class LeastSquaresBlock(Block):

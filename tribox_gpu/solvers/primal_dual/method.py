@@ -1,12 +1,19 @@
 """The iteration itself."""
 
+from dataclasses import replace
+
 from ...backend import Array, Backend, Later
+from ...functions.least_squares import LeastSquares
+from ...operators.base import Identity
 from ..iteration import Check, Iteration, Numbers, Steps
 from ..problem import Problem
 from . import optimality
 from .balance import Balance, Travel
-from .blocks import Block
+from .blocks import Block, NuclearBlock
+from .optimality import with_drift
 from .plan import make_plan
+
+_LARGE = 2**20
 
 
 class AdaptivePrimalDual(Iteration):
@@ -20,18 +27,26 @@ class AdaptivePrimalDual(Iteration):
         self.plan = make_plan(problem, be, x0, data)
         self.primal, self.blocks = self.plan.primal, self.plan.blocks
         self.capturable &= self.plan.capturable
+        if x0.size > _LARGE and any(isinstance(block, NuclearBlock) for block in self.blocks):
+            self.interval = 2 * self.interval  # its checks take decompositions
         self.balance = Balance(
             be, self.plan, self.f.lipschitz_on(be) if lipschitz is None else lipschitz, self.interval
         )
         self.largest = self._expected_size()  # a yardstick even if x never leaves zero
         self.balance.guess(self.largest)
         self._travel: Travel | None = None
+        is_inverse = isinstance(self.f, LeastSquares) and not isinstance(self.f.A, Identity)
+        self._creeps = is_inverse and any(term.is_volume_tv for term in self.terms)
 
         self.declare("ahead", self.primal.ahead)
         self.declare("anchor", self.balance.anchor)
         self.y = [self.declare(f"y{i}", block.y) for i, block in enumerate(self.blocks)]
         for i, block in enumerate(self.blocks):
             self.declare(f"anchor{i}", block.anchor.array)
+
+    def before_step(self, iteration: int) -> None:
+        for block in self.blocks:
+            block.prepare(self.balance.tau, self.interval, iteration + 1)
 
     def step(self) -> None:
         self.primal.descend(self.blocks, self.balance.tau)
@@ -48,7 +63,10 @@ class AdaptivePrimalDual(Iteration):
 
     def check(self, iteration: int, optimality: bool) -> Check:
         self._travel = self.balance.travel() if self.balance.is_due(iteration) else None
-        return super().check(iteration, optimality)
+        check = super().check(iteration, optimality)
+        if not optimality or not self._creeps or iteration <= self.balance.last:
+            return check
+        return replace(check, residual=with_drift(self, self.balance, iteration, check))
 
     def adapt(self, iteration: int, check: Check, tol: float) -> bool:
         if self._travel is None or not self.balance.is_due(iteration):

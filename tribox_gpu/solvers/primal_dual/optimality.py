@@ -1,9 +1,12 @@
 """The stopping test: a step's lengths, divided by its step sizes, are what the optimality conditions lack."""
 
 from ...backend import Later
-from ..iteration import Iteration, ratio
+from ..iteration import Check, Iteration, ratio
+from .balance import Balance
 from .blocks import Block, total_force
 from .plan import Plan
+
+_DRIFT_PER_ERROR, _MOST_LENIENCY = 15.0, 40.0
 
 
 def residual(run: Iteration, plan: Plan, tau: float, size: Later) -> Later:
@@ -16,6 +19,18 @@ def residual(run: Iteration, plan: Plan, tau: float, size: Later) -> Later:
         return max(force_left, *map(float, duals))
 
     return Later(worst)
+
+
+def with_drift(run: Iteration, balance: Balance, iteration: int, check: Check) -> Later:
+    """A volume's dual variables go on settling long after x has, in regions where they move nothing. So the conditions
+    may lack more, if x would not go much further at its present speed."""
+    drift = iteration / (iteration - balance.last) * run.be.later.distance(run.x, balance.anchor)
+
+    def error() -> float:
+        conditions, still_to_go = float(check.residual), ratio(float(drift), run.yardstick(float(check.size)))
+        return min(conditions, max(conditions / _MOST_LENIENCY, still_to_go / _DRIFT_PER_ERROR))
+
+    return Later(error)
 
 
 def dual_residual(run: Iteration, block: Block, size: Later) -> Later:

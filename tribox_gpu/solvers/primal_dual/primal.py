@@ -82,7 +82,7 @@ class FusedPrimal(Primal):
 
     def _launch(self, force: Array, sign: float, pull: float, tau: float) -> None:
         self.be.kernels.tv_primal_step(
-            self.x, self.ahead, self.tv.y, force, sign, pull, tau, self.relaxation, *self.bounds, *self.tv.grid
+            self.x, self.ahead, self.tv.y, force, sign, pull, tau, self.relaxation, *self.bounds, *self.tv.layout
         )
 
 
