@@ -10,6 +10,7 @@ from .functions.nuclear import Nuclear
 from .functions.penalties import L1, L21
 from .metrics import global_ssim, nmsd, snr_db
 from .models.denoise import denoise_tv
+from .models.fusion import fuse_scans
 from .models.lasso import fused_lasso
 from .models.super_resolution import super_resolve
 from .operators.algebra import Stack
@@ -64,6 +65,7 @@ __all__ = [
     "denoise_tv",
     "fbp",
     "find_offset",
+    "fuse_scans",
     "fused_lasso",
     "global_ssim",
     "gpu_count",

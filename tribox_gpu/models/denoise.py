@@ -1,30 +1,110 @@
 """Total-variation denoising."""
 
+import time
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-from ..backend import Array, Shape
-from ..backend.arrays import real_array
+import numpy as np
+
+from ..backend import Array, Shape, backend_for
+from ..backend.arrays import real_array, require_shape
 from ..functions.least_squares import LeastSquares
 from ..functions.penalties import L1, L21
 from ..operators.gradient import Gradient
 from ..solvers.driver import solve
 from ..solvers.problem import Problem, Term
 from ..solvers.result import Result
+from .weights import Default, Weights, choose_weights, is_auto, noise_level, resumed_weights, warn_if_far_too_small
+
+Spacing = float | Sequence[float]
+_WEIGHT = Default(0.1)
 
 
-def total_variation(shape: Shape, weight: float, isotropic: bool) -> Term:
-    return Term((L21 if isotropic else L1)(weight), Gradient(shape))
+def total_variation(shape: Shape, weight: float, isotropic: bool, spacing: Spacing = 1.0) -> Term:
+    return Term((L21 if isotropic else L1)(weight), Gradient(shape, spacing))
+
+
+def denoising_weight(
+    image: Array,
+    options: dict[str, Any],
+    isotropic: bool = True,
+    spacing: Spacing = 1.0,
+    data_weights: Array | None = None,
+) -> float:
+    if resumed := resumed_weights(options.get("checkpoint")):
+        return resumed[0]
+
+    def pose(data_term: LeastSquares, weights: Weights) -> Problem:
+        return Problem(data_term, None, *total_variation(image.shape, weights.tv, isotropic, spacing))
+
+    f, finest = LeastSquares(None, image, data_weights), min(Gradient(image.shape, spacing).spacing)
+    return choose_weights(pose, f, image, noise_level(image), finest, None, 0.0, options).tv
 
 
 def denoise_tv(
-    image: Array, weight: float = 0.1, isotropic: bool = True, *, data_weights: Array | None = None, **options: Any
+    image: Array,
+    weight: float | str = _WEIGHT,
+    isotropic: bool = True,
+    *,
+    spacing: Spacing = 1.0,
+    channel_axis: int | None = None,
+    data_weights: Array | None = None,
+    **options: Any,
 ) -> Result:
     """Minimise 0.5 ||x - image||^2 + weight TV(x) for a 1D to 3D array. Takes the options of `solve`.
 
-    `data_weights` multiply the squared residuals; give a missing value zero weight.
+    Args:
+        weight: In the image's units, or "auto" to choose it from the data. `result.weight` tells it.
+        spacing: The size of a pixel, for all axes or for each. TV's differences are divided by it.
+        channel_axis: A further axis, whose channels are denoised one by one.
+        data_weights: They multiply the squared residuals; give a missing value zero weight.
     """
-    image = real_array(image, "the image")
-    h, B = total_variation(image.shape, weight, isotropic)
+    started, image = time.perf_counter(), real_array(image, "the image")
+    if channel_axis is not None:
+        return _by_channel(
+            image, channel_axis, weight, isotropic, spacing=spacing, data_weights=data_weights, **options
+        )
+    f = LeastSquares(None, image, data_weights)
+    if is_auto(weight, "weight"):
+        weight = denoising_weight(image, options, isotropic, spacing, data_weights)
+    assert not isinstance(weight, str)
+    h, B = total_variation(image.shape, weight, isotropic, spacing)
+    warn_if_far_too_small(weight, "weight", f, min(Gradient(image.shape, spacing).spacing))
     if options.get("x0") is None:
         options["x0"] = image
-    return solve(Problem(f=LeastSquares(None, image, data_weights), h=h, B=B), **options)
+    searched = time.perf_counter() - started
+    result = solve(Problem(f, None, h, B), **options)
+    result.weight, result.seconds = float(weight), result.seconds + searched
+    return result
+
+
+def _by_channel(image: Array, axis: int, weight: float | str, isotropic: bool, **options: Any) -> Result:
+    if not isinstance(axis, int | np.integer) or image.ndim < 2 or not -image.ndim <= axis < image.ndim:
+        raise ValueError(f"channel_axis {axis!r} is not a spare axis of an image of shape {image.shape}")
+    if options.get("checkpoint") is not None:
+        raise ValueError("a checkpoint is for one solve, so it cannot be used with channel_axis")
+    axis %= image.ndim
+    if isinstance(options.get("x0"), Result):
+        options["x0"] = options["x0"].x
+    arrays = {name: real_array(options[name], name) for name in ("x0", "data_weights") if options.get(name) is not None}
+    for name, array in arrays.items():
+        require_shape(array.shape, image.shape, name)
+    results = []
+    for channel in range(image.shape[axis]):
+        index: Any = (*[slice(None)] * axis, channel)
+        options.update({name: array[index] for name, array in arrays.items()})
+        results.append(denoise_tv(image[index], weight, isotropic, **options))
+    worst, gaps = max(results, key=lambda result: (not result.converged, result.iterations)), [r.gap for r in results]
+    with backend_for(image) as be:
+        x, dual = be.xp.stack([r.x for r in results], axis), be.xp.stack([r.dual[0] for r in results], axis + 1)
+    return replace(
+        worst,
+        x=x,
+        dual=[dual],
+        objective=sum(result.objective for result in results),
+        gap=None if None in gaps else sum(filter(None, gaps)),
+        seconds=sum(result.seconds for result in results),
+        weight=np.array([result.weight for result in results]).tolist() if weight == "auto" else worst.weight,
+        _warm={},
+    )

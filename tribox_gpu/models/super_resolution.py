@@ -9,12 +9,13 @@ import numpy as np
 from ..backend import Array, Shape, backend_for
 from ..backend.arrays import as_shape, count, number, per_axis, real_array
 from ..functions.least_squares import LeastSquares
-from ..functions.nuclear import Nuclear
 from ..operators.resample import Blur, Downsample
-from ..solvers.driver import solve
-from ..solvers.problem import Problem
 from ..solvers.result import Result
-from .denoise import total_variation
+from .denoise import Spacing
+from .priors import Priors
+from .weights import Default, noise_level, warn_if_far_too_small
+
+_WEIGHT = Default(0.01)
 
 
 def nearest_upsampling(image: Array, factors: Sequence[int], shape: Shape) -> Array:
@@ -29,11 +30,12 @@ def super_resolve(
     image: Array,
     factor: int | Sequence[int] = 2,
     blur: float | Sequence[float] = 1.0,
-    rank_weight: float = 0.01,
-    tv_weight: float = 0.01,
+    rank_weight: float | str = 0.01,
+    tv_weight: float | str = _WEIGHT,
     *,
     shape: Sequence[int] | None = None,
     isotropic: bool = True,
+    spacing: Spacing | None = None,
     data_weights: Array | None = None,
     **options: Any,
 ) -> Result:
@@ -41,8 +43,10 @@ def super_resolve(
 
     S is a Gaussian blur of `blur` fine pixels and D takes means over blocks of `factor`; both may be given for each
     axis. `shape` is that of the result, for when its last blocks are partial. In 3D the nuclear norm is the mean
-    over the three unfoldings. The weights are in the image's units. `data_weights` multiply the squared residuals;
-    give a missing value zero weight. Takes the options of `solve`.
+    over the three unfoldings. The weights are in the image's units, or "auto" to choose them from the data; the result
+    has them as `rank_weight` and `weight`. `spacing` is the size of a pixel of `image`, and TV's differences are then
+    divided by that of the result's. `data_weights` multiply the squared residuals; give a missing value zero weight.
+    Takes the options of `solve`.
     """
     image = real_array(image, "the image")
     if image.ndim not in (2, 3):
@@ -51,12 +55,12 @@ def super_resolve(
     fine = as_shape([n * k for n, k in zip(image.shape, factors, strict=True)] if shape is None else shape)
     if len(fine) != image.ndim or tuple(-(-n // k) for n, k in zip(fine, factors, strict=True)) != image.shape:
         raise ValueError(f"shape {fine} in blocks of {tuple(factors)} does not give the image's shape, {image.shape}")
-    rank_weight = number(rank_weight, "rank_weight", at_least=0)
-    if options.get("x0") is None:
-        options["x0"] = nearest_upsampling(image, factors, fine)
-    terms: list[Any] = [total_variation(fine, number(tv_weight, "tv_weight", at_least=0), isotropic)]
-    g = Nuclear(rank_weight / (1 if image.ndim == 2 else 3), axis=0) if rank_weight else None
-    if rank_weight and image.ndim == 3:
-        terms += [(Nuclear(rank_weight / 3, axis), None) for axis in (1, 2)]
+    steps = [1.0] * image.ndim
+    if spacing is not None:
+        sizes = zip(per_axis(spacing, image.ndim, "spacing"), factors, strict=True)
+        steps = [number(size, "spacing", above=0) / k for size, k in sizes]
+    start = nearest_upsampling(image, factors, fine)
     f = LeastSquares(Downsample(fine, factors) @ Blur(fine, blur), image, data_weights)
-    return solve(Problem(f, g, *zip(*terms, strict=True)), **options)
+    if not isinstance(tv_weight, str):
+        warn_if_far_too_small(tv_weight, "tv_weight", f, min(steps))
+    return Priors(rank_weight, tv_weight, steps, isotropic).solve(f, start, lambda: noise_level(image), options)

@@ -3,18 +3,19 @@
 import math
 from collections.abc import Callable
 
-_FACTOR = 3.0  # between neighbouring candidates
 _MOST_TRIALS = 8
 _GAIN = 0.995  # a weight must do this much better than a larger one to be preferred
 
 
-def search_weight(guess: float, error: Callable[[float], float]) -> float:
-    """Walk downhill over the candidates, and fit a parabola at the bottom."""
+def search_weight(guess: float, error: Callable[[float], float], factor: float = 3.0, lowest: float = 0.0) -> float:
+    """Walk downhill over candidates that are `factor` apart, and fit a parabola at the bottom."""
     errors = {0: error(guess)}
     best = 0
 
     def improves(k: int) -> bool:
-        errors[k] = error(guess * _FACTOR**k)
+        if guess * factor**k < lowest:
+            return False
+        errors[k] = error(guess * factor**k)
         return errors[k] < errors[best] * (_GAIN if k < best else 1.0)
 
     direction = 1
@@ -22,12 +23,12 @@ def search_weight(guess: float, error: Callable[[float], float]) -> float:
         best = direction = -1
     while len(errors) < _MOST_TRIALS and improves(best + direction):
         best += direction
-    return guess * _FACTOR ** (best + _vertex(errors, best))
+    return guess * factor ** (best + _vertex(errors, best))
 
 
 def _vertex(errors: dict[int, float], k: int) -> float:
     """How far from k the parabola through the logarithms of three errors is lowest."""
-    if k - 1 not in errors or k + 1 not in errors or min(errors.values()) <= 0:
+    if k - 1 not in errors or k + 1 not in errors or not all(0 < errors[k + step] < math.inf for step in (-1, 0, 1)):
         return 0.0
     below, at, above = (math.log(errors[k + step]) for step in (-1, 0, 1))
     curvature = below - 2 * at + above

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..backend import Array, Shape, backend_for
 from ..backend.arrays import number, real_array, require_shape
+from ..models.weights import resumed_weights
 from ..solvers.checkpoint import read_header
 from ..solvers.driver import require_options, solve
 from ..solvers.problem import Problem
@@ -50,8 +51,7 @@ def is_from_first_release(checkpoint: str | os.PathLike | None) -> bool:
 
 
 def resumed_weight(checkpoint: str | os.PathLike | None) -> float | None:
-    """A search on another device would round differently, and so pose another problem."""
-    weights = [] if checkpoint is None else read_header(checkpoint).get("weights", [])
+    weights = resumed_weights(checkpoint)
     return weights[0] if weights else None
 
 

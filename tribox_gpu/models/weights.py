@@ -1,0 +1,171 @@
+"""Weights from the data, by generalised cross-validation.
+
+That estimates how well the image would predict a datum that it had not seen. It needs the share of a change in the
+data that stays in the residual, which a second run on slightly noisier data tells (Girard, 1989).
+"""
+
+import math
+import os
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, Backend, device_of, open_backend
+from ..backend.arrays import number, to_host
+from ..errors import warn
+from ..functions.least_squares import LeastSquares
+from ..operators.base import Identity
+from ..operators.gradient import Gradient
+from ..operators.norms import probe
+from ..solvers.checkpoint import read_header
+from ..solvers.continuation import Continuation
+from ..solvers.driver import require_options, solve
+from ..solvers.problem import Problem
+from .weight_search import search_weight
+
+_FAINTEST_NOISE = 1e-3  # that is assumed, as a share of the data's spread
+_PROBE = 0.3  # of the noise
+_TV_BESIDE_RANK, _RANK_PER_TV = 0.65, 0.9  # a broad optimum over slices, volumes and levels of noise
+_MOSTLY_FLAT = 0.48  # MR images come out at 0.2 to 0.46, and phantoms of flat shapes at 0.5 to 0.9
+_ORDER = 3  # of the differences that tell noise from detail
+_MOST_SAMPLES = 2**20
+_SEED = 0x7B1B0C5  # that no one who simulates the noise in the data will have used
+_FAR_TOO_SMALL, _NOISY = 10.0, 0.02
+
+
+class Default(float):
+    """A weight that the caller left as it was."""
+
+
+def resumed_weights(checkpoint: str | os.PathLike | None) -> list[float]:
+    """A search on another device would round differently, and so pose another problem."""
+    return [] if checkpoint is None else read_header(checkpoint).get("weights", [])
+
+
+def is_auto(weight: Any, name: str) -> bool:
+    if isinstance(weight, str) and weight != "auto":
+        raise ValueError(f'{name} must be a number or "auto", not {weight!r}')
+    if not isinstance(weight, str):
+        number(weight, name, at_least=0)
+    return isinstance(weight, str)
+
+
+def noise_level(image: Array) -> float:
+    """From what alternates along every axis at once, as little detail does. A background of zeros is left out."""
+    values = to_host(image).squeeze()
+    if values.size > _MOST_SAMPLES:
+        kept = max(_MOST_SAMPLES * len(values) // values.size, 2 * _ORDER)
+        values = values[max((len(values) - kept) // 2, 0) :][:kept]
+    inside, gain = values != 0, 1.0
+    for axis, side in enumerate(values.shape):
+        order = min(_ORDER, side - 1)
+        values, gain = np.diff(values.astype(np.float64), order, axis), gain * math.comb(2 * order, order)
+        inside = inside.take(np.arange(side - order) + order // 2, axis)
+    return (
+        float(np.median(np.abs(values[inside]))) / (0.6745 * math.sqrt(gain)) if values.ndim and inside.any() else 0.0
+    )
+
+
+def _first_guess(be: Backend, f: LeastSquares, noise: float, spacing: float) -> float:
+    """About half the force that the noise puts on a pixel."""
+    force = be.zeros(f.A.domain_shape)
+    f.A.adjoint_into(be, force, probe(be, f.b.shape) * f.data_weights(be))
+    return 0.5 * noise * spacing * be.norm(force) / math.sqrt(force.size)
+
+
+def warn_if_far_too_small(weight: float, name: str, f: LeastSquares, spacing: float) -> None:
+    if not isinstance(weight, Default) or f.b.size < 256:
+        return
+    values = to_host(f.b)
+    if (noise := noise_level(values)) < _FAR_TOO_SMALL * weight / spacing or noise < _NOISY * values.std():
+        return
+    with open_backend(device_of(f.b), f.b.dtype) as be:
+        guess = _first_guess(be, f, noise, spacing)
+    if guess > _FAR_TOO_SMALL * weight:
+        warn(f'the default {name}, {weight:g}, is far too small for noise of about {noise:.2g}: pass {name}="auto"')
+
+
+@dataclass(frozen=True)
+class Weights:
+    tv: float
+    rank: float = 0.0  # for each unit of the root of an unfolding's longer side, which makes it independent of size
+
+
+Pose = Callable[[LeastSquares, Weights], Problem]
+
+
+class _Validation:
+    """Two runs, on the data and on noisier data, that go through the same weights."""
+
+    def __init__(self, be: Backend, pose: Pose, f: LeastSquares, start: Array, noise: float, progress: Any) -> None:
+        self.be, self.pose, self.progress = be, pose, progress
+        self.change = _PROBE * noise * be.xp.sign(probe(be, f.b.shape, _SEED))
+        self.terms, self.start = (f, LeastSquares(f.A, f.data(be) + self.change, f.weights)), start
+        self._runs: dict[int, Continuation] = {}
+
+    def image(self, weights: Weights, run: int = 0) -> Array:
+        """Only the TV weight may differ from that of an earlier call."""
+        be, problem = self.be, self.pose(self.terms[run], weights)
+        if self.start.ndim == 1:  # which has a method of its own
+            return be.array(solve(problem, progress=False, device=be.device).x)
+        if run not in self._runs:
+            self._runs[run] = Continuation(problem, be, self.progress, self.start)
+        return self._runs[run].solve(weights.tv)
+
+    def error(self, weights: Weights) -> float:
+        be, (f, noisier) = self.be, self.terms
+        x, other = self.image(weights), self.image(weights, 1)
+        misfit, pull = float(f.value_on(be, x)), be.dot(self.change, f.weighted_residual(be, x))
+        left = (pull - be.dot(self.change, noisier.weighted_residual(be, other))) / be.dot(self.change, self.change)
+        return misfit / left**2 if left > 0 else math.inf
+
+
+def _flat_share(be: Backend, x: Array) -> float:
+    """The share of the image's brightness that lies where its slope is under a twentieth of a typical edge's."""
+    gradient = Gradient(x.shape)
+    gradient.forward_into(be, differences := be.zeros(gradient.range_shape), x)
+    slopes, brightness = be.xp.sqrt((differences**2).sum(axis=0)), abs(x)
+    if not (variation := float(slopes.sum())):
+        return 1.0
+    return float((brightness * (slopes < be.dot(slopes, slopes) / variation / 20)).sum()) / float(brightness.sum())
+
+
+def choose_weights(
+    pose: Pose, f: LeastSquares, start: Array, noise: float, spacing: float, tv: float | None, rank: float | None,
+    options: dict[str, Any],
+) -> Weights:  # fmt: skip
+    """Those that are None. `spacing` is the smallest in the TV term, and `options` are those of the solve to come.
+
+    The low-rank term gains 0.4 to 4 dB on MR images, and loses more than that on flat shapes. It acts on what was not
+    measured, so cross-validation cannot tell the two apart. How flat TV alone leaves the image can.
+    """
+    require_options(options)
+    spread = float(to_host(f.b).std(dtype=np.float64))
+    faintest = _FAINTEST_NOISE * spread
+    if not faintest or tv == 0:
+        return Weights(tv or 0.0, rank or 0.0)
+    noise = max(noise, faintest)
+    with (
+        open_backend(options.get("device") or device_of(f.b), f.b.dtype) as be,
+        be.small_matrices() if start.size < 2**19 else nullcontext(),
+    ):
+        validation, chosen = (
+            _Validation(be, pose, f, start, noise, options.get("progress")),
+            Weights(tv or 0.0, rank or 0.0),
+        )
+        if tv is None:
+            guess, factor = _first_guess(be, f, noise, spacing), 2.0 if isinstance(f.A, Identity) else 3.0
+            best = search_weight(
+                guess,
+                lambda weight: validation.error(Weights(weight, chosen.rank)),
+                factor,
+                guess * faintest / noise / 4,
+            )
+            chosen = Weights(best, chosen.rank)
+        if rank is None and _flat_share(be, validation.image(chosen)) < _MOSTLY_FLAT:
+            lighter = tv or _TV_BESIDE_RANK * chosen.tv
+            chosen = Weights(lighter, _RANK_PER_TV * lighter / spacing)
+        return chosen
