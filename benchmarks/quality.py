@@ -12,25 +12,88 @@ import tribox_gpu as tb
 from tribox_gpu.cli import main as tribox
 from tribox_gpu.io.figures import save_panels
 
-from .common import degraded, parser, peak_megabytes, publish, seconds
+from .common import degraded, mr_image, parser, peak_megabytes, publish, seconds
 
 Rows = list[dict[str, Any]]
 
 
-def brain(flags: argparse.Namespace) -> Rows:
-    """Thick slices of the BrainWeb volume."""
+def _brain_volume(flags: argparse.Namespace) -> np.ndarray:
+    packed = flags.data / "mri/t1_icbm_normal_1mm_pn0_rf0_180x216x180_uint8.bin.gz"
+    return np.frombuffer(gzip.decompress(packed.read_bytes()), np.uint8).reshape(180, 216, 180).astype(flags.dtype)
+
+
+def _cubic(image: np.ndarray, factors: Any) -> np.ndarray:
     from scipy.ndimage import zoom
 
-    packed = flags.data / "mri/t1_icbm_normal_1mm_pn0_rf0_180x216x180_uint8.bin.gz"
-    truth = np.frombuffer(gzip.decompress(packed.read_bytes()), np.uint8).reshape(180, 216, 180).astype(flags.dtype)
-    coarse = degraded(truth, (1, 1, 3))
-    result = tb.super_resolve(coarse, (1, 1, 3))
-    peak, cubic = peak_megabytes(), zoom(coarse, (1, 1, 3), order=3, mode="reflect", grid_mode=True)
+    return zoom(image, factors, order=3, mode="reflect", grid_mode=True)
+
+
+def _noisy(image: np.ndarray, deviation: float, seed: int = 0) -> np.ndarray:
+    return image + deviation * np.random.default_rng(seed).standard_normal(image.shape, image.dtype)
+
+
+def _scores(truth: np.ndarray, result: tb.Result, cubic: np.ndarray) -> dict[str, Any]:
+    scores = {"SNR, dB": f"{tb.snr_db(truth, result.x):.2f}", "cubic, dB": f"{tb.snr_db(truth, cubic):.2f}"}
+    return scores | {name: getattr(result, name) for name in ("weight", "rank_weight", "iterations", "seconds")}
+
+
+def brain(flags: argparse.Namespace) -> Rows:
+    """Thick slices of the BrainWeb volume, at the paper's weights."""
+    truth = _brain_volume(flags)
+    result = tb.super_resolve(coarse := degraded(truth, (1, 1, 3)), (1, 1, 3))
+    peak, cubic = peak_megabytes(), _cubic(coarse, (1, 1, 3))
     save_panels(flags.out / "brain.png", {"truth": truth[90], "cubic": cubic[90], "restored": result.x[90]}, 0, 255)
-    scores = {"SNR, dB": tb.snr_db(truth, result.x), "cubic, dB": tb.snr_db(truth, cubic)}
-    return [
-        scores | {"iterations": result.iterations, "seconds": result.seconds, "peak MB": peak, "dtype": flags.dtype}
-    ]
+    return [_scores(truth, result, cubic) | {"peak MB": peak, "dtype": flags.dtype}]
+
+
+def noise(flags: argparse.Namespace) -> Rows:
+    """The BrainWeb slice at half its resolution, with and without the low-rank term."""
+    truth, rows = mr_image(flags.data / "mri/BrainT1Slice.png")[:216, :180], []
+    for deviation in (0, 2, 5, 20):
+        coarse = _noisy(degraded(truth), deviation)
+        alone = tb.super_resolve(coarse, rank_weight=0, tv_weight="auto")
+        sweep = (
+            tb.super_resolve(coarse, 2, 1.0, 0, k * float(np.mean(alone.weight or 0))).x for k in (0.3, 0.6, 1, 1.7, 3)
+        )
+        tv = {
+            "TV alone": f"{tb.snr_db(truth, alone.x):.2f}",
+            "best TV": f"{max(tb.snr_db(truth, x) for x in sweep):.2f}",
+        }
+        both = tb.super_resolve(coarse, rank_weight="auto", tv_weight="auto")
+        rows.append({"noise": deviation} | tv | _scores(truth, both, _cubic(coarse, 2)))
+    return rows
+
+
+def fusion(flags: argparse.Namespace) -> Rows:
+    """Three orthogonal scans of the BrainWeb volume with 4 mm slices and noise of 2."""
+    truth, factors = _brain_volume(flags), 1 + 3 * np.eye(3, dtype=int)
+    scans = [_noisy(degraded(truth, own, 0), 2, seed) for seed, own in enumerate(factors)]
+    affines = [np.block([[np.diag(own), (own[:, None] - 1) / 2], [np.eye(4)[3]]]) for own in factors]
+    mean, result = np.mean(list(map(_cubic, scans, factors)), axis=0), tb.fuse_scans(scans, affines, 1)
+    panels = {
+        "truth": truth[90],
+        "one scan": scans[2][90].repeat(4, 1),
+        "mean of cubics": mean[90],
+        "fused": result.x[90],
+    }
+    save_panels(flags.out / "fusion.png", panels, 0, 255)
+    return [_scores(truth, result, mean)]
+
+
+def cone(flags: argparse.Namespace) -> Rows:
+    """30 views of the cone-beam walnut against the FDK of all, within 120 voxels of the axis."""
+    given = f"ct {flags.data}/cone/walnut_cone.npz --beam cone --bin-width 0.4 --source-origin 210.66 "
+    given += "--origin-detector 343.08 --angles 0..360 --air-bins 6 --force"
+    volumes, rows, inside = {}, [], np.hypot(*np.indices((256, 256)) - 127.5) <= 120
+    for name, more in (("FDK of all", "--fbp"), ("FDK of 30", "--fbp --views 30"), ("TV of 30", "--views 30")):
+        output = flags.out / f"cone_{name.replace(' ', '_')}.npy"
+        taken = seconds(functools.partial(tribox, [*given.split(), *more.split(), "-o", str(output)]))
+        volumes[name] = np.load(output)[:, inside]
+        rows.append({"volume": name, "seconds": taken})
+        if len(volumes) > 1:
+            pair = (volumes["FDK of all"], volumes[name])
+            rows[-1] |= {"SNR, dB": tb.snr_db(*pair), "middle, dB": tb.snr_db(*(v[127:129].mean(axis=0) for v in pair))}
+    return rows
 
 
 def walnut(flags: argparse.Namespace) -> Rows:
@@ -67,7 +130,7 @@ def helsinki(flags: argparse.Namespace) -> Rows:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (brain, walnut, helsinki)}
+    parts = {part.__name__: part for part in (brain, noise, fusion, walnut, cone, helsinki)}
     flags = parser(__doc__, list(parts), quick=False)
     flags.add_argument("folder", type=Path, help="holds data/ and reference/")
     flags.add_argument("--dtype", default="float32", choices=["float32", "float64"], help="of the brain volume")

@@ -70,7 +70,7 @@ def test_sr_reads_and_writes(name, dtype, tribox):
     coarse = degrade(100.0 * tb.shepp_logan(15) + 50, (2, 2), 1).round().astype(dtype)
     write = {"png": lambda n, a: PIL.Image.fromarray(a).save(n), "tif": tifffile.imwrite, "npy": np.save}[name[2:]]
     write(name, coarse)
-    tribox(f"sr {name} -o out{name} --shape 15,15")
+    tribox(f"sr {name} -o out{name} --shape 15,15 --tv-weight 0.01")
     result = read_image(Path(f"out{name}")).values
     assert result.dtype == (dtype if "png" in name else np.float32)
     assert distance(result, tb.super_resolve(np.float32(coarse), shape=(15, 15)).x) < 0.01
@@ -89,7 +89,7 @@ def test_damaged_images_get_one_line(name, tribox, rng):
 
 def test_colour_all_nan_and_declared_size_are_refused(tribox, rng):
     PIL.Image.fromarray(rng.integers(0, 255, (4, 4, 3), np.uint8)).save("colour.png")
-    assert "colour" in tribox("sr colour.png -o out.png", status=1)
+    assert "kept apart" in tribox("sr colour.png -o colours.png")
     np.save("nan.npy", np.full((2, 2), np.nan))
     assert "nothing but NaN" in tribox("sr nan.npy -o out.png", status=1)
     header = nibabel.Nifti1Header()

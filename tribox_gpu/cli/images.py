@@ -1,97 +1,151 @@
 """tribox sr, and the image half of tribox denoise."""
 
 import argparse
-from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..backend.arrays import per_axis
-from ..errors import warn
-from ..io.images import Image, read_image, require_output, write_image
+from ..io.images import Image
 from ..models.denoise import denoise_tv
-from ..models.super_resolution import nearest_upsampling, super_resolve
+from ..models.fusion import PROFILES, fuse_scans
+from ..models.super_resolution import super_resolve
 from ..solvers.result import Result
-from .common import add_output, add_solver, keeping_iterate, numbers, report, say, solver_options
+from .common import add_output, add_solver, numbers, report, say, solver_options
+from .image_work import (
+    add_spacing,
+    each_part,
+    finish,
+    given_weight,
+    in_millimetres,
+    load,
+    parts_of,
+    relative_spacing,
+    restore_each,
+    space_of,
+    weight,
+)
 
 
 def register(commands: Any) -> None:
-    parser = commands.add_parser("sr", help="super-resolve an image or a volume")
-    parser.add_argument("input", type=Path, help="NIfTI, DICOM (file or folder), PNG, TIFF, Zarr or npy")
+    parser = commands.add_parser("sr", help="super-resolve an image or a volume, or fuse several scans")
+    parser.add_argument("input", type=Path, nargs="+", help="NIfTI, DICOM (file or folder), PNG, TIFF, Zarr or npy")
     add_output(parser, "a .nii, .nii.gz, .png, .tif or .npy file")
-    parser.add_argument("--factor", type=numbers, default=2, help="for all axes, or for each as in 1,1,3 (default: 2)")
-    parser.add_argument("--blur", type=numbers, default=1.0, help="in fine pixels, likewise (default: 1)")
-    parser.add_argument("--rank-weight", type=float, default=0.01, help="in the image's units (default: 0.01)")
-    parser.add_argument("--tv-weight", type=float, default=0.01, help="likewise")
+    parser.add_argument("--factor", type=numbers, help="for all axes, or for each as in 1,1,3 (default: 2)")
+    parser.add_argument(
+        "--voxel-size", type=numbers, help="in mm, in place of --factor; the files' headers do the rest"
+    )
+    parser.add_argument("--profile", choices=PROFILES, help="across a slice, with --voxel-size (default: box)")
+    parser.add_argument(
+        "--slice-thickness", type=numbers, help="in mm, for all scans or for each (default: the header's)"
+    )
+    parser.add_argument("--blur", type=numbers, help="in fine pixels, like --factor (default: 1; with --voxel-size 0)")
+    parser.add_argument("--rank-weight", type=weight, help="in the image's units, or auto (default)")
+    parser.add_argument("--tv-weight", type=weight, help="likewise")
     parser.add_argument("--shape", type=numbers, help="of the result, if its last blocks are partial")
+    add_spacing(parser)
     add_solver(parser)
     parser.set_defaults(run=run)
 
 
-Restore = Callable[[np.ndarray, np.ndarray | None], Result]  # from values, and their weights if some are missing
+def _say_weights(flags: dict[str, Any], spacing: Any = None) -> None:
+    """As the flags that would repeat the run."""
+    words = [f"--{name} {value:.6g}" for name, value in flags.items()]
+    words += [] if spacing is None else [f"--spacing {','.join(f'{size:g}' for size in np.ravel(spacing))}"]
+    say(f"weights: {' '.join(words)}")
 
 
-def _load(arguments: argparse.Namespace) -> Image:
-    image = read_image(arguments.input)
-    require_output(arguments.output, image.values.ndim, arguments.force)
-    say(f"input: {image.values.dtype} of shape {image.values.shape}")
-    if image.apart:
-        if arguments.checkpoint:
-            raise ValueError(f"--checkpoint is for one image, but {arguments.input} has the axes {image.axes}")
-        say(f"axes: {image.axes}, with channels and times kept apart")
-    if missing := int(np.count_nonzero(~np.isfinite(image.values))):
-        if missing == image.values.size:
-            raise ValueError(f"{arguments.input} holds nothing but NaN or infinity")
-        warn(f"{missing} of {image.values.size} values are NaN or infinite: they are masked, and NaN in the output")
-    return image
-
-
-def _restored(values: np.ndarray, restore: Restore, factors: Sequence[int]) -> np.ndarray:
-    values = values.astype(np.float32, casting="same_kind")
-    known = np.isfinite(values)
-    if known.all():
-        report(result := restore(values, None))
-        return result.x
-    from scipy.ndimage import distance_transform_edt
-
-    nearest = distance_transform_edt(~known, return_distances=False, return_indices=True)
-    start = np.nan_to_num(values[tuple(nearest)], posinf=0, neginf=0)
-    report(result := restore(start, known if known.any() else None))
-    return np.where(nearest_upsampling(known.astype(np.float32), factors, result.x.shape), result.x, np.float32("nan"))
-
-
-def _restore_each(arguments: argparse.Namespace, image: Image, restore: Restore, factors: Sequence[int]) -> None:
-    in_front = range(len(image.apart))
-    parts = np.moveaxis(image.values, image.apart, in_front)
-    counts = parts.shape[: len(in_front)]
-    with keeping_iterate(arguments.output):
-        results = [_restored(parts[index], restore, factors) for index in np.ndindex(counts)]
-    values = np.moveaxis(np.reshape(results, (*counts, *results[0].shape)), in_front, image.apart)
-    write_image(arguments.output, image.refined(values, factors))
-    say(f"wrote {arguments.output}, shape {values.shape}")
+def _refuse(arguments: argparse.Namespace, names: tuple[str, ...], reason: str) -> None:
+    for name in names:
+        if getattr(arguments, name) is not None:
+            raise ValueError(f"--{name.replace('_', '-')} {reason}")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    image, a = _load(arguments), arguments
-    sides = [side for axis, side in enumerate(image.values.shape) if axis not in image.apart]
-    factors = per_axis(a.factor, len(sides), "--factor")
-    if not np.ndim(a.factor):  # a slice that is stored as a volume stays one slice
-        factors = tuple(1 if side == 1 else a.factor for side in sides)
-    options = solver_options(a)
-
-    def restore(values: np.ndarray, weights: np.ndarray | None) -> Result:
-        return super_resolve(
-            values, factors, a.blur, a.rank_weight, a.tv_weight, shape=a.shape, data_weights=weights, **options
+    tv = given_weight(arguments, arguments.tv_weight, 0.01)
+    # Beside a given TV weight, the rank's stays what it was before there was any choosing.
+    rank = (
+        given_weight(arguments, arguments.rank_weight, 0.01)
+        if tv == "auto" or arguments.rank_weight is not None
+        else 0.01
+    )
+    if arguments.voxel_size is not None or len(arguments.input) > 1:
+        _refuse(
+            arguments,
+            ("factor", "shape", "spacing"),
+            "does not go with --voxel-size or several scans, whose headers tell it",
         )
+        _by_headers(arguments, rank, tv)
+    else:
+        _refuse(arguments, ("profile", "slice_thickness"), "needs --voxel-size")
+        _by_factors(arguments, rank, tv)
 
-    _restore_each(a, image, restore, factors)
 
-
-def denoise_image(arguments: argparse.Namespace) -> None:
-    image, options = _load(arguments), solver_options(arguments)
+def _by_factors(a: argparse.Namespace, rank: float | str, tv: float | str) -> None:
+    image, factor = load(a.input[0], a), 2 if a.factor is None else a.factor
+    factors = per_axis(factor, len(space_of(image)), "--factor")
+    if not np.ndim(factor):  # a slice that is stored as a volume stays one slice
+        factors = tuple(1 if side == 1 else factor for side in space_of(image))
+    spacing = relative_spacing(image, factors) if a.spacing is None and tv == "auto" and min(factors) > 0 else a.spacing
+    options: dict[str, Any] = solver_options(a) | {"shape": a.shape, "spacing": spacing}
 
     def restore(values: np.ndarray, weights: np.ndarray | None) -> Result:
-        return denoise_tv(values, arguments.weight, not arguments.anisotropic, data_weights=weights, **options)
+        result = super_resolve(
+            values, factors, 1.0 if a.blur is None else a.blur, rank, tv, data_weights=weights, **options
+        )
+        _say_weights({"tv-weight": result.weight, "rank-weight": result.rank_weight}, spacing)
+        return result
 
-    _restore_each(arguments, image, restore, [1] * (image.values.ndim - len(image.apart)))
+    restore_each(a, image, restore, factors)
+
+
+def _affine(image: Image, path: Path) -> np.ndarray:
+    if image.affine is None or len(space_of(image)) < 2:
+        raise ValueError(f"{path} does not say the size of its voxels: give --factor, and one scan")
+    return np.diag([*[in_millimetres(image)] * 3, 1]) @ image.affine
+
+
+def _by_headers(a: argparse.Namespace, rank: float | str, tv: float | str) -> None:
+    images = [load(path, a) for path in a.input]
+    affines, first = list(map(_affine, images, a.input)), images[0]
+    if len({parts_of(image).shape[: len(image.apart)] for image in images}) > 1:
+        raise ValueError("the scans differ in their numbers of channels or times")
+    thickness = [image.thickness for image in images] if a.slice_thickness is None else a.slice_thickness
+    options: dict[str, Any] = solver_options(a) | {
+        "profile": a.profile or "box",
+        "thickness": thickness,
+        "blur": a.blur or 0.0,
+    }
+    is_flat, placed = len(images) == 1 and len(space_of(first)) == 2, np.eye(4)
+
+    def fuse(index: tuple[int, ...]) -> np.ndarray:
+        volumes = [np.atleast_3d(parts_of(image)[index]).astype(np.float32, casting="same_kind") for image in images]
+        result = fuse_scans(volumes, affines, a.voxel_size, rank, tv, names=list(map(str, a.input)), **options)
+        _say_weights({"tv-weight": result.weight, "rank-weight": result.rank_weight})
+        report(result)
+        placed[...] = result.affine
+        return result.x[..., 0] if is_flat else result.x
+
+    values = each_part(a, first, fuse)
+    to_first, from_centres = np.linalg.solve(affines[0], placed), np.eye(4)
+    from_centres[:3, 3] = 0.5
+    to_before = from_centres @ to_first @ np.linalg.inv(from_centres)
+    if len(space_of(first)) == 2 and not is_flat:
+        first = replace(first, values=np.expand_dims(first.values, -1 - len(first.apart)))
+    finish(a, first, first.moved(values, to_first), to_before[np.ix_([0, 1, 3], [0, 1, 3])] if is_flat else to_before)
+
+
+def denoise_image(a: argparse.Namespace) -> None:
+    image, wanted = load(a.input, a), given_weight(a, a.weight, 0.1)
+    factors = [1] * len(space_of(image))
+    spacing = relative_spacing(image, factors) if a.spacing is None and wanted == "auto" else a.spacing
+    options: dict[str, Any] = solver_options(a) | {"spacing": 1.0 if spacing is None else spacing}
+
+    def restore(values: np.ndarray, weights: np.ndarray | None) -> Result:
+        result = denoise_tv(values, wanted, not a.anisotropic, data_weights=weights, **options)
+        _say_weights({"weight": result.weight}, spacing)
+        return result
+
+    restore_each(a, image, restore, factors)

@@ -11,8 +11,10 @@ from ..errors import warn
 from ..files import require_writable
 from ..io.guards import InputError, suffix
 from ..io.tables import SUFFIXES, Table, listed, read_table, write_table
+from ..models.denoise import denoising_weight
 from ..models.lasso import fused_lasso
 from .common import add_output, add_solver, keeping_iterate, report, say, solver_options
+from .image_work import add_spacing, given_weight, weight
 from .images import denoise_image
 
 
@@ -30,7 +32,8 @@ def register(commands: Any) -> None:
     denoise = commands.add_parser("denoise", help="denoise an image, a volume or a table's column by total variation")
     denoise.add_argument("input", type=Path, help="NIfTI, DICOM, PNG, TIFF, npy, or a table (.csv, .tsv, .txt, .dat)")
     add_output(denoise, "an image file, or .csv or .tsv for a table")
-    denoise.add_argument("--weight", type=float, default=0.1, help="in the data's units, near its noise (default: 0.1)")
+    denoise.add_argument("--weight", type=weight, help="in the data's units, or auto (default)")
+    add_spacing(denoise)
     denoise.add_argument("--anisotropic", action="store_true", help="use anisotropic total variation")
     denoise.set_defaults(run=run_denoise)
 
@@ -51,7 +54,7 @@ def _load(arguments: argparse.Namespace) -> Table:
 
 def run_denoise(arguments: argparse.Namespace) -> None:
     if suffix(arguments.input) in SUFFIXES:
-        _fit_signal(arguments, _load(arguments), 0.0, arguments.weight)
+        _fit_signal(arguments, _load(arguments), 0.0, given_weight(arguments, arguments.weight, 0.1))
     else:
         denoise_image(arguments)
 
@@ -74,7 +77,7 @@ def _signal_column(table: Table, name: str | None) -> int:
     return numeric[0]
 
 
-def _fit_signal(arguments: argparse.Namespace, table: Table, l1_weight: float, fusion_weight: float) -> None:
+def _fit_signal(arguments: argparse.Namespace, table: Table, l1_weight: float, fusion_weight: float | str) -> None:
     column = _signal_column(table, arguments.column)
     signal = table.numbers(column)
     labels = table.text(table.index(arguments.group)) if arguments.group else [""] * signal.size
@@ -86,6 +89,9 @@ def _fit_signal(arguments: argparse.Namespace, table: Table, l1_weight: float, f
             raise InputError(f"column {table.names[column]!r} of {table.path} holds no numbers")
         warn(f"{missing} of {signal.size} values are missing: they are left out of the fit, and filled from it")
     options, fitted, results = solver_options(arguments), [], []
+    if isinstance(fusion_weight, str):
+        fusion_weight = denoising_weight(signal[~np.isnan(signal)], options)
+        say(f"weights: --weight {fusion_weight:.6g}")
     for part in np.split(signal, ends[:-1]):
         known = ~np.isnan(part)
         if not known.any():

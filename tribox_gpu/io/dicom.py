@@ -48,8 +48,8 @@ def _require_one_grey_grid(path: Path, headers: list[Any]) -> None:
             raise InputError(f"the slices in {path} differ in {meaning}: keep only those of one stack")
 
 
-def read_dicom(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """Rescaled values as [row, column] or [slice, row, column], and the affine from those indices to RAS mm."""
+def read_dicom(path: Path) -> tuple[np.ndarray, np.ndarray, float | None]:
+    """Rescaled values as [row, column] or [slice, row, column], their affine to RAS mm, and a slice's thickness."""
     pydicom = import_extra("pydicom", "io")
     paths = [file for file in files_in(path) if is_dicom(file) and file.name != "DICOMDIR"] if path.is_dir() else [path]
     headers = []
@@ -86,4 +86,4 @@ def read_dicom(path: Path) -> tuple[np.ndarray, np.ndarray]:
     axes = [down_column * row_spacing, along_row * column_spacing]
     affine = np.eye(4)
     affine[:3] = np.column_stack([*([across, *axes] if len(paths) * frames > 1 else [*axes, across]), places[order[0]]])
-    return values, np.diag([-1, -1, 1, 1]) @ affine
+    return values, np.diag([-1, -1, 1, 1]) @ affine, float(first.get("SliceThickness") or 0) or None

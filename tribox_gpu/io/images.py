@@ -30,7 +30,8 @@ class Image:
     unit: str = "mm"
     stored_as: Any = None  # the dtype in the file that this came from
     header: Any = None  # that file's, if it was NIfTI
-    axes: str = ""  # a hyperstack's, in ImageJ's letters
+    axes: str = ""  # if some are channels or times, in ImageJ's letters
+    thickness: float | None = None  # of its slices, if the file says so
 
     @property
     def apart(self) -> tuple[int, ...]:
@@ -39,12 +40,12 @@ class Image:
 
     def refined(self, values: np.ndarray, factors: Sequence[int]) -> "Image":
         """On a grid whose blocks of `factors` pixels are this image's pixels, with the same centres."""
-        return replace(
-            self,
-            values=values,
-            affine=None if self.affine is None else self.affine @ _refinement(factors),
-            header=_refined_header(self.header, factors),
-        )
+        return self.moved(values, _refinement(factors))
+
+    def moved(self, values: np.ndarray, to_own: np.ndarray) -> "Image":
+        """On a grid whose indices that matrix takes to this image's."""
+        affine = None if self.affine is None else self.affine @ to_own
+        return replace(self, values=values, affine=affine, header=_moved_header(self.header, to_own))
 
 
 def _refinement(factors: Sequence[int]) -> np.ndarray:
@@ -54,24 +55,24 @@ def _refinement(factors: Sequence[int]) -> np.ndarray:
     return matrix
 
 
-def _refined_header(header: Any, factors: Sequence[int]) -> Any:
+def _moved_header(header: Any, to_own: np.ndarray) -> Any:
     """A NIfTI file has two affines, which may differ."""
     if header is None:
         return None
     fine, codes = header.copy(), (int(header["qform_code"]), int(header["sform_code"]))
-    fine.set_qform(header.get_qform() @ _refinement(factors), codes[0])
+    fine.set_qform(header.get_qform() @ to_own, codes[0])
     fine.set_sform(
-        (header.get_sform() if codes[1] else header.get_best_affine()) @ _refinement(factors),
+        (header.get_sform() if codes[1] else header.get_best_affine()) @ to_own,
         codes[1] or 2 * (not codes[0]),
     )
     return fine
 
 
-def _grey(values: np.ndarray, path: Path) -> np.ndarray:
-    """From channels in the last axis."""
-    if values.shape[-1] >= 3 and not (values[..., :3] == values[..., :1]).all():
-        raise InputError(f"{path} is a colour image: convert it to grey first")
-    return values[..., 0]
+def _with_channels(values: np.ndarray) -> Image:
+    """They are in the last axis. Transparency is dropped, and a grey picture has none."""
+    if values.shape[-1] < 3 or (values[..., :3] == values[..., :1]).all():
+        return Image(values[..., 0])
+    return Image(values[..., :3], axes="ZYXC"[-values.ndim :])
 
 
 def _read_nifti(path: Path) -> Image:
@@ -79,12 +80,15 @@ def _read_nifti(path: Path) -> Image:
     with reading(path, "NIfTI"), nibabel.imageglobals.LoggingOutputSuppressor():
         file = nibabel.load(path, mmap=False)
         require_within_limit(file.shape, 8, path)
-        if np.prod(file.shape[3:]) > 1:
-            raise InputError(f"{path} holds several volumes, shape {file.shape}: split it first")
-        values = np.asarray(file.dataobj).reshape(file.shape[:3])
+        shape = list(file.shape)
+        while len(shape) > 3 and shape[-1] == 1:
+            shape.pop()
+        if len(shape) > 5:
+            raise InputError(f"{path} has shape {file.shape}, with more axes than space, time and channels")
+        values, axes = np.asarray(file.dataobj).reshape(shape), "ZYXTC"[: len(shape)] if len(shape) > 3 else ""
         is_nifti = isinstance(file.header, nibabel.Nifti1Header)  # a pair may be plain Analyze
         unit = unit_name(file.header.get_xyzt_units()[0].replace("unknown", "mm")) if is_nifti else "mm"
-        return Image(values, file.affine, unit, header=file.header if is_nifti else None)
+        return Image(values, file.affine, unit, header=file.header if is_nifti else None, axes=axes)
 
 
 def _read_picture(path: Path) -> Image:
@@ -93,7 +97,7 @@ def _read_picture(path: Path) -> Image:
     with reading(path, "a picture"), warnings.catch_warnings(action="ignore"), PIL.Image.open(path) as picture:
         require_within_limit(picture.size, 4, path)
         values = np.asarray(picture.convert("RGB") if picture.mode in ("P", "PA", "CMYK") else picture)
-    return Image(_grey(values, path) if values.ndim == 3 else values)
+    return _with_channels(values) if values.ndim == 3 else Image(values)
 
 
 def _read_array(path: Path) -> Image:
@@ -101,10 +105,11 @@ def _read_array(path: Path) -> Image:
         if len(arrays) != 1:
             raise InputError(f"{path} must hold one array, but holds {describe(arrays)}")
         (array,) = arrays.values()
-        values = _grey(array.read(), path) if array.attributes.get("colour") else array.read()
+        image = _with_channels(array.read()) if array.attributes.get("colour") else Image(array.read())
+    values = image.values
     if suffix(path) in TIFF:
-        axes = array.attributes.get("tiff axes", "")[: values.ndim]
-        axes = axes if len(axes) == values.ndim and set(axes) & set("CT") else ""
+        axes = array.attributes.get("tiff axes", "")[: values.ndim].replace("S", "C")
+        axes = axes if len(axes) == values.ndim and set(axes) & set("CT") and set(axes) <= set("TZCYX") else image.axes
         return Image(values, *_tiff_grid(path, sum(map(axes.count, "ZYX")) or values.ndim), axes=axes)
     if len(sides := array.attributes.get("voxel_size", ())) == values.ndim == 3:  # one of our stores
         return Image(values, np.diag([*sides, 1.0]), array.attributes.get("unit", "mm"))
@@ -127,7 +132,8 @@ def read_image(path: Path) -> Image:
     """NIfTI (a file or a pair), DICOM (a file or a folder), PNG, TIFF (a file or a folder), Zarr or npy."""
     require_content(path)
     if any(map(is_dicom, files_in(path) if path.is_dir() else [path])):
-        image = Image(*read_dicom(path))
+        values, affine, thickness = read_dicom(path)
+        image = Image(values, affine, thickness=thickness)
     elif path.name.lower().endswith((*NIFTI, *_NIFTI_PAIRS)):
         image = _read_nifti(path)
     elif suffix(path) in (".png", ".jpg", ".jpeg", ".bmp"):
@@ -188,7 +194,9 @@ def _write_png(path: Path, image: Image, values: np.ndarray) -> None:
     if image.stored_as not in (np.uint8, np.uint16):
         warn(f"PNG holds whole numbers, so {values.min():.4g} to {values.max():.4g} is stretched over 0 to 65535")
         values = (values - values.min()) * (65535 / (np.ptp(values) or 1))
-    dtype = np.uint8 if image.stored_as == np.uint8 else np.uint16
+    dtype: Any = np.uint8 if image.stored_as == np.uint8 else np.uint16
+    if image.apart and dtype == np.uint16:  # Pillow writes colour in eight bits only
+        values, dtype = values / 257, np.uint8
     PIL.Image.fromarray(values.round().clip(0, np.iinfo(dtype).max).astype(dtype)).save(path)
 
 
