@@ -3,6 +3,7 @@
 import argparse
 import functools
 import gzip
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from tribox_gpu.io.figures import save_panels
 from .common import degraded, mr_image, parser, peak_megabytes, publish, seconds
 
 Rows = list[dict[str, Any]]
+KNOWN = ["--support", "fit", "--one-material"]
 
 
 def _brain_volume(flags: argparse.Namespace) -> np.ndarray:
@@ -113,27 +115,67 @@ def walnut(flags: argparse.Namespace) -> Rows:
     ]
 
 
-def helsinki(flags: argparse.Namespace) -> Rows:
-    """tribox ct with no flags, then Otsu's threshold. For two classes Matthews's correlation is Pearson's."""
-    import scipy.io
+def _helsinki_run(flags: argparse.Namespace, scan: str, name: str, *more: str) -> tuple[np.ndarray, float]:
     import tifffile
+
+    output = flags.out / f"htc_{name}.tif"
+    command = ["ct", f"{flags.data}/htc2022/htc2022_{scan}.mat", "-o", str(output), "--force", *more]
+    taken = seconds(functools.partial(tribox, command))
+    return tifffile.imread(output), taken
+
+
+def _segmentation(flags: argparse.Namespace, scan: str) -> np.ndarray:
+    import scipy.io
+
+    name = f"htc2022_{scan.removesuffix('_limited')}_recon_fbp_seg.mat"
+    return scipy.io.loadmat(flags.data / "htc2022" / name)["reconFullFbpSeg"] > 0
+
+
+def helsinki(flags: argparse.Namespace) -> Rows:
+    """tribox ct, then Otsu's threshold. For two classes Matthews's correlation is Pearson's."""
     from skimage.filters import threshold_otsu
 
-    rows = []
-    for name in ("01a", "05a"):
-        stem, output = flags.data / f"htc2022/htc2022_{name}", flags.out / f"htc_{name}.tif"
-        taken = seconds(functools.partial(tribox, ["ct", f"{stem}_limited.mat", "-o", str(output), "--force"]))
-        image, published = tifffile.imread(output), scipy.io.loadmat(f"{stem}_recon_fbp_seg.mat")["reconFullFbpSeg"]
-        score = np.corrcoef((image > threshold_otsu(image)).ravel(), published.ravel())[0, 1]
-        rows.append({"scan": name, "shape": image.shape, "Matthews correlation": float(score), "seconds": taken})
+    cases: list[tuple[str, str, list[str]]] = [(f"{name}_limited", name, []) for name in ("01a", "05a")]
+    for span, first in itertools.product((40, 30), (0, 110, 220)):  # the views are half a degree apart
+        cases.append(("ta_full", f"ta_{first}_to_{first + span}", ["--views", f"{2 * first}:{2 * (first + span) + 1}"]))
+    rows: Rows = []
+    panels = {}
+    for scan, name, views in cases:
+        rows.append({"scan": name})
+        for kind, more in (("plain", []), ("known", KNOWN))[flags.skip_plain :]:
+            image, taken = _helsinki_run(flags, scan, f"{name}_{kind}", *views, *more)
+            score = np.corrcoef((image > threshold_otsu(image)).ravel(), _segmentation(flags, scan).ravel())[0, 1]
+            rows[-1] |= {kind: float(score), f"{kind}, s": taken}
+            panels[name] = image
+    save_panels(flags.out / "helsinki.png", panels, 0, 0.05)
+    return rows
+
+
+def cupping(flags: argparse.Namespace) -> Rows:
+    """On the full scan ta: how much brighter the acrylic is near the rim than in the inner half."""
+    from scipy.ndimage import binary_erosion, binary_fill_holes, distance_transform_edt
+
+    acrylic, rows = _segmentation(flags, "ta_full"), []
+    depth, even = distance_transform_edt(binary_fill_holes(acrylic)), binary_erosion(acrylic, iterations=5)
+    rim, inner = even & (depth < 0.1 * depth.max()), even & (depth > 0.5 * depth.max())
+    for name, more in (("plain", []), ("hardening", ["--hardening", "auto"]), ("known", KNOWN)):
+        image, taken = _helsinki_run(flags, "ta_full", f"ta_{name}", *more)
+        rows.append(
+            {
+                "flags": " ".join(more),
+                "cupping, %": 100 * float(image[rim].mean() / image[inner].mean() - 1),
+                "seconds": taken,
+            }
+        )
     return rows
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (brain, noise, fusion, walnut, cone, helsinki)}
+    parts = {part.__name__: part for part in (brain, noise, fusion, walnut, cone, helsinki, cupping)}
     flags = parser(__doc__, list(parts), quick=False)
     flags.add_argument("folder", type=Path, help="holds data/ and reference/")
     flags.add_argument("--dtype", default="float32", choices=["float32", "float64"], help="of the brain volume")
+    flags.add_argument("--skip-plain", action="store_true", help="leave out the Helsinki runs without priors")
     given = flags.parse_args()
     given.data, given.walnut_reference = given.folder / "data", given.folder / "reference/walnut256.npz"
     given.out.mkdir(parents=True, exist_ok=True)

@@ -114,6 +114,8 @@ def run(arguments: argparse.Namespace) -> int:
         if panels:
             say(f"fit: {notes['fit']}")
             save_preview(preview, panels)
+    if settings.one_material and not settings.fbp:
+        notes["convex"] = settings.push is False
     save_record(record, path, settings, {"tribox_gpu": __version__, **notes, "warnings": said})
     say(f"time: {time.perf_counter() - started:.2f} s, from reading the scan to writing the files")
     say(f"wrote {', '.join(str(name) for name in (output, preview, record) if name.exists())}")

@@ -14,6 +14,7 @@ class Function(ABC):
 
     capturable = True  # gradient and prox only launch kernels
     constraint = False  # the value is zero or infinite
+    convex = True
 
     def __call__(self, x: Array) -> float:
         x = self._checked(x)

@@ -36,6 +36,10 @@ class Box(Function):
             if len(sides) > len(shape) or any(a not in (1, b) for a, b in zip(sides[::-1], shape[::-1], strict=False)):
                 raise ValueError(f"a bound has shape {sides}, but {shape} is expected")
 
+    def slope_within(self) -> tuple[float, float]:
+        """Between the bounds its derivative is the first number times x, plus the second."""
+        return 0.0, 0.0
+
     def bounds(self, be: Backend, shape: Shape) -> Array:
         """The lower and the upper, as two planes."""
 
@@ -75,3 +79,28 @@ class NonNegative(Box):
 
     def __init__(self) -> None:
         super().__init__(0.0)
+
+
+class TwoValued(Box):
+    """Within a box, push * sum x (level - x), which is least at zero and at the level. It is not convex."""
+
+    constraint = convex = False
+
+    def __init__(self, box: Box, level: float, push: float) -> None:
+        super().__init__(box.lower, box.upper)
+        self.level, self.push = level, push
+
+    def slope_within(self) -> tuple[float, float]:
+        return -2 * self.push, self.push * self.level
+
+    def value_on(self, be: Backend, x: Array) -> Later:
+        return self.push * (self.level * be.later.lengths(x, 1) + -1.0 * be.later.dot(x, x))
+
+    def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
+        spread = 1 / max(1 - 2 * step * self.push, 1e-3)  # away from the middle; a long step goes all the way
+        middle = be.kept((self, "middle"), lambda: be.zeros(x.shape) + self.level / 2)
+        be.combine(out, spread, x, 1 - spread, middle)
+        super().prox_into(be, out, out, step)
+
+    def identity(self) -> list[Any]:
+        return [*super().identity(), self.level, self.push]

@@ -15,10 +15,13 @@ from ..tomography.consistency import Consistency, better_angles
 from ..tomography.extent import WIDER, measure_extent
 from ..tomography.fit import check_scan
 from ..tomography.geometry import Geometry
+from ..tomography.hardening import straightened
 from ..tomography.offset import UNCERTAIN, UndeterminedOffset, estimate_offset
 from ..tomography.reconstruct import resumed_weight
 from ..tomography.sinogram import Sinogram
+from ..tomography.two_valued import weight_for
 from .angles import FIXES, possible_fixes, warn_of_radians
+from .knowledge import with_fits
 from .recipe import Recipe, integrals, reduce
 from .settings import Settings
 from .source import Scan
@@ -141,16 +144,19 @@ def calibrate(
     _warn_of_leaning(outer, whole, s.bin)
     extents = [measure_extent(data, aligned.geometry), *(measure_extent(other, whole) for other in outer.values())]
     shape, pixel_size = aligned.geometry.grid(s.shape, s.pixel_size, s.repairs and any(e.one_sided for e in extents))
-    recipe = Recipe(s := s.replace(shape=shape, pixel_size=pixel_size), whole)
-    recipe.settings = s.replace(engine=recipe.projector.engine_on(open_backend(device, np.float32)))
-    recipe.consistency = aligned.consistency
     say(f"scan: {s.data}, {len(scan.rows)} row(s), {aligned.geometry}")
     say(f"image: {shape[0]} x {shape[1]}, pixel size {pixel_size:.7g} {s.unit}")
     say(f"offset: {s.offset:g} unbinned bins")
+    s = with_fits(s, [data, *(reduce(other, whole, s)[0] for other in outer.values())], aligned.geometry, say)
+    recipe, data = Recipe(s := s.replace(shape=shape, pixel_size=pixel_size), whole), straightened(data, s.curve)
+    recipe.settings = s.replace(engine=recipe.projector.engine_on(open_backend(device, np.float32)))
+    recipe.consistency = aligned.consistency
     if not s.repairs and extents[0].truncated:
         warn(f"{WIDER}, and nothing is done about it: expect values that are too high")
     if not s.fbp:
-        if s.weight == "auto":
+        if s.weight == "auto" and s.attenuation:
+            recipe.settings = recipe.settings.replace(weight=weight_for(recipe.model_for([data]), s.attenuation, data))
+        elif s.weight == "auto":
             weight = resumed_weight(checkpoint) or recipe.model_for([data]).choose_weight(data, device)
             recipe.settings = recipe.settings.replace(weight=weight)
         say(f"weight: {recipe.weight:.6g}")

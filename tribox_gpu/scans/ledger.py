@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from ..io.guards import InputError
-from .recipe import load_support
+from .knowledge import is_named, load_support
 from .settings import Settings
 from .source import Scan
 from .stores import Store, stored_format
 
-_RESOLVED = ("angle_fix", "offset", "row_offset", "tilt", "weight", "shape", "pixel_size", "engine", "slabs")
+_RESOLVED = (
+    "angle_fix", "offset", "row_offset", "tilt", "hardening", "attenuation", "push", "weight", "shape", "pixel_size",
+    "engine", "slabs",
+)  # fmt: skip
 
 
 def _asked(scan: Scan) -> dict[str, Any]:
@@ -50,6 +53,8 @@ class Ledger:
 
     def begin(self, settings: Settings, row: int) -> None:
         resolved = {name: value for name, value in settings.plain().items() if name in _RESOLVED}
+        if is_named(settings.support):
+            resolved["support"] = settings.support
         self.store.begin({"asked": self._asked, "resolved": resolved, "calibration": [row, self._digest(row)]})
 
     def resumed(self, say: Callable[[str], None]) -> Settings | None:

@@ -3,12 +3,19 @@
 from typing import Any
 
 from ..tomography.geometry import Geometry
+from ..tomography.hardening import straightened
+from ..tomography.panel import sample_rows
 from ..tomography.sinogram import Sinogram, rows_of
 from .calibration import align
-from .settings import settings_from
+from .knowledge import with_fits
+from .settings import Settings, settings_from
 from .source import open_scan
-from .volumes.calibration import align_volume
+from .volumes.calibration import align_volume, straighten_values
 from .volumes.views import gather
+
+
+def _curve(s: Settings, rows: list[Sinogram], geometry: Geometry) -> float:
+    return with_fits(Settings(hardening=s.hardening), rows, geometry, lambda line: None).curve
 
 
 def read_scan(path: Any, **settings: Any) -> tuple[Sinogram, Geometry]:
@@ -21,9 +28,10 @@ def read_scan(path: Any, **settings: Any) -> tuple[Sinogram, Geometry]:
     with open_scan(path, settings_from(settings)) as scan:
         if not scan.settings.is_volume:
             aligned = align(scan, scan.middle_out()[:1])
-            return aligned.data, aligned.geometry
+            return straightened(aligned.data, _curve(scan.settings, [aligned.data], aligned.geometry)), aligned.geometry
         data = gather(scan).data
         geometry = align_volume(scan, data).geometry
+        straighten_values(data, _curve(scan.settings, sample_rows(data, geometry), geometry.plane()))
         if scan.rows == scan.read_rows:
             return data, geometry
         first = min(scan.rows.start // scan.settings.bin, geometry.rows - 1)

@@ -2,24 +2,26 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..backend import Array, open_backend
 from ..backend.arrays import number
-from ..io.images import Image, read_image
+from ..io.images import Image
 from ..solvers.driver import solve
 from ..solvers.result import Result
 from ..tomography.consistency import Consistency
 from ..tomography.extent import measure_extent
 from ..tomography.fbp import fbp
 from ..tomography.geometry import Geometry
+from ..tomography.hardening import straightened
 from ..tomography.model import CtModel
 from ..tomography.prepare import bin_detector, checked_integrals, line_integrals, select_views, suppress_rings
 from ..tomography.projectors.projector import Projector
 from ..tomography.sinogram import Sinogram
+from ..tomography.two_valued import with_start
+from .knowledge import load_support, model_of
 from .settings import Settings, as_slice
 from .source import RawSlice
 
@@ -43,17 +45,13 @@ def reduce(data: Sinogram, geometry: Geometry, s: Settings) -> tuple[Sinogram, G
     return bin_detector(data, geometry, s.bin)
 
 
-def load_support(given: Any) -> Any:
-    return read_image(Path(given)).values if isinstance(given, str) and given != "circle" else given
-
-
 def solve_by(s: Settings, model: CtModel, data: Sinogram, device: str, **options: Any) -> Result:
     """The result has the model's margins."""
     if s.max_iter is not None:
         options["max_iter"] = s.max_iter
-    problem = model.problem(data, number(s.weight, "weight"))
+    problem = model.problem(data, weight := number(s.weight, "weight"))
     problem.wants_gap = False
-    return solve(problem, s.method, tol=s.tol, device=device, **options)
+    return solve(problem, s.method, **with_start(model, data, weight, options | {"tol": s.tol, "device": device}))
 
 
 class Recipe:
@@ -69,14 +67,15 @@ class Recipe:
 
     @cached_property
     def model(self) -> CtModel:
-        return CtModel(self.projector, not self.settings.anisotropic, 0.0, self.settings.upper, self.support)
+        return model_of(self.settings, self.projector, self.support)
 
     @property
     def weight(self) -> float:
         return number(self.settings.weight, "weight")
 
     def prepare(self, raw: RawSlice) -> Sinogram:
-        return reduce(integrals(raw, self.settings), self.geometry, self.settings)[0]
+        s = self.settings
+        return straightened(reduce(integrals(raw, s), self.geometry, s)[0], s.curve)
 
     def filtered(self, data: Sinogram, device: str) -> Array:
         A = self.projector
@@ -95,7 +94,7 @@ class Recipe:
     def shares_work(self) -> bool:
         """Whether slices gain from being solved together."""
         s = self.settings
-        return s.engine == "native" and s.method == "auto" and not s.fbp
+        return s.engine == "native" and s.method == "auto" and not s.fbp and not s.one_material
 
     def placed(self, values: np.ndarray, row_step: int = 1) -> Image:
         """A slice or a stack of them, centred on the axis."""

@@ -65,6 +65,7 @@ class Settings:
     air_bins: int | None = _setting("preparation", int, "normalise each view by this many bins at each edge")
     statistical: bool = _setting("preparation", bool, "weight each value by its count", False)
     rings: int | None = _setting("preparation", int, "suppress rings, with a median this many bins wide (try 11)")
+    hardening: float | str | None = _setting("preparation", "auto", "C, to take b for b / (1 - C b); or auto")
     bin: int = _setting("preparation", int, "average this many detector bins, and rows of a volume", 1)
     views: int | str | slice | list[int] | None = _setting(
         "preparation", object, "keep N evenly spread views, or START:STOP[:STEP]"
@@ -79,8 +80,13 @@ class Settings:
     across_slices: bool = _setting("image", bool, "solve parallel-beam rows as one volume, with 3D TV", False)
     upper: float | None = _setting("image", float, "the largest attenuation allowed")
     support: str | np.ndarray | None = _setting(
-        "image", object, "circle, or an image that is zero where there is nothing"
+        "image", object, "circle; fit, for an ellipse from the data; or an image that is zero where there is nothing"
     )
+    one_material: bool = _setting(
+        "image", bool, "fit one attenuation and its hardening, and hold the image to it", False
+    )
+    attenuation: float | None = _setting("image", float, "of that material, if it is known; its fit is then left out")
+    push: bool | None = _setting("image", bool, "push the image towards zero and that (default: if it helps)")
     fbp: bool = _setting("image", bool, "filtered back projection in place of the solve", False)
 
     engine: str = _setting("solver", ("auto", "matrix", "native", "astra"), "the projector", "auto")
@@ -93,12 +99,19 @@ class Settings:
         for item in dataclasses.fields(self):
             value = getattr(self, item.name)
             vars(self)[item.name] = item.default if value is None else _checked(item.name, item.metadata["kind"], value)
+        if not self.one_material and (self.attenuation is not None or self.push is not None):
+            raise ValueError("attenuation and push belong to one_material")
         if self.edition not in (None, 1):
             raise ValueError(f"edition must be 1 or left out, not {self.edition}")
 
     @property
     def repairs(self) -> bool:
         return self.repair and self.edition != 1
+
+    @property
+    def curve(self) -> float:
+        """The hardening, once it is settled."""
+        return number(self.hardening or 0.0, "hardening")
 
     @property
     def is_volume(self) -> bool:
@@ -122,7 +135,10 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
         return count(value, name)
     if kind is float or (kind == "auto" and value != "auto"):
         return number(
-            value, name, at_least=0 if name in ("weight", "tol") else None, above=0 if name == "row_height" else None
+            value,
+            name,
+            at_least=0 if name in ("weight", "tol", "hardening") else None,
+            above=0 if name in ("row_height", "attenuation") else None,
         )
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 

@@ -29,6 +29,7 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
     band = scipy.sparse.diags_array(list(noise(3, 1)), offsets=[0, 3, 40], shape=(n + 30, n + 80), dtype=np.float32)
     sliced, windowed = layouts.sliced(band.tocsr()), layouts.windowed(band.tocsr())
     assert windowed is not None
+    bounds = (-0.5, 0.9, z.clip(max=0), z.clip(0))
     taps, last_row = rng.integers(0, rows, (4, 3), np.int32), np.array([-1, rows - 1])
     return (
         {
@@ -58,22 +59,7 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
             "tv1d_prox": (out, x, np.zeros(8 * n), 0.6, columns, n // columns),
             "gradient": (field, x, *grid),
             "gradient_adjoint": (out, field, *grid),
-            "tv_primal_step": (
-                out,
-                x,
-                field,
-                y,
-                -1.0,
-                1.0,
-                0.2,
-                1.9,
-                -0.5,
-                0.9,
-                z.clip(max=0),
-                z.clip(0),
-                seed % 4,
-                *grid,
-            ),
+            "tv_primal_step": (out, x, field, y, -1.0, 1.0, 0.1, 0.2, 1.9, *bounds, seed % 4, *grid),
             "tv_dual_step": (field, x, 0.3, 0.8, 1.9, 1 - seed % 2, *grid),
             "tv_survey": (out, noise(3, n), x, 0.3, 0.8, seed % 2, seed // 2 % 2, *scales, rows, columns, n),
             "sliced_product": (noise(n + 30), noise(n + 80), *sliced.arrays, sliced.steps, n + 30),

@@ -138,6 +138,7 @@ def _report(loop: Loop, home: str) -> Result:
         code_path=run.be.code_path,
         engine=next(filter(None, (B.engine_on(run.be) for B in run.problem.operators)), None),
         seconds=time.perf_counter() - loop.started,
+        convex=run.g.convex,
         _warm=moved,
         _family=run.family or run.name,
     )

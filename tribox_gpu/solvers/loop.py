@@ -15,6 +15,7 @@ from .result import Progress
 HISTORY = ("iteration", "objective", "residual", "seconds")
 SAVE_SECONDS = 30.0
 _ROUNDING_LEVEL = 3e-3  # no residual above this is put down to float32
+_SETTLING = 10  # iterations in which an objective may still rise
 _RUNAWAY = 1e10  # growth of ||x|| since the first check
 
 
@@ -70,6 +71,8 @@ class Loop:
         check = run.check(self.iteration, optimality)
         self._require_bounded(float(check.size))
         residual = float(check.residual) if optimality else self._change
+        if optimality and not run.g.convex:
+            residual = self._recent_gain(float(check.objective))
         self._record(float(check.objective), residual)
         if self.stop == "optimality" and self.tol and residual <= self.tol:
             self.reason = "converged"
@@ -131,6 +134,12 @@ class Loop:
         run.before_step(self.iteration)
         run.repeater.run(block)
         self.iteration += run.interval
+
+    def _recent_gain(self, objective: float) -> float:
+        """In place of the optimality conditions, which a problem that is not convex may never meet: iterates can
+        wander among minima that are equally good. It is what the last third of the run took off the objective."""
+        earlier = [entry[1] for entry in self.history if _SETTLING <= entry[0] <= 0.7 * self.iteration]
+        return ratio(max(earlier[-1] - objective, 0.0), objective) if earlier else math.inf
 
     def _has_stalled(self) -> bool:
         """Whether rounding has taken over: the residual is small, and the run's second half did not lower it."""

@@ -31,6 +31,8 @@ class Result:
     weight: float | list[float] | None = None  # of TV, set by a model that can choose its own; one for each channel
     rank_weight: float | None = None  # likewise
     affine: np.ndarray | None = None  # from the indices of x to space, set by a model that chooses its own grid
+    convex: bool = True  # else x is a local minimiser at best
+    fitted: dict[str, float | str] = field(default_factory=dict)  # what a model fitted to the data before the solve
     _warm: dict[str, Array] = field(default_factory=dict)
     _family: str = ""
 

@@ -8,13 +8,14 @@ import numpy as np
 from ..backend import Array, Shape, device_of, open_backend
 from ..backend.arrays import real_array, require_shape, to_host
 from ..errors import warn
-from ..functions.constraints import Box
+from ..functions.constraints import Box, TwoValued
 from ..functions.least_squares import LeastSquares
 from ..models.denoise import total_variation
 from ..operators.gradient import SliceGradient
 from ..solvers.problem import Problem
 from .extent import WIDER, Extent
 from .geometry import Geometry, Panel
+from .outline import PREFIX, Ellipse
 from .projectors.projector import Projector
 from .sinogram import Sinogram
 from .weight import choose_weight
@@ -33,10 +34,12 @@ class CtModel:
     def __init__(self, projector: Projector, isotropic: bool, lower: Bound, upper: Bound, support: Support) -> None:
         self.projector, self.isotropic = projector, isotropic
         self.box, self.supported = Box(lower, upper), support is not None
+        self.pushed_to: float | None = None  # the attenuation of a sample's one material
+        self.push = 0.0  # how hard, as a share of the TV weight over that attenuation
         self.margins: Margins = ((0, 0),) * len(projector.image_shape)
         self._larger: dict[Margins, CtModel] = {}
         if support is not None:
-            inside = _support(support, projector.domain_shape)
+            inside = _support(support, projector.domain_shape, projector.pixel_size)
             self.box = Box(_zero_outside(inside, self.box.lower), _zero_outside(inside, self.box.upper))
 
     def holding(self, extent: Extent, surely: bool = False) -> "CtModel":
@@ -69,7 +72,9 @@ class CtModel:
         shape = [side + sum(change) for side, change in zip(A.image_shape, by, strict=True)]
         projector = Projector(geometry, shape, A.pixel_size, A.engine_asked).with_source_at(A.source_slice + by[0][0])
         lower, upper = (padded(bound, A.image_shape, by) for bound in (self.box.lower, self.box.upper))
-        return CtModel(projector, self.isotropic, lower, upper, None)
+        model = CtModel(projector, self.isotropic, lower, upper, None)
+        model.pushed_to, model.push = self.pushed_to, self.push
+        return model
 
     @property
     def has_margins(self) -> bool:
@@ -93,8 +98,11 @@ class CtModel:
         if data.values.ndim > len(A.range_shape):
             A = A.stacked(len(data.values))
             B = SliceGradient(A.domain_shape)
-        problem = Problem(LeastSquares(A, data.values, data.weights), self.box, h, B)
-        problem.wants_gap = len(A.image_shape) == 2  # it would double a volume's memory
+        g = self.box
+        if self.pushed_to and self.push:
+            g = TwoValued(self.box, self.pushed_to, self.push * weight / self.pushed_to)
+        problem = Problem(LeastSquares(A, data.values, data.weights), g, h, B)
+        problem.wants_gap = len(A.image_shape) == 2 and g is self.box  # it would double a volume's memory
         return problem
 
     def choose_weight(self, data: Sinogram, device: str | None, progress: bool | None = None) -> float:
@@ -114,12 +122,14 @@ def padded(values: Any, shape: Shape, margins: Margins) -> Any:
     return values
 
 
-def _support(support: Array | str, shape: Shape) -> np.ndarray:
+def _support(support: Array | str, shape: Shape, pixel_size: float) -> np.ndarray:
     """That of a volume may be one slice."""
     open_backend("cpu", np.float64).require_memory(40 * math.prod(shape[-2:]), f"a support of shape {shape}")
     if isinstance(support, str):
+        if support.startswith(PREFIX):
+            return _support(Ellipse.parse(support).mask(shape[-2:], pixel_size), shape, pixel_size)
         if support != "circle":
-            raise ValueError(f'support must be a mask or "circle", not {support!r}')
+            raise ValueError(f'support must be a mask, "circle", "fit" or "ellipse:...", not {support!r}')
         y, x = np.ix_(*(np.arange(side) - (side - 1) / 2 for side in shape[-2:]))
         return np.hypot(x, y) <= min(shape[-2:]) / 2
     inside = to_host(real_array(support, "support")) != 0

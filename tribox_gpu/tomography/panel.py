@@ -51,11 +51,14 @@ def _heights(views: np.ndarray, geometry: Panel, air: float) -> tuple[float, flo
     return float(above), float(below)
 
 
+def _strong_rows(strengths: np.ndarray) -> np.ndarray:
+    strong = np.flatnonzero(strengths >= min(_FAINT * strengths.max(), strengths.max()))
+    return np.unique(strong[(2 * np.arange(_BANDS) + 1) * strong.size // (2 * _BANDS)])
+
+
 def measure_panel(data: Sinogram, geometry: Panel) -> Extent:
     views = _some_views(data)
-    strengths = views.max(axis=2).mean(axis=0)
-    strong = np.flatnonzero(strengths >= min(_FAINT * strengths.max(), strengths.max()))
-    rows = np.unique(strong[(2 * np.arange(_BANDS) + 1) * strong.size // (2 * _BANDS)])
+    rows = _strong_rows(views.max(axis=2).mean(axis=0))
     extents = [measure_extent(band(data, row), geometry.plane()) for row in rows]
     widest, air = max(extents, key=lambda e: (e.truncated, e.radius)), float(np.median([e.air for e in extents]))
     one_sided = any(extent.one_sided for extent in extents)
@@ -73,3 +76,9 @@ def volume_grid(
     if is_free and is_off_centre and further > sides[0] * pixel_size / 2:
         sides = (sides[0] + 2 * round(abs(geometry.row_offset) / geometry.rows_per_slice(pixel_size)), *sides[1:])
     return sides, pixel_size
+
+
+def sample_rows(data: Sinogram, geometry: Panel) -> list[Sinogram]:
+    """The row that tells most, and then those of the others that see the sample."""
+    strengths = _some_views(data).max(axis=2).mean(axis=0)
+    return [band(data, row) for row in (telling_row(data, geometry), *_strong_rows(strengths))]

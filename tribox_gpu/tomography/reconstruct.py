@@ -13,19 +13,21 @@ from ..backend.arrays import number, real_array, require_shape
 from ..models.weights import resumed_weights
 from ..solvers.checkpoint import read_header
 from ..solvers.driver import require_options, solve
-from ..solvers.problem import Problem
 from ..solvers.result import Progress, Result
 from .extent import Extent, measure_extent
 from .geometry import Geometry, Panel, ParallelBeam, ParallelRows
+from .hardening import straightened
+from .knowledge import Fitted, fit_knowledge
 from .model import Bound, CtModel, Support, padded
-from .panel import measure_panel, volume_grid
+from .panel import measure_panel, sample_rows, volume_grid
 from .projectors.projector import Projector
-from .sinogram import Sinogram, as_sinogram, rows_of
+from .sinogram import Sinogram, as_sinogram, on_host, rows_of
+from .two_valued import weight_for, with_start
 from .volume import VolumeModel
 
 
-def _solve_with_margins(model: CtModel, problem: Problem, shape: Shape, options: dict[str, Any]) -> Result:
-    """The caller's start, callback and result all have the shape that is wanted."""
+def _allow_for_margins(model: CtModel, shape: Shape, options: dict[str, Any]) -> None:
+    """The caller's start and callback have the shape that is wanted."""
     start = options.get("x0")
     callback: Any = options.get("callback")
     if isinstance(start, Result):
@@ -40,9 +42,6 @@ def _solve_with_margins(model: CtModel, problem: Problem, shape: Shape, options:
 
     if callable(callback):
         options["callback"] = on_the_crop
-    result = solve(problem, **options)
-    with backend_for(result.x):
-        return replace(result, x=model.cropped(result.x), dual=list(map(model.cropped, result.dual)))
 
 
 def is_from_first_release(checkpoint: str | os.PathLike | None) -> bool:
@@ -77,6 +76,8 @@ def reconstruct_ct(
     engine: str = "auto",
     repair: bool = True,
     across_slices: bool = False,
+    hardening: float | str | None = None,
+    one_material: bool = False,
     **options: Any,
 ) -> Result:
     """Minimise 0.5 ||Ax - sinogram||^2 + weight TV(x) within bounds. Takes the options of `solve`.
@@ -88,12 +89,15 @@ def reconstruct_ct(
         weight: A number, or "auto" for the one that best predicts held-out rays. `result.weight` tells it.
         lower, upper: Bounds on the image; None for none.
         support: A mask outside which the image is zero, or "circle" for the largest disc in the image.
-            A volume may have one such slice for all.
+            A volume may have one such slice for all. "fit" is a circle or ellipse fitted to the sinogram, if it is one.
         engine: See Projector.
         repair: If the sample is wider than the image, warn, solve on a larger one and return the part asked for.
             A full turn with the axis near the detector's edge gets a default image that holds all that was seen.
             A sample that runs past the top or bottom of a volume gets further slices, which are cut off again.
         across_slices: With a ParallelBeam, take [view, row, bin] and solve all rows as one volume.
+        hardening: C, to take each value b for b / (1 - C b); or "auto" to fit it.
+        one_material: Fit the attenuation and the hardening, bound the image by the first, and if it helps, push the
+            image towards that and zero. `result.fitted` tells what was fitted. A push makes `result.convex` false.
     """
     started = time.perf_counter()
     require_options(options)
@@ -108,23 +112,35 @@ def reconstruct_ct(
         extent = measure_extent(data, geometry) if repair else Extent()
         projector = Projector(geometry, *geometry.grid(shape, pixel_size, extent.one_sided), engine)
     chosen_grid = shape is not None and pixel_size is not None  # which may hold a sample that fills its corners
-    model = CtModel(projector, isotropic, lower, upper, support).holding(extent, surely=chosen_grid)
+    fitted, is_fit = Fitted(), isinstance(support, str) and support == "fit"
+    if is_fit or one_material or hardening is not None:
+        row, *others = sample_rows(data, geometry) if isinstance(geometry, Panel) else [on_host(data)]
+        plane = geometry.plane() if isinstance(geometry, Panel) else geometry
+        fitted = fit_knowledge(row, plane, support, hardening, one_material, others)
+        data = straightened(data, fitted.hardening)
+    model = fitted.model(projector, isotropic, lower, upper, None if is_fit else support).holding(
+        extent, surely=chosen_grid
+    )
+    if fitted.attenuation and isinstance(weight, str) and weight == "auto":
+        weight = weight_for(model, fitted.attenuation, straightened(row, fitted.hardening))
     volume = VolumeModel(model, extent) if isinstance(geometry, Panel) else None
-    searched = 0.0
     if isinstance(weight, str):
         if weight != "auto":
             raise ValueError(f'weight must be a number or "auto", not {weight!r}')
         weight = resumed_weight(options.get("checkpoint")) or (volume or model).choose_weight(
             data, options.get("device"), options.get("progress")
         )
-        searched = time.perf_counter() - started
     if volume is not None:
         slab = volume.slab(volume.slices)
         model, data = volume.model_of(slab), rows_of(data, slab.rows)
     problem = model.problem(data, weight := number(weight, "weight", at_least=0))
     if model.has_margins:
-        result = _solve_with_margins(model, problem, projector.image_shape, options)
-    else:
-        result = solve(problem, **options)
-    result.weight, result.seconds = weight, result.seconds + searched
+        _allow_for_margins(model, projector.image_shape, options)
+    options, prepared = with_start(model, data, weight, options), time.perf_counter() - started
+    result = solve(problem, **options)
+    if model.has_margins:
+        with backend_for(result.x):
+            result = replace(result, x=model.cropped(result.x), dual=list(map(model.cropped, result.dual)))
+    result.weight, result.seconds = weight, result.seconds + prepared
+    result.fitted = {name: value for name, value in vars(fitted).items() if value is not None and name != "push"}
     return result

@@ -18,7 +18,7 @@ _HELD_OUT = 0.1
 _START_ABOVE = 3.0  # the first guess: large weights are solved soonest, and are good starts for smaller ones
 
 
-def _first_guess(data: Sinogram, projector: Projector) -> float:
+def first_guess(data: Sinogram, projector: Projector) -> float:
     """About the size that the noise has after back projection."""
     values, geometry = to_host(filled(data)).astype(np.float64), projector.geometry
     noise = max(noise_level(values), 1e-3 * math.sqrt(np.mean(values**2)))
@@ -33,7 +33,7 @@ def choose_weight(
     be: Backend, data: Sinogram, projector: Projector, pose: Callable[[Sinogram, float], Problem], progress: bool | None
 ) -> float:
     """`pose` makes the problem for some data and a weight."""
-    guess = _first_guess(data, projector)
+    guess = first_guess(data, projector)
     held = be.array(np.random.default_rng(0).random(data.values.shape) < _HELD_OUT)
     weights = be.zeros(held.shape) + 1 if data.weights is None else data.weights
     shown, tested = weights * (1 - held), weights * held

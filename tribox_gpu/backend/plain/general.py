@@ -145,13 +145,13 @@ def gradient_adjoint(out: A, y: A, s0: float, s1: float, s2: float, dims: int, r
 
 
 def tv_primal_step(
-    x: A, ahead: A, y: A, force: A, force_sign: float, pull: float, tau: float, relaxation: float, low: float,
-    high: float, lows: A, highs: A, varying: int, s0: float, s1: float, s2: float, dims: int, rows: int,
-    columns: int, n: int,
+    x: A, ahead: A, y: A, force: A, force_sign: float, pull: float, lean: float, tau: float,
+    relaxation: float, low: float, high: float, lows: A, highs: A, varying: int, s0: float, s1: float,
+    s2: float, dims: int, rows: int, columns: int, n: int,
 ) -> None:  # fmt: skip
     relaxed, slope = x + (relaxation - 1) * (ahead - x), np.empty_like(x)
     gradient_adjoint(slope, y, s0, s1, s2, dims, rows, columns, n)
-    slope += pull * relaxed + force_sign * force.reshape(x.shape)
+    slope += pull * relaxed + lean + force_sign * force.reshape(x.shape)
     lower, upper = lows.reshape(x.shape) if varying & 1 else low, highs.reshape(x.shape) if varying & 2 else high
     np.clip(relaxed - tau * slope, lower, upper, out=x)
     ahead[...] = x + (x - relaxed)

@@ -16,13 +16,16 @@ from ...tomography.extent import WIDER, Extent
 from ...tomography.fbp import PADDED
 from ...tomography.fit import report_scan
 from ...tomography.geometry import Panel
+from ...tomography.hardening import straightened
 from ...tomography.offset import UndeterminedOffset, estimate_offset
-from ...tomography.panel import band, measure_panel, telling_row, volume_grid
+from ...tomography.panel import band, measure_panel, sample_rows, telling_row, volume_grid
 from ...tomography.reconstruct import resumed_weight
 from ...tomography.sinogram import Sinogram
 from ...tomography.tilt import straighten
+from ...tomography.two_valued import weight_for
 from ..angles import FIXES
 from ..calibration import settle
+from ..knowledge import with_fits
 from ..recipe import integrals
 from ..settings import Settings
 from ..source import Scan
@@ -115,7 +118,14 @@ def straighten_by(scan: Scan, data: Sinogram, s: Settings) -> Panel:
     return geometry
 
 
+def straighten_values(data: Sinogram, hardening: float) -> None:
+    """In place, a view at a time."""
+    for view in data.values if hardening else ():
+        view[...] = straightened(Sinogram(view), hardening).values
+
+
 def _recipe(scan: Scan, data: Sinogram, s: Settings, geometry: Panel) -> VolumeRecipe:
+    straighten_values(data, s.curve)
     extent = measure_panel(data, geometry)
     if extent.truncated and not s.repairs:
         warn(f"{WIDER}, and nothing is done about it: expect values that are too high")
@@ -143,7 +153,8 @@ def calibrate_volume(
 ) -> VolumeRecipe:
     """`capacity` is the number of workers and the memory of each."""
     aligned = align_volume(scan, data)
-    recipe = _recipe(scan, data, aligned.settings, aligned.geometry)
+    s = with_fits(aligned.settings, sample_rows(data, aligned.geometry), aligned.geometry.plane(), say)
+    recipe = _recipe(scan, data, s, aligned.geometry)
     recipe.consistency, s = aligned.consistency, recipe.settings
     say(f"scan: {s.data}, {aligned.geometry}")
     say(
@@ -157,7 +168,10 @@ def calibrate_volume(
     how = "whole" if count == 1 else f"in {count} slabs"
     say(f"plan: {how}, which takes about {needed / 1e9:.2g} GB of the {capacity[1] / 1e9:.2g} GB that are free")
     if not s.fbp:
-        if s.weight == "auto":
+        if s.weight == "auto" and s.attenuation:
+            weight = weight_for(recipe.volume.model, s.attenuation, band(data, recipe.shown_row, 1))
+            recipe.settings = recipe.settings.replace(weight=weight)
+        elif s.weight == "auto":
             weight = resumed_weight(checkpoint) or recipe.volume.choose_weight(data, device)
             recipe.settings = recipe.settings.replace(weight=weight)
         say(f"weight: {recipe.settings.weight:.6g}")

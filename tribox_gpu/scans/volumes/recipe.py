@@ -14,13 +14,13 @@ from ...tomography.consistency import Consistency
 from ...tomography.extent import Extent
 from ...tomography.fbp import fdk, rows_for_fdk
 from ...tomography.geometry import Panel
-from ...tomography.model import CtModel
 from ...tomography.projectors.projector import Projector
 from ...tomography.sinogram import Sinogram
 from ...tomography.slabs import cut_up, within
 from ...tomography.volume import VolumeModel
 from ..batches import Notes, Outcome, by_itself
-from ..recipe import load_support, solve_by
+from ..knowledge import load_support, model_of
+from ..recipe import solve_by
 from ..settings import Settings
 
 _USABLE = 0.8  # of the free memory
@@ -50,9 +50,7 @@ class VolumeRecipe:
 
     @cached_property
     def volume(self) -> VolumeModel:
-        s = self.settings
-        model = CtModel(self.projector, not s.anisotropic, 0.0, s.upper, self.support)
-        return VolumeModel(model.holding(self.extent), self.extent)
+        return VolumeModel(model_of(self.settings, self.projector, self.support).holding(self.extent), self.extent)
 
     @property
     def slabs(self) -> list[range]:

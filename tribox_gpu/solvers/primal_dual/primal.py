@@ -67,7 +67,7 @@ class FusedPrimal(Primal):
 
     def __init__(self, be: Backend, x: Array, relaxation: float, tv: TvBlock, box: Box, target: Array | None) -> None:
         super().__init__(be, x, relaxation)
-        self.tv, self.target = tv, target
+        self.tv, self.target, self.box = tv, target, box
         (low, lows), (high, highs) = (_number_or_array(be, bound, x) for bound in (box.lower, box.upper))
         self.bounds = (low, high, lows, highs, (lows is not x) + 2 * (highs is not x))
 
@@ -81,8 +81,19 @@ class FusedPrimal(Primal):
             self._launch(self.x, 0.0, 0.0, tau)
 
     def _launch(self, force: Array, sign: float, pull: float, tau: float) -> None:
+        curvature, lean = self.box.slope_within()
         self.be.kernels.tv_primal_step(
-            self.x, self.ahead, self.tv.y, force, sign, pull, tau, self.relaxation, *self.bounds, *self.tv.layout
+            self.x,
+            self.ahead,
+            self.tv.y,
+            force,
+            sign,
+            pull + curvature,
+            lean,
+            tau,
+            self.relaxation,
+            *self.bounds,
+            *self.tv.layout,
         )
 
 

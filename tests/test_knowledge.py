@@ -1,0 +1,163 @@
+"""Hardening, outlines and one material, on simulated parts with spectra of several energies."""
+
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import tifffile
+import zarr
+from helpers import balls_lines, balls_volume, cone_scan, distance
+from skimage.filters import threshold_otsu
+
+import tribox_gpu as tb
+from tribox_gpu.tomography.outline import Ellipse
+
+SIDE = 80
+SOFT, HARD, PURE = ([0.5, 0.3, 0.2], [0.5, 1.1, 2.1]), ([0.6, 0.4], [0.8, 1.3]), ([1.0], [1.0])  # shares, attenuations
+Y, X = np.mgrid[1 : -1 : 3j * SIDE, -1 : 1 : 3j * SIDE] * (1 - 1 / (3 * SIDE))
+HOLES = (
+    (np.hypot(X + 0.3, Y - 0.15) < 0.14)
+    | (np.hypot(X - 0.1, Y + 0.25) < 0.11)
+    | (np.maximum(abs(X - 0.36), abs(Y - 0.2)) < 0.09)
+)
+DISC = np.hypot(X - 0.05, Y + 0.03) < 0.8
+OVAL = np.hypot((0.94 * X + 0.342 * Y) / 0.85, (0.94 * Y - 0.342 * X) / 0.6) < 1
+SQUARE = np.maximum(abs(X), abs(Y)) < 0.62
+
+
+def scan(part, degrees, spectrum=SOFT, width=8.0, fan=True, depth=2.0):
+    """A path across the whole image has the true line integral `depth`."""
+    pitch, angles = width / SIDE, np.deg2rad(degrees)
+    geometry = (
+        tb.FanBeam(angles, SIDE, 2 * pitch, 5 * width, 5 * width) if fan else tb.ParallelBeam(angles, SIDE, pitch)
+    )
+    paths = tb.Projector(geometry.replace(bins=3 * SIDE, bin_width=geometry.bin_width / 3), 3 * SIDE, pitch / 3)(
+        part * depth / width
+    )
+    beam = sum(share * np.exp(-relative * paths) for share, relative in zip(*spectrum, strict=True))
+    counts = np.random.default_rng(0).poisson(1e5 * beam.reshape(len(angles), SIDE, 3).mean(axis=2))
+    return -np.log(counts / 1e5).astype(np.float32), geometry
+
+
+def coarse(part):
+    return part.reshape(SIDE, 3, SIDE, 3).mean(axis=(1, 3))
+
+
+def matthews(image, truth):
+    return np.corrcoef((image > threshold_otsu(image)).ravel(), truth.ravel() > 0.5)[0, 1]
+
+
+@pytest.mark.parametrize(
+    ("outline", "degrees", "options"),
+    [
+        (DISC, np.arange(20, 60), {}),
+        (DISC, np.arange(100, 140), {"spectrum": HARD, "width": 300.0, "fan": False, "depth": 3.0}),
+        (OVAL, np.arange(-30, 30), {"width": 0.02}),
+        (DISC, np.arange(40), {"spectrum": PURE, "depth": 0.5}),
+    ],
+)
+def test_a_short_range_gives_the_part(outline, degrees, options):
+    data, geometry = scan(outline & ~HOLES, degrees, **options)
+    result, truth = tb.reconstruct_ct(data, geometry, support="fit", one_material=True), coarse(outline & ~HOLES)
+    assert result.converged and not result.convex and result.gap is None
+    assert result.fitted["attenuation"] == pytest.approx(options.get("depth", 2) / options.get("width", 8), rel=0.1)
+    assert matthews(result.x, truth) > 0.96
+    assert matthews(tb.reconstruct_ct(data, geometry, tol=3e-3).x, truth) < 0.9
+
+
+def test_an_ellipse_is_fitted_and_bounds_the_image():
+    data, geometry = scan(OVAL & ~HOLES, np.arange(0, 120, 4), PURE)
+    result = tb.reconstruct_ct(data, geometry, weight=0.002, support="fit")
+    found = Ellipse.parse(result.fitted["support"])
+    normals = np.arange(6.0)
+    assert found.reach(normals) == pytest.approx(Ellipse(0, 0, 3.4, 2.4, 20).reach(normals), abs=0.04)
+    assert result.convex and result.x[coarse(OVAL) == 1].max() > 0 and not result.x[:10].any()
+    assert np.array_equal(tb.reconstruct_ct(data, geometry, weight=0.002, support=result.fitted["support"]).x, result.x)
+
+
+@pytest.mark.parametrize("degrees", [np.arange(0, 180, 3), np.arange(30, 60), np.arange(-15, 15)])
+@pytest.mark.parametrize(
+    "part", [SQUARE, DISC | (np.hypot(X + 0.54, Y - 0.54) < 0.22) | (np.hypot(X - 0.78, Y) < 0.17)]
+)
+def test_other_shapes_get_no_support(part, degrees):
+    with pytest.warns(tb.TriboxWarning, match="not a circle or an ellipse, so no support is used"):
+        result = tb.reconstruct_ct(*scan(part, degrees), weight=0.01, support="fit", tol=0, max_iter=1)
+    assert "support" not in result.fitted
+
+
+@pytest.mark.parametrize("part", [DISC & ~HOLES, SQUARE + 0.8 * HOLES], ids=["one material", "two"])
+def test_hardening_from_a_full_scan_takes_out_the_cupping(part):
+    data, geometry = scan(part, np.arange(0, 360, 3))
+    truth = coarse(part) == 1
+    radius = coarse(np.hypot(X, Y))
+    even = truth & np.all([np.roll(truth, k, axis) for k in (-2, 2) for axis in (0, 1)], axis=0)
+
+    def cupping(**options):
+        x = tb.reconstruct_ct(data, geometry, weight=0.003, **options).x
+        return x[even & (radius > 0.55)].mean() / x[even & (radius < 0.3)].mean() - 1
+
+    assert abs(cupping(hardening="auto")) < cupping() / 3
+
+
+@pytest.mark.parametrize("part", [SQUARE & ~HOLES, DISC & (np.hypot(X, Y) > 0.55)], ids=["square", "tube"])
+def test_one_material_needs_no_full_ellipse(part):
+    result = tb.reconstruct_ct(*scan(part, np.arange(0, 130, 2), HARD), one_material=True)
+    assert result.fitted["attenuation"] == pytest.approx(0.25, rel=0.08)
+    assert matthews(result.x, coarse(part)) > 0.97
+
+
+def test_several_materials_are_not_pushed():
+    with pytest.warns(tb.TriboxWarning, match="may have several"):
+        result = tb.reconstruct_ct(*scan(DISC + 3.0 * HOLES, np.arange(0, 180, 3), PURE), one_material=True, tol=3e-3)
+    assert result.convex
+
+
+def test_a_given_hardening_undoes_its_curve(place):
+    data, geometry = scan(DISC, np.arange(0, 180, 15), PURE)
+    solve = {"shape": 20, "weight": 0.01, "tol": 0, "max_iter": 5}
+    straightened = tb.reconstruct_ct(place.put(data / (1 + 0.2 * data)), geometry, hardening=0.2, **solve)
+    assert distance(place.get(straightened.x), tb.reconstruct_ct(data, geometry, **solve).x) < 0.02
+    for bad, message in ((0.9, "too strong"), (-1, "at least 0"), ("yes", "number or")):
+        with pytest.raises(ValueError, match=message):
+            tb.reconstruct_ct(data, geometry, hardening=bad)
+
+
+def test_the_command_prints_and_records_its_fits(tribox):
+    data, _ = scan(DISC & ~HOLES, np.arange(45), fan=False)
+    np.save("scan.npy", np.stack([data] * 2, axis=1))
+    flags = "--beam parallel --bin-width 0.1 --angles 0:45:1 --offset 0 --support fit --one-material"
+    said = tribox("ct scan.npy -o one.tif --rows 1", flags)
+    assert all(words in said for words in ("support: ellipse:", "hardening: 0.", "attenuation: 0.2", "not convex"))
+    record = tomllib.loads(Path("one.tif.toml").read_text())
+    assert (record["push"], record["result"]["convex"], record["support"][:8]) == (True, False, "ellipse:")
+    tribox("ct --settings one.tif.toml -o again.tif")
+    assert np.array_equal(tifffile.imread("again.tif"), tifffile.imread("one.tif"))
+    tribox("ct scan.npy -o all.zarr", flags)
+    Path("all.zarr/c/1/0/0").unlink()
+    assert "1 computed" in tribox("ct scan.npy -o all.zarr", flags)
+    assert np.array_equal(zarr.open_array("all.zarr")[1], tifffile.imread("one.tif"))
+    assert "which bounds the image" in tribox("ct scan.npy -o bound.tif --rows 1 --no-push --tol 3e-3", flags)
+
+
+def test_a_cone_beam_cylinder(tribox):
+    rod = [(1, -1, 0, np.array([15, 15, 900]), 0.05), (5, 2, 3, 4, -0.05), (-6, -5, -3, 3.5, -0.05)]
+    geometry = cone_scan(np.arange(0, 50, 2), 48, 150.0, rows=20)
+    lines, truth = balls_lines(geometry, rod), balls_volume((20, 48, 48), balls=rod) / 0.05
+    np.save("scan.npy", data := lines / (1 + 0.15 * lines))
+    result = tb.reconstruct_ct(data, geometry, support="fit", one_material=True)
+    assert (result.fitted["attenuation"], result.fitted["hardening"]) == pytest.approx((0.05, 0.15), rel=0.2)
+    flags = "--beam cone --bin-width 2 --source-origin 150 --origin-detector 150 --angles 0:50:2 --offset 0 --tilt 0"
+    tribox("ct scan.npy -o v.npy --support fit --one-material --slabs 2", flags)
+    assert min(matthews(result.x, truth), matthews(np.load("v.npy"), truth)) > 0.96
+
+
+@pytest.mark.filterwarnings("ignore::tribox_gpu.TriboxWarning")
+def test_thirty_degrees_of_a_helsinki_disc(shared):
+    stem = shared / "data/htc2022/htc2022_ta_full"
+    data, geometry = tb.read_scan(f"{stem}.mat", views="260:321", bin=4)
+    truth = scipy.io.loadmat(f"{stem}_recon_fbp_seg.mat")["reconFullFbpSeg"].reshape(128, 4, 128, 4).mean(axis=(1, 3))
+    assert (
+        matthews(tb.reconstruct_ct(data, geometry, 128, 75.941 / 128, support="fit", one_material=True).x, truth) > 0.9
+    )

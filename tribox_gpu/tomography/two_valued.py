@@ -1,0 +1,110 @@
+"""Pushing an image towards air and one material.
+
+That is not convex, so where a solve starts decides where it ends. It starts from a small image, on which the push is
+raised in stages from none.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, Shape
+from ..operators.resample import Separable, profile_matrix
+from ..solvers.driver import solve
+from ..solvers.result import Result
+from .geometry import Panel
+from .model import CtModel
+from .prepare import bin_detector, select_views
+from .projectors.projector import Projector
+from .sinogram import Sinogram
+from .weight import first_guess
+
+SIDE, _VIEWS = 128, 120
+STAGES = (0.0, 0.0, 0.1, 0.3, 1.0)  # shares of the whole push
+_VIEWS_TO_A_STAGE = 4000  # projected, over all its passes
+# Of the weight that would erase one small pixel of the material: a broad optimum over ranges of angles.
+_WEIGHT = 0.04
+
+
+def _shrinkage(A: Projector) -> int:
+    return max(round(max(A.image_shape[-2:]) / SIDE), 1)
+
+
+def _data_per_pixel(A: Projector) -> float:
+    """The data term grows with this, and TV's weight must too."""
+    geometry = A.geometry
+    rays = geometry.angles.size * A.pixel_size * geometry.magnification / geometry.bin_width
+    return rays * geometry.rows_per_slice(A.pixel_size) if isinstance(geometry, Panel) else rays
+
+
+def push_towards(model: CtModel, attenuation: float) -> None:
+    model.pushed_to, model.push = attenuation, 1 / _shrinkage(model.projector)
+
+
+def weight_for(model: CtModel, attenuation: float, row: Sinogram) -> float:
+    """Held-out rays cannot choose it: they cannot see along the directions that a short range of angles leaves out."""
+    A, mean_weight = model.projector, 1.0 if row.weights is None else float(row.weights.mean())
+    by_size = _WEIGHT * attenuation * mean_weight * _data_per_pixel(A) * (_shrinkage(A) * A.pixel_size) ** 2
+    return max(by_size, 2 * first_guess(row, A))
+
+
+def _resampling(given: Shape, wanted: Shape, step: float) -> Separable:
+    """Between two grids with one centre."""
+    centres = ((np.arange(n) - (n - 1) / 2) * step + (m - 1) / 2 for m, n in zip(given, wanted, strict=True))
+    return Separable(
+        [profile_matrix(places.clip(0, m - 1), m, max(step, 1)) for places, m in zip(centres, given, strict=True)]
+    )
+
+
+class Small:
+    """A model's problem on about 128 pixels a side. The model must have a finite upper bound."""
+
+    def __init__(self, model: CtModel, data: Sinogram, weight: float) -> None:
+        A, self.factor = model.projector, _shrinkage(model.projector)
+        binning = min(
+            max(math.floor(self.factor * A.pixel_size * A.geometry.magnification / A.geometry.bin_width + 0.01), 1),
+            *A.range_shape[1:],
+        )
+        self.data, geometry = bin_detector(
+            *select_views(data, A.geometry, min(A.geometry.angles.size, _VIEWS)), binning
+        )
+        shape = tuple(-(-side // self.factor) for side in A.image_shape)
+        self.projector = Projector(geometry, shape, self.factor * A.pixel_size).with_source_at(
+            shape[0] / 2 + (A.source_slice - A.image_shape[0] / 2) / self.factor
+        )
+        shrink, self._enlarge = (
+            _resampling(A.image_shape, shape, self.factor),
+            _resampling(shape, A.image_shape, 1 / self.factor),
+        )
+        upper = shrink(np.broadcast_to(model.box.upper, A.image_shape)) if np.ndim(model.box.upper) else model.box.upper
+        self.model = CtModel(self.projector, model.isotropic, 0.0, upper, None)
+        self.model.pushed_to = model.pushed_to
+        self.weight = weight * _data_per_pixel(self.projector) / _data_per_pixel(A)
+        self._last: Result | None = None
+
+    def stage(self, push: float, **options: Any) -> Array:
+        self.model.push, passes = push, max(_VIEWS_TO_A_STAGE // len(self.data.values), 40)
+        problem = self.model.problem(self.data, self.weight)
+        problem.wants_gap = False
+        self._last = solve(problem, tol=0, max_iter=passes, x0=self._last, progress=False, **options)
+        return self._last.x
+
+    def misfit(self, x: np.ndarray) -> float:
+        """As a share of the data, which must be on the host."""
+        values, weights = self.data.values, self.data.weights
+        return math.sqrt(
+            np.average((self.projector(x) - values) ** 2, weights=weights) / np.average(values**2, weights=weights)
+        )
+
+    def enlarged(self, x: Array) -> Array:
+        return self._enlarge(x)
+
+
+def with_start(model: CtModel, data: Sinogram, weight: float, options: dict[str, Any]) -> dict[str, Any]:
+    """The options of `solve`, with a start that suits a model with a push, if they have none."""
+    if not model.pushed_to or options.get("x0") is not None:
+        return options
+    small = Small(model, data, weight)
+    images = [small.stage(push, device=options.get("device")) for push in STAGES]
+    return options | {"x0": small.enlarged(images[-1])}
