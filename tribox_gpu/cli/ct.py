@@ -54,7 +54,7 @@ def register(commands: Any) -> None:
         type=Path,
         help="HDF5, MATLAB, TIFF, Zarr, npy, npz, a folder of images, .xtekct or SkyScan .log",
     )
-    add_output(parser, "a .tif, .npy or .nii file, or a .zarr store for many slices")
+    add_output(parser, "a .tif, .npy or .nii file, or a .zarr or .ome.zarr store for many slices")
     parser.add_argument(
         "--tiff-folder", action="store_true", help="make the output a folder with a TIFF for each slice"
     )

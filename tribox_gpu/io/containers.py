@@ -16,6 +16,7 @@ from ..errors import import_extra
 from .guards import InputError, reading, require_content, require_within_limit, suffix
 from .hdf5 import open_hdf5
 from .image_folder import open_image_folder
+from .ome import finest_level
 from .stored import Stored, in_memory
 from .tiff import open_tiff
 
@@ -92,6 +93,9 @@ def _matlab5(path: Path) -> dict[str, Stored]:
 def _zarr(path: Path) -> dict[str, Stored]:
     zarr = import_extra("zarr", "io")
     root = zarr.open(path, mode="r")
+    if not isinstance(root, zarr.Array) and (finest := finest_level(dict(root.attrs))):
+        array, attributes = root[finest[0]], finest[1]
+        return {"data": Stored(str(path), array.shape, array.dtype, array.__getitem__, attributes, array.chunks)}
     members = [("data", root)] if isinstance(root, zarr.Array) else root.members(max_depth=None)
     return {
         name: Stored(f"{path}:{name}", item.shape, item.dtype, item.__getitem__, dict(item.attrs), item.chunks)

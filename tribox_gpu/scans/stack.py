@@ -87,7 +87,9 @@ def run_into_store(
         recipe = Recipe(settings, scan.geometry_with(settings.angle_fix))
     store.open_images(partial(recipe.placed, row_step=scan.rows.step), recipe.projector.domain_shape, scan.rows)
     finished = ledger.finished(scan.rows)
-    return recipe, run_slices(scan, recipe, store.put, finished, client, device, progress)
+    report = run_slices(scan, recipe, store.put, finished, client, device, progress)
+    store.finish()
+    return recipe, report
 
 
 def reconstruct_stack(

@@ -19,8 +19,10 @@ import numpy as np
 from ..backend import Shape
 from ..errors import import_extra
 from ..files import PARTIAL, atomic_path
+from ..io import ome
 from ..io.guards import InputError, reading
 from ..io.images import Image, read_image, write_image
+from ..io.units import METRES
 from .batches import Notes
 
 FORMAT, READABLE = 2, (1, 2)
@@ -60,6 +62,10 @@ class Store(ABC):
 
     @abstractmethod
     def _own_files(self) -> list[Path]: ...
+
+    def finish(self) -> None:
+        """After the last slice of a run."""
+        return None
 
     def manifest(self) -> dict[str, Any] | None:
         if not (path := self.books / "manifest.json").exists():
@@ -101,18 +107,20 @@ class ZarrStore(Store):
     """One array [slice, row, column] with a chunk for each slice. A slice that is not there reads as NaN."""
 
     def open_images(self, place: Place, shape: Shape, rows: range) -> None:
-        zarr, voxel = import_extra("zarr", "io"), place(np.empty((1, 1, 1)))
+        voxel = place(np.empty((1, 1, 1)))
         assert voxel.affine is not None
-        attributes = {
-            "voxel_size": np.linalg.norm(voxel.affine[:3, :3], axis=0).tolist(),
-            "unit": voxel.unit,
-            "rows": [rows.start, rows.stop, rows.step],
-        }
+        self.voxel_size, self.unit = np.linalg.norm(voxel.affine[:3, :3], axis=0).tolist(), voxel.unit
+        attributes = {"voxel_size": self.voxel_size, "unit": self.unit, "rows": [rows.start, rows.stop, rows.step]}
         with reading(self.path, "a Zarr store"):
-            self.array = zarr.open_array(
-                self.path, mode="a", shape=(len(rows), *shape), chunks=(1, *shape), dtype="float32",
-                fill_value=np.nan, attributes=attributes,
-            )  # fmt: skip
+            self.array = self._open_array((len(rows), *shape), attributes)
+
+    def _open_array(self, shape: Shape, attributes: dict[str, Any]) -> Any:
+        if self.unit in METRES:  # as Neuroglancer reads them
+            attributes["dimension_units"] = [f"{size} {self.unit}" for size in self.voxel_size]
+        return import_extra("zarr", "io").open_array(
+            self.path, mode="a", shape=shape, chunks=(1, *shape[1:]), dtype="float32", fill_value=np.nan,
+            dimension_names=ome.AXES, attributes=attributes,
+        )  # fmt: skip
 
     def read(self, index: int) -> np.ndarray:
         return self.array[index]
@@ -122,6 +130,35 @@ class ZarrStore(Store):
 
     def _own_files(self) -> list[Path]:
         return [path for path in (self.path / "zarr.json", self.path / "c") if path.exists()]
+
+
+class OmeZarrStore(ZarrStore):
+    """A group with that array as level 0. The coarser levels are listed only while they are up to date."""
+
+    def _open_array(self, shape: Shape, attributes: dict[str, Any]) -> Any:
+        self.group = import_extra("zarr", "io").open_group(self.path, mode="a", zarr_format=2)
+        array = self.group["0"] if "0" in self.group else ome.new_level(self.group, 0, shape)
+        array.attrs.update(attributes)
+        self._is_stale = False
+        if "multiscales" not in self.group.attrs:
+            self._unlist_levels()
+        return array
+
+    def _unlist_levels(self) -> None:
+        ome.describe_levels(self.group, self.voxel_size, self.unit, [(1, 1, 1)])
+        self._is_stale = True
+
+    def _write(self, index: int, image: np.ndarray) -> None:
+        if not self._is_stale:
+            self._unlist_levels()
+        super()._write(index, image)
+
+    def finish(self) -> None:
+        if len(self.group.attrs["multiscales"][0]["datasets"]) == 1:
+            ome.write_coarser_levels(self.group, self.voxel_size, self.unit)
+
+    def _own_files(self) -> list[Path]:
+        return [path for path in self.path.iterdir() if path.name.isdecimal() or path.name in (".zgroup", ".zattrs")]
 
 
 class TiffFolder(Store):
@@ -151,7 +188,9 @@ def open_store(path: Path, tiff: bool) -> Iterator[Store]:
     filelock = import_extra("filelock", "io")
     if not tiff:
         import_extra("zarr", "io")
-    store = TiffFolder(path) if tiff else ZarrStore(path)
+    # Release 0.1.0 wrote one array under any name.
+    is_ome = path.name.lower().endswith(".ome.zarr") and not (path / "zarr.json").exists()
+    store = TiffFolder(path) if tiff else OmeZarrStore(path) if is_ome else ZarrStore(path)
     if path.exists() and not store.books.is_dir() and (path.is_file() or any(path.iterdir())):
         raise FileExistsError(f"{path} exists and is not a store that tribox wrote: name a new or empty folder")
     try:

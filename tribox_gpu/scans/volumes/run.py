@@ -93,4 +93,5 @@ def volume_into_store(
         recipe = resume_volume(scan, views.data, settings)
     store.open_images(recipe.placed, recipe.image_shape, recipe.wanted)
     run_slabs(run := begin_run(recipe, views), store.put, ledger.finished(recipe.wanted), client, device, progress)
+    store.finish()
     return run
