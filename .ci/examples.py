@@ -1,6 +1,7 @@
 """Runs the examples of the README and docs: each page's `python` blocks as one script, then its `sh` blocks.
 
 Blocks marked `console` are left out: they install something, start a server or run for a long time.
+A `py` block needs PyTorch, and is run by the tests.
 A page that uses $DATA needs the public data under TRIBOX_SHARED.
 """
 

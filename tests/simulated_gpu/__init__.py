@@ -122,6 +122,7 @@ class SimulatedGpu:
             ndarray=ndarray,
             cuda=cuda,
             asarray=self._asarray,
+            from_dlpack=lambda giver: giver.__dlpack__(stream=self.streams[-1]),
             linalg=module(
                 "linalg", **{name: functools.partial(self._cusolver, name) for name in ("eigh", "eigvalsh", "svd")}
             ),

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .tensors import from_tensor, is_tensor
 from .visit import visiting
 
 Array: TypeAlias = np.ndarray  # or a cupy.ndarray, which has the same interface
@@ -43,8 +44,8 @@ def move(array: Array, device: str) -> Array:
 
 
 def is_boolean(value: object) -> bool:
-    """Python's, NumPy's or CuPy's."""
-    return getattr(value, "dtype", type(value)) in (bool, "bool")
+    """Python's, NumPy's, CuPy's or PyTorch's."""
+    return isinstance(value, bool) or str(getattr(value, "dtype", "")) in ("bool", "torch.bool")
 
 
 def working_dtype(dtype: Any) -> np.dtype:
@@ -54,6 +55,8 @@ def working_dtype(dtype: Any) -> np.dtype:
 
 def real_array(data: Any, name: str, *, finite: bool = True) -> Array:
     """`data` as a dense float32 or float64 array on its own device. It is copied only if it has to be."""
+    if is_tensor(data):
+        data = from_tensor(data)
     if not on_gpu(data):
         if hasattr(data, "mask") and isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
             raise ValueError(f"{name} is a masked array: fill it, and give the masked entries zero weight")

@@ -6,10 +6,11 @@ from typing import Any
 
 from ..backend import Array, Backend, Later, Shape, backend_for
 from ..backend.arrays import is_boolean, number, real_array
+from ..backend.tensors import HoldsTensors, for_caller, takes_tensors
 from ..operators.adapters import call_user
 
 
-class Function(ABC):
+class Function(HoldsTensors, ABC):
     """Subclasses write the methods that take a backend. Those get dense arrays, and `out` may be the input."""
 
     capturable = True  # gradient and prox only launch kernels
@@ -21,6 +22,7 @@ class Function(ABC):
         with backend_for(x) as be:
             return float(self.value_on(be, x))
 
+    @takes_tensors
     def prox(self, x: Array, step: float = 1.0) -> Array:
         """The z that minimises step * self(z) + 0.5 ||z - x||^2."""
         return self._new(self.prox_into, x, number(step, "step", above=0))
@@ -72,6 +74,7 @@ class Function(ABC):
 
 
 class Smooth(Function):
+    @takes_tensors
     def gradient(self, x: Array) -> Array:
         return self._new(self.gradient_into, x)
 
@@ -115,7 +118,7 @@ class UserFunction(Smooth):
         self.source, self.name = source, type(source).__name__
 
     def value_on(self, be: Backend, x: Array) -> Later:
-        value = getattr(self.source, "value", self.source)(x.copy())
+        value = getattr(self.source, "value", self.source)(for_caller(x.copy()))
         if is_boolean(value):  # PyProximal's sets say whether x is inside
             return Later(0.0 if value else float("inf"))
         return Later(float(value))

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..backend import Array, Backend, Later, Shape, backend_for
 from ..backend.arrays import real_array, require_shape
+from ..backend.tensors import is_tensor
 from ..operators.adapters import as_operator
 from ..operators.base import Identity
 from ..operators.resample import Separable
@@ -21,7 +22,7 @@ class LeastSquares(Smooth):
     """0.5 * sum(weights * (A x - b)^2). `A=None` is the identity. A zero weight leaves its datum out."""
 
     def __init__(self, A: Any, b: Array, weights: Array | None = None) -> None:
-        self.b = real_array(b, "b")
+        self.b, self._tensors = real_array(b, "b"), list(filter(is_tensor, (b, weights)))
         self.A = Identity(self.b.shape) if A is None else as_operator(A, "A")
         self.A.require_fit(self.b.shape, self.A.range_shape, "b")
         self.weights = None if weights is None else real_array(weights, "weights")
@@ -140,6 +141,9 @@ class LeastSquares(Smooth):
 
     def arrays(self) -> list[Array]:
         return [self.b, *self.A.arrays()]
+
+    def tensors(self) -> list[Any]:
+        return [*self._tensors, *self.A.tensors()]
 
     def identity(self) -> list[Any]:
         return ["least squares", self.b, self.weights, *self.A.identity()]

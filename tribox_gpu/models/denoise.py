@@ -9,6 +9,7 @@ import numpy as np
 
 from ..backend import Array, Shape, backend_for
 from ..backend.arrays import real_array, require_shape
+from ..backend.tensors import takes_tensors
 from ..functions.least_squares import LeastSquares
 from ..functions.penalties import L1, L21
 from ..operators.gradient import Gradient
@@ -42,6 +43,7 @@ def denoising_weight(
     return choose_weights(pose, f, image, noise_level(image), finest, None, 0.0, options).tv
 
 
+@takes_tensors
 def denoise_tv(
     image: Array,
     weight: float | str = _WEIGHT,

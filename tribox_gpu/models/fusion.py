@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backend import Array, Backend, device_of, open_backend
 from ..backend.arrays import move, number, per_axis, real_array, to_host
+from ..backend.tensors import takes_tensors
 from ..functions.least_squares import LeastSquares
 from ..operators.algebra import Stack
 from ..operators.norms import flat_image_bound
@@ -61,6 +62,7 @@ def _data_term(scans: list[Scan], device: str) -> LeastSquares:
     return LeastSquares(A, move(values, device), None if weights.all() else move(weights, device))
 
 
+@takes_tensors
 def fuse_scans(
     images: Sequence[Array],
     affines: Sequence[Array],

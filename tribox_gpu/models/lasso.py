@@ -7,6 +7,7 @@ import numpy as np
 
 from ..backend import Array
 from ..backend.arrays import number, real_array
+from ..backend.tensors import takes_tensors
 from ..functions.least_squares import LeastSquares
 from ..functions.penalties import L1
 from ..operators.gradient import Gradient
@@ -15,6 +16,7 @@ from ..solvers.problem import Problem
 from ..solvers.result import Result
 
 
+@takes_tensors
 def fused_lasso(
     A: Any,
     b: Array,

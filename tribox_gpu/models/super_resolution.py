@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backend import Array, Shape, backend_for
 from ..backend.arrays import as_shape, count, number, per_axis, real_array
+from ..backend.tensors import takes_tensors
 from ..functions.least_squares import LeastSquares
 from ..operators.resample import Blur, Downsample
 from ..solvers.result import Result
@@ -26,6 +27,7 @@ def nearest_upsampling(image: Array, factors: Sequence[int], shape: Shape) -> Ar
     return image
 
 
+@takes_tensors
 def super_resolve(
     image: Array,
     factor: int | Sequence[int] = 2,

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..backend import Array, Backend, Shape
 from ..backend.arrays import as_shape, device_of, number, real_array
+from ..backend.tensors import for_caller, from_tensor, is_tensor
 from ..errors import warn
 from .base import Operator
 from .layouts import lay_out
@@ -74,6 +75,9 @@ class DenseMatrix(_Adapter):
     def arrays(self) -> list[Array]:
         return [self.matrix]
 
+    def tensors(self) -> list[Any]:
+        return [self.source] if is_tensor(self.source) else []
+
 
 class SparseMatrix(_Adapter):
     flat = True
@@ -115,13 +119,17 @@ class SparseMatrix(_Adapter):
 def call_user(be: Backend, out: Array, name: str, function: Callable[..., Any], x: Array, *arguments: Any) -> None:
     """out = function(x, *arguments), for code that is not ours: it may write to its input, or return anything."""
     try:
-        result = function(x.copy(), *arguments)
+        result = function(for_caller(x.copy()), *arguments)
     except TypeError as error:
+        if "Tensor" in str(error):
+            raise TypeError(f"{name} failed ({error}): it gets tensors only if the data or x0 is one") from error
         if be.on_gpu:
             raise TypeError(
                 f'{name} failed on a CuPy array ({error}): write it for CuPy, or use device="cpu"'
             ) from error
         raise
+    if is_tensor(result):
+        result = from_tensor(result)
     if getattr(result, "size", None) != out.size or result.dtype.kind == "c":
         got = f"{result.dtype} of shape {result.shape}" if hasattr(result, "dtype") else repr(result)
         raise ValueError(f"{name} returned {got}, but a real array of shape {out.shape} is expected")

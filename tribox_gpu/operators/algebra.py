@@ -48,6 +48,9 @@ class _Compound(Composable):
     def arrays(self) -> list[Array]:
         return [array for part in self.parts for array in part.arrays()]
 
+    def tensors(self) -> list[Any]:
+        return [tensor for part in self.parts for tensor in part.tensors()]
+
     def working_bytes(self, be: Backend) -> float:
         return sum(part.working_bytes(be) + math.prod(part.range_shape) * be.dtype.itemsize for part in self.parts)
 

@@ -7,12 +7,14 @@ from typing import Any, TypeVar
 
 from ..backend import Array, Backend, Shape, backend_for, open_backend
 from ..backend.arrays import device_of, real_array, require_shape
+from ..backend.tensors import HoldsTensors, from_tensor, is_tensor, refuse_gradients, serving_tensors, to_tensor
+from .autograd import applied
 from .norms import lanczos_norm
 
 T = TypeVar("T")
 
 
-class Operator(ABC):
+class Operator(HoldsTensors, ABC):
     """A linear map from arrays of `domain_shape` to arrays of `range_shape`, on any device and in either dtype.
 
     Subclasses write `forward_into` and `adjoint_into`, which get dense arrays of the right size that do not overlap.
@@ -41,10 +43,28 @@ class Operator(ABC):
         """Numbers, strings and arrays that tell this operator from any other."""
 
     def __call__(self, x: Array, out: Array | None = None) -> Array:
-        return self._apply(self.forward_into, x, out, self.domain_shape, self.range_shape)
+        """x may have leading batch axes. A PyTorch tensor gives one, and joins autograd."""
+        return self._for_any(self._forward, self._backward, x, out)
 
     def adjoint(self, y: Array, out: Array | None = None) -> Array:
+        return self._for_any(self._backward, self._forward, y, out)
+
+    def _forward(self, x: Array, out: Array | None = None) -> Array:
+        return self._apply(self.forward_into, x, out, self.domain_shape, self.range_shape)
+
+    def _backward(self, y: Array, out: Array | None = None) -> Array:
         return self._apply(self.adjoint_into, y, out, self.range_shape, self.domain_shape)
+
+    def _for_any(self, product: Callable[..., Array], transposed: Callable[..., Array], x: Any, out: Any) -> Array:
+        if not is_tensor(x) and not is_tensor(out):
+            return product(x, out)
+        refuse_gradients(self.tensors(), "the matrix in an operator")
+        if out is None:
+            return applied(x, product, transposed)
+        refuse_gradients(list(filter(is_tensor, (x, out))), "a product with out=")
+        with serving_tensors():
+            to_tensor(product(x, from_tensor(out) if is_tensor(out) else out))  # which puts a GPU's streams in order
+        return out
 
     def norm(self) -> float:
         """The largest singular value, or an estimate from just above. It is worked out once."""
@@ -99,7 +119,10 @@ class Operator(ABC):
 
     def _apply(self, into: Callable[..., None], x: Array, out: Array | None, given: Shape, result: Shape) -> Array:
         x = real_array(x, "the input", finite=False)
-        self.require_fit(x.shape, given, f"the input of {type(self).__name__}")
+        batch = x.shape[: -len(given)] if x.shape[-len(given) :] == given else ()
+        self.require_fit(x.shape[len(batch) :], given, f"the input of {type(self).__name__}")
+        if batch:
+            into, result = _one_by_one(into, given, result), (*batch, *result)
         if out is not None:
             self.require_fit(out.shape, result, "out")
             if out.dtype != x.dtype or device_of(out) != device_of(x):
@@ -114,6 +137,15 @@ class Operator(ABC):
                 return target
             out[...] = target.reshape(out.shape)
             return out
+
+
+def _one_by_one(into: Callable[..., None], given: Shape, result: Shape) -> Callable[..., None]:
+    def over_batch(be: Backend, out: Array, x: Array) -> None:
+        inputs, outputs = x.reshape(-1, *given), out.reshape(-1, *result)
+        for k in range(len(inputs)):
+            into(be, outputs[k], inputs[k])
+
+    return over_batch
 
 
 class Identity(Operator):

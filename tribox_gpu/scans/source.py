@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..backend.arrays import count
+from ..backend.tensors import from_tensor, is_tensor
 from ..errors import warn
 from ..io.containers import open_arrays
 from ..io.guards import InputError, require_within_limit
@@ -274,4 +275,5 @@ def open_scan(source: Any, settings: Settings) -> Iterator[Scan]:
                 resources,
             )
         else:
+            source = from_tensor(source) if is_tensor(source) else source
             yield Scan({"data": in_memory("the scan", source)}, "the scan", settings, resources)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..backend import Array, device_of, open_backend
 from ..backend.arrays import count, move, number, real_array, require_shape
+from ..backend.tensors import takes_tensors
 from ..errors import ConvergenceWarning, warn
 from . import methods
 from .checkpoint import Checkpoint
@@ -24,6 +25,7 @@ DEFAULT_TOL = {"optimality": 3e-4, "change": 1e-6}
 _SMALL_MATRIX = 2**19  # elements below which BLAS gains nothing from threads
 
 
+@takes_tensors
 def solve(
     problem: Problem,
     method: Method = "auto",

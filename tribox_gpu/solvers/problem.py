@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from ..backend import Array, Backend, Later, Shape, backend_for
 from ..backend.arrays import as_shape, real_array
+from ..backend.tensors import HoldsTensors, takes_tensors
 from ..functions.base import Function, as_proximable, as_smooth
 from ..functions.least_squares import LeastSquares
 from ..functions.penalties import L1, L21, Norm
@@ -45,7 +46,7 @@ class Term(NamedTuple):
         return self.h.value_on(be, image)
 
 
-class Problem:
+class Problem(HoldsTensors):
     """Minimise f(x) + g(x) + h(Bx): f smooth, g and h with proximal maps, B linear.
 
     Terms left out are zero, and B defaults to the identity. For several h terms give lists, h=[h1, h2] and
@@ -81,6 +82,7 @@ class Problem:
     def with_shape(self, shape: Shape) -> "Problem":
         return Problem(self.f, self.g, [h for h, _ in self._pairs], [B for _, B in self._pairs], shape)
 
+    @takes_tensors
     def objective(self, x: Array) -> float:
         """f(x) + g(x) + h(Bx). Bounds given as h count as zero, because a solver meets them only in the limit."""
         x = real_array(x, "x")
@@ -114,6 +116,10 @@ class Problem:
         """The data, in the order in which it decides the dtype."""
         parts: list[Function | Operator] = [*self.functions, *self.operators]
         return [array for part in parts for array in part.arrays()]
+
+    def tensors(self) -> list[Any]:
+        parts: list[HoldsTensors] = [*self.functions, *self.operators]
+        return [tensor for part in parts for tensor in part.tensors()]
 
     def require_range(self, be: Backend) -> None:
         """Vectors as long as an L21 weight are squared, which float32 cannot do at any size."""

@@ -13,6 +13,8 @@ from .iteration import Iteration, Steps
 class Result:
     """The outcome of a solve. `x` and `dual` are on the device that the data came from."""
 
+    array_fields = ("x", "dual")  # which are tensors if the data were
+
     x: Array
     converged: bool
     reason: str  # "converged", "max_iter", "stalled", "callback" or "interrupted"
@@ -46,6 +48,8 @@ class Result:
 
 class Progress:
     """What a callback gets after each iteration. `x` is the solver's own array: copy it to keep it."""
+
+    array_fields = ("x",)
 
     def __init__(self, run: Iteration, iteration: int) -> None:
         self._run, self.iteration, self.x = run, iteration, run.x

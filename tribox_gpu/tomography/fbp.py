@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..backend import Array, Backend, backend_for
+from ..backend.tensors import takes_tensors
 from ..errors import warn
 from .extent import WIDER, Extent, measure_extent
 from .filtering import WINDOWS, Filter
@@ -60,6 +61,7 @@ def fdk(be: Backend, values: Array, grid: Projector, slices: range, window: str,
     return volume
 
 
+@takes_tensors
 def fbp(
     sinogram: Array | Sinogram,
     geometry: Geometry,

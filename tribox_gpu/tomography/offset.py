@@ -6,6 +6,7 @@ import numpy as np
 
 from ..backend import Array
 from ..backend.arrays import to_host
+from ..backend.tensors import takes_tensors
 from ..errors import warn
 from .geometry import Geometry, Panel
 from .panel import band, telling_row
@@ -22,6 +23,7 @@ class UndeterminedOffset(ValueError):
     """The scan does not tell where its axis is."""
 
 
+@takes_tensors
 def find_offset(sinogram: Array | Sinogram, geometry: Geometry) -> float:
     """The `offset`, in bins, that fits the sinogram. The geometry's present offset is ignored.
 

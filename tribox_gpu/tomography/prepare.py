@@ -9,6 +9,7 @@ import numpy as np
 
 from ..backend import Array, Shape, backend_for
 from ..backend.arrays import count, number, real_array, to_host
+from ..backend.tensors import takes_tensors
 from ..errors import warn
 from . import repairs
 from .by_rows import by_rows
@@ -84,6 +85,7 @@ def checked_integrals(values: np.ndarray, air_bins: int | None, repair: bool) ->
     return Sinogram(values, None if good.all() else good.astype(values.dtype))
 
 
+@takes_tensors
 def line_integrals(
     counts: Array,
     flat: Field = None,
@@ -179,6 +181,7 @@ def _in_groups(data: Sinogram, axis: int, factor: int) -> Sinogram:
     )
 
 
+@takes_tensors
 def bin_detector(sinogram: Array | Sinogram, geometry: AnyGeometry, factor: int) -> tuple[Sinogram, AnyGeometry]:
     """Average groups of `factor` bins, and of as many rows of a cone. What is left over at the far end is dropped,
     and the offsets allow for that."""
@@ -190,6 +193,7 @@ def bin_detector(sinogram: Array | Sinogram, geometry: AnyGeometry, factor: int)
     return data, smaller
 
 
+@takes_tensors
 def select_views(
     sinogram: Array | Sinogram, geometry: AnyGeometry, views: int | slice | Sequence[int] | np.ndarray
 ) -> tuple[Sinogram, AnyGeometry]:
@@ -208,6 +212,7 @@ def select_views(
     return kept, geometry.with_angles(geometry.angles[chosen])
 
 
+@takes_tensors
 def suppress_rings(sinogram: Array | Sinogram, width: int = 11) -> Sinogram:
     """Remove stripes narrower than half of `width` bins, which become rings.
 

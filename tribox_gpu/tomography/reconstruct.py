@@ -10,6 +10,7 @@ import numpy as np
 
 from ..backend import Array, Shape, backend_for
 from ..backend.arrays import number, real_array, require_shape
+from ..backend.tensors import takes_tensors
 from ..models.weights import resumed_weights
 from ..solvers.checkpoint import read_header
 from ..solvers.driver import require_options, solve
@@ -62,6 +63,7 @@ def _as_rows(geometry: Geometry, shape: Shape) -> ParallelRows:
     return ParallelRows.of(geometry, shape[1], geometry.bin_width)
 
 
+@takes_tensors
 def reconstruct_ct(
     sinogram: Array | Sinogram,
     geometry: Geometry,

@@ -15,6 +15,8 @@ from .geometry import Geometry, Panel, require_geometry
 class Sinogram:
     """Line integrals as `values[view, bin]` or `[view, row, bin]`, and how much each counts. Zero masks a value."""
 
+    array_fields = ("values", "weights")
+
     values: Array
     weights: Array | None = None
 

@@ -1,0 +1,124 @@
+"""PyTorch's tensors, at the package's edge. Inside, all is NumPy or CuPy, and PyTorch is never imported here.
+
+Memory is shared through DLPack. On a GPU that protocol also makes the taker's current stream wait for the giver's,
+on the way in and on the way out, so our work falls in order with PyTorch's.
+"""
+
+import copy
+import functools
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from .cuda_setup import usable_cupy
+from .visit import visiting
+
+P = ParamSpec("P")
+R = TypeVar("R")
+_caller_has_tensors = ContextVar("caller has tensors", default=False)
+
+
+def is_tensor(value: object) -> bool:
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(value, torch.Tensor)
+
+
+def from_tensor(tensor: Any) -> Any:
+    """An array on the same memory."""
+    kind, device = str(tensor.dtype).removeprefix("torch."), tensor.device
+    if kind in ("float16", "bfloat16") or kind.startswith("float8"):
+        raise TypeError(f"half precision is too coarse for these solvers: convert the {kind} tensor with .float()")
+    if str(tensor.layout) != "torch.strided" or device.type not in ("cpu", "cuda"):
+        raise TypeError(f"a tensor must be dense and on the CPU or a CUDA device, not {tensor.layout} on {device}")
+    tensor = tensor.detach().resolve_conj().resolve_neg()
+    if device.type == "cpu":
+        array = np.from_dlpack(tensor)
+        return array if array.flags.writeable else tensor.numpy()  # older versions of the protocol cannot say so
+    cupy = usable_cupy()
+    with sys.modules["torch"].cuda.device(device), visiting(cupy, device.index):
+        return cupy.from_dlpack(tensor)
+
+
+def to_tensor(array: Any) -> Any:
+    torch = sys.modules["torch"]
+    if isinstance(array, np.ndarray):
+        return torch.from_dlpack(np.require(array, requirements=["C", "W"]))
+    with torch.cuda.device(array.device.id), visiting(sys.modules["cupy"], array.device.id):
+        return torch.from_dlpack(array)
+
+
+def for_caller(array: Any) -> Any:
+    """In the form that the caller's own code expects."""
+    return to_tensor(array) if _caller_has_tensors.get() else array
+
+
+@contextmanager
+def serving_tensors() -> Iterator[None]:
+    token = _caller_has_tensors.set(True)
+    try:
+        yield
+    finally:
+        _caller_has_tensors.reset(token)
+
+
+def refuse_gradients(tensors: list[Any], name: str) -> None:
+    if any(tensor.requires_grad for tensor in tensors) and sys.modules["torch"].is_grad_enabled():
+        raise ValueError(
+            f"{name} is not differentiable, but a tensor requires gradients: pass tensor.detach(), or work under "
+            "torch.no_grad(). Only operators join autograd"
+        )
+
+
+def _converted(value: Any, convert: Callable[[Any], Any]) -> Any:
+    """Through lists, and the `array_fields` of our own types."""
+    if type(value) in (list, tuple):
+        return type(value)(_converted(item, convert) for item in value)
+    if fields := getattr(type(value), "array_fields", None):
+        value = copy.copy(value)
+        vars(value).update({name: _converted(getattr(value, name), convert) for name in fields})
+        return value
+    return convert(value)
+
+
+def _returned(value: Any) -> Any:
+    is_array = isinstance(value, (np.ndarray, getattr(sys.modules.get("cupy"), "ndarray", np.ndarray)))
+    return to_tensor(value) if is_array else value
+
+
+class HoldsTensors:
+    def tensors(self) -> list[Any]:
+        """Those that it was made from."""
+        return []
+
+
+def takes_tensors(function: Callable[P, R]) -> Callable[P, R]:
+    """If any argument holds a tensor, so does the result, and so does what a callback or a user's prox gets."""
+
+    @functools.wraps(function)
+    def at_the_edge(*arguments: Any, **options: Any) -> Any:
+        if "torch" not in sys.modules:
+            return function(*arguments, **options)
+        found: list[Any] = []
+
+        def take(value: Any) -> Any:
+            found.extend(value.tensors() if isinstance(value, HoldsTensors) else [value] * is_tensor(value))
+            return from_tensor(value) if is_tensor(value) else value
+
+        plain, named = _converted(arguments, take), {name: _converted(value, take) for name, value in options.items()}
+        if not found:
+            return function(*arguments, **options)
+        refuse_gradients(found, function.__name__)
+        if callable(callback := named.get("callback")):
+            named["callback"] = lambda state: callback(_converted(state, _returned))
+        try:
+            with serving_tensors():
+                return _converted(function(*plain, **named), _returned)
+        except KeyboardInterrupt as stop:
+            vars(stop).update({name: _converted(value, _returned) for name, value in vars(stop).items()})
+            raise
+
+    return at_the_edge
