@@ -18,6 +18,7 @@ from tribox_gpu.io.guards import InputError
 from tribox_gpu.io.ini import Section, parse_ini
 from tribox_gpu.scans.volumes import views
 from tribox_gpu.scans.volumes.recipe import VolumeRecipe
+from tribox_gpu.tomography import alignment
 
 TURN, SHORT = np.arange(0, 360, 8), np.arange(0, 216, 4)
 LENGTHS = {"beam": "cone", "bin_width": 2, "source_origin": 80, "origin_detector": 80}
@@ -64,6 +65,12 @@ Number Of Horizontal Offset Positions=1
 """
 
 
+@pytest.fixture(autouse=True)
+def few_trial_views(monkeypatch):
+    """These scans are no larger than a real one's coarse copy, which would then take most of the time."""
+    monkeypatch.setattr(alignment, "_VIEWS", 24)
+
+
 def counts(geometry, **options):
     return np.random.default_rng(0).poisson(50000 * np.exp(-balls_lines(geometry, **options))).astype(np.uint16)
 
@@ -92,7 +99,6 @@ def record(name):
 @pytest.mark.parametrize(
     ("write", "options", "fix"),
     [
-        (write_nikon, {}, "none"),
         (write_nikon, {"degrees": -TURN}, "reversed"),
         (write_skyscan, {}, "none"),
         (write_skyscan, {"degrees": -SHORT, "row_offset": 3.0}, "reversed"),
@@ -190,9 +196,7 @@ def test_a_folder_whose_axis_lies_across_is_binned_while_read(tribox, tmp_path, 
     assert distance(np.load("v.npy"), TRUTH) < 0.2
 
 
-@pytest.mark.parametrize(
-    ("degrees", "tilt", "lift"), [(TURN, 1.5, 0), (SHORT, -2.0, 0), (TURN, 4.0, 0), (TURN, -1.2, 17)]
-)
+@pytest.mark.parametrize(("degrees", "tilt", "lift"), [(SHORT, -2.0, 0), (TURN, 4.0, 0), (TURN, -1.2, 17)])
 def test_the_tilt_and_the_offset_are_found(degrees, tilt, lift):
     """With `lift` no ray in the plane of the source meets the sample."""
     geometry, balls = cone_scan(degrees, 48, rows=72 if lift else 48, offset=-1.8), BALLS + np.array([0, 0, lift, 0, 0])

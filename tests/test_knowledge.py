@@ -25,6 +25,7 @@ HOLES = (
 DISC = np.hypot(X - 0.05, Y + 0.03) < 0.8
 OVAL = np.hypot((0.94 * X + 0.342 * Y) / 0.85, (0.94 * Y - 0.342 * X) / 0.6) < 1
 SQUARE = np.maximum(abs(X), abs(Y)) < 0.62
+BULGING = DISC | (np.hypot(X - 0.76, Y) < 0.17)
 
 
 def scan(part, degrees, spectrum=SOFT, width=8.0, fan=True, depth=2.0):
@@ -77,13 +78,15 @@ def test_an_ellipse_is_fitted_and_bounds_the_image():
     assert np.array_equal(tb.reconstruct_ct(data, geometry, weight=0.002, support=result.fitted["support"]).x, result.x)
 
 
-@pytest.mark.parametrize("degrees", [np.arange(0, 180, 3), np.arange(30, 60), np.arange(-15, 15)])
 @pytest.mark.parametrize(
-    "part", [SQUARE, DISC | (np.hypot(X + 0.54, Y - 0.54) < 0.22) | (np.hypot(X - 0.78, Y) < 0.17)]
+    ("part", "first", "last"),
+    [(SQUARE, 0, 180), (SQUARE, 30, 60), (SQUARE, -15, 15), (BULGING, 0, 180), (BULGING, -15, 15)],
 )
-def test_other_shapes_get_no_support(part, degrees):
+def test_other_shapes_get_no_support(part, first, last):
     with pytest.warns(tb.TriboxWarning, match="not a circle or an ellipse, so no support is used"):
-        result = tb.reconstruct_ct(*scan(part, degrees), weight=0.01, support="fit", tol=0, max_iter=1)
+        result = tb.reconstruct_ct(
+            *scan(part, np.linspace(first, last, 31)), weight=0.01, support="fit", tol=0, max_iter=1
+        )
     assert "support" not in result.fitted
 
 

@@ -24,7 +24,7 @@ pytestmark = pytest.mark.skipif(
 def build(folder):
     includes = "".join(f'#include "{sources.DIRECTORY / family}.cu"\n' for family in sources.families())
     (folder / "families.h").write_text(f"{includes}#define TB_KERNELS(X) X({') X('.join(sources.kernels())})\n")
-    flags = ["-std=c++17", "-O2", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast", "-static", "-pthread"]
+    flags = ["-std=c++17", "-O1", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast", "-static", "-pthread"]
     source, program = Path(__file__).parent / "emulated_arm/server.cpp", folder / "server"
     subprocess.run([COMPILER, *flags, "-I", folder, "-I", sources.DIRECTORY / "cpu", source, "-o", program], check=True)
     return program

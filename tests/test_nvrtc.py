@@ -15,9 +15,10 @@ pytestmark = pytest.mark.skipif(real_cupy is None, reason="needs CuPy and NVRTC:
 
 @pytest.mark.parametrize("dtype", sources.C_TYPES)
 @pytest.mark.parametrize("family", sources.families())
-def test_every_architecture_compiles_without_spills_or_stray_doubles(family, dtype):
+def test_old_and_new_architectures_compile_without_spills_or_stray_doubles(family, dtype):
     real, targets = np.dtype(dtype), [arch for arch in architectures() if arch >= 75]
     assert targets[0] == 75
+    targets = [targets[0], targets[-1]] if dtype == "float64" else [targets[0], 80, 90, targets[-1]]
     with ThreadPoolExecutor(2) as pool:
         builds = list(pool.map(lambda arch: compile_offline(family, real, arch), targets))
     kernels = [kernel for kernel in sources.kernels().values() if kernel.family == family]

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Backend, device_of, open_backend
-from ..backend.arrays import number, to_host
+from ..backend import Array, Backend, backend_for, device_of, open_backend
+from ..backend.arrays import number
 from ..errors import warn
 from ..functions.least_squares import LeastSquares
 from ..operators.base import Identity
@@ -55,18 +55,23 @@ def is_auto(weight: Any, name: str) -> bool:
 
 def noise_level(image: Array) -> float:
     """From what alternates along every axis at once, as little detail does. A background of zeros is left out."""
-    values = to_host(image).squeeze()
-    if values.size > _MOST_SAMPLES:
-        kept = max(_MOST_SAMPLES * len(values) // values.size, 2 * _ORDER)
-        values = values[max((len(values) - kept) // 2, 0) :][:kept]
-    inside, gain = values != 0, 1.0
-    for axis, side in enumerate(values.shape):
-        order = min(_ORDER, side - 1)
-        values, gain = np.diff(values.astype(np.float64), order, axis), gain * math.comb(2 * order, order)
-        inside = inside.take(np.arange(side - order) + order // 2, axis)
-    return (
-        float(np.median(np.abs(values[inside]))) / (0.6745 * math.sqrt(gain)) if values.ndim and inside.any() else 0.0
-    )
+    with backend_for(image) as be:
+        values, gain = image.reshape([side for side in image.shape if side > 1] or [1]), 1.0
+        if values.size > _MOST_SAMPLES:
+            kept = max(_MOST_SAMPLES * len(values) // values.size, 2 * _ORDER)
+            values = values[max((len(values) - kept) // 2, 0) :][:kept]
+        inside, values = values != 0, values.astype(np.float64)
+        for axis, side in enumerate(values.shape):
+            order = min(_ORDER, side - 1)
+            values, gain = be.xp.diff(values, order, axis), gain * math.comb(2 * order, order)
+            inside = be.xp.take(inside, be.xp.arange(side - order) + order // 2, axis)
+        sizes = abs(values[inside])
+        return float(be.xp.median(sizes)) / (0.6745 * math.sqrt(gain)) if sizes.size and gain > 1 else 0.0
+
+
+def _spread(values: Array) -> float:
+    with backend_for(values):
+        return float(values.std(dtype=np.float64))
 
 
 def _first_guess(be: Backend, f: LeastSquares, noise: float, spacing: float) -> float:
@@ -79,8 +84,7 @@ def _first_guess(be: Backend, f: LeastSquares, noise: float, spacing: float) -> 
 def warn_if_far_too_small(weight: float, name: str, f: LeastSquares, spacing: float) -> None:
     if not isinstance(weight, Default) or f.b.size < 256:
         return
-    values = to_host(f.b)
-    if (noise := noise_level(values)) < _FAR_TOO_SMALL * weight / spacing or noise < _NOISY * values.std():
+    if (noise := noise_level(f.b)) < _FAR_TOO_SMALL * weight / spacing or noise < _NOISY * _spread(f.b):
         return
     with open_backend(device_of(f.b), f.b.dtype) as be:
         guess = _first_guess(be, f, noise, spacing)
@@ -101,7 +105,7 @@ class _Validation:
     """Two runs, on the data and on noisier data, that go through the same weights."""
 
     def __init__(self, be: Backend, pose: Pose, f: LeastSquares, start: Array, noise: float, progress: Any) -> None:
-        self.be, self.pose, self.progress = be, pose, progress
+        self.be, self.pose, self.noise, self.progress = be, pose, noise, progress
         self.change = _PROBE * noise * be.xp.sign(probe(be, f.b.shape, _SEED))
         self.terms, self.start = (f, LeastSquares(f.A, f.data(be) + self.change, f.weights)), start
         self._runs: dict[int, Continuation] = {}
@@ -120,7 +124,14 @@ class _Validation:
         x, other = self.image(weights), self.image(weights, 1)
         misfit, pull = float(f.value_on(be, x)), be.dot(self.change, f.weighted_residual(be, x))
         left = (pull - be.dot(self.change, noisier.weighted_residual(be, other))) / be.dot(self.change, self.change)
-        return misfit / left**2 if left > 0 else math.inf
+        if left <= 0:
+            return math.inf
+        if not isinstance(f.A, Identity):
+            return misfit / left**2
+        # In denoising that hardly changes towards small weights, if the image has fine texture. Stein's estimate of the
+        # error does, but trusts the level of noise, which such texture raises. A blend is better than either.
+        freedom = float(f.data_weights(be).sum()) - left * f.b.size
+        return misfit / left**2 + (misfit + self.noise**2 * freedom) / 2
 
 
 def _flat_share(be: Backend, x: Array) -> float:
@@ -143,8 +154,7 @@ def choose_weights(
     measured, so cross-validation cannot tell the two apart. How flat TV alone leaves the image can.
     """
     require_options(options)
-    spread = float(to_host(f.b).std(dtype=np.float64))
-    faintest = _FAINTEST_NOISE * spread
+    faintest = _FAINTEST_NOISE * _spread(f.b)
     if not faintest or tv == 0:
         return Weights(tv or 0.0, rank or 0.0)
     noise = max(noise, faintest)

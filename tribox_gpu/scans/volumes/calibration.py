@@ -52,6 +52,11 @@ def _whole_row(scan: Scan, binned_row: int) -> Sinogram:
         )
 
 
+def _is_long_enough(scan: Scan, s: Settings) -> bool:
+    """Over less than half a turn, a wrong alignment can fit as well as the right one."""
+    return bool(np.ptp(panel(scan, s).angles) > 0.9 * math.pi)
+
+
 def _reversed(scan: Scan, s: Settings, row: Sinogram) -> Settings:
     other = s.replace(angle_fix="reversed" if s.angle_fix == "none" else "none")
     if scan.settings.offset in (None, "auto"):
@@ -64,7 +69,9 @@ def _with_signs(scan: Scan, coarse: CoarseScan, s: Settings, row: Sinogram) -> t
     """The rows far from the plane of the source tell the direction of rotation where a narrow fan cannot."""
     tilt = s.tilt if isinstance(s.tilt, float) else 0.0
     fit = coarse.assess(panel(scan, s), tilt)
-    may_turn = s.beam == "cone" and scan.settings.angle_fix == "auto" and s.angle_fix == "none"
+    may_turn = (
+        s.beam == "cone" and _is_long_enough(scan, s) and scan.settings.angle_fix == "auto" and s.angle_fix == "none"
+    )
     if may_turn and (fit.is_suspect or scan.unsigned_angles):
         other = _reversed(scan, s, row)
         other_fit = coarse.assess(panel(scan, other), tilt)
@@ -87,6 +94,8 @@ def _with_tilt(scan: Scan, coarse: CoarseScan, s: Settings, fit: Consistency) ->
     free = (given is None, scan.settings.offset in (None, "auto"))
     if given == 0 or not any(free):
         return s, fit
+    if s.tilt != "auto" and not _is_long_enough(scan, s):
+        return s.replace(tilt=given or 0.0), fit
     found = coarse.align(geometry, Alignment(given or 0.0, geometry.offset, fit), free)
     moved = abs(math.radians(found.tilt)) * geometry.rows / 2 * geometry.row_height / geometry.bin_width
     if s.tilt is None:

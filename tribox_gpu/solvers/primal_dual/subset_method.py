@@ -21,6 +21,7 @@ from .subset_block import SubsetBlock
 
 # With these the default tol ends near 1e-3 from the minimiser, on full, sparse and limited-angle scans alike.
 _CONDITIONS_PER_ERROR, _DRIFT_PER_ERROR, _PRIORS_WEIGHT = 7.0, 23.0, 2.5
+_LENIENCY_IN_A_VOLUME = 2.0  # where they would end at about 2e-4
 _AGE_OF_A_START = 200  # a given x0 may creep as slowly as an iterate after this many passes, and still be far off
 _NEARLY = 3.0  # within this multiple of tol, checks come closer together
 _LONGEST_UNCHECKED = 10
@@ -48,7 +49,8 @@ class SubsetPrimalDual(AdaptivePrimalDual):
     def __init__(self, problem: Problem, be: Backend, x0: Array, count: int) -> None:
         f = problem.f
         assert isinstance(f, LeastSquares) and isinstance(f.A, Divisible)
-        stride = SAMPLE if any(term.is_volume_tv for term in problem.terms) else 1
+        is_volume = any(term.is_volume_tv for term in problem.terms)
+        stride, self.leniency = (SAMPLE, _LENIENCY_IN_A_VOLUME) if is_volume else (1, 1.0)
         self.subsets = SubsetBlock(be, f.without_operator(), f.A, x0, count, stride)
         self.subsets.survey()
         self.age = _AGE_OF_A_START if be.norm(x0) else 0
@@ -96,7 +98,8 @@ class SubsetPrimalDual(AdaptivePrimalDual):
         def worst() -> float:
             yardstick = self.yardstick(float(size))
             conditions = max(ratio(float(move), yardstick), float(data), *map(float, priors))
-            return max(conditions / _CONDITIONS_PER_ERROR, ratio(float(drift), yardstick) / _DRIFT_PER_ERROR)
+            error = max(conditions / _CONDITIONS_PER_ERROR, ratio(float(drift), yardstick) / _DRIFT_PER_ERROR)
+            return error / self.leniency
 
         return Later(worst)
 
