@@ -45,7 +45,8 @@ TB_INLINE Shadow<Pack<T>> shadow_of(const Cone<T>& cone, T cosine, T sine, Pack<
         height = at_least(height, splat<T>(1));
         weight = nearness * nearness / (width * height);
     }
-    return {cone.axis + cone.to_bins * nearness * (x * cosine + y * sine) - T(0.5) * width, width, zoom, height, weight};
+    Pack<T> centre = cone.axis + cone.to_bins * nearness * (x * cosine + y * sine);
+    return {centre - T(0.5) * width, width, zoom, height, weight};
 }
 
 template <class V> TB_INLINE V covered(V left, V width, V bin) {
@@ -70,5 +71,6 @@ template <class T, class F> TB_INLINE Pack<T> clipped_integral(Pack<T> low, T le
     Pack<T> begin = splat<T>(T(first)), end = splat<T>(T(last + 1));
     Pack<T> from = clamp(low, begin, end), to = clamp(low + length, begin, end);
     int taps = int(at_most(length, T(last - first))) + 2;
-    return integral<T>(from, to - from, taps, [=](Ints<T> k, int t) { return element(k + t > last ? k * 0 + last : k + t); });
+    Ints<T> limit = to_ints<T>(splat<T>(T(last)));
+    return integral<T>(from, to - from, taps, [=](Ints<T> k, int t) { return element(at_most(k + t, limit)); });
 }

@@ -34,14 +34,15 @@ TB_KERNEL gradient_adjoint(Out<T> out, In<T> y, T s0, T s1, T s2, int dims, Inde
 //     x = clamp(r - tau (D'y + pull r + lean + force_sign force)),  ahead = 2 x - r.
 // The bounds are `low` and `high`, or `lows` if bit 0 of `varying` is set and `highs` if bit 1 is.
 template <class T>
-TB_KERNEL tv_primal_step(Out<T> x, Out<T> ahead, In<T> y, In<T> force, T force_sign, T pull, T lean, T tau, T relaxation, T low,
-                         T high, In<T> lows, In<T> highs, int varying, T s0, T s1, T s2, int dims, Index rows,
-                         Index columns, Index n) {
+TB_KERNEL tv_primal_step(Out<T> x, Out<T> ahead, In<T> y, In<T> force, T force_sign, T pull, T lean, T tau,
+                         T relaxation, T low, T high, In<T> lows, In<T> highs, int varying, T s0, T s1, T s2, int dims,
+                         Index rows, Index columns, Index n) {
     over_image<T>(dims, rows, columns, n, [=](auto p) {
         auto relaxed = p.at(x) + (relaxation - 1) * (p.at(ahead) - p.at(x));
         auto slope = minus_divergence<T>(y, {s0, s1, s2}, p, n) + (pull * relaxed + lean) + force_sign * p.at(force);
         auto next = relaxed - tau * slope;
-        next = clamp(next, varying & 1 ? p.at(lows) : p.everywhere(low), varying & 2 ? p.at(highs) : p.everywhere(high));
+        next = at_least(next, varying & 1 ? p.at(lows) : p.everywhere(low));
+        next = at_most(next, varying & 2 ? p.at(highs) : p.everywhere(high));
         p.put(x, next);
         p.put(ahead, next + (next - relaxed));
     });
@@ -78,7 +79,8 @@ TB_KERNEL tv_survey(Out<T> out, In<T> y, In<T> x, T sigma, T radius, int isotrop
                     Index rows, Index columns, Index n) {
     Scales<T> steps{sigma * s0, sigma * s1, sigma * s2};
     for_each_pixel<T, 3>(rows, columns, n, [=](auto p) {
-        typename decltype(p)::Value old[3], next[3], squared = p.everywhere(0), sum = squared, bound = p.everywhere(radius);
+        typename decltype(p)::Value old[3], next[3];
+        auto squared = p.everywhere(0), sum = squared, bound = p.everywhere(radius);
         for (int axis = 0; axis < 3; ++axis) {
             old[axis] = moves ? p.at(y + axis * n) : sum;
             next[axis] = old[axis] + steps.along[axis] * p.rise(x, axis);

@@ -80,7 +80,9 @@ template <class T> struct Tile {
 
     static TB_INLINE Index across(ConeSizes sizes) { return (sizes.columns + TILE_WIDTH - 1) / TILE_WIDTH; }
     static TB_INLINE Index count(ConeSizes sizes) { return (sizes.rows + TILE_DEPTH - 1) / TILE_DEPTH * across(sizes); }
-    static TB_INLINE Index size(Range slices) { return APRON + TILE_WIDTH * TILE_DEPTH * (rounded_up(slices.size()) + APRON); }
+    static TB_INLINE Index size(Range slices) {
+        return APRON + TILE_WIDTH * TILE_DEPTH * (rounded_up(slices.size()) + APRON);
+    }
 
     TB_INLINE Tile(ConeSizes sizes, Index number, Range slices, T* memory) : slices(slices), memory(memory) {
         Index top = number / across(sizes) * TILE_DEPTH, left = number % across(sizes) * TILE_WIDTH;
@@ -122,7 +124,8 @@ template <class T> struct Tile {
 };
 
 // Calls finish(line, element, pack, room) for packs across `lines`, which lie `pitch` apart in `from`.
-template <class T, class G> TB_INLINE void turn_back(const T* from, Index pitch, Range lines, Range elements, G finish) {
+template <class T, class G>
+TB_INLINE void turn_back(const T* from, Index pitch, Range lines, Range elements, G finish) {
     constexpr Index WIDE = TILE_WIDTH, TALL = 16;
     for (Index top = elements.begin; top < elements.end; top += TALL) {
         for (Index left = 0; left < lines.size(); left += WIDE) {
@@ -148,10 +151,12 @@ TB_INLINE void sum_at_detector(Cone<T> cone, In<T> x, In<T>, In<T> turns, In<int
     for_each_task(blocks * groups, count * cone.pillars() * cone.slices, [=](Index task) {
         Range rows{task / groups * height, at_most((task / groups + 1) * height, all_rows)};
         Range views{task % groups * count / groups, (task % groups + 1) * count / groups};
-        T above = (rows.begin - 1 - cone.source_row) / cone.to_rows, below = (rows.end + 1 - cone.source_row) / cone.to_rows;
+        T above = (rows.begin - 1 - cone.source_row) / cone.to_rows;
+        T below = (rows.end + 1 - cone.source_row) / cone.to_rows;
         Range slices = Range{0, cone.slices}.meeting(cone.source_slice + above - magnitude(above) * cone.swing(),
                                                      cone.source_slice + below + magnitude(below) * cone.swing());
-        Index one_view = (cone.bins + BINS_AT_ONCE - 1) * height, size = views.size() * one_view + Tile<T>::size(slices);
+        Index one_view = (cone.bins + BINS_AT_ONCE - 1) * height;
+        Index size = views.size() * one_view + Tile<T>::size(slices);
         T* sums = static_cast<T*>(std::memset(Workspace::of_this_thread(size * sizeof(T)), 0, size * sizeof(T)));
         auto sums_of = [=](Index k) { return sums + (k - views.begin) * one_view - rows.begin; };
 
@@ -217,7 +222,8 @@ TB_INLINE void sum_at_voxels(Cone<T> cone, bool filtered, In<T> y, In<T> lengths
                              In<int> chosen, Index count, G finish) {
     stand_columns<T>(work, y, lengths, chosen, count, cone);
     Index height = rounded_up(cone.detector_rows), one_view = (cone.bins + BINS_AT_ONCE - 1) * height;
-    Index blocks = (cone.slices + TALLEST_TILE - 1) / TALLEST_TILE, tall = rounded_up((cone.slices + blocks - 1) / blocks);
+    Index blocks = (cone.slices + TALLEST_TILE - 1) / TALLEST_TILE;
+    Index tall = rounded_up((cone.slices + blocks - 1) / blocks);
     Index tiles = Tile<T>::count(cone);
     for_each_task(blocks * tiles, count * cone.pillars() * cone.slices, [=](Index task) {
         Range slices{task / tiles * tall, at_most((task / tiles + 1) * tall, cone.slices)}, rows{0, cone.detector_rows};
@@ -241,7 +247,8 @@ TB_INLINE void sum_at_voxels(Cone<T> cone, bool filtered, In<T> y, In<T> lengths
                     for (Index row = first_row[p], last = end_row[p]; row < last; row += LANES<T>) {
                         Pack<T> sum = weights[0] * load<T>(column + row);
                         TB_UNROLL
-                        for (int j = 1; j < BINS_AT_ONCE; ++j) sum = madd(weights[j], load<T>(column + j * height + row), sum);
+                        for (int j = 1; j < BINS_AT_ONCE; ++j)
+                            sum = madd(weights[j], load<T>(column + j * height + row), sum);
                         store<T>(blend + row, sum, LANES<T>);
                     }
                     cover.resample(blend, rows, p, [=](Index slice, Pack<T> values) {
@@ -252,9 +259,10 @@ TB_INLINE void sum_at_voxels(Cone<T> cone, bool filtered, In<T> y, In<T> lengths
         }
         for (Index row = tile.rows.begin; row < tile.rows.end; ++row) {
             T* first = tile.pillar(row, tile.columns.begin);
-            turn_back<T>(first, tile.pitch(), tile.columns, slices, [&](Index column, Index slice, Pack<T> sum, Index room) {
+            auto in_row = [&](Index column, Index slice, Pack<T> sum, Index room) {
                 finish(slice * cone.pillars() + row * cone.columns + column, sum, room);
-            });
+            };
+            turn_back<T>(first, tile.pitch(), tile.columns, slices, in_row);
         }
     });
 }

@@ -30,7 +30,8 @@ template <class T, class F> TB_INLINE void near_ray(const Cone<T>& cone, T cosin
         T crossing = u / major + slope * (T(line) - T(0.5) * T(lines - 1)) + T(0.5) * T(width - 1);
         int end = int(clamp(crossing + reach + 1, T(0), T(width)));
         TB_ROLLED
-        for (int k = int(clamp(crossing - reach + 1, T(0), T(width))); k < end; ++k) body(steep ? line : k, steep ? k : line);
+        for (int k = int(clamp(crossing - reach + 1, T(0), T(width))); k < end; ++k)
+            body(steep ? line : k, steep ? k : line);
     }
 }
 
@@ -47,15 +48,17 @@ TB_INLINE void sum_at_detector(Cone<T> cone, In<T>, In<T> pillars, In<T> turns, 
             T weight = shadow.weight * shadow.zoom * covered(shadow.left, shadow.width, T(bin)), step = 1 / shadow.zoom;
             if (weight == 0) return;
             In<T> pillar = pillars + (row * cone.columns + column) * cone.slices;
+            auto voxel = [&](int k) { return __ldg(&pillar[k]); };
             TB_UNROLL
             for (int s = 0; s < SHARING; ++s) {
                 T low = cone.source_slice + (T(first_row + s * apart) - cone.source_row) * step;
-                sums[s] += weight * clipped_integral<T>(low, step, 0, cone.slices - 1, [&](int k) { return __ldg(&pillar[k]); });
+                sums[s] += weight * clipped_integral<T>(low, step, 0, cone.slices - 1, voxel);
             }
         });
         TB_UNROLL
         for (int s = 0; s < SHARING; ++s)
-            if (Index row = first_row + s * apart; row < cone.detector_rows) finish(view, row * cone.bins + bin, sums[s], 1);
+            if (Index row = first_row + s * apart; row < cone.detector_rows)
+                finish(view, row * cone.bins + bin, sums[s], 1);
     });
 }
 
@@ -87,6 +90,7 @@ TB_INLINE void sum_at_voxels(Cone<T> cone, bool filtered, In<T> y, In<T> lengths
         }
         TB_UNROLL
         for (int s = 0; s < SHARING; ++s)
-            if (Index slice = run * SHARING + s; slice < cone.slices) finish(slice * cone.pillars() + pillar, sums[s], 1);
+            if (Index slice = run * SHARING + s; slice < cone.slices)
+                finish(slice * cone.pillars() + pillar, sums[s], 1);
     });
 }

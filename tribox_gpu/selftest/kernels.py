@@ -29,60 +29,44 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
     band = scipy.sparse.diags_array(list(noise(3, 1)), offsets=[0, 3, 40], shape=(n + 30, n + 80), dtype=np.float32)
     sliced, windowed = layouts.sliced(band.tocsr()), layouts.windowed(band.tocsr())
     assert windowed is not None
-    bounds = (-0.5, 0.9, z.clip(max=0), z.clip(0))
+    bounds, places = (-0.5, 0.9, z.clip(max=0), z.clip(0)), (0.9, 0.3, 5 / columns, -1.3)
     taps, last_row = rng.integers(0, rows, (4, 3), np.int32), np.array([-1, rows - 1])
-    return (
-        {
-            "scale": (out, 0.3, x, n),
-            "combine": (out, 0.3, x, -2.0, y, n),
-            "combine3": (out, 0.3, x, -2.0, y, 1.5, z, n),
-            "extrapolate": (out, x, y, 0.9, n),
-            "multiply": (out, x, y, n),
-            "sum_products": (partial, x, x + y, n, 5),
-            "sum_squared_differences": (partial, x, y, n, 5),
-            "sum_weighted_squares": (partial, x, y**2, n, 5),
-            "sum_roots": (partial, x**2, n, 5),
-            "sum_lengths": (partial, field, dims, n, 5),
-            "sum_for_momentum": (np.array([3.0, 0]), (-1) ** seed * np.ones(5), 5, 1),
-            "apply_momentum": (out, x, y, np.array([3.0, 0.7]), n),
-            "unfold": (out, z, x, 0.3, y, rows, columns, n),
-            "fold": (out, x, 0.9, rows, columns, n),
-            "weigh_vectors": (noise(9, 9), noise(9, 9), noise(9), 0.5, seed % 2, seed // 2 % 2, 9, 81),
-            "fit_in_basis": (out, x, y, 0.7, n),
-            "correct": (out, x, y, n),
-            "soft_threshold": (out, x, 0.4, n),
-            "clip": (out, x, -0.4, np.inf, n),
-            "clip_between": (out, x, y, y + 1, n),
-            "project_balls": (noise(dims, n), field, 0.8, dims, n),
-            "data_dual_step": (out, x, y, np.maximum(z, 0), 0.7, 1.9, n),
-            "data_dual_rows": (out, x, y, np.maximum(z, 0), seed % 2, 0.7, last_row, 2, rows, columns, 2 * n // rows),
-            "tv1d_prox": (out, x, np.zeros(8 * n), 0.6, columns, n // columns),
-            "gradient": (field, x, *grid),
-            "gradient_adjoint": (out, field, *grid),
-            "tv_primal_step": (out, x, field, y, -1.0, 1.0, 0.1, 0.2, 1.9, *bounds, seed % 4, *grid),
-            "tv_dual_step": (field, x, 0.3, 0.8, 1.9, 1 - seed % 2, *grid),
-            "tv_survey": (out, noise(3, n), x, 0.3, 0.8, seed % 2, seed // 2 % 2, *scales, rows, columns, n),
-            "sliced_product": (noise(n + 30), noise(n + 80), *sliced.arrays, sliced.steps, n + 30),
-            "windowed_product": (noise(n + 30), noise(n + 80), *windowed.arrays, windowed.steps, n + 30),
-            "shear": (
-                out,
-                noise(n // sides[seed % 3] * 9),
-                0.9,
-                0.3,
-                5 / columns,
-                -1.3,
-                0.8,
-                3,
-                seed % 3,
-                9,
-                *sides[1:],
-                n,
-            ),
-            "axis_product": (noise(n // rows * 4), x, taps, noise(4, 3), 3, rows, 4, columns, n // rows * 4),
-        }
-        | _ray_cases(rows, columns, seed)
-        | _cone_cases(min(rows, 21), min(columns, 70), seed)
-    )
+    general = {
+        "scale": (out, 0.3, x, n),
+        "combine": (out, 0.3, x, -2.0, y, n),
+        "combine3": (out, 0.3, x, -2.0, y, 1.5, z, n),
+        "extrapolate": (out, x, y, 0.9, n),
+        "multiply": (out, x, y, n),
+        "sum_products": (partial, x, x + y, n, 5),
+        "sum_squared_differences": (partial, x, y, n, 5),
+        "sum_weighted_squares": (partial, x, y**2, n, 5),
+        "sum_roots": (partial, x**2, n, 5),
+        "sum_lengths": (partial, field, dims, n, 5),
+        "sum_for_momentum": (np.array([3.0, 0]), (-1) ** seed * np.ones(5), 5, 1),
+        "apply_momentum": (out, x, y, np.array([3.0, 0.7]), n),
+        "unfold": (out, z, x, 0.3, y, rows, columns, n),
+        "fold": (out, x, 0.9, rows, columns, n),
+        "weigh_vectors": (noise(9, 9), noise(9, 9), noise(9), 0.5, seed % 2, seed // 2 % 2, 9, 81),
+        "fit_in_basis": (out, x, y, 0.7, n),
+        "correct": (out, x, y, n),
+        "soft_threshold": (out, x, 0.4, n),
+        "clip": (out, x, -0.4, np.inf, n),
+        "clip_between": (out, x, y, y + 1, n),
+        "project_balls": (noise(dims, n), field, 0.8, dims, n),
+        "data_dual_step": (out, x, y, np.maximum(z, 0), 0.7, 1.9, n),
+        "data_dual_rows": (out, x, y, np.maximum(z, 0), seed % 2, 0.7, last_row, 2, rows, columns, 2 * n // rows),
+        "tv1d_prox": (out, x, np.zeros(8 * n), 0.6, columns, n // columns),
+        "gradient": (field, x, *grid),
+        "gradient_adjoint": (out, field, *grid),
+        "tv_primal_step": (out, x, field, y, -1.0, 1.0, 0.1, 0.2, 1.9, *bounds, seed % 4, *grid),
+        "tv_dual_step": (field, x, 0.3, 0.8, 1.9, 1 - seed % 2, *grid),
+        "tv_survey": (out, noise(3, n), x, 0.3, 0.8, seed % 2, seed // 2 % 2, *scales, rows, columns, n),
+        "sliced_product": (noise(n + 30), noise(n + 80), *sliced.arrays, sliced.steps, n + 30),
+        "windowed_product": (noise(n + 30), noise(n + 80), *windowed.arrays, windowed.steps, n + 30),
+        "shear": (out, noise(n // sides[seed % 3] * 9), *places, 0.8, 3, seed % 3, 9, *sides[1:], n),
+        "axis_product": (noise(n // rows * 4), x, taps, noise(4, 3), 3, rows, 4, columns, n // rows * 4),
+    }
+    return general | _ray_cases(rows, columns, seed) | _cone_cases(min(rows, 21), min(columns, 70), seed)
 
 
 def _ray_cases(rows: int, columns: int, seed: int) -> dict[str, tuple[Any, ...]]:
