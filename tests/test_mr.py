@@ -15,7 +15,7 @@ import tribox_gpu as tb
 from tribox_gpu.io.samples import mr_slice
 from tribox_gpu.operators.warp import Warp
 from tribox_gpu.solvers.loop import Loop
-from tribox_gpu.solvers.primal_dual import blocks
+from tribox_gpu.solvers.primal_dual import blocks, plan
 
 SLICE = mr_slice()[70:166, 80:176].astype(np.float32)
 BLOBS = [(0, 0, 0, 13, 100), (4, -3, 2, 4, 80), (-5, 4, -4, 3, -70), (0, 6, 6, 2.5, 90), (-3, -7, -1, 2, 120)]
@@ -251,3 +251,13 @@ def test_three_brainweb_scans_gain_6_db(shared):
         affines.append(np.block([[np.diag(factors), (factors[:, None] - 1) / 2], [np.eye(4)[3]]]))
     mean = np.mean([cubic(image, 48 / np.array(image.shape)) for image in images], axis=0)
     assert tb.snr_db(truth, tb.fuse_scans(images, affines, 1).x) > tb.snr_db(truth, mean) + 6
+
+
+def test_a_large_volume_resumes_from_whole_anchors(monkeypatch, tmp_path):
+    """Release 0.1.0 kept them whole at any size."""
+    coarse = noisy(degrade(scanned(SHAPE, CENTRED)[8:24, 8:24, 8:24], (1, 1, 2), 1.0), 1)
+    solve = functools.partial(tb.super_resolve, coarse, (1, 1, 2), 1.0, 1.0, 0.1)
+    expected = solve(tol=3e-5)
+    solve(tol=0, max_iter=20, checkpoint=tmp_path / "run")
+    monkeypatch.setattr(plan, "LARGE", 0)
+    assert distance(solve(checkpoint=tmp_path / "run").x, expected.x) < 2e-3

@@ -135,7 +135,7 @@ class Checkpoint:
     def restore(self, run: Iteration) -> None:
         with _reading(self.path), np.load(self.path, allow_pickle=False) as stored:
             for name, array in run.arrays.items():
-                saved = stored[name]
+                saved = run.as_kept(name, stored[name])
                 require_shape(saved.shape, array.shape, name)
                 run.be.copy(array, run.be.array(saved))
             run.restore(self.header["numbers"])

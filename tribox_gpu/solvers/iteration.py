@@ -83,6 +83,10 @@ class Iteration(ABC):
     def restore(self, numbers: Numbers) -> None:
         self.largest, self.began = numbers["largest"], numbers.get("began", 0)
 
+    def as_kept(self, name: str, saved: Array) -> Array:
+        """A checkpoint's array, in the form that this run keeps it in."""
+        return saved
+
     def spare(self, name: str) -> Array:
         """A buffer like x that carries nothing from one step to the next."""
         return self.be.scratch(name, self.x.shape)

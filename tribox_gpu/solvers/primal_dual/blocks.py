@@ -139,20 +139,20 @@ class NuclearBlock(Block):
     step for several, as a stochastic method would with a block that it seldom draws.
     """
 
-    def __init__(self, be: Backend, h: Nuclear, K: Identity, relaxation: float) -> None:
-        super().__init__(be, h, K, relaxation)
+    def __init__(self, be: Backend, h: Nuclear, K: Identity, relaxation: float, stride: int = 1) -> None:
+        super().__init__(be, h, K, relaxation, stride=stride)
         self.penalty, self.unfolding = h, Unfolding(be, K.domain_shape, h.axis or 0)
-        self._stride, self._its_turn = 1, True
+        self._steps_in_one, self._its_turn = 1, True
 
     def prepare(self, tau: float, interval: int, step: int) -> None:
         divisors = (k for k in range(interval, 1, -1) if interval % k == 0 and step <= _LAST_LONG_STEP)
-        self._stride = next((k for k in divisors if k * self.sigma * tau < _SLIGHT), 1)
-        self._its_turn = step % self._stride == 0
+        self._steps_in_one = next((k for k in divisors if k * self.sigma * tau < _SLIGHT), 1)
+        self._its_turn = step % self._steps_in_one == 0
 
     def _step(self, ahead: Array, checked: bool) -> None:
         """A decomposition that fails only delays the run, unless the stopping test trusts it."""
-        self.unfolding.load(self.y, self._stride * self.sigma, ahead)
-        overshoot = self.relaxation - 1 if self._stride == 1 else 0.0
+        self.unfolding.load(self.y, self._steps_in_one * self.sigma, ahead)
+        overshoot = self.relaxation - 1 if self._steps_in_one == 1 else 0.0
         self.unfolding.rescale(self.y, self.penalty.weight, False, overshoot, checked)
 
     def ascend(self, ahead: Array) -> None:
@@ -167,7 +167,11 @@ class NuclearBlock(Block):
             self.be.copy(self.y, before)
 
     def last_move(self) -> Later:
-        return super().last_move() if self._stride == 1 else 1 / self._stride * self.be.later.of(self._moved).sqrt()
+        return (
+            super().last_move()
+            if self._steps_in_one == 1
+            else 1 / self._steps_in_one * self.be.later.of(self._moved).sqrt()
+        )
 
 
 class LeastSquaresBlock(Block):

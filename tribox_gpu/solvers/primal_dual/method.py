@@ -8,12 +8,11 @@ from ...operators.base import Identity
 from ..iteration import Check, Iteration, Numbers, Steps
 from ..problem import Problem
 from . import optimality
+from .anchor import SAMPLE
 from .balance import Balance, Travel
 from .blocks import Block, NuclearBlock
 from .optimality import with_drift
-from .plan import make_plan
-
-_LARGE = 2**20
+from .plan import LARGE, make_plan
 
 
 class AdaptivePrimalDual(Iteration):
@@ -27,7 +26,7 @@ class AdaptivePrimalDual(Iteration):
         self.plan = make_plan(problem, be, x0, data)
         self.primal, self.blocks = self.plan.primal, self.plan.blocks
         self.capturable &= self.plan.capturable
-        if x0.size > _LARGE and any(isinstance(block, NuclearBlock) for block in self.blocks):
+        if x0.size > LARGE and any(isinstance(block, NuclearBlock) for block in self.blocks):
             self.interval = 2 * self.interval  # its checks take decompositions
         self.balance = Balance(
             be, self.plan, self.f.lipschitz_on(be) if lipschitz is None else lipschitz, self.interval
@@ -103,6 +102,10 @@ class AdaptivePrimalDual(Iteration):
         self.balance.due = numbers["rebalance at"]
         for block, balance in zip(self.blocks, numbers["balance"], strict=True):
             block.balance = balance
+
+    def as_kept(self, name: str, saved: Array) -> Array:
+        is_whole_anchor = name.startswith("anchor") and saved.ndim > self.arrays[name].ndim == 1  # as in format 1
+        return saved.reshape(-1)[::SAMPLE] if is_whole_anchor else saved
 
     def steps(self) -> Steps:
         sigmas = [block.sigma for block in self.blocks]

@@ -9,9 +9,11 @@ from ...functions.least_squares import LeastSquares
 from ...functions.nuclear import Nuclear
 from ...operators.base import Identity
 from ..problem import Problem, Term
+from .anchor import SAMPLE
 from .blocks import Block, LeastSquaresBlock, NuclearBlock, ProximalBlock, TvBlock, VolumeTvBlock
 from .primal import FactoredPrimal, FusedPrimal, Primal, ProximalPrimal
 
+LARGE = 2**20  # elements of x, from which memory and the cost of checks matter
 _RELAXATION = 1.9
 _RELAXATION_WITH_GRADIENT = 1.4  # Condat's bound is 1.5 when 1/tau exceeds the dual share by L
 _PRIOR_GAIN = 1.5  # a broad optimum over sparse, dense and limited-angle scans and a range of weights
@@ -39,7 +41,9 @@ def make_plan(problem: Problem, be: Backend, x: Array, data: Block | None = None
         primal = ProximalPrimal(be, x, relaxation, g, f, exact=False)
         return Plan(primal, [_block(be, term, relaxation) for term in problem.terms], lipschitz=f.lipschitz_on(be))
 
-    stride = 1 if data is None else data.anchor.stride
+    stride = SAMPLE if x.ndim == 3 and x.size > LARGE else 1
+    if data is not None:
+        stride = data.anchor.stride
     priors = [_block(be, term, stride=stride) for term in problem.terms]
     if isinstance(f, Zero):
         return Plan(_primal(be, x, g, priors), priors)
@@ -48,7 +52,7 @@ def make_plan(problem: Problem, be: Backend, x: Array, data: Block | None = None
     if f.is_factored and isinstance(g, Zero | Nuclear):
         # An exact data step is worth more than an exact g, and bears a longer tau.
         if isinstance(g, Nuclear):
-            priors.append(_block(be, Term(g, Identity(x.shape))))
+            priors.append(_block(be, Term(g, Identity(x.shape)), stride=stride))
         return Plan(_primal(be, x, f, priors), priors, gain=_PRIOR_GAIN / 2, capturable=False)
     return Plan(_primal(be, x, g, priors), priors, data or _block(be, Term(f.without_operator(), f.A)))
 
@@ -59,7 +63,7 @@ def _block(be: Backend, term: Term, relaxation: float = _RELAXATION, stride: int
     if isinstance(term.h, LeastSquares):
         return LeastSquaresBlock(be, term.h, term.B, relaxation)
     if isinstance(term.h, Nuclear) and isinstance(term.B, Identity):
-        return NuclearBlock(be, term.h, term.B, relaxation)
+        return NuclearBlock(be, term.h, term.B, relaxation, stride)
     return ProximalBlock(be, term.h, term.B, relaxation)
 
 
