@@ -67,7 +67,7 @@ def load(path: Path, arguments: argparse.Namespace) -> Image:
         2 if image.axes == "YXC" and image.values.shape[2] == 3 else image.values.ndim,
         arguments.force,
     )
-    require_writable(_preview_path(arguments), replace=arguments.force)
+    require_writable(_preview_path(arguments), replace=True)
     say(f"input: {image.values.dtype} of shape {image.values.shape}")
     if image.apart:
         if arguments.checkpoint:
@@ -137,6 +137,8 @@ def finish(arguments: argparse.Namespace, before: Image, after: Image, to_before
     """`to_before` takes a place in the result to the same in the input, both counted in pixels from the corner."""
     write_image(arguments.output, after)
     say(f"wrote {arguments.output}, shape {after.values.shape}")
-    if len(space_of(after)) > 1:
+    if _preview_path(arguments).exists() and not arguments.force:
+        say(f"no preview, since {_preview_path(arguments)} exists: --force replaces it")
+    elif len(space_of(after)) > 1:
         save_preview(_preview_path(arguments), _panels(before, after, to_before))
         say(f"wrote {_preview_path(arguments)}")

@@ -31,11 +31,15 @@ def _allow_for_margins(model: CtModel, shape: Shape, options: dict[str, Any]) ->
     """The caller's start and callback have the shape that is wanted."""
     start = options.get("x0")
     callback: Any = options.get("callback")
+
+    def widened(x: Array) -> Array:
+        return np.broadcast_to(padded(x, shape, model.margins), model.projector.image_shape)
+
     if isinstance(start, Result):
-        options["x0"] = replace(start, x=padded(start.x, shape, model.margins))
+        options["x0"] = replace(start, x=widened(start.x))
     elif start is not None:
         require_shape((start := real_array(start, "x0")).shape, shape, "x0")
-        options["x0"] = padded(start, shape, model.margins)
+        options["x0"] = widened(start)
 
     def on_the_crop(state: Progress) -> Any:
         state.x = model.cropped(state.x)
@@ -120,9 +124,8 @@ def reconstruct_ct(
         plane = geometry.plane() if isinstance(geometry, Panel) else geometry
         fitted = fit_knowledge(row, plane, support, hardening, one_material, others)
         data = straightened(data, fitted.hardening)
-    model = fitted.model(projector, isotropic, lower, upper, None if is_fit else support).holding(
-        extent, surely=chosen_grid
-    )
+    model = fitted.model(projector, isotropic, lower, upper, None if is_fit else support)
+    model = model.holding(extent, surely=chosen_grid)
     if fitted.attenuation and isinstance(weight, str) and weight == "auto":
         weight = weight_for(model, fitted.attenuation, straightened(row, fitted.hardening))
     volume = VolumeModel(model, extent) if isinstance(geometry, Panel) else None
