@@ -6,12 +6,24 @@ import numpy as np
 import pytest
 from simulated_gpu import SimulatedGpu
 
+from tribox_gpu.backend import cpu
 from tribox_gpu.backend.arrays import device_of, move, to_host
 from tribox_gpu.backend.cuda_setup import gpu_count
 from tribox_gpu.cli import main
 
 # For the test processes, which share the cores. PyLops would load cuBLAS wherever it finds CuPy.
-os.environ.update(OPENBLAS_NUM_THREADS="1", CUPY_PYLOPS="0")
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", CUPY_PYLOPS="0")
+
+
+@pytest.fixture
+def threads():
+    """Several, for the tests of the kernels themselves."""
+    modules = [cpu._module(target) for target in ("", *cpu.compiled_targets())]
+    for module in modules:
+        module.use_threads(3)
+    yield
+    for module in modules:
+        module.use_threads(1)
 
 
 class Place:

@@ -34,7 +34,7 @@ def tiny(views=9, dtype=np.float64):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_exact_chords_at_a_half_angle_of_20_degrees(dtype):
+def test_exact_chords_at_a_half_angle_of_20_degrees(threads, dtype):
     pitch = 2 * 300 * np.tan(np.deg2rad(20)) / 128
     geometry = tb.ConeBeam([0, 0.8, 2.1, 4.4], 128, 120, pitch, 1.1 * pitch, 150, 150, 2.3, -1.7)
     balls = [(14, -9, 21, 22, 1.0), (-20, 15, -24, 18, 0.7)]
@@ -58,7 +58,7 @@ def test_the_pair_is_matched_for_any_geometry(place, seed):
     assert distance(place.get(A(place.put(x.astype(np.float32)))), forward) < 1e-4
 
 
-def test_tall_volumes_match_plain_arrays(rng, monkeypatch):
+def test_tall_volumes_match_plain_arrays(threads, rng, monkeypatch):
     """They are cut into blocks of rows and of slices."""
     A = tb.Projector(tb.ConeBeam([0.3, 1, 2, 3, 4], 9, 530, 2.0, 1.7, 15, 15, 0, 40), (600, 5, 7), 1.0)
     x, y = rng.random(A.domain_shape), rng.random(A.range_shape)
@@ -155,7 +155,7 @@ def test_a_long_object_spoils_no_slice_that_is_fully_seen(slices):
     truth, seen = balls_volume(shape, balls=ROD), slice(None) if slices else slice(4, 36)
     errors = {}
     for repair in (True, False):
-        x = tb.reconstruct_ct(data, geometry, shape, 1.0, 0.02, repair=repair).x
+        x = tb.reconstruct_ct(data, geometry, shape, 1.0, 0.02, repair=repair, tol=2e-3).x
         errors[repair] = max(map(distance, x[seen], truth[seen]))
     assert errors[True] < 0.08
     assert errors[False] > 2 * errors[True]

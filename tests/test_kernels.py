@@ -15,6 +15,7 @@ from tribox_gpu.selftest.kernels import kernel_cases, kernel_error
 
 SHAPES = [(1,), (4500,), (1, 9), (9, 1), (19, 37), (150, 141), (3, 19, 37), (4, 1, 2)]
 LIMITS = {"float32": 1e-4, "float64": 1e-11}
+pytestmark = pytest.mark.usefixtures("threads")
 
 
 def check_all(device, dtype, shapes):

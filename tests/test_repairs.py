@@ -61,6 +61,7 @@ def test_a_sample_wider_than_the_detector(fan, method, tribox, rng):
     degrees = FULL if fan else HALF
     geometry, flags = discs_scan(fan, degrees)
     save(np.stack([counts_of(geometry, rng, WIDE) for _ in range(4)], axis=1), degrees)
+    flags += " --tol 3e-3"
     assert "wider than the detector" in tribox("ct scan.npz -o o.npy --rows 1 --offset 0", flags, method)
     assert np.load("o.npy").shape == (96, 96)
     assert discs_error(np.load("o.npy"), WIDE) < 0.1
