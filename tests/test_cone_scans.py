@@ -97,17 +97,17 @@ def record(name):
 
 
 @pytest.mark.parametrize(
-    ("write", "options", "fix"),
+    ("write", "options", "fix", "warnings"),
     [
-        (write_nikon, {"degrees": -TURN}, "reversed"),
-        (write_skyscan, {}, "none"),
-        (write_skyscan, {"degrees": -SHORT, "row_offset": 3.0}, "reversed"),
+        (write_nikon, {"degrees": -TURN}, "reversed", 1),
+        (write_skyscan, {}, "none", 0),
+        (write_skyscan, {"degrees": -SHORT, "row_offset": 3.0}, "reversed", 2),
     ],
 )
 @pytest.mark.filterwarnings("default::tribox_gpu.TriboxWarning")
-def test_a_scanners_folder_becomes_a_volume(tribox, tmp_path, write, options, fix):
+def test_a_scanners_folder_becomes_a_volume(tribox, tmp_path, write, options, fix, warnings):
     said = tribox("ct", write(tmp_path, **options), "-o v.tif --weight 0.01 --shape 40 --pixel-size 1 --tol 2e-3")
-    assert said.count("warning") == (fix == "reversed")
+    assert said.count("warning") == warnings
     assert "plan: whole" in said and "fit: the residual is" in said
     assert distance(tifffile.imread("v.tif"), TRUTH) < 0.1
     found = record("v.tif")
@@ -115,6 +115,16 @@ def test_a_scanners_folder_becomes_a_volume(tribox, tmp_path, write, options, fi
     assert Image.open("v.tif.png").height > 1280
     tribox("ct --settings v.tif.toml -o again.tif")
     assert np.array_equal(tifffile.imread("again.tif"), tifffile.imread("v.tif"))
+
+
+@pytest.mark.filterwarnings("ignore:no image fits")
+def test_the_row_offset_changes_sign_only_as_a_repair_and_from_half_a_turn(tmp_path):
+    path, settled = write_skyscan(tmp_path, row_offset=3.0), {"offset": 1.4, "tilt": 0, "angle_fix": "none"}
+    with pytest.warns(tb.TriboxWarning, match=r"the other sign, and that is used \(--row-offset 3"):
+        assert tb.read_scan(path, **settled)[1].row_offset > 0
+    with pytest.warns(tb.TriboxWarning, match="the other sign: try --row-offset 3"):
+        assert tb.read_scan(path, repair=False, **settled)[1].row_offset < 0
+    assert tb.read_scan(path, views="0:15", **settled)[1].row_offset < 0
 
 
 @pytest.mark.parametrize(

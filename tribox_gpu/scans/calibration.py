@@ -77,6 +77,15 @@ def _settled(found: _Estimate, s: Settings) -> float:
     return round(found.offset, 3)
 
 
+def is_taken(s: Settings, finding: str, flag: str) -> bool:
+    """Says what the data show. `flag` acts on it, and so does this run if it makes repairs."""
+    if s.repairs:
+        warn(f"the data show that {finding}, and that is used ({flag})")
+    else:
+        warn(f"the data show that {finding}: try {flag}")
+    return s.repairs
+
+
 def _angle_fix(scan: Scan, data: Sinogram, offset: float) -> str:
     s = scan.settings
     if s.angle_fix != "auto":
@@ -87,11 +96,8 @@ def _angle_fix(scan: Scan, data: Sinogram, offset: float) -> str:
     fix = better_angles(data, geometry, others, likely="numbered")
     if fix is None:
         warn_of_radians(scan.degrees)
-    elif s.repairs:
-        warn(f"the data show that {FIXES[fix]}, and that is used (--angle-fix {fix})")
+    elif is_taken(s, FIXES[fix], f"--angle-fix {fix}"):
         return fix
-    else:
-        warn(f"the data show that {FIXES[fix]}: try --angle-fix {fix}")
     return "none"
 
 

@@ -24,7 +24,7 @@ from ...tomography.sinogram import Sinogram
 from ...tomography.tilt import straighten
 from ...tomography.two_valued import weight_for
 from ..angles import FIXES
-from ..calibration import settle
+from ..calibration import is_taken, settle
 from ..knowledge import with_fits
 from ..recipe import integrals
 from ..settings import Settings
@@ -58,7 +58,7 @@ def _is_long_enough(scan: Scan, s: Settings) -> bool:
 
 
 def _reversed(scan: Scan, s: Settings, row: Sinogram) -> Settings:
-    other = s.replace(angle_fix="reversed" if s.angle_fix == "none" else "none")
+    other = s.replace(angle_fix="reversed")
     if scan.settings.offset in (None, "auto"):
         with suppress(UndeterminedOffset):
             other = other.replace(offset=round(estimate_offset(row, scan.geometry_with(other.angle_fix))[0], 3))
@@ -69,21 +69,20 @@ def _with_signs(scan: Scan, coarse: CoarseScan, s: Settings, row: Sinogram) -> t
     """The rows far from the plane of the source tell the direction of rotation where a narrow fan cannot."""
     tilt = s.tilt if isinstance(s.tilt, float) else 0.0
     fit = coarse.assess(panel(scan, s), tilt)
-    may_turn = (
-        s.beam == "cone" and _is_long_enough(scan, s) and scan.settings.angle_fix == "auto" and s.angle_fix == "none"
-    )
+    if s.beam != "cone" or not _is_long_enough(scan, s):
+        return s, fit
+    may_turn = scan.settings.angle_fix == "auto" and s.angle_fix == "none"
     if may_turn and (fit.is_suspect or scan.unsigned_angles):
         other = _reversed(scan, s, row)
         other_fit = coarse.assess(panel(scan, other), tilt)
-        if other_fit.misfit < (_BETTER if scan.unsigned_angles else _CLEARLY_BETTER) * fit.misfit:
-            if s.repairs:
-                warn(f"the data show that {FIXES['reversed']}, and that is used (--angle-fix reversed)")
-                s, fit = other, other_fit
-            else:
-                warn(f"the data show that {FIXES['reversed']}: try --angle-fix reversed")
+        enough = _BETTER if scan.unsigned_angles else _CLEARLY_BETTER
+        if other_fit.misfit < enough * fit.misfit and is_taken(s, FIXES["reversed"], "--angle-fix reversed"):
+            s, fit = other, other_fit
     if scan.unsigned_row_offset and s.row_offset:
         other = s.replace(row_offset=-s.row_offset)
-        if (other_fit := coarse.assess(panel(scan, other), tilt)).misfit < _BETTER * fit.misfit:
+        other_fit = coarse.assess(panel(scan, other), tilt)
+        finding, flag = "the file's row offset has the other sign", f"--row-offset {other.row_offset:g}"
+        if other_fit.misfit < _BETTER * fit.misfit and is_taken(s, finding, flag):
             s, fit = other, other_fit
     return s, fit
 
