@@ -14,6 +14,7 @@ from PIL import Image
 
 import tribox_gpu as tb
 from tribox_gpu.backend import cpu
+from tribox_gpu.cli import ct_report
 from tribox_gpu.io.guards import InputError
 from tribox_gpu.io.ini import Section, parse_ini
 from tribox_gpu.scans.volumes import views
@@ -297,6 +298,21 @@ def test_a_slab_that_fails_costs_no_other(tall, tribox, monkeypatch):
     said = tribox(f"ct scan.npy -o v.zarr {CONE} --angles 0:360:8 --flat 50000 --tilt 0 --fbp --slabs 3", status=3)
     assert "slice 24 failed, and 23 more: it blew up" in said
     assert np.isnan(zarr.open_array("v.zarr")[:]).any(axis=(1, 2)).tolist() == [False] * 24 + [True] * 24 + [False] * 24
+
+
+@pytest.mark.parametrize(
+    ("flags", "message", "unreached"),
+    [
+        ("--shape 60", "too large for one file", "volume:"),
+        ("--shape 60,60 --rows 1:70", "too large for one file", "weight:"),
+        ("--slabs 2 --checkpoint c.npz", "solved whole", "weight:"),
+    ],
+)
+def test_an_impossible_output_is_refused_before_the_long_work(tall, tribox, monkeypatch, flags, message, unreached):
+    monkeypatch.setattr(ct_report, "_LARGEST_FILE", 500_000)
+    np.save("scan.npy", tall)
+    said = tribox(f"ct scan.npy -o v.npy {CONE} --angles 0:360:8 --flat 50000 --tilt 0 --offset 0", flags, status=1)
+    assert message in said and unreached not in said
 
 
 def test_slabs_on_dask(tall, tmp_path):

@@ -19,6 +19,8 @@ from ..tomography.geometry import Geometry
 from ..tomography.sinogram import Sinogram
 from .common import say
 
+_LARGEST_FILE = 2**30  # bytes
+
 
 @dataclass(frozen=True)
 class Shown:
@@ -37,7 +39,7 @@ class Done(NamedTuple):
 
 
 def require_one_file(shape: Shape) -> None:
-    if 4 * math.prod(shape) > 2**30:
+    if 4 * math.prod(shape) > _LARGEST_FILE:
         raise ValueError(f"a volume of shape {shape} is too large for one file: use -o NAME.zarr, or choose --rows")
 
 

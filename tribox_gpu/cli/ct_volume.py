@@ -10,9 +10,10 @@ from ..io.images import write_image
 from ..scans.batches import Notes, Outcome
 from ..scans.source import Scan
 from ..scans.stores import open_store
-from ..scans.volumes.run import VolumeRun, begin_run, calibrated, run_slabs, volume_into_store
-from ..scans.volumes.views import gather
-from ..scans.workers import calibration_device
+from ..scans.volumes.calibration import plan_volume, settle_weight
+from ..scans.volumes.run import VolumeRun, begin_run, run_slabs, search_device, volume_into_store
+from ..scans.volumes.views import gather, panel
+from ..scans.workers import calibration_device, capacity
 from ..tomography.alignment import CoarseScan
 from ..tomography.panel import band
 from ..tomography.sinogram import rows_of
@@ -34,16 +35,20 @@ def reconstruct_volume(scan: Scan, arguments: argparse.Namespace, client: Any, i
 
 
 def _into_file(scan: Scan, arguments: argparse.Namespace, client: Any, device: str) -> tuple[VolumeRun, np.ndarray]:
+    if scan.rows == scan.read_rows:  # the data can only make it larger, and may take long to read
+        require_one_file(panel(scan, scan.settings).grid(scan.settings.shape, scan.settings.pixel_size)[0])
     views = gather(scan)
-    recipe = calibrated(scan, views, client, device, say, checkpoint=arguments.checkpoint)
-    run, shape = begin_run(recipe, views), (len(recipe.wanted), *recipe.image_shape)
-    require_one_file(shape)
-    if len(recipe.slabs) == 1 and client is None:
-        volume = _whole(run, arguments, device)
-    elif arguments.checkpoint:
+    recipe = plan_volume(scan, views.data, capacity(client, device), say)
+    require_one_file(recipe.shape)
+    is_whole = len(recipe.slabs) == 1 and client is None
+    if arguments.checkpoint and not is_whole:
         raise ValueError("--checkpoint is for a volume that is solved whole; a .zarr output resumes by itself")
+    settle_weight(recipe, views.data, search_device(client, device), say, arguments.checkpoint)
+    run = begin_run(recipe, views)
+    if is_whole:
+        volume = _whole(run, arguments, device)
     else:
-        volume = np.full(shape, np.nan, np.float32)
+        volume = np.full(recipe.shape, np.nan, np.float32)
         run_slabs(run, lambda index, image, notes: volume.__setitem__(index, image), {}, client, device, None)
     write_image(arguments.output, recipe.placed(volume if len(volume) > 1 else volume[0]))
     return run, volume

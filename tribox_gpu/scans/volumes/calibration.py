@@ -151,36 +151,37 @@ def resume_volume(scan: Scan, data: Sinogram, s: Settings) -> VolumeRecipe:
     return _recipe(scan, data, s, straighten_by(scan, data, s))
 
 
-def calibrate_volume(
-    scan: Scan,
-    data: Sinogram,
-    device: str,
-    capacity: tuple[int, int],
-    say: Callable[[str], None],
-    checkpoint: str | os.PathLike | None = None,
-) -> VolumeRecipe:
-    """`capacity` is the number of workers and the memory of each."""
+def plan_volume(scan: Scan, data: Sinogram, capacity: tuple[int, int], say: Callable[[str], None]) -> VolumeRecipe:
+    """All but the weight. `capacity` is the number of workers and the memory of each."""
     aligned = align_volume(scan, data)
     s = with_fits(aligned.settings, sample_rows(data, aligned.geometry), aligned.geometry.plane(), say)
     recipe = _recipe(scan, data, s, aligned.geometry)
     recipe.consistency, s = aligned.consistency, recipe.settings
+    slices, rows, columns = recipe.shape
     say(f"scan: {s.data}, {aligned.geometry}")
-    say(
-        "volume: {} x {} x {}, voxel size {:.7g} {}".format(
-            len(recipe.wanted), *recipe.image_shape, s.pixel_size, s.unit
-        )
-    )
+    say(f"volume: {slices} x {rows} x {columns}, voxel size {s.pixel_size:.7g} {s.unit}")
     say(f"offset: {s.offset:g} unbinned bins, tilt: {s.tilt:g} degrees")
-    recipe.settings = s.replace(slabs=min(s.slabs or recipe.fewest_slabs(*capacity), len(recipe.wanted)))
+    recipe.settings = s.replace(slabs=min(s.slabs or recipe.fewest_slabs(*capacity), slices))
     count, needed = len(recipe.slabs), max(map(recipe.bytes_for, recipe.slabs))
     how = "whole" if count == 1 else f"in {count} slabs"
     say(f"plan: {how}, which takes about {needed / 1e9:.2g} GB of the {capacity[1] / 1e9:.2g} GB that are free")
-    if not s.fbp:
-        if s.weight == "auto" and s.attenuation:
-            weight = weight_for(recipe.volume.model, s.attenuation, band(data, recipe.shown_row, 1))
-            recipe.settings = recipe.settings.replace(weight=weight)
-        elif s.weight == "auto":
-            weight = resumed_weight(checkpoint) or recipe.volume.choose_weight(data, device)
-            recipe.settings = recipe.settings.replace(weight=weight)
-        say(f"weight: {recipe.settings.weight:.6g}")
     return recipe
+
+
+def settle_weight(
+    recipe: VolumeRecipe,
+    data: Sinogram,
+    device: str,
+    say: Callable[[str], None],
+    checkpoint: str | os.PathLike | None = None,
+) -> None:
+    s = recipe.settings
+    if s.fbp:
+        return
+    if s.weight == "auto":
+        if s.attenuation:
+            weight = weight_for(recipe.volume.model, s.attenuation, band(data, recipe.shown_row, 1))
+        else:
+            weight = resumed_weight(checkpoint) or recipe.volume.choose_weight(data, device)
+        recipe.settings = s.replace(weight=weight)
+    say(f"weight: {recipe.settings.weight:.6g}")

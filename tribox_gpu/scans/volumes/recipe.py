@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import open_backend
+from ...backend import Shape, open_backend
 from ...backend.arrays import to_host
 from ...io.images import Image
 from ...solvers.primal_dual.subset_method import volume_elements
@@ -35,11 +35,8 @@ class VolumeRecipe:
         self.settings, self.geometry, self.extent, self.shown_row = settings, geometry, extent, shown
         self.consistency: Consistency | None = None
         self.projector = A = Projector(geometry, settings.shape, settings.pixel_size, settings.engine)
-        self.support, self.image_shape, self.wanted = (
-            load_support(settings.support),
-            A.image_shape[1:],
-            range(A.image_shape[0]),
-        )
+        self.support = load_support(settings.support)
+        self.image_shape, self.wanted = A.image_shape[1:], range(A.image_shape[0])
         if rows is not None:
             first, stop = np.floor(
                 A.source_slice + (rows - geometry.source_row) / geometry.rows_per_slice(A.pixel_size) + 0.5
@@ -51,6 +48,10 @@ class VolumeRecipe:
     @cached_property
     def volume(self) -> VolumeModel:
         return VolumeModel(model_of(self.settings, self.projector, self.support).holding(self.extent), self.extent)
+
+    @property
+    def shape(self) -> Shape:
+        return (len(self.wanted), *self.image_shape)
 
     @property
     def slabs(self) -> list[range]:

@@ -15,7 +15,7 @@ from ..report import StackReport
 from ..source import Scan
 from ..stores import Store
 from ..workers import calibration_device, capacity, pick_device, run_batches
-from .calibration import calibrate_volume, resume_volume
+from .calibration import plan_volume, resume_volume, settle_weight
 from .recipe import VolumeRecipe
 from .views import Views, gather
 
@@ -74,11 +74,9 @@ def run_slabs(
         warn(message)
 
 
-def calibrated(
-    scan: Scan, views: Views, client: Any, device: str, say: Callable[[str], None], **options: Any
-) -> VolumeRecipe:
-    here = pick_device(device if client is None else calibration_device(device))
-    return calibrate_volume(scan, views.data, here, capacity(client, device), say, **options)
+def search_device(client: Any, device: str) -> str:
+    """Where the caller looks for the weight."""
+    return pick_device(device if client is None else calibration_device(device))
 
 
 def volume_into_store(
@@ -87,7 +85,8 @@ def volume_into_store(
     views = gather(scan)
     ledger = Ledger(scan, store, lambda row: views.digest)
     if force or (settings := ledger.resumed(say)) is None:
-        recipe = calibrated(scan, views, client, device, say)
+        recipe = plan_volume(scan, views.data, capacity(client, device), say)
+        settle_weight(recipe, views.data, search_device(client, device), say)
         ledger.begin(recipe.settings, 0)
     else:
         recipe = resume_volume(scan, views.data, settings)
