@@ -1,5 +1,6 @@
 """What is worked out once for all slices of a scan: its angles, offset, grid and weight, and whether it is sound."""
 
+import itertools
 import os
 import warnings
 from collections.abc import Callable, Iterator
@@ -153,7 +154,8 @@ def calibrate(
     say(f"scan: {s.data}, {len(scan.rows)} row(s), {aligned.geometry}")
     say(f"image: {shape[0]} x {shape[1]}, pixel size {pixel_size:.7g} {s.unit}")
     say(f"offset: {s.offset:g} unbinned bins")
-    s = with_fits(s, [data, *(reduce(other, whole, s)[0] for other in outer.values())], aligned.geometry, say)
+    others = (reduce(other, whole, aligned.settings)[0] for other in outer.values())
+    s = with_fits(s, itertools.chain([data], others), aligned.geometry, say)
     recipe, data = Recipe(s := s.replace(shape=shape, pixel_size=pixel_size), whole), straightened(data, s.curve)
     recipe.settings = s.replace(engine=recipe.projector.engine_on(open_backend(device, np.float32)))
     recipe.consistency = aligned.consistency

@@ -1,6 +1,6 @@
 """The settings that say what is known about the sample, and what is fitted for them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -31,12 +31,13 @@ def model_of(s: Settings, projector: Projector, support: Any) -> CtModel:
     return known.model(projector, not s.anisotropic, 0.0, s.upper, support)
 
 
-def with_fits(s: Settings, rows: Sequence[Sinogram], geometry: Geometry, say: Callable[[str], None]) -> Settings:
-    """From the first of the rows, which are not yet straightened."""
+def with_fits(s: Settings, rows: Iterable[Sinogram], geometry: Geometry, say: Callable[[str], None]) -> Settings:
+    """From the first of the rows, which are not yet straightened. They are not asked for if nothing is to be fitted."""
     wants_outline = is_named(s.support) and s.support == "fit"
     wants_material = s.one_material and s.attenuation is None
     if wants_outline or wants_material or s.hardening == "auto":
-        fitted = fit_knowledge(rows[0], geometry, s.support, s.hardening, wants_material, rows[1:])
+        row, *others = rows
+        fitted = fit_knowledge(row, geometry, s.support, s.hardening, wants_material, others)
         s = s.replace(hardening=fitted.hardening, support=fitted.support or "none" if wants_outline else s.support)
         if wants_material:
             s = s.replace(attenuation=fitted.attenuation, push=fitted.push if s.push is None else s.push)

@@ -1,5 +1,6 @@
 """read_scan: from a file to the arguments of a reconstruction."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from ..tomography.geometry import Geometry
@@ -14,7 +15,7 @@ from .volumes.calibration import align_volume, straighten_values
 from .volumes.views import gather
 
 
-def _curve(s: Settings, rows: list[Sinogram], geometry: Geometry) -> float:
+def _curve(s: Settings, rows: Iterable[Sinogram], geometry: Geometry) -> float:
     return with_fits(Settings(hardening=s.hardening), rows, geometry, lambda line: None).curve
 
 

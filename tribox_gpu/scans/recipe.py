@@ -14,10 +14,18 @@ from ..solvers.result import Result
 from ..tomography.consistency import Consistency
 from ..tomography.extent import measure_extent
 from ..tomography.fbp import fbp
-from ..tomography.geometry import Geometry
+from ..tomography.geometry import AnyGeometry, Geometry
 from ..tomography.hardening import straightened
 from ..tomography.model import CtModel
-from ..tomography.prepare import bin_detector, checked_integrals, line_integrals, select_views, suppress_rings
+from ..tomography.prepare import (
+    bin_detector,
+    binned,
+    checked_integrals,
+    chosen_views,
+    line_integrals,
+    select_views,
+    suppress_rings,
+)
 from ..tomography.projectors.projector import Projector
 from ..tomography.sinogram import Sinogram
 from ..tomography.two_valued import with_start
@@ -34,15 +42,25 @@ def integrals(raw: RawSlice, s: Settings) -> Sinogram:
     )
 
 
+def _kept_views(geometry: Geometry, s: Settings) -> np.ndarray:
+    views: Any = as_slice(s.views, "views") if isinstance(s.views, str) else s.views
+    return chosen_views(views, geometry.angles.size)
+
+
 def reduce(data: Sinogram, geometry: Geometry, s: Settings) -> tuple[Sinogram, Geometry]:
     geometry = geometry.replace(offset=s.offset)
     if s.rings:
         data = suppress_rings(data, s.rings)
     if s.views is not None:
-        data, geometry = select_views(
-            data, geometry, as_slice(s.views, "views") if isinstance(s.views, str) else s.views
-        )
+        data, geometry = select_views(data, geometry, _kept_views(geometry, s))
     return bin_detector(data, geometry, s.bin)
+
+
+def reduced_geometry(geometry: AnyGeometry, s: Settings) -> AnyGeometry:
+    """That of the data after `reduce`, given one with the offset."""
+    if s.views is not None:
+        geometry = geometry.with_angles(geometry.angles[_kept_views(geometry, s)])
+    return binned(geometry, s.bin)
 
 
 def solve_by(s: Settings, model: CtModel, data: Sinogram, device: str, **options: Any) -> Result:
@@ -62,7 +80,7 @@ class Recipe:
         self.consistency: Consistency | None = None  # of the row that it was calibrated on
         self.offset = number(settings.offset, "offset")
         self.support = load_support(settings.support)
-        reduced = reduce(Sinogram(np.zeros(geometry.sinogram_shape, np.float32)), geometry, settings)[1]
+        reduced = reduced_geometry(geometry.replace(offset=self.offset), settings)
         self.projector = Projector(reduced, settings.shape, settings.pixel_size, settings.engine)
 
     @cached_property

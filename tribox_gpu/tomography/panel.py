@@ -1,7 +1,7 @@
 """What a few rows of a detector tell about the whole sample."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -78,7 +78,8 @@ def volume_grid(
     return sides, pixel_size
 
 
-def sample_rows(data: Sinogram, geometry: Panel) -> list[Sinogram]:
+def sample_rows(data: Sinogram, geometry: Panel) -> Iterator[Sinogram]:
     """The row that tells most, and then those of the others that see the sample."""
     strengths = _some_views(data).max(axis=2).mean(axis=0)
-    return [band(data, row) for row in (telling_row(data, geometry), *_strong_rows(strengths))]
+    for row in (telling_row(data, geometry), *_strong_rows(strengths)):
+        yield band(data, row)

@@ -193,12 +193,7 @@ def bin_detector(sinogram: Array | Sinogram, geometry: AnyGeometry, factor: int)
     return data, smaller
 
 
-@takes_tensors
-def select_views(
-    sinogram: Array | Sinogram, geometry: AnyGeometry, views: int | slice | Sequence[int] | np.ndarray
-) -> tuple[Sinogram, AnyGeometry]:
-    """Keep some views: a slice, a list of indices, or a number of them spread evenly over the scan."""
-    data, total = as_sinogram(sinogram, geometry), geometry.angles.size
+def chosen_views(views: int | slice | Sequence[int] | np.ndarray, total: int) -> np.ndarray:
     if isinstance(views, slice) or np.ndim(views):
         chosen = np.arange(total)[views if isinstance(views, slice) else np.asarray(views)]
     elif (wanted := count(views, "views")) <= total:
@@ -207,6 +202,15 @@ def select_views(
         raise ValueError(f"cannot choose {wanted} views: the scan has {total}")
     if not chosen.size:
         raise ValueError(f"{views} chooses none of the {total} views")
+    return chosen
+
+
+@takes_tensors
+def select_views(
+    sinogram: Array | Sinogram, geometry: AnyGeometry, views: int | slice | Sequence[int] | np.ndarray
+) -> tuple[Sinogram, AnyGeometry]:
+    """Keep some views: a slice, a list of indices, or a number of them spread evenly over the scan."""
+    data, chosen = as_sinogram(sinogram, geometry), chosen_views(views, geometry.angles.size)
     with backend_for(data.values) as be:
         kept = part_of(data, be.array(chosen, np.int64))
     return kept, geometry.with_angles(geometry.angles[chosen])

@@ -12,9 +12,8 @@ from ...backend import Shape, open_backend
 from ...io.guards import InputError
 from ...tomography.by_rows import each_row
 from ...tomography.geometry import ConeBeam, FanBeam, Panel, ParallelBeam, ParallelRows
-from ...tomography.prepare import binned
 from ...tomography.sinogram import Sinogram, fill_in, mean_over
-from ..recipe import integrals, reduce
+from ..recipe import integrals, reduce, reduced_geometry
 from ..settings import Settings
 from ..source import RawSlice, Scan
 
@@ -41,10 +40,7 @@ def unbinned_panel(scan: Scan, s: Settings) -> Panel:
 
 def panel(scan: Scan, s: Settings) -> Panel:
     """That of the prepared views."""
-    whole = unbinned_panel(scan, s)
-    blank = Sinogram(np.zeros((whole.angles.size, whole.bins), np.float32))
-    kept = reduce(blank, whole.plane(), s.replace(offset=0.0, rings=None))[1].angles
-    return binned(whole.with_angles(kept), s.bin)
+    return reduced_geometry(unbinned_panel(scan, s), s)
 
 
 def _room_for(shape: Shape, scan: Scan) -> np.ndarray:
