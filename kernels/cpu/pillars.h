@@ -5,7 +5,7 @@ constexpr int APRON = 64;  // zeros before and after such a line
 constexpr int BINS_AT_ONCE = 3;
 constexpr Index TILE_WIDTH = 128, TILE_DEPTH = 2, TALLEST_TILE = 384, VIEWS_TO_A_TASK = 4;
 
-TB_INLINE Index rounded_up(Index n, Index unit = 16) { return (n + unit - 1) / unit * unit; }
+TB_INLINE Index rounded_up(Index n) { return (n + 15) / 16 * 16; }
 
 template <class T> TB_INLINE void transposed(Out<T> out, In<T> x, Index rows, Index columns) {
     copy_turned(out, rows, x, columns, rows, columns);

@@ -27,7 +27,7 @@ from ..scans.source import Scan, open_scan
 from ..scans.stack import run_into_store, run_slices
 from ..scans.stores import open_store
 from ..scans.workers import calibration_device, connect
-from ..tomography.reconstruct import is_from_first_release
+from ..solvers.checkpoint import is_from_first_release
 from .common import (
     add_checkpoint,
     add_output,

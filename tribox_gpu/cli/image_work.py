@@ -12,7 +12,7 @@ from ..io.images import Image, read_image, require_output, write_image
 from ..io.preview import Panel, save_preview
 from ..io.units import METRES
 from ..models.super_resolution import nearest_upsampling
-from ..solvers.checkpoint import read_header
+from ..solvers.checkpoint import is_from_first_release
 from ..solvers.result import Result
 from .common import keeping_iterate, literal, numbers, report, say
 
@@ -34,7 +34,7 @@ def given_weight(arguments: argparse.Namespace, value: float | str | None, relea
     """A checkpoint of release 0.1.0 goes on with that release's default."""
     if value is not None:
         return value
-    return released if arguments.checkpoint and read_header(arguments.checkpoint).get("format") == 1 else "auto"
+    return released if is_from_first_release(arguments.checkpoint) else "auto"
 
 
 def space_of(image: Image) -> list[int]:

@@ -16,7 +16,7 @@ from ..operators.gradient import Gradient
 from ..solvers.driver import solve
 from ..solvers.problem import Problem, Term
 from ..solvers.result import Result
-from .weights import Default, Weights, choose_weights, is_auto, noise_level, resumed_weights, warn_if_far_too_small
+from .weights import Default, Weights, choose_weights, image_noise, is_auto, resumed_weights, warn_if_far_too_small
 
 Spacing = float | Sequence[float]
 _WEIGHT = Default(0.1)
@@ -40,7 +40,7 @@ def denoising_weight(
         return Problem(data_term, None, *total_variation(image.shape, weights.tv, isotropic, spacing))
 
     f, finest = LeastSquares(None, image, data_weights), min(Gradient(image.shape, spacing).spacing)
-    return choose_weights(pose, f, image, noise_level(image), finest, None, 0.0, options).tv
+    return choose_weights(pose, f, image, image_noise(image), finest, None, 0.0, options).tv
 
 
 @takes_tensors

@@ -17,7 +17,7 @@ from ..solvers.result import Result
 from .agreement import Scan, compare, require_near
 from .grids import Grid, common_grid, matching_order, sampling
 from .priors import Priors
-from .weights import noise_level
+from .weights import image_noise
 
 PROFILES = ("box", "gaussian")
 _VOLUMES = 24  # that a solve holds, with the low-rank term
@@ -120,7 +120,7 @@ def fuse_scans(
         scan.values /= gain
     coverage, inside = sum(scan.coverage for scan in scans), np.logical_or.reduce([scan.seen for scan in scans])
     start = sum(scan.A.adjoint(scan.values) for scan in scans) * inside / np.where(inside, coverage, 1)
-    noise = math.sqrt(np.mean([noise_level(scan.values) ** 2 for scan in scans]))
+    noise = math.sqrt(np.mean([image_noise(scan.values) ** 2 for scan in scans]))
     inside = _without_gaps(inside, max(grid.spacing.max() for grid in grids) / volume.spacing.min())
     f = _data_term(scans, device := device_of(*images))
     del scans, coverage

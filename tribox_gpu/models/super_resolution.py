@@ -14,7 +14,7 @@ from ..operators.resample import Blur, Downsample
 from ..solvers.result import Result
 from .denoise import Spacing
 from .priors import Priors
-from .weights import Default, noise_level, warn_if_far_too_small
+from .weights import Default, image_noise, warn_if_far_too_small
 
 _WEIGHT = Default(0.01)
 
@@ -65,4 +65,4 @@ def super_resolve(
     f = LeastSquares(Downsample(fine, factors) @ Blur(fine, blur), image, data_weights)
     if not isinstance(tv_weight, str):
         warn_if_far_too_small(tv_weight, "tv_weight", f, min(steps))
-    return Priors(rank_weight, tv_weight, steps, isotropic).solve(f, start, lambda: noise_level(image), options)
+    return Priors(rank_weight, tv_weight, steps, isotropic).solve(f, start, lambda: image_noise(image), options)

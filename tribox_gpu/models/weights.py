@@ -53,7 +53,7 @@ def is_auto(weight: Any, name: str) -> bool:
     return isinstance(weight, str)
 
 
-def noise_level(image: Array) -> float:
+def image_noise(image: Array) -> float:
     """From what alternates along every axis at once, as little detail does. A background of zeros is left out."""
     with backend_for(image) as be:
         values, gain = image.reshape([side for side in image.shape if side > 1] or [1]), 1.0
@@ -84,7 +84,7 @@ def _first_guess(be: Backend, f: LeastSquares, noise: float, spacing: float) -> 
 def warn_if_far_too_small(weight: float, name: str, f: LeastSquares, spacing: float) -> None:
     if not isinstance(weight, Default) or f.b.size < 256:
         return
-    if (noise := noise_level(f.b)) < _FAR_TOO_SMALL * weight / spacing or noise < _NOISY * _spread(f.b):
+    if (noise := image_noise(f.b)) < _FAR_TOO_SMALL * weight / spacing or noise < _NOISY * _spread(f.b):
         return
     with open_backend(device_of(f.b), f.b.dtype) as be:
         guess = _first_guess(be, f, noise, spacing)

@@ -13,8 +13,8 @@ from ..backend.cuda_setup import gpu_count
 from ..errors import DeviceError, import_extra
 from .batches import Outcome
 
-Batch = dict[int, Any]  # the input of some slices, or of a slab
-Work = Callable[[Batch, str], dict[int, Outcome]]  # which also takes the device, and can be pickled
+Inputs = dict[int, Any]  # of some slices, or of a slab
+Work = Callable[[Inputs, str], dict[int, Outcome]]  # which also takes the device, and can be pickled
 
 _one_at_a_time = threading.Lock()  # a batch already uses all of its process's threads, or its whole GPU
 
@@ -31,7 +31,7 @@ def calibration_device(device: str) -> str:
     return "cpu" if device == "cpu" else "auto"
 
 
-def run_batches(client: Any, work: Work, batches: Iterable[Batch], device: str) -> Iterator[tuple[int, Outcome]]:
+def run_batches(client: Any, work: Work, batches: Iterable[Inputs], device: str) -> Iterator[tuple[int, Outcome]]:
     if client is not None:
         yield from _on_cluster(client, work, batches, device)
         return
@@ -48,7 +48,7 @@ def _unpack(work: bytes) -> Work:
     return pickle.loads(work)
 
 
-def _batch_task(work: bytes, batch: Batch, device: str, ranks: dict[str, int]) -> dict[int, Outcome]:
+def _batch_task(work: bytes, batch: Inputs, device: str, ranks: dict[str, int]) -> dict[int, Outcome]:
     from distributed import get_worker
 
     with _one_at_a_time:
@@ -84,7 +84,7 @@ def _ranks(visible: dict[str, str | None]) -> dict[str, int]:
     return {address: rank for alike in peers.values() for rank, address in enumerate(alike)}
 
 
-def _on_cluster(client: Any, work: Work, batches: Iterable[Batch], device: str) -> Iterator[tuple[int, Outcome]]:
+def _on_cluster(client: Any, work: Work, batches: Iterable[Inputs], device: str) -> Iterator[tuple[int, Outcome]]:
     """Two batches for each worker are in flight at a time. Dask runs a lost worker's batches again."""
     distributed = import_extra("distributed", "cluster")
     packed, waiting = pickle.dumps(work), iter(batches)

@@ -86,6 +86,11 @@ def _reading(path: Path) -> Iterator[None]:
         ) from error
 
 
+def is_from_first_release(path: str | os.PathLike | None) -> bool:
+    """Such a run made no repairs, had other default weights, and must go on as it began."""
+    return path is not None and read_header(path).get("format") == 1
+
+
 def read_header(path: str | os.PathLike) -> Header:
     """Empty if there is no such file."""
     if not (path := Path(path)).exists():

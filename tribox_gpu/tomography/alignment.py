@@ -17,7 +17,7 @@ from .model import NEAREST_SOURCE, CtModel
 from .prepare import bin_detector, binned
 from .projectors.projector import Projector
 from .sinogram import Sinogram, noise_level, part_of, rows_of, used_views
-from .tilt import straightened
+from .tilt import upright
 from .volume import VolumeModel
 
 _SIDE, _VIEWS, _PASSES = 48, 48, 25
@@ -62,7 +62,7 @@ class CoarseScan:
     def assess(self, geometry: Panel, tilt: float = 0.0, shift: float = 0.0) -> Consistency:
         """`geometry` is the whole scan's. The views are first turned, and read `shift` coarse bins further on."""
         small = binned(geometry.with_angles(geometry.angles[self.views]), self.factor)
-        values = np.array([straightened(view, small, tilt, shift) for view in self.values])
+        values = np.array([upright(view, small, tilt, shift) for view in self.values])
         size, spacing = (
             math.sqrt(np.average(self.values**2, weights=self.weights)),
             small.bin_width / small.magnification,

@@ -8,10 +8,10 @@ import numpy as np
 from ..backend import Array, Backend, backend_for
 from ..backend.tensors import takes_tensors
 from ..errors import warn
-from .extent import WIDER, Extent, measure_extent
+from .extent import WIDER, Extent
 from .filtering import WINDOWS, Filter
 from .geometry import Geometry, Panel
-from .panel import measure_panel, volume_grid
+from .panel import extent_and_grid
 from .projectors.cone import CPU_VIEWS, ConeEngine
 from .projectors.projector import Projector
 from .sinogram import Sinogram, as_sinogram, filled
@@ -79,12 +79,7 @@ def fbp(
     if window not in WINDOWS:
         raise ValueError(f"window must be one of {', '.join(WINDOWS)}, not {window!r}")
     data = as_sinogram(sinogram, geometry)
-    if isinstance(geometry, Panel):
-        extent = measure_panel(data, geometry) if repair else Extent()
-        sides = volume_grid(geometry, shape, pixel_size, extent)
-    else:
-        extent = measure_extent(data, geometry) if repair else Extent()
-        sides = geometry.grid(shape, pixel_size, extent.one_sided)
+    extent, sides = extent_and_grid(data, geometry, shape, pixel_size, repair)
     values, grid = filled(data, geometry.angles), Projector(geometry, *sides, "native")  # which checks the geometry
     if extent.truncated:
         warn(PADDED)

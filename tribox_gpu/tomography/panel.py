@@ -9,7 +9,7 @@ import numpy as np
 from ..backend import Shape, backend_for
 from ..backend.arrays import to_host
 from .extent import Extent, measure_extent
-from .geometry import Panel
+from .geometry import Geometry, Panel
 from .sinogram import Sinogram, filled, mean_over, noise_level, on_host, part_of, rows_of
 
 _BANDS, _VIEWS = 8, 16
@@ -76,6 +76,17 @@ def volume_grid(
     if is_free and is_off_centre and further > sides[0] * pixel_size / 2:
         sides = (sides[0] + 2 * round(abs(geometry.row_offset) / geometry.rows_per_slice(pixel_size)), *sides[1:])
     return sides, pixel_size
+
+
+def extent_and_grid(
+    data: Sinogram, geometry: Geometry, shape: int | Sequence[int] | None, pixel_size: float | None, repair: bool
+) -> tuple[Extent, tuple[Shape, float]]:
+    """Of a slice or a volume. Without `repair` the sample is taken to fit the detector."""
+    if isinstance(geometry, Panel):
+        extent = measure_panel(data, geometry) if repair else Extent()
+        return extent, volume_grid(geometry, shape, pixel_size, extent)
+    extent = measure_extent(data, geometry) if repair else Extent()
+    return extent, geometry.grid(shape, pixel_size, extent.one_sided)
 
 
 def sample_rows(data: Sinogram, geometry: Panel) -> Iterator[Sinogram]:

@@ -11,16 +11,15 @@ import numpy as np
 from ..backend import Array, Shape, backend_for
 from ..backend.arrays import number, real_array, require_shape
 from ..backend.tensors import takes_tensors
-from ..models.weights import resumed_weights
-from ..solvers.checkpoint import read_header
+from ..models.weights import is_auto, resumed_weights
+from ..solvers.checkpoint import is_from_first_release
 from ..solvers.driver import require_options, solve
 from ..solvers.result import Progress, Result
-from .extent import Extent, measure_extent
 from .geometry import Geometry, Panel, ParallelBeam, ParallelRows
 from .hardening import straightened
 from .knowledge import Fitted, fit_knowledge
 from .model import Bound, CtModel, Support, padded
-from .panel import measure_panel, sample_rows, volume_grid
+from .panel import extent_and_grid, sample_rows
 from .projectors.projector import Projector
 from .sinogram import Sinogram, as_sinogram, on_host, rows_of
 from .two_valued import weight_for, with_start
@@ -47,11 +46,6 @@ def _allow_for_margins(model: CtModel, shape: Shape, options: dict[str, Any]) ->
 
     if callable(callback):
         options["callback"] = on_the_crop
-
-
-def is_from_first_release(checkpoint: str | os.PathLike | None) -> bool:
-    """Such a run made no repairs, and must go on as it began."""
-    return checkpoint is not None and read_header(checkpoint).get("format") == 1
 
 
 def resumed_weight(checkpoint: str | os.PathLike | None) -> float | None:
@@ -107,16 +101,13 @@ def reconstruct_ct(
     """
     started = time.perf_counter()
     require_options(options)
+    wants_weight = is_auto(weight, "weight")
     if across_slices and not isinstance(geometry, Panel):
         geometry = _as_rows(geometry, np.shape(sinogram.values if isinstance(sinogram, Sinogram) else sinogram))
     data = as_sinogram(sinogram, geometry)
     repair = repair and not is_from_first_release(options.get("checkpoint"))
-    if isinstance(geometry, Panel):
-        extent = measure_panel(data, geometry) if repair else Extent()
-        projector = Projector(geometry, *volume_grid(geometry, shape, pixel_size, extent), engine)
-    else:
-        extent = measure_extent(data, geometry) if repair else Extent()
-        projector = Projector(geometry, *geometry.grid(shape, pixel_size, extent.one_sided), engine)
+    extent, grid = extent_and_grid(data, geometry, shape, pixel_size, repair)
+    projector = Projector(geometry, *grid, engine)
     chosen_grid = shape is not None and pixel_size is not None  # which may hold a sample that fills its corners
     fitted, is_fit = Fitted(), isinstance(support, str) and support == "fit"
     if is_fit or one_material or hardening is not None:
@@ -126,12 +117,10 @@ def reconstruct_ct(
         data = straightened(data, fitted.hardening)
     model = fitted.model(projector, isotropic, lower, upper, None if is_fit else support)
     model = model.holding(extent, surely=chosen_grid)
-    if fitted.attenuation and isinstance(weight, str) and weight == "auto":
-        weight = weight_for(model, fitted.attenuation, straightened(row, fitted.hardening))
     volume = VolumeModel(model, extent) if isinstance(geometry, Panel) else None
-    if isinstance(weight, str):
-        if weight != "auto":
-            raise ValueError(f'weight must be a number or "auto", not {weight!r}')
+    if wants_weight and fitted.attenuation:
+        weight = weight_for(model, fitted.attenuation, straightened(row, fitted.hardening))
+    elif wants_weight:
         weight = resumed_weight(options.get("checkpoint")) or (volume or model).choose_weight(
             data, options.get("device"), options.get("progress")
         )

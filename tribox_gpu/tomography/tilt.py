@@ -7,7 +7,7 @@ import numpy as np
 from .geometry import Panel
 
 
-def straightened(view: np.ndarray, geometry: Panel, tilt: float, shift: float = 0.0, order: int = 3) -> np.ndarray:
+def upright(view: np.ndarray, geometry: Panel, tilt: float, shift: float = 0.0, order: int = 3) -> np.ndarray:
     """The view turned about the point where the axis meets the plane of the source, and read `shift` bins further on.
 
     `tilt` is in degrees, and positive if the top of the axis leans towards higher bins. The corners that were not
@@ -27,6 +27,6 @@ def straightened(view: np.ndarray, geometry: Panel, tilt: float, shift: float = 
 def straighten(values: np.ndarray, weights: np.ndarray | None, geometry: Panel, tilt: float) -> None:
     """In place. Masked values must have been filled in."""
     for view in range(len(values) if tilt else 0):
-        values[view] = straightened(values[view], geometry, tilt)
+        values[view] = upright(values[view], geometry, tilt)
         if weights is not None:
-            weights[view] = straightened(weights[view], geometry, tilt, order=1)
+            weights[view] = upright(weights[view], geometry, tilt, order=1)

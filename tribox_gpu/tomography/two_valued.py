@@ -13,12 +13,11 @@ from ..backend import Array, Shape
 from ..operators.resample import Separable, profile_matrix
 from ..solvers.driver import solve
 from ..solvers.result import Result
-from .geometry import Panel
 from .model import CtModel
 from .prepare import bin_detector, select_views
 from .projectors.projector import Projector
 from .sinogram import Sinogram
-from .weight import first_guess
+from .weight import first_guess, rays_per_pixel
 
 SIDE, _VIEWS = 128, 120
 STAGES = (0.0, 0.0, 0.1, 0.3, 1.0)  # shares of the whole push
@@ -31,13 +30,6 @@ def _shrinkage(A: Projector) -> int:
     return max(round(max(A.image_shape[-2:]) / SIDE), 1)
 
 
-def _data_per_pixel(A: Projector) -> float:
-    """The data term grows with this, and TV's weight must too."""
-    geometry = A.geometry
-    rays = geometry.angles.size * A.pixel_size * geometry.magnification / geometry.bin_width
-    return rays * geometry.rows_per_slice(A.pixel_size) if isinstance(geometry, Panel) else rays
-
-
 def push_towards(model: CtModel, attenuation: float) -> None:
     model.pushed_to, model.push = attenuation, 1 / _shrinkage(model.projector)
 
@@ -45,7 +37,7 @@ def push_towards(model: CtModel, attenuation: float) -> None:
 def weight_for(model: CtModel, attenuation: float, row: Sinogram) -> float:
     """Held-out rays cannot choose it: they cannot see along the directions that a short range of angles leaves out."""
     A, mean_weight = model.projector, 1.0 if row.weights is None else float(row.weights.mean())
-    by_size = _WEIGHT * attenuation * mean_weight * _data_per_pixel(A) * (_shrinkage(A) * A.pixel_size) ** 2
+    by_size = _WEIGHT * attenuation * mean_weight * rays_per_pixel(A) * (_shrinkage(A) * A.pixel_size) ** 2
     return max(by_size, 2 * first_guess(row, A))
 
 
@@ -80,7 +72,7 @@ class Small:
         upper = shrink(np.broadcast_to(model.box.upper, A.image_shape)) if np.ndim(model.box.upper) else model.box.upper
         self.model = CtModel(self.projector, model.isotropic, 0.0, upper, None)
         self.model.pushed_to = model.pushed_to
-        self.weight = weight * _data_per_pixel(self.projector) / _data_per_pixel(A)
+        self.weight = weight * rays_per_pixel(self.projector) / rays_per_pixel(A)
         self._last: Result | None = None
 
     def stage(self, push: float, **options: Any) -> Array:

@@ -18,15 +18,19 @@ _HELD_OUT = 0.1
 _START_ABOVE = 3.0  # the first guess: large weights are solved soonest, and are good starts for smaller ones
 
 
+def rays_per_pixel(A: Projector) -> float:
+    """The data term grows with this, and TV's weight must too."""
+    geometry = A.geometry
+    rays = geometry.angles.size * A.pixel_size * geometry.magnification / geometry.bin_width
+    return rays * geometry.rows_per_slice(A.pixel_size) if isinstance(geometry, Panel) else rays
+
+
 def first_guess(data: Sinogram, projector: Projector) -> float:
     """About the size that the noise has after back projection."""
-    values, geometry = to_host(filled(data)).astype(np.float64), projector.geometry
+    values = to_host(filled(data)).astype(np.float64)
     noise = max(noise_level(values), 1e-3 * math.sqrt(np.mean(values**2)))
-    rays_per_pixel = len(values) * projector.pixel_size * geometry.magnification / geometry.bin_width
-    if isinstance(geometry, Panel):
-        rays_per_pixel *= geometry.rows_per_slice(projector.pixel_size)
     mean_weight = 1.0 if data.weights is None else float(data.weights.mean())
-    return 0.5 * noise * mean_weight * projector.pixel_size * math.sqrt(rays_per_pixel)
+    return 0.5 * noise * mean_weight * projector.pixel_size * math.sqrt(rays_per_pixel(projector))
 
 
 def choose_weight(
