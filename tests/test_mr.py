@@ -223,6 +223,17 @@ def test_the_command_fuses_and_takes_factors_that_are_not_whole(tribox):
     assert "does not say the size" in tribox("sr plain.npy -o x.nii --voxel-size 1", status=1)
 
 
+@pytest.mark.filterwarnings("default::tribox_gpu.TriboxWarning")
+def test_fusion_fills_small_gaps_and_says_so(tribox):
+    image = np.full((16, 16, 6), 100, np.float32)
+    image[8, 8, 3], image[:4] = np.nan, np.nan
+    nibabel.save(nibabel.Nifti1Image(image, np.diag([1, 1, 2, 1])), "a.nii")
+    assert "filled in, or zero" in tribox("sr a.nii -o fine.nii --voxel-size 1 --tv-weight 1 --rank-weight 0")
+    fine = nibabel.load("fine.nii").get_fdata()
+    assert not fine[:4].any()
+    assert fine[8, 8, 6:8] == pytest.approx(100, rel=0.02)
+
+
 def test_a_series_and_a_colour_picture_go_part_by_part(tribox, rng):
     series = noisy(np.stack([SLICE[:12, :10, None] * np.ones(4)] * 2, axis=-1), 5)
     file = nibabel.Nifti1Image(series, np.diag([1, 1, 3, 1]))

@@ -60,7 +60,8 @@ def _preview_path(arguments: argparse.Namespace) -> Path:
     return arguments.output.with_name(f"{arguments.output.name}.png")
 
 
-def load(path: Path, arguments: argparse.Namespace) -> Image:
+def load(path: Path, arguments: argparse.Namespace, gaps: str = "NaN in the output") -> Image:
+    """`gaps` says what becomes of values that are missing."""
     image = read_image(path)
     require_output(
         arguments.output,
@@ -76,7 +77,7 @@ def load(path: Path, arguments: argparse.Namespace) -> Image:
     if missing := int(np.count_nonzero(~np.isfinite(image.values))):
         if missing == image.values.size:
             raise ValueError(f"{path} holds nothing but NaN or infinity")
-        warn(f"{missing} of {image.values.size} values are NaN or infinite: they are masked, and NaN in the output")
+        warn(f"{missing} of {image.values.size} values are NaN or infinite: they are masked, and {gaps}")
     return image
 
 

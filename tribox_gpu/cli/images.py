@@ -108,7 +108,7 @@ def _affine(image: Image, path: Path) -> np.ndarray:
 
 
 def _by_headers(a: argparse.Namespace, rank: float | str, tv: float | str) -> None:
-    images = [load(path, a) for path in a.input]
+    images = [load(path, a, "filled in, or zero in the output where no scan has values nearby") for path in a.input]
     affines, first = list(map(_affine, images, a.input)), images[0]
     if len({parts_of(image).shape[: len(image.apart)] for image in images}) > 1:
         raise ValueError("the scans differ in their numbers of channels or times")
