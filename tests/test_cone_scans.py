@@ -220,6 +220,13 @@ def test_the_tilt_and_the_offset_are_found(degrees, tilt, lift):
     assert distance(data.values, balls_lines(geometry, balls)) < 0.035  # mostly noise
 
 
+def test_a_tilt_asked_for_from_a_short_range_comes_with_a_warning():
+    geometry = cone_scan(degrees := np.arange(0, 120, 4), 48)
+    with pytest.warns(tb.TriboxWarning, match="the tilt is uncertain"):
+        data, _ = tb.read_scan(counts(geometry, tilt=2.0), angles=degrees, flat=50000, offset=0, tilt="auto", **LENGTHS)
+    assert distance(data.values, balls_lines(geometry)) < 0.035
+
+
 @pytest.mark.parametrize("degrees", [TURN, SHORT, np.arange(0, 360, 30)])
 def test_a_clean_scan_is_left_alone(degrees):
     lines = balls_lines(cone_scan(degrees), [(1, -1, 0, np.array([13, 13, 400]), 0.02), *BALLS[1:]])

@@ -111,6 +111,16 @@ def test_one_material_needs_no_full_ellipse(part):
     assert matthews(result.x, coarse(part)) > 0.97
 
 
+def test_hardening_from_a_short_range_needs_an_outline():
+    def fitted(part, degrees):
+        solve = {"weight": 0.003, "hardening": "auto", "tol": 0, "max_iter": 1}
+        return tb.reconstruct_ct(*scan(part & ~HOLES, degrees), **solve).fitted["hardening"]
+
+    assert fitted(DISC, np.arange(0, 50, 2)) == pytest.approx(fitted(DISC, np.arange(0, 180, 2)), rel=0.15)
+    with pytest.warns(tb.TriboxWarning, match="uncertain from 120 degrees or less"):
+        fitted(SQUARE, np.arange(25, 85, 2))
+
+
 def test_several_materials_are_not_pushed():
     with pytest.warns(tb.TriboxWarning, match="may have several"):
         result = tb.reconstruct_ct(*scan(DISC + 3.0 * HOLES, np.arange(0, 180, 3), PURE), one_material=True, tol=3e-3)

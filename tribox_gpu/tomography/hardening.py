@@ -50,9 +50,14 @@ def fit_curve(data: Sinogram, paths: np.ndarray, hardening: float | None, from_a
     return unpacked(least_squares(misses, [1.0, 0.1], bounds=([0.01, 0], [100, _STRONGEST])).x)
 
 
-def sees_all_directions(geometry: Geometry) -> bool:
+def unseen_degrees(geometry: Geometry) -> float:
+    """The widest gap between the views' directions."""
     wrapped = np.sort(geometry.angles % math.pi)
-    return bool(np.diff(wrapped, append=wrapped[0] + math.pi).max() < math.radians(5))
+    return math.degrees(np.diff(wrapped, append=wrapped[0] + math.pi).max())
+
+
+def sees_all_directions(geometry: Geometry) -> bool:
+    return unseen_degrees(geometry) < 5
 
 
 def flattening_curve(data: Sinogram, reconstruct: Callable[[Sinogram], np.ndarray]) -> float:

@@ -13,7 +13,7 @@ from ..functions.constraints import Box
 from .extent import measure_extent
 from .fbp import fbp
 from .geometry import Geometry
-from .hardening import fit_curve, flattening_curve, sees_all_directions, straightened
+from .hardening import fit_curve, flattening_curve, sees_all_directions, straightened, unseen_degrees
 from .model import NEAREST_SOURCE, Bound, CtModel, Support
 from .outline import Ellipse, NoOutline, fit_outline, require_within
 from .prepare import bin_detector
@@ -23,6 +23,7 @@ from .two_valued import SIDE, STAGES, Small, push_towards, weight_for
 
 _WORSE = 1.5  # times the misfit of a rival, beyond which a fit is not believed
 _FAIR = 0.02  # of the data: a misfit that a measured scan of one material may have
+_WIDEST_UNSEEN = 60  # degrees, beyond which an image alone gives poor paths through the material
 
 
 @dataclass(frozen=True)
@@ -156,6 +157,11 @@ def fit_knowledge(
             return replace(fitted, hardening=_rounded(flattening_curve(small, lambda values: fbp(values, coarse))))
     if not by_material:
         return fitted
+    if outline is None and unseen_degrees(geometry) > _WIDEST_UNSEEN:
+        warn(
+            "the fit of one material is uncertain from 120 degrees or less, since the sample is not a circle or an "
+            "ellipse: give --hardening and --attenuation if you know them"
+        )
     found = _Material(data, geometry, outline, curve).best(data, geometry)
     fitted = replace(fitted, hardening=_rounded(found.hardening) if curve is None else curve)
     helps = found.pushed_misfit < max(_WORSE * found.plain_misfit, _FAIR / 2)

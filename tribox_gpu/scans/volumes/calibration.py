@@ -93,8 +93,10 @@ def _with_tilt(scan: Scan, coarse: CoarseScan, s: Settings, fit: Consistency) ->
     free = (given is None, scan.settings.offset in (None, "auto"))
     if given == 0 or not any(free):
         return s, fit
-    if s.tilt != "auto" and not _is_long_enough(scan, s):
-        return s.replace(tilt=given or 0.0), fit
+    if not _is_long_enough(scan, s):
+        if s.tilt != "auto":
+            return s.replace(tilt=given or 0.0), fit
+        warn("from less than half a turn the tilt is uncertain, and so is an offset that is fitted with it")
     found = coarse.align(geometry, Alignment(given or 0.0, geometry.offset, fit), free)
     moved = abs(math.radians(found.tilt)) * geometry.rows / 2 * geometry.row_height / geometry.bin_width
     if s.tilt is None:

@@ -38,7 +38,10 @@ def subset_count(problem: Problem, be: Backend) -> int:
 
 
 def volume_elements(voxels: float, data: float) -> float:
-    """What a solve with one TV term in three dimensions holds at most, with its data, bounds and weights."""
+    """What a solve with one TV term in three dimensions holds at most, with its data, bounds and weights.
+
+    Without weights it is one copy of the data less.
+    """
     return 12 * voxels + 4.5 * data
 
 
