@@ -76,3 +76,12 @@ def test_store_and_record_format_2(tribox, tmp_path):
     assert "1 computed on cpu, 1 already done" in tribox("ct --settings out.zarr.toml -o out.zarr --device cpu")
     first, second = zarr.open_array("out.zarr")[:]
     assert distance(second, first) < 1e-4
+
+
+def test_a_volume_in_ome_zarr_format_2(tribox, tmp_path):
+    shutil.copytree(FIXTURES / "volume_2", tmp_path, dirs_exist_ok=True)
+    stored = zarr.open_array("out.ome.zarr/0")[:3]
+    assert "1 computed on cpu, 3 already done" in tribox("ct --settings out.ome.zarr.toml -o out.ome.zarr --device cpu")
+    volume = zarr.open_array("out.ome.zarr/0")[:]
+    assert np.array_equal(volume[:3], stored)
+    assert distance(volume[3], volume[0]) < 0.02  # the ball is centred on the plane of the source
