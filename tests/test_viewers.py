@@ -21,7 +21,6 @@ def test_ome_zarr_is_valid_has_coarser_levels_and_resumes(tmp_path, monkeypatch)
     tb.reconstruct_stack(COUNTS, path := tmp_path / "v.ome.zarr", row_height=1.0, **FLAGS)
     tb.reconstruct_stack(COUNTS, tmp_path / "v.zarr", row_height=1.0, **FLAGS)
     plain = zarr.open_array(tmp_path / "v.zarr")
-    assert (plain.metadata.dimension_names, plain.attrs["dimension_units"][0]) == (("z", "y", "x"), "1.0 um")
 
     (path / "0/3/0/0").unlink()
     shutil.rmtree(path / "1/3")
@@ -44,6 +43,15 @@ def test_ome_zarr_is_valid_has_coarser_levels_and_resumes(tmp_path, monkeypatch)
     tb.reconstruct_stack(COUNTS, path, force=True, **FLAGS | {"shape": 4, "repair": False})
     assert len(Image.from_zarr(zarr.open_group(path, mode="r")).attributes.multiscales[0].datasets) == 1
     assert not (path / "1").exists()
+
+
+@pytest.mark.parametrize(("unit", "name"), [("um", "micrometer"), ("mm", "millimeter")])
+def test_both_kinds_of_store_spell_units_as_viewers_do(tmp_path, unit, name):
+    for store in ("v.zarr", "v.ome.zarr"):
+        tb.reconstruct_stack(COUNTS, tmp_path / store, **FLAGS | {"unit": unit})
+    plain = zarr.open_array(tmp_path / "v.zarr")
+    assert (plain.metadata.dimension_names, plain.attrs["dimension_units"]) == (("z", "y", "x"), [f"0.5 {name}"] * 3)
+    assert zarr.open_group(tmp_path / "v.ome.zarr").attrs["multiscales"][0]["axes"][0]["unit"] == name
 
 
 def test_one_array_under_such_a_name_stays_one_array(tmp_path):

@@ -1,4 +1,4 @@
-"""OME-Zarr 0.4, the newest version that napari, Fiji and Neuroglancer all open."""
+"""OME-Zarr 0.4. Later versions need Zarr 3, which older viewers do not read."""
 
 import warnings
 from collections.abc import Sequence
@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..backend import Shape
-from .units import unit_name
+from .units import LONG_NAMES, unit_name
 
 AXES = ("z", "y", "x")
-_UNITS = {"m": "meter", "cm": "centimeter", "mm": "millimeter", "um": "micrometer", "nm": "nanometer", "inch": "inch"}
 _COARSEST = 256  # voxels along the longest side, at which a viewer can show all of a volume at once
 
 
@@ -29,7 +28,10 @@ def describe_levels(group: Any, voxel_size: Sequence[float], unit: str, steps: S
         scale = {"type": "scale", "scale": (step * voxel_size).tolist()}
         shift = {"type": "translation", "translation": ((step - 1) / 2 * voxel_size).tolist()}
         datasets.append({"path": str(level), "coordinateTransformations": [scale, shift]})
-    axes = [{"name": name, "type": "space"} | ({"unit": _UNITS[unit]} if unit in _UNITS else {}) for name in AXES]
+    kind = {"type": "space"}
+    if unit in LONG_NAMES:
+        kind["unit"] = LONG_NAMES[unit]
+    axes = [{"name": name, **kind} for name in AXES]
     group.attrs["multiscales"] = [
         {"version": "0.4", "name": "volume", "type": "mean", "axes": axes, "datasets": datasets}
     ]

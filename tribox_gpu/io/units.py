@@ -1,14 +1,16 @@
 """Units of length, as files spell them."""
 
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "inch": 0.0254}
-_SPELLINGS = {
-    "micron": "um",
-    "meter": "m",
-    "micrometer": "um",
-    "nanometer": "nm",
-    "millimeter": "mm",
-    "centimeter": "cm",
+# As OME-Zarr spells them. Neuroglancer needs these for a plain array too: it refuses one that is in "um".
+LONG_NAMES = {
+    "m": "meter",
+    "cm": "centimeter",
+    "mm": "millimeter",
+    "um": "micrometer",
+    "nm": "nanometer",
+    "inch": "inch",
 }
+_SPELLINGS = {"micron": "um"} | {long: short for short, long in LONG_NAMES.items()}
 
 
 def unit_name(text: str) -> str:

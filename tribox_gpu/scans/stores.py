@@ -22,7 +22,7 @@ from ..files import PARTIAL, atomic_path
 from ..io import ome
 from ..io.guards import InputError, reading
 from ..io.images import Image, read_image, write_image
-from ..io.units import METRES
+from ..io.units import LONG_NAMES
 from .batches import Notes
 
 FORMAT, READABLE = 2, (1, 2)
@@ -115,8 +115,8 @@ class ZarrStore(Store):
             self.array = self._open_array((len(rows), *shape), attributes)
 
     def _open_array(self, shape: Shape, attributes: dict[str, Any]) -> Any:
-        if self.unit in METRES:  # as Neuroglancer reads them
-            attributes["dimension_units"] = [f"{size} {self.unit}" for size in self.voxel_size]
+        if self.unit in LONG_NAMES:  # as Neuroglancer reads them
+            attributes["dimension_units"] = [f"{size} {LONG_NAMES[self.unit]}" for size in self.voxel_size]
         return import_extra("zarr", "io").open_array(
             self.path, mode="a", shape=shape, chunks=(1, *shape[1:]), dtype="float32", fill_value=np.nan,
             dimension_names=ome.AXES, attributes=attributes,
