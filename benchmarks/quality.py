@@ -4,6 +4,7 @@ import argparse
 import functools
 import gzip
 import itertools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -64,6 +65,26 @@ def noise(flags: argparse.Namespace) -> Rows:
         both = tb.super_resolve(coarse, rank_weight="auto", tv_weight="auto")
         rows.append({"noise": deviation} | tv | _scores(truth, both, _cubic(coarse, 2)))
     return rows
+
+
+def search(flags: argparse.Namespace) -> Rows:
+    """The time of a call that chooses its weights, over that of one that is given them."""
+    truth, rows = mr_image(flags.data / "mri/BrainT1Slice.png")[:216, :180], []
+    for deviation in (2, 5, 20):
+        sharpen = functools.partial(tb.super_resolve, _noisy(degraded(truth), deviation), 2, 1.0)
+        smooth = functools.partial(tb.denoise_tv, _noisy(truth, deviation))
+        sharp, smoothed = sharpen("auto", "auto"), smooth("auto")
+        costs = {
+            "super-resolution": _cost(sharpen, [sharp.rank_weight, sharp.weight]),
+            "denoising": _cost(smooth, [smoothed.weight]),
+        }
+        rows.append({"noise": deviation} | costs)
+    return rows
+
+
+def _cost(solve: Callable[..., tb.Result], weights: list[Any]) -> float:
+    searching, given = functools.partial(solve, *["auto"] * len(weights)), functools.partial(solve, *weights)
+    return float(np.median([seconds(searching) / seconds(given) for _ in range(5)]))
 
 
 def fusion(flags: argparse.Namespace) -> Rows:
@@ -171,7 +192,7 @@ def cupping(flags: argparse.Namespace) -> Rows:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (brain, noise, fusion, walnut, cone, helsinki, cupping)}
+    parts = {part.__name__: part for part in (brain, noise, search, fusion, walnut, cone, helsinki, cupping)}
     flags = parser(__doc__, list(parts), quick=False)
     flags.add_argument("folder", type=Path, help="holds data/ and reference/")
     flags.add_argument("--dtype", default="float32", choices=["float32", "float64"], help="of the brain volume")
