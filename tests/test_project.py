@@ -1,6 +1,7 @@
 import ast
 import graphlib
 import re
+import tomllib
 from pathlib import Path
 
 import tribox_gpu as tb
@@ -23,6 +24,10 @@ def test_links_between_pages_lead_somewhere():
     for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8")):
             assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_the_package_and_its_metadata_give_one_version():
+    assert tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"] == tb.__version__
 
 
 def module_name(path):

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from .scans.reading import read_scan
     from .scans.stack import reconstruct_stack
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "L1",
     "L21",
