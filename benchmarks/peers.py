@@ -202,7 +202,8 @@ def plot(path: Path, races: list[Race]) -> None:
             axis.loglog(*zip(*trace.points, strict=True), "o" if len(trace.points) == 1 else "-", label=name)
         axis.axhline(trace.target, color="grey", linestyle=":")
         axis.set(title=race.name, xlabel="seconds on the CPU", ylabel="relative error")
-        axis.legend(fontsize=8)
+        axis.tick_params(which="minor", labelbottom=False)  # they overlap where the times span about a decade
+        axis.legend(fontsize=8, framealpha=0.5)
     for unused in axes[len(races) :]:
         unused.set_axis_off()
     save_figure(path, figure, 90)
