@@ -86,6 +86,8 @@ def test_every_format_gives_the_same_sinogram(name, tmp_path):
 
 @pytest.mark.parametrize("version", [5, 7.3])
 def test_helsinki_struct_brings_its_geometry(version, tmp_path):
+    fan = tb.FanBeam(np.deg2rad(2 * DEGREES), 16, 0.2, 400, 150)
+    sinogram = disc_sinogram(fan, (0.1, 0.15), 0.6).astype(np.float32)
     fields = {
         "angles": 2 * DEGREES,
         "distanceSourceOrigin": 400.0,
@@ -93,14 +95,14 @@ def test_helsinki_struct_brings_its_geometry(version, tmp_path):
         "pixelSizePost": 0.2,
     }
     if version == 5:
-        scipy.io.savemat(tmp_path / "s.mat", {"CtData": {"sinogram": COUNTS[:, 0], "parameters": fields}})
+        scipy.io.savemat(tmp_path / "s.mat", {"CtData": {"sinogram": sinogram, "parameters": fields}})
     else:
         write_matlab73(
             tmp_path / "s.mat",
-            {"CtData/sinogram": COUNTS[:, 0]} | {f"CtData/parameters/{k}": v for k, v in fields.items()},
+            {"CtData/sinogram": sinogram} | {f"CtData/parameters/{k}": v for k, v in fields.items()},
         )
     data, geometry = tb.read_scan(tmp_path / "s.mat", offset=0, unit="cm")
-    assert np.array_equal(data.values, COUNTS[:, 0])
+    assert np.array_equal(data.values, sinogram)
     assert (geometry.source_origin, geometry.origin_detector, geometry.bin_width) == pytest.approx((40, 15, 0.02))
 
 
