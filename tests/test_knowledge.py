@@ -12,7 +12,7 @@ from helpers import balls_lines, balls_volume, cone_scan, distance
 from skimage.filters import threshold_otsu
 
 import tribox_gpu as tb
-from tribox_gpu.tomography.outline import Ellipse
+from tribox_gpu.tomography.outline import Ellipse, _edge
 
 SIDE = 80
 SOFT, HARD, PURE = ([0.5, 0.3, 0.2], [0.5, 1.1, 2.1]), ([0.6, 0.4], [0.8, 1.3]), ([1.0], [1.0])  # shares, attenuations
@@ -174,3 +174,9 @@ def test_thirty_degrees_of_a_helsinki_disc(shared):
     assert (
         matthews(tb.reconstruct_ct(data, geometry, 128, 75.941 / 128, support="fit", one_material=True).x, truth) > 0.9
     )
+
+
+def test_a_sharp_shadow_starts_between_its_two_bins_at_any_height():
+    for height in np.linspace(0.5, 3, 20):
+        place, _ = _edge(height * (np.arange(70) >= 10), 0.05 * height, rim=12)
+        assert place == 9.5

@@ -12,6 +12,7 @@ import zarr
 from helpers import DISCS, discs_error, discs_lines, discs_scan, distance
 
 import tribox_gpu as tb
+from tribox_gpu.tomography.extent import measure_extent
 
 FULL, HALF = np.arange(0, 360, 3.0), np.arange(0, 180, 1.5)
 WIDE = np.array([(2, 1, 90, 0.005), (10, -8, 9, 0.005), (-15, 9, 5, 0.01), (60, 30, 8, 0.005)])
@@ -71,6 +72,15 @@ def test_a_sample_wider_than_the_detector(fan, method, tribox, rng):
     assert discs_error(zarr.open_array("o.zarr")[3], WIDE) < 0.1
     assert "nothing is done" in tribox("ct scan.npz -o raw.npy --rows 1 --offset 0 --no-repair", flags, method)
     assert discs_error(np.load("raw.npy"), WIDE) > 0.2
+
+
+def test_the_reach_of_a_level_edge_does_not_hang_on_rounding():
+    geometry = discs_scan(False, HALF)[0]
+    step = np.tile(np.arange(96) < 60, (HALF.size, 1))
+    for height in np.linspace(0.5, 3, 20, dtype=np.float32):
+        extent = measure_extent(tb.Sinogram(height * step), geometry)
+        assert extent.truncated
+        assert extent.radius == pytest.approx(2 * 47.5)
 
 
 def test_a_wide_sample_from_python(place):

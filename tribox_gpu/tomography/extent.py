@@ -9,9 +9,10 @@ import numpy as np
 from ..backend import backend_for
 from ..backend.arrays import to_host
 from .geometry import Geometry
-from .sinogram import Sinogram, filled, noise_level
+from .sinogram import LEVEL, Sinogram, filled, noise_level
 
 _NEAREST_END, _FURTHEST_END = 1.1, 3.0  # of a sample that is cut off, in distances from the axis to the edge
+_USUAL_END = 2.0  # likewise, where its profile does not fall towards the edge
 WIDER = "the sample is wider than the detector (truncated views)"
 
 
@@ -62,7 +63,8 @@ def _end_of_cylinder(distances: np.ndarray, profile: np.ndarray) -> float:
     """Both run inwards from an edge. A cylinder's squared profile is linear in the squared distance from its axis."""
     outer = slice(max(distances.size // 8, 4))
     constant, slope = np.polynomial.polynomial.polyfit((distances[outer] / distances[0]) ** 2, profile[outer] ** 2, 1)
-    ratio = math.sqrt(max(constant, 0) / -slope) if slope < 0 else 2.0
+    falls = -slope > LEVEL * abs(constant)
+    ratio = math.sqrt(max(constant, 0) / -slope) if falls else _USUAL_END
     return distances[0] * min(max(ratio, _NEAREST_END), _FURTHEST_END)
 
 

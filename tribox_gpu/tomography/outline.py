@@ -7,7 +7,7 @@ import numpy as np
 
 from ..backend import Shape
 from .geometry import Geometry
-from .sinogram import Sinogram, filled, noise_level, used_views
+from .sinogram import LEVEL, Sinogram, filled, noise_level, used_views
 
 _RIM = 0.06  # of the shadow's width: the stretch inside an edge from which it is located
 _CIRCLE, _ELLIPSE = 0.002, 0.004  # of the radius, besides a quarter of a bin: how far the edges may miss each
@@ -78,7 +78,7 @@ def _edge(view: np.ndarray, threshold: float, rim: int) -> tuple[float, float] |
     near = np.arange(1, 1 + max(rim // 3, 4))  # a round rim's squared profile is a parabola
     level, slope, bend = np.polynomial.polynomial.polyfit(near, view[first + near] ** 2, 2)
     edge = first - 0.5
-    if slope > 0 and (discriminant := slope**2 - 4 * level * bend) > 0:
+    if slope > LEVEL * abs(level) and (discriminant := slope**2 - 4 * level * bend) > 0:
         edge = first + float(np.clip(-2 * level / (slope + math.sqrt(discriminant)), -3, 0.5))
     shallow, deep = np.interp(edge + np.array([0.25, 1]) * max(rim, 6), np.arange(view.size), view)
     return edge, deep / max(shallow, threshold / 2)

@@ -10,6 +10,8 @@ from ..backend import Array, backend_for
 from ..backend.arrays import real_array, require_shape, to_host
 from .geometry import Geometry, Panel, require_geometry
 
+LEVEL = 1e-5  # a profile's relative slope, below which rounding could decide its sign
+
 
 @dataclass(frozen=True, eq=False)
 class Sinogram:
