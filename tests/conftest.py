@@ -1,18 +1,19 @@
+import ctypes
 import os
-import shutil
 from pathlib import Path
 
+import mock_cuda
 import numpy as np
 import pytest
-from simulated_gpu import SimulatedGpu
 
-from tribox_gpu.backend import cpu
+from tribox_gpu.backend import cpu, cuda_setup
 from tribox_gpu.backend.arrays import device_of, move, to_host
-from tribox_gpu.backend.cuda_setup import gpu_count
 from tribox_gpu.cli import main
 
 # For the test processes, which share the cores. PyLops would load cuBLAS wherever it finds CuPy.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", CUPY_PYLOPS="0")
+if not mock_cuda.why_unusable():
+    mock_cuda.install()
 
 
 @pytest.fixture
@@ -40,20 +41,59 @@ class Place:
         return to_host(array)
 
 
+class MockGpu:
+    """The real CuPy on a mock machine. Its memory pool is off, so that each access is held to its own array."""
+
+    counts, trace, reset = map(staticmethod, (mock_cuda.counts, mock_cuda.trace, mock_cuda.reset))
+
+    def __init__(self):
+        import cupy
+
+        self.cupy = cupy
+        self.reset()
+        cupy.cuda.set_allocator(None)
+
+    def use_pool(self):
+        """As a user would. Without it every array that is freed waits for the device, which hides missing order."""
+        self.cupy.cuda.set_allocator(self.cupy.get_default_memory_pool().malloc)
+
+    def switch_off(self):
+        self.reset()
+        for index in range(2):
+            with self.cupy.cuda.Device(index):
+                self.cupy.fft.config.get_plan_cache().clear()
+                self.cupy.get_default_memory_pool().free_all_blocks()
+        self.reset(devices=0)
+        cuda_setup._check.cache_clear()
+
+    def shared_with_host(self, array):
+        """A NumPy array on the same memory, for what stands in for another library's kernels."""
+        memory = (ctypes.c_char * array.nbytes).from_address(array.data.ptr)
+        return np.ndarray(array.shape, array.dtype, memory, strides=array.strides)
+
+
 @pytest.fixture
 def gpu():
-    if not shutil.which("c++"):
-        pytest.skip("the simulated device needs a C++ compiler")
-    with SimulatedGpu().installed() as device:
-        yield device
+    """Outside this the mock has no GPU, so that other tests run on the CPU."""
+    if mock_cuda.why_unusable():
+        pytest.skip(mock_cuda.why_unusable())
+    machine = MockGpu()
+    yield machine
+    machine.switch_off()
 
 
-@pytest.fixture(params=["cpu", "simulated", "cuda"])
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "gpu" in item.fixturenames:
+            item.add_marker("gpu")
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
 def place(request):
-    if request.param == "simulated":
+    """The CPU, and a real GPU or else the mock."""
+    if request.param == "cuda" and not cuda_setup.gpu_count():
         request.getfixturevalue("gpu")
-    elif request.param == "cuda" and not gpu_count():
-        pytest.skip("no GPU")
     return Place("cpu" if request.param == "cpu" else "cuda:0")
 
 

@@ -107,9 +107,9 @@ def test_gpu_counts(gpu):
     seen = {}
     options = {"tol": 0, "max_iter": 12}
     result = tb.reconstruct_ct(data, geometry, A.domain_shape, 1.0, 0.2, device="cuda", **options)
-    assert gpu.counts["captures"] == 1
+    assert gpu.counts()["captures"] == 1
     assert distance(result.x, tb.reconstruct_ct(data, geometry, A.domain_shape, 1.0, 0.2, **options).x) < 0.05
-    options["callback"] = lambda state: seen.update({state.iteration: gpu.counts.copy()})
+    options["callback"] = lambda state: seen.update({state.iteration: gpu.counts()})
     tb.reconstruct_ct(data, geometry, A.domain_shape, 1.0, 0.2, device="cuda", **options)
     assert ((seen[10] - seen[9])["waits"], (seen[10] - seen[9])["allocations"]) == (0, 0)
     assert (seen[11] - seen[10])["waits"] == 1  # a check
@@ -119,11 +119,12 @@ def test_gpu_threads_are_many_and_read_together(gpu):
     large = tb.Projector(cone_scan([0, 50, 100], 272), (200, 1, 2), 1.0)
     large(gpu.cupy.zeros(large.domain_shape, np.float32))
     tb.Projector(cone_scan([0], 8), 60, 1.0).adjoint(gpu.cupy.zeros((1, 8, 8), np.float32))
-    assert min(gpu.threads["cone_forward"] | gpu.threads["cone_back"]) >= 50_000
-    gpu.tracing, A = True, tb.Projector(cone_scan([10, 80], 128, 400.0, bins=32), (128, 12, 32), 1.0)
+    assert min(gpu.counts().kernels[name]["threads"] for name in ("cone_forward", "cone_back")) >= 50_000
+    gpu.trace()
+    A = tb.Projector(cone_scan([10, 80], 128, 400.0, bins=32), (128, 12, 32), 1.0)
     A.adjoint(A(gpu.cupy.zeros(A.domain_shape, np.float32)))
     for name in ("stand_pillars", "cone_forward", "cone_back"):
-        assert gpu.sectors[name] < 7, name
+        assert gpu.counts().sectors()[name] < 7, name
 
 
 @pytest.mark.parametrize(
@@ -256,8 +257,8 @@ def test_astra_gets_its_own_conventions(gpu, monkeypatch):
     link, geometry = astra.data3d.link, cone_scan([20, 130], 30, offset=1.5, row_offset=-2.5, rows=34)
 
     def note(kind, described, array):
-        linked[kind] = (described, array.host)
-        return link(kind, described, array.host)
+        linked[kind] = (described, gpu.shared_with_host(array))
+        return link(kind, described, gpu.shared_with_host(array))
 
     def project(algorithm):
         (scan, views), (grid, volume) = linked["-sino"], linked["-vol"]

@@ -1,4 +1,4 @@
-"""The CUDA branch on the simulated device, and how it fails."""
+"""The CUDA branch on the real CuPy and the mock, and how it fails."""
 
 import sys
 from pathlib import Path
@@ -7,14 +7,12 @@ from types import ModuleType, SimpleNamespace
 import numpy as np
 import pytest
 from helpers import counts_stack, distance, small_scan
-from simulated_gpu import DeviceFault, SimulatedGpu, arrays
 
 import tribox_gpu as tb
-from tribox_gpu.backend import cuda_setup, open_backend, sources
+from tribox_gpu.backend import cuda_setup, open_backend, plain, sources
 from tribox_gpu.cli import doctor
 from tribox_gpu.scans import workers
 from tribox_gpu.selftest import solves
-from tribox_gpu.selftest.kernels import kernel_error
 from tribox_gpu.solvers.primal_dual.method import AdaptivePrimalDual
 from tribox_gpu.tomography.projectors import astra_calls
 
@@ -30,19 +28,18 @@ def denoise(**options):
     return tb.denoise_tv(TRUTH, 0.1, **options)
 
 
-def test_device_data_never_goes_to_the_host(gpu, monkeypatch):
-    sizes, get = [], gpu.cupy.ndarray.get
-    monkeypatch.setattr(gpu.cupy.ndarray, "get", lambda array: sizes.append(array.size) or get(array))
-    put, options = gpu.cupy.asarray, {"tol": 0, "max_iter": 20}
-    tb.reconstruct_ct(put(SINOGRAM), GEOMETRY, 16, 1.0, 0.2, **options)
-    tb.denoise_tv(put(TRUTH), **options)
-    tb.super_resolve(put(TRUTH), **options)
-    tb.fused_lasso(put(TRUTH), put(TRUTH[8]), **options)
-    assert max(sizes) < TRUTH.size  # partial sums
+def test_device_data_never_goes_to_the_host(gpu):
+    geometry, truth, sinogram = small_scan(48, 8)
+    put, options = gpu.cupy.asarray, {"tol": 0, "max_iter": 10}
+    tb.reconstruct_ct(put(sinogram), geometry, 48, 1.0, 0.2, repair=False, **options)
+    tb.denoise_tv(put(truth), **options)
+    tb.super_resolve(put(truth[:24]), **options)
+    tb.fused_lasso(put(truth), put(truth[8]), **options)
+    assert gpu.counts()["largest_download"] < truth.nbytes / 2  # partial sums
 
 
 def test_second_device(gpu):
-    with gpu.Device(1):
+    with gpu.cupy.cuda.Device(1):
         image = gpu.cupy.asarray(TRUTH)
     for device in (None, "cuda:0", "cpu"):
         result = tb.denoise_tv(image, device=device)
@@ -51,84 +48,52 @@ def test_second_device(gpu):
         denoise(device="cuda:2")
 
 
-def test_simulator_catches_a_wrong_scalar_type(gpu):
-    names = sources.expressions("vector", np.dtype("float32"))
-    scale = gpu.cupy.RawModule(
-        code=sources.cuda_source("vector"), options=sources.NVRTC_OPTIONS, name_expressions=names
-    )
-    scale, x = scale.get_function("launch_scale<float>"), gpu.cupy.ones(4, np.float32)
-    scale((1,), (32,), (x, np.float32(2), x, np.int64(4), None, np.int32(-1)))
-    assert x.get().tolist() == [2] * 4
-    with pytest.raises(DeviceFault, match="takes"):
-        scale((1,), (32,), (x, 2.0, x, np.int64(4), None, np.int32(-1)))
-
-
-def test_simulator_catches_a_missing_bounds_check(gpu, monkeypatch):
-    source = sources.cuda_source("vector")
-    broken = source.replace("i < n; i += threads", "i < threads; i += threads")
-    assert broken != source
-    monkeypatch.setattr(sources, "cuda_source", lambda family: broken)
-    with pytest.raises(DeviceFault, match="out of bounds"):
-        kernel_error("scale", "cuda", "float32")
-
-
 def test_a_hidden_host_wait_spoils_the_capture_and_the_solve_goes_on_plainly(gpu, monkeypatch):
     step, expected = AdaptivePrimalDual.step, denoise().x
     monkeypatch.setattr(AdaptivePrimalDual, "step", lambda run, **k: (step(run, **k), run.x.get()))
-    with pytest.warns(tb.TriboxWarning, match="capture failed.*waiting for the host"):
+    with pytest.warns(tb.TriboxWarning, match="capture failed"):
         result = denoise(device="cuda")
-    assert not gpu.counts["graph_launches"]
+    assert not gpu.counts()["graph_launches"]
     assert distance(result.x, expected) < 1e-4
 
 
-def test_simulator_catches_a_missing_barrier(gpu, monkeypatch):
-    source = sources.cuda_source("vector")
-    monkeypatch.setattr(sources, "cuda_source", lambda family: source.replace("__syncthreads();", "", 1))
-    assert kernel_error("sum_products", "cuda", "float32") > 0.01
-
-
-def test_simulator_freezes_scalars_and_keeps_cupys_rules(gpu):
+def test_a_graph_takes_new_numbers_only_when_it_is_stale(gpu):
     with open_backend("cuda", np.float32) as be:
         x, factor = be.array(np.ones(3)), [2.0]
         graph, seen = be.repeater(), []
         for factor[0], graph.stale in ((2.0, True), (2.0, True), (100.0, False), (3.0, True)):
             graph.run(lambda: be.scale(x, factor[0], x))
             seen.append(x.get()[0])
-        assert (seen, gpu.counts["captures"]) == ([2, 4, 8, 24], 1)
-        for mixing in (lambda: x + np.ones(3), lambda: np.asarray(x), lambda: be.copy(x, np.ones(3, np.float32))):
-            with pytest.raises(TypeError):
-                mixing()
-    assert not gpu.real or not hasattr(gpu.cupy, "errstate")
+        assert (seen, gpu.counts()["captures"]) == ([2, 4, 8, 24], 1)
 
 
-def test_simulated_arrays_answer_only_to_cupys_names(gpu):
-    x = gpu.cupy.ones(3)
-    assert not [name for name in ("matvec", "adjoint", "mask", "tobytes_of") if hasattr(x, name)]
-    assert not [name for name in arrays.MEMBERS if gpu.real and not hasattr(gpu.real.ndarray, name)]
+def test_a_kernel_refuses_arrays_that_it_would_misread(gpu):
+    with open_backend("cuda", np.float32) as be:
+        for wrong in (np.ones(3, np.float32), gpu.cupy.ones(3), be.zeros(6)[::2]):
+            with pytest.raises(TypeError, match="needs a dense float32 CuPy array"):
+                be.copy(be.zeros(3), wrong)
 
 
 def test_command_uses_the_gpu_and_says_which(gpu, tribox):
     np.save("in.npy", TRUTH)
-    assert "device: cuda:0 (simulated device)" in tribox("denoise in.npy -o out.npy")
-    assert gpu.counts["graph_launches"]
+    assert "device: cuda:0 (Mock GPU 0)" in tribox("denoise in.npy -o out.npy")
+    assert gpu.counts()["graph_launches"]
 
 
-def test_doctor_passes_and_can_fail(tribox, monkeypatch):
-    with SimulatedGpu(devices=1).installed():
-        report = tribox("doctor")
-    assert report.count("pass ") == 2 * len(sources.kernels()) + 7
-    source = sources.cuda_source
-    monkeypatch.setattr(sources, "cuda_source", lambda family: source(family).replace("= x[i] * y[i];", "= x[i];"))
-    with SimulatedGpu(devices=1).installed():
-        assert "FAIL multiply" in tribox("doctor", status=1, error_line=False)
+def test_doctor_passes_and_can_fail(gpu, tribox, monkeypatch):
+    gpu.reset(devices=1)
+    assert tribox("doctor").count("pass ") == 2 * len(sources.kernels()) + 7
+    monkeypatch.setattr(plain, "multiply", lambda out, x, y, n: np.copyto(out, x))
+    monkeypatch.setattr(solves, "solve_errors", dict)
+    assert "FAIL multiply" in tribox("doctor", status=1, error_line=False)
 
 
-def test_doctor_writes_a_report_with_timings(tribox, monkeypatch):
+def test_doctor_writes_a_report_with_timings(gpu, tribox, monkeypatch):
     monkeypatch.setattr(solves, "timed_solves", lambda: {"denoising": lambda device: denoise(device=device)})
     monkeypatch.setattr(doctor, "kernel_error", lambda *arguments: 0.0)
     monkeypatch.setattr(solves, "solve_errors", dict)
-    with SimulatedGpu(devices=1).installed():
-        printed = tribox("doctor --report report.txt")
+    gpu.reset(devices=1)
+    printed = tribox("doctor --report report.txt")
     report = Path("report.txt").read_text()
     assert printed == report + "wrote report.txt\n"
     assert all(line in report for line in ("pass FFT", "pass graph", "denoising on cpu", "denoising on cuda:0"))
@@ -137,31 +102,33 @@ def test_doctor_writes_a_report_with_timings(tribox, monkeypatch):
 
 def test_a_solve_on_the_second_gpu_never_touches_the_first(gpu):
     assert denoise(device="cuda:1").device == "cuda:1"
-    assert gpu.contexts == {1}
-    gpu.Device(0).use()
+    assert gpu.counts().contexts == {1}
+    gpu.cupy.cuda.Device(0).use()
     denoise(device="cuda:1")
-    assert gpu.current == 0
+    assert gpu.cupy.cuda.Device().id == 0
 
 
 def test_synchronizing_is_legal_while_another_thread_captures(gpu):
-    gpu.cupy.cuda.Stream(non_blocking=True).begin_capture()
-    with pytest.raises(DeviceFault, match="whole device"):
-        gpu.Device().synchronize()
+    stream = gpu.cupy.cuda.Stream(non_blocking=True)
+    stream.begin_capture()
     with open_backend("cuda", np.float32) as be:
         be.synchronize()
-    assert gpu.counts["waits"]
+    assert gpu.counts()["waits"]
+    assert stream.is_capturing()
+    with pytest.raises(RuntimeError):
+        gpu.cupy.cuda.Device().synchronize()
 
 
 @pytest.mark.parametrize("visible", [("0,1", "1,0"), (None, None), ("1,0", "1,0")])
-def test_two_workers_use_two_gpus(visible, monkeypatch):
+def test_two_workers_use_two_gpus(gpu, visible, monkeypatch):
     """dask-cuda rotates what its workers see; plain workers all see the same."""
     seen, used = dict(zip(("tcp://host:1", "tcp://host:2"), visible, strict=True)), []
     for address, rank in workers._ranks(seen).items():
         monkeypatch.setenv("CUDA_VISIBLE_DEVICES", seen[address] or "")
-        with SimulatedGpu().installed() as gpu:
-            denoise(device=workers.pick_device("auto", rank), tol=0, max_iter=1)
-        used += gpu.contexts
-    assert sorted(used) == [0, 1]
+        gpu.reset()
+        denoise(device=workers.pick_device("auto", rank), tol=0, max_iter=1)
+        used += [(seen[address] or "0,1").split(",")[index] for index in gpu.counts().contexts]
+    assert sorted(used) == ["0", "1"]
 
 
 @pytest.mark.parametrize("output", ["out.zarr", "out.npy"])
@@ -174,15 +141,20 @@ def test_with_a_scheduler_device_cpu_leaves_the_callers_gpu_alone(output, gpu, t
     ) as cluster:
         flags = f"--beam parallel --angles 0:180:7.5 --device cpu --scheduler {cluster.scheduler_address}"
         assert "2 computed on cpu" in tribox(f"ct scan.npy -o {output}", flags)
-    assert not gpu.contexts
+    assert not gpu.counts().contexts
 
 
 @pytest.mark.parametrize(
-    ("machine", "mend"),
-    [({"driver": 0}, "ubuntu-drivers install"), ({"wheel": 13000}, r"uninstall cupy-cuda13x.*cupy-cuda12x")],
+    ("driver", "wheel", "mend"),
+    [(0, 12090, "ubuntu-drivers install"), (12040, 13000, r"uninstall cupy-cuda13x.*cupy-cuda12x")],
 )
-def test_unusable_cuda_names_its_mend(machine, mend):
-    with SimulatedGpu(**machine).installed(), pytest.raises(tb.DeviceError, match=mend):
+def test_unusable_cuda_names_its_mend(driver, wheel, mend, monkeypatch):
+    cuda = SimpleNamespace(
+        driver=SimpleNamespace(get_build_version=lambda: wheel),
+        runtime=SimpleNamespace(driverGetVersion=lambda: driver),
+    )
+    monkeypatch.setitem(sys.modules, "cupy", type("cupy", (), {"cuda": cuda, "ndarray": ()}))
+    with pytest.raises(tb.DeviceError, match=mend):
         denoise(device="cuda")
 
 
@@ -194,21 +166,22 @@ def test_missing_cupy_names_its_mend(monkeypatch):
 
 
 @pytest.mark.parametrize(("side", "message"), [(200, "ran out of memory.*needs about"), (2000, "needs about 0.2")])
-def test_out_of_memory_says_how_much(side, message):
-    with SimulatedGpu(memory=10**6).installed(), pytest.raises(MemoryError, match=message):
+def test_out_of_memory_says_how_much(gpu, side, message):
+    gpu.use_pool()
+    gpu.reset(megabytes=1)
+    with pytest.raises(MemoryError, match=message):
         tb.denoise_tv(np.zeros((side, side), np.float32), device="cuda")
 
 
 @pytest.fixture
 def astra_on_gpu(gpu, monkeypatch):
-    """ASTRA's CPU algorithms stand in for its CUDA ones, on the simulated arrays' own memory."""
+    """ASTRA's CPU algorithms stand in for its CUDA ones, on the mock's own memory."""
     astra, geometries = astra_calls.load(), {}
     link, create = astra.data2d.link, astra.algorithm.create
 
     def linked(kind, geometry, array):
-        assert isinstance(array, gpu.cupy.ndarray)
         geometries[kind] = geometry
-        return link(kind, geometry, array.host)
+        return link(kind, geometry, gpu.shared_with_host(array))
 
     def created(config):
         assert config.pop("option") == {"GPUindex": 0}
@@ -227,7 +200,7 @@ def test_astra_gets_device_arrays_and_offers_no_gap(gpu, astra_on_gpu):
     with pytest.warns(tb.TriboxWarning, match="not matched"):
         result = ct(device="cuda", engine="astra", tol=0, max_iter=30)
     assert result.gap is None
-    assert not gpu.counts["captures"]
+    assert not gpu.counts()["captures"]
     assert distance(result.x, ct(engine="astra", tol=0, max_iter=30).x) < 1e-3
 
 

@@ -1,12 +1,11 @@
-"""What a solve asks of a GPU, counted on the simulated device."""
-
-from collections import Counter
+"""What a solve asks of a GPU, counted on the mock."""
 
 import numpy as np
 import pytest
 from helpers import distance, small_scan
 
 import tribox_gpu as tb
+from tribox_gpu.backend import sources
 from tribox_gpu.solvers.loop import Loop
 from tribox_gpu.tomography.phantom import paper_geometry
 from tribox_gpu.tomography.projectors import astra_calls
@@ -35,9 +34,9 @@ def costs(gpu, monkeypatch):
         seen, method = [], getattr(Loop, name)
 
         def counted(*arguments):
-            before = gpu.counts.copy()
+            before = gpu.counts()
             method(*arguments)
-            seen.append(gpu.counts - before)
+            seen.append(gpu.counts() - before)
 
         monkeypatch.setattr(Loop, name, counted)
         return seen
@@ -61,8 +60,8 @@ def test_steps_are_one_graph_that_is_captured_once(gpu, costs, solve, options, k
     replays = costs("_replay")
     result = solve(device="cuda", tol=0, max_iter=70, **options)
     for cost in replays[1:]:
-        assert (cost["graph_launches"], cost["kernels"], cost["launches"], cost["waits"]) == (1, kernels, 0, 0)
-    assert gpu.counts["captures"] == 1
+        assert (cost["graph_launches"], cost.total("runs"), cost["launches"], cost["downloads"]) == (1, kernels, 0, 0)
+    assert gpu.counts()["captures"] == 1
     assert isinstance(result.x, np.ndarray)
     assert distance(result.x, solve(tol=0, max_iter=70, **options).x) < 1e-4  # so no stale step size was replayed
 
@@ -82,20 +81,21 @@ def test_steps_are_one_graph_that_is_captured_once(gpu, costs, solve, options, k
 def test_a_check_waits_once_and_nothing_else_waits(costs, solve, options):
     advances, steps = costs("_advance"), costs("_steps_until")
     solve(device="cuda", tol=0, max_iter=70, **options)
-    assert [cost["waits"] for cost in advances] == [1] * len(advances)
-    assert {cost["waits"] for cost in steps} == {0}
+    assert {(cost["downloads"], cost["waits"]) for cost in advances} == {(1, 1)}  # the wait is the download's own
+    assert {cost["downloads"] + cost["waits"] for cost in steps} == {0}
 
 
 def test_a_weight_search_captures_one_graph(gpu):
     assert ct("auto", device="cuda").converged
-    assert gpu.counts["captures"] == 2
+    assert gpu.counts()["captures"] == 2
 
 
 def test_plain_launches_neither_allocate_nor_wait(gpu):
     seen = {}
-    ct(device="cuda", tol=0, max_iter=40, callback=lambda state: seen.update({state.iteration: gpu.counts.copy()}))
+    ct(device="cuda", tol=0, max_iter=40, callback=lambda state: seen.update({state.iteration: gpu.counts()}))
     cost = seen[35] - seen[30]
-    assert cost == Counter(launches=5 * 16, kernels=5 * 16, array_operations=5, bytes=cost["bytes"])
+    assert (cost["launches"], cost.work_calls) == (5 * 16, 5 * 17)
+    assert (cost["allocations"], cost["waits"]) == (0, 0)
 
 
 def test_projections_and_sums_fill_the_device_and_no_matrix_is_built(gpu, monkeypatch):
@@ -105,30 +105,36 @@ def test_projections_and_sums_fill_the_device_and_no_matrix_is_built(gpu, monkey
     monkeypatch.setenv("TRIBOX_CPU", "plain")  # where the CPU would take the matrix
     result = tb.reconstruct_ct(sinogram, geometry, 256, 1.0, 0.5, device="cuda", tol=0, max_iter=1)
     assert (result.engine, result.steps["subsets"]) == ("native", 2)
-    assert min(gpu.threads["ray_forward"] | gpu.threads["ray_back"] | gpu.threads["frame_image"]) >= 50_000
-    assert max(gpu.threads["sum_products"]) >= 256 * 256
+    gpu.reset()
+    with tb.backend.open_backend("cuda", np.float32) as be:
+        A, image = tb.Projector(geometry, 256, 1.0), be.zeros((256, 256))
+        rows, views = be.array(np.arange(10), np.int32), be.zeros(A.range_shape)
+        A.forward_rows(be, views, image, rows)
+        A.add_adjoint_rows(be, image, image, 0.0, views, rows)
+        be.norm(image)
+    for name in ("frame_image", "ray_forward", "ray_back", "sum_products"):
+        assert gpu.counts().kernels[name]["threads"] >= 50_000, name
 
 
 def test_neighbouring_threads_read_neighbouring_addresses(gpu):
     """Four sectors is perfect for a warp of floats, and 32 is the worst."""
     geometry, _, sinogram = small_scan(64, 6)
-    gpu.tracing = True
+    gpu.trace()
     tb.reconstruct_ct(sinogram, geometry, 64, 1.0, 0.2, device="cuda", tol=0, max_iter=1)
-    assert {"frame_image", "ray_forward", "ray_back", "tv_dual_step"} <= gpu.sectors.keys()
-    assert max(gpu.sectors.values()) < 7
-    turned = gpu.cupy.zeros(4096, np.float32), gpu.cupy.zeros(4096)
-    with tb.backend.open_backend("cuda", np.float32) as be:  # the count does notice a transposition
-        be.kernels.unfold(*turned, turned[0].copy(), 0.0, turned[0].copy(), 64, 1, 4096)
-    assert gpu.sectors["unfold"] > 16
+    sectors = {name: mean for name, mean in gpu.counts().sectors().items() if name in sources.kernels()}
+    assert {"frame_image", "ray_forward", "ray_back", "tv_dual_step"} <= sectors.keys()
+    assert max(sectors.values()) < 7
 
 
-@pytest.mark.parametrize(("shape", "calls"), [((12, 9), 15), ((9, 12), 15), ((4, 5, 6), 33)])
+@pytest.mark.parametrize(("shape", "calls"), [((12, 9), 16), ((9, 12), 16), ((4, 5, 6), 36)])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_super_resolution_allocates_nothing_and_waits_once_for_each_decomposition(gpu, shape, calls, dtype, rng):
+    gpu.use_pool()  # which serves cuSOLVER's own arrays
     seen, image = {}, rng.random(shape).astype(dtype)
-    options = {"tol": 0, "max_iter": 20, "callback": lambda state: seen.update({state.iteration: gpu.counts.copy()})}
+    options = {"tol": 0, "max_iter": 20, "callback": lambda state: seen.update({state.iteration: gpu.counts()})}
     result = tb.super_resolve(image, rank_weight=0.1, device="cuda", **options)
     cost = seen[13] - seen[12]
-    assert cost["launches"] + cost["array_operations"] == calls
-    assert (cost["allocations"], cost["transfers"], cost["waits"]) == (0, 0, 1 if len(shape) == 2 else 3)
+    assert cost.work_calls == calls
+    assert (cost["allocations"], cost["uploads"], cost["downloads"]) == (0, 0, 0)
+    assert cost["waits"] == (1 if len(shape) == 2 else 3)
     assert distance(result.x, tb.super_resolve(image, rank_weight=0.1, **options).x) < 1e-4

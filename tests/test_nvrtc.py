@@ -5,12 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from simulated_gpu import real_cupy
 
 from tribox_gpu.backend import sources
 from tribox_gpu.backend.cuda_setup import architectures, compile_offline, gpu_count
 
-pytestmark = pytest.mark.skipif(real_cupy is None, reason="needs CuPy and NVRTC: the nvrtc extra")
+pytestmark = pytest.mark.gpu
+pytest.importorskip("cupy", reason="needs CuPy and NVRTC: the nvrtc extra")
 
 
 @pytest.mark.parametrize("dtype", sources.C_TYPES)

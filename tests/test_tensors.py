@@ -113,7 +113,7 @@ def test_pytorch_is_never_imported():
 
 def test_the_cuda_hand_over_copies_nothing_and_follows_the_protocol(gpu, monkeypatch):
     """Each library orders the streams when it is asked for its memory, and must then be on that memory's device."""
-    torch_devices, exchanges = [], []
+    torch_devices, exchanges, cuda = [], [], gpu.cupy.cuda
 
     class Tensor:
         dtype, layout, requires_grad = "torch.float32", "torch.strided", False
@@ -122,9 +122,12 @@ def test_the_cuda_hand_over_copies_nothing_and_follows_the_protocol(gpu, monkeyp
         def __init__(self, array):
             self.array, self.device = array, SimpleNamespace(type="cuda", index=array.device.id)
 
-        def __dlpack__(self, stream):
-            exchanges.append(("in", torch_devices[-1], gpu.current, stream))
-            return self.array
+        def __dlpack_device__(self):
+            return self.array.__dlpack_device__()
+
+        def __dlpack__(self, *, stream, **options):
+            exchanges.append(("in", torch_devices[-1], cuda.Device().id, stream))
+            return self.array.__dlpack__(stream=stream, **options)
 
     @contextlib.contextmanager
     def device(which):
@@ -133,19 +136,22 @@ def test_the_cuda_hand_over_copies_nothing_and_follows_the_protocol(gpu, monkeyp
         torch_devices.pop()
 
     def from_dlpack(array):
-        exchanges.append(("out", torch_devices[-1], gpu.current, gpu.streams[-1]))
+        exchanges.append(("out", torch_devices[-1], cuda.Device().id, cuda.get_current_stream().ptr))
         return Tensor(array)
 
     stand_in = SimpleNamespace(Tensor=Tensor, from_dlpack=from_dlpack, cuda=SimpleNamespace(device=device))
     monkeypatch.setitem(sys.modules, "torch", stand_in)
-    with gpu.Device(1):
+    with cuda.Device(1):
         image = Tensor(gpu.cupy.asarray(TRUTH))
-    with (stream := gpu.cupy.cuda.Stream(non_blocking=True)):
-        tb.L1(0.1).prox(image.array)
-        plain, before = gpu.counts["transfers"] - 1, gpu.counts["transfers"]
-        shrunk = tb.L1(0.1).prox(image)
-    assert gpu.counts["transfers"] - before == plain
-    assert exchanges == [("in", 1, 1, stream), ("out", 1, 1, stream)]
+        stream = cuda.Stream(non_blocking=True).use()
+    start = gpu.counts()
+    tb.L1(0.1).prox(image.array)
+    plain = gpu.counts()
+    shrunk = tb.L1(0.1).prox(image)
+    assert (gpu.counts() - plain).work_calls == (plain - start).work_calls
+    assert exchanges == [("in", 1, 1, stream.ptr), ("out", 1, 1, stream.ptr)]
+    with cuda.Device(1):
+        cuda.Stream.null.use()
     assert np.array_equal(shrunk.array.get(), tb.L1(0.1).prox(TRUTH))
     assert tb.denoise_tv(image, 0.1).x.device.index == 1
 
