@@ -6,10 +6,8 @@
 
 typedef long long Index;
 
-#ifndef TB_CUSTOM_POINTERS
 template <class T> using In = const T*;
 template <class T> using Out = T*;
-#endif
 
 // These take numbers or packs. A NaN in `value` passes through, so that divergence stays visible.
 template <class V> TB_INLINE V at_least(V value, V bound) { return value < bound ? bound : value; }

@@ -5,10 +5,10 @@
 // detector pixel the path through a voxel that the model leaves out: the voxel's width over the ray's cosine.
 // A launch takes `count` views, whose numbers are in `chosen`, where -1 stands for none.
 
-// out[pillar, slice] = x[slice, pillar].
+// x[slice, pillar] as one pillar after another, with a rim before each and after the last. The rims are not written.
 template <class T>
 TB_KERNEL stand_pillars(Out<T> out, In<T> x, Index slices, Index n) {
-    transposed<T>(out, x, slices, n / slices);
+    transposed<T>(out + RIM, slices + RIM, x, slices, n / slices);
 }
 
 // Writes the chosen views of `out`. A GPU reads `pillars`, from the kernel above, in place of x.
@@ -21,8 +21,25 @@ TB_KERNEL cone_forward(Out<T> out, In<T> x, In<T> pillars, In<T> beam, In<T> tur
     });
 }
 
+// The chosen views of y times `lengths`, each with a rim of rows above and below it, and zeros after each row.
+template <class T>
+TB_KERNEL rim_views(Out<T> out, In<T> y, In<T> lengths, In<int> chosen, Index count, Index rows, Index bins, Index n) {
+    RimmedView layout(rows, bins);
+    for_each_pack_by_rows<T>(count * layout.rows, layout.pitch, 1, [=](Index line) {
+        Index view = chosen[line / layout.rows], row = line % layout.rows - RIM;
+        bool is_measured = view >= 0 && row >= 0 && row < rows;
+        return [=](Index bin) {
+            Pack<T> value = {};
+            if (Index pixel = row * bins + bin; is_measured && bin < bins)
+                value = load<T>(y + (view * rows * bins + pixel), bins - bin) * load<T>(lengths + pixel, bins - bin);
+            store<T>(out + (line * layout.pitch + bin), value, layout.pitch - bin);
+        };
+    });
+}
+
 // out = A'y. Or, to keep a running total: total += A'y, and out = total + gain A'y. The two may be one array.
-// A CPU needs `work` for the chosen views: (bins + 2) times the detector's rows, rounded up to 16, for each.
+// A GPU reads `work`, from the kernel above, in place of y. A CPU fills it for itself, and needs (bins + 2) times the
+// detector's rows, rounded up to 16, for each chosen view.
 template <class T>
 TB_KERNEL cone_back(Out<T> out, Out<T> total, T gain, int running, int filtered, In<T> y, Out<T> work, In<T> beam,
                     In<T> turns, In<T> lengths, In<int> chosen, Index count, Index slices, Index rows, Index columns,

@@ -1,4 +1,5 @@
-// Images laid out for rays, so that neighbouring rays read neighbouring addresses at any angle.
+// What the two targets' loops for ray.cu share. Images are laid out so that neighbouring rays read neighbouring
+// addresses at any angle.
 
 constexpr int MARGIN = 32;
 
@@ -28,3 +29,31 @@ template <class T> struct Band {
         middle = T(0.5) * T(lines - 1);
     }
 };
+
+// The share of a ray's path through a line that lies in a pixel, where the ray crosses that far inside its edge.
+template <class T> TB_INLINE Pack<T> share(Pack<T> inside, Pack<T> sharpness) {
+    return saturated<T>(madd(inside, sharpness, splat<T>(T(0.5))));
+}
+
+// The same for a pixel whose middle lies at `centre` along its line, and whose line lies that far from the middle one.
+template <class T>
+TB_INLINE Pack<T> share_at(Pack<T> line, Pack<T> centre, Pack<T> position, Pack<T> slope, Pack<T> sharpness) {
+    Pack<T> crossing = madd(slope, line, position);
+    return share<T>(T(0.5) - magnitude(crossing - centre), magnitude(sharpness));
+}
+
+// A scan, as the back projection reads it. With X and Y counted in pixels from the image's centre, the first ray of a
+// view that can touch a pixel is (map[0] X + map[1] Y + map[2]) / depth, with depth = map[3] X + map[4] Y + map[5].
+// The pixel's shadow is at most width / depth bins wide. `span` is the most rays that touch any pixel: a fixed count
+// keeps a CPU's branches predictable.
+template <class T> struct Views {
+    static constexpr int SHADOW = 12;
+    In<T> y, records;      // for each ray its value, and its position, slope, sharpness and length side by side
+    In<T> weighted, rays;  // planes, `stride` apart
+    In<T> shadows;         // for each view the map, the width, the span, and four bounds on the map's slopes
+    In<int> kinds;         // and which of `Rays` it has
+    Index stride, bins, rows, columns;
+    TB_INLINE Index sinogram() const { return stride - 2 * MARGIN; }
+};
+
+enum Rays { PARALLEL, ALIKE, MIXED };  // those of a view share their slope; are all steep or all flat; neither

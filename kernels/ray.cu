@@ -21,11 +21,6 @@ template <class T, class F> TB_INLINE void in_runs(Index slices, F body) {
     for (; first < slices; ++first) body(Constant<1>(), first);
 }
 
-// The share of a ray's path through a line that lies in a pixel, where the ray crosses that far inside its edge.
-template <class T> TB_INLINE Pack<T> share(Pack<T> inside, Pack<T> sharpness) {
-    return clamp(madd(inside, sharpness, splat<T>(T(0.5))), splat<T>(0), splat<T>(1));
-}
-
 template <class T>
 TB_KERNEL frame_image(Out<T> out, In<T> x, Index rows, Index columns, Index n) {
     copy_both_ways<T>(out, x, Frame{rows, columns}, n);
@@ -95,71 +90,19 @@ TB_KERNEL ray_weigh(Out<T> weighted, In<T> y, In<T> lengths, Index stride, In<in
     });
 }
 
-enum Rays { PARALLEL, ALIKE, MIXED };  // those of a view share their slope; are all steep or all flat; neither
-
-// One view, as the back projection reads it. With X and Y counted in pixels from the image's centre, the first ray
-// that can touch a pixel is (shadow[0] X + shadow[1] Y + shadow[2]) / (shadow[3] X + shadow[4] Y + shadow[5]).
-// No more than `span` rays do; a fixed count keeps the branches predictable.
-template <class T> struct View {
-    In<T> shadow, rays, values;
-    Index span, stride, bins, rows, columns;
-};
-
-// Adds the view's back projection to S sums at each of the pixels.
-template <class T, int S, Rays kind, class P> TB_INLINE void add_view(View<T> view, P pixels) {
-    T middle_column = T(0.5) * T(view.columns - 1), middle_row = T(0.5) * T(view.rows - 1);
-    T map[6], last_ray = T(view.bins - view.span);
-    for (int k = 0; k < 6; ++k) map[k] = view.shadow[k];
-    pixels.locate([=](Pack<T> column, Pack<T> row) {
-        Pack<T> X = column - middle_column, Y = row - middle_row, first = X * map[0] + (Y * map[1] + map[2]);
-        if constexpr (kind != PARALLEL) first /= X * map[3] + (Y * map[4] + map[5]);
-        return to_ints<T>(clamp(first, splat<T>(0), splat<T>(last_ray)));
-    });
-    T common_slope = view.rays[view.stride], common_sharpness = view.rays[2 * view.stride];
-    for (Index j = 0; j < view.span; ++j) {
-        In<T> ray = view.rays + j, values = view.values + j;
-        pixels.add([=](Pack<T> column, Pack<T> row, auto gather, Pack<T>* sums) {
-            Pack<T> slope = splat<T>(common_slope), sharpness = splat<T>(common_sharpness), line, centre;
-            if constexpr (kind != PARALLEL) {
-                slope = gather(ray + view.stride);
-                sharpness = gather(ray + 2 * view.stride);
-            }
-            auto orient = [&](auto steep) {
-                line = steep ? row - middle_row : column - middle_column;
-                centre = steep ? column + T(1.5) : row + T(1.5);
-            };
-            if constexpr (kind == MIXED) orient(sharpness > 0);
-            else orient(common_sharpness > 0);
-            Pack<T> crossing = madd(slope, line, gather(ray));
-            Pack<T> part = share<T>(T(0.5) - magnitude(crossing - centre), magnitude(sharpness));
-            TB_UNROLL
-            for (int s = 0; s < S; ++s) sums[s] = madd(part, gather(values + s * view.stride), sums[s]);
-        });
-    }
-}
-
 // out = A'y. Or, to keep a running total: total += A'y, and out = total + gain A'y.
-// For each view `shadows` has the six numbers of View and four that bound the slopes of its map.
-// `kinds` has its span and its Rays.
+// A CPU reads `weighted`, from the kernel above. A GPU reads y and `records` in place of that and `rays`.
 template <class T>
-TB_KERNEL ray_back(Out<T> out, Out<T> total, T gain, int running, In<T> weighted, In<T> rays, Index stride,
-                   In<T> shadows, In<int> kinds, In<int> chosen, Index count, Index bins, Index slices, Index columns,
-                   Index n) {
-    Index rows = n / columns;
+TB_KERNEL ray_back(Out<T> out, Out<T> total, T gain, int running, In<T> y, In<T> records, In<T> weighted, In<T> rays,
+                   Index stride, In<T> shadows, In<int> kinds, In<int> chosen, Index count, Index bins, Index slices,
+                   Index rows, Index columns, Index n) {
+    Index pixels = rows * columns;
     in_runs<T>(slices, [=](auto run, Index slice) {
         constexpr int S = decltype(run)::value;
-        auto add_chosen = [=](Index k, auto pixels) {
-            Index v = chosen[k], start = MARGIN + v * bins;
-            if (v < 0) return;
-            View<T> view{shadows + 10 * v, rays + start, weighted + (slice * stride + start), kinds[2 * v],
-                         stride, bins, rows, columns};
-            if (!pixels.stay_near(view.shadow + 6)) add_view<T, S, MIXED>(view, pixels.scattered());
-            else if (kinds[2 * v + 1] == PARALLEL) add_view<T, S, PARALLEL>(view, pixels);
-            else if (kinds[2 * v + 1] == ALIKE) add_view<T, S, ALIKE>(view, pixels);
-            else add_view<T, S, MIXED>(view, pixels);
-        };
-        sum_at_pixels<T, S>(rows, columns, count, add_chosen, [=](Index s, Index pixel, Pack<T> sum, Index room) {
-            Index i = (slice + s) * n + pixel;
+        Views<T> views{y + slice * (stride - 2 * MARGIN), records, weighted + slice * stride, rays, shadows, kinds,
+                       stride, bins, rows, columns};
+        sum_at_pixels<T, S>(views, chosen, count, [=](Index s, Index pixel, Pack<T> sum, Index room) {
+            Index i = (slice + s) * pixels + pixel;
             if (running) {
                 expect_later(total, i + 4 * columns);
                 Pack<T> so_far = load<T>(total + i, room) + sum;

@@ -4,6 +4,16 @@
 //
 // Places are counted so that element k of any axis lies between k and k + 1.
 
+// As in backend/plain/cone.py.
+constexpr int RIM = 3;           // zeros at the ends of the lines that a GPU reads
+constexpr int BINS_AT_ONCE = 3;  // of a shadow
+
+struct RimmedView {
+    int rows, pitch;
+    TB_INLINE RimmedView(Index rows, Index bins) : rows(rows + 2 * RIM), pitch(bins + BINS_AT_ONCE - 1) {}
+    TB_INLINE int size() const { return rows * pitch; }
+};
+
 struct ConeSizes {
     Index slices, rows, columns, detector_rows, bins;
     TB_INLINE Index pillars() const { return rows * columns; }
@@ -35,42 +45,33 @@ template <class T>
 TB_INLINE Shadow<Pack<T>> shadow_of(const Cone<T>& cone, T cosine, T sine, Pack<T> column, T row, bool filtered) {
     Pack<T> x = column - T(0.5) * T(cone.columns - 1);
     T y = T(0.5) * T(cone.rows - 1) - row;
-    Pack<T> depth = 1 + cone.to_source * (y * cosine - x * sine), nearness = 1 / depth;
+    Pack<T> depth = 1 + cone.to_source * (y * cosine - x * sine), nearness = quotient(splat<T>(1), depth);
     // Of the way from the source, along the image's axis that the rays follow most closely.
-    Pack<T> major = at_least(magnitude(cone.to_source * x - sine), splat<T>(magnitude(cone.to_source * y + cosine)));
+    Pack<T> major = greater(magnitude(cone.to_source * x - sine), splat<T>(magnitude(cone.to_source * y + cosine)));
     Pack<T> width = cone.to_bins * major * nearness * nearness, zoom = cone.to_rows * nearness;
-    Pack<T> height = zoom, weight = depth / major;
+    Pack<T> height = zoom, weight = quotient(depth, major);
     if (filtered) {
-        width = at_least(width, splat<T>(1));
-        height = at_least(height, splat<T>(1));
-        weight = nearness * nearness / (width * height);
+        width = greater(width, splat<T>(1));
+        height = greater(height, splat<T>(1));
+        weight = quotient(nearness * nearness, width * height);
     }
     Pack<T> centre = cone.axis + cone.to_bins * nearness * (x * cosine + y * sine);
     return {centre - T(0.5) * width, width, zoom, height, weight};
 }
 
 template <class V> TB_INLINE V covered(V left, V width, V bin) {
-    return at_least(at_most(left + width, bin + 1) - at_least(left, bin), V{});
+    return greater(lesser(left + width, bin + 1) - greater(left, bin), V{});
 }
 
 // The integral of a step function from `low`, which is not negative, over `length`. That touches at most `taps` of
 // its steps. element(k, t) is the value of step k + t.
 template <class T, class F> TB_INLINE Pack<T> integral(Pack<T> low, Pack<T> length, int taps, F element) {
     Ints<T> k = to_ints<T>(low);
-    Pack<T> part = at_most(to_reals<T>(k) + (1 - low), length), sum = part * element(k, 0);
+    Pack<T> part = lesser(to_reals<T>(k) + (1 - low), length), sum = part * element(k, 0);
     for (int t = 1; t < taps - 1; ++t) {
         length -= part;
-        part = at_most(length, splat<T>(1));
+        part = lesser(length, splat<T>(1));
         sum = madd(part, element(k, t), sum);
     }
     return madd(length - part, element(k, taps - 1), sum);
-}
-
-// The same for any stretch of a function that is zero outside steps `first` to `last`. element(k) is step k.
-template <class T, class F> TB_INLINE Pack<T> clipped_integral(Pack<T> low, T length, int first, int last, F element) {
-    Pack<T> begin = splat<T>(T(first)), end = splat<T>(T(last + 1));
-    Pack<T> from = clamp(low, begin, end), to = clamp(low + length, begin, end);
-    int taps = int(at_most(length, T(last - first))) + 2;
-    Ints<T> limit = to_ints<T>(splat<T>(T(last)));
-    return integral<T>(from, to - from, taps, [=](Ints<T> k, int t) { return element(at_most(k + t, limit)); });
 }

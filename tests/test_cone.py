@@ -116,14 +116,15 @@ def test_gpu_counts(gpu):
 
 
 def test_gpu_threads_are_many_and_read_together(gpu):
-    large = tb.Projector(cone_scan([0, 50, 100], 272), (200, 1, 2), 1.0)
+    """A thread has eight rows or slices."""
+    large = tb.Projector(cone_scan([0, 30, 50, 70, 100, 120], 272), (200, 1, 2), 1.0)
     large(gpu.cupy.zeros(large.domain_shape, np.float32))
-    tb.Projector(cone_scan([0], 8), 60, 1.0).adjoint(gpu.cupy.zeros((1, 8, 8), np.float32))
+    tb.Projector(cone_scan([0], 8), (120, 60, 60), 1.0).adjoint(gpu.cupy.zeros((1, 8, 8), np.float32))
     assert min(gpu.counts().kernels[name]["threads"] for name in ("cone_forward", "cone_back")) >= 50_000
     gpu.trace()
     A = tb.Projector(cone_scan([10, 80], 128, 400.0, bins=32), (128, 12, 32), 1.0)
     A.adjoint(A(gpu.cupy.zeros(A.domain_shape, np.float32)))
-    for name in ("stand_pillars", "cone_forward", "cone_back"):
+    for name in ("stand_pillars", "cone_forward", "rim_views", "cone_back"):
         assert gpu.counts().sectors()[name] < 7, name
 
 

@@ -173,6 +173,11 @@ def test_out_of_memory_says_how_much(gpu, side, message):
         tb.denoise_tv(np.zeros((side, side), np.float32), device="cuda")
 
 
+def test_a_plane_past_32_bits_is_refused(gpu):
+    with open_backend("cuda", np.float32) as be, pytest.raises(ValueError, match="too large for a GPU"):
+        tb.Projector(tb.ParallelBeam([0, 1], 8), 2**16, 1.0).subsets(be, 2)
+
+
 @pytest.fixture
 def astra_on_gpu(gpu, monkeypatch):
     """ASTRA's CPU algorithms stand in for its CUDA ones, on the mock's own memory."""

@@ -49,11 +49,11 @@ def costs(gpu, monkeypatch):
     [
         (denoise, {}, 22),  # ten iterations
         (denoise, {"isotropic": False}, 22),
-        (ct, {}, 18),  # a pass over two subsets
-        (ct, {"support": "circle"}, 18),
+        (ct, {}, 16),  # a pass over two subsets
+        (ct, {"support": "circle"}, 16),
         pytest.param(ct, {"engine": "matrix"}, 64, marks=needs_astra),
-        (ct, {"method": "pdfp"}, 160),
-        (ct, {"method": tb.PrimalDualThreeOperator(2)}, 250),
+        (ct, {"method": "pdfp"}, 150),
+        (ct, {"method": tb.PrimalDualThreeOperator(2)}, 240),
     ],
 )
 def test_steps_are_one_graph_that_is_captured_once(gpu, costs, solve, options, kernels):
@@ -94,7 +94,7 @@ def test_plain_launches_neither_allocate_nor_wait(gpu):
     seen = {}
     ct(device="cuda", tol=0, max_iter=40, callback=lambda state: seen.update({state.iteration: gpu.counts()}))
     cost = seen[35] - seen[30]
-    assert (cost["launches"], cost.work_calls) == (5 * 16, 5 * 17)
+    assert (cost["launches"], cost.work_calls) == (5 * 14, 5 * 15)
     assert (cost["allocations"], cost["waits"]) == (0, 0)
 
 
@@ -114,6 +114,22 @@ def test_projections_and_sums_fill_the_device_and_no_matrix_is_built(gpu, monkey
         be.norm(image)
     for name in ("frame_image", "ray_forward", "ray_back", "sum_products"):
         assert gpu.counts().kernels[name]["threads"] >= 50_000, name
+
+
+TURN = np.linspace(0, 2 * np.pi, 80, endpoint=False)
+FAN, CONE = tb.FanBeam(TURN[::4], 320, 2.0, 512, 512), tb.ConeBeam(TURN[::5], 80, 80, 2.0, 2.0, 192, 192)
+
+
+@pytest.mark.parametrize(("geometry", "side", "limits"), [(FAN, 256, (56, 80)), (CONE, 64, (90, 65))])
+def test_instructions_for_a_pixel_and_view(gpu, geometry, side, limits, rng):
+    A = tb.Projector(geometry, side, 1.0)
+    pixels = np.prod(A.domain_shape) * geometry.angles.size
+    for product, shape, limit in zip((A, A.adjoint), (A.domain_shape, A.range_shape), limits, strict=True):
+        given = rng.random(shape, np.float32)
+        before = gpu.counts()
+        result = product(gpu.cupy.asarray(given)).get()
+        assert (gpu.counts() - before).total("instructions") / pixels < limit
+        assert distance(result, product(given)) < 1e-5
 
 
 def test_neighbouring_threads_read_neighbouring_addresses(gpu):

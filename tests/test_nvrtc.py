@@ -15,7 +15,7 @@ pytest.importorskip("cupy", reason="needs CuPy and NVRTC: the nvrtc extra")
 
 @pytest.mark.parametrize("dtype", sources.C_TYPES)
 @pytest.mark.parametrize("family", sources.families())
-def test_old_and_new_architectures_compile_without_spills_or_stray_doubles(family, dtype):
+def test_old_and_new_architectures_compile_without_spills_atomics_or_stray_doubles(family, dtype):
     real, targets = np.dtype(dtype), [arch for arch in architectures() if arch >= 75]
     assert targets[0] == 75
     targets = [targets[0], targets[-1]] if dtype == "float64" else [targets[0], 80, 90, targets[-1]]
@@ -26,6 +26,7 @@ def test_old_and_new_architectures_compile_without_spills_or_stray_doubles(famil
         spills = re.findall(r"(\d+) bytes spill stores, (\d+) bytes spill loads", build.log)
         assert len(spills) >= len(kernels)
         assert set(spills) == {("0", "0")}
+        assert not re.search(r"\b(atom|red)\.", build.ptx)
         bodies = {entry.partition("(")[0]: entry for entry in build.ptx.split(".entry ")[1:]}
         for kernel in kernels if dtype == "float32" else []:
             sums = kernel.name.startswith("sum_") or kernel.name in ("tv1d_prox", "unfold", "weigh_vectors")

@@ -134,6 +134,21 @@ def test_native_engine_against_astra_and_the_dot_test(seed):
     assert abs(np.vdot(forward, y - 0.5) - np.vdot(x - 0.5, back)) < 1e-5 * np.linalg.norm(forward) * np.std(y)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_no_ray_is_missed_at_any_pixel(place, seed):
+    """Shadows from a tenth of a bin to more than the detector, which may have a single bin."""
+    rng = np.random.default_rng(seed)
+    shape, bins, width = rng.integers(1, 30, 2), (1, 2, 9, 60)[seed % 4], np.exp(rng.uniform(-2, 2))
+    scan = (np.append(rng.uniform(0, 7, 9), np.arange(4) * np.pi / 4), bins, width)
+    source = np.hypot(*shape) * rng.uniform(0.51, 2)
+    geometry = tb.FanBeam(*scan, source, 0, 0.02) if seed % 3 else tb.ParallelBeam(*scan, 0.02)
+    A = tb.Projector(geometry, shape, 1.0, "native")
+    y = rng.standard_normal(A.range_shape)
+    expected = as_matrix(A, A.domain_shape).T @ y.ravel()
+    assert distance(place.get(A.adjoint(place.put(y))), expected) < 1e-11
+    assert distance(place.get(A.adjoint(place.put(y.astype(np.float32)))), expected) < 1e-4
+
+
 def test_rays_on_pixel_edges_count_once():
     for angles in (np.arange(4) * np.pi / 2, np.float32(np.arange(4) * np.pi / 2), np.arange(4) * np.pi / 2 + 1e-6):
         sinogram = tb.Projector(tb.ParallelBeam(angles, 255), 256, 1.0, "native")(np.ones((256, 256), np.float32))

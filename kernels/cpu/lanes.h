@@ -104,3 +104,10 @@ TB_INLINE Pack<double> into_ball(Pack<double> squared, Pack<double> radius) {
     Pack<double> length = by_lane<Pack<double>>([=](int lane) { return root(squared[lane]); });
     return length > radius ? radius / length : splat(1.0);
 }
+
+// For geometry. A GPU has quicker versions of these, which are of no use here.
+template <class V> TB_INLINE V lesser(V a, V b) { return at_most(a, b); }
+template <class V> TB_INLINE V greater(V a, V b) { return at_least(a, b); }
+template <class V> TB_INLINE V quotient(V a, V b) { return a / b; }
+template <class V> TB_INLINE V within(V value, V low, V high) { return clamp(value, low, high); }
+template <class T> TB_INLINE Pack<T> saturated(Pack<T> value) { return clamp(value, splat<T>(0), splat<T>(1)); }

@@ -2,13 +2,21 @@
 // detector's columns copied so that their elements are neighbours. The lanes run along those.
 
 constexpr int APRON = 64;  // zeros before and after such a line
-constexpr int BINS_AT_ONCE = 3;
 constexpr Index TILE_WIDTH = 128, TILE_DEPTH = 2, TALLEST_TILE = 384, VIEWS_TO_A_TASK = 4;
 
 TB_INLINE Index rounded_up(Index n) { return (n + 15) / 16 * 16; }
 
-template <class T> TB_INLINE void transposed(Out<T> out, In<T> x, Index rows, Index columns) {
-    copy_turned(out, rows, x, columns, rows, columns);
+template <class T> TB_INLINE void transposed(Out<T> out, Index pitch, In<T> x, Index rows, Index columns) {
+    copy_turned(out, pitch, x, columns, rows, columns);
+}
+
+// The integral over any stretch of a function that is zero outside steps `first` to `last`. element(k) is step k.
+template <class T, class F> TB_INLINE Pack<T> clipped_integral(Pack<T> low, T length, int first, int last, F element) {
+    Pack<T> begin = splat<T>(T(first)), end = splat<T>(T(last + 1));
+    Pack<T> from = within(low, begin, end), to = within(low + length, begin, end);
+    int taps = int(at_most(length, T(last - first))) + 2;
+    Ints<T> limit = to_ints<T>(splat<T>(T(last)));
+    return integral<T>(from, to - from, taps, [=](Ints<T> k, int t) { return element(at_most(k + t, limit)); });
 }
 
 struct Range {

@@ -108,5 +108,6 @@ template <class T, class F> TB_INLINE void for_each_pack_by_rows(Index rows, Ind
 #include "pixels.h"
 #include "../frame.cuh"
 #include "rays.h"
+#include "strips.h"
 #include "../shadow.cuh"
 #include "pillars.h"

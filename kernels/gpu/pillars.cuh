@@ -1,8 +1,11 @@
 // The loops of cone.cu on the GPU. Each thread gathers, for a few rows or slices that share their shadows.
 
-constexpr int SHARING = 4;  // as in tomography/projectors/cone.py
+constexpr int SHARING = 8;  // as in tomography/projectors/cone.py
+// A stretch of up to TAPS - 1 elements touches TAPS. So if a line has RIM zeros at both ends, no tap needs a bound.
+constexpr int TAPS = RIM;
 
-template <class T> TB_INLINE void transposed(Out<T> out, In<T> x, Index rows, Index columns) {
+// out[column * pitch + row] = x[row, column].
+template <class T> TB_INLINE void transposed(Out<T> out, Index pitch, In<T> x, Index rows, Index columns) {
     constexpr int SIDE = 16;
     __shared__ T square[SIDE][SIDE + 1];
     Index across = (columns + SIDE - 1) / SIDE;
@@ -12,7 +15,7 @@ template <class T> TB_INLINE void transposed(Out<T> out, In<T> x, Index rows, In
         Index top = k / across * SIDE, left = k % across * SIDE;
         if (top + line < rows && left + along < columns) square[line][along] = x[(top + line) * columns + left + along];
         __syncthreads();
-        if (left + line < columns && top + along < rows) out[(left + line) * rows + top + along] = square[along][line];
+        if (left + line < columns && top + along < rows) out[(left + line) * pitch + top + along] = square[along][line];
         __syncthreads();
     }
 }
@@ -26,34 +29,56 @@ template <class T, class F> TB_INLINE void near_ray(const Cone<T>& cone, T cosin
     int lines = steep ? cone.rows : cone.columns, width = steep ? cone.columns : cone.rows;
     T major = steep ? nx : ny, slope = -(steep ? ny : nx) / major;
     T reach = T(0.51) * (1 + (1 + swing) / (cone.to_bins * magnitude(major))) / (1 - cone.to_source / (2 - 2 * swing));
+    T at_first_line = u / major - slope * T(0.5) * T(lines - 1) + T(0.5) * T(width - 1);
+    TB_ROLLED
     for (int line = 0; line < lines; ++line) {
-        T crossing = u / major + slope * (T(line) - T(0.5) * T(lines - 1)) + T(0.5) * T(width - 1);
-        int end = int(clamp(crossing + reach + 1, T(0), T(width)));
+        T crossing = at_first_line + slope * T(line);
+        int end = int(within(crossing + (1 + reach), T(0), T(width)));
         TB_ROLLED
-        for (int k = int(clamp(crossing - reach + 1, T(0), T(width))); k < end; ++k)
+        for (int k = int(within(crossing + (1 - reach), T(0), T(width))); k < end; ++k)
             body(steep ? line : k, steep ? k : line);
+    }
+}
+
+// Adds to sum s the integral over `length` from first + s step, of a line that has `size` elements between two rims.
+// Places count from the start of the first rim, and element(k, t) is the line's element k + t.
+template <class T, class F>
+TB_INLINE void add_integrals(T* sums, T weight, T first, T step, T length, int size, F element) {
+    if (length <= TAPS - 1) {
+        TB_UNROLL
+        for (int s = 0; s < SHARING; ++s) {
+            T low = within(madd(T(s), step, first), T(0), T(RIM + size));
+            sums[s] = madd(weight, integral<T>(low, length, TAPS, element), sums[s]);
+        }
+        return;
+    }
+    TB_UNROLL
+    for (int s = 0; s < SHARING; ++s) {
+        T low = within(madd(T(s), step, first), T(0), T(RIM + size));
+        T high = within(madd(T(s), step, first) + length, T(0), T(RIM + size)), sum = 0;
+        TB_ROLLED
+        for (int k = int(low); T(k) < high; ++k) sum += (lesser(high, T(k + 1)) - greater(low, T(k))) * element(k, 0);
+        sums[s] = madd(weight, sum, sums[s]);
     }
 }
 
 // Neighbouring threads have neighbouring rows of the detector, and so read neighbouring slices of a pillar.
 template <class T, class G>
 TB_INLINE void sum_at_detector(Cone<T> cone, In<T>, In<T> pillars, In<T> turns, In<int> chosen, Index count, G finish) {
-    int apart = (cone.detector_rows + SHARING - 1) / SHARING;
+    int apart = (cone.detector_rows + SHARING - 1) / SHARING, slices = cone.slices, columns = cone.columns;
     for_each_cell(count * cone.bins, apart, [&](Index task, int first_row) {
         Index view = chosen[task / cone.bins], bin = task % cone.bins;
         if (view < 0) return;
         T cosine = turns[2 * view], sine = turns[2 * view + 1], sums[SHARING] = {};
         near_ray<T>(cone, cosine, sine, bin, [&](int row, int column) {
             Shadow<T> shadow = shadow_of<T>(cone, cosine, sine, T(column), T(row), false);
-            T weight = shadow.weight * shadow.zoom * covered(shadow.left, shadow.width, T(bin)), step = 1 / shadow.zoom;
+            T weight = shadow.weight * shadow.zoom * covered(shadow.left, shadow.width, T(bin));
             if (weight == 0) return;
-            In<T> pillar = pillars + (row * cone.columns + column) * cone.slices;
-            auto voxel = [&](int k) { return __ldg(&pillar[k]); };
-            TB_UNROLL
-            for (int s = 0; s < SHARING; ++s) {
-                T low = cone.source_slice + (T(first_row + s * apart) - cone.source_row) * step;
-                sums[s] += weight * clipped_integral<T>(low, step, 0, cone.slices - 1, voxel);
-            }
+            T step = quotient(T(1), shadow.zoom);
+            T first = RIM + cone.source_slice + (T(first_row) - cone.source_row) * step;
+            In<T> pillar = pillars + Index(row * columns + column) * (slices + RIM);
+            auto voxel = [=](int k, int t) { return (pillar + k)[t]; };
+            add_integrals<T>(sums, weight, first, T(apart) * step, step, slices, voxel);
         });
         TB_UNROLL
         for (int s = 0; s < SHARING; ++s)
@@ -64,28 +89,31 @@ TB_INLINE void sum_at_detector(Cone<T> cone, In<T>, In<T> pillars, In<T> turns, 
 
 // Neighbouring threads have neighbouring pillars, and so read neighbouring bins.
 template <class T, class G>
-TB_INLINE void sum_at_voxels(Cone<T> cone, bool filtered, In<T> y, In<T> lengths, Out<T>, In<T> turns, In<int> chosen,
+TB_INLINE void sum_at_voxels(Cone<T> cone, bool filtered, In<T>, In<T>, In<T> work, In<T> turns, In<int> chosen,
                              Index count, G finish) {
-    for_each_cell((cone.slices + SHARING - 1) / SHARING, cone.pillars(), [&](Index run, Index pillar) {
-        T row = T(pillar / cone.columns), column = T(pillar % cone.columns), sums[SHARING] = {};
-        for (Index k = 0; k < count; ++k) {
-            Index view = chosen[k];
+    RimmedView layout(cone.detector_rows, cone.bins);
+    for_each_cell((cone.slices + SHARING - 1) / SHARING, cone.pillars(), [&](Index run, int pillar) {
+        T row = T(pillar / int(cone.columns)), column = T(pillar % int(cone.columns)), sums[SHARING] = {};
+        T first_slice = T(run * SHARING) + T(0.5) - cone.source_slice;
+        In<T> values = work;
+        TB_ROLLED
+        for (int k = 0; k < int(count); ++k, values += layout.size()) {
+            int view = chosen[k];
             if (view < 0) continue;
             Shadow<T> shadow = shadow_of<T>(cone, turns[2 * view], turns[2 * view + 1], column, row, filtered);
-            int end = int(clamp(shadow.left + shadow.width + 1, T(0), T(cone.bins)));
+            T top = RIM + cone.source_row + first_slice * shadow.zoom - T(0.5) * shadow.height;
+            int end = int(within(shadow.left + shadow.width + 1, T(0), T(cone.bins)));
             TB_ROLLED
-            for (int bin = int(clamp(shadow.left, T(0), T(cone.bins))); bin < end; ++bin) {
-                T weight = shadow.weight * covered(shadow.left, shadow.width, T(bin));
-                auto value = [&](int at) {
-                    Index pixel = at * cone.bins + bin;
-                    return __ldg(&y[view * cone.view() + pixel]) * __ldg(&lengths[pixel]);
+            for (int bin = int(within(shadow.left, T(0), T(cone.bins))); bin < end; bin += BINS_AT_ONCE) {
+                T shares[BINS_AT_ONCE];
+                for (int j = 0; j < BINS_AT_ONCE; ++j) shares[j] = covered(shadow.left, shadow.width, T(bin) + T(j));
+                auto blend = [&](int at, int t) {
+                    In<T> taps = values + (at * layout.pitch + bin) + Index(t) * layout.pitch;
+                    T sum = shares[0] * taps[0];
+                    for (int j = 1; j < BINS_AT_ONCE; ++j) sum = madd(shares[j], taps[j], sum);
+                    return sum;
                 };
-                TB_UNROLL
-                for (int s = 0; s < SHARING; ++s) {
-                    T middle = cone.source_row + (T(run * SHARING + s) + T(0.5) - cone.source_slice) * shadow.zoom;
-                    T low = middle - T(0.5) * shadow.height;
-                    sums[s] += weight * clipped_integral<T>(low, shadow.height, 0, cone.detector_rows - 1, value);
-                }
+                add_integrals<T>(sums, shadow.weight, top, shadow.zoom, shadow.height, cone.detector_rows, blend);
             }
         }
         TB_UNROLL

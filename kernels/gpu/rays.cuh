@@ -1,4 +1,4 @@
-// The loops of ray.cu on the GPU. cpu/rays.h says what each does. Gathers read arrays that no thread writes.
+// The loops of ray.cu on the GPU. cpu/rays.h and cpu/strips.h say what each does.
 
 // A block turns a square in shared memory, so that both copies are written along their lines.
 template <class T> TB_INLINE void copy_both_ways(Out<T> out, In<T> x, Frame frame, Index n) {
@@ -39,29 +39,53 @@ template <class T, class F> TB_INLINE void for_each_crossing(const Band<T>& band
     In<T> line = band.first_line;
     for (int k = band.first; k <= int(band.last); ++k, line = line + band.pitch) {
         T crossing = madd(slope, T(k) - band.middle, position);
-        int nearest = int(clamp(crossing, T(0), T(band.width + 2)) + T(0.5));
-        body(line, crossing - T(nearest), [&](In<T> array) { return __ldg(&array[nearest]); });
+        int nearest = int(within(crossing, T(0), T(band.width + 2)) + T(0.5));
+        body(line, crossing - T(nearest), [&](In<T> array) { return array[nearest]; });
     }
 }
 
-template <class T> struct OnePixel {
-    T column, row, *sums;
-    int where;
+template <class T> struct alignas(16) Four { T values[4]; };  // one load fetches them
+template <class T> TB_INLINE const Four<T>* in_fours(In<T> array) { return (const Four<T>*)array; }
 
-    TB_INLINE bool stay_near(In<T>) const { return true; }
-    TB_INLINE OnePixel scattered() const { return *this; }
-    template <class F> TB_INLINE void locate(F index) { where = index(column, row); }
-    template <class F> TB_INLINE void add(F body) const {
-        body(column, row, [&](In<T> array) { return __ldg(&array[where]); }, sums);
-    }
-};
+// A warp takes a tile of pixels, which few rays cross. As in tomography/projectors/engines.py.
+constexpr int TILE_COLUMNS = 8, TILE_ROWS = 4, WARP = TILE_COLUMNS * TILE_ROWS;
 
-template <class T, int S, class F, class G>
-TB_INLINE void sum_at_pixels(Index rows, Index columns, Index count, F term, G finish) {
-    for_each_cell(rows, columns, [&](Index row, Index column) {
-        T sums[S] = {};
-        for (Index k = 0; k < count; ++k) term(k, OnePixel<T>{T(column), T(row), sums, 0});
+template <class T, int S, class G> TB_INLINE void sum_at_pixels(Views<T> views, In<int> chosen, Index count, G finish) {
+    Index across = (views.columns + TILE_COLUMNS - 1) / TILE_COLUMNS, down = (views.rows + TILE_ROWS - 1) / TILE_ROWS;
+    for_each_cell(down, across * WARP, [&](unsigned tile_row, unsigned place) {
+        int row = tile_row * TILE_ROWS + place / TILE_COLUMNS % TILE_ROWS;
+        int column = place / WARP * TILE_COLUMNS + place % TILE_COLUMNS;
+        if (row >= views.rows || column >= views.columns) return;
+        T X = T(column) - T(0.5) * T(views.columns - 1), Y = T(row) - T(0.5) * T(views.rows - 1), sums[S] = {};
+        T column_centre = T(column) + T(1.5), row_centre = T(row) + T(1.5);
+        TB_ROLLED
+        for (In<int> next = chosen; next < chosen + count; ++next) {
+            int view = *next;
+            if (view < 0) continue;
+            const Four<T>* shadow = in_fours<T>(views.shadows) + view * (views.SHADOW / 4);
+            auto [a, b, c, d] = Four<T>(shadow[0]).values;
+            auto [e, f, width, unused] = Four<T>(shadow[1]).values;
+            T nearness = quotient(T(1), madd(X, d, madd(Y, e, f))), first = nearness * madd(X, a, madd(Y, b, c));
+            T span = ceil(lesser(nearness * width, T(views.bins)));  // which the lanes of a warp nearly always share
+            int ray = view * int(views.bins) + int(within(first, T(0), T(views.bins) - span));
+            const Four<T>* records = in_fours<T>(views.records) + ray;
+            In<T> values = views.y + ray;
+            auto add_ray = [&](int j) {
+                auto [position, slope, sharpness, length] = Four<T>(records[j]).values;
+                bool steep = sharpness > 0;
+                T part = share_at<T>(steep ? Y : X, steep ? column_centre : row_centre, position, slope, sharpness);
+                TB_UNROLL
+                for (int s = 0; s < S; ++s) sums[s] = madd(part * length, values[s * views.sinogram() + j], sums[s]);
+            };
+            // Most spans are one or two rays, which at constant offsets need no addresses of their own.
+            add_ray(0);
+            if (span < 2) continue;
+            add_ray(1);
+            if (span < 3) continue;
+            TB_ROLLED
+            for (int j = 2; j < int(span); ++j) add_ray(j);
+        }
         TB_UNROLL
-        for (int s = 0; s < S; ++s) finish(s, row * columns + column, sums[s], 1);
+        for (int s = 0; s < S; ++s) finish(s, row * views.columns + column, sums[s], 1);
     });
 }

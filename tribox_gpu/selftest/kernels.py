@@ -1,11 +1,13 @@
 """Each kernel against its plain version."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from ..backend import open_backend, plain, sources
 from ..backend.arrays import to_host
+from ..backend.plain.ray import MARGIN
 from ..operators import layouts
 from ..tomography.geometry import FanBeam, ParallelBeam
 from ..tomography.projectors.engines import NativeEngine
@@ -86,14 +88,16 @@ def _ray_cases(rows: int, columns: int, seed: int) -> dict[str, tuple[Any, ...]]
     turns = np.stack([np.cos(geometry.angles), np.sin(geometry.angles)], axis=1)
     padded = np.pad(sinograms[0], ((0, 0), (1, 2)))
     tables = (ray.rays, ray.stride)
+    records = np.vstack([ray.rays[:, MARGIN:-MARGIN], ray.lengths]).T
+    weighed = np.pad(sinograms.reshape(slices, -1) * ray.lengths, ((0, 0), (MARGIN, MARGIN)))
     return {
         "frame_image": (0 * framed, images, rows, columns, images.size),
         "ray_forward": (partial, images, framed, *tables, *chosen, bins, bands, slices, rows, columns, partial[0].size),
         "ray_collect": (sinograms, partial, ray.lengths, *chosen, views, bins, bands, partial.size // bands),
         "ray_weigh": (weighted, sinograms, ray.lengths, ray.stride, *chosen, views, bins, partial.size // bands),
         "ray_back": (
-            images, noise(images.shape), 2.0, seed % 2, weighted, *tables, ray.shadows, ray.kinds, *chosen, bins,
-            slices, columns, pixels,
+            images, noise(images.shape), 2.0, seed % 2, sinograms, records, weighed, *tables, ray.shadows, ray.kinds,
+            *chosen, bins, slices, rows, columns, pixels,
         ),
         "smear": (noise((rows, columns)), padded, turns, 0.9, 0.5 / radius, bins / 2, views, bins, columns, pixels),
     }  # fmt: skip
@@ -108,11 +112,17 @@ def _cone_cases(rows: int, columns: int, seed: int) -> dict[str, tuple[Any, ...]
     beam = np.array([to_source, zoom, zoom, detector[1] * 0.47, detector[0] * 0.4, slices * 0.55])
     angles, volume, views = rng.uniform(0, 7, 4), noise((slices, rows, columns)), noise((4, *detector))
     tables = (beam, np.stack([np.cos(angles), np.sin(angles)], axis=1), rng.uniform(1, 2, detector))
-    rest = (*tables, np.array([3, -1, 0, 2]), 4, *volume.shape, *detector, volume.size)
-    work = np.zeros(4 * (detector[0] + 15) * (detector[1] + 2))
+    chosen = (np.array([3, -1, 0, 2]), 4)
+    rest = (*tables, *chosen, *volume.shape, *detector, volume.size)
+    pillars = np.zeros(plain.pillars_size(slices, rows * columns))
+    plain.stand_pillars(pillars, volume, slices, volume.size)
+    work = noise(4 * (detector[0] + 15) * (detector[1] + 2))
+    weighing = (views, tables[2], *chosen, *detector, 4 * math.prod(plain.rimmed_shape(*detector)))
+    plain.rim_views(work, *weighing)
     return {
-        "stand_pillars": (noise(volume.size), volume, slices, volume.size),
-        "cone_forward": (views, volume, volume.reshape(slices, -1).T, *rest),
+        "stand_pillars": (noise(pillars.size), volume, slices, volume.size),
+        "cone_forward": (views, volume, pillars, *rest),
+        "rim_views": (noise(work.size), *weighing),
         "cone_back": (volume, noise(volume.shape), 2.0, seed % 2, seed // 2 % 2, views, work, *rest),
     }
 

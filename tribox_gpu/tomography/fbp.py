@@ -12,7 +12,7 @@ from .extent import WIDER, Extent
 from .filtering import WINDOWS, Filter
 from .geometry import Geometry, Panel
 from .panel import extent_and_grid
-from .projectors.cone import CPU_VIEWS, ConeEngine
+from .projectors.cone import VIEWS_AT_ONCE, ConeEngine
 from .projectors.projector import Projector
 from .sinogram import Sinogram, as_sinogram, filled
 from .slabs import Reach
@@ -56,8 +56,8 @@ def fdk(be: Backend, values: Array, grid: Projector, slices: range, window: str,
     views = Filter(be, values, grid.geometry.cropped(rows), window, extent)
     assert isinstance(views.geometry, Panel)
     engine = ConeEngine(be, views.geometry, shape, grid.pixel_size, grid.source_slice - slices.start, filtered=True)
-    for first in range(0, len(values), CPU_VIEWS):
-        engine.add_back(be, volume, views.filtered(slice(first, first + CPU_VIEWS)), first)
+    for first in range(0, len(values), VIEWS_AT_ONCE):
+        engine.add_back(be, volume, views.filtered(slice(first, first + VIEWS_AT_ONCE)), first)
     return volume
 
 

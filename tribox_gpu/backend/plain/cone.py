@@ -6,6 +6,16 @@ from typing import Any
 import numpy as np
 from numpy import ndarray as A
 
+RIM, BINS_AT_ONCE = 3, 3
+
+
+def pillars_size(slices: int, pillars: int) -> int:
+    return RIM + pillars * (slices + RIM)
+
+
+def rimmed_shape(rows: int, bins: int) -> tuple[int, int]:
+    return rows + 2 * RIM, bins + BINS_AT_ONCE - 1
+
 
 @dataclass(frozen=True)
 class _View:
@@ -51,7 +61,13 @@ def _integrals(lines: A, low: A, length: A) -> A:
 
 
 def stand_pillars(out: A, x: A, slices: int, n: int) -> None:
-    out.reshape(-1, slices)[...] = x.reshape(slices, -1).T
+    out[RIM:].reshape(-1, slices + RIM)[:, :slices] = x.reshape(slices, -1).T
+
+
+def rim_views(out: A, y: A, lengths: A, chosen: A, count: int, rows: int, bins: int, n: int) -> None:
+    rimmed = out[:n].reshape(count, *rimmed_shape(rows, bins))
+    rimmed[...] = 0
+    rimmed[chosen >= 0, RIM:-RIM, :bins] = y.reshape(-1, rows, bins)[chosen[chosen >= 0]] * lengths
 
 
 def cone_forward(

@@ -81,10 +81,10 @@ def ray_weigh(weighted: A, y: A, lengths: A, stride: int, chosen: A, count: int,
 
 
 def ray_back(
-    out: A, total: A, gain: float, running: int, weighted: A, rays: A, stride: int, shadows: A, kinds: A, chosen: A,
-    count: int, bins: int, slices: int, columns: int, n: int,
+    out: A, total: A, gain: float, running: int, y: A, records: A, weighted: A, rays: A, stride: int, shadows: A,
+    kinds: A, chosen: A, count: int, bins: int, slices: int, rows: int, columns: int, n: int,
 ) -> None:  # fmt: skip
-    frame = Frame(n // columns, columns)
+    frame = Frame(rows, columns)
     framed = np.zeros((slices, frame.size))
     for view in chosen[chosen >= 0]:
         for which, before, share in _crossings(rays, view, bins, frame):

@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from ...backend import Array, Backend, Shape
+from ...backend.plain.cone import pillars_size, rimmed_shape
 from ..geometry import Panel
 from .engines import Running
 
-_SHARING = 4  # rows or slices to a GPU thread, as in kernels/gpu/pillars.cuh
-CPU_VIEWS = 16  # that a CPU projects back at once; it keeps a turned copy of them
+_SHARING = 8  # rows or slices to a GPU thread, as in kernels/gpu/pillars.cuh
+VIEWS_AT_ONCE = 16  # of a back projection, which keeps a copy of them
 
 
 def secants(geometry: Panel) -> np.ndarray:
@@ -39,7 +40,9 @@ class ConeEngine:
         chosen = self.every_view if chosen is None else chosen
         pillars, (_, rows, bins) = x, self.range_shape
         if be.on_gpu:
-            be.kernels.stand_pillars(pillars := be.scratch("pillars", self.shape), x, self.shape[0], x.size)
+            slices = self.shape[0]
+            pillars = be.scratch(("pillars", slices), (pillars_size(slices, x.size // slices),))
+            be.kernels.stand_pillars(pillars, x, slices, x.size)
         threads = chosen.size * bins * -(-rows // _SHARING)
         be.kernels.cone_forward(
             out, x, pillars, self.beam, self.turns, self.lengths, chosen, chosen.size, *self.sizes, threads
@@ -51,9 +54,9 @@ class ConeEngine:
         if chosen is not None:
             self._back(be, out, y, self.turns, chosen, running)
             return
-        at_once = len(self.turns) if be.on_gpu else CPU_VIEWS
-        for first in range(0, len(self.turns), at_once):
-            self._back(be, out, y, self.turns, self.every_view[first : first + at_once], (out, 0.0) if first else None)
+        for first in range(0, len(self.turns), VIEWS_AT_ONCE):
+            some = self.every_view[first : first + VIEWS_AT_ONCE]
+            self._back(be, out, y, self.turns, some, (out, 0.0) if first else None)
 
     def add_back(self, be: Backend, total: Array, views: Array, first: int) -> None:
         """`views` holds only some of them, from number `first` on."""
@@ -61,8 +64,11 @@ class ConeEngine:
 
     def _back(self, be: Backend, out: Array, y: Array, turns: Array, chosen: Array, running: Running | None) -> None:
         views, rows, bins = self.range_shape
-        held = max(chosen.size, min(views, CPU_VIEWS))
-        work = be.scratch("turned views", (1 if be.on_gpu else held * (bins + 2) * -(-rows // 16) * 16,))
+        held = max(chosen.size, min(views, VIEWS_AT_ONCE))
+        one_view = math.prod(rimmed_shape(rows, bins)) if be.on_gpu else (bins + 2) * -(-rows // 16) * 16
+        work = be.scratch("copied views", (held * one_view,))
+        if be.on_gpu:
+            be.kernels.rim_views(work, y, self.lengths, chosen, chosen.size, rows, bins, chosen.size * one_view)
         total, gain = running or (out, 0.0)
         threads = -(-self.shape[0] // _SHARING) * math.prod(self.shape[1:])
         be.kernels.cone_back(

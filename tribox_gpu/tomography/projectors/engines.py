@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _CPU_BAND, _CPU_PARTIAL_SUMS = 32, 2**18  # lines; elements
 _GPU_THINNEST_BAND, _GPU_THREADS = 4, 2**16
+_GPU_TILE = (4, 8)  # pixels to a warp, as in kernels/gpu/rays.cuh
 UNMATCHED = (
     "ASTRA's CUDA projector pair is not matched: its back projection is not the transpose, so the result "
     'is not quite the minimiser and has no gap. engine="native" is matched'
@@ -42,11 +43,13 @@ class NativeEngine:
 
     def __init__(self, be: Backend, geometry: Geometry, shape: Shape, pixel_size: float) -> None:
         self.shape, self.frame, (self.views, self.bins) = shape, Frame(*shape), geometry.sinogram_shape
-        rays, (maps, spans) = trace(geometry, shape, pixel_size), shadows(geometry, shape, pixel_size)
-        self.shadows = be.array(maps)
-        self.kinds = be.array(np.stack([spans, view_kinds(geometry, rays)], axis=1), np.int32)
-        self.rays = be.array(np.pad(ray_table(rays), ((0, 0), (MARGIN, MARGIN))))
-        self.lengths = be.array(pixel_size * np.hypot(1, rays.slope))
+        rays = trace(geometry, shape, pixel_size)
+        table, lengths = ray_table(rays), pixel_size * np.hypot(1, rays.slope)
+        self.shadows = be.array(shadows(geometry, shape, pixel_size))
+        self.kinds = be.array(view_kinds(geometry, rays), np.int32)
+        self.rays = be.array(np.pad(table, ((0, 0), (MARGIN, MARGIN))))
+        self.lengths = be.array(lengths)
+        self.records = be.array(np.vstack([table, lengths]).T) if be.on_gpu else self.rays  # a CPU leaves them unread
         self.stride, self.range_shape = self.rays.shape[1], geometry.sinogram_shape
         self.every_view = be.array(np.arange(self.views), np.int32)
 
@@ -79,16 +82,17 @@ class NativeEngine:
         self, be: Backend, out: Array, y: Array, chosen: Array | None = None, running: Running | None = None
     ) -> None:
         chosen = self.every_view if chosen is None else chosen
-        pixels, count = math.prod(self.shape), chosen.size
-        slices = out.size // pixels
-        weighted = be.scratch("weighted sinogram", (slices * self.stride,))
-        be.kernels.ray_weigh(
-            weighted, y, self.lengths, self.stride, chosen, count, self.views, self.bins, slices * count * self.bins
-        )
+        (rows, columns), count = self.shape, chosen.size
+        slices, weighted = out.size // (rows * columns), y
+        if not be.on_gpu:
+            weighted = be.scratch("weighted sinogram", (slices * self.stride,))
+            rays = slices * count * self.bins
+            be.kernels.ray_weigh(weighted, y, self.lengths, self.stride, chosen, count, self.views, self.bins, rays)
         total, gain = running or (out, 0.0)
+        threads = math.prod(-(-side // tile) * tile for side, tile in zip(self.shape, _GPU_TILE, strict=True))
         be.kernels.ray_back(
-            out, total, gain, running is not None, weighted, self.rays, self.stride, self.shadows, self.kinds, chosen,
-            count, self.bins, slices, self.shape[1], pixels,
+            out, total, gain, running is not None, y, self.records, weighted, self.rays, self.stride, self.shadows,
+            self.kinds, chosen, count, self.bins, slices, rows, columns, threads,
         )  # fmt: skip
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from ...backend import Array, Backend
+from ...backend.plain.cone import pillars_size
 from ...operators.algebra import Composable
 from ...operators.norms import nonnegative_norm
 from ...operators.subsets import Divisible, Subsets
@@ -18,6 +19,7 @@ ENGINES: dict[str, Callable[..., Engine]] = {"matrix": MatrixEngine, "native": N
 MATRIX_BUDGET = 128 * 2**20  # bytes that engine="auto" will spend on a stored matrix and its transpose
 _STORED_BYTES, _BUILD_BYTES = 17, 64  # per nonzero: in both layouts, and at the peak of building them
 _MAX_SIDE = 2**20  # the kernels count pixels and bins along a line in floating point
+_MAX_PLANE = 2**31 - 2**24  # a GPU counts a plane's values, and its rim, in 32 bits
 
 
 class Projector(Composable, Divisible):
@@ -114,6 +116,8 @@ class Projector(Composable, Divisible):
         self._engine(be).back(be, out, y)
 
     def _native(self, be: Backend) -> NativeEngine | ConeEngine:
+        if be.on_gpu and max(math.prod(self.domain_shape[-2:]), math.prod(self.range_shape[-2:])) > _MAX_PLANE:
+            raise ValueError(f"{self} is too large for a GPU, where a slice or a view may have {_MAX_PLANE} values")
         geometry, grid = self.geometry, (self.image_shape, self.pixel_size)
         if isinstance(geometry, Panel):
             return self.on_device(be, lambda: ConeEngine(be, geometry, *grid, self.source_slice), "native")
@@ -150,7 +154,8 @@ class Projector(Composable, Divisible):
 
     def working_bytes(self, be: Backend) -> float:
         if isinstance(self.geometry, Panel) and self.engine == "native":
-            return math.prod(self.domain_shape) * be.dtype.itemsize * be.on_gpu
+            slices, rows, columns = self.domain_shape
+            return pillars_size(slices, rows * columns) * be.dtype.itemsize * be.on_gpu
         buffers = 2.0 * (math.prod(self.domain_shape) + math.prod(self.range_shape)) * be.dtype.itemsize
         if self.engine_on(be) != "matrix" or self._on_device:
             return buffers

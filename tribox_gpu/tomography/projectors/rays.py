@@ -9,7 +9,7 @@ from ...backend import Shape
 from ..geometry import Geometry
 
 _AXIS_PARALLEL = 3e-7  # a right angle that went through float32 is still a right angle
-_PARALLEL, _ALIKE, _MIXED = range(3)  # as in kernels/ray.cu
+_PARALLEL, _ALIKE, _MIXED = range(3)  # as in kernels/frame.cuh
 
 
 def _lines(geometry: Geometry, pixel_size: float) -> tuple[np.ndarray, np.ndarray]:
@@ -25,24 +25,27 @@ def _lines(geometry: Geometry, pixel_size: float) -> tuple[np.ndarray, np.ndarra
     return central + (geometry.offset - (geometry.bins - 1) / 2) * increment, increment
 
 
-def shadows(geometry: Geometry, shape: Shape, pixel_size: float) -> tuple[np.ndarray, np.ndarray]:
-    """For each view, the map from a pixel to the first ray that can touch it, and how many rays can."""
+def shadows(geometry: Geometry, shape: Shape, pixel_size: float) -> np.ndarray:
+    """For each view, which rays can touch a pixel, as `Views` in kernels/frame.cuh reads it."""
     first, increment = _lines(geometry, pixel_size)
-    # A pixel's shadow is widest in the corner nearest to the source and for the most oblique ray.
-    depth = -increment[2] - (np.abs(increment[0]) * shape[1] + np.abs(increment[1]) * shape[0]) / 2
+    # Depth is a pixel's distance from the source along the central ray, as a share of the axis's.
+    depth = increment / increment[2]
+    swing = (np.abs(depth[0]) * shape[1] + np.abs(depth[1]) * shape[0]) / 2
+    nearest, bin_width = 1 - swing, -increment[2]
+    rounding = 1e-3 + 1e-6 * (geometry.bins + max(shape) / (nearest * bin_width))
+    # A shadow is widest for the most oblique ray, and is this many bins wide over the depth.
     extent = np.maximum(*(np.abs(first + k * increment)[:2].sum(axis=0) for k in (0, geometry.bins - 1)))
-    rounding = 1e-3 + 1e-6 * (geometry.bins + max(shape) / depth)
-    reach = extent / (2 * depth) + rounding
-    spans = np.minimum(np.floor(2 * reach) + 1, geometry.bins).astype(np.int32)
-    above, below = (first + (reach - 1) * increment) / -increment[2], increment / increment[2]
-    # The map is a ratio of linear functions. Its slope is (above' - map below') / below, and only the part of
-    # it that lands on the detector counts.
-    nearest = depth / -increment[2]
+    width = extent / bin_width + 2 * rounding * (1 + swing)
+    spans = np.minimum(np.floor(width / nearest) + 1, geometry.bins)
+    above = first / bin_width + depth
+    above[2] -= width / 2
+    # The map is above / depth. Its slope is (above' - map depth') / depth, and only the part of it that lands on the
+    # detector counts.
     bounds = []
     for axis in (0, 1):
-        ends = np.stack([above[axis] - ray * below[axis] for ray in (0, geometry.bins)]) / nearest
+        ends = np.stack([above[axis] - ray * depth[axis] for ray in (0, geometry.bins)]) / nearest
         bounds += [np.minimum(ends.min(axis=0), 0) - rounding, np.maximum(ends.max(axis=0), 0) + rounding]
-    return np.concatenate([above, below, bounds]).T, spans
+    return np.concatenate([above, depth, [width, spans], bounds]).T
 
 
 @dataclass(frozen=True)

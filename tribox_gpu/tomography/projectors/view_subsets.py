@@ -13,9 +13,10 @@ from .engines import NativeEngine
 
 # A step has a fixed cost, and the passes needed fall with the root of the number of subsets. So it is best to
 # project for about as long as that fixed cost. It is a TV step, counted in projections of one view, and the launches,
-# counted in pixels projected. The CPU's figures are measured; the GPU's follow from its design and are not tuned.
-_TV_STEP = {"slice": 2.5, "stack": 4.0, "cone": 3.0, "gpu": 6.0}
-_LAUNCHES = {"slice": 20_000, "stack": 20_000, "cone": 20_000, "gpu": 2**20}
+# counted in pixels projected. The CPU's figures are measured. The GPU's are not timed: they are the sizes that need
+# least work, by counted passes, for a TV step that costs anything from 4 to 15 views.
+_TV_STEP = {"cpu": {"slice": 2.5, "stack": 4.0, "cone": 3.0}, "gpu": {"slice": 8.0, "stack": 8.0, "cone": 10.0}}
+_LAUNCHES = {"cpu": 20_000, "gpu": 2**21}
 _FEWEST_VIEWS = 6
 _MARGIN = 1.03  # on a norm that is estimated from below
 
@@ -27,9 +28,8 @@ def best_count(be: Backend, geometry: Geometry, shape: Shape) -> int:
         kind = "cone"
     if views < (2 if kind == "cone" else _FEWEST_VIEWS):  # for a volume, subsets also save memory
         return 1
-    if be.on_gpu:
-        kind = "gpu"
-    views_each = round(_TV_STEP[kind] + _LAUNCHES[kind] / math.prod(shape))
+    device = "gpu" if be.on_gpu else "cpu"
+    views_each = round(_TV_STEP[device][kind] + _LAUNCHES[device] / math.prod(shape))
     return max(-(-views // max(views_each, 3)), 2)
 
 
