@@ -26,6 +26,28 @@ TB_KERNEL multiply(Out<T> out, In<T> x, In<T> y, Index n) {
     for_each(n, [=](Index i) { out[i] = x[i] * y[i]; });
 }
 
+// Every `stride`th element.
+template <class T>
+TB_KERNEL sample(Out<T> out, In<T> x, Index stride, Index n) {
+    for_each(n, [=](Index i) { out[i] = x[i * stride]; });
+}
+
+// The next of `count` lines, which come round in a cycle. Each element keeps its own turn, so that no
+// thread waits for another.
+template <class T>
+TB_KERNEL next_line(Out<int> out, Out<int> turns, In<int> lines, int count, Index n) {
+    for_each(n, [=](Index i) {
+        out[i] = lines[turns[i] * n + i];
+        turns[i] = turns[i] + 1 < count ? turns[i] + 1 : 0;
+    });
+}
+
+// Partial sums that another kernel has written.
+template <class T>
+TB_KERNEL sum_copied(Out<double> partial, In<double> written, Index n) {
+    for_each(n, [=](Index i) { partial[i] = written[i]; });
+}
+
 template <class T>
 TB_KERNEL sum_products(Out<double> partial, In<T> x, In<T> y, Index n, Index blocks) {
     sum_each(partial, blocks, n, [=](Index i) { return double(x[i]) * double(y[i]); });
@@ -34,6 +56,11 @@ TB_KERNEL sum_products(Out<double> partial, In<T> x, In<T> y, Index n, Index blo
 template <class T>
 TB_KERNEL sum_squared_differences(Out<double> partial, In<T> x, In<T> y, Index n, Index blocks) {
     sum_each(partial, blocks, n, [=](Index i) { return double(x[i] - y[i]) * double(x[i] - y[i]); });
+}
+
+template <class T>
+TB_KERNEL sum_sampled_differences(Out<double> partial, In<T> x, Index stride, In<T> y, Index n, Index blocks) {
+    sum_each(partial, blocks, n, [=](Index i) { return double(x[i * stride] - y[i]) * double(x[i * stride] - y[i]); });
 }
 
 template <class T>

@@ -10,10 +10,11 @@ from helpers import counts_stack, distance, small_scan
 
 import tribox_gpu as tb
 from tribox_gpu.backend import cuda_setup, open_backend, plain, sources
+from tribox_gpu.backend.launches import Tape
+from tribox_gpu.backend.sums import DeviceSums
 from tribox_gpu.cli import doctor
 from tribox_gpu.scans import workers
 from tribox_gpu.selftest import solves
-from tribox_gpu.solvers.primal_dual.method import AdaptivePrimalDual
 from tribox_gpu.tomography.projectors import astra_calls
 
 GEOMETRY, TRUTH, SINOGRAM = small_scan()
@@ -48,13 +49,31 @@ def test_second_device(gpu):
         denoise(device="cuda:2")
 
 
-def test_a_hidden_host_wait_spoils_the_capture_and_the_solve_goes_on_plainly(gpu, monkeypatch):
-    step, expected = AdaptivePrimalDual.step, denoise().x
-    monkeypatch.setattr(AdaptivePrimalDual, "step", lambda run, **k: (step(run, **k), run.x.get()))
+def test_if_a_capture_fails_the_solve_goes_on_plainly(gpu, monkeypatch):
+    play = Tape.play
+
+    def play_and_wait(tape, table=None):
+        play(tape, table)
+        gpu.cupy.cuda.get_current_stream().synchronize()
+
+    monkeypatch.setattr(Tape, "play", play_and_wait)
     with pytest.warns(tb.TriboxWarning, match="capture failed"):
         result = denoise(device="cuda")
     assert not gpu.counts()["graph_launches"]
-    assert distance(result.x, expected) < 1e-4
+    assert distance(result.x, denoise().x) < 1e-4
+
+
+def test_more_sums_than_one_transfer_holds_are_right_in_a_graph(gpu, monkeypatch):
+    monkeypatch.setattr(DeviceSums, "_CAPACITY", 4)
+    with open_backend("cuda", np.float32) as be:
+        x = be.array(np.ones(256))
+
+        def doubled():
+            be.scale(x, 2.0, x)
+            return be.later.norm(x)
+
+        sums = be.repeater().as_one(lambda: [doubled() for _ in range(7)])
+        assert list(map(float, sums)) == [16 * 2**k for k in range(1, 8)]
 
 
 def test_a_graph_takes_new_numbers_only_when_it_is_stale(gpu):

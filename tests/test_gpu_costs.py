@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import distance, small_scan
+from helpers import balls_lines, cone_scan, distance, small_scan
 
 import tribox_gpu as tb
 from tribox_gpu.backend import sources
@@ -49,21 +49,67 @@ def costs(gpu, monkeypatch):
     [
         (denoise, {}, 22),  # ten iterations
         (denoise, {"isotropic": False}, 22),
-        (ct, {}, 16),  # a pass over two subsets
-        (ct, {"support": "circle"}, 16),
+        (ct, {}, 17),  # a pass over two subsets
+        (ct, {"support": "circle"}, 17),
         pytest.param(ct, {"engine": "matrix"}, 64, marks=needs_astra),
         (ct, {"method": "pdfp"}, 150),
         (ct, {"method": tb.PrimalDualThreeOperator(2)}, 240),
     ],
 )
-def test_steps_are_one_graph_that_is_captured_once(gpu, costs, solve, options, kernels):
+def test_steps_are_launched_as_graphs(gpu, costs, solve, options, kernels):
     replays = costs("_replay")
     result = solve(device="cuda", tol=0, max_iter=70, **options)
+    blocks = 70 if "subsets" in result.steps else 7
+    assert sum(cost.total("runs") for cost in replays) == blocks * kernels
+    assert sum(cost["captures"] for cost in replays) == (2 if "subsets" in result.steps else 1)
     for cost in replays[1:]:
-        assert (cost["graph_launches"], cost.total("runs"), cost["launches"], cost["downloads"]) == (1, kernels, 0, 0)
-    assert gpu.counts()["captures"] == 1
+        assert (cost["launches"], cost["downloads"], cost["waits"]) == (0, 0, 0)
     assert isinstance(result.x, np.ndarray)
     assert distance(result.x, solve(tol=0, max_iter=70, **options).x) < 1e-4  # so no stale step size was replayed
+
+
+def weighted(values):
+    return tb.LeastSquares(None, values, 1 + values**2)
+
+
+def general(f=None, g=None, h=None, B=None):
+    return lambda **options: tb.solve(tb.Problem(f or tb.LeastSquares(None, TRUTH), g, h, B), **options)
+
+
+def cone(**options):
+    geometry = cone_scan(np.arange(0, 360, 30), 8, 30.0)
+    return tb.reconstruct_ct(balls_lines(geometry, [(0, 0, 0, 3, 1)]), geometry, weight=0.1, repair=False, **options)
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        ct,
+        cone,
+        denoise,
+        lambda **options: tb.denoise_tv(np.stack([TRUTH, TRUTH.T]), 0.1, **options),
+        general(weighted(TRUTH), tb.Box(0, TRUTH + 0.1), tb.L21(0.1), tb.Gradient((16, 16))),
+        general(None, weighted(TRUTH.T), [tb.L1(0.1), tb.Box(0, 0.5)], [tb.Blur((16, 16)), None]),
+        general(None, tb.L1(0.1), weighted(TRUTH[::2, ::2]), tb.Downsample((16, 16))),
+    ],
+)
+def test_all_of_a_run_is_in_graphs_and_in_the_order_of_plain_launches(costs, solve):
+    """Work that is no launch of ours would overtake those that are noted for a graph."""
+    advances = costs("_advance")
+    result = solve(device="cuda", tol=0, max_iter=60)
+    assert [cost["launches"] + cost["copies"] + cost["library_calls"] for cost in advances] == [0] * len(advances)
+    plain = solve(device="cuda", tol=0, max_iter=60, callback=lambda state: None)
+    assert np.array_equal(result.x, plain.x)
+    assert np.array_equal(result.history["objective"], plain.history["objective"])
+
+
+def test_the_readmes_solve_makes_under_400_calls(gpu):
+    """With its views and passes, on a smaller image. benchmarks/counts.py has the solve itself."""
+    geometry, _, sinogram = small_scan(8, 20)
+    result = tb.reconstruct_ct(sinogram, geometry, 8, 1.0, 0.5, device="cuda", tol=0, max_iter=530)
+    assert result.steps["subsets"] == 2
+    assert gpu.counts().work_calls < 400
+    assert gpu.counts()["captured_launches"] < 150
 
 
 @pytest.mark.parametrize(
@@ -85,16 +131,18 @@ def test_a_check_waits_once_and_nothing_else_waits(costs, solve, options):
     assert {cost["downloads"] + cost["waits"] for cost in steps} == {0}
 
 
-def test_a_weight_search_captures_one_graph(gpu):
+def test_a_weight_search_keeps_its_graphs_from_weight_to_weight(gpu):
+    ct(device="cuda")
+    one_solve = gpu.counts()
     assert ct("auto", device="cuda").converged
-    assert gpu.counts()["captures"] == 2
+    assert (gpu.counts() - one_solve)["captures"] <= 2 * one_solve["captures"]
 
 
 def test_plain_launches_neither_allocate_nor_wait(gpu):
     seen = {}
     ct(device="cuda", tol=0, max_iter=40, callback=lambda state: seen.update({state.iteration: gpu.counts()}))
     cost = seen[35] - seen[30]
-    assert (cost["launches"], cost.work_calls) == (5 * 14, 5 * 15)
+    assert (cost["launches"], cost.work_calls) == (5 * 15, 5 * 15)
     assert (cost["allocations"], cost["waits"]) == (0, 0)
 
 
@@ -139,6 +187,7 @@ def test_neighbouring_threads_read_neighbouring_addresses(gpu):
     tb.reconstruct_ct(sinogram, geometry, 64, 1.0, 0.2, device="cuda", tol=0, max_iter=1)
     sectors = {name: mean for name, mean in gpu.counts().sectors().items() if name in sources.kernels()}
     assert {"frame_image", "ray_forward", "ray_back", "tv_dual_step"} <= sectors.keys()
+    assert sectors.pop("sum_copied") < 2 * 7  # it moves doubles
     assert max(sectors.values()) < 7
 
 

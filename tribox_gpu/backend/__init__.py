@@ -4,12 +4,12 @@ import re
 from typing import Any
 
 from .arrays import Array, Shape, device_of
-from .base import Backend
+from .base import Backend, Repeater
 from .cpu import CpuBackend
 from .cuda import CudaBackend
 from .later import Later
 
-__all__ = ["Array", "Backend", "Later", "Shape", "backend_for", "open_backend"]
+__all__ = ["Array", "Backend", "Later", "Repeater", "Shape", "backend_for", "open_backend"]
 
 
 def open_backend(device: str, dtype: Any) -> Backend:

@@ -16,12 +16,18 @@ Work = Callable[[], None]
 
 
 class Repeater:
-    """Does the same work, which may only launch kernels, again and again, as fast as the device can repeat it."""
+    """Does work that comes again and again, as fast as the device can repeat it. The work may only launch kernels."""
 
-    stale = True  # set this when the work's numbers have changed
+    stale = True  # set this when the numbers in the work of `run` have changed
 
-    def run(self, work: Work) -> None:
-        work()
+    def run(self, work: Work, times: int = 1) -> None:
+        """For the one piece of work that comes most often. Its Python is skipped unless it is `stale`."""
+        for _ in range(times):
+            work()
+
+    def as_one(self, work: Callable[[], T]) -> T:
+        """For work whose Python must run each time, such as a check, which asks for sums."""
+        return work()
 
 
 class Backend(ABC):

@@ -9,7 +9,8 @@ from ..errors import DeviceError
 from .arrays import Array, on_gpu
 from .base import Backend, Repeater
 from .cuda_setup import load_cufft, usable_cupy
-from .launches import Graph, Kernels
+from .graphs import Graphs
+from .launches import Kernels
 from .sums import DeviceSums
 from .visit import visiting
 
@@ -58,7 +59,7 @@ class CudaBackend(Backend):
         super().require_memory(needed, what)
 
     def repeater(self) -> Repeater:
-        return Graph(self.xp, self.kernels, self.dtype)
+        return Graphs(self.xp, self.kernels, self.dtype)
 
     def synchronize(self) -> None:
         # Not the whole device: that is illegal while another thread captures a graph.

@@ -1,23 +1,48 @@
-"""Launching CUDA kernels, one at a time or as a graph."""
+"""Launching CUDA kernels, at once or from a tape."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import cache
-from typing import Any
+from functools import cache, partial
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import warn
 from . import sources
 from .arrays import Array, on_gpu
-from .base import Repeater, Work
 
 MAX_BLOCKS = 2**31 - 1  # the kernels stride over whatever a grid does not cover
 
 
+class Function:
+    """One kernel in one dtype. CuPy checks neither the types nor the strides of its arguments, so this does."""
+
+    def __init__(self, cupy: ModuleType, kernel: sources.Kernel, dtype: np.dtype) -> None:
+        self.name = kernel.name
+        self._raw = _module(cupy, kernel.family, dtype).get_function(kernel.expression(dtype))
+        self._parameters = [(parameter, parameter.dtype(dtype)) for parameter in kernel.parameters]
+        self._threads_per_unit = sources.BLOCK if kernel.parameters[-1].name == "blocks" else 1
+        places = list(enumerate(kernel.parameters))
+        self.arrays = [k for k, parameter in places if parameter.is_array]
+        self.reals = [k for k, parameter in places if parameter.is_real_number]
+        self.wholes = [k for k, _ in places if k not in self.arrays + self.reals]
+
+    def launch(self, arguments: tuple[Any, ...], table: Array | None = None, first: int = -1) -> None:
+        """With a table, the kernel reads its real numbers there, from `first` on."""
+        typed = []
+        for (parameter, wanted), value in zip(self._parameters, arguments, strict=True):
+            if not parameter.is_array:
+                value = wanted.type(value)
+            elif not (on_gpu(value) and value.dtype == wanted and value.flags.c_contiguous):
+                raise TypeError(f"{self.name} needs a dense {wanted} CuPy array as {parameter.name}")
+            typed.append(value)
+        blocks = -(-int(arguments[-1]) * self._threads_per_unit // sources.BLOCK)
+        if blocks:
+            self._raw((min(blocks, MAX_BLOCKS),), (sources.BLOCK,), (*typed, table, np.int32(first)))
+
+
 @cache
-def _module(cupy: Any, family: str, dtype: np.dtype) -> Any:
+def _module(cupy: ModuleType, family: str, dtype: np.dtype) -> Any:
     return cupy.RawModule(
         code=sources.cuda_source(family),
         options=sources.NVRTC_OPTIONS,
@@ -25,112 +50,67 @@ def _module(cupy: Any, family: str, dtype: np.dtype) -> Any:
     )
 
 
-@dataclass
-class Tape:
-    """What some work launches. With no `table` the launches are only noted; with one, they read their numbers there."""
+class Launch(NamedTuple):
+    function: Function
+    arguments: tuple[Any, ...]
+    first: int  # the place of its first real number among the tape's
 
-    table: Array | None = None
-    numbers: list[float] = field(default_factory=list)
-    frozen: list[object] = field(default_factory=list)  # all else: kernels, addresses and sizes
+
+class Tape:
+    """Launches that were noted in place of being made. It keeps their arrays alive."""
+
+    def __init__(self) -> None:
+        self.launches: list[Launch] = []
+        self.numbers: list[float] = []  # the real ones among the arguments
+        self.frozen: list[Hashable] = []  # all else: kernels, addresses and sizes
+        self.is_whole = True
+
+    def note(self, function: Function, arguments: tuple[Any, ...]) -> None:
+        self.launches.append(Launch(function, arguments, len(self.numbers)))
+        self.numbers += [arguments[k] for k in function.reals]
+        self.frozen.append(function.name)
+        self.frozen += [arguments[k].data.ptr for k in function.arrays]
+        self.frozen += [arguments[k] for k in function.wholes]
+
+    def play(self, table: Array | None = None) -> None:
+        for function, arguments, first in self.launches:
+            function.launch(arguments, table, -1 if table is None else first)
+
+    def play_and_clear(self) -> None:
+        self.play()
+        self.launches, self.numbers, self.frozen = [], [], []
+        self.is_whole = False
 
 
 class Kernels:
     """`kernels.name(...)` launches the TB_KERNEL of that name. A family is compiled when it is first used."""
 
-    def __init__(self, cupy: Any, dtype: np.dtype) -> None:
+    def __init__(self, cupy: ModuleType, dtype: np.dtype) -> None:
         self._cupy, self._dtype = cupy, dtype
-        self._tapes: list[Tape] = []
+        self._tapes: list[Tape] = []  # none or one
 
     def __getattr__(self, name: str) -> Callable[..., None]:
-        launch = _launcher(self._cupy, sources.kernels()[name], self._dtype, self._tapes)
+        launch = partial(_launch, Function(self._cupy, sources.kernels()[name], self._dtype), self._tapes)
         setattr(self, name, launch)
         return launch
 
     @contextmanager
-    def onto(self, tape: Tape) -> Iterator[None]:
-        self._tapes.append(tape)
+    def noting(self) -> Iterator[Tape]:
+        """Meanwhile launches go onto a tape. Any other work for the device would overtake them."""
+        self._tapes.append(Tape())
         try:
-            yield
+            yield self._tapes[-1]
         finally:
             self._tapes.pop()
 
-
-def _launcher(cupy: Any, kernel: sources.Kernel, dtype: np.dtype, tapes: list[Tape]) -> Callable[..., None]:
-    """CuPy checks neither the types nor the strides of a raw kernel's arguments, so this does."""
-    function = _module(cupy, kernel.family, dtype).get_function(kernel.expression(dtype))
-    parameters = [(parameter, parameter.dtype(dtype)) for parameter in kernel.parameters]
-    threads_per_unit = sources.BLOCK if kernel.parameters[-1].name == "blocks" else 1
-
-    def launch(*arguments: Any) -> None:
-        typed = []
-        for (parameter, wanted), value in zip(parameters, arguments, strict=True):
-            if not parameter.is_array:
-                value = wanted.type(value)
-            elif not (on_gpu(value) and value.dtype == wanted and value.flags.c_contiguous):
-                raise TypeError(f"{kernel.name} needs a dense {wanted} CuPy array as {parameter.name}")
-            typed.append(value)
-        table, first = None, -1
-        if tapes:
-            table, first = tapes[-1].table, len(tapes[-1].numbers)
-            _note(tapes[-1], kernel, typed)
-            if table is None:
-                return
-        if blocks := -(-int(arguments[-1]) * threads_per_unit // sources.BLOCK):
-            function((min(blocks, MAX_BLOCKS),), (sources.BLOCK,), (*typed, table, np.int32(first)))
-
-    return launch
+    def catch_up(self) -> None:
+        """Make the launches that have been noted so far, because their results are wanted."""
+        for tape in self._tapes:
+            tape.play_and_clear()
 
 
-def _note(tape: Tape, kernel: sources.Kernel, arguments: list[Any]) -> None:
-    tape.frozen.append(kernel.name)
-    for parameter, value in zip(kernel.parameters, arguments, strict=True):
-        if parameter.is_real_number:
-            tape.numbers.append(value)
-        else:
-            tape.frozen.append(value.data.ptr if parameter.is_array else value)
-
-
-class Graph(Repeater):
-    """The work is captured once. When its step sizes change, only the table that holds them is written anew."""
-
-    def __init__(self, cupy: Any, kernels: Kernels, dtype: np.dtype) -> None:
-        self._cupy, self._kernels, self._dtype = cupy, kernels, dtype
-        self._graph: Any = None
-        self._captured = Tape()
-        self._warmed_up = self._failed = False
-
-    def run(self, work: Work) -> None:
-        if self._warmed_up and self.stale and not self._failed:
-            self._refresh(work)
-        if self._graph is None or self.stale:
-            work()  # the first time it compiles and allocates, which a capture must not
-            self._warmed_up = True
-        else:
-            self._graph.launch()
-
-    def _refresh(self, work: Work) -> None:
-        with self._kernels.onto(tape := Tape()):
-            work()
-        numbers = self._cupy.asarray(np.array([*tape.numbers, 0], self._dtype))
-        if self._captured.table is not None and tape.frozen == self._captured.frozen:
-            self._captured.table[...] = numbers
-        else:
-            try:
-                self._capture(work, Tape(numbers))
-            except RuntimeError as error:  # which all of CUDA's are
-                self._failed = True
-                warn(f"CUDA graph capture failed ({error}), so kernels are launched one by one, which is slower")
-                return
-        self.stale = False
-
-    def _capture(self, work: Work, tape: Tape) -> None:
-        # The default stream cannot capture. Nothing runs on this one, and the graph is launched on the
-        # caller's current stream, so it stays in order with everything else.
-        stream = self._cupy.cuda.Stream(non_blocking=True)
-        with stream, self._kernels.onto(tape):
-            stream.begin_capture()
-            try:
-                work()
-            finally:
-                self._graph = stream.end_capture()
-        self._captured = tape
+def _launch(function: Function, tapes: list[Tape], *arguments: Any) -> None:
+    if tapes:
+        tapes[-1].note(function, arguments)
+    else:
+        function.launch(arguments)

@@ -29,11 +29,7 @@ class Sums(ABC):
 
     def of(self, partial: Array) -> Later:
         """Partial sums that a kernel has already written."""
-
-        def copy(to: Array) -> None:
-            to[...] = partial
-
-        return self._total(partial.size, copy)
+        return self._total(partial.size, lambda to: self._kernels.sum_copied(to, partial, partial.size))
 
     def dot(self, x: Array, y: Array) -> Later:
         return self._sum(self._kernels.sum_products, x.size, x, y)
@@ -52,6 +48,10 @@ class Sums(ABC):
 
     def distance(self, x: Array, y: Array) -> Later:
         return self.squared_distance(x, y).sqrt()
+
+    def sampled_distance(self, x: Array, stride: int, sample: Array) -> Later:
+        """From every `stride`th element of x."""
+        return self._sum(self._kernels.sum_sampled_differences, sample.size, x, stride, sample).sqrt()
 
     def lengths(self, x: Array, components: int) -> Later:
         """The sum of the lengths of vectors that are stored as `components` planes."""
@@ -99,5 +99,6 @@ class DeviceSums(Sums):
         return Later(read)
 
     def _fetch(self) -> None:
+        self._kernels.catch_up()
         self._arrived.append(self._buffer[: self._used].get())
         self._used, self._arrived = 0, []

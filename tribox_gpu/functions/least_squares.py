@@ -82,7 +82,9 @@ class LeastSquares(Smooth):
         if self.is_distance:
             return 0.5 * be.later.squared_distance(x, self.data(be))
         residual = self._residual(be, x)
-        return 0.5 * be.later.dot(residual, residual if self.weights is None else residual * self.data_weights(be))
+        if self.weights is None:
+            return 0.5 * be.later.dot(residual, residual)
+        return 0.5 * be.later.weighted_squares(residual, self.data_weights(be))
 
     def gradient_into(self, be: Backend, out: Array, x: Array) -> None:
         self.A.adjoint_into(be, out, self.weighted_residual(be, x))

@@ -33,14 +33,19 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
     assert windowed is not None
     bounds, places = (-0.5, 0.9, z.clip(max=0), z.clip(0)), (0.9, 0.3, 5 / columns, -1.3)
     taps, last_row = rng.integers(0, rows, (4, 3), np.int32), np.array([-1, rows - 1])
+    sample = noise(-(-n // 7))
     general = {
         "scale": (out, 0.3, x, n),
         "combine": (out, 0.3, x, -2.0, y, n),
         "combine3": (out, 0.3, x, -2.0, y, 1.5, z, n),
         "extrapolate": (out, x, y, 0.9, n),
         "multiply": (out, x, y, n),
+        "sample": (sample, x, 7, sample.size),
+        "next_line": (np.zeros(n), rng.integers(0, 3, n), rng.integers(-1, 99, (3, n)), 3, n),
+        "sum_copied": (partial, noise(5), 5),
         "sum_products": (partial, x, x + y, n, 5),
         "sum_squared_differences": (partial, x, y, n, 5),
+        "sum_sampled_differences": (partial, x, 7, sample, sample.size, 5),
         "sum_weighted_squares": (partial, x, y**2, n, 5),
         "sum_roots": (partial, x**2, n, 5),
         "sum_lengths": (partial, field, dims, n, 5),

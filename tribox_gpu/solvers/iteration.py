@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TypeAlias, TypedDict
 
-from ..backend import Array, Backend, Later
+from ..backend import Array, Backend, Later, Repeater
 from ..operators.base import Operator, sum_adjoints
 from .problem import Problem
 
@@ -57,13 +57,13 @@ class Iteration(ABC):
 
     name: str
     family = ""  # methods of one family can take over each other's dual variables
-    interval = 10  # steps in one graph, and as a rule from one check to the next
+    interval = 10  # steps up to a measured one in a graph, and as a rule from one check to the next
 
     def __init__(self, problem: Problem, be: Backend, x0: Array) -> None:
         self.problem, self.be = problem, be
         self.f, self.g, self.terms = problem.f, problem.g, problem.terms
         self.capturable = problem.capturable
-        self.repeater = be.repeater()
+        self.repeater = Repeater()  # the loop gives it the device's own, where that can be used
         self.arrays: dict[str, Array] = {}
         self.largest = 0.0  # that ||x|| has been
         self.began = 0  # the iteration at which this method took over from another
@@ -83,6 +83,10 @@ class Iteration(ABC):
     def restore(self, numbers: Numbers) -> None:
         self.largest, self.began = numbers["largest"], numbers.get("began", 0)
 
+    def resume_at(self, iteration: int) -> None:
+        """After `restore`, for what follows from the count of iterations."""
+        return None
+
     def as_kept(self, name: str, saved: Array) -> Array:
         """A checkpoint's array, in the form that this run keeps it in."""
         return saved
@@ -99,7 +103,7 @@ class Iteration(ABC):
         """The step sizes in use."""
 
     def before_step(self, iteration: int) -> None:
-        """Work that a graph cannot hold. It comes before every `interval` steps, if not before every one."""
+        """Work that a graph cannot hold, so only a run that is not `capturable` may have any."""
         return None
 
     def measured_step(self) -> None:

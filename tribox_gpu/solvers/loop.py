@@ -29,7 +29,9 @@ class Loop:
         checkpoint: Checkpoint | None,
         started: float,
     ) -> None:
-        self.run, self.stop, self.tol, self.callback, self.checkpoint = run, stop, tol, callback, checkpoint
+        self.stop, self.tol, self.callback, self.checkpoint = stop, tol, callback, checkpoint
+        self.watched = callback is not None or stop != "optimality"  # at every step
+        self._take_on(run)
         self.started = self.saved = started
         self.iteration, self.reason = 0, ""
         self.history: list[list[float]] = []
@@ -40,9 +42,16 @@ class Loop:
         if checkpoint and checkpoint.header:
             checkpoint.restore(run)
             self.iteration, self.history = checkpoint.header["iteration"], checkpoint.header["history"]
+            run.resume_at(self.iteration)
             self.started -= self.history[-1][3] if self.history else 0
             if checkpoint.header["converged at"] == stop and self.history[-1][2] <= tol:
                 self.reason = "converged"
+
+    def _take_on(self, run: Iteration) -> None:
+        self.run = run
+        self._replays = run.be.on_gpu and run.capturable and not self.watched
+        if self._replays:
+            run.repeater = run.be.repeater()
 
     def until(self, max_iter: int, progress: bool | None) -> None:
         with Bar(progress, max_iter, "it") as bar, DeferredInterrupt() as interrupt:
@@ -80,24 +89,23 @@ class Loop:
             self.reason = self.reason or "stalled"
         if self.iteration == due:
             run.repeater.stale |= run.adapt(self.iteration, check, self.tol)
-            if not self.reason:
-                self.run = run.successor(self.iteration)
+            successor = run if self.reason else run.successor(self.iteration)
+            if successor is not run:
+                self._take_on(successor)
         self.whole = True
         if interrupt.pressed:
             self.reason = "interrupted"
 
     def _steps_until(self, end: int, interrupt: DeferredInterrupt) -> None:
-        run = self.run
-        unwatched = self.callback is None and self.stop == "optimality"
-        if run.be.on_gpu and run.capturable and unwatched and (end - self.iteration) % run.interval == 0:
-            while self.iteration < end:
-                self._replay()
+        blocks, left_over = divmod(end - self.iteration, self.run.interval)
+        if self._replays and not left_over:
+            self._replay(blocks)
             return
         while self.iteration < end and not self.reason:
             if interrupt.pressed:
                 end = self.iteration + 1
             self._step(measured=self.iteration + 1 == end)
-            if not unwatched:
+            if self.watched:
                 self._watch()
 
     def _step(self, measured: bool) -> None:
@@ -123,7 +131,7 @@ class Loop:
             if is_boolean(answer) and answer:
                 self.reason = self.reason or "callback"
 
-    def _replay(self) -> None:
+    def _replay(self, blocks: int) -> None:
         run, self.whole, self._measured = self.run, False, True
 
         def block() -> None:
@@ -131,9 +139,8 @@ class Loop:
                 run.step()
             run.measured_step()
 
-        run.before_step(self.iteration)
-        run.repeater.run(block)
-        self.iteration += run.interval
+        run.repeater.run(block, blocks)
+        self.iteration += blocks * run.interval
 
     def _recent_gain(self, objective: float) -> float:
         """In place of the optimality conditions, which a problem that is not convex may never meet: iterates can

@@ -35,12 +35,29 @@ def multiply(out: A, x: A, y: A, n: int) -> None:
     _put(out, x.ravel() * y.ravel())
 
 
+def sample(out: A, x: A, stride: int, n: int) -> None:
+    out[...] = x.reshape(-1)[::stride]
+
+
+def next_line(out: A, turns: A, lines: A, count: int, n: int) -> None:
+    out[...] = np.take_along_axis(lines, turns[None], 0)[0]
+    turns[...] = (turns + 1) % count
+
+
+def sum_copied(partial: A, written: A, n: int) -> None:
+    partial[...] = written
+
+
 def sum_products(partial: A, x: A, y: A, n: int, blocks: int) -> None:
     _total(partial, np.multiply(x.ravel(), y.ravel(), dtype=np.float64))
 
 
 def sum_squared_differences(partial: A, x: A, y: A, n: int, blocks: int) -> None:
     _total(partial, np.square(x.ravel() - y.ravel(), dtype=np.float64))
+
+
+def sum_sampled_differences(partial: A, x: A, stride: int, y: A, n: int, blocks: int) -> None:
+    sum_squared_differences(partial, x.reshape(-1)[::stride], y, n, blocks)
 
 
 def sum_weighted_squares(partial: A, x: A, weights: A, n: int, blocks: int) -> None:

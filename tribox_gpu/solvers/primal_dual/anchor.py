@@ -15,11 +15,13 @@ class Anchor:
         self.be, self.stride = be, stride
         self.array = be.zeros(shape if stride == 1 else -(-math.prod(shape) // stride))
 
-    def _sample(self, y: Array) -> Array:
-        return y if self.stride == 1 else y.reshape(-1)[:: self.stride].copy()
-
     def drop(self, y: Array) -> None:
-        self.be.copy(self.array, self._sample(y))
+        if self.stride == 1:
+            self.be.copy(self.array, y)
+        else:
+            self.be.kernels.sample(self.array, y, self.stride, self.array.size)
 
     def distance(self, y: Array) -> Later:
-        return math.sqrt(self.stride) * self.be.later.distance(self._sample(y), self.array)
+        if self.stride == 1:
+            return self.be.later.distance(y, self.array)
+        return math.sqrt(self.stride) * self.be.later.sampled_distance(y, self.stride, self.array)

@@ -65,13 +65,13 @@ class Balance:
         return Travel(be.later.norm(change), [block.travel(change, self.plan.gain) for block in self.plan.blocks])
 
     def update(self, iteration: int, travel: Travel) -> None:
+        """The anchors must be dropped afterwards."""
         primal = float(travel.primal)
         for block, dual in zip(self.plan.blocks, map(float, travel.duals), strict=True):
             if primal and dual:
                 half_way = math.sqrt(dual / primal / block.balance)
                 block.balance *= min(max(half_way, 1 / _LARGEST_MOVE), _LARGEST_MOVE)
                 block.balance = min(block.balance, block.largest_balance(self.lipschitz))
-        self.drop_anchors()
         self.due = _SPACING * iteration
 
     def drop_anchors(self) -> None:

@@ -61,6 +61,9 @@ class AdaptivePrimalDual(Iteration):
         return optimality.residual(self, self.plan, self.balance.tau, size)
 
     def check(self, iteration: int, optimality: bool) -> Check:
+        return self.repeater.as_one(lambda: self._check(iteration, optimality))
+
+    def _check(self, iteration: int, optimality: bool) -> Check:
         self._travel = self.balance.travel() if self.balance.is_due(iteration) else None
         check = super().check(iteration, optimality)
         if not optimality or not self._creeps or iteration <= self.balance.last:
@@ -71,7 +74,11 @@ class AdaptivePrimalDual(Iteration):
         if self._travel is None or not self.balance.is_due(iteration):
             return False
         self.balance.update(iteration, self._travel)
+        self.repeater.as_one(lambda: self._after_rebalancing(iteration))
         return True
+
+    def _after_rebalancing(self, iteration: int) -> None:
+        self.balance.drop_anchors()
 
     def _expected_size(self) -> float:
         be, slope = self.be, self.spare("force")

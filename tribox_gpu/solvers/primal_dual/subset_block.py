@@ -26,7 +26,8 @@ class SubsetBlock(Block):
         self.misfit = be.zeros(self.y.shape)  # weights (Kx - data) after a survey; a step works in it
         random = np.random.RandomState(0)  # its stream is frozen, so checkpoints outlast NumPy's releases
         self._orders = be.array(np.stack([subsets.rows[random.permutation(count)] for _ in range(_ORDERS)]), np.int32)
-        self._order = self._orders[0].copy()  # a graph reads this one
+        self._order = self._orders[0].copy()  # that of the present pass
+        self._next = be.xp.zeros(self._order.shape, np.int32)  # on the device, so that a graph can hold many passes
         self.turns = [self._order[turn] for turn in range(count)]
         self.rows = self.turns[0]
 
@@ -34,8 +35,11 @@ class SubsetBlock(Block):
     def sigma(self) -> float:
         return self.count * self.balance / self.norm
 
-    def shuffle(self, iteration: int) -> None:
-        self._order[...] = self._orders[iteration % _ORDERS]
+    def shuffle(self) -> None:
+        self.be.kernels.next_line(self._order, self._next, self._orders, _ORDERS, self._order.size)
+
+    def skip_to(self, iteration: int) -> None:
+        self._next.fill(iteration % _ORDERS)
 
     def ascend(self, ahead: Array) -> None:
         be, K, rows, change = self.be, self.divisible, self.rows, self.misfit

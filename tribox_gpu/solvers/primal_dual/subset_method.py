@@ -66,8 +66,8 @@ class SubsetPrimalDual(AdaptivePrimalDual):
     def _slope_into(self, out: Array) -> None:
         self.subsets.K.adjoint_into(self.be, out, self.subsets.misfit)
 
-    def before_step(self, iteration: int) -> None:
-        self.subsets.shuffle(iteration)
+    def resume_at(self, iteration: int) -> None:
+        self.subsets.skip_to(iteration)
 
     def step(self) -> None:
         self._take_turns(self.subsets.turns)
@@ -78,6 +78,7 @@ class SubsetPrimalDual(AdaptivePrimalDual):
         super().measured_step()
 
     def _take_turns(self, turns: list[Array]) -> None:
+        self.subsets.shuffle()
         for rows in turns:
             self.subsets.rows = rows
             super().step()
@@ -85,7 +86,7 @@ class SubsetPrimalDual(AdaptivePrimalDual):
     def next_check(self, iteration: int) -> int:
         return self.check_at
 
-    def check(self, iteration: int, optimality: bool) -> Check:
+    def _check(self, iteration: int, optimality: bool) -> Check:
         objective = self.subsets.survey() + self.problem.penalties_on(self.be, self.x)
         self._travel = self.balance.travel()
         size = self.be.later.norm(self.x)
@@ -108,8 +109,6 @@ class SubsetPrimalDual(AdaptivePrimalDual):
 
     def adapt(self, iteration: int, check: Check, tol: float) -> bool:
         residual, changed = float(check.residual), super().adapt(iteration, check, tol)
-        if changed and iteration >= _RECOUNT_FROM:
-            self.subsets.recount()
         objective = float(check.objective)
         spoilt = self.watch.is_spoilt(objective)
         if self.watch.has_stalled(iteration, residual, objective) and residual > tol:
@@ -118,9 +117,22 @@ class SubsetPrimalDual(AdaptivePrimalDual):
             # Where the data can be fitted exactly, rounding alone can double the objective.
             if spoilt and objective > float(self.f.value_on(self.be, self.be.zeros(self.x.shape))):
                 self._start_again()
-        gap = iteration // 10 if residual < _NEARLY * tol else _LONGEST_UNCHECKED
-        self.check_at = iteration + max(min(gap, _LONGEST_UNCHECKED, math.ceil(self.balance.due) - iteration), 1)
+        self.check_at = iteration + self._gap(iteration, is_near=residual < _NEARLY * tol)
         return changed
+
+    def _gap(self, iteration: int, is_near: bool) -> int:
+        """Passes until the next check."""
+        gap = _LONGEST_UNCHECKED
+        if self.be.on_gpu:  # which stands idle while the host reads a check: up to a tenth of the run, then
+            gap *= max(iteration // (10 * gap), 1)
+        if is_near:
+            gap = min(gap, iteration // 10)
+        return max(min(gap, math.ceil(self.balance.due) - iteration), 1)
+
+    def _after_rebalancing(self, iteration: int) -> None:
+        super()._after_rebalancing(iteration)
+        if iteration >= _RECOUNT_FROM:
+            self.subsets.recount()
 
     def _start_again(self) -> None:
         """From zero, which is nearer than a state that has blown up."""

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...backend import Backend, Shape
+from ...backend import Backend, Later, Shape
 from ...backend.arrays import to_host
 from ...operators.subsets import Subsets
 from ..geometry import Geometry, Panel
@@ -15,8 +15,8 @@ from .engines import NativeEngine
 # project for about as long as that fixed cost. It is a TV step, counted in projections of one view, and the launches,
 # counted in pixels projected. The CPU's figures are measured. The GPU's are not timed: they are the sizes that need
 # least work, by counted passes, for a TV step that costs anything from 4 to 15 views.
-_TV_STEP = {"cpu": {"slice": 2.5, "stack": 4.0, "cone": 3.0}, "gpu": {"slice": 8.0, "stack": 8.0, "cone": 10.0}}
-_LAUNCHES = {"cpu": 20_000, "gpu": 2**21}
+_TV_STEP = {"slice": 2.5, "stack": 4.0, "cone": 3.0, "gpu": 8.0, "gpu cone": 10.0}
+_LAUNCHES = {"slice": 20_000, "stack": 20_000, "cone": 20_000, "gpu": 2**21, "gpu cone": 2**21}
 _FEWEST_VIEWS = 6
 _MARGIN = 1.03  # on a norm that is estimated from below
 
@@ -28,8 +28,9 @@ def best_count(be: Backend, geometry: Geometry, shape: Shape) -> int:
         kind = "cone"
     if views < (2 if kind == "cone" else _FEWEST_VIEWS):  # for a volume, subsets also save memory
         return 1
-    device = "gpu" if be.on_gpu else "cpu"
-    views_each = round(_TV_STEP[device][kind] + _LAUNCHES[device] / math.prod(shape))
+    if be.on_gpu:
+        kind = "gpu cone" if kind == "cone" else "gpu"
+    views_each = round(_TV_STEP[kind] + _LAUNCHES[kind] / math.prod(shape))
     return max(-(-views // max(views_each, 3)), 2)
 
 
@@ -49,10 +50,15 @@ def split(be: Backend, engine: NativeEngine | ConeEngine, angles: np.ndarray, co
     engine.forward(be, sinogram, image)
     be.kernels.multiply(sinogram, sinogram, sinogram, sinogram.size)
     energies = np.append(to_host(sinogram.reshape(angles.size, -1).sum(axis=1, dtype=np.float64)), 0)  # view -1 is none
-    strongest, squared_norm = be.array(rows[energies[rows].sum(axis=1).argmax()], np.int32), 0.0
-    for _ in range(6):
-        be.scale(image, 1 / (be.norm(image) or 1.0), image)
+    strongest = be.array(rows[energies[rows].sum(axis=1).argmax()], np.int32)
+    repeater, size = be.repeater(), math.sqrt(image.size)
+
+    def power_step() -> Later:
+        be.scale(image, 1 / (size or 1.0), image)
         engine.forward(be, sinogram, image, strongest)
         engine.back(be, image, sinogram, strongest)
-        squared_norm = be.norm(image)
-    return Subsets(rows, _MARGIN * math.sqrt(squared_norm), math.sqrt(energies.sum() / image.size))
+        return be.later.norm(image)
+
+    for _ in range(6):
+        size = float(repeater.as_one(power_step))
+    return Subsets(rows, _MARGIN * math.sqrt(size), math.sqrt(energies.sum() / image.size))
