@@ -33,14 +33,44 @@ def to_host(array: Any) -> np.ndarray:
     return array.get() if on_gpu(array) else np.asarray(array)
 
 
+def upload(array: Array) -> Array:
+    """A dense copy on the current GPU, of a NumPy array or of another GPU's.
+
+    `cupy.asarray` would stage the first through locked memory that CuPy never gives back, and would read the second
+    without waiting for the stream that writes it.
+    """
+    cupy = sys.modules["cupy"]
+    if on_gpu(array):
+        with visiting(cupy, array.device.id):  # type: ignore[attr-defined]
+            array = array.copy("C") if not array.flags.c_contiguous else array
+            cupy.cuda.get_current_stream().synchronize()
+        copy = cupy.asarray(array)
+        cupy.cuda.get_current_stream().synchronize()  # before the source can be freed or changed
+        return copy
+    array = np.require(array, array.dtype.newbyteorder("="), "C")
+    copy = cupy.empty(array.shape, array.dtype)
+    copy.set(array)
+    return copy
+
+
 def move(array: Array, device: str) -> Array:
     if device_of(array) == device:
         return array
     if device == "cpu":
         return to_host(array)
-    cupy = sys.modules["cupy"]
-    with visiting(cupy, int(device.removeprefix("cuda:"))):
-        return cupy.asarray(array)
+    with visiting(sys.modules["cupy"], int(device.removeprefix("cuda:"))):
+        return upload(array)
+
+
+def as_numbers(value: Any) -> Any:
+    """A setting that was given as a CuPy array or a tensor, or as a list with such in it, as NumPy would hold it."""
+    if is_tensor(value):
+        value = from_tensor(value)
+    if type(value) in (list, tuple):
+        return type(value)(map(as_numbers, value))
+    if on_gpu(value):
+        value = to_host(value)
+    return value[()] if isinstance(value, np.ndarray) and not value.ndim else value
 
 
 def is_boolean(value: object) -> bool:
@@ -57,6 +87,9 @@ def real_array(data: Any, name: str, *, finite: bool = True) -> Array:
     """`data` as a dense float32 or float64 array on its own device. It is copied only if it has to be."""
     if is_tensor(data):
         data = from_tensor(data)
+    if isinstance(data, list | tuple) and data and on_gpu(data[0]):
+        with visiting(namespace(data[0]), data[0].device.id):
+            data = namespace(data[0]).stack(data)
     if not on_gpu(data):
         if hasattr(data, "mask") and isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
             raise ValueError(f"{name} is a masked array: fill it, and give the masked entries zero weight")
@@ -96,6 +129,7 @@ def require_shape(actual: Shape, expected: Shape, name: str) -> None:
 
 def number(value: Any, name: str, *, above: float | None = None, at_least: float | None = None) -> float:
     """A finite Python float, which never promotes a float32 array."""
+    value = as_numbers(value)
     if isinstance(value, str | bytes | bool) or np.ndim(value) or not hasattr(value, "__float__"):
         raise TypeError(f"{name} must be a number, not {value!r}")
     value = float(value)
@@ -109,16 +143,18 @@ def number(value: Any, name: str, *, above: float | None = None, at_least: float
 
 
 def count(value: Any, name: str, at_least: int = 1) -> int:
+    value = as_numbers(value)
     if not isinstance(value, numbers.Real) or isinstance(value, bool) or not float(value).is_integer():
         raise ValueError(f"{name} must be a whole number, not {value!r}")
     return int(number(value, name, at_least=at_least))
 
 
 def as_shape(shape: int | Sequence[int], name: str = "shape") -> Shape:
-    return tuple(count(side, f"each side of {name}") for side in np.atleast_1d(shape).tolist())
+    return tuple(count(side, f"each side of {name}") for side in np.atleast_1d(as_numbers(shape)).tolist())
 
 
 def per_axis(value: Any, dims: int, name: str) -> tuple[Any, ...]:
+    value = as_numbers(value)
     values = tuple(value) if np.ndim(value) else (value,) * dims
     if len(values) != dims:
         raise ValueError(f"{name} has {len(values)} entries, but the image has {dims} axes")

@@ -95,6 +95,10 @@ class Backend(ABC):
             self._kept[key] = make()
         return self._kept[key]
 
+    def lasting(self, make: Callable[[], T]) -> T:
+        """What `make` returns outlives this backend, and any stream may read its arrays from now on."""
+        return make()
+
     def scratch(self, key: Hashable, shape: Shape) -> Array:
         """A buffer that starts as zeros and is shared by all callers with the same key and shape."""
         return self.kept((key, shape), lambda: self.zeros(shape))

@@ -1,18 +1,22 @@
 """CuPy arrays, with the kernels compiled by NVRTC."""
 
+from collections.abc import Callable
 from types import ModuleType
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from ..errors import DeviceError
-from .arrays import Array, on_gpu
+from .arrays import Array, device_of, on_gpu, upload
 from .base import Backend, Repeater
 from .cuda_setup import load_cufft, usable_cupy
 from .graphs import Graphs
 from .launches import Kernels
 from .sums import DeviceSums
 from .visit import visiting
+
+T = TypeVar("T")
+_NO_MEMORY = 2  # cudaErrorMemoryAllocation
 
 
 class CudaBackend(Backend):
@@ -39,7 +43,8 @@ class CudaBackend(Backend):
     def __exit__(self, *error: Any) -> None:
         super().__exit__(*error)
         self._visit.__exit__(None, None, None)
-        if isinstance(error[1], self.xp.cuda.memory.OutOfMemoryError):
+        is_refused = getattr(error[1], "status", None) == _NO_MEMORY
+        if is_refused or isinstance(error[1], self.xp.cuda.memory.OutOfMemoryError):
             estimate = f"; the whole problem needs about {self._needed / 1e9:.3g} GB" if self._needed else ""
             raise MemoryError(
                 f'{self.device} ran out of memory ({error[1]}){estimate}: use float32, less data or device="cpu"'
@@ -48,8 +53,23 @@ class CudaBackend(Backend):
     def array(self, data: Array, dtype: Any = None) -> Array:
         dtype = dtype or self.dtype
         if not on_gpu(data):
-            return self.xp.asarray(np.ascontiguousarray(data, dtype))
-        return self.xp.ascontiguousarray(self.xp.asarray(data), dtype)
+            return upload(np.ascontiguousarray(data, dtype))
+        if device_of(data) != self.device:
+            data = upload(data)
+        return self.xp.ascontiguousarray(data, dtype)
+
+    def lasting(self, make: Callable[[], T]) -> T:
+        # CuPy's pool would hand freed memory straight back to the stream that it was made on, while another may still
+        # read it. CUDA's own waits for them all.
+        with self.xp.cuda.using_allocator(self._outside_the_pool):
+            made = make()
+        self.xp.cuda.get_current_stream().synchronize()
+        return made
+
+    def _outside_the_pool(self, size: int) -> object:
+        if size > self._device.mem_info[0]:
+            self.xp.get_default_memory_pool().free_all_blocks()
+        return self.xp.cuda.MemoryPointer(self.xp.cuda.Memory(size), 0)
 
     def free_memory(self) -> int:
         return self._device.mem_info[0] + self.xp.get_default_memory_pool().free_bytes()

@@ -109,7 +109,7 @@ class Operator(HoldsTensors, ABC):
         """This operator's constant data for one device and dtype, made once."""
         key = (be.device, be.dtype.char, be.plain, name)
         if key not in self._on_device:
-            self._on_device[key] = make()
+            self._on_device[key] = be.lasting(make)
         return self._on_device[key]
 
     def require_fit(self, actual: Shape, expected: Shape, name: str) -> None:
