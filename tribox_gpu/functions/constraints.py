@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Backend, Later, Shape
-from ..backend.arrays import real_array, to_host
+from ..backend.arrays import as_numbers, real_array
 from .base import Function
 
 
 def _bound(value: Any, missing: float, name: str) -> Any:
     if value is None:
         return missing
-    bound = to_host(real_array(value, name, finite=False) if np.ndim(value) else np.float64(value))
+    value = as_numbers(value)
+    bound = real_array(value, name, finite=False) if np.ndim(value) else np.float64(value)
     if np.isnan(bound).any() or (bound == -missing).any():
         raise ValueError(f"{name} holds NaN or {-missing}")
     return bound if bound.ndim else float(bound)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Shape, backend_for
-from ..backend.arrays import real_array, require_shape
+from ..backend.arrays import as_numbers, real_array, require_shape
 from ..backend.tensors import takes_tensors
 from ..functions.least_squares import LeastSquares
 from ..functions.penalties import L1, L21
@@ -65,7 +65,7 @@ def denoise_tv(
     started, image = time.perf_counter(), real_array(image, "the image")
     if channel_axis is not None:
         return _by_channel(
-            image, channel_axis, weight, isotropic, spacing=spacing, data_weights=data_weights, **options
+            image, as_numbers(channel_axis), weight, isotropic, spacing=spacing, data_weights=data_weights, **options
         )
     f = LeastSquares(None, image, data_weights)
     if is_auto(weight, "weight"):
@@ -107,6 +107,6 @@ def _by_channel(image: Array, axis: int, weight: float | str, isotropic: bool, *
         objective=sum(result.objective for result in results),
         gap=None if None in gaps else sum(filter(None, gaps)),
         seconds=sum(result.seconds for result in results),
-        weight=np.array([result.weight for result in results]).tolist() if weight == "auto" else worst.weight,
+        weight=np.array([result.weight for result in results]).tolist() if is_auto(weight, "weight") else worst.weight,
         _warm={},
     )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Backend, device_of, open_backend
-from ..backend.arrays import move, number, per_axis, real_array, to_host
+from ..backend.arrays import as_numbers, move, number, per_axis, real_array, to_host
 from ..backend.tensors import takes_tensors
 from ..functions.least_squares import LeastSquares
 from ..operators.algebra import Stack
@@ -98,7 +98,9 @@ def fuse_scans(
     arrays = [to_host(real_array(image, name, finite=False)) for image, name in zip(images, names, strict=True)]
     grids = list(map(_grid, arrays, affines, names))
     finest = min(grid.spacing.min() for grid in grids) if voxel_size is None else voxel_size
-    thicknesses = thickness if isinstance(thickness, Sequence) else [thickness] * len(grids)
+    thicknesses = as_numbers(thickness)
+    if not np.ndim(thicknesses):
+        thicknesses = [thicknesses] * len(grids)
     if len(thicknesses) != len(grids):
         raise ValueError(f"thickness has {len(thicknesses)} entries, but there are {len(grids)} scans")
     require_near(grids, names)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..backend.arrays import count, number
+from ..backend.arrays import as_numbers, count, number
 from ..files import atomic_path
 from ..io.guards import InputError
 from ..io.text import read_toml
@@ -97,7 +97,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         for item in dataclasses.fields(self):
-            value = getattr(self, item.name)
+            value = as_numbers(getattr(self, item.name))
             vars(self)[item.name] = item.default if value is None else _checked(item.name, item.metadata["kind"], value)
         if not self.one_material and (self.attenuation is not None or self.push is not None):
             raise ValueError("attenuation and push belong to one_material")

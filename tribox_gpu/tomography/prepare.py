@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..backend import Array, Shape, backend_for
-from ..backend.arrays import count, number, real_array, to_host
+from ..backend.arrays import as_numbers, count, number, real_array, to_host
 from ..backend.tensors import takes_tensors
 from ..errors import warn
 from . import repairs
@@ -42,7 +42,7 @@ def _fields(counts: Array, flat: Field, dark: Field, repair: bool) -> tuple[np.n
 
 
 def _row_reader(field: Field, shape: Shape, name: str) -> Callable[[int], Field]:
-    if field is None or not np.ndim(field):
+    if field is None or not (isinstance(field, Sequence) or np.ndim(field)):
         return lambda row: field
     frames = real_array(field, f"the {name} field", finite=False)
     if frames.ndim > 3 or frames.shape[-2:] != shape[1:]:
@@ -194,6 +194,7 @@ def bin_detector(sinogram: Array | Sinogram, geometry: AnyGeometry, factor: int)
 
 
 def chosen_views(views: int | slice | Sequence[int] | np.ndarray, total: int) -> np.ndarray:
+    views = as_numbers(views)
     if isinstance(views, slice) or np.ndim(views):
         chosen = np.arange(total)[views if isinstance(views, slice) else np.asarray(views)]
     elif (wanted := count(views, "views")) <= total:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Shape, backend_for
-from ..backend.arrays import number, real_array, require_shape
+from ..backend.arrays import as_numbers, number, real_array, require_shape
 from ..backend.tensors import takes_tensors
 from ..models.weights import is_auto, resumed_weights
 from ..solvers.checkpoint import is_from_first_release
@@ -113,7 +113,7 @@ def reconstruct_ct(
     if is_fit or one_material or hardening is not None:
         row, *others = sample_rows(data, geometry) if isinstance(geometry, Panel) else [on_host(data)]
         plane = geometry.plane() if isinstance(geometry, Panel) else geometry
-        fitted = fit_knowledge(row, plane, support, hardening, one_material, others)
+        fitted = fit_knowledge(row, plane, support, as_numbers(hardening), one_material, others)
         data = straightened(data, fitted.hardening)
     model = fitted.model(projector, isotropic, lower, upper, None if is_fit else support)
     model = model.holding(extent, surely=chosen_grid)
