@@ -138,6 +138,13 @@ def test_a_weight_search_keeps_its_graphs_from_weight_to_weight(gpu):
     assert (gpu.counts() - one_solve)["captures"] <= 2 * one_solve["captures"]
 
 
+def test_the_automatic_weight_does_not_depend_on_the_device(gpu):
+    geometry, _, sinogram = small_scan(24, 150)
+    cpu, cuda = (tb.reconstruct_ct(sinogram, geometry, device=device, tol=0, max_iter=1) for device in ("cpu", "cuda"))
+    assert cpu.steps["subsets"] > cuda.steps["subsets"]
+    assert cuda.weight == pytest.approx(cpu.weight, rel=1e-3)
+
+
 def test_plain_launches_neither_allocate_nor_wait(gpu):
     seen = {}
     ct(device="cuda", tol=0, max_iter=40, callback=lambda state: seen.update({state.iteration: gpu.counts()}))

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .cuda_setup import usable_cupy
 from .tensors import from_tensor, is_tensor
 from .visit import visiting
 
@@ -58,7 +59,7 @@ def move(array: Array, device: str) -> Array:
         return array
     if device == "cpu":
         return to_host(array)
-    with visiting(sys.modules["cupy"], int(device.removeprefix("cuda:"))):
+    with visiting(usable_cupy(), int(device.removeprefix("cuda:"))):
         return upload(array)
 
 

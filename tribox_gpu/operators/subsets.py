@@ -22,8 +22,11 @@ class Divisible(Operator):
     table_shape: tuple[int, int]  # rows and columns
 
     @abstractmethod
-    def subset_count(self, be: Backend) -> int:
-        """Into how many subsets a solver should split the rows. One means that it is not worth it."""
+    def subset_count(self, be: Backend, portable: bool) -> int:
+        """Into how many subsets a solver should split the rows. One means that it is not worth it.
+
+        A `portable` count is the same on every device, and may not be the quickest on this one.
+        """
 
     @abstractmethod
     def subsets(self, be: Backend, count: int) -> Subsets:

@@ -25,7 +25,9 @@ class Continuation:
         problem.require_range(be)
         methods.require_memory(None, problem, be)
         self.penalty, self.progress = penalty, progress
-        run = methods.start(None, problem, be, be.zeros(problem.shape) if x0 is None else be.clone(x0))
+        start = be.zeros(problem.shape) if x0 is None else be.clone(x0)
+        # Where a loose solve ends depends on its steps, and the weight that is chosen must not depend on the device.
+        run = methods.start(None, problem, be, start, portable=True)
         self.loop = Loop(run, "optimality", _FIRST_TOL, None, None, time.perf_counter())
         self._later_iterations = 0
 

@@ -44,16 +44,24 @@ def require_memory(method: PaperMethod | None, problem: Problem, be: Backend) ->
 
 
 def start(
-    method: PaperMethod | None, problem: Problem, be: Backend, x0: Array, saved: Header | None = None
+    method: PaperMethod | None,
+    problem: Problem,
+    be: Backend,
+    x0: Array,
+    saved: Header | None = None,
+    portable: bool = False,
 ) -> Iteration:
-    """With the header of a checkpoint, "auto" keeps to the scheme that wrote it, on any device."""
+    """With the header of a checkpoint, "auto" keeps to the scheme that wrote it, on any device.
+
+    A `portable` run takes the same steps on every device.
+    """
     if method is not None:
         return method.start(problem, be, x0)
     # The exact 1D TV prox is sequential, which suits a CPU only.
     exact_tv = is_fused_lasso(problem) and (saved["scheme"] == Accelerated.name if saved else not be.on_gpu)
     if exact_tv or not problem.terms:
         return Accelerated(problem, be, x0)
-    count = subset_count(problem, be)
+    count = subset_count(problem, be, portable)
     if saved and saved["scheme"] == SubsetPrimalDual.name:
         count = saved["numbers"]["subsets"]["count"]
     elif saved:

@@ -29,11 +29,11 @@ _RECOUNT_FROM = 50  # before this rounding is far below the error
 _CAUTION = 1.5  # by which a run that stalls first shortens its steps
 
 
-def subset_count(problem: Problem, be: Backend) -> int:
+def subset_count(problem: Problem, be: Backend, portable: bool = False) -> int:
     """The priors take a step for every subset, so they must be cheap."""
     f, cheap = problem.f, problem.g.capturable and all(term.as_tv() for term in problem.terms)
     if cheap and isinstance(f, LeastSquares) and isinstance(f.A, Divisible):
-        return f.A.subset_count(be)
+        return f.A.subset_count(be, portable)
     return 1
 
 

@@ -123,10 +123,10 @@ class Projector(Composable, Divisible):
             return self.on_device(be, lambda: ConeEngine(be, geometry, *grid, self.source_slice), "native")
         return self.on_device(be, lambda: NativeEngine(be, geometry, *grid), "native")
 
-    def subset_count(self, be: Backend) -> int:
+    def subset_count(self, be: Backend, portable: bool) -> int:
         if self.engine_on(be) != "native":
             return 1
-        return view_subsets.best_count(be, self.geometry, self.domain_shape)
+        return view_subsets.best_count(self.geometry, self.domain_shape, be.on_gpu and not portable)
 
     def subsets(self, be: Backend, count: int) -> Subsets:
         return self.on_device(be, lambda: view_subsets.split(be, self._native(be), self.geometry.angles, count), count)

@@ -21,14 +21,14 @@ _FEWEST_VIEWS = 6
 _MARGIN = 1.03  # on a norm that is estimated from below
 
 
-def best_count(be: Backend, geometry: Geometry, shape: Shape) -> int:
+def best_count(geometry: Geometry, shape: Shape, for_gpu: bool) -> int:
     """`shape` is that of an image, a stack of them or a volume."""
     views, kind = geometry.angles.size, "stack" if len(shape) > 2 else "slice"
     if isinstance(geometry, Panel):
         kind = "cone"
     if views < (2 if kind == "cone" else _FEWEST_VIEWS):  # for a volume, subsets also save memory
         return 1
-    if be.on_gpu:
+    if for_gpu:
         kind = "gpu cone" if kind == "cone" else "gpu"
     views_each = round(_TV_STEP[kind] + _LAUNCHES[kind] / math.prod(shape))
     return max(-(-views // max(views_each, 3)), 2)
