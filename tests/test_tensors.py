@@ -1,4 +1,4 @@
-"""PyTorch's tensors: for real on the CPU, and the CUDA hand-over with stand-ins on the simulated device."""
+"""PyTorch's tensors: for real on the CPU, and the CUDA hand-over with a stand-in on the mock."""
 
 import contextlib
 import subprocess
