@@ -1,6 +1,7 @@
 """Files that a release wrote must open for ever. Never regenerate a fixture: add one for each new format."""
 
 import shutil
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -85,3 +86,22 @@ def test_a_volume_in_ome_zarr_format_2(tribox, tmp_path):
     volume = zarr.open_array("out.ome.zarr/0")[:]
     assert np.array_equal(volume[:3], stored)
     assert distance(volume[3], volume[0]) < 0.02  # the ball is centred on the plane of the source
+
+
+SLICE = "ct stack.npy --beam parallel --angles 0:180:7.5 --flat 1000 --rows 0 --offset 0.1 --bin 2"
+CONE = (
+    "ct cone.npy --beam cone --angles 0:360:30 --bin-width 2 --source-origin 40 --origin-detector 40 --flat 5000 "
+    "--offset 0.1 --angle-fix none --tilt 1 --bin 2"
+)
+
+
+@pytest.mark.parametrize(("command", "name"), [(SLICE, "slice_0.1.0"), (SLICE, "slice_0.2.0"), (CONE, "cone_0.2.0")])
+def test_a_command_that_a_release_began_goes_on(command, name, tribox, tmp_path):
+    """Its checkpoint holds a hash of the prepared data, which must therefore round as they did."""
+    if zlib.crc32(np.log(np.arange(1, 5000, dtype=np.float32) / 1000)) != 1017216506:
+        pytest.skip("NumPy's logarithm rounds otherwise on this CPU than where the fixtures were made")
+    shutil.copytree(FIXTURES / "commands", tmp_path, dirs_exist_ok=True)
+    flags = f"--checkpoint {name}.npz --tol 0 --device cpu -o"
+    tribox(command, flags, "begun.npy --max-iter 10")
+    assert np.array_equal(np.load("begun.npy"), np.load(FIXTURES / f"commands/{name}.npz")["x"])
+    assert "iterations: 30" in tribox(command, flags, "further.npy --max-iter 30")
