@@ -1,7 +1,7 @@
 import ast
 import graphlib
+import importlib.metadata
 import re
-import tomllib
 from pathlib import Path
 
 import tribox_gpu as tb
@@ -27,7 +27,7 @@ def test_links_between_pages_lead_somewhere():
 
 
 def test_the_package_and_its_metadata_give_one_version():
-    assert tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"] == tb.__version__
+    assert importlib.metadata.version("tribox-gpu") == tb.__version__
 
 
 def module_name(path):

@@ -28,12 +28,12 @@ from .tomography.prepare import bin_detector, line_integrals, select_views, supp
 from .tomography.projectors.projector import Projector
 from .tomography.reconstruct import reconstruct_ct
 from .tomography.sinogram import Sinogram
+from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .scans.reading import read_scan
     from .scans.stack import reconstruct_stack
 
-__version__ = "0.2.0"
 __all__ = [
     "L1",
     "L21",

@@ -7,8 +7,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from .. import __version__
 from ..errors import DeviceError, DivergenceError, TriboxWarning
+from ..version import __version__
 from . import ct, demo, doctor, images, tables
 
 

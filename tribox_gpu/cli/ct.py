@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
 from ..backend.arrays import to_host
 from ..errors import TriboxWarning
 from ..files import require_writable
@@ -28,6 +27,7 @@ from ..scans.stack import run_into_store, run_slices
 from ..scans.stores import open_store
 from ..scans.workers import calibration_device, connect
 from ..solvers.checkpoint import is_from_first_release
+from ..version import __version__
 from .common import (
     add_checkpoint,
     add_output,

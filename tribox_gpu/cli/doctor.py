@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
 from ..backend import open_backend, sources
 from ..backend.cuda_setup import compile_offline, gpu_count, gpu_name, usable_cupy
 from ..errors import DeviceError
@@ -18,6 +17,7 @@ from ..files import require_writable
 from ..selftest import solves
 from ..selftest.kernels import kernel_error
 from ..tomography.projectors import astra_calls
+from ..version import __version__
 from . import common
 
 _PACKAGES = ("numpy", "scipy", "astra-toolbox", "cupy", "cupy-cuda12x", "cupy-cuda13x")

@@ -1,0 +1,3 @@
+"""The build reads this too."""
+
+__version__ = "0.2.0"
