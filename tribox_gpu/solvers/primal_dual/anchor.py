@@ -4,8 +4,6 @@ import math
 
 from ...backend import Array, Backend, Later, Shape
 
-SAMPLE = 7  # a prime, so that it falls in step with few images' sides
-
 
 class Anchor:
     """With a stride it keeps only a sample. That is enough for choosing step sizes, and spares a volume's solve a

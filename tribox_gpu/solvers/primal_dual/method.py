@@ -3,39 +3,27 @@
 from dataclasses import replace
 
 from ...backend import Array, Backend, Later
-from ...functions.least_squares import LeastSquares
-from ...operators.base import Identity
 from ..iteration import Check, Iteration, Numbers, Steps
 from ..problem import Problem
 from . import optimality
-from .anchor import SAMPLE
 from .balance import Balance, Travel
-from .blocks import Block, NuclearBlock
 from .optimality import with_drift
-from .plan import LARGE, make_plan
+from .plan import make_plan
 
 
 class AdaptivePrimalDual(Iteration):
     name = family = "adaptive primal-dual"
 
-    def __init__(
-        self, problem: Problem, be: Backend, x0: Array, data: Block | None = None, lipschitz: float | None = None
-    ) -> None:
-        """`data` is a block that stands for f, and comes with f's Lipschitz constant."""
+    def __init__(self, problem: Problem, be: Backend, x0: Array, subsets: int = 1) -> None:
         super().__init__(problem, be, x0)
-        self.plan = make_plan(problem, be, x0, data)
-        self.primal, self.blocks = self.plan.primal, self.plan.blocks
+        self.plan = make_plan(problem, be, x0, subsets)
+        self.primal, self.blocks, self.policy = self.plan.primal, self.plan.blocks, self.plan.policy
         self.capturable &= self.plan.capturable
-        if x0.size > LARGE and any(isinstance(block, NuclearBlock) for block in self.blocks):
-            self.interval = 2 * self.interval  # its checks take decompositions
-        self.balance = Balance(
-            be, self.plan, self.f.lipschitz_on(be) if lipschitz is None else lipschitz, self.interval
-        )
+        self.interval = self.policy.interval
+        self.balance = Balance(be, self.plan, self._lipschitz(), self.interval)
         self.largest = self._expected_size()  # a yardstick even if x never leaves zero
         self.balance.guess(self.largest)
         self._travel: Travel | None = None
-        is_inverse = isinstance(self.f, LeastSquares) and not isinstance(self.f.A, Identity)
-        self._creeps = is_inverse and any(term.is_volume_tv for term in self.terms)
 
         self.declare("ahead", self.primal.ahead)
         self.declare("anchor", self.balance.anchor)
@@ -66,7 +54,7 @@ class AdaptivePrimalDual(Iteration):
     def _check(self, iteration: int, optimality: bool) -> Check:
         self._travel = self.balance.travel() if self.balance.is_due(iteration) else None
         check = super().check(iteration, optimality)
-        if not optimality or not self._creeps or iteration <= self.balance.last:
+        if not optimality or not self.policy.allows_for_drift or iteration <= self.balance.last:
             return check
         return replace(check, residual=with_drift(self, self.balance, iteration, check))
 
@@ -79,6 +67,9 @@ class AdaptivePrimalDual(Iteration):
 
     def _after_rebalancing(self, iteration: int) -> None:
         self.balance.drop_anchors()
+
+    def _lipschitz(self) -> float:
+        return self.f.lipschitz_on(self.be)
 
     def _expected_size(self) -> float:
         be, slope = self.be, self.spare("force")
@@ -112,7 +103,7 @@ class AdaptivePrimalDual(Iteration):
 
     def as_kept(self, name: str, saved: Array) -> Array:
         is_whole_anchor = name.startswith("anchor") and saved.ndim > self.arrays[name].ndim == 1  # as in format 1
-        return saved.reshape(-1)[::SAMPLE] if is_whole_anchor else saved
+        return saved.reshape(-1)[:: self.policy.anchor_stride] if is_whole_anchor else saved
 
     def steps(self) -> Steps:
         sigmas = [block.sigma for block in self.blocks]

@@ -8,12 +8,13 @@ from ...functions.constraints import Box
 from ...functions.least_squares import LeastSquares
 from ...functions.nuclear import Nuclear
 from ...operators.base import Identity
+from ...operators.subsets import Divisible
 from ..problem import Problem, Term
-from .anchor import SAMPLE
 from .blocks import Block, LeastSquaresBlock, NuclearBlock, ProximalBlock, TvBlock, VolumeTvBlock
+from .policy import Policy, choose_policy
 from .primal import FactoredPrimal, FusedPrimal, Primal, ProximalPrimal
+from .subset_block import SubsetBlock
 
-LARGE = 2**20  # elements of x, from which memory and the cost of checks matter
 _RELAXATION = 1.9
 _RELAXATION_WITH_GRADIENT = 1.4  # Condat's bound is 1.5 when 1/tau exceeds the dual share by L
 _PRIOR_GAIN = 1.5  # a broad optimum over sparse, dense and limited-angle scans and a range of weights
@@ -21,6 +22,7 @@ _PRIOR_GAIN = 1.5  # a broad optimum over sparse, dense and limited-angle scans 
 
 @dataclass
 class Plan:
+    policy: Policy
     primal: Primal
     priors: list[Block]  # the h terms in order, and then g if it could not stay in the primal update
     data: Block | None = None  # f, if it became a block
@@ -33,31 +35,35 @@ class Plan:
         return self.priors if self.data is None else [*self.priors, self.data]
 
 
-def make_plan(problem: Problem, be: Backend, x: Array, data: Block | None = None) -> Plan:
-    """`data` is a block for a least-squares f, in place of the usual one."""
+def make_plan(problem: Problem, be: Backend, x: Array, subsets: int = 1) -> Plan:
     f, g = problem.f, problem.g
+    policy = choose_policy(problem, x.shape, has_subsets=subsets > 1)
     if not isinstance(f, LeastSquares | Zero):
         relaxation = _RELAXATION_WITH_GRADIENT
         primal = ProximalPrimal(be, x, relaxation, g, f, exact=False)
-        return Plan(primal, [_block(be, term, relaxation) for term in problem.terms], lipschitz=f.lipschitz_on(be))
+        priors = [_block(be, term, policy, relaxation) for term in problem.terms]
+        return Plan(policy, primal, priors, lipschitz=f.lipschitz_on(be))
 
-    stride = SAMPLE if x.ndim == 3 and x.size > LARGE else 1
-    if data is not None:
-        stride = data.anchor.stride
-    priors = [_block(be, term, stride=stride) for term in problem.terms]
+    data: Block | None = None
+    if subsets > 1:  # first, since finding its norm takes memory
+        assert isinstance(f, LeastSquares) and isinstance(f.A, Divisible)
+        data = SubsetBlock(be, f.without_operator(), f.A, x, subsets, policy.anchor_stride)
+    priors = [_block(be, term, policy) for term in problem.terms]
     if isinstance(f, Zero):
-        return Plan(_primal(be, x, g, priors), priors)
+        return Plan(policy, _primal(be, x, g, priors), priors)
     if f.is_distance:
-        return Plan(_primal(be, x, g, priors, f), priors)
+        return Plan(policy, _primal(be, x, g, priors, f), priors)
     if f.is_factored and isinstance(g, Zero | Nuclear):
         # An exact data step is worth more than an exact g, and bears a longer tau.
         if isinstance(g, Nuclear):
-            priors.append(_block(be, Term(g, Identity(x.shape)), stride=stride))
-        return Plan(_primal(be, x, f, priors), priors, gain=_PRIOR_GAIN / 2, capturable=False)
-    return Plan(_primal(be, x, g, priors), priors, data or _block(be, Term(f.without_operator(), f.A)))
+            priors.append(_block(be, Term(g, Identity(x.shape)), policy))
+        return Plan(policy, _primal(be, x, f, priors), priors, gain=_PRIOR_GAIN / 2, capturable=False)
+    data = data or _block(be, Term(f.without_operator(), f.A), policy)
+    return Plan(policy, _primal(be, x, g, priors), priors, data)
 
 
-def _block(be: Backend, term: Term, relaxation: float = _RELAXATION, stride: int = 1) -> Block:
+def _block(be: Backend, term: Term, policy: Policy, relaxation: float = _RELAXATION) -> Block:
+    stride = policy.anchor_stride
     if tv := term.as_tv():
         return (VolumeTvBlock if term.is_volume_tv else TvBlock)(be, *tv, relaxation, stride)
     if isinstance(term.h, LeastSquares):

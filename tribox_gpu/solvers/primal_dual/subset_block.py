@@ -19,7 +19,7 @@ class SubsetBlock(Block):
         subsets = K.subsets(be, count)
         super().__init__(be, h, K, 1.0, count * subsets.norm, stride)
         self.divisible, self.x, self.count = K, x, count
-        self.whole_norm = subsets.whole_norm
+        self.lipschitz = h.heaviest * subsets.whole_norm**2  # of the whole term, from below
         self.data, self.weighted = h.data(be), h.weights is not None
         self.weights = h.data_weights(be) if self.weighted else self.data  # which the kernel then leaves unread
         self.total, self.leading = be.zeros(x.shape), be.zeros(x.shape)
@@ -30,6 +30,7 @@ class SubsetBlock(Block):
         self._next = be.xp.zeros(self._order.shape, np.int32)  # on the device, so that a graph can hold many passes
         self.turns = [self._order[turn] for turn in range(count)]
         self.rows = self.turns[0]
+        self.survey()
 
     @property
     def sigma(self) -> float:

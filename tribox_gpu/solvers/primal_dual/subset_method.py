@@ -13,7 +13,6 @@ from ...functions.least_squares import LeastSquares
 from ...operators.subsets import Divisible
 from ..iteration import Check, Iteration, Numbers, Steps, SubsetNumbers, ratio
 from ..problem import Problem
-from .anchor import SAMPLE
 from .method import AdaptivePrimalDual
 from .optimality import dual_residual
 from .progress import Watch
@@ -21,7 +20,6 @@ from .subset_block import SubsetBlock
 
 # With these the default tol ends near 1e-3 from the minimiser, on full, sparse and limited-angle scans alike.
 _CONDITIONS_PER_ERROR, _DRIFT_PER_ERROR, _PRIORS_WEIGHT = 7.0, 23.0, 2.5
-_LENIENCY_IN_A_VOLUME = 2.0  # where they would end at about 2e-4
 _AGE_OF_A_START = 200  # a given x0 may creep as slowly as an iterate after this many passes, and still be far off
 _NEARLY = 3.0  # within this multiple of tol, checks come closer together
 _LONGEST_UNCHECKED = 10
@@ -47,21 +45,22 @@ def volume_elements(voxels: float, data: float) -> float:
 
 class SubsetPrimalDual(AdaptivePrimalDual):
     name = "subset primal-dual"
-    interval = 1
 
     def __init__(self, problem: Problem, be: Backend, x0: Array, count: int) -> None:
-        f = problem.f
-        assert isinstance(f, LeastSquares) and isinstance(f.A, Divisible)
-        is_volume = any(term.is_volume_tv for term in problem.terms)
-        stride, self.leniency = (SAMPLE, _LENIENCY_IN_A_VOLUME) if is_volume else (1, 1.0)
-        self.subsets = SubsetBlock(be, f.without_operator(), f.A, x0, count, stride)
-        self.subsets.survey()
+        super().__init__(problem, be, x0, count)
         self.age = _AGE_OF_A_START if be.norm(x0) else 0
-        super().__init__(problem, be, x0, self.subsets, f.heaviest * self.subsets.whole_norm**2)
         self.declare("total", self.subsets.total)
         self.declare("leading", self.subsets.leading)
         self.subsets.drop_anchor()
         self.watch, self.stalls, self.check_at = Watch(), 0, 1
+
+    @property
+    def subsets(self) -> SubsetBlock:
+        assert isinstance(self.plan.data, SubsetBlock)
+        return self.plan.data
+
+    def _lipschitz(self) -> float:
+        return self.subsets.lipschitz
 
     def _slope_into(self, out: Array) -> None:
         self.subsets.K.adjoint_into(self.be, out, self.subsets.misfit)
@@ -103,7 +102,7 @@ class SubsetPrimalDual(AdaptivePrimalDual):
             yardstick = self.yardstick(float(size))
             conditions = max(ratio(float(move), yardstick), float(data), *map(float, priors))
             error = max(conditions / _CONDITIONS_PER_ERROR, ratio(float(drift), yardstick) / _DRIFT_PER_ERROR)
-            return error / self.leniency
+            return error / self.policy.leniency
 
         return Later(worst)
 
