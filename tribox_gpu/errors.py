@@ -4,6 +4,9 @@ import importlib
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType, ModuleType
 
 
@@ -23,8 +26,26 @@ class DeviceError(RuntimeError):
     """The device that was asked for cannot be used."""
 
 
+_listeners: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("listeners", default=())
+
+
+@contextmanager
+def findings(aloud: bool = False) -> Iterator[list[str]]:
+    """What this thread warns of meanwhile, as values. Unless `aloud`, they go no further."""
+    found: list[str] = []
+    token = _listeners.set(((found, aloud), *_listeners.get()))
+    try:
+        yield found
+    finally:
+        _listeners.reset(token)
+
+
 def warn(message: str, category: type[Warning] = TriboxWarning) -> None:
     """Warn at the first line outside this package."""
+    for found, aloud in _listeners.get():
+        found.append(message)
+        if not aloud:
+            return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):

@@ -2,7 +2,6 @@
 
 import argparse
 import secrets
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 
 from ..backend import open_backend
 from ..backend.cuda_setup import gpu_name, usable_cupy
-from ..errors import DeviceError, TriboxWarning
+from ..errors import DeviceError
 from ..io.images import Image, write_image
 from ..solvers.methods import NAMED
 from ..solvers.result import Interrupted, Result
@@ -98,21 +97,3 @@ def keeping_iterate(output: Path) -> Iterator[None]:
         write_image(path, Image(stop.result.x))
         say(f"wrote the iterate after {stop.result.iterations} iterations to {path}")
         raise
-
-
-@contextmanager
-def noted_warnings() -> Iterator[list[str]]:
-    """Keeps what is shown, once each, for a run's record."""
-    said: list[str] = []
-    show = warnings.showwarning
-
-    def note(message: Warning | str, *rest: Any, **more: Any) -> None:
-        if isinstance(message, TriboxWarning) and str(message) not in said:
-            said.append(str(message))
-        show(message, *rest, **more)
-
-    warnings.showwarning = note
-    try:
-        yield said
-    finally:
-        warnings.showwarning = show

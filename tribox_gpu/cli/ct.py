@@ -3,7 +3,6 @@
 import argparse
 import dataclasses
 import time
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..backend.arrays import to_host
-from ..errors import TriboxWarning
+from ..errors import findings
 from ..files import require_writable
 from ..io.guards import suffix
 from ..io.images import NIFTI, require_output, write_image
@@ -34,7 +33,6 @@ from .common import (
     choose_device,
     keeping_iterate,
     literal,
-    noted_warnings,
     numbers,
     report_iterations,
     say,
@@ -108,7 +106,7 @@ def run(arguments: argparse.Namespace) -> int:
     if is_from_first_release(arguments.checkpoint):
         settings = settings.replace(edition=1)
 
-    with noted_warnings() as said, open_scan(path, settings) as scan, connect(arguments.scheduler) as client:
+    with findings(aloud=True) as said, open_scan(path, settings) as scan, connect(arguments.scheduler) as client:
         work = reconstruct_volume if scan.settings.is_volume else _reconstruct_slices
         settings, notes, panels = work(scan, arguments, client, is_store)
         if panels:
@@ -116,7 +114,7 @@ def run(arguments: argparse.Namespace) -> int:
             save_preview(preview, panels)
     if settings.one_material and not settings.fbp:
         notes["convex"] = settings.push is False
-    save_record(record, path, settings, {"tribox_gpu": __version__, **notes, "warnings": said})
+    save_record(record, path, settings, {"tribox_gpu": __version__, **notes, "warnings": list(dict.fromkeys(said))})
     say(f"time: {time.perf_counter() - started:.2f} s, from reading the scan to writing the files")
     say(f"wrote {', '.join(str(name) for name in (output, preview, record) if name.exists())}")
     return SOME_SLICES_FAILED if notes.get("failed") else 0
@@ -163,7 +161,7 @@ def _middle(scan: Scan, recipe: Recipe, read_slice: Reader, outcome: StackReport
     if (index := min(sound, key=lambda i: abs(i - len(scan.rows) // 2), default=None)) is None:
         return None
     row, image = scan.rows[index], read_slice(index)
-    with warnings.catch_warnings(action="ignore", category=TriboxWarning):  # the slice has had its say
+    with findings():  # the slice has had its say
         data = recipe.prepare(scan.read(row))
         is_whole = not recipe.settings.fbp and not recipe.model_for([data]).has_margins
     return Shown(data, image, recipe.projector(image) if is_whole else None, row not in outcome.unconverged)

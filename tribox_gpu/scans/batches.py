@@ -1,6 +1,5 @@
 """Reconstructing a few neighbouring slices, together where that pays."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -9,7 +8,7 @@ from typing import TypedDict
 import numpy as np
 
 from ..backend.arrays import to_host
-from ..errors import DivergenceError, TriboxWarning
+from ..errors import DivergenceError, findings
 from ..tomography.sinogram import Sinogram
 from .recipe import Recipe, solve_by
 from .source import RawSlice
@@ -37,11 +36,10 @@ class Outcome:
 
 @contextmanager
 def _noting_warnings(outcomes: list[Outcome]) -> Iterator[None]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", TriboxWarning)
+    with findings() as found:
         yield
     for outcome in outcomes:
-        outcome.notes["warnings"] += [str(w.message) for w in caught if issubclass(w.category, TriboxWarning)]
+        outcome.notes["warnings"] += found
 
 
 @contextmanager

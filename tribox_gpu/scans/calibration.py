@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ import numpy as np
 
 from ..backend import open_backend
 from ..backend.arrays import number
-from ..errors import TriboxWarning, warn
+from ..errors import findings, warn
 from ..tomography.consistency import Consistency, better_angles
 from ..tomography.extent import WIDER, measure_extent
 from ..tomography.fit import check_scan
@@ -125,7 +124,7 @@ def _outer_rows(scan: Scan) -> Iterator[tuple[int, Sinogram]]:
     """Near the top and the bottom. What is wrong with them is said when they are reconstructed."""
     for row in {scan.rows[len(scan.rows) // 8], scan.rows[-1 - len(scan.rows) // 8]} if len(scan.rows) > 1 else ():
         with suppress(ValueError):
-            with warnings.catch_warnings(action="ignore", category=TriboxWarning):
+            with findings():
                 data = integrals(scan.read(row), scan.settings)
             yield row, data
 

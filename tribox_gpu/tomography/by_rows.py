@@ -1,12 +1,11 @@
 """Steps that were written for one sinogram, taken for each row of a detector."""
 
 import re
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 from ..backend import Array, backend_for
-from ..errors import TriboxWarning, warn
+from ..errors import findings, warn
 from .sinogram import Sinogram
 
 T = TypeVar("T")
@@ -18,13 +17,12 @@ def each_row(rows: Iterable[int], read: Callable[[int], T], step: Callable[[T], 
     failures, total = [], 0
     for total, row in enumerate(rows, 1):  # noqa: B007
         raw, data = read(row), None
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", TriboxWarning)
+        with findings() as messages:
             try:
                 data = step(raw)
             except ValueError as error:
                 failures.append((row, error))
-        for message in (str(w.message) for w in caught if issubclass(w.category, TriboxWarning)):
+        for message in messages:
             said.setdefault(re.sub(r"[\d.,]+( to \d+)? ?", "", message), []).append(f"row {row}: {message}")
         yield data
     if len(failures) == total:

@@ -1,14 +1,13 @@
 """Fitting what a laboratory knows about its sample: its kind of outline, and that it is of one material."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..backend.arrays import number
-from ..errors import TriboxWarning, warn
+from ..errors import findings, warn
 from ..functions.constraints import Box
 from .extent import measure_extent
 from .fbp import fbp
@@ -153,7 +152,7 @@ def fit_knowledge(
     fitted = Fitted(str(outline) if outline and wants_outline else None, curve)
     if hardening == "auto" and not by_material:
         small, coarse = bin_detector(data, geometry, max(round(geometry.bins / SIDE), 1))
-        with warnings.catch_warnings(action="ignore", category=TriboxWarning):  # the real run says what it mends
+        with findings():  # the real run says what it mends
             return replace(fitted, hardening=_rounded(flattening_curve(small, lambda values: fbp(values, coarse))))
     if not by_material:
         return fitted

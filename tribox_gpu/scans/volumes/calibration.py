@@ -2,14 +2,13 @@
 
 import math
 import os
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...errors import TriboxWarning, warn
+from ...errors import findings, warn
 from ...tomography.alignment import Alignment, CoarseScan
 from ...tomography.consistency import Consistency
 from ...tomography.extent import WIDER, Extent
@@ -46,7 +45,7 @@ class AlignedVolume:
 
 def _whole_row(scan: Scan, binned_row: int) -> Sinogram:
     """With all its views and bins. What is wrong with it has been said."""
-    with warnings.catch_warnings(action="ignore", category=TriboxWarning):
+    with findings():
         return integrals(
             scan.read(scan.read_rows[binned_row * scan.settings.bin + scan.settings.bin // 2]), scan.settings
         )
