@@ -19,7 +19,7 @@ from tribox_gpu.backend import open_backend
 from tribox_gpu.backend.cuda_setup import gpu_count, gpu_name
 from tribox_gpu.io.images import read_image
 from tribox_gpu.io.samples import mr_slice
-from tribox_gpu.tomography.phantom import paper_geometry, simulate
+from tribox_gpu.tomography import paper_geometry, simulate
 
 
 def parser(description: str | None, parts: Sequence[str] = (), quick: bool = True) -> argparse.ArgumentParser:

@@ -13,7 +13,7 @@ import numpy as np
 
 import tribox_gpu as tb
 from tribox_gpu.backend.arrays import move
-from tribox_gpu.tomography.phantom import paper_geometry
+from tribox_gpu.tomography import paper_geometry
 
 from .common import distance, parser, publish
 

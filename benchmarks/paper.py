@@ -12,7 +12,7 @@ import tribox_gpu as tb
 from tribox_gpu.backend import open_backend
 from tribox_gpu.backend.arrays import move, to_host
 from tribox_gpu.io.figures import new_figure, save_figure, save_panels
-from tribox_gpu.tomography.phantom import paper_geometry, simulate
+from tribox_gpu.tomography import paper_geometry, simulate
 
 from .common import ct_problem, degraded, distance, lasso_data, mr_image, parser, publish
 

@@ -19,7 +19,7 @@ from tribox_gpu.io.guards import InputError
 from tribox_gpu.io.ini import Section, parse_ini
 from tribox_gpu.scans.volumes import views
 from tribox_gpu.scans.volumes.recipe import VolumeRecipe
-from tribox_gpu.tomography import alignment
+from tribox_gpu.tomography.alignment import cone
 
 TURN, SHORT = np.arange(0, 360, 8), np.arange(0, 216, 4)
 LENGTHS = {"beam": "cone", "bin_width": 2, "source_origin": 80, "origin_detector": 80}
@@ -69,7 +69,7 @@ Number Of Horizontal Offset Positions=1
 @pytest.fixture(autouse=True)
 def few_trial_views(monkeypatch):
     """These scans are no larger than a real one's coarse copy, which would then take most of the time."""
-    monkeypatch.setattr(alignment, "_VIEWS", 24)
+    monkeypatch.setattr(cone, "_VIEWS", 24)
 
 
 def counts(geometry, **options):

@@ -7,7 +7,7 @@ from helpers import balls_lines, cone_scan, distance, small_scan
 import tribox_gpu as tb
 from tribox_gpu.backend import sources
 from tribox_gpu.solvers.loop import Loop
-from tribox_gpu.tomography.phantom import paper_geometry
+from tribox_gpu.tomography import paper_geometry
 from tribox_gpu.tomography.projectors import astra_calls
 
 GEOMETRY, TRUTH, SINOGRAM = small_scan()

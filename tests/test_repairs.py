@@ -12,7 +12,7 @@ import zarr
 from helpers import DISCS, discs_error, discs_lines, discs_scan, distance
 
 import tribox_gpu as tb
-from tribox_gpu.tomography.extent import measure_extent
+from tribox_gpu.tomography.survey import measure_extent
 
 FULL, HALF = np.arange(0, 360, 3.0), np.arange(0, 180, 1.5)
 WIDE = np.array([(2, 1, 90, 0.005), (10, -8, 9, 0.005), (-15, 9, 5, 0.01), (60, 30, 8, 0.005)])

@@ -4,7 +4,7 @@ from helpers import disc_image, disc_sinogram, distance, small_scan
 
 import tribox_gpu as tb
 from tribox_gpu.solvers.primal_dual.subset_method import SubsetPrimalDual
-from tribox_gpu.tomography.phantom import paper_geometry, simulate
+from tribox_gpu.tomography import paper_geometry, simulate
 
 
 def scan(fan, views, degrees, offset=0.0):

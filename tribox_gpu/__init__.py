@@ -20,14 +20,11 @@ from .solvers.driver import solve
 from .solvers.paper import DualForwardBackward, DualThreeOperator, PrimalDualForwardBackward, PrimalDualThreeOperator
 from .solvers.problem import Problem
 from .solvers.result import Interrupted, Result
-from .tomography.fbp import fbp
-from .tomography.geometry import ConeBeam, FanBeam, ParallelBeam
-from .tomography.offset import find_offset
-from .tomography.phantom import shepp_logan
-from .tomography.prepare import bin_detector, line_integrals, select_views, suppress_rings
-from .tomography.projectors.projector import Projector
-from .tomography.reconstruct import reconstruct_ct
-from .tomography.sinogram import Sinogram
+from .tomography import ConeBeam, FanBeam, ParallelBeam, Sinogram, reconstruct_ct, shepp_logan
+from .tomography.alignment import find_offset
+from .tomography.analytic import fbp
+from .tomography.preparation import bin_detector, line_integrals, select_views, suppress_rings
+from .tomography.projectors import Projector
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:

@@ -27,16 +27,7 @@ from ..scans.stores import open_store
 from ..scans.workers import calibration_device, connect
 from ..solvers.checkpoint import is_from_first_release
 from ..version import __version__
-from .common import (
-    add_checkpoint,
-    add_output,
-    choose_device,
-    keeping_iterate,
-    literal,
-    numbers,
-    report_iterations,
-    say,
-)
+from .common import add_checkpoint, add_output, choose_device, keeping_iterate, literal, numbers, report_iterations, say
 from .ct_report import Done, Shown, judge, require_one_file, summarise
 from .ct_volume import reconstruct_volume
 

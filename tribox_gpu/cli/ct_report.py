@@ -13,10 +13,8 @@ from ..io.preview import Panel
 from ..scans.recipe import Recipe
 from ..scans.report import StackReport
 from ..scans.settings import Settings
-from ..tomography.consistency import Consistency
-from ..tomography.fit import check_image, check_scan
-from ..tomography.geometry import Geometry
-from ..tomography.sinogram import Sinogram
+from ..tomography import Geometry, Sinogram
+from ..tomography.alignment import Consistency, check_image, check_scan
 from .common import say
 
 _LARGEST_FILE = 2**30  # bytes

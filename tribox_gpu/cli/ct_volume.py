@@ -14,9 +14,9 @@ from ..scans.volumes.calibration import plan_volume, settle_weight
 from ..scans.volumes.run import VolumeRun, begin_run, run_slabs, search_device, volume_into_store
 from ..scans.volumes.views import gather, panel
 from ..scans.workers import calibration_device, capacity
+from ..tomography import rows_of
 from ..tomography.alignment import CoarseScan
-from ..tomography.panel import band
-from ..tomography.sinogram import rows_of
+from ..tomography.survey import band
 from .common import choose_device, keeping_iterate, say
 from .ct_report import Done, Shown, fit_of, image_panels, require_one_file, summarise
 

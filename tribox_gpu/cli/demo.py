@@ -14,10 +14,9 @@ from ..metrics import snr_db
 from ..models.super_resolution import super_resolve
 from ..operators.resample import Blur, Downsample
 from ..solvers.result import Result
-from ..tomography.fbp import fbp
-from ..tomography.phantom import paper_geometry, shepp_logan, simulate
-from ..tomography.projectors.projector import Projector
-from ..tomography.reconstruct import reconstruct_ct
+from ..tomography import paper_geometry, reconstruct_ct, shepp_logan, simulate
+from ..tomography.analytic import fbp
+from ..tomography.projectors import Projector
 from .common import add_output, choose_device, report, say
 
 Demo = tuple[np.ndarray, dict[str, np.ndarray], Result]  # the truth, the estimates with ours last, and our result

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..backend.arrays import to_host
 from ..errors import DivergenceError, findings
-from ..tomography.sinogram import Sinogram
+from ..tomography import Sinogram
 from .recipe import Recipe, solve_by
 from .source import RawSlice
 

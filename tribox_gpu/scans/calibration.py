@@ -11,15 +11,18 @@ import numpy as np
 from ..backend import open_backend
 from ..backend.arrays import number
 from ..errors import findings, warn
-from ..tomography.consistency import Consistency, better_angles
-from ..tomography.extent import WIDER, measure_extent
-from ..tomography.fit import check_scan
-from ..tomography.geometry import Geometry
-from ..tomography.hardening import straightened
-from ..tomography.offset import UNCERTAIN, UndeterminedOffset, estimate_offset
-from ..tomography.reconstruct import resumed_weight
-from ..tomography.sinogram import Sinogram
-from ..tomography.two_valued import weight_for
+from ..tomography import Geometry, Sinogram, resumed_weight
+from ..tomography.alignment import (
+    UNCERTAIN,
+    Consistency,
+    UndeterminedOffset,
+    better_angles,
+    check_scan,
+    estimate_offset,
+)
+from ..tomography.preparation import straightened
+from ..tomography.priors import weight_for
+from ..tomography.survey import WIDER, measure_extent
 from .angles import FIXES, possible_fixes, warn_of_radians
 from .knowledge import with_fits
 from .recipe import Recipe, integrals, reduce

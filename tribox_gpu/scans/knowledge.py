@@ -5,12 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from ..io.images import read_image
-from ..tomography.geometry import Geometry
-from ..tomography.knowledge import Fitted, fit_knowledge
-from ..tomography.model import CtModel
-from ..tomography.outline import PREFIX
-from ..tomography.projectors.projector import Projector
-from ..tomography.sinogram import Sinogram
+from ..tomography import Geometry, Sinogram
+from ..tomography.priors import Fitted, fit_knowledge
+from ..tomography.projectors import Projector
+from ..tomography.survey import PREFIX
+from ..tomography.tv import CtModel
 from .settings import Settings
 
 _NOT_FILES = ("circle", "fit", "none")

@@ -3,10 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
-from ..tomography.geometry import Geometry
-from ..tomography.hardening import straightened
-from ..tomography.panel import sample_rows
-from ..tomography.sinogram import Sinogram, rows_of
+from ..tomography import Geometry, Sinogram, rows_of
+from ..tomography.preparation import straightened
+from ..tomography.survey import sample_rows
 from .calibration import align
 from .knowledge import with_fits
 from .settings import Settings, settings_from

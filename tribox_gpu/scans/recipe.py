@@ -11,24 +11,23 @@ from ..backend.arrays import number
 from ..io.images import Image
 from ..solvers.driver import solve
 from ..solvers.result import Result
-from ..tomography.consistency import Consistency
-from ..tomography.extent import measure_extent
-from ..tomography.fbp import fbp
-from ..tomography.geometry import AnyGeometry, Geometry
-from ..tomography.hardening import straightened
-from ..tomography.model import CtModel
-from ..tomography.prepare import (
+from ..tomography import AnyGeometry, Geometry, Sinogram
+from ..tomography.alignment import Consistency
+from ..tomography.analytic import fbp
+from ..tomography.preparation import (
     bin_detector,
     binned,
     checked_integrals,
     chosen_views,
     line_integrals,
     select_views,
+    straightened,
     suppress_rings,
 )
-from ..tomography.projectors.projector import Projector
-from ..tomography.sinogram import Sinogram
-from ..tomography.two_valued import with_start
+from ..tomography.priors import with_start
+from ..tomography.projectors import Projector
+from ..tomography.survey import measure_extent
+from ..tomography.tv import CtModel
 from .knowledge import load_support, model_of
 from .settings import Settings, as_slice
 from .source import RawSlice

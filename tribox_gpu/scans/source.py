@@ -16,9 +16,8 @@ from ..errors import warn
 from ..io.containers import open_arrays
 from ..io.guards import InputError, require_within_limit
 from ..io.stored import Stored, describe, in_memory
-from ..tomography.geometry import FanBeam, Geometry, ParallelBeam
-from ..tomography.prepare import edge_width
-from ..tomography.repairs import LARGEST_INTEGRAL
+from ..tomography import FanBeam, Geometry, ParallelBeam
+from ..tomography.preparation import LARGEST_INTEGRAL, edge_width
 from .angles import fixed, parse_angles, require_degrees
 from .formats import find_scan, read_scanner_file
 from .formats.exchange import roles

@@ -9,8 +9,8 @@ from ..backend import open_backend, plain, sources
 from ..backend.arrays import to_host
 from ..backend.plain.ray import MARGIN
 from ..operators import layouts
-from ..tomography.geometry import FanBeam, ParallelBeam
-from ..tomography.projectors.engines import NativeEngine
+from ..tomography import FanBeam, ParallelBeam
+from ..tomography.projectors import NativeEngine
 
 _SCRATCH = ("work",)  # arguments whose content afterwards means nothing
 

@@ -16,10 +16,9 @@ from ..models.lasso import fused_lasso
 from ..models.super_resolution import super_resolve
 from ..operators.resample import Blur
 from ..solvers.result import Result
-from ..tomography.fbp import fbp
-from ..tomography.phantom import paper_geometry, shepp_logan, simulate
-from ..tomography.projectors.projector import Projector
-from ..tomography.reconstruct import reconstruct_ct
+from ..tomography import paper_geometry, reconstruct_ct, shepp_logan, simulate
+from ..tomography.analytic import fbp
+from ..tomography.projectors import Projector
 
 
 def solve_errors() -> dict[str, Callable[[str], float]]:

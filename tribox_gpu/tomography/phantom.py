@@ -4,7 +4,7 @@ import numpy as np
 
 from ..backend.arrays import count
 from .geometry import FanBeam
-from .projectors.projector import Projector
+from .projectors import Projector
 
 # Toft's modified Shepp-Logan phantom: value, half axes, centre, and rotation in degrees.
 _ELLIPSES = (

@@ -16,14 +16,12 @@ from ..solvers.checkpoint import is_from_first_release
 from ..solvers.driver import require_options, solve
 from ..solvers.result import Progress, Result
 from .geometry import Geometry, Panel, ParallelBeam, ParallelRows
-from .hardening import straightened
-from .knowledge import Fitted, fit_knowledge
-from .model import Bound, CtModel, Support, padded
-from .panel import extent_and_grid, sample_rows
-from .projectors.projector import Projector
+from .preparation import straightened
+from .priors import Fitted, fit_knowledge, weight_for, with_start
+from .projectors import Projector
 from .sinogram import Sinogram, as_sinogram, on_host, rows_of
-from .two_valued import weight_for, with_start
-from .volume import VolumeModel
+from .survey import extent_and_grid, sample_rows
+from .tv import Bound, CtModel, Support, VolumeModel, padded
 
 
 def _allow_for_margins(model: CtModel, shape: Shape, options: dict[str, Any]) -> None:

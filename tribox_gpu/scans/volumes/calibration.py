@@ -9,19 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import findings, warn
-from ...tomography.alignment import Alignment, CoarseScan
-from ...tomography.consistency import Consistency
-from ...tomography.extent import WIDER, Extent
-from ...tomography.fbp import PADDED
-from ...tomography.fit import report_scan
-from ...tomography.geometry import Panel
-from ...tomography.hardening import straightened
-from ...tomography.offset import UndeterminedOffset, estimate_offset
-from ...tomography.panel import band, measure_panel, sample_rows, telling_row, volume_grid
-from ...tomography.reconstruct import resumed_weight
-from ...tomography.sinogram import Sinogram
-from ...tomography.tilt import straighten
-from ...tomography.two_valued import weight_for
+from ...tomography import Panel, Sinogram, resumed_weight
+from ...tomography.alignment import Alignment, CoarseScan, Consistency, UndeterminedOffset, estimate_offset, report_scan
+from ...tomography.analytic import PADDED
+from ...tomography.preparation import straighten, straightened
+from ...tomography.priors import weight_for
+from ...tomography.survey import WIDER, Extent, band, measure_panel, sample_rows, telling_row, volume_grid
 from ..angles import FIXES
 from ..calibration import is_taken, settle
 from ..knowledge import with_fits

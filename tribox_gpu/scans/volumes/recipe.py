@@ -10,14 +10,12 @@ from ...backend import Shape, open_backend
 from ...backend.arrays import to_host
 from ...io.images import Image
 from ...solvers.primal_dual.subset_method import volume_elements
-from ...tomography.consistency import Consistency
-from ...tomography.extent import Extent
-from ...tomography.fbp import fdk, rows_for_fdk
-from ...tomography.geometry import Panel
-from ...tomography.projectors.projector import Projector
-from ...tomography.sinogram import Sinogram
-from ...tomography.slabs import cut_up, within
-from ...tomography.volume import VolumeModel
+from ...tomography import Panel, Sinogram
+from ...tomography.alignment import Consistency
+from ...tomography.analytic import fdk, rows_for_fdk
+from ...tomography.projectors import Projector, cut_up, within
+from ...tomography.survey import Extent
+from ...tomography.tv import VolumeModel
 from ..batches import Notes, Outcome, by_itself
 from ..knowledge import load_support, model_of
 from ..recipe import solve_by

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import warn
 from ...solvers.console import Bar
-from ...tomography.sinogram import Sinogram, rows_of
+from ...tomography import Sinogram, rows_of
 from ..batches import Notes
 from ..ledger import Ledger
 from ..report import StackReport

@@ -10,9 +10,8 @@ import numpy as np
 
 from ...backend import Shape, open_backend
 from ...io.guards import InputError
-from ...tomography.by_rows import each_row
-from ...tomography.geometry import ConeBeam, FanBeam, Panel, ParallelBeam, ParallelRows
-from ...tomography.sinogram import Sinogram, fill_in, mean_over
+from ...tomography import ConeBeam, FanBeam, Panel, ParallelBeam, ParallelRows, Sinogram, fill_in, mean_over
+from ...tomography.preparation import each_row
 from ..recipe import integrals, reduce, reduced_geometry
 from ..settings import Settings
 from ..source import RawSlice, Scan

@@ -5,7 +5,7 @@ Each test asks for something that no sample can cause, so clean data pass unchan
 
 import numpy as np
 
-from ..errors import warn
+from ...errors import warn
 
 _DEVIATIONS = 7.0
 _LEAST_SPIKE = 0.05  # as a line integral, or as a share of the counts

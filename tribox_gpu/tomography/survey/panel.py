@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..backend import Shape, backend_for
-from ..backend.arrays import to_host
+from ...backend import Shape, backend_for
+from ...backend.arrays import to_host
+from ..geometry import Geometry, Panel
+from ..sinogram import Sinogram, filled, mean_over, noise_level, on_host, part_of, rows_of
 from .extent import Extent, measure_extent
-from .geometry import Geometry, Panel
-from .sinogram import Sinogram, filled, mean_over, noise_level, on_host, part_of, rows_of
 
 _BANDS, _VIEWS = 8, 16
 _FAINT = 0.3  # of the strongest row: too little of the sample to go by

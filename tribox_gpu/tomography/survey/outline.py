@@ -5,9 +5,9 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from ..backend import Shape
-from .geometry import Geometry
-from .sinogram import LEVEL, Sinogram, filled, noise_level, used_views
+from ...backend import Shape
+from ..geometry import Geometry
+from ..sinogram import LEVEL, Sinogram, filled, noise_level, used_views
 
 _RIM = 0.06  # of the shadow's width: the stretch inside an edge from which it is located
 _CIRCLE, _ELLIPSE = 0.002, 0.004  # of the radius, besides a quarter of a bin: how far the edges may miss each

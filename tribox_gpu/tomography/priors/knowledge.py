@@ -6,18 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..backend.arrays import number
-from ..errors import findings, warn
-from ..functions.constraints import Box
-from .extent import measure_extent
-from .fbp import fbp
-from .geometry import Geometry
-from .hardening import fit_curve, flattening_curve, sees_all_directions, straightened, unseen_degrees
-from .model import NEAREST_SOURCE, Bound, CtModel, Support
-from .outline import Ellipse, NoOutline, fit_outline, require_within
-from .prepare import bin_detector
-from .projectors.projector import Projector
-from .sinogram import Sinogram, noise_level
+from ...backend.arrays import number
+from ...errors import findings, warn
+from ...functions.constraints import Box
+from ..analytic import fbp
+from ..geometry import Geometry
+from ..preparation import bin_detector, straightened
+from ..projectors import Projector
+from ..sinogram import Sinogram, noise_level
+from ..survey import Ellipse, NoOutline, fit_outline, measure_extent, require_within
+from ..tv import NEAREST_SOURCE, Bound, CtModel, Support
+from .hardening import fit_curve, flattening_curve, sees_all_directions, unseen_degrees
 from .two_valued import SIDE, STAGES, Small, push_towards, weight_for
 
 _WORSE = 1.5  # times the misfit of a rival, beyond which a fit is not believed

@@ -9,16 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..solvers.driver import solve
+from ...solvers.driver import solve
+from ..geometry import Panel
+from ..preparation import bin_detector, binned, upright
+from ..projectors import Projector
+from ..sinogram import Sinogram, noise_level, part_of, rows_of, used_views
+from ..survey import Extent
+from ..tv import NEAREST_SOURCE, CtModel, VolumeModel
 from .consistency import BLUR, Consistency
-from .extent import Extent
-from .geometry import Panel
-from .model import NEAREST_SOURCE, CtModel
-from .prepare import bin_detector, binned
-from .projectors.projector import Projector
-from .sinogram import Sinogram, noise_level, part_of, rows_of, used_views
-from .tilt import upright
-from .volume import VolumeModel
 
 _SIDE, _VIEWS, _PASSES = 48, 48, 25
 _RIM = 2  # coarse pixels at the detector's edges, where the blur is wrong

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from .geometry import Panel
+from ..geometry import Panel
 
 
 @dataclass(frozen=True)

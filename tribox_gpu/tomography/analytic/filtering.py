@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..backend import Array, Backend
-from ..backend.arrays import to_host
-from .extent import Extent
-from .geometry import Geometry, Panel
-from .projectors.cone import secants
+from ...backend import Array, Backend
+from ...backend.arrays import to_host
+from ..geometry import Geometry, Panel
+from ..projectors import secants
+from ..survey import Extent
 
 WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "ramp": np.ones_like,

@@ -5,17 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..backend import Array, Backend, backend_for
-from ..backend.tensors import takes_tensors
-from ..errors import warn
-from .extent import WIDER, Extent
+from ...backend import Array, Backend, backend_for
+from ...backend.tensors import takes_tensors
+from ...errors import warn
+from ..geometry import Geometry, Panel
+from ..projectors import VIEWS_AT_ONCE, ConeEngine, Projector, Reach
+from ..sinogram import Sinogram, as_sinogram, filled
+from ..survey import WIDER, Extent, extent_and_grid
 from .filtering import WINDOWS, Filter
-from .geometry import Geometry, Panel
-from .panel import extent_and_grid
-from .projectors.cone import VIEWS_AT_ONCE, ConeEngine
-from .projectors.projector import Projector
-from .sinogram import Sinogram, as_sinogram, filled
-from .slabs import Reach
 
 PADDED = f"{WIDER}, so the views are padded. Values near the rim are uncertain"
 

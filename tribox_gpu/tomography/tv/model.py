@@ -5,19 +5,18 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..backend import Array, Shape, device_of, open_backend
-from ..backend.arrays import real_array, require_shape, to_host
-from ..errors import warn
-from ..functions.constraints import Box, TwoValued
-from ..functions.least_squares import LeastSquares
-from ..models.denoise import total_variation
-from ..operators.gradient import SliceGradient
-from ..solvers.problem import Problem
-from .extent import WIDER, Extent
-from .geometry import Geometry, Panel
-from .outline import PREFIX, Ellipse
-from .projectors.projector import Projector
-from .sinogram import Sinogram
+from ...backend import Array, Shape, device_of, open_backend
+from ...backend.arrays import real_array, require_shape, to_host
+from ...errors import warn
+from ...functions.constraints import Box, TwoValued
+from ...functions.least_squares import LeastSquares
+from ...models.denoise import total_variation
+from ...operators.gradient import SliceGradient
+from ...solvers.problem import Problem
+from ..geometry import Geometry, Panel
+from ..projectors import Projector
+from ..sinogram import Sinogram
+from ..survey import PREFIX, WIDER, Ellipse, Extent
 from .weight import choose_weight
 
 Margins: TypeAlias = tuple[tuple[int, int], ...]  # before and after the part that is wanted, on each axis

@@ -11,14 +11,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..solvers.driver import solve
-from .extent import Extent, measure_extent
-from .geometry import Geometry
-from .model import NEAREST_SOURCE, CtModel
+from ...solvers.driver import solve
+from ..geometry import Geometry
+from ..preparation import bin_detector, select_views
+from ..projectors import Projector
+from ..sinogram import Sinogram, blurred, filled, noise_level, used_views
+from ..survey import Extent, measure_extent
+from ..tv import NEAREST_SOURCE, CtModel
 from .offset import UndeterminedOffset, estimate_offset
-from .prepare import bin_detector, select_views
-from .projectors.projector import Projector
-from .sinogram import Sinogram, blurred, filled, noise_level, used_views
 
 _BINS, _TRIAL_VIEWS = 64, 240
 BLUR = 1.2  # bins: a wire thinner than a pixel is then within the small image's reach

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend import backend_for
-from ..backend.arrays import to_host
-from .geometry import Geometry
-from .sinogram import LEVEL, Sinogram, filled, noise_level
+from ...backend import backend_for
+from ...backend.arrays import to_host
+from ..geometry import Geometry
+from ..sinogram import LEVEL, Sinogram, filled, noise_level
 
 _NEAREST_END, _FURTHEST_END = 1.1, 3.0  # of a sample that is cut off, in distances from the axis to the edge
 _USUAL_END = 2.0  # likewise, where its profile does not fall towards the edge

@@ -3,12 +3,11 @@
 import math
 from dataclasses import dataclass
 
-from .extent import Extent
-from .geometry import Panel
+from ..geometry import Panel
+from ..projectors import Reach, within
+from ..sinogram import Sinogram, rows_of
+from ..survey import Extent, telling_row
 from .model import CtModel
-from .panel import telling_row
-from .sinogram import Sinogram, rows_of
-from .slabs import Reach, within
 
 OVERLAP = 8  # slices beyond a slab whose rays it takes too, so that its faces feel their neighbours
 _SEARCH_SLICES = 12

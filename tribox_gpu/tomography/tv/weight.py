@@ -5,14 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..backend import Backend
-from ..backend.arrays import to_host
-from ..models.weight_search import search_weight
-from ..solvers.continuation import Continuation
-from ..solvers.problem import Problem
-from .geometry import Panel
-from .projectors.projector import Projector
-from .sinogram import Sinogram, filled, noise_level
+from ...backend import Backend
+from ...backend.arrays import to_host
+from ...models.weight_search import search_weight
+from ...solvers.continuation import Continuation
+from ...solvers.problem import Problem
+from ..geometry import Panel
+from ..projectors import Projector
+from ..sinogram import Sinogram, filled, noise_level
 
 _HELD_OUT = 0.1
 _START_ABOVE = 3.0  # the first guess: large weights are solved soonest, and are good starts for smaller ones

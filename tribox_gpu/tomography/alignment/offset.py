@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from ..backend import Array
-from ..backend.arrays import to_host
-from ..backend.tensors import takes_tensors
-from ..errors import warn
-from .geometry import Geometry, Panel
-from .panel import band, telling_row
-from .sinogram import Sinogram, as_sinogram, blurred, filled, used_views
+from ...backend import Array
+from ...backend.arrays import to_host
+from ...backend.tensors import takes_tensors
+from ...errors import warn
+from ..geometry import Geometry, Panel
+from ..sinogram import Sinogram, as_sinogram, blurred, filled, used_views
+from ..survey import band, telling_row
 
 _WIDEST_GAP = math.radians(12.5)  # views further apart than this are not interpolated
 _FURTHEST_BEYOND = math.radians(4.5)  # nor is a scan extrapolated further than this

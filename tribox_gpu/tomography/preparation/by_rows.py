@@ -4,9 +4,9 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
-from ..backend import Array, backend_for
-from ..errors import findings, warn
-from .sinogram import Sinogram
+from ...backend import Array, backend_for
+from ...errors import findings, warn
+from ..sinogram import Sinogram
 
 T = TypeVar("T")
 

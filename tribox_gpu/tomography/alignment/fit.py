@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from ..errors import warn
+from ...errors import warn
+from ..geometry import Geometry
+from ..preparation import listed
+from ..sinogram import Sinogram, filled, noise_level, used_views
+from ..survey import measure_extent
 from .consistency import Consistency, assess, coarsened, smoothed
-from .extent import measure_extent
-from .geometry import Geometry
-from .repairs import listed
-from .sinogram import Sinogram, filled, noise_level, used_views
 
 _UNEXPLAINED = 0.1  # of the data, beyond which an image of a consistent scan is called wrong
 

@@ -9,15 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Shape
-from ..operators.resample import Separable, profile_matrix
-from ..solvers.driver import solve
-from ..solvers.result import Result
-from .model import CtModel
-from .prepare import bin_detector, select_views
-from .projectors.projector import Projector
-from .sinogram import Sinogram
-from .weight import first_guess, rays_per_pixel
+from ...backend import Array, Shape
+from ...operators.resample import Separable, profile_matrix
+from ...solvers.driver import solve
+from ...solvers.result import Result
+from ..preparation import bin_detector, select_views
+from ..projectors import Projector
+from ..sinogram import Sinogram
+from ..tv import CtModel, first_guess, rays_per_pixel
 
 SIDE, _VIEWS = 128, 120
 STAGES = (0.0, 0.0, 0.1, 0.3, 1.0)  # shares of the whole push

@@ -2,28 +2,15 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
-from ..backend import backend_for
-from .geometry import Geometry
-from .sinogram import Sinogram
+from ..geometry import Geometry
+from ..preparation import straightened
+from ..sinogram import Sinogram
 
 _STRONGEST = 0.7  # C b at the darkest ray, in a fit; the curve has its pole at one
 _SAMPLES = 20_000
-
-
-def straightened(data: Sinogram, hardening: float | None) -> Sinogram:
-    if not hardening:
-        return data
-    with backend_for(data.values):
-        if hardening * (darkest := float(data.values.max())) > 0.95:
-            raise ValueError(
-                f"hardening {hardening:g} is too strong for line integrals of up to {darkest:.3g}: "
-                "their product must be below 0.95"
-            )
-        return replace(data, values=data.values / (1 - hardening * data.values))
 
 
 def fit_curve(data: Sinogram, paths: np.ndarray, hardening: float | None, from_above: bool) -> tuple[float, float]:

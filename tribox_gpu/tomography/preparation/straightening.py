@@ -1,10 +1,13 @@
-"""An axis that leans in the plane of the detector."""
+"""Undoing a known tilt of the axis in the detector's plane, and a known beam hardening."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from .geometry import Panel
+from ...backend import backend_for
+from ..geometry import Panel
+from ..sinogram import Sinogram
 
 
 def upright(view: np.ndarray, geometry: Panel, tilt: float, shift: float = 0.0, order: int = 3) -> np.ndarray:
@@ -30,3 +33,15 @@ def straighten(values: np.ndarray, weights: np.ndarray | None, geometry: Panel, 
         values[view] = upright(values[view], geometry, tilt)
         if weights is not None:
             weights[view] = upright(weights[view], geometry, tilt, order=1)
+
+
+def straightened(data: Sinogram, hardening: float | None) -> Sinogram:
+    if not hardening:
+        return data
+    with backend_for(data.values):
+        if hardening * (darkest := float(data.values.max())) > 0.95:
+            raise ValueError(
+                f"hardening {hardening:g} is too strong for line integrals of up to {darkest:.3g}: "
+                "their product must be below 0.95"
+            )
+        return replace(data, values=data.values / (1 - hardening * data.values))

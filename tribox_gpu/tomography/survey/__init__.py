@@ -1,0 +1,5 @@
+"""What the data tell of the sample before any solve: its extent, its outline and the noise."""
+
+from .extent import WIDER, Extent, measure_extent
+from .outline import PREFIX, Ellipse, NoOutline, fit_outline, require_within
+from .panel import band, extent_and_grid, measure_panel, sample_rows, telling_row, volume_grid

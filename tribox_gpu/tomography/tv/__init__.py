@@ -1,0 +1,5 @@
+"""The problem that is solved, for an image or a slab, and its weight."""
+
+from .model import NEAREST_SOURCE, Bound, CtModel, Support, padded
+from .volume import VolumeModel
+from .weight import first_guess, rays_per_pixel
