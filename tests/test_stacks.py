@@ -15,8 +15,9 @@ import zarr
 from helpers import counts_stack, distance
 
 import tribox_gpu as tb
-from tribox_gpu.scans import calibration, recipe, workers
+from tribox_gpu.scans import calibration, workers
 from tribox_gpu.scans.stores import open_store
+from tribox_gpu.tomography import plan
 
 COUNTS, DEGREES, TRUTH = counts_stack(8)
 SETTINGS = {"beam": "parallel", "angles": "0:180:7.5", "engine": "native", "device": "cpu"}
@@ -29,7 +30,7 @@ def slices(path):
 
 def test_what_slices_share_is_worked_out_once(tmp_path, monkeypatch):
     calls = []
-    for module, name in ((calibration, "better_angles"), (recipe.CtModel, "choose_weight")):
+    for module, name in ((calibration, "better_angles"), (plan.Plan, "choose_weight")):
         real = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a, real=real, name=name, **k: calls.append(name) or real(*a, **k))
     report = tb.reconstruct_stack(COUNTS, tmp_path / "out.zarr", **SETTINGS)
@@ -43,10 +44,8 @@ def test_what_slices_share_is_worked_out_once(tmp_path, monkeypatch):
 
 def test_slices_are_solved_together_unless_one_is_much_fainter(tmp_path, monkeypatch):
     lines = -np.log(COUNTS / 1000) * np.array([1, 1.5, 1, 1.2, 1, 0.01, 1, 1], np.float32)[:, None]
-    shapes, solve = [], recipe.solve
-    monkeypatch.setattr(
-        recipe, "solve", lambda problem, *a, **k: shapes.append(problem.shape) or solve(problem, *a, **k)
-    )
+    shapes, solve = [], plan.solve
+    monkeypatch.setattr(plan, "solve", lambda problem, *a, **k: shapes.append(problem.shape) or solve(problem, *a, **k))
     tb.reconstruct_stack(lines, tmp_path / "out.zarr", data="integrals", offset=0, weight=0.02, **SETTINGS)
     assert shapes == [(4, 16, 16)] + [(16, 16)] * 4
     for row, image in enumerate(slices(tmp_path / "out.zarr")):

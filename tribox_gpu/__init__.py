@@ -20,9 +20,8 @@ from .solvers.driver import solve
 from .solvers.paper import DualForwardBackward, DualThreeOperator, PrimalDualForwardBackward, PrimalDualThreeOperator
 from .solvers.problem import Problem
 from .solvers.result import Interrupted, Result
-from .tomography import ConeBeam, FanBeam, ParallelBeam, Sinogram, reconstruct_ct, shepp_logan
+from .tomography import ConeBeam, FanBeam, ParallelBeam, Sinogram, fbp, reconstruct_ct, shepp_logan
 from .tomography.alignment import find_offset
-from .tomography.analytic import fbp
 from .tomography.preparation import bin_detector, line_integrals, select_views, suppress_rings
 from .tomography.projectors import Projector
 from .version import __version__ as __version__

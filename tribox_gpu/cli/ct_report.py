@@ -14,7 +14,8 @@ from ..scans.recipe import Recipe
 from ..scans.report import StackReport
 from ..scans.settings import Settings
 from ..tomography import Geometry, Sinogram
-from ..tomography.alignment import Consistency, check_image, check_scan
+from ..tomography.alignment import Consistency, assess, check_image, coarsened
+from ..tomography.survey import Survey
 from .common import say
 
 _LARGEST_FILE = 2**30  # bytes
@@ -61,7 +62,7 @@ def fit_of(shown: Shown, geometry: Geometry, scan: Consistency) -> tuple[str, Pa
         residual, whose = shown.projections - data.values, "the image"
         if data.weights is not None:
             residual *= data.weights > 0
-        line = f"{check_image(data, geometry, residual, scan, shown.converged)}; {line}"
+        line = f"{check_image(Survey(data, geometry), residual, scan, shown.converged)}; {line}"
     elif residual.ndim == 3:
         residual = residual[:, residual.shape[1] // 2]
     reach = float(np.percentile(np.abs(residual), 99.5))
@@ -78,7 +79,6 @@ def image_panels(images: dict[str, np.ndarray], unit: str | None) -> list[Panel]
 
 def judge(recipe: Recipe, shown: Shown, title: str) -> tuple[str, list[Panel]]:
     geometry = recipe.projector.geometry
-    line, residual = fit_of(
-        shown, geometry, recipe.consistency or check_scan(shown.data, geometry, recipe.settings.bin)
-    )
+    row = Survey(shown.data, geometry)
+    line, residual = fit_of(shown, geometry, recipe.consistency or assess(coarsened(row), row.extent))
     return line, [*image_panels({title: shown.image}, recipe.settings.unit), residual]

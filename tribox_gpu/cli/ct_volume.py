@@ -16,7 +16,7 @@ from ..scans.volumes.views import gather, panel
 from ..scans.workers import calibration_device, capacity
 from ..tomography import rows_of
 from ..tomography.alignment import CoarseScan
-from ..tomography.survey import band
+from ..tomography.survey import Survey
 from .common import choose_device, keeping_iterate, say
 from .ct_report import Done, Shown, fit_of, image_panels, require_one_file, summarise
 
@@ -88,8 +88,10 @@ def _done(run: VolumeRun, read_slice: Callable[[int], np.ndarray], title: str) -
     if len(report.failed) == len(recipe.wanted):
         return Done(recipe.settings, notes, [])
     planes = _planes(run, read_slice)
-    consistency = recipe.consistency or CoarseScan(data, recipe.geometry, recipe.extent).assess(recipe.geometry)
-    shown = Shown(band(data, recipe.shown_row, 1), planes[0], run.projections, not report.unconverged)
+    consistency = recipe.consistency or CoarseScan(Survey(data, recipe.geometry)).assess(recipe.geometry)
+    shown = Shown(
+        Survey(data, recipe.geometry).band(recipe.shown_row, 1).data, planes[0], run.projections, not report.unconverged
+    )
     notes["fit"], residual = fit_of(shown, recipe.geometry.plane(), consistency)
     titles = (f"{title}: the middle slice", "The middle row: slices down", "The middle column: slices down")
     return Done(

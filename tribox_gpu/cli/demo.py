@@ -14,8 +14,7 @@ from ..metrics import snr_db
 from ..models.super_resolution import super_resolve
 from ..operators.resample import Blur, Downsample
 from ..solvers.result import Result
-from ..tomography import paper_geometry, reconstruct_ct, shepp_logan, simulate
-from ..tomography.analytic import fbp
+from ..tomography import fbp, paper_geometry, reconstruct_ct, shepp_logan, simulate
 from ..tomography.projectors import Projector
 from .common import add_output, choose_device, report, say
 

@@ -1,6 +1,5 @@
 """What is worked out once for all slices of a scan: its angles, offset, grid and weight, and whether it is sound."""
 
-import itertools
 import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -11,20 +10,21 @@ import numpy as np
 from ..backend import open_backend
 from ..backend.arrays import number
 from ..errors import findings, warn
-from ..tomography import Geometry, Sinogram, resumed_weight
+from ..tomography import Geometry, Sinogram
 from ..tomography.alignment import (
     UNCERTAIN,
     Consistency,
     UndeterminedOffset,
+    assess,
     better_angles,
-    check_scan,
+    coarsened,
     estimate_offset,
+    report_scan,
 )
 from ..tomography.preparation import straightened
-from ..tomography.priors import weight_for
-from ..tomography.survey import WIDER, measure_extent
+from ..tomography.survey import WIDER, Survey, measure_extent
 from .angles import FIXES, possible_fixes, warn_of_radians
-from .knowledge import with_fits
+from .knowledge import plan_by, with_fits
 from .recipe import Recipe, integrals, reduce
 from .settings import Settings
 from .source import Scan
@@ -96,7 +96,7 @@ def _angle_fix(scan: Scan, data: Sinogram, offset: float) -> str:
     fixes = possible_fixes(scan.degrees, s.beam != "parallel", scan.numbered) if scan.degrees.size > 2 else []
     others = {fix: scan.geometry_with(fix).angles for fix in fixes}
     geometry = scan.geometry.replace(offset=offset)
-    fix = better_angles(data, geometry, others, likely="numbered")
+    fix = better_angles(Survey(data, geometry), others, likely="numbered")
     if fix is None:
         warn_of_radians(scan.degrees)
     elif is_taken(s, FIXES[fix], f"--angle-fix {fix}"):
@@ -120,7 +120,10 @@ def align(scan: Scan, rows: list[int]) -> Aligned:
     row, data = _sound_row(scan, rows)
     s, better_offset = settle(scan, data)
     data, geometry = reduce(data, scan.geometry_with(s.angle_fix), s)
-    return Aligned(row, s, data, geometry, check_scan(data, geometry, s.bin, better_offset))
+    survey = Survey(data, geometry)
+    fit = assess(coarsened(survey), survey.extent)
+    report_scan(survey, fit, s.bin, better_offset)
+    return Aligned(row, s, data, geometry, fit)
 
 
 def _outer_rows(scan: Scan) -> Iterator[tuple[int, Sinogram]]:
@@ -157,17 +160,16 @@ def calibrate(
     say(f"image: {shape[0]} x {shape[1]}, pixel size {pixel_size:.7g} {s.unit}")
     say(f"offset: {s.offset:g} unbinned bins")
     others = (reduce(other, whole, aligned.settings)[0] for other in outer.values())
-    s = with_fits(s, itertools.chain([data], others), aligned.geometry, say)
-    recipe, data = Recipe(s := s.replace(shape=shape, pixel_size=pixel_size), whole), straightened(data, s.curve)
+    s = with_fits(s, Survey(data, aligned.geometry), others, say).replace(shape=shape, pixel_size=pixel_size)
+    survey = Survey(straightened(data, s.curve), aligned.geometry)
+    recipe = Recipe(s, whole, plan_by(s, survey))
     recipe.settings = s.replace(engine=recipe.projector.engine_on(open_backend(device, np.float32)))
     recipe.consistency = aligned.consistency
     if not s.repairs and extents[0].truncated:
         warn(f"{WIDER}, and nothing is done about it: expect values that are too high")
     if not s.fbp:
-        if s.weight == "auto" and s.attenuation:
-            recipe.settings = recipe.settings.replace(weight=weight_for(recipe.model_for([data]), s.attenuation, data))
-        elif s.weight == "auto":
-            weight = resumed_weight(checkpoint) or recipe.model_for([data]).choose_weight(data, device)
+        if s.weight == "auto":
+            weight = recipe.plan.choose_weight(survey, {"device": device, "checkpoint": checkpoint})
             recipe.settings = recipe.settings.replace(weight=weight)
         say(f"weight: {recipe.weight:.6g}")
     return recipe, aligned.row

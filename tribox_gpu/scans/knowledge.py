@@ -5,11 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from ..io.images import read_image
-from ..tomography import Geometry, Sinogram
-from ..tomography.priors import Fitted, fit_knowledge
-from ..tomography.projectors import Projector
-from ..tomography.survey import PREFIX
-from ..tomography.tv import CtModel
+from ..tomography import Plan, Sinogram, Wishes, make_plan
+from ..tomography.priors import Knowledge, fit_prior
+from ..tomography.survey import PREFIX, Survey
 from .settings import Settings
 
 _NOT_FILES = ("circle", "fit", "none")
@@ -25,21 +23,23 @@ def load_support(given: Any) -> Any:
     return None if isinstance(given, str) and given == "none" else given
 
 
-def model_of(s: Settings, projector: Projector, support: Any) -> CtModel:
-    known = Fitted(attenuation=s.attenuation, push=s.push is not False)
-    return known.model(projector, not s.anisotropic, 0.0, s.upper, support)
+def known_by(s: Settings) -> Knowledge:
+    return Knowledge(load_support(s.support), s.hardening, s.one_material, s.attenuation, s.push)
 
 
-def with_fits(s: Settings, rows: Iterable[Sinogram], geometry: Geometry, say: Callable[[str], None]) -> Settings:
-    """From the first of the rows, which are not yet straightened. They are not asked for if nothing is to be fitted."""
-    wants_outline = is_named(s.support) and s.support == "fit"
-    wants_material = s.one_material and s.attenuation is None
-    if wants_outline or wants_material or s.hardening == "auto":
-        row, *others = rows
-        fitted = fit_knowledge(row, geometry, s.support, s.hardening, wants_material, others)
-        s = s.replace(hardening=fitted.hardening, support=fitted.support or "none" if wants_outline else s.support)
-        if wants_material:
-            s = s.replace(attenuation=fitted.attenuation, push=fitted.push if s.push is None else s.push)
+def plan_by(s: Settings, survey: Survey, one_sided: bool = False) -> Plan:
+    wishes = Wishes(
+        s.shape, s.pixel_size, s.engine, s.repairs, "ramp" if s.fbp else None, not s.anisotropic, 0.0, s.upper
+    )
+    return make_plan(survey, wishes, fit_prior(survey, known_by(s)), one_sided)
+
+
+def with_fits(s: Settings, survey: Survey, others: Iterable[Sinogram], say: Callable[[str], None]) -> Settings:
+    wants_outline = known_by(s).wants_outline
+    prior = fit_prior(survey, known_by(s), others)
+    s = s.replace(hardening=prior.hardening, support=prior.support or "none" if wants_outline else s.support)
+    if s.one_material and s.attenuation is None:
+        s = s.replace(attenuation=prior.attenuation, push=prior.push)
     if wants_outline:
         say(f"support: {s.support}")
     if s.hardening is not None:

@@ -1,21 +1,20 @@
 """read_scan: from a file to the arguments of a reconstruction."""
 
-from collections.abc import Iterable
 from typing import Any
 
 from ..tomography import Geometry, Sinogram, rows_of
 from ..tomography.preparation import straightened
-from ..tomography.survey import sample_rows
+from ..tomography.priors import Knowledge, fit_prior
+from ..tomography.survey import Survey
 from .calibration import align
-from .knowledge import with_fits
 from .settings import Settings, settings_from
 from .source import open_scan
 from .volumes.calibration import align_volume, straighten_values
 from .volumes.views import gather
 
 
-def _curve(s: Settings, rows: Iterable[Sinogram], geometry: Geometry) -> float:
-    return with_fits(Settings(hardening=s.hardening), rows, geometry, lambda line: None).curve
+def _curve(s: Settings, data: Sinogram, geometry: Geometry) -> float:
+    return fit_prior(Survey(data, geometry), Knowledge(hardening=s.hardening)).hardening or 0.0
 
 
 def read_scan(path: Any, **settings: Any) -> tuple[Sinogram, Geometry]:
@@ -28,10 +27,10 @@ def read_scan(path: Any, **settings: Any) -> tuple[Sinogram, Geometry]:
     with open_scan(path, settings_from(settings)) as scan:
         if not scan.settings.is_volume:
             aligned = align(scan, scan.middle_out()[:1])
-            return straightened(aligned.data, _curve(scan.settings, [aligned.data], aligned.geometry)), aligned.geometry
+            return straightened(aligned.data, _curve(scan.settings, aligned.data, aligned.geometry)), aligned.geometry
         data = gather(scan).data
         geometry = align_volume(scan, data).geometry
-        straighten_values(data, _curve(scan.settings, sample_rows(data, geometry), geometry.plane()))
+        straighten_values(data, _curve(scan.settings, data, geometry))
         if scan.rows == scan.read_rows:
             return data, geometry
         first = min(scan.rows.start // scan.settings.bin, geometry.rows - 1)

@@ -1,19 +1,17 @@
 """From a raw slice to an image, by settings that all slices of a scan share."""
 
 from collections.abc import Sequence
-from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ..backend import Array, open_backend
 from ..backend.arrays import number
 from ..io.images import Image
-from ..solvers.driver import solve
+from ..solvers.driver import Options
 from ..solvers.result import Result
-from ..tomography import AnyGeometry, Geometry, Sinogram
+from ..tomography import AnyGeometry, Geometry, Plan, Sinogram, fbp, solve_model
 from ..tomography.alignment import Consistency
-from ..tomography.analytic import fbp
 from ..tomography.preparation import (
     bin_detector,
     binned,
@@ -24,11 +22,9 @@ from ..tomography.preparation import (
     straightened,
     suppress_rings,
 )
-from ..tomography.priors import with_start
-from ..tomography.projectors import Projector
-from ..tomography.survey import measure_extent
+from ..tomography.survey import Survey, measure_extent
 from ..tomography.tv import CtModel
-from .knowledge import load_support, model_of
+from .knowledge import plan_by
 from .settings import Settings, as_slice
 from .source import RawSlice
 
@@ -62,29 +58,26 @@ def reduced_geometry(geometry: AnyGeometry, s: Settings) -> AnyGeometry:
     return binned(geometry, s.bin)
 
 
-def solve_by(s: Settings, model: CtModel, data: Sinogram, device: str, **options: Any) -> Result:
+def solve_by(s: Settings, model: CtModel, data: Sinogram, device: str, **given: Any) -> Result:
     """The result has the model's margins."""
+    options = cast(Options, given)
     if s.max_iter is not None:
         options["max_iter"] = s.max_iter
-    problem = model.problem(data, weight := number(s.weight, "weight"))
-    problem.wants_gap = False
-    return solve(problem, s.method, **with_start(model, data, weight, options | {"tol": s.tol, "device": device}))
+    options.update({"method": s.method, "tol": s.tol, "device": device})
+    return solve_model(model, data, number(s.weight, "weight"), options)
 
 
 class Recipe:
     """Settings with a number for the offset, and the projector that goes with them. It can be sent to a worker."""
 
-    def __init__(self, settings: Settings, geometry: Geometry) -> None:
+    def __init__(self, settings: Settings, geometry: Geometry, plan: Plan | None = None) -> None:
         self.settings, self.geometry = settings, geometry
         self.consistency: Consistency | None = None  # of the row that it was calibrated on
         self.offset = number(settings.offset, "offset")
-        self.support = load_support(settings.support)
         reduced = reduced_geometry(geometry.replace(offset=self.offset), settings)
-        self.projector = Projector(reduced, settings.shape, settings.pixel_size, settings.engine)
-
-    @cached_property
-    def model(self) -> CtModel:
-        return model_of(self.settings, self.projector, self.support)
+        blank = Survey(Sinogram(np.zeros(reduced.sinogram_shape, np.float32)), reduced)
+        self.plan = plan or plan_by(settings, blank)
+        self.projector = self.plan.projector
 
     @property
     def weight(self) -> float:
@@ -103,9 +96,9 @@ class Recipe:
     def model_for(self, slices: Sequence[Sinogram]) -> CtModel:
         """With a margin, if the sample is wider than the image in any of them."""
         if not self.settings.repairs:
-            return self.model
+            return self.plan.model
         extents = (measure_extent(data, self.projector.geometry) for data in slices)
-        return self.model.holding(max(extents, key=lambda extent: (extent.truncated, extent.radius)))
+        return self.plan.model_for(range(1), max(extents, key=lambda extent: extent.reach))
 
     @property
     def shares_work(self) -> bool:

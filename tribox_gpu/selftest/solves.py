@@ -16,8 +16,7 @@ from ..models.lasso import fused_lasso
 from ..models.super_resolution import super_resolve
 from ..operators.resample import Blur
 from ..solvers.result import Result
-from ..tomography import paper_geometry, reconstruct_ct, shepp_logan, simulate
-from ..tomography.analytic import fbp
+from ..tomography import fbp, paper_geometry, reconstruct_ct, shepp_logan, simulate
 from ..tomography.projectors import Projector
 
 

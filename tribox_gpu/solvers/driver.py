@@ -1,11 +1,10 @@
 """`solve`: checks the options, places the problem on a device, runs the loop and reports."""
 
-import inspect
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -25,6 +24,20 @@ DEFAULT_TOL = {"optimality": 3e-4, "change": 1e-6}
 _SMALL_MATRIX = 2**19  # elements below which BLAS gains nothing from threads
 
 
+class Options(TypedDict, total=False):
+    """Those of `solve`, for functions that pass them on."""
+
+    method: Method
+    tol: float | None
+    stop: str
+    max_iter: int
+    x0: Array | Result | None
+    callback: Callable[[Progress], object] | None
+    progress: bool | None
+    device: str | None
+    checkpoint: str | os.PathLike | None
+
+
 @takes_tensors
 def solve(
     problem: Problem,
@@ -34,7 +47,7 @@ def solve(
     stop: str = "optimality",
     max_iter: int = 50_000,
     x0: Array | Result | None = None,
-    callback: Callable[[Progress], Any] | None = None,
+    callback: Callable[[Progress], object] | None = None,
     progress: bool | None = None,
     device: str | None = None,
     checkpoint: str | os.PathLike | None = None,
@@ -98,9 +111,9 @@ def solve(
     return result
 
 
-def require_options(options: dict[str, Any]) -> None:
+def require_options(options: Mapping[str, object]) -> None:
     """Catch a misspelt option before the work that precedes a solve."""
-    known = list(inspect.signature(solve).parameters)[1:]
+    known = list(Options.__annotations__)
     for name in options.keys() - known:
         raise TypeError(f"unexpected option {name!r}: the options of solve are {', '.join(known)}")
 

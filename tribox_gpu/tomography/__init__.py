@@ -2,5 +2,6 @@
 
 from .geometry import AnyGeometry, ConeBeam, FanBeam, Geometry, Panel, ParallelBeam, ParallelRows
 from .phantom import paper_geometry, shepp_logan, simulate
-from .reconstruct import reconstruct_ct, resumed_weight
+from .plan import Plan, Wishes, make_plan, solve_model
+from .reconstruct import fbp, reconstruct_ct
 from .sinogram import Sinogram, fill_in, mean_over, rows_of

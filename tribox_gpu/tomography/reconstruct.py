@@ -1,33 +1,31 @@
-"""reconstruct_ct: from arrays to an image or a volume."""
+"""reconstruct_ct and fbp: from arrays to an image or a volume."""
 
-import os
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
 from ..backend import Array, Shape, backend_for
 from ..backend.arrays import as_numbers, number, real_array, require_shape
 from ..backend.tensors import takes_tensors
-from ..models.weights import is_auto, resumed_weights
+from ..models.weights import is_auto
 from ..solvers.checkpoint import is_from_first_release
-from ..solvers.driver import require_options, solve
+from ..solvers.driver import Options, require_options
 from ..solvers.result import Progress, Result
+from .analytic import WINDOWS
 from .geometry import Geometry, Panel, ParallelBeam, ParallelRows
-from .preparation import straightened
-from .priors import Fitted, fit_knowledge, weight_for, with_start
-from .projectors import Projector
-from .sinogram import Sinogram, as_sinogram, on_host, rows_of
-from .survey import extent_and_grid, sample_rows
-from .tv import Bound, CtModel, Support, VolumeModel, padded
+from .plan import Wishes, make_plan, solve_model
+from .priors import Knowledge, Prior, fit_prior
+from .sinogram import Sinogram, as_sinogram
+from .survey import Survey
+from .tv import Bound, CtModel, Support, padded
 
 
-def _allow_for_margins(model: CtModel, shape: Shape, options: dict[str, Any]) -> None:
+def _allow_for_margins(model: CtModel, shape: Shape, options: Options) -> None:
     """The caller's start and callback have the shape that is wanted."""
-    start = options.get("x0")
-    callback: Any = options.get("callback")
+    start, callback = options.get("x0"), options.get("callback")
 
     def widened(x: Array) -> Array:
         return np.broadcast_to(padded(x, shape, model.margins), model.projector.image_shape)
@@ -35,20 +33,17 @@ def _allow_for_margins(model: CtModel, shape: Shape, options: dict[str, Any]) ->
     if isinstance(start, Result):
         options["x0"] = replace(start, x=widened(start.x))
     elif start is not None:
-        require_shape((start := real_array(start, "x0")).shape, shape, "x0")
+        start = real_array(start, "x0")
+        require_shape(start.shape, shape, "x0")
         options["x0"] = widened(start)
 
-    def on_the_crop(state: Progress) -> Any:
-        state.x = model.cropped(state.x)
-        return callback(state)
-
     if callable(callback):
+
+        def on_the_crop(state: Progress) -> object:
+            state.x = model.cropped(state.x)
+            return callback(state)
+
         options["callback"] = on_the_crop
-
-
-def resumed_weight(checkpoint: str | os.PathLike | None) -> float | None:
-    weights = resumed_weights(checkpoint)
-    return weights[0] if weights else None
 
 
 def _as_rows(geometry: Geometry, shape: Shape) -> ParallelRows:
@@ -76,7 +71,7 @@ def reconstruct_ct(
     across_slices: bool = False,
     hardening: float | str | None = None,
     one_material: bool = False,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Result:
     """Minimise 0.5 ||Ax - sinogram||^2 + weight TV(x) within bounds. Takes the options of `solve`.
 
@@ -102,37 +97,54 @@ def reconstruct_ct(
     wants_weight = is_auto(weight, "weight")
     if across_slices and not isinstance(geometry, Panel):
         geometry = _as_rows(geometry, np.shape(sinogram.values if isinstance(sinogram, Sinogram) else sinogram))
-    data = as_sinogram(sinogram, geometry)
+    survey = Survey(as_sinogram(sinogram, geometry), geometry)
     repair = repair and not is_from_first_release(options.get("checkpoint"))
-    extent, grid = extent_and_grid(data, geometry, shape, pixel_size, repair)
-    projector = Projector(geometry, *grid, engine)
-    chosen_grid = shape is not None and pixel_size is not None  # which may hold a sample that fills its corners
-    fitted, is_fit = Fitted(), isinstance(support, str) and support == "fit"
-    if is_fit or one_material or hardening is not None:
-        row, *others = sample_rows(data, geometry) if isinstance(geometry, Panel) else [on_host(data)]
-        plane = geometry.plane() if isinstance(geometry, Panel) else geometry
-        fitted = fit_knowledge(row, plane, support, as_numbers(hardening), one_material, others)
-        data = straightened(data, fitted.hardening)
-    model = fitted.model(projector, isotropic, lower, upper, None if is_fit else support)
-    model = model.holding(extent, surely=chosen_grid)
-    volume = VolumeModel(model, extent) if isinstance(geometry, Panel) else None
-    if wants_weight and fitted.attenuation:
-        weight = weight_for(model, fitted.attenuation, straightened(row, fitted.hardening))
-    elif wants_weight:
-        weight = resumed_weight(options.get("checkpoint")) or (volume or model).choose_weight(
-            data, options.get("device"), options.get("progress")
-        )
-    if volume is not None:
-        slab = volume.slab(volume.slices)
-        model, data = volume.model_of(slab), rows_of(data, slab.rows)
-    problem = model.problem(data, weight := number(weight, "weight", at_least=0))
+    is_chosen = shape is not None and pixel_size is not None
+    wishes = Wishes(shape, pixel_size, engine, repair, None, isotropic, lower, upper, fills_corners=is_chosen)
+    known = Knowledge(support, as_numbers(hardening), one_material)
+    plan = make_plan(survey, wishes, fit_prior(survey, known))
+    survey = survey.straightened(plan.prior.hardening)
+    weight = plan.choose_weight(survey, options) if wants_weight else number(weight, "weight", at_least=0)
+    data = plan.data_for(survey.data, plan.slices)
+    del survey  # with its copies of the data
+
+    model = plan.model_for(plan.slices)
     if model.has_margins:
-        _allow_for_margins(model, projector.image_shape, options)
-    options, prepared = with_start(model, data, weight, options), time.perf_counter() - started
-    result = solve(problem, **options)
+        _allow_for_margins(model, plan.projector.image_shape, options)
+    prepared = time.perf_counter() - started
+    result = solve_model(model, data, weight, options, wants_gap=True)
     if model.has_margins:
         with backend_for(result.x):
             result = replace(result, x=model.cropped(result.x), dual=list(map(model.cropped, result.dual)))
-    result.weight, result.seconds = weight, result.seconds + prepared
-    result.fitted = {name: value for name, value in vars(fitted).items() if value is not None and name != "push"}
+    prior = plan.prior
+    fitted = {"hardening": prior.hardening, "attenuation": prior.attenuation}
+    if known.wants_outline and isinstance(prior.support, str):
+        result.fitted["support"] = prior.support
+    result.fitted |= {name: value for name, value in fitted.items() if value is not None}
+    result.weight = weight
+    result.seconds += prepared
     return result
+
+
+@takes_tensors
+def fbp(
+    sinogram: Array | Sinogram,
+    geometry: Geometry,
+    shape: int | Sequence[int] | None = None,
+    pixel_size: float | None = None,
+    window: str = "ramp",
+    *,
+    repair: bool = True,
+) -> Array:
+    """The filtered back projection, on the grid that `reconstruct_ct` would use. For a ConeBeam it is FDK.
+
+    `window` is "ramp", "shepp-logan" or "hann". Views may be uneven, and a fan or cone's scan may be short.
+    `repair` allows for a sample that is wider than the detector, and for a full turn with the axis near its edge.
+    """
+    if window not in WINDOWS:
+        raise ValueError(f"window must be one of {', '.join(WINDOWS)}, not {window!r}")
+    survey = Survey(as_sinogram(sinogram, geometry), geometry)
+    plan = make_plan(survey, Wishes(shape, pixel_size, "native", repair, window), Prior())
+    values = plan.data_for(Sinogram(survey.values), plan.slices).values
+    with backend_for(values) as be:
+        return plan.filtered(be, plan.slices, values)

@@ -9,15 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import findings, warn
-from ...tomography import Panel, Sinogram, resumed_weight
-from ...tomography.alignment import Alignment, CoarseScan, Consistency, UndeterminedOffset, estimate_offset, report_scan
-from ...tomography.analytic import PADDED
+from ...tomography import Panel, Sinogram
+from ...tomography.alignment import CoarseScan, Consistency, Lean, UndeterminedOffset, estimate_offset, report_scan
 from ...tomography.preparation import straighten, straightened
-from ...tomography.priors import weight_for
-from ...tomography.survey import WIDER, Extent, band, measure_panel, sample_rows, telling_row, volume_grid
+from ...tomography.survey import WIDER, Survey
 from ..angles import FIXES
 from ..calibration import is_taken, settle
-from ..knowledge import with_fits
+from ..knowledge import plan_by, with_fits
 from ..recipe import integrals
 from ..settings import Settings
 from ..source import Scan
@@ -89,7 +87,7 @@ def _with_tilt(scan: Scan, coarse: CoarseScan, s: Settings, fit: Consistency) ->
         if s.tilt != "auto":
             return s.replace(tilt=given or 0.0), fit
         warn("from less than half a turn the tilt is uncertain, and so is an offset that is fitted with it")
-    found = coarse.align(geometry, Alignment(given or 0.0, geometry.offset, fit), free)
+    found = coarse.align(geometry, Lean(given or 0.0, geometry.offset, fit), free)
     moved = abs(math.radians(found.tilt)) * geometry.rows / 2 * geometry.row_height / geometry.bin_width
     if s.tilt is None:
         if moved < _NOTICEABLE or found.fit.misfit > _BETTER * fit.misfit:
@@ -105,12 +103,12 @@ def _with_tilt(scan: Scan, coarse: CoarseScan, s: Settings, fit: Consistency) ->
 
 def align_volume(scan: Scan, data: Sinogram) -> AlignedVolume:
     """It straightens `data` in place."""
-    shown = telling_row(data, panel(scan, scan.settings))
+    shown = Survey(data, panel(scan, scan.settings)).telling_row
     s, better_offset = settle(scan, row := _whole_row(scan, shown))
-    coarse = CoarseScan(data, geometry := panel(scan, s), measure_panel(data, geometry))
+    coarse = CoarseScan(Survey(data, panel(scan, s)))
     s, fit = _with_tilt(scan, coarse, *_with_signs(scan, coarse, s, row))
     geometry = straighten_by(scan, data, s)
-    report_scan(band(data, shown, 1), geometry.plane(), fit, coarse.views, s.bin, None if s.tilt else better_offset)
+    report_scan(Survey(data, geometry).band(shown, 1), fit, s.bin, None if s.tilt else better_offset)
     return AlignedVolume(s, geometry, fit)
 
 
@@ -128,17 +126,14 @@ def straighten_values(data: Sinogram, hardening: float) -> None:
 
 def _recipe(scan: Scan, data: Sinogram, s: Settings, geometry: Panel) -> VolumeRecipe:
     straighten_values(data, s.curve)
-    extent = measure_panel(data, geometry)
+    survey = Survey(data, geometry)
+    extent = survey.extent
     if extent.truncated and not s.repairs:
         warn(f"{WIDER}, and nothing is done about it: expect values that are too high")
-    elif extent.truncated and s.fbp:
-        warn(PADDED)
-    extent = extent if s.repairs else Extent()
-    shape, pixel_size = volume_grid(geometry, s.shape, s.pixel_size, extent)
+    plan = plan_by(s, survey)
+    shape, pixel_size = plan.projector.image_shape, plan.projector.pixel_size
     rows = None if scan.rows == scan.read_rows else np.array([scan.rows.start, scan.rows.stop]) / s.bin
-    return VolumeRecipe(
-        s.replace(shape=shape, pixel_size=pixel_size), geometry, extent, rows, telling_row(data, geometry)
-    )
+    return VolumeRecipe(s.replace(shape=shape, pixel_size=pixel_size), geometry, plan, rows, survey.telling_row)
 
 
 def resume_volume(scan: Scan, data: Sinogram, s: Settings) -> VolumeRecipe:
@@ -148,15 +143,15 @@ def resume_volume(scan: Scan, data: Sinogram, s: Settings) -> VolumeRecipe:
 def plan_volume(scan: Scan, data: Sinogram, capacity: tuple[int, int], say: Callable[[str], None]) -> VolumeRecipe:
     """All but the weight. `capacity` is the number of workers and the memory of each."""
     aligned = align_volume(scan, data)
-    s = with_fits(aligned.settings, sample_rows(data, aligned.geometry), aligned.geometry.plane(), say)
+    s = with_fits(aligned.settings, Survey(data, aligned.geometry), (), say)
     recipe = _recipe(scan, data, s, aligned.geometry)
     recipe.consistency, s = aligned.consistency, recipe.settings
     slices, rows, columns = recipe.shape
     say(f"scan: {s.data}, {aligned.geometry}")
     say(f"volume: {slices} x {rows} x {columns}, voxel size {s.pixel_size:.7g} {s.unit}")
     say(f"offset: {s.offset:g} unbinned bins, tilt: {s.tilt:g} degrees")
-    recipe.settings = s.replace(slabs=min(s.slabs or recipe.fewest_slabs(*capacity), slices))
-    count, needed = len(recipe.slabs), max(map(recipe.bytes_for, recipe.slabs))
+    recipe.settings = s.replace(slabs=min(s.slabs or recipe.plan.fewest_slabs(recipe.wanted, *capacity), slices))
+    count, needed = len(recipe.slabs), max(map(recipe.plan.bytes_for, recipe.slabs))
     how = "whole" if count == 1 else f"in {count} slabs"
     say(f"plan: {how}, which takes about {needed / 1e9:.2g} GB of the {capacity[1] / 1e9:.2g} GB that are free")
     return recipe
@@ -173,9 +168,6 @@ def settle_weight(
     if s.fbp:
         return
     if s.weight == "auto":
-        if s.attenuation:
-            weight = weight_for(recipe.volume.model, s.attenuation, band(data, recipe.shown_row, 1))
-        else:
-            weight = resumed_weight(checkpoint) or recipe.volume.choose_weight(data, device)
+        weight = recipe.plan.choose_weight(Survey(data, recipe.geometry), {"device": device, "checkpoint": checkpoint})
         recipe.settings = s.replace(weight=weight)
     say(f"weight: {recipe.settings.weight:.6g}")

@@ -1,6 +1,6 @@
 """The geometry that the data call for, and how well an image can fit them."""
 
-from .cone import Alignment, CoarseScan
-from .consistency import Consistency, better_angles
-from .fit import check_image, check_scan, report_scan
+from .cone import CoarseScan, Lean
+from .consistency import Consistency, assess, better_angles, coarsened
+from .fit import check_image, report_scan
 from .offset import UNCERTAIN, UndeterminedOffset, estimate_offset, find_offset

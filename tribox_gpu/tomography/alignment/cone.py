@@ -11,10 +11,10 @@ import numpy as np
 
 from ...solvers.driver import solve
 from ..geometry import Panel
-from ..preparation import bin_detector, binned, upright
+from ..preparation import bin_detector, binned, chosen_views, upright
 from ..projectors import Projector
 from ..sinogram import Sinogram, noise_level, part_of, rows_of, used_views
-from ..survey import Extent
+from ..survey import Survey
 from ..tv import NEAREST_SOURCE, CtModel, VolumeModel
 from .consistency import BLUR, Consistency
 
@@ -25,22 +25,24 @@ _MOST_STEPS, _LONGEST_STEP = 6, 8.0  # in probes
 
 
 @dataclass(frozen=True)
-class Alignment:
+class Lean:
     tilt: float
     offset: float
     fit: Consistency
 
 
 class CoarseScan:
-    """A few views on few pixels, blurred. `data` is on the host, with its masked values filled in."""
+    """A few views on few pixels, blurred. The data are on the host, with their masked values filled in."""
 
-    def __init__(self, data: Sinogram, geometry: Panel, extent: Extent) -> None:
+    def __init__(self, survey: Survey) -> None:
         import scipy.ndimage
 
+        data, geometry, extent = survey.data, survey.geometry, survey.extent
         views, rows, bins = geometry.sinogram_shape
         self.factor = min(math.ceil((rows * bins**2) ** (1 / 3) / _SIDE), rows, bins)
-        self.views, self.extent = np.arange(min(views, _VIEWS)) * views // min(views, _VIEWS), extent
-        one_view, small, used = geometry.with_angles(geometry.angles[:1]), [], []
+        self.views, self.extent = chosen_views(min(views, _VIEWS), views), extent
+        one_view = geometry.with_angles(geometry.angles[:1])
+        small, used = [], []
         for view in self.views:
             part = part_of(data, np.s_[view : view + 1])
             small.append(bin_detector(part.values, one_view, self.factor)[0].values[0])
@@ -50,10 +52,8 @@ class CoarseScan:
         for lines in (self.weights.swapaxes(0, 1), self.weights.swapaxes(0, 2)):
             if len(lines) >= 6 * _RIM:
                 lines[:_RIM] = lines[-_RIM:] = 0
-        sample, left = (
-            data.values[self.views[:: len(self.views) // 4 + 1]],
-            1 / (2 * math.sqrt(math.pi) * BLUR * self.factor),
-        )
+        sample = data.values[self.views[:: len(self.views) // 4 + 1]]
+        left = 1 / (2 * math.sqrt(math.pi) * BLUR * self.factor)
         self.noise = left * noise_level(sample)
         self.roughness = left * math.sqrt(np.mean(np.diff(sample, 2) ** 2) / 6) if bins > 2 else 0.0
 
@@ -61,25 +61,23 @@ class CoarseScan:
         """`geometry` is the whole scan's. The views are first turned, and read `shift` coarse bins further on."""
         small = binned(geometry.with_angles(geometry.angles[self.views]), self.factor)
         values = np.array([upright(view, small, tilt, shift) for view in self.values])
-        size, spacing = (
-            math.sqrt(np.average(self.values**2, weights=self.weights)),
-            small.bin_width / small.magnification,
-        )
+        size = math.sqrt(np.average(self.values**2, weights=self.weights))
+        spacing = small.bin_width / small.magnification
         half = min(max(self.extent.radius + 2 * spacing, np.abs(small.positions()).max()), small.bins * spacing)
         side = max(math.floor(2 * min(half, NEAREST_SOURCE * small.source_distance) / spacing), 1)
         slices = math.ceil((small.rows + 2 * abs(small.row_offset)) / small.rows_per_slice(spacing))
-        volume = VolumeModel(
-            CtModel(Projector(small, (slices, side, side), spacing), True, 0.0, None, None), self.extent
-        )
-        model = volume.model_of(slab := volume.slab(volume.slices))
+        whole = CtModel(Projector(small, (slices, side, side), spacing), True, 0.0, None, None)
+        volume = VolumeModel(whole, self.extent)
+        slab = volume.slab(volume.slices)
+        model = volume.model_of(slab)
         data = rows_of(Sinogram(values / (size or 1), self.weights), slab.rows)
         image = solve(model.problem(data, 1e-3 * spacing), tol=0, max_iter=_PASSES, progress=False).x
         residual = np.zeros_like(values)
         residual[:, slab.rows.start : slab.rows.stop] = size * (model.projector(image) - data.values) * data.weights
         misfit = math.sqrt(np.average(residual**2, weights=self.weights))
-        return Consistency(residual, misfit, size, self.noise, self.roughness)
+        return Consistency(self.views, residual, misfit, size, self.noise, self.roughness)
 
-    def align(self, geometry: Panel, start: Alignment, free: tuple[bool, bool]) -> Alignment:
+    def align(self, geometry: Panel, start: Lean, free: tuple[bool, bool]) -> Lean:
         """Gauss-Newton steps on the residual. `free` says whether the tilt may change, and whether the offset may."""
         probes = np.diag(_PROBES)[list(free)]
         place, best, slopes = np.array([start.tilt, 0.0]), start.fit, None
@@ -92,7 +90,10 @@ class CoarseScan:
             if length < 0.03:
                 break
             move = step @ probes * min(1, _LONGEST_STEP / length)
-            if (tried := self.assess(geometry, *place + move)).misfit >= best.misfit:
+            tried = self.assess(geometry, *place + move)
+            if tried.misfit >= best.misfit:
                 break
-            place, best, slopes = place + move, tried, slopes if length < 2 else None
-        return Alignment(float(place[0]), geometry.offset - float(place[1]) * self.factor, best)
+            place, best = place + move, tried
+            if length >= 2:
+                slopes = None
+        return Lean(float(place[0]), geometry.offset - float(place[1]) * self.factor, best)

@@ -15,8 +15,8 @@ from ...solvers.driver import solve
 from ..geometry import Geometry
 from ..preparation import bin_detector, select_views
 from ..projectors import Projector
-from ..sinogram import Sinogram, blurred, filled, noise_level, used_views
-from ..survey import Extent, measure_extent
+from ..sinogram import Sinogram, blurred, used_views
+from ..survey import Extent, Survey, measure_extent
 from ..tv import NEAREST_SOURCE, CtModel
 from .offset import UndeterminedOffset, estimate_offset
 
@@ -35,15 +35,15 @@ class Coarse:
     data: Sinogram
     geometry: Geometry
     noise: float  # what is left of it after binning and blurring
-    roughness: (
-        float  # likewise for all that is as fine as a bin. What is finer still, such as a wire, looks inconsistent
-    )
+    # Likewise for all that is as fine as a bin. What is finer still, such as a wire, looks inconsistent.
+    roughness: float
 
 
 @dataclass(frozen=True)
 class Consistency:
     """Of the coarse scan. Sizes are root mean squares."""
 
+    views: np.ndarray  # those that were used
     residual: np.ndarray
     misfit: float
     size: float
@@ -63,12 +63,14 @@ class Consistency:
         return self.misfit > max(_POOR * self.size, 2 * self.noise, 2 * self.roughness)
 
 
-def coarsened(data: Sinogram, geometry: Geometry) -> Coarse:
-    values, factor = filled(data, geometry.angles).astype(np.float32), -(-geometry.bins // _BINS)
-    small, binned = bin_detector(values, geometry, factor)
-    weights, left = np.ones_like(small.values) * used_views(data)[:, None], _NOISE_LEFT / math.sqrt(factor)
-    roughness = math.sqrt(np.mean(np.diff(values, 2, axis=1) ** 2) / 6) if geometry.bins > 2 else 0.0
-    return Coarse(Sinogram(small.values, weights), binned, left * noise_level(values), left * roughness)
+def coarsened(row: Survey) -> Coarse:
+    values = row.values.astype(np.float32)
+    factor = -(-row.geometry.bins // _BINS)
+    small, binned = bin_detector(values, row.geometry, factor)
+    weights = np.ones_like(small.values) * used_views(row.data)[:, None]
+    roughness = math.sqrt(np.mean(np.diff(values, 2, axis=1) ** 2) / 6) if row.geometry.bins > 2 else 0.0
+    left = _NOISE_LEFT / math.sqrt(factor)
+    return Coarse(Sinogram(small.values, weights), binned, left * row.noise, left * roughness)
 
 
 def smoothed(values: np.ndarray, shift: float = 0.0) -> np.ndarray:
@@ -94,7 +96,8 @@ def assess(scan: Coarse, extent: Extent) -> Consistency:
     problem.wants_gap = False
     image = solve(problem, tol=0, max_iter=max(1500 // views, 15), progress=False).x
     residual = (size * A(image) - values) * weights
-    return Consistency(residual, math.sqrt(np.average(residual**2, weights=weights)), size, scan.noise, scan.roughness)
+    misfit = math.sqrt(np.average(residual**2, weights=weights))
+    return Consistency(np.arange(views), residual, misfit, size, scan.noise, scan.roughness)
 
 
 def _trial(scan: Coarse, angles: np.ndarray, realign: bool) -> tuple[Consistency, Extent]:
@@ -107,14 +110,14 @@ def _trial(scan: Coarse, angles: np.ndarray, realign: bool) -> tuple[Consistency
     return assess(replace(scan, data=data, geometry=fewer), extent), extent
 
 
-def better_angles(data: Sinogram, geometry: Geometry, others: Mapping[str, np.ndarray], likely: str) -> str | None:
+def better_angles(row: Survey, others: Mapping[str, np.ndarray], likely: str) -> str | None:
     """The name of other angles that fit the scan, and far better than its own. A `likely` one need only match.
 
-    `geometry` must have the offset that suits its angles best, so that a wrong one does not count against them.
+    The row's geometry must have the offset that suits its angles best, so that a wrong one does not count against them.
     """
     if not others:
         return None
-    scan = coarsened(data, geometry)
+    scan, geometry = coarsened(row), row.geometry
     own, own_extent = _trial(scan, geometry.angles, realign=False)
     best, least = None, math.inf
     for name, angles in others.items():

@@ -7,9 +7,9 @@ import numpy as np
 from ...errors import warn
 from ..geometry import Geometry
 from ..preparation import listed
-from ..sinogram import Sinogram, filled, noise_level, used_views
-from ..survey import measure_extent
-from .consistency import Consistency, assess, coarsened, smoothed
+from ..sinogram import Sinogram, noise_level, used_views
+from ..survey import Survey
+from .consistency import Consistency, coarsened, smoothed
 
 _UNEXPLAINED = 0.1  # of the data, beyond which an image of a consistent scan is called wrong
 
@@ -47,39 +47,31 @@ def _likely_cause(data: Sinogram, geometry: Geometry) -> str:
     return f"check the angles (their span, unit and order){direction} and the offset; or the sample moved"
 
 
-def check_scan(data: Sinogram, geometry: Geometry, binning: int, better_offset: float | None = None) -> Consistency:
-    """Warns of whatever no image could explain. `data` is on the host."""
-    found = assess(coarsened(data, geometry), measure_extent(data, geometry))
-    report_scan(data, geometry, found, np.arange(geometry.angles.size), binning, better_offset)
-    return found
-
-
-def report_scan(
-    data: Sinogram, geometry: Geometry, found: Consistency, views: np.ndarray, binning: int, better_offset: float | None
-) -> None:
-    """`found` is of those views, and may be of a whole detector, of which `data` is one row."""
-    extent = measure_extent(data, geometry)
-    if extent.air:
-        warn(f"air reads {extent.air:.3g}, not 0, at the detector's edges: --air-bins N subtracts that")
-    if (stripes := _stripes(filled(data, geometry.angles), geometry) * binning).size:
+def report_scan(row: Survey, found: Consistency, binning: int, better_offset: float | None) -> None:
+    """Warns of whatever no image could explain. `found` may be of a whole detector, of which that is one row."""
+    if row.extent.air:
+        warn(f"air reads {row.extent.air:.3g}, not 0, at the detector's edges: --air-bins N subtracts that")
+    stripes = _stripes(row.values, row.geometry) * binning
+    if stripes.size:
         warn(f"bin(s) {listed(stripes)} stand out in every view. Bad pixels make rings: try --rings 11")
-    odd = views[_odd_views(found)]
+    odd = found.views[_odd_views(found)]
     if better_offset is not None and not odd.size:
         warn(f"the data put the offset at {better_offset:.1f}, not where it was given: try --offset auto")
     elif odd.size:
         warn(f"view(s) {listed(odd)} do not fit the others: check their angles, or leave them out with --views")
     elif found.is_poor:
-        small = coarsened(data, geometry)
+        small = coarsened(row)
         warn(f"no image fits this scan to better than {found.share:.0%}: {_likely_cause(small.data, small.geometry)}")
 
 
-def check_image(data: Sinogram, geometry: Geometry, residual: np.ndarray, scan: Consistency, converged: bool) -> str:
+def check_image(row: Survey, residual: np.ndarray, scan: Consistency, converged: bool) -> str:
     """Words for the fit of an image whose projections are `residual` above the data."""
+    data = row.data
     used = np.ones(residual.shape, bool) if data.weights is None else data.weights > 0
     misfit, size = (math.sqrt(np.mean(values[used] ** 2, dtype=np.float64)) for values in (residual, data.values))
-    share, noise = misfit / size if size else 0.0, noise_level(filled(data, geometry.angles))
-    broad = smoothed(coarsened(Sinogram(residual, data.weights), geometry).data.values)
+    share = misfit / size if size else 0.0
+    broad = smoothed(coarsened(Survey(Sinogram(residual, data.weights), row.geometry)).data.values)
     if converged and math.sqrt(np.mean(broad**2)) > max(_UNEXPLAINED * scan.size, 3 * scan.misfit, 3 * scan.roughness):
         warn(f"the image leaves {share:.0%} of the data unexplained: check the weight, the bounds and the image's size")
-    against_noise = f", {misfit / noise:.2g} times the noise" if noise > 1e-6 * size else ""
+    against_noise = f", {misfit / row.noise:.2g} times the noise" if row.noise > 1e-6 * size else ""
     return f"the residual is {share:.1%} of the data{against_noise}"

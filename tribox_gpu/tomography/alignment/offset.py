@@ -10,7 +10,7 @@ from ...backend.tensors import takes_tensors
 from ...errors import warn
 from ..geometry import Geometry, Panel
 from ..sinogram import Sinogram, as_sinogram, blurred, filled, used_views
-from ..survey import band, telling_row
+from ..survey import Survey
 
 _WIDEST_GAP = math.radians(12.5)  # views further apart than this are not interpolated
 _FURTHEST_BEYOND = math.radians(4.5)  # nor is a scan extrapolated further than this
@@ -35,7 +35,9 @@ def find_offset(sinogram: Array | Sinogram, geometry: Geometry) -> float:
     """
     data = as_sinogram(sinogram, geometry)
     if isinstance(geometry, Panel):
-        data, geometry = band(data, telling_row(data, geometry)), geometry.plane()
+        survey = Survey(data, geometry)
+        band = survey.band(survey.telling_row)
+        data, geometry = band.data, band.geometry
     offset, certain = estimate_offset(data, geometry)
     if not certain:
         warn(UNCERTAIN.format(offset))

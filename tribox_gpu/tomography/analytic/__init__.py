@@ -1,3 +1,4 @@
 """Filtered back projection, for any beam."""
 
-from .back_projection import PADDED, fbp, fdk, rows_for_fdk
+from .back_projection import fdk, filtered_image, rows_for_fdk
+from .filtering import WINDOWS

@@ -1,23 +1,17 @@
 """Filtered back projection."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from ...backend import Array, Backend, backend_for
-from ...backend.tensors import takes_tensors
-from ...errors import warn
-from ..geometry import Geometry, Panel
+from ...backend import Array, Backend
+from ..geometry import Panel
 from ..projectors import VIEWS_AT_ONCE, ConeEngine, Projector, Reach
-from ..sinogram import Sinogram, as_sinogram, filled
-from ..survey import WIDER, Extent, extent_and_grid
-from .filtering import WINDOWS, Filter
-
-PADDED = f"{WIDER}, so the views are padded. Values near the rim are uncertain"
+from ..survey import Extent
+from .filtering import Filter
 
 
-def _image(be: Backend, values: Array, grid: Projector, window: str, extent: Extent) -> Array:
+def filtered_image(be: Backend, values: Array, grid: Projector, window: str, extent: Extent) -> Array:
     views = Filter(be, values, grid.geometry, window, extent)
     geometry, (rows, columns) = views.geometry, grid.domain_shape
     count, bins = geometry.sinogram_shape
@@ -56,32 +50,3 @@ def fdk(be: Backend, values: Array, grid: Projector, slices: range, window: str,
     for first in range(0, len(values), VIEWS_AT_ONCE):
         engine.add_back(be, volume, views.filtered(slice(first, first + VIEWS_AT_ONCE)), first)
     return volume
-
-
-@takes_tensors
-def fbp(
-    sinogram: Array | Sinogram,
-    geometry: Geometry,
-    shape: int | Sequence[int] | None = None,
-    pixel_size: float | None = None,
-    window: str = "ramp",
-    *,
-    repair: bool = True,
-) -> Array:
-    """The filtered back projection, on the grid that `reconstruct_ct` would use. For a ConeBeam it is FDK.
-
-    `window` is "ramp", "shepp-logan" or "hann". Views may be uneven, and a fan or cone's scan may be short.
-    `repair` allows for a sample that is wider than the detector, and for a full turn with the axis near its edge.
-    """
-    if window not in WINDOWS:
-        raise ValueError(f"window must be one of {', '.join(WINDOWS)}, not {window!r}")
-    data = as_sinogram(sinogram, geometry)
-    extent, sides = extent_and_grid(data, geometry, shape, pixel_size, repair)
-    values, grid = filled(data, geometry.angles), Projector(geometry, *sides, "native")  # which checks the geometry
-    if extent.truncated:
-        warn(PADDED)
-    with backend_for(values) as be:
-        if values.ndim == 2:
-            return _image(be, values, grid, window, extent)
-        rows = rows_for_fdk(grid, slices := range(grid.domain_shape[0]))
-        return fdk(be, values[:, rows.start : rows.stop], grid, slices, window, extent)

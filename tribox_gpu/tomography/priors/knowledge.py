@@ -1,20 +1,21 @@
 """Fitting what a laboratory knows about its sample: its kind of outline, and that it is of one material."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...backend import backend_for
 from ...backend.arrays import number
-from ...errors import findings, warn
+from ...errors import warn
 from ...functions.constraints import Box
-from ..analytic import fbp
-from ..geometry import Geometry
+from ...models.weights import is_auto
+from ..analytic import filtered_image
 from ..preparation import bin_detector, straightened
 from ..projectors import Projector
-from ..sinogram import Sinogram, noise_level
-from ..survey import Ellipse, NoOutline, fit_outline, measure_extent, require_within
+from ..sinogram import Sinogram
+from ..survey import Ellipse, NoOutline, Survey, fit_outline, require_within
 from ..tv import NEAREST_SOURCE, Bound, CtModel, Support
 from .hardening import fit_curve, flattening_curve, sees_all_directions, unseen_degrees
 from .two_valued import SIDE, STAGES, Small, push_towards, weight_for
@@ -25,19 +26,33 @@ _WIDEST_UNSEEN = 60  # degrees, beyond which an image alone gives poor paths thr
 
 
 @dataclass(frozen=True)
-class Fitted:
-    """What was fitted, or given."""
+class Knowledge:
+    """What the user says. "fit", "auto" and None leave a value to the data."""
 
-    support: str | None = None  # "ellipse:X,Y,HALF_AXIS,HALF_AXIS,DEGREES"
+    support: Support = None
+    hardening: float | str | None = None
+    one_material: bool = False
+    attenuation: float | None = None
+    push: bool | None = None
+
+    @property
+    def wants_outline(self) -> bool:
+        return isinstance(self.support, str) and self.support == "fit"
+
+
+@dataclass(frozen=True)
+class Prior:
+    """What was given, or fitted."""
+
+    support: Support = None  # a mask, "circle" or "ellipse:X,Y,HALF_AXIS,HALF_AXIS,DEGREES"
     hardening: float | None = None
     attenuation: float | None = None
     push: bool = False  # towards zero and that attenuation, which makes the problem non-convex
 
-    def model(self, projector: Projector, isotropic: bool, lower: Bound, upper: Bound, support: Support) -> CtModel:
-        """`support` is the caller's own, if it asked for no fit."""
+    def model(self, projector: Projector, isotropic: bool, lower: Bound, upper: Bound) -> CtModel:
         if self.attenuation is not None:
             upper = self.attenuation if upper is None else np.minimum(Box(None, upper).upper, self.attenuation)
-        model = CtModel(projector, isotropic, lower, upper, self.support or support)
+        model = CtModel(projector, isotropic, lower, upper, self.support)
         if self.push and self.attenuation:
             push_towards(model, self.attenuation)
         return model
@@ -61,27 +76,34 @@ def _upper_level(image: np.ndarray) -> float:
     return level
 
 
+def _binned(row: Survey) -> Survey:
+    return Survey(*bin_detector(row.data, row.geometry, max(round(row.geometry.bins / SIDE), 1)))
+
+
 class _Material:
     """Trials on a small grid of its own. `hardening` is None if that is to be fitted too."""
 
-    def __init__(self, data: Sinogram, geometry: Geometry, outline: Ellipse | None, hardening: float | None) -> None:
-        self.data, self.geometry = bin_detector(data, geometry, max(round(geometry.bins / SIDE), 1))
-        self.outline, self.hardening = outline, hardening
-        spacing = self.geometry.bin_width / self.geometry.magnification
-        half = max(np.abs(self.geometry.positions()).max(), measure_extent(data, geometry).radius)
+    def __init__(self, row: Survey, outline: Ellipse | None, hardening: float | None) -> None:
+        self.row, self.outline, self.hardening = row, outline, hardening
+        self.small = _binned(row)
+        geometry = self.small.geometry
+        spacing = geometry.bin_width / geometry.magnification
+        half = max(np.abs(geometry.positions()).max(), row.extent.radius)
         side = math.floor(2 * min(half, NEAREST_SOURCE * geometry.source_distance) / spacing)
-        self.projector = Projector(self.geometry, max(side, 1), spacing)
+        self.projector = Projector(geometry, max(side, 1), spacing)
 
     def _small(self, attenuation: float, bound: float) -> Small:
         model = CtModel(self.projector, True, 0.0, bound, None if self.outline is None else str(self.outline))
-        return Small(model, self.data, weight_for(model, attenuation, self.data))
+        return Small(model, self.small.data, weight_for(model, attenuation, self.small))
 
     def unbounded(self) -> tuple[np.ndarray, float]:
         """An image with no upper bound, and its misfit."""
-        least = max(float(self.data.values.max()), 0) / (self.projector.image_shape[0] * self.projector.pixel_size)
+        width = self.projector.image_shape[0] * self.projector.pixel_size
+        least = max(float(self.small.data.values.max()), 0) / width
         small = self._small(least, 1e3 * least)
         small.data = straightened(small.data, self.hardening)
-        return (image := small.stage(0.0)), small.misfit(image)
+        image = small.stage(0.0)
+        return image, small.misfit(image)
 
     def rough_start(self) -> tuple[float, float]:
         return _upper_level(self.unbounded()[0]), self.hardening or 0.0
@@ -100,11 +122,12 @@ class _Material:
                 attenuation, hardening = fit_curve(read, small.projector(share), self.hardening, from_above=False)
         return _Trial(attenuation, hardening, misfits[-4], misfits[-1])
 
-    def best(self, data: Sinogram, geometry: Geometry) -> _Trial:
+    def best(self) -> _Trial:
         """An outline's chords give the curve with no image, which a short range of angles would make a poor guide."""
         if self.outline is None:
             return self.trial(*self.rough_start(), refit=True)
-        start = fit_curve(data, self.outline.chords(geometry), self.hardening, from_above=True)
+        geometry = self.row.geometry
+        start = fit_curve(self.row.data, self.outline.chords(geometry), self.hardening, from_above=True)
         by_outline = self.trial(*start, refit=False)
         if by_outline.pushed_misfit < _FAIR / 2 and not sees_all_directions(geometry):
             return by_outline
@@ -113,13 +136,13 @@ class _Material:
         return by_image if margin * by_image.pushed_misfit < by_outline.pushed_misfit else by_outline
 
 
-def _outline(data: Sinogram, geometry: Geometry, other_rows: Sequence[Sinogram], say_why_not: bool) -> Ellipse | None:
+def _outline(row: Survey, other_rows: Iterable[Sinogram], say_why_not: bool) -> Ellipse | None:
     try:
-        outline = Ellipse.parse(str(fit_outline(data, geometry)))  # as it is recorded
-        for row in (data, *other_rows):
-            require_within(outline, row, geometry)
+        outline = Ellipse.parse(str(fit_outline(row.data, row.geometry)))  # as it is recorded
+        for data in (row.data, *other_rows):
+            require_within(outline, data, row.geometry)
         if say_why_not:
-            within, free = (_Material(data, geometry, shape, 0.0).unbounded()[1] for shape in (outline, None))
+            within, free = (_Material(row, shape, 0.0).unbounded()[1] for shape in (outline, None))
             if within > max(2 * free, _FAIR / 4):
                 raise NoOutline("no image within the one that fits its edges explains the data")
     except NoOutline as cause:
@@ -129,48 +152,62 @@ def _outline(data: Sinogram, geometry: Geometry, other_rows: Sequence[Sinogram],
     return outline
 
 
-def fit_knowledge(
-    data: Sinogram,
-    geometry: Geometry,
-    support: Support,
-    hardening: float | str | None,
-    one_material: bool,
-    other_rows: Sequence[Sinogram] = (),
-) -> Fitted:
-    """From one row on the host. The sample must stay within a fitted outline in the other rows too."""
-    if isinstance(hardening, str) and hardening != "auto":
-        raise ValueError(f'hardening must be a number or "auto", not {hardening!r}')
-    curve = None if hardening is None or isinstance(hardening, str) else number(hardening, "hardening", at_least=0)
-    wants_outline = isinstance(support, str) and support == "fit"
-    by_material = one_material or (hardening == "auto" and not sees_all_directions(geometry))
-    outline = (
-        _outline(data, geometry, other_rows if wants_outline else (), wants_outline)
-        if wants_outline or by_material
-        else None
-    )
-    fitted = Fitted(str(outline) if outline and wants_outline else None, curve)
-    if hardening == "auto" and not by_material:
-        small, coarse = bin_detector(data, geometry, max(round(geometry.bins / SIDE), 1))
-        with findings():  # the real run says what it mends
-            return replace(fitted, hardening=_rounded(flattening_curve(small, lambda values: fbp(values, coarse))))
-    if not by_material:
-        return fitted
-    if outline is None and unseen_degrees(geometry) > _WIDEST_UNSEEN:
+def _flattening_curve(row: Survey) -> float:
+    small = _binned(row)
+
+    def image(data: Sinogram) -> np.ndarray:
+        trial = Survey(data, small.geometry)
+        grid = Projector(trial.geometry, *trial.geometry.grid(None, None, trial.extent.one_sided), "native")
+        with backend_for(data.values) as be:
+            return filtered_image(be, trial.values, grid, "ramp", trial.extent)
+
+    return _rounded(flattening_curve(small.data, image))
+
+
+def _fit_material(row: Survey, outline: Ellipse | None, curve: float | None) -> tuple[_Trial, bool]:
+    """Also returns whether a push helps."""
+    if outline is None and unseen_degrees(row.geometry) > _WIDEST_UNSEEN:
         warn(
             "the fit of one material is uncertain from 120 degrees or less, since the sample is not a circle or an "
             "ellipse: give --hardening and --attenuation if you know them"
         )
-    found = _Material(data, geometry, outline, curve).best(data, geometry)
-    fitted = replace(fitted, hardening=_rounded(found.hardening) if curve is None else curve)
-    helps = found.pushed_misfit < max(_WORSE * found.plain_misfit, _FAIR / 2)
-    noise = noise_level(data.values) / math.sqrt(np.mean(data.values**2) * max(geometry.bins / SIDE, 1))
+    found = _Material(row, outline, curve).best()
+    noise = row.noise / math.sqrt(np.mean(row.data.values**2) * max(row.geometry.bins / SIDE, 1))
     if found.pushed_misfit > max(_FAIR, 2 * noise):
         warn(
             f"one material leaves {found.pushed_misfit:.0%} of the data unexplained: "
             "the sample may have several, and the fit be wrong"
         )
-        helps = False
-    return replace(fitted, attenuation=_rounded(found.attenuation), push=helps) if one_material else fitted
+        return found, False
+    return found, found.pushed_misfit < max(_WORSE * found.plain_misfit, _FAIR / 2)
+
+
+def fit_prior(survey: Survey, known: Knowledge, other_rows: Iterable[Sinogram] = ()) -> Prior:
+    """From data that are not yet straightened. The sample must stay within a fitted outline in all the rows."""
+    wants_curve = known.hardening is not None and is_auto(known.hardening, "hardening")
+    curve = None if wants_curve or known.hardening is None else number(known.hardening, "hardening", at_least=0)
+    wants_material = known.one_material and known.attenuation is None
+    prior = Prior(known.support, curve, known.attenuation, known.attenuation is not None and known.push is not False)
+    if not (known.wants_outline or wants_curve or wants_material):
+        return prior
+
+    row, *bands = survey.sample_rows()
+    by_material = wants_material or (wants_curve and not sees_all_directions(row.geometry))
+    outline = None
+    if known.wants_outline:
+        outline = _outline(row, [*(band.data for band in bands), *other_rows], say_why_not=True)
+        prior = replace(prior, support=None if outline is None else str(outline))
+    elif by_material:
+        outline = _outline(row, (), say_why_not=False)
+    if not by_material:
+        return replace(prior, hardening=_flattening_curve(row)) if wants_curve else prior
+    found, push_helps = _fit_material(row, outline, curve)
+    if curve is None:
+        prior = replace(prior, hardening=_rounded(found.hardening))
+    if wants_material:
+        push = push_helps if known.push is None else known.push
+        prior = replace(prior, attenuation=_rounded(found.attenuation), push=push)
+    return prior
 
 
 def _rounded(value: float) -> float:

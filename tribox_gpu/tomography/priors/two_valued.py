@@ -5,17 +5,17 @@ raised in stages from none.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from ...backend import Array, Shape
 from ...operators.resample import Separable, profile_matrix
-from ...solvers.driver import solve
+from ...solvers.driver import Options, solve
 from ...solvers.result import Result
 from ..preparation import bin_detector, select_views
 from ..projectors import Projector
 from ..sinogram import Sinogram
+from ..survey import Survey
 from ..tv import CtModel, first_guess, rays_per_pixel
 
 SIDE, _VIEWS = 128, 120
@@ -33,9 +33,10 @@ def push_towards(model: CtModel, attenuation: float) -> None:
     model.pushed_to, model.push = attenuation, 1 / _shrinkage(model.projector)
 
 
-def weight_for(model: CtModel, attenuation: float, row: Sinogram) -> float:
+def weight_for(model: CtModel, attenuation: float, row: Survey) -> float:
     """Held-out rays cannot choose it: they cannot see along the directions that a short range of angles leaves out."""
-    A, mean_weight = model.projector, 1.0 if row.weights is None else float(row.weights.mean())
+    A = model.projector
+    mean_weight = 1.0 if row.data.weights is None else float(row.data.weights.mean())
     by_size = _WEIGHT * attenuation * mean_weight * rays_per_pixel(A) * (_shrinkage(A) * A.pixel_size) ** 2
     return max(by_size, 2 * first_guess(row, A))
 
@@ -52,33 +53,29 @@ class Small:
     """A model's problem on about 128 pixels a side. The model must have a finite upper bound."""
 
     def __init__(self, model: CtModel, data: Sinogram, weight: float) -> None:
-        A, self.factor = model.projector, _shrinkage(model.projector)
-        binning = min(
-            max(math.floor(self.factor * A.pixel_size * A.geometry.magnification / A.geometry.bin_width + 0.01), 1),
-            *A.range_shape[1:],
-        )
-        self.data, geometry = bin_detector(
-            *select_views(data, A.geometry, min(A.geometry.angles.size, _VIEWS)), binning
-        )
-        shape = tuple(-(-side // self.factor) for side in A.image_shape)
-        self.projector = Projector(geometry, shape, self.factor * A.pixel_size).with_source_at(
-            shape[0] / 2 + (A.source_slice - A.image_shape[0] / 2) / self.factor
-        )
-        shrink, self._enlarge = (
-            _resampling(A.image_shape, shape, self.factor),
-            _resampling(shape, A.image_shape, 1 / self.factor),
-        )
+        A = model.projector
+        factor = _shrinkage(A)
+        bins_to_a_pixel = math.floor(factor * A.pixel_size * A.geometry.magnification / A.geometry.bin_width + 0.01)
+        binning = min(max(bins_to_a_pixel, 1), *A.range_shape[1:])
+        data, geometry = select_views(data, A.geometry, min(A.geometry.angles.size, _VIEWS))
+        self.data, geometry = bin_detector(data, geometry, binning)
+        shape = tuple(-(-side // factor) for side in A.image_shape)
+        source_slice = shape[0] / 2 + (A.source_slice - A.image_shape[0] / 2) / factor
+        self.projector = Projector(geometry, shape, factor * A.pixel_size).with_source_at(source_slice)
+        shrink = _resampling(A.image_shape, shape, factor)
+        self.enlarge = _resampling(shape, A.image_shape, 1 / factor)
         upper = shrink(np.broadcast_to(model.box.upper, A.image_shape)) if np.ndim(model.box.upper) else model.box.upper
         self.model = CtModel(self.projector, model.isotropic, 0.0, upper, None)
         self.model.pushed_to = model.pushed_to
         self.weight = weight * rays_per_pixel(self.projector) / rays_per_pixel(A)
         self._last: Result | None = None
 
-    def stage(self, push: float, **options: Any) -> Array:
-        self.model.push, passes = push, max(_VIEWS_TO_A_STAGE // len(self.data.values), 40)
+    def stage(self, push: float, device: str | None = None) -> Array:
+        self.model.push = push
+        passes = max(_VIEWS_TO_A_STAGE // len(self.data.values), 40)
         problem = self.model.problem(self.data, self.weight)
         problem.wants_gap = False
-        self._last = solve(problem, tol=0, max_iter=passes, x0=self._last, progress=False, **options)
+        self._last = solve(problem, tol=0, max_iter=passes, x0=self._last, progress=False, device=device)
         return self._last.x
 
     def misfit(self, x: np.ndarray) -> float:
@@ -88,14 +85,11 @@ class Small:
             np.average((self.projector(x) - values) ** 2, weights=weights) / np.average(values**2, weights=weights)
         )
 
-    def enlarged(self, x: Array) -> Array:
-        return self._enlarge(x)
 
-
-def with_start(model: CtModel, data: Sinogram, weight: float, options: dict[str, Any]) -> dict[str, Any]:
+def with_start(model: CtModel, data: Sinogram, weight: float, options: Options) -> Options:
     """The options of `solve`, with a start that suits a model with a push, if they have none."""
     if not model.pushed_to or options.get("x0") is not None:
         return options
     small = Small(model, data, weight)
     images = [small.stage(push, device=options.get("device")) for push in STAGES]
-    return options | {"x0": small.enlarged(images[-1])}
+    return options | {"x0": small.enlarge(images[-1])}

@@ -2,4 +2,4 @@
 
 from .extent import WIDER, Extent, measure_extent
 from .outline import PREFIX, Ellipse, NoOutline, fit_outline, require_within
-from .panel import band, extent_and_grid, measure_panel, sample_rows, telling_row, volume_grid
+from .survey import Survey

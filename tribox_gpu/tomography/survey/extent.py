@@ -25,6 +25,11 @@ class Extent:
     # How far its shadow reaches above and below the plane of the source, scaled to the axis. Infinity is past the edge.
     heights: tuple[float, float] = (0.0, 0.0)
 
+    @property
+    def reach(self) -> tuple[bool, float]:
+        """By which extents are ordered."""
+        return self.truncated, self.radius
+
     def exceeds(self, shape: tuple[int, ...], pixel_size: float, surely: bool = False) -> bool:
         """Whether an image is too small for the sample. Unless that is truncated, its corners might still hold it."""
         if self.truncated and not surely:

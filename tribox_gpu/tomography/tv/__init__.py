@@ -2,4 +2,4 @@
 
 from .model import NEAREST_SOURCE, Bound, CtModel, Support, padded
 from .volume import VolumeModel
-from .weight import first_guess, rays_per_pixel
+from .weight import first_guess, rays_per_pixel, validated_weight

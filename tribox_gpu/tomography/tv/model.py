@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ...backend import Array, Shape, device_of, open_backend
+from ...backend import Array, Shape, open_backend
 from ...backend.arrays import real_array, require_shape, to_host
 from ...errors import warn
 from ...functions.constraints import Box, TwoValued
@@ -17,7 +17,6 @@ from ..geometry import Geometry, Panel
 from ..projectors import Projector
 from ..sinogram import Sinogram
 from ..survey import PREFIX, WIDER, Ellipse, Extent
-from .weight import choose_weight
 
 Margins: TypeAlias = tuple[tuple[int, int], ...]  # before and after the part that is wanted, on each axis
 Bound: TypeAlias = float | Array | None
@@ -103,11 +102,6 @@ class CtModel:
         problem = Problem(LeastSquares(A, data.values, data.weights), g, h, B)
         problem.wants_gap = len(A.image_shape) == 2 and g is self.box  # it would double a volume's memory
         return problem
-
-    def choose_weight(self, data: Sinogram, device: str | None, progress: bool | None = None) -> float:
-        with open_backend(device or device_of(data.values), data.values.dtype) as be:
-            weights = None if data.weights is None else be.array(data.weights)
-            return choose_weight(be, Sinogram(be.array(data.values), weights), self.projector, self.problem, progress)
 
 
 def padded(values: Any, shape: Shape, margins: Margins) -> Any:

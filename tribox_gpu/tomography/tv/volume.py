@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 from ..geometry import Panel
 from ..projectors import Reach, within
-from ..sinogram import Sinogram, rows_of
-from ..survey import Extent, telling_row
+from ..survey import Extent, Survey
 from .model import CtModel
 
 OVERLAP = 8  # slices beyond a slab whose rays it takes too, so that its faces feel their neighbours
@@ -56,12 +55,12 @@ class VolumeModel:
         voxels = len(slab.slices) * math.prod(self.model.projector.image_shape[1:])
         return voxels, len(slab.rows) * self.geometry.angles.size * self.geometry.bins
 
-    def choose_weight(self, data: Sinogram, device: str | None, progress: bool | None = None) -> float:
-        """On a thin slab, which costs little beside the whole solve."""
-        slab = self.slab(self.slices)
-        if len(self.slices) > 2 * _SEARCH_SLICES:
-            row = telling_row(data, self.geometry, slab.rows)
-            met = self.reach.slices_met(range(row, row + 1))
-            first = min(max((met.start + met.stop - _SEARCH_SLICES) // 2, 0), len(self.slices) - _SEARCH_SLICES)
-            slab = self.slab(range(first, first + _SEARCH_SLICES), overlap=0)
-        return self.model_of(slab).choose_weight(rows_of(data, slab.rows), device, progress)
+    def slab_for_search(self, survey: Survey) -> Slab:
+        """A thin one, on which the weight costs little beside the whole solve."""
+        whole = self.slab(self.slices)
+        if len(self.slices) <= 2 * _SEARCH_SLICES:
+            return whole
+        row = survey.telling_row_among(whole.rows or range(self.geometry.rows))
+        met = self.reach.slices_met(range(row, row + 1))
+        first = min(max((met.start + met.stop - _SEARCH_SLICES) // 2, 0), len(self.slices) - _SEARCH_SLICES)
+        return self.slab(range(first, first + _SEARCH_SLICES), overlap=0)

@@ -1,0 +1,168 @@
+"""From what is asked of an image to how it is made. Arrays, slices and slabs all go this way."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..backend import Array, Backend, device_of, open_backend
+from ..backend.arrays import as_shape, to_host
+from ..errors import warn
+from ..models.weights import resumed_weights
+from ..solvers.driver import Options, solve
+from ..solvers.primal_dual.subset_method import volume_elements
+from ..solvers.result import Result
+from .analytic import fdk, filtered_image, rows_for_fdk
+from .geometry import Panel
+from .priors import Prior, weight_for, with_start
+from .projectors import Projector, cut_up
+from .sinogram import Sinogram, rows_of
+from .survey import WIDER, Extent, Survey
+from .tv import Bound, CtModel, VolumeModel, validated_weight
+
+_PADDED = f"{WIDER}, so the views are padded. Values near the rim are uncertain"
+_USABLE = 0.8  # of the free memory
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """A shape or a pixel size that is left out is settled by the data."""
+
+    shape: int | Sequence[int] | None = None
+    pixel_size: float | None = None
+    engine: str = "auto"
+    repair: bool = True  # without it the sample is taken to fit the detector
+    window: str | None = None  # for filtered back projection, in place of a solve
+    isotropic: bool = True
+    lower: Bound = 0.0
+    upper: Bound = None
+    fills_corners: bool = False  # the grid was chosen for the sample, which may reach that far
+
+
+@dataclass(frozen=True)
+class Plan:
+    """It holds no data, and can be sent to a worker. Each slice of a stack brings its own extent."""
+
+    projector: Projector
+    extent: Extent
+    prior: Prior
+    window: str | None
+    isotropic: bool
+    bounds: tuple[Bound, Bound]
+    fills_corners: bool
+
+    @property
+    def is_volume(self) -> bool:
+        return isinstance(self.projector.geometry, Panel)
+
+    @property
+    def slices(self) -> range:
+        return range(self.projector.image_shape[0] if self.is_volume else 1)
+
+    @cached_property
+    def _plain_model(self) -> CtModel:
+        return self.prior.model(self.projector, self.isotropic, *self.bounds)
+
+    @cached_property
+    def model(self) -> CtModel:
+        """With a margin, if the sample is wider than the image."""
+        return self._plain_model.holding(self.extent, self.fills_corners)
+
+    @cached_property
+    def _volume(self) -> VolumeModel:
+        return VolumeModel(self.model, self.extent)
+
+    def rows_for(self, slices: range) -> range:
+        """The detector rows that some slices of a volume need."""
+        return rows_for_fdk(self.projector, slices) if self.window else self._volume.slab(slices).rows
+
+    def data_for(self, data: Sinogram, slices: range) -> Sinogram:
+        return rows_of(data, self.rows_for(slices)) if self.is_volume else data
+
+    def bytes_for(self, slices: range) -> float:
+        if not self.window:
+            return 4.0 * volume_elements(*self._volume.sizes(self._volume.slab(slices)))
+        geometry = self.projector.geometry  # its views are filtered a few at a time
+        data = len(self.rows_for(slices)) * geometry.bins * (geometry.angles.size + 250)
+        return 4.0 * (len(slices) * math.prod(self.projector.image_shape[1:]) + data)
+
+    def fewest_slabs(self, slices: range, workers: int, memory: int) -> int:
+        count = min(workers, len(slices))
+        while (needed := max(map(self.bytes_for, cut_up(slices, count)))) > _USABLE * memory:
+            if count == len(slices):
+                raise MemoryError(
+                    f"even one slice, with all that its rays meet, needs about {needed / 1e9:.3g} GB, but "
+                    f"{memory / 1e9:.3g} GB is free: use --bin, --views or --fbp"
+                )
+            count = min(count + 1 + count // 16, len(slices))
+        return count
+
+    def choose_weight(self, survey: Survey, options: Options) -> float:
+        """From straightened data. A run that is resumed keeps the weight that it began with."""
+        resumed = resumed_weights(options.get("checkpoint"))
+        if resumed and resumed[0]:
+            return resumed[0]
+        if self.prior.attenuation:
+            return weight_for(self.model, self.prior.attenuation, survey.row)
+        model = self.model
+        if self.is_volume:
+            slab = self._volume.slab_for_search(survey)
+            model = self._volume.model_of(slab)
+            survey = Survey(rows_of(survey.data, slab.rows), model.projector.geometry)
+        values = survey.data.values
+        with open_backend(options.get("device") or device_of(values), values.dtype) as be:
+            return validated_weight(be, model, survey, options.get("progress"))
+
+    def model_for(self, slices: range, extent: Extent | None = None) -> CtModel:
+        if self.is_volume:
+            return self._volume.model_of(self._volume.slab(slices))
+        return self.model if extent is None else self._plain_model.holding(extent)
+
+    def filtered(self, be: Backend, slices: range, values: Array, extent: Extent | None = None) -> Array:
+        """`values` are the `data_for` those slices, with masked ones filled in."""
+        assert self.window
+        extent = extent or self.extent
+        if extent.truncated:
+            warn(_PADDED)
+        if self.is_volume:
+            return fdk(be, values, self.projector, slices, self.window, extent)
+        return filtered_image(be, values, self.projector, self.window, extent)
+
+    def projected(self, model: CtModel, x: Array, row: int, device: str) -> np.ndarray:
+        """One detector row of the projections of an x that still has its margins."""
+        A, geometry = model.projector, self.projector.geometry
+        if not isinstance(geometry, Panel):
+            return A(x)
+        one_row = Projector(geometry.cropped(range(row, row + 1)), A.image_shape, A.pixel_size)
+        with open_backend(device, x.dtype) as be:
+            return to_host(one_row.with_source_at(A.source_slice)(be.array(x)))[:, 0]
+
+
+def make_plan(survey: Survey, wishes: Wishes, prior: Prior, one_sided: bool = False) -> Plan:
+    """`one_sided` is for a stack, in which another row may be seen so."""
+    geometry = survey.geometry
+    extent = survey.extent if wishes.repair else Extent()
+    is_wide = wishes.repair and (extent.one_sided or one_sided)
+    shape, pixel_size = geometry.grid(wishes.shape, wishes.pixel_size, is_wide)
+    if isinstance(geometry, Panel) and (wishes.shape is None or len(as_shape(wishes.shape)) == 2):
+        shape = (_slices_needed(geometry, extent, shape[0], pixel_size), *shape[1:])
+    projector = Projector(geometry, shape, pixel_size, wishes.engine)
+    bounds = (wishes.lower, wishes.upper)
+    return Plan(projector, extent, prior, wishes.window, wishes.isotropic, bounds, wishes.fills_corners)
+
+
+def _slices_needed(geometry: Panel, extent: Extent, slices: int, pixel_size: float) -> int:
+    """A volume is centred on the plane of the source. If the detector is not, it may see the sample further out."""
+    is_off_centre = abs(geometry.row_offset) > geometry.rows / 50
+    if is_off_centre and extent.heights[geometry.row_offset > 0] > slices * pixel_size / 2:
+        return slices + 2 * round(abs(geometry.row_offset) / geometry.rows_per_slice(pixel_size))
+    return slices
+
+
+def solve_model(model: CtModel, data: Sinogram, weight: float, options: Options, wants_gap: bool = False) -> Result:
+    """The result has the model's margins."""
+    problem = model.problem(data, weight)
+    problem.wants_gap &= wants_gap
+    return solve(problem, **with_start(model, data, weight, options))

@@ -1,0 +1,110 @@
+"""What a scan tells of its sample, worked out once."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...backend import Array, backend_for
+from ...backend.arrays import on_gpu, to_host
+from ..geometry import Geometry, Panel
+from ..preparation import straightened
+from ..sinogram import Sinogram, filled, mean_over, noise_level, on_host, part_of, rows_of
+from .extent import Extent, measure_extent
+
+_BANDS, _VIEWS = 8, 16
+_FAINT = 0.3  # of the strongest row: too little of the sample to go by
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """A sinogram or a detector's views, with its geometry. Each figure is found when it is first asked for."""
+
+    data: Sinogram
+    geometry: Geometry
+
+    @cached_property
+    def values(self) -> Array:
+        """With masked ones filled in."""
+        return filled(self.data, self.geometry.angles)
+
+    @cached_property
+    def noise(self) -> float:
+        return noise_level(to_host(self.values).astype(np.float64))
+
+    @cached_property
+    def extent(self) -> Extent:
+        if not isinstance(self.geometry, Panel):
+            return measure_extent(Sinogram(self.values), self.geometry)
+        extents = [band.extent for band in self._bands]
+        widest = max(extents, key=lambda extent: extent.reach)
+        air = float(np.median([extent.air for extent in extents]))
+        one_sided = any(extent.one_sided for extent in extents)
+        return replace(widest, one_sided=one_sided, air=air, heights=_heights(self._some_views, self.geometry, air))
+
+    @cached_property
+    def telling_row(self) -> int:
+        return self.telling_row_among(range(self.data.values.shape[1]))
+
+    def telling_row_among(self, rows: range) -> int:
+        """Of those that see enough of the sample, the one nearest to the plane of the source, where a cone is a fan."""
+        assert isinstance(self.geometry, Panel)
+        strengths = self._some_views.std(axis=2).mean(axis=0)[rows]
+        strong = np.array(rows)[strengths >= _FAINT * strengths.max()]
+        return int(strong[np.abs(strong + 0.51 - self.geometry.source_row).argmin()])
+
+    @cached_property
+    def row(self) -> "Survey":
+        """One sinogram, on the host: the telling row, if there are several."""
+        if isinstance(self.geometry, Panel):
+            return self.band(self.telling_row, height=1)
+        return Survey(on_host(self.data), self.geometry) if on_gpu(self.data.values) else self
+
+    def sample_rows(self) -> list["Survey"]:
+        """For fits: a band at the telling row, and then those of the others that see the sample."""
+        return [self.band(self.telling_row), *self._bands] if isinstance(self.geometry, Panel) else [self.row]
+
+    def band(self, row: int, height: int = 2) -> "Survey":
+        """The mean of a few rows from that one on, on the host."""
+        assert isinstance(self.geometry, Panel)
+        first = max(min(row, self.geometry.rows - height), 0)
+        with backend_for(self.data.values):
+            rows = on_host(rows_of(self.data, range(first, first + height)))
+        return Survey(mean_over(rows, 1), self.geometry.plane())
+
+    def seen_by(self, geometry: Geometry) -> "Survey":
+        """The same data, with another alignment."""
+        other = Survey(self.data, geometry)
+        if "_some_views" in vars(self):
+            vars(other)["_some_views"] = self._some_views
+        return other
+
+    def straightened(self, hardening: float | None) -> "Survey":
+        return Survey(straightened(self.data, hardening), self.geometry) if hardening else self
+
+    @cached_property
+    def _some_views(self) -> np.ndarray:
+        step = -(-len(self.data.values) // _VIEWS)
+        with backend_for(self.data.values):
+            return filled(on_host(part_of(self.data, np.s_[::step])))
+
+    @cached_property
+    def _bands(self) -> list["Survey"]:
+        """Spread over the rows that see the sample."""
+        strengths = self._some_views.max(axis=2).mean(axis=0)
+        strong = np.flatnonzero(strengths >= min(_FAINT * strengths.max(), strengths.max()))
+        places = (2 * np.arange(_BANDS) + 1) * strong.size // (2 * _BANDS)
+        return [self.band(row) for row in np.unique(strong[places])]
+
+
+def _heights(views: np.ndarray, geometry: Panel, air: float) -> tuple[float, float]:
+    pairs = (views[..., 1:] + views[..., :-1]) / 2 if geometry.bins > 1 else views
+    profile = np.quantile(pairs.max(axis=2), 0.9, axis=0) - air
+    lit = np.flatnonzero(profile > max(0.02 * profile.max(), 4 * noise_level(views[0])))
+    if not lit.size:
+        return 0.0, 0.0
+    row = geometry.row_height / geometry.magnification
+    above = math.inf if lit[0] == 0 else (geometry.source_row - lit[0]) * row
+    below = math.inf if lit[-1] == geometry.rows - 1 else (lit[-1] + 1 - geometry.source_row) * row
+    return float(above), float(below)
