@@ -14,11 +14,11 @@ from PIL import Image
 
 import tribox_gpu as tb
 from tribox_gpu.backend import cpu
-from tribox_gpu.cli import ct_report
 from tribox_gpu.io.guards import InputError
 from tribox_gpu.io.ini import Section, parse_ini
-from tribox_gpu.scans.volumes import views
-from tribox_gpu.scans.volumes.recipe import VolumeRecipe
+from tribox_gpu.scans import volume
+from tribox_gpu.scans.outputs import base
+from tribox_gpu.tomography import Plan
 from tribox_gpu.tomography.alignment import cone
 
 TURN, SHORT = np.arange(0, 360, 8), np.arange(0, 216, 4)
@@ -264,7 +264,7 @@ def into(path, scan, **flags):
 
 def test_fdk_streams_exactly(tall, tmp_path, monkeypatch):
     whole = tb.fbp(*tb.read_scan(tall, flat=50000, **SETTLED))
-    monkeypatch.setattr(views, "_SHARE_OF_MEMORY", 0)
+    monkeypatch.setattr(volume, "_SHARE_OF_MEMORY", 0)
     assert np.abs(into(tmp_path / "v.zarr", tall, fbp=True, slabs=7)[1] - whole).max() < 1e-5 * whole.max()
     assert distance(into(tmp_path / "part.zarr", tall, fbp=True, rows="50:60")[1], whole[50:60]) < 1e-5
 
@@ -293,14 +293,14 @@ def test_slabs_are_within_one_percent_of_the_whole_and_resume(tall, tmp_path, mo
 
 @pytest.mark.filterwarnings("default::tribox_gpu.TriboxWarning")
 def test_a_slab_that_fails_costs_no_other(tall, tribox, monkeypatch):
-    fill = VolumeRecipe.fill
+    filtered = Plan.filtered
 
-    def failing(self, outcome, slices, *rest, **options):
+    def failing(self, be, slices, *rest):
         if 30 in slices:
             raise tb.DivergenceError("it blew up")
-        fill(self, outcome, slices, *rest, **options)
+        return filtered(self, be, slices, *rest)
 
-    monkeypatch.setattr(VolumeRecipe, "fill", failing)
+    monkeypatch.setattr(Plan, "filtered", failing)
     np.save("scan.npy", tall)
     said = tribox(f"ct scan.npy -o v.zarr {CONE} --angles 0:360:8 --flat 50000 --tilt 0 --fbp --slabs 3", status=3)
     assert "slice 24 failed, and 23 more: it blew up" in said
@@ -316,7 +316,7 @@ def test_a_slab_that_fails_costs_no_other(tall, tribox, monkeypatch):
     ],
 )
 def test_an_impossible_output_is_refused_before_the_long_work(tall, tribox, monkeypatch, flags, message, unreached):
-    monkeypatch.setattr(ct_report, "_LARGEST_FILE", 500_000)
+    monkeypatch.setattr(base, "_LARGEST_FILE", 500_000)
     np.save("scan.npy", tall)
     said = tribox(f"ct scan.npy -o v.npy {CONE} --angles 0:360:8 --flat 50000 --tilt 0 --offset 0", flags, status=1)
     assert message in said and unreached not in said

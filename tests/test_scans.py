@@ -14,7 +14,7 @@ import tifffile
 from helpers import counts_stack, disc_image, disc_sinogram, distance
 
 import tribox_gpu as tb
-from tribox_gpu.cli import ct
+from tribox_gpu.scans import job
 
 COUNTS, DEGREES, TRUTH = counts_stack(3)
 DARK, FLAT = np.full((2, 3, 16), 50, np.float32), np.full((2, 3, 16), 1050, np.float32)
@@ -191,7 +191,7 @@ def test_declared_size_is_refused_before_allocation(tribox, monkeypatch):
 
 
 def test_outputs_are_checked_before_the_solve(tribox, monkeypatch):
-    monkeypatch.setattr(ct, "calibrate", None)
+    monkeypatch.setattr(job, "run", None)
     np.save("scan.npy", COUNTS[:, 0])
     Path("old.tif.toml").write_text("mine")
     for output, message in (

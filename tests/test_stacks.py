@@ -15,8 +15,8 @@ import zarr
 from helpers import counts_stack, distance
 
 import tribox_gpu as tb
-from tribox_gpu.scans import calibration, workers
-from tribox_gpu.scans.stores import open_store
+from tribox_gpu.scans import alignment, workers
+from tribox_gpu.scans.outputs.stores import open_store
 from tribox_gpu.tomography import plan
 
 COUNTS, DEGREES, TRUTH = counts_stack(8)
@@ -30,7 +30,7 @@ def slices(path):
 
 def test_what_slices_share_is_worked_out_once(tmp_path, monkeypatch):
     calls = []
-    for module, name in ((calibration, "better_angles"), (plan.Plan, "choose_weight")):
+    for module, name in ((alignment, "better_angles"), (plan.Plan, "choose_weight")):
         real = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a, real=real, name=name, **k: calls.append(name) or real(*a, **k))
     report = tb.reconstruct_stack(COUNTS, tmp_path / "out.zarr", **SETTINGS)

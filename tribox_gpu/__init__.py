@@ -27,8 +27,7 @@ from .tomography.projectors import Projector
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from .scans.reading import read_scan
-    from .scans.stack import reconstruct_stack
+    from .scans.api import read_scan, reconstruct_stack
 
 __all__ = [
     "L1",
@@ -83,9 +82,9 @@ def __getattr__(name: str) -> Any:
     """The file readers are loaded when first used, which keeps the import quick."""
     if name not in ("read_scan", "reconstruct_stack"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from .scans import reading, stack
+    from .scans import api
 
-    return reading.read_scan if name == "read_scan" else stack.reconstruct_stack
+    return getattr(api, name)
 
 
 def __dir__() -> list[str]:

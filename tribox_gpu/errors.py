@@ -4,10 +4,12 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType, ModuleType
+
+Say = Callable[[str], None]  # tells the user a line
 
 
 class TriboxWarning(UserWarning):

@@ -1,9 +1,6 @@
 """What the commands share: flags, the choice of device, and reporting."""
 
 import argparse
-import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +9,8 @@ import numpy as np
 from ..backend import open_backend
 from ..backend.cuda_setup import gpu_name, usable_cupy
 from ..errors import DeviceError
-from ..io.images import Image, write_image
 from ..solvers.methods import NAMED
-from ..solvers.result import Interrupted, Result
+from ..solvers.result import Result
 
 
 def say(line: str) -> None:
@@ -78,22 +74,6 @@ def choose_device(wanted: str) -> str:
         return be.device
 
 
-def report_iterations(result: Result) -> None:
-    say(f"iterations: {result.iterations} ({'converged' if result.converged else 'NOT converged'})")
-
-
 def report(result: Result) -> None:
-    report_iterations(result)
+    say(f"iterations: {result.iterations} ({'converged' if result.converged else 'NOT converged'})")
     say(f"time: {result.seconds:.2f} s")
-
-
-@contextmanager
-def keeping_iterate(output: Path) -> Iterator[None]:
-    """On Ctrl-C the iterate is saved under a name that cannot pass for the result."""
-    try:
-        yield
-    except Interrupted as stop:
-        path = output.with_name(f"{output.name}.interrupted-{secrets.token_hex(2)}.npy")
-        write_image(path, Image(stop.result.x))
-        say(f"wrote the iterate after {stop.result.iterations} iterations to {path}")
-        raise

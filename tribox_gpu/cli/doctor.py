@@ -12,7 +12,7 @@ import numpy as np
 
 from ..backend import open_backend, sources
 from ..backend.cuda_setup import compile_offline, gpu_count, gpu_name, usable_cupy
-from ..errors import DeviceError
+from ..errors import DeviceError, Say
 from ..files import require_writable
 from ..selftest import solves
 from ..selftest.kernels import kernel_error
@@ -21,7 +21,6 @@ from ..version import __version__
 from . import common
 
 _PACKAGES = ("numpy", "scipy", "astra-toolbox", "cupy", "cupy-cuda12x", "cupy-cuda13x")
-Say = Callable[[str], None]
 
 
 def register(commands: Any) -> None:

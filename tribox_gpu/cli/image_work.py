@@ -9,12 +9,13 @@ import numpy as np
 from ..errors import warn
 from ..files import require_writable
 from ..io.images import Image, read_image, require_output, write_image
+from ..io.iterates import keeping_iterate
 from ..io.preview import Panel, save_preview
 from ..io.units import METRES
 from ..models.super_resolution import nearest_upsampling
 from ..solvers.checkpoint import is_from_first_release
 from ..solvers.result import Result
-from .common import keeping_iterate, literal, numbers, report, say
+from .common import literal, numbers, report, say
 
 Restore = Callable[[np.ndarray, np.ndarray | None], Result]  # from values, and their weights if some are missing
 
@@ -88,7 +89,7 @@ def parts_of(image: Image) -> np.ndarray:
 
 def each_part(arguments: argparse.Namespace, image: Image, work: Callable[[tuple[int, ...]], np.ndarray]) -> np.ndarray:
     counts = parts_of(image).shape[: len(image.apart)]
-    with keeping_iterate(arguments.output):
+    with keeping_iterate(arguments.output, say):
         results = [work(index) for index in np.ndindex(counts)]
     return np.moveaxis(np.reshape(results, (*counts, *results[0].shape)), range(len(counts)), image.apart)
 

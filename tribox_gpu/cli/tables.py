@@ -10,10 +10,11 @@ import numpy as np
 from ..errors import warn
 from ..files import require_writable
 from ..io.guards import InputError, suffix
+from ..io.iterates import keeping_iterate
 from ..io.tables import SUFFIXES, Table, listed, read_table, write_table
 from ..models.denoise import denoising_weight
 from ..models.lasso import fused_lasso
-from .common import add_output, add_solver, keeping_iterate, report, say, solver_options
+from .common import add_output, add_solver, report, say, solver_options
 from .image_work import add_spacing, given_weight, weight
 from .images import denoise_image
 
@@ -98,7 +99,7 @@ def _fit_signal(arguments: argparse.Namespace, table: Table, l1_weight: float, f
             fitted.append(part)
             continue
         weights = None if known.all() else known
-        with keeping_iterate(arguments.output):
+        with keeping_iterate(arguments.output, say):
             results.append(
                 fused_lasso(None, np.nan_to_num(part), l1_weight, fusion_weight, data_weights=weights, **options)
             )
@@ -128,7 +129,7 @@ def _regress(arguments: argparse.Namespace, table: Table) -> None:
         warn(f"{(~complete).sum()} of {complete.size} rows have missing values and are left out")
     means = np.zeros(values.shape[1]) if arguments.no_intercept else values[complete].mean(axis=0)
     centred, weights = values[complete] - means, (arguments.l1_weight, arguments.fusion_weight)
-    with keeping_iterate(arguments.output):
+    with keeping_iterate(arguments.output, say):
         result = fused_lasso(centred[:, 1:], centred[:, 0], *weights, **solver_options(arguments))
     report(result)
     say(f"objective: {result.objective:.9g}")

@@ -1,17 +1,19 @@
 """Whether a store was begun from the same scan and settings, and which of its slices are done."""
 
 import hashlib
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from ..errors import Say
 from ..io.guards import InputError
-from .knowledge import is_named, load_support
-from .settings import Settings
+from ..solvers.checkpoint import is_from_first_release
+from .outputs.base import Manifest, Output
+from .outputs.stores import stored_format
+from .recipe import Recipe
+from .settings import Settings, is_named, load_support
 from .source import Scan
-from .stores import Store, stored_format
+from .views import Views
 
 _RESOLVED = (
     "angle_fix", "offset", "row_offset", "tilt", "hardening", "attenuation", "push", "weight", "shape", "pixel_size",
@@ -19,7 +21,7 @@ _RESOLVED = (
 )  # fmt: skip
 
 
-def _asked(scan: Scan) -> dict[str, Any]:
+def _asked(scan: Scan) -> dict[str, object]:
     """All that decides the images but the measured values, in a form that does not depend on where files are."""
     support = load_support(scan.settings.support)
     arrays = {"angles": scan.geometry.angles, "support": None if isinstance(support, str) else support}
@@ -32,51 +34,55 @@ def _asked(scan: Scan) -> dict[str, Any]:
     return {name: value for name, value in asked.items() if value != defaults.get(name)} | {"bins": scan.geometry.bins}
 
 
-def as_begun(settings: Settings, output: Path, force: bool) -> Settings:
-    """A store that the first release began is finished in the same way."""
-    return settings.replace(edition=1) if not force and stored_format(output) == 1 else settings
+def as_begun(asked: Settings, store: Path | None, checkpoint: Path | None = None) -> Settings:
+    """What the first release began is finished in its way."""
+    is_first = is_from_first_release(checkpoint) or (store is not None and stored_format(store) == 1)
+    return asked.replace(edition=1) if is_first else asked
 
 
 class Ledger:
-    """`digest` tells the input of a slice, given its row."""
-
-    def __init__(self, scan: Scan, store: Store, digest: Callable[[int], str]) -> None:
-        self.scan, self.store, self._digest = scan, store, digest
-        self._asked = _asked(scan) | {"store": type(store).__name__}
+    def __init__(self, views: Views, output: Output) -> None:
+        self.views, self.scan, self.output = views, views.scan, output
+        self._asked = _asked(self.scan) | {"store": type(output).__name__}
+        self._earlier = output.manifest()
 
     def _refusal(self, what: str) -> InputError:
-        return InputError(f"{self.store.path} was made from {what}: name another output, or start again with --force")
+        return InputError(f"{self.output.path} was made from {what}: name another output, or start again with --force")
 
     def _require_input(self, row: int, digest: str) -> None:
-        if self._digest(row) != digest:
+        if self.views.digest(row) != digest:
             raise self._refusal("other input" if self.scan.settings.is_volume else f"other input (row {row} differs)")
 
-    def begin(self, settings: Settings, row: int) -> None:
+    def take_up_earlier_run(self, say: Say) -> None:
+        """What it worked out is then taken as given."""
+        if self._earlier is None:
+            return
+        asked, stored, found = self._asked, self._earlier["asked"], self._earlier["resolved"]
+        as_recorded = stored | found  # a run's record asks for the values that it found
+        changed = [key for key in asked | stored if asked.get(key) not in (stored.get(key), as_recorded.get(key))]
+        if changed:
+            raise self._refusal(f"other settings ({', '.join(sorted(changed))})")
+        self._require_input(*self._earlier["calibration"])
+        say(f"resuming with offset {found['offset']:g} and weight {found['weight']}")
+        self.scan.settle(found)
+
+    def begin(self, recipe: Recipe) -> Settings:
+        """Returns the settings that repeat the run."""
+        if self._earlier is not None:
+            return self.scan.settings
+        settings = recipe.settings(self.scan.settings)
         resolved = {name: value for name, value in settings.plain().items() if name in _RESOLVED}
         if is_named(settings.support):
             resolved["support"] = settings.support
-        self.store.begin({"asked": self._asked, "resolved": resolved, "calibration": [row, self._digest(row)]})
+        row = 0 if recipe.plan.is_volume else recipe.shown_row
+        self.output.begin(Manifest(asked=self._asked, resolved=resolved, calibration=(row, self.views.digest(row))))
+        return settings
 
-    def resumed(self, say: Callable[[str], None]) -> Settings | None:
-        """The settings with what the first run worked out, if there was one."""
-        if (manifest := self.store.manifest()) is None:
-            return None
-        asked, stored, found = self._asked, manifest["asked"], manifest["resolved"]
-        # A run's record asks for the values that it found.
-        differing = (
-            key for key in asked | stored if asked.get(key) not in (stored.get(key), found.get(key, stored.get(key)))
-        )
-        if changed := sorted(differing):
-            raise self._refusal(f"other settings ({', '.join(changed)})")
-        self._require_input(*manifest["calibration"])
-        say("resuming with offset {offset:g} and weight {weight}".format(**found))
-        return self.scan.settings.replace(**found)
-
-    def finished(self, rows: range) -> dict[int, bool]:
-        """The places of the slices that are done, and whether each converged."""
+    def finished(self, slices: range) -> dict[int, bool]:
+        """Those that are done, and whether each converged."""
         finished = {}
-        for index, row in enumerate(rows):
-            if notes := self.store.finished(index):
-                self._require_input(row, notes["input"])
-                finished[index] = notes["converged"]
+        for name in slices:
+            if notes := self.output.finished(name):
+                self._require_input(name, notes["input"])
+                finished[name] = notes["converged"]
         return finished

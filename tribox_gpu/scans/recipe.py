@@ -1,116 +1,148 @@
-"""From a raw slice to an image, by settings that all slices of a scan share."""
+"""All that is settled for a scan, and how a worker makes a part by it: a slab, a slice, or a few slices together."""
 
-from collections.abc import Sequence
-from typing import Any, cast
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array, open_backend
-from ..backend.arrays import number
-from ..io.images import Image
+from ..backend import Shape, open_backend
+from ..backend.arrays import to_host
+from ..errors import DivergenceError, findings
+from ..io.guards import InputError
 from ..solvers.driver import Options
-from ..solvers.result import Result
-from ..tomography import AnyGeometry, Geometry, Plan, Sinogram, fbp, solve_model
-from ..tomography.alignment import Consistency
-from ..tomography.preparation import (
-    bin_detector,
-    binned,
-    checked_integrals,
-    chosen_views,
-    line_integrals,
-    select_views,
-    straightened,
-    suppress_rings,
-)
-from ..tomography.survey import Survey, measure_extent
-from ..tomography.tv import CtModel
-from .knowledge import plan_by
-from .settings import Settings, as_slice
+from ..tomography import Plan, Sinogram, filled, solve_model, stacked
+from ..tomography.survey import Extent, Survey
+from .outputs.base import Notes
+from .settings import Settings, is_named
 from .source import RawSlice
+from .views import Alignment, Piece, Preparation
+
+BATCH = 4  # slices for which the ray kernels work out their weights once
+_ALIKE = 2.0  # slices solved together share step sizes and a stopping test, so their data may differ only this much
 
 
-def integrals(raw: RawSlice, s: Settings) -> Sinogram:
-    if s.data == "integrals":
-        return checked_integrals(raw.values, s.air_bins, s.repairs)
-    return line_integrals(
-        raw.values, raw.flat, raw.dark, air_bins=s.air_bins, statistical=s.statistical, repair=s.repairs
-    )
-
-
-def _kept_views(geometry: Geometry, s: Settings) -> np.ndarray:
-    views: Any = as_slice(s.views, "views") if isinstance(s.views, str) else s.views
-    return chosen_views(views, geometry.angles.size)
-
-
-def reduce(data: Sinogram, geometry: Geometry, s: Settings) -> tuple[Sinogram, Geometry]:
-    geometry = geometry.replace(offset=s.offset)
-    if s.rings:
-        data = suppress_rings(data, s.rings)
-    if s.views is not None:
-        data, geometry = select_views(data, geometry, _kept_views(geometry, s))
-    return bin_detector(data, geometry, s.bin)
-
-
-def reduced_geometry(geometry: AnyGeometry, s: Settings) -> AnyGeometry:
-    """That of the data after `reduce`, given one with the offset."""
-    if s.views is not None:
-        geometry = geometry.with_angles(geometry.angles[_kept_views(geometry, s)])
-    return binned(geometry, s.bin)
-
-
-def solve_by(s: Settings, model: CtModel, data: Sinogram, device: str, **given: Any) -> Result:
-    """The result has the model's margins."""
-    options = cast(Options, given)
-    if s.max_iter is not None:
-        options["max_iter"] = s.max_iter
-    options.update({"method": s.method, "tol": s.tol, "device": device})
-    return solve_model(model, data, number(s.weight, "weight"), options)
-
-
+@dataclass(frozen=True)
 class Recipe:
-    """Settings with a number for the offset, and the projector that goes with them. It can be sent to a worker."""
-
-    def __init__(self, settings: Settings, geometry: Geometry, plan: Plan | None = None) -> None:
-        self.settings, self.geometry = settings, geometry
-        self.consistency: Consistency | None = None  # of the row that it was calibrated on
-        self.offset = number(settings.offset, "offset")
-        reduced = reduced_geometry(geometry.replace(offset=self.offset), settings)
-        blank = Survey(Sinogram(np.zeros(reduced.sinogram_shape, np.float32)), reduced)
-        self.plan = plan or plan_by(settings, blank)
-        self.projector = self.plan.projector
+    preparation: Preparation
+    alignment: Alignment
+    plan: Plan
+    engine: str
+    weight: float | None  # none for filtered back projection
+    slices: range  # their names
+    parts: list[range]  # of those, each of which is solved at once
+    shown_row: int
 
     @property
-    def weight(self) -> float:
-        return number(self.settings.weight, "weight")
+    def shape(self) -> Shape:
+        return (len(self.slices), *self.plan.projector.image_shape[-2:])
 
-    def prepare(self, raw: RawSlice) -> Sinogram:
-        s = self.settings
-        return straightened(reduce(integrals(raw, s), self.geometry, s)[0], s.curve)
+    def settings(self, asked: Settings) -> Settings:
+        """Those that repeat the run with no search."""
+        A, prior = self.plan.projector, self.plan.prior
+        found: dict[str, object] = asdict(self.alignment)
+        found |= {"shape": A.image_shape, "pixel_size": A.pixel_size, "engine": self.engine}
+        found["hardening"] = prior.hardening
+        if self.weight is not None:
+            found["weight"] = self.weight
+        if is_named(asked.support):
+            found["support"] = prior.support or "none"
+        if asked.one_material:
+            found |= {"attenuation": prior.attenuation, "push": prior.push}
+        if self.plan.is_volume:
+            found["slabs"] = len(self.parts)
+        return asked.replace(**found)
 
-    def filtered(self, data: Sinogram, device: str) -> Array:
-        A = self.projector
+
+@dataclass
+class Outcome:
+    """Of a piece. It has images or an error."""
+
+    slices: range
+    notes: Notes = field(default_factory=lambda: Notes(converged=True, warnings=[]))
+    images: np.ndarray | None = None
+    error: Exception | None = None
+    projections: np.ndarray | None = None  # on the recipe's shown row, if the piece has that
+    details: dict[str, object] = field(default_factory=dict)  # of its solve, for a record
+
+
+class _Task(NamedTuple):
+    piece: Piece
+    data: Sinogram
+    extent: Extent
+    outcome: Outcome
+
+
+@contextmanager
+def _by_itself(outcome: Outcome) -> Iterator[None]:
+    """Work on one piece, whose failure costs no other."""
+    with findings() as found:
+        try:
+            yield
+        except (ValueError, DivergenceError) as error:
+            outcome.error = error
+    outcome.notes["warnings"] += found
+
+
+def _are_alike(slices: list[Sinogram]) -> bool:
+    sizes = [float(np.square(data.values, dtype=np.float64).sum()) ** 0.5 for data in slices]
+    return max(sizes) <= _ALIKE * min(sizes)
+
+
+def _prepared(recipe: Recipe, data: Sinogram | RawSlice | InputError) -> tuple[Sinogram, Extent]:
+    plan, how = recipe.plan, recipe.preparation
+    if isinstance(data, InputError):
+        raise data
+    if isinstance(data, Sinogram):
+        return data, plan.extent
+    survey = Survey(how.reduced(how.integrals(data)), plan.projector.geometry).straightened(plan.prior.hardening)
+    return survey.data, survey.extent if how.repair else Extent()
+
+
+def _solve(recipe: Recipe, tasks: list[_Task], options: Options, device: str) -> None:
+    assert recipe.weight is not None
+    widest = max((task.extent for task in tasks), key=lambda extent: extent.reach)
+    model = recipe.plan.model_for(tasks[0].piece.slices, widest)
+    data = stacked([task.data for task in tasks]) if len(tasks) > 1 else tasks[0].data
+    result = solve_model(model, data, recipe.weight, options | {"device": device})
+    for task in tasks:
+        task.outcome.notes.update({"converged": result.converged, "iterations": result.iterations})
+        task.outcome.details = {"code_path": result.code_path, "objective": result.objective}
+    solved = result.x.reshape(len(tasks), *model.projector.image_shape)
+    del result  # with its dual variables
+    for (piece, _, _, outcome), x in zip(tasks, solved, strict=True):
+        if recipe.shown_row in piece.rows:
+            outcome.projections = recipe.plan.projected(model, x, recipe.shown_row, device)
+        outcome.images = model.cropped(x).reshape(-1, *recipe.shape[1:])
+
+
+def _reconstruct(recipe: Recipe, task: _Task, options: Options, device: str) -> None:
+    piece, data, extent, outcome = task
+    shape = (len(piece.slices), *recipe.shape[1:])
+    if not piece.rows:  # out of sight
+        outcome.images = np.zeros(shape, np.float32)
+    elif recipe.weight is None:
+        values = data.values if recipe.plan.is_volume else filled(data, recipe.plan.projector.geometry.angles)
         with open_backend(device, np.float32) as be:
-            there = Sinogram(be.array(data.values), data.weights)
-            return fbp(there, A.geometry, A.domain_shape, A.pixel_size, repair=self.settings.repairs)
+            outcome.images = to_host(recipe.plan.filtered(be, piece.slices, values, extent)).reshape(shape)
+    else:
+        _solve(recipe, [task], options, device)
 
-    def model_for(self, slices: Sequence[Sinogram]) -> CtModel:
-        """With a margin, if the sample is wider than the image in any of them."""
-        if not self.settings.repairs:
-            return self.plan.model
-        extents = (measure_extent(data, self.projector.geometry) for data in slices)
-        return self.plan.model_for(range(1), max(extents, key=lambda extent: extent.reach))
 
-    @property
-    def shares_work(self) -> bool:
-        """Whether slices gain from being solved together."""
-        s = self.settings
-        return s.engine == "native" and s.method == "auto" and not s.fbp and not s.one_material
-
-    def placed(self, values: np.ndarray, row_step: int = 1) -> Image:
-        """A slice or a stack of them, centred on the axis."""
-        size, (rows, columns) = self.projector.pixel_size, values.shape[-2:]
-        thickness = row_step * (self.settings.row_height or self.geometry.bin_width) / self.geometry.magnification
-        axes = [[0, -size, 0, 0], [size, 0, 0, 0]]
-        axes.insert(2 if values.ndim == 2 else 0, [0, 0, thickness, 0])
-        corner = [-size * (columns - 1) / 2, size * (rows - 1) / 2, 0, 1]
-        return Image(values, np.array([*axes, corner], float).T, self.settings.unit or "pixel")
+def reconstruct_part(recipe: Recipe, options: Options, pieces: list[Piece], device: str) -> list[Outcome]:
+    outcomes, tasks = [Outcome(piece.slices) for piece in pieces], []
+    for piece, outcome in zip(pieces, outcomes, strict=True):
+        with _by_itself(outcome):
+            outcome.notes.update({"input": piece.digest, "device": device, "warnings": list(piece.found)})
+            tasks.append(_Task(piece, *_prepared(recipe, piece.data), outcome))
+    if len(tasks) == BATCH and _are_alike([task.data for task in tasks]):
+        with suppress(ValueError, DivergenceError, MemoryError), findings() as found:  # then one at a time
+            _solve(recipe, tasks, options, device)
+            for outcome in outcomes:
+                outcome.notes["warnings"] += found
+            return outcomes
+    for task in tasks:
+        with _by_itself(task.outcome):
+            _reconstruct(recipe, task, options, device)
+    return outcomes

@@ -1,6 +1,15 @@
-"""What a run over many slices did."""
+"""What a run did."""
 
+import itertools
 from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..errors import warn
+from ..tomography.alignment import Consistency
+from .recipe import Outcome, Recipe
+from .settings import Settings
+from .views import Views
 
 
 @dataclass
@@ -14,3 +23,54 @@ class StackReport:
     failed: dict[int, str] = field(default_factory=dict)  # with the cause
     unconverged: list[int] = field(default_factory=list)
     devices: set[str] = field(default_factory=set)
+
+
+@dataclass
+class Tally:
+    views: Views
+    consistency: Consistency
+    recipe: Recipe
+    settings: Settings  # that repeat the run
+    finished: dict[int, bool]  # the slices that an earlier run made, and whether each converged
+    iterations: int = 0  # the most that a piece took
+    projections: np.ndarray | None = None
+    details: dict[str, object] = field(default_factory=dict)  # of the last solve
+    _found: dict[int, list[str]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.report = StackReport(self.recipe.weight, self.recipe.alignment.offset, skipped=list(self.finished))
+        self.report.unconverged = [name for name, converged in self.finished.items() if not converged]
+
+    @property
+    def done(self) -> int:
+        return len(self.finished) + len(self.report.computed) + len(self.report.failed)
+
+    def missing(self, slices: range) -> list[int]:
+        return [name for name in slices if name not in self.finished]
+
+    def add(self, outcome: Outcome) -> None:
+        report, notes, new = self.report, outcome.notes, self.missing(outcome.slices)
+        if outcome.projections is not None:
+            self.projections = outcome.projections
+        if not new:
+            return
+        if notes["warnings"]:
+            self._found[new[0]] = notes["warnings"]
+        if outcome.error:
+            report.failed |= dict.fromkeys(new, str(outcome.error))
+            return
+        report.computed += new
+        report.devices.add(notes["device"])
+        if not notes["converged"]:
+            report.unconverged += new
+        self.iterations = max(self.iterations, notes.get("iterations", 0))
+        self.details = {"device": notes["device"], **outcome.details}
+
+    def announce(self) -> None:
+        """What the workers found becomes warnings. Those of a stack would be too many."""
+        if self.recipe.plan.is_volume or len(self.recipe.slices) == 1:
+            for message in dict.fromkeys(itertools.chain(*self._found.values())):
+                warn(message)
+        elif self._found:
+            row, messages = list(self._found.items())[-1]
+            warn(f"{len(self._found)} slice(s) gave warnings, such as row {row}: {'; '.join(messages)}")

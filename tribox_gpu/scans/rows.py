@@ -85,6 +85,7 @@ class Rows:
             try:
                 self._values = self._read(band)
             except InputError:  # damage to a neighbour must not cost this row
-                self._values = self._read(band := range(row, row + 1))
+                band = range(row, row + 1)
+                self._values = self._read(band)
             self._band = band
         return np.ascontiguousarray(self._values[row - self._band.start], np.float32)

@@ -1,9 +1,9 @@
-"""What to make of a scan. One list serves the command's flags, the TOML keys and the Python keywords."""
+"""What is asked for a scan. One list serves the command's flags, the TOML keys and the Python keywords."""
 
 import dataclasses
 import difflib
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,14 +15,17 @@ from numpy.typing import ArrayLike
 from ..backend.arrays import as_numbers, count, number
 from ..files import atomic_path
 from ..io.guards import InputError
+from ..io.images import read_image
 from ..io.text import read_toml
+from ..tomography.survey import PREFIX
+from ..tomography.tv import Support
 
 FORMAT, READABLE = 2, (1, 2)
 ANGLE_FIXES = ("auto", "none", "reversed", "sorted", "radians", "numbered", "doubled", "halved")
 PATHS = ("scan", "angles", "flat", "dark", "support")  # may name a file
 
 
-def _setting(group: str, kind: Any, meaning: str, default: Any = None) -> Any:
+def _setting(group: str, kind: object, meaning: str, default: object = None) -> Any:
     return field(default=default, metadata={"group": group, "kind": kind, "help": meaning})
 
 
@@ -109,24 +112,24 @@ class Settings:
         return self.repair and self.edition != 1
 
     @property
-    def curve(self) -> float:
-        """The hardening, once it is settled."""
-        return number(self.hardening or 0.0, "hardening")
+    def reads_plainly(self) -> bool:
+        """With `repairs`, all that an edition stands for."""
+        return self.edition == 1
 
     @property
     def is_volume(self) -> bool:
         """Whether all rows are reconstructed together."""
         return self.beam == "cone" or (self.across_slices and not self.fbp)
 
-    def replace(self, **changes: Any) -> "Settings":
-        return dataclasses.replace(self, **changes)
+    def replace(self, **changes: object) -> "Settings":
+        return settings_from(vars(self) | changes)
 
-    def plain(self) -> dict[str, Any]:
+    def plain(self) -> dict[str, object]:
         """What is set, in the types that TOML and JSON have."""
         return {name: _plain(value) for name, value in vars(self).items() if value is not None}
 
 
-def _checked(name: str, kind: Any, value: Any) -> Any:
+def _checked(name: str, kind: object, value: object) -> object:
     if isinstance(kind, tuple) and value not in kind:
         raise ValueError(f"{name} must be one of {', '.join(kind)}, not {value!r}")
     if kind in (bool, str) and not isinstance(value, kind):
@@ -143,22 +146,34 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, slice):
         return ":".join("" if part is None else str(part) for part in (value.start, value.stop, value.step))
     return value if isinstance(value, str) else np.asarray(value).tolist()
 
 
-def settings_from(given: dict[str, Any], where: str = "") -> Settings:
+def is_named(support: object) -> bool:
+    return isinstance(support, str) and (support in ("circle", "fit", "none") or support.startswith(PREFIX))
+
+
+def load_support(given: Support) -> Support:
+    if not isinstance(given, str):
+        return given
+    if not is_named(given):
+        return read_image(Path(given)).values
+    return None if given == "none" else given
+
+
+def settings_from(given: Mapping[str, Any]) -> Settings:
     known = [item.name for item in dataclasses.fields(Settings)]
     for name in given.keys() - known:
         close = difflib.get_close_matches(name, known, 1)
         hint = f"did you mean {close[0]}?" if close else f"the settings are {', '.join(known)}"
-        raise TypeError(f"{where}there is no setting {name!r}: {hint}")
+        raise TypeError(f"there is no setting {name!r}: {hint}")
     return Settings(**given)
 
 
-def as_slice(value: Any, name: str) -> slice:
+def as_slice(value: object, name: str) -> slice:
     if isinstance(value, slice):
         return value
     try:
@@ -195,15 +210,16 @@ def load_settings(path: Path) -> dict[str, Any]:
     return values
 
 
-def save_record(path: Path, scan: Path, settings: Settings, result: dict[str, Any]) -> None:
+def save_record(path: Path, scan: Path, settings: Settings, result: Mapping[str, object]) -> None:
     """A settings file that repeats a run. The `result` table is for people, and is ignored on loading."""
     import tomli_w
 
     values = {"scan": str(scan), **settings.plain()}
     for name in PATHS:
-        if isinstance(values.get(name), str) and os.path.exists(values[name]):
-            values[name] = os.path.realpath(values[name])
+        file = values.get(name)
+        if isinstance(file, str) and os.path.exists(file):
+            values[name] = os.path.realpath(file)
             with suppress(ValueError):  # on another Windows drive
-                values[name] = os.path.relpath(values[name], path.parent.resolve())
+                values[name] = os.path.relpath(os.path.realpath(file), path.parent.resolve())
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         tomli_w.dump({"format": FORMAT, **values, "result": result}, file)

@@ -2,11 +2,11 @@
 
 import hashlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -24,6 +24,8 @@ from .formats.exchange import roles
 from .formats.found import Found
 from .rows import Rows
 from .settings import Settings, as_slice
+
+Source: TypeAlias = Any  # a path, or anything with shape, dtype and slicing
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Scan:
         self, arrays: dict[str, Stored], label: str, given: Settings, resources: ExitStack, found: Found | None = None
     ) -> None:
         self.label, self.resources = label, resources
-        found = found or find_scan(arrays, label, given.array, given.edition == 1)
+        found = found or find_scan(arrays, label, given.array, given.reads_plainly)
         self.unsigned_angles = found.unsigned and given.angles is None
         self.unsigned_row_offset = found.unsigned and given.row_offset is None
         self.settings = _complete(given, found)
@@ -72,8 +74,13 @@ class Scan:
             if isinstance(part, Rows):
                 part.expect(self.read_rows)
 
-    def geometry_with(self, fix: str) -> Geometry:
-        return self.geometry.with_angles(np.deg2rad(fixed(self.degrees, fix, self.numbered)))
+    def geometry_with(self, fix: str, offset: float = 0.0) -> Geometry:
+        return self.geometry.replace(offset=offset).with_angles(np.deg2rad(fixed(self.degrees, fix, self.numbered)))
+
+    def settle(self, found: Mapping[str, object]) -> None:
+        """Takes what an earlier run worked out as given."""
+        self.settings = self.settings.replace(**found)
+        self.unsigned_row_offset = False
 
     def _skip_missing_files(self) -> None:
         """A list with an angle for every number loses those of the files that are missing."""
@@ -159,7 +166,7 @@ class Scan:
             )
         if s.beam == "parallel":
             return ParallelBeam([0], bins, 1.0 if s.bin_width is None else s.bin_width).with_angles(radians)
-        lengths: dict[str, Any] = {name: getattr(s, name) for name in ("bin_width", "source_origin", "origin_detector")}
+        lengths = {name: getattr(s, name) for name in ("bin_width", "source_origin", "origin_detector")}
         if missing := [f"--{name.replace('_', '-')}" for name, value in lengths.items() if value is None]:
             raise InputError(f"a {s.beam} beam needs {' and '.join(missing)}, which {self.label} does not hold")
         return FanBeam([0], bins, **lengths).with_angles(radians)
@@ -173,7 +180,7 @@ class Scan:
         if isinstance(given, str) and given in arrays:
             stored = arrays[given]
         elif isinstance(given, str):
-            others = resources.enter_context(open_arrays(Path(given), self.settings.edition == 1))
+            others = resources.enter_context(open_arrays(Path(given), self.settings.reads_plainly))
             if len(others) > 1 and name not in others:
                 raise InputError(f"--{name} {given} must hold one array, or one called {name}, not {describe(others)}")
             stored = others.get(name) or next(iter(others.values()))
@@ -261,18 +268,12 @@ def _complete(given: Settings, found: Found) -> Settings:
 
 
 @contextmanager
-def open_scan(source: Any, settings: Settings) -> Iterator[Scan]:
-    """`source` is a path, or anything with shape, dtype and slicing."""
+def open_scan(source: Source, settings: Settings) -> Iterator[Scan]:
     with ExitStack() as resources:
-        if isinstance(source, str | os.PathLike) and (found := read_scanner_file(Path(source))):
-            yield Scan({}, str(source), settings, resources, found)
-        elif isinstance(source, str | os.PathLike):
-            yield Scan(
-                resources.enter_context(open_arrays(Path(source), settings.edition == 1)),
-                str(source),
-                settings,
-                resources,
-            )
-        else:
-            source = from_tensor(source) if is_tensor(source) else source
-            yield Scan({"data": in_memory("the scan", source)}, "the scan", settings, resources)
+        if not isinstance(source, str | os.PathLike):
+            array = from_tensor(source) if is_tensor(source) else source
+            yield Scan({"data": in_memory("the scan", array)}, "the scan", settings, resources)
+            return
+        found = read_scanner_file(Path(source))
+        arrays = {} if found else resources.enter_context(open_arrays(Path(source), settings.reads_plainly))
+        yield Scan(arrays, str(source), settings, resources, found)

@@ -49,8 +49,7 @@ class Plan:
     extent: Extent
     prior: Prior
     window: str | None
-    isotropic: bool
-    bounds: tuple[Bound, Bound]
+    plain_model: CtModel  # with no margin
     fills_corners: bool
 
     @property
@@ -62,13 +61,9 @@ class Plan:
         return range(self.projector.image_shape[0] if self.is_volume else 1)
 
     @cached_property
-    def _plain_model(self) -> CtModel:
-        return self.prior.model(self.projector, self.isotropic, *self.bounds)
-
-    @cached_property
     def model(self) -> CtModel:
         """With a margin, if the sample is wider than the image."""
-        return self._plain_model.holding(self.extent, self.fills_corners)
+        return self.plain_model.holding(self.extent, self.fills_corners)
 
     @cached_property
     def _volume(self) -> VolumeModel:
@@ -118,7 +113,7 @@ class Plan:
     def model_for(self, slices: range, extent: Extent | None = None) -> CtModel:
         if self.is_volume:
             return self._volume.model_of(self._volume.slab(slices))
-        return self.model if extent is None else self._plain_model.holding(extent)
+        return self.model if extent is None else self.plain_model.holding(extent)
 
     def filtered(self, be: Backend, slices: range, values: Array, extent: Extent | None = None) -> Array:
         """`values` are the `data_for` those slices, with masked ones filled in."""
@@ -128,7 +123,7 @@ class Plan:
             warn(_PADDED)
         if self.is_volume:
             return fdk(be, values, self.projector, slices, self.window, extent)
-        return filtered_image(be, values, self.projector, self.window, extent)
+        return filtered_image(be, be.array(values), self.projector, self.window, extent)
 
     def projected(self, model: CtModel, x: Array, row: int, device: str) -> np.ndarray:
         """One detector row of the projections of an x that still has its margins."""
@@ -149,8 +144,9 @@ def make_plan(survey: Survey, wishes: Wishes, prior: Prior, one_sided: bool = Fa
     if isinstance(geometry, Panel) and (wishes.shape is None or len(as_shape(wishes.shape)) == 2):
         shape = (_slices_needed(geometry, extent, shape[0], pixel_size), *shape[1:])
     projector = Projector(geometry, shape, pixel_size, wishes.engine)
-    bounds = (wishes.lower, wishes.upper)
-    return Plan(projector, extent, prior, wishes.window, wishes.isotropic, bounds, wishes.fills_corners)
+    solved = Prior() if wishes.window else prior  # filtered back projection ignores even a support that does not fit
+    model = solved.model(projector, wishes.isotropic, wishes.lower, wishes.upper)
+    return Plan(projector, extent, prior, wishes.window, model, wishes.fills_corners)
 
 
 def _slices_needed(geometry: Panel, extent: Extent, slices: int, pixel_size: float) -> int:

@@ -53,6 +53,13 @@ def rows_of(sinogram: Sinogram, rows: range) -> Sinogram:
     return part_of(sinogram, np.s_[:, rows.start : rows.stop])
 
 
+def stacked(slices: list[Sinogram]) -> Sinogram:
+    values = np.stack([data.values for data in slices])
+    if all(data.weights is None for data in slices):
+        return Sinogram(values)
+    return Sinogram(values, np.stack([np.ones_like(d.values) if d.weights is None else d.weights for d in slices]))
+
+
 def mean_over(sinogram: Sinogram, axis: int) -> Sinogram:
     """Each value counts by its weight."""
     if sinogram.weights is None:
@@ -76,7 +83,8 @@ def filled(sinogram: Sinogram, angles: np.ndarray | None = None) -> Array:
         if float(sinogram.weights.min()) > 0:
             return sinogram.values
         host = on_host(sinogram)
-        fill_in(values := host.values.copy(), host.weights, angles)
+        values = host.values.copy()
+        fill_in(values, host.weights, angles)
         return be.array(values)
 
 

@@ -33,7 +33,8 @@ def _choose(arrays: Arrays, label: str, wanted: str | None) -> str:
         lambda name: name.rpartition("/")[2] in _SCAN_NAMES,
         lambda name: name.rpartition("/")[2] not in sum(FIELD_NAMES.values(), ()),
     )
-    names = next((found for test in tests if (found := list(filter(test, usable)))), list(usable))
+    matches = (list(filter(test, usable)) for test in tests)
+    names = next(filter(None, matches), list(usable))
     if len(names) > 1:
         raise InputError(f"{label} holds several arrays, {describe(usable)}: choose one with --array")
     return names[0]

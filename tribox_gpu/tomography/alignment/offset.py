@@ -84,7 +84,8 @@ def _fit_centres_of_mass(values: np.ndarray, geometry: Geometry) -> tuple[float,
         waves = np.hstack([np.cos(phases), np.sin(phases)])
         spare = len(values) - waves.shape[1] - 1
         own_mass, own_moment = (y - waves @ np.linalg.lstsq(waves, y)[0] for y in (mass, moment))
-        if spare >= 0 and (telling := own_mass @ own_mass) * _MOST_INFLATION > mass @ mass:
+        telling = own_mass @ own_mass
+        if spare >= 0 and telling * _MOST_INFLATION > mass @ mass:
             centre = own_mass @ own_moment / telling
             return -float(centre), math.sqrt(np.sum((own_moment - centre * own_mass) ** 2) / max(spare, 1) / telling)
     return None
@@ -150,5 +151,6 @@ class _OppositeSides:
         fine = np.array([self._mismatch(smooth, shift, stride // 8 + 1) for shift in shifts])
         at = 1 + int(np.argmin(fine[1:-1]))
         left, middle, right = fine[at - 1 : at + 2]
-        vertex = (left - right) / (2 * curvature) if 0 < (curvature := left - 2 * middle + right) < math.inf else 0.0
+        curvature = left - 2 * middle + right
+        vertex = (left - right) / (2 * curvature) if 0 < curvature < math.inf else 0.0
         return float(shifts[at] + np.clip(vertex, -1, 1)) / 2

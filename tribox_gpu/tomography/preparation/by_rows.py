@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 from ...backend import Array, backend_for
+from ...backend.arrays import namespace
 from ...errors import findings, warn
-from ..sinogram import Sinogram
+from ..sinogram import Sinogram, mean_over, stacked
 
 T = TypeVar("T")
 
@@ -33,15 +34,27 @@ def each_row(rows: Iterable[int], read: Callable[[int], T], step: Callable[[T], 
         warn(f"in {len(messages)} of {total} rows, such as {messages[0]}")
 
 
+def gathered(rows: Iterable[Sinogram | None], zeros: Callable[[], Array], binning: int | None = None) -> Sinogram:
+    """The rows, or the means of groups of them, in arrays that `zeros` makes. None is a masked row."""
+    values, weights, group = zeros(), None, []
+    masked = Sinogram(*[namespace(values).zeros_like(values[:, 0])] * 2)
+    for k, data in enumerate(rows):
+        group.append(data or masked)
+        if len(group) < (binning or 1):
+            continue
+        row = mean_over(stacked(group), 0) if binning else group[0]
+        place = k // len(group)
+        group.clear()
+        values[:, place] = row.values
+        if row.weights is not None:
+            if weights is None:
+                weights = zeros()
+                weights.fill(1)
+            weights[:, place] = row.weights
+    return Sinogram(values, weights)
+
+
 def by_rows(like: Array, step: Callable[[int], Sinogram]) -> Sinogram:
     """All the rows as one array, with the shape and device of `like`."""
     with backend_for(like) as be:
-        values, weights = be.zeros(like.shape), None
-        for row, data in enumerate(each_row(range(like.shape[1]), int, step)):
-            if data is not None:
-                values[:, row] = data.values
-            row_weights = 0 if data is None else data.weights
-            if row_weights is not None:
-                weights = be.zeros(like.shape) + 1 if weights is None else weights
-                weights[:, row] = row_weights
-        return Sinogram(values, weights)
+        return gathered(each_row(range(like.shape[1]), int, step), lambda: be.zeros(like.shape))

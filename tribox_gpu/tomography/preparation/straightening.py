@@ -39,7 +39,8 @@ def straightened(data: Sinogram, hardening: float | None) -> Sinogram:
     if not hardening:
         return data
     with backend_for(data.values):
-        if hardening * (darkest := float(data.values.max())) > 0.95:
+        darkest = float(data.values.max())
+        if hardening * darkest > 0.95:
             raise ValueError(
                 f"hardening {hardening:g} is too strong for line integrals of up to {darkest:.3g}: "
                 "their product must be below 0.95"

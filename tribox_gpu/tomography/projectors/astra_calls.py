@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ...backend.cuda import CudaBackend
 from ...errors import DeviceError
 from ..geometry import ConeBeam, FanBeam, Geometry, Panel
 
+Geometries = tuple[object, object]  # of the scan and of the grid
 _BLOCK_ENTRIES = 2**22  # ASTRA reserves the worst case for a whole block of views
 _cuda_lock = threading.Lock()  # ASTRA keeps the geometry of a running projection in unguarded constant memory
 
@@ -23,7 +25,7 @@ def installed() -> bool:
 
 
 @cache
-def load() -> Any:
+def load() -> ModuleType:
     from importlib.metadata import version
 
     if not installed():
@@ -34,7 +36,7 @@ def load() -> Any:
     return importlib.import_module("astra")
 
 
-def _geometries(geometry: Geometry, shape: Shape, pixel_size: float, views: slice) -> tuple[Any, Any]:
+def _geometries(geometry: Geometry, shape: Shape, pixel_size: float, views: slice) -> Geometries:
     astra = load()
     detector = (geometry.bin_width, geometry.bins, geometry.angles[views])
     if isinstance(geometry, FanBeam):
@@ -80,8 +82,12 @@ def line_matrix(geometry: Geometry, shape: Shape, pixel_size: float) -> Any:
 class Calls:
     """ASTRA's matrix-free projector pair for one scan and grid."""
 
-    def __init__(self, geometry: Geometry, shape: Shape, pixel_size: float) -> None:
-        self._kind, self._geometries = _line_kind(geometry), _geometries(geometry, shape, pixel_size, slice(None))
+    def __init__(self, geometry: Geometry, shape: Shape, pixel_size: float, source_slice: float) -> None:
+        self._kind = _line_kind(geometry)
+        if isinstance(geometry, Panel):
+            self._geometries = _cone_geometries(geometry, shape, pixel_size, source_slice)
+        else:
+            self._geometries = _geometries(geometry, shape, pixel_size, slice(None))
 
     def project(self, be: Backend, image: Array, sinogram: Array, forward: bool) -> None:
         """Overwrite the sinogram or the image. Both must be dense, writable float32 arrays on the backend's device."""
@@ -96,32 +102,21 @@ class Calls:
                 astra.projector.direct_BP(projector, sinogram, out=image)
 
 
-class ConeCalls:
-    """ASTRA's 3D pair for one scan and grid."""
-
-    def __init__(self, geometry: Panel, shape: Shape, pixel_size: float, source_slice: float) -> None:
-        if not isinstance(geometry, ConeBeam):
-            raise ValueError('total variation across parallel slices needs engine="native"')
-        cos, sin, zero = np.cos(geometry.angles), np.sin(geometry.angles), np.zeros_like(geometry.angles)
-        forwards, along = np.stack([-sin, cos, zero], 1), geometry.bin_width * np.stack([cos, sin, zero], 1)
-        up = geometry.row_height * np.stack([zero, zero, zero + 1], 1)
-        centre = geometry.origin_detector * forwards + geometry.offset * along - geometry.row_offset * up
-        vectors = np.hstack([-geometry.source_origin * forwards, centre, along, up])
-        (slices, rows, columns), astra = shape, load()
-        limits = pixel_size * np.array(
-            [-columns / 2, columns / 2, -rows / 2, rows / 2, source_slice - slices, source_slice]
-        )
-        self._geometries = (
-            astra.create_proj_geom("cone_vec", geometry.rows, geometry.bins, vectors),
-            astra.create_vol_geom(rows, columns, slices, *limits.tolist()),
-        )
-
-    def project(self, be: Backend, volume: Array, views: Array, forward: bool) -> None:
-        assert isinstance(be, CudaBackend)
-        _project_on_gpu(be, self._geometries, volume, views, forward)
+def _cone_geometries(geometry: Panel, shape: Shape, pixel_size: float, source_slice: float) -> Geometries:
+    if not isinstance(geometry, ConeBeam):
+        raise ValueError('total variation across parallel slices needs engine="native"')
+    cos, sin, zero = np.cos(geometry.angles), np.sin(geometry.angles), np.zeros_like(geometry.angles)
+    forwards, along = np.stack([-sin, cos, zero], 1), geometry.bin_width * np.stack([cos, sin, zero], 1)
+    up = geometry.row_height * np.stack([zero, zero, zero + 1], 1)
+    centre = geometry.origin_detector * forwards + geometry.offset * along - geometry.row_offset * up
+    vectors = np.hstack([-geometry.source_origin * forwards, centre, along, up])
+    slices, rows, columns = shape
+    limits = [-columns / 2, columns / 2, -rows / 2, rows / 2, source_slice - slices, source_slice]
+    scan = load().create_proj_geom("cone_vec", geometry.rows, geometry.bins, vectors)
+    return scan, load().create_vol_geom(rows, columns, slices, *(pixel_size * limit for limit in limits))
 
 
-def _project_on_gpu(be: CudaBackend, geometries: tuple[Any, Any], image: Array, sinogram: Array, forward: bool) -> None:
+def _project_on_gpu(be: CudaBackend, geometries: Geometries, image: Array, sinogram: Array, forward: bool) -> None:
     """Through linked data and an algorithm, because the direct calls hide CUDA failures."""
     astra = load()
     if not astra.use_cuda():  # its 3D calls would then kill the process

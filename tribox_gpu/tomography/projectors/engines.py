@@ -122,54 +122,31 @@ class MatrixEngine:
 
 
 class AstraEngine:
-    """ASTRA's matrix-free calls, which work in float32."""
+    """ASTRA's matrix-free calls, which work in float32. Its 3D pair exists only for a GPU."""
 
-    def __init__(self, be: Backend, geometry: Geometry, shape: Shape, pixel_size: float) -> None:
-        self.geometry, self.shape, self.calls = geometry, shape, astra_calls.Calls(geometry, shape, pixel_size)
+    def __init__(self, be: Backend, geometry: Geometry, shape: Shape, pixel_size: float, source_slice: float) -> None:
+        if isinstance(geometry, Panel) and not be.on_gpu:
+            raise DeviceError('ASTRA has no 3D projector for a CPU: use engine="native", or a GPU')
+        self.shape, self.range_shape = shape, geometry.sinogram_shape
+        self.calls = astra_calls.Calls(geometry, shape, pixel_size, source_slice)
         if be.on_gpu:
             warn(UNMATCHED)
 
     def _project(self, be: Backend, out: Array, given: Array, forward: bool) -> None:
         # Copies on the device: ASTRA wants its input writable, and the caller's may be neither that nor float32.
-        image, sinogram = be.kept(
-            self, lambda: [be.xp.zeros(shape, np.float32) for shape in (self.shape, self.geometry.sinogram_shape)]
-        )
-        source, target = (image, sinogram) if forward else (sinogram, image)
+        *views_and_rows, bins = self.range_shape
+        shapes = (self.shape, (*views_and_rows[::-1], bins))
+        image, sinogram = be.kept(self, lambda: [be.xp.zeros(shape, np.float32) for shape in shapes])
+        ours = [image, sinogram]
+        if image.ndim == 3:  # its axes run [z, y, x] and [row, view, bin], each upwards
+            ours = [image[::-1, ::-1], sinogram[::-1].swapaxes(0, 1)]
+        source, target = ours if forward else ours[::-1]
         source[...] = given.reshape(source.shape)
         self.calls.project(be, image, sinogram, forward)
-        out[...] = target.reshape(out.shape)
+        out.reshape(target.shape)[...] = target
 
     def forward(self, be: Backend, out: Array, x: Array) -> None:
         self._project(be, out, x, True)
 
     def back(self, be: Backend, out: Array, y: Array) -> None:
         self._project(be, out, y, False)
-
-
-class AstraConeEngine:
-    """ASTRA's 3D pair, which exists only for a GPU. Its axes run [row, view, bin] and [z, y, x], each upwards."""
-
-    def __init__(self, be: Backend, geometry: Panel, shape: Shape, pixel_size: float, source_slice: float) -> None:
-        if not be.on_gpu:
-            raise DeviceError('ASTRA has no 3D projector for a CPU: use engine="native", or a GPU')
-        self.shape, self.range_shape = shape, geometry.sinogram_shape
-        self.calls = astra_calls.ConeCalls(geometry, shape, pixel_size, source_slice)
-        warn(UNMATCHED)
-
-    def _buffers(self, be: Backend) -> tuple[Array, Array]:
-        views, rows, bins = self.range_shape
-        return be.kept(
-            self, lambda: (be.xp.zeros(self.shape, np.float32), be.xp.zeros((rows, views, bins), np.float32))
-        )
-
-    def forward(self, be: Backend, out: Array, x: Array) -> None:
-        volume, views = self._buffers(be)
-        volume[...] = x.reshape(self.shape)[::-1, ::-1]
-        self.calls.project(be, volume, views, True)
-        out.reshape(self.range_shape)[...] = views[::-1].swapaxes(0, 1)
-
-    def back(self, be: Backend, out: Array, y: Array) -> None:
-        volume, views = self._buffers(be)
-        views[...] = y.reshape(self.range_shape).swapaxes(0, 1)[::-1]
-        self.calls.project(be, volume, views, False)
-        out.reshape(self.shape)[...] = volume[::-1, ::-1]

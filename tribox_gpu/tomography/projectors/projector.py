@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from ...backend import Array, Backend
@@ -13,9 +13,8 @@ from ...operators.subsets import Divisible, Subsets
 from ..geometry import Geometry, Panel, require_geometry
 from . import astra_calls, view_subsets
 from .cone import ConeEngine
-from .engines import AstraConeEngine, AstraEngine, Engine, MatrixEngine, NativeEngine
+from .engines import AstraEngine, Engine, MatrixEngine, NativeEngine
 
-ENGINES: dict[str, Callable[..., Engine]] = {"matrix": MatrixEngine, "native": NativeEngine, "astra": AstraEngine}
 MATRIX_BUDGET = 128 * 2**20  # bytes that engine="auto" will spend on a stored matrix and its transpose
 _STORED_BYTES, _BUILD_BYTES = 17, 64  # per nonzero: in both layouts, and at the peak of building them
 _MAX_SIDE = 2**20  # the kernels count pixels and bins along a line in floating point
@@ -49,7 +48,7 @@ class Projector(Composable, Divisible):
         self.engine_asked = engine
         if engine == "auto":
             engine = "native"
-        if engine not in ENGINES:
+        if engine not in ("matrix", "native", "astra"):
             raise ValueError(f'engine must be "auto", "matrix", "native" or "astra", not {engine!r}')
         if engine == "matrix" and isinstance(geometry, Panel):
             raise ValueError('a cone beam has no stored matrix: use engine="native"')
@@ -104,10 +103,10 @@ class Projector(Composable, Divisible):
         name = self.engine_on(be)
         if name == "native":
             return self._native(be)
-        geometry, grid = self.geometry, (self.image_shape, self.pixel_size)
-        if isinstance(geometry, Panel):
-            return self.on_device(be, lambda: AstraConeEngine(be, geometry, *grid, self.source_slice))
-        return self.on_device(be, lambda: ENGINES[name](be, geometry, *grid))
+        scan = (self.geometry, self.image_shape, self.pixel_size)
+        if name == "astra":
+            return self.on_device(be, lambda: AstraEngine(be, *scan, self.source_slice))
+        return self.on_device(be, lambda: MatrixEngine(be, *scan))
 
     def forward_into(self, be: Backend, out: Array, x: Array) -> None:
         self._engine(be).forward(be, out, x)
@@ -143,7 +142,8 @@ class Projector(Composable, Divisible):
     def cheap_norm(self, be: Backend) -> float:
         if self._norm is not None:
             return self._norm
-        self.forward_into(be, sums := be.zeros(self.range_shape), be.zeros(self.domain_shape) + 1)
+        sums = be.zeros(self.range_shape)
+        self.forward_into(be, sums, be.zeros(self.domain_shape) + 1)
         return be.norm(sums) / math.sqrt(math.prod(self.domain_shape))
 
     def identity(self) -> list[Any]:

@@ -78,7 +78,8 @@ def _edge(view: np.ndarray, threshold: float, rim: int) -> tuple[float, float] |
     near = np.arange(1, 1 + max(rim // 3, 4))  # a round rim's squared profile is a parabola
     level, slope, bend = np.polynomial.polynomial.polyfit(near, view[first + near] ** 2, 2)
     edge = first - 0.5
-    if slope > LEVEL * abs(level) and (discriminant := slope**2 - 4 * level * bend) > 0:
+    discriminant = slope**2 - 4 * level * bend
+    if slope > LEVEL * abs(level) and discriminant > 0:
         edge = first + float(np.clip(-2 * level / (slope + math.sqrt(discriminant)), -3, 0.5))
     shallow, deep = np.interp(edge + np.array([0.25, 1]) * max(rim, 6), np.arange(view.size), view)
     return edge, deep / max(shallow, threshold / 2)

@@ -8,33 +8,32 @@ In format 1 the slices had no repairs.
 import json
 import shutil
 import zlib
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from abc import abstractmethod
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..backend import Shape
-from ..errors import import_extra
-from ..files import PARTIAL, atomic_path
-from ..io import ome
-from ..io.guards import InputError, reading
-from ..io.images import Image, read_image, write_image
-from ..io.units import LONG_NAMES
-from .batches import Notes
+from ...backend import Shape
+from ...errors import import_extra
+from ...files import PARTIAL, atomic_path
+from ...io import ome
+from ...io.guards import InputError, reading
+from ...io.images import read_image, write_image
+from ...io.units import LONG_NAMES
+from .base import Manifest, Notes, Output, Placement
 
 FORMAT, READABLE = 2, (1, 2)
 _BOOKS = ".tribox"
-Place = Callable[[np.ndarray], Image]  # gives one or more slices their size and position
 
 
 def _checksum(image: np.ndarray) -> int:
     return zlib.crc32(np.ascontiguousarray(image, "<f4").data)
 
 
-def _write_json(path: Path, content: Any) -> None:
+def _write_json(path: Path, content: object) -> None:
     with atomic_path(path) as temporary:
         temporary.write_text(json.dumps(content))
 
@@ -47,28 +46,27 @@ def stored_format(path: Path) -> int | None:
         return None
 
 
-class Store(ABC):
-    def __init__(self, path: Path) -> None:
-        self.path, self.books = path, path / _BOOKS
+class Store(Output):
+    """With `force` an earlier run is ignored."""
+
+    resumes = True
+    names: range
+
+    def __init__(self, path: Path, force: bool) -> None:
+        self.path, self.books, self.force = path, path / _BOOKS, force
 
     @abstractmethod
-    def open_images(self, place: Place, shape: Shape, rows: range) -> None: ...
-
-    @abstractmethod
-    def read(self, index: int) -> np.ndarray: ...
-
-    @abstractmethod
-    def _write(self, index: int, image: np.ndarray) -> None: ...
+    def _write(self, name: int, image: np.ndarray) -> None: ...
 
     @abstractmethod
     def _own_files(self) -> list[Path]: ...
 
-    def finish(self) -> None:
-        """After the last slice of a run."""
-        return None
+    def _marker(self, name: int) -> Path:
+        return self.books / "done" / f"{self.names.index(name)}.json"
 
-    def manifest(self) -> dict[str, Any] | None:
-        if not (path := self.books / "manifest.json").exists():
+    def manifest(self) -> Manifest | None:
+        path = self.books / "manifest.json"
+        if self.force or not path.exists():
             return None
         with reading(path, "a store's manifest"):
             manifest = json.loads(path.read_text())
@@ -78,27 +76,29 @@ class Store(ABC):
                 )
             if manifest["format"] == 1:
                 manifest["asked"]["edition"] = 1
-            return {key: manifest[key] for key in ("asked", "resolved", "calibration")}
+            return Manifest(asked=manifest["asked"], resolved=manifest["resolved"], calibration=manifest["calibration"])
 
-    def begin(self, manifest: dict[str, Any]) -> None:
+    def begin(self, manifest: Manifest) -> None:
         """Start afresh. The markers go first, so that no old slice can count after a crash in here."""
         shutil.rmtree(self.books / "done", ignore_errors=True)
         for path in self._own_files():
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
+            if path.is_dir():
+                shutil.rmtree(path)
+            else:
+                path.unlink()
         _write_json(self.books / "manifest.json", {"format": FORMAT, **manifest})
 
-    def put(self, index: int, image: np.ndarray, notes: Notes) -> None:
-        self._write(index, image)
+    def put(self, name: int, image: np.ndarray, notes: Notes) -> None:
+        self._write(name, image)
         (self.books / "done").mkdir(exist_ok=True)
-        _write_json(self.books / "done" / f"{index}.json", {"checksum": _checksum(image), **notes})
+        _write_json(self._marker(name), {"checksum": _checksum(image), **notes})
 
-    def finished(self, index: int) -> dict[str, Any] | None:
-        """The notes on a slice, if it is there and whole."""
-        marker = self.books / "done" / f"{index}.json"
+    def finished(self, name: int) -> Notes | None:
+        marker = self._marker(name)
         try:
             with reading(marker, "a slice"):
                 notes = json.loads(marker.read_text())
-                return notes if notes["checksum"] == _checksum(self.read(index)) and "input" in notes else None
+                return notes if notes["checksum"] == _checksum(self.read(name)) and "input" in notes else None
         except (InputError, FileNotFoundError):
             return None
 
@@ -106,15 +106,16 @@ class Store(ABC):
 class ZarrStore(Store):
     """One array [slice, row, column] with a chunk for each slice. A slice that is not there reads as NaN."""
 
-    def open_images(self, place: Place, shape: Shape, rows: range) -> None:
+    def open_images(self, place: Placement, shape: Shape, names: range) -> None:
+        self.names = names
         voxel = place(np.empty((1, 1, 1)))
         assert voxel.affine is not None
         self.voxel_size, self.unit = np.linalg.norm(voxel.affine[:3, :3], axis=0).tolist(), voxel.unit
-        attributes = {"voxel_size": self.voxel_size, "unit": self.unit, "rows": [rows.start, rows.stop, rows.step]}
+        attributes = {"voxel_size": self.voxel_size, "unit": self.unit, "rows": [names.start, names.stop, names.step]}
         with reading(self.path, "a Zarr store"):
-            self.array = self._open_array((len(rows), *shape), attributes)
+            self.array = self._open_array((len(names), *shape), attributes)
 
-    def _open_array(self, shape: Shape, attributes: dict[str, Any]) -> Any:
+    def _open_array(self, shape: Shape, attributes: dict[str, object]) -> Any:
         if self.unit in LONG_NAMES:  # as Neuroglancer reads them
             attributes["dimension_units"] = [f"{size} {LONG_NAMES[self.unit]}" for size in self.voxel_size]
         return import_extra("zarr", "io").open_array(
@@ -122,11 +123,11 @@ class ZarrStore(Store):
             dimension_names=ome.AXES, attributes=attributes,
         )  # fmt: skip
 
-    def read(self, index: int) -> np.ndarray:
-        return self.array[index]
+    def read(self, name: int) -> np.ndarray:
+        return self.array[self.names.index(name)]
 
-    def _write(self, index: int, image: np.ndarray) -> None:
-        self.array[index] = image
+    def _write(self, name: int, image: np.ndarray) -> None:
+        self.array[self.names.index(name)] = image
 
     def _own_files(self) -> list[Path]:
         return [path for path in (self.path / "zarr.json", self.path / "c") if path.exists()]
@@ -135,7 +136,7 @@ class ZarrStore(Store):
 class OmeZarrStore(ZarrStore):
     """A group with that array as level 0. The coarser levels are listed only while they are up to date."""
 
-    def _open_array(self, shape: Shape, attributes: dict[str, Any]) -> Any:
+    def _open_array(self, shape: Shape, attributes: dict[str, object]) -> Any:
         self.group = import_extra("zarr", "io").open_group(self.path, mode="a", zarr_format=2)
         array = self.group["0"] if "0" in self.group else ome.new_level(self.group, 0, shape)
         array.attrs.update(attributes)
@@ -148,10 +149,10 @@ class OmeZarrStore(ZarrStore):
         ome.describe_levels(self.group, self.voxel_size, self.unit, [(1, 1, 1)])
         self._is_stale = True
 
-    def _write(self, index: int, image: np.ndarray) -> None:
+    def _write(self, name: int, image: np.ndarray) -> None:
         if not self._is_stale:
             self._unlist_levels()
-        super()._write(index, image)
+        super()._write(name, image)
 
     def finish(self) -> None:
         if len(self.group.attrs["multiscales"][0]["datasets"]) == 1:
@@ -164,33 +165,34 @@ class OmeZarrStore(ZarrStore):
 class TiffFolder(Store):
     """slice_00012.tif is detector row 12, or that slice of a volume."""
 
-    def open_images(self, place: Place, shape: Shape, rows: range) -> None:
-        self._place, self._rows = place, rows
+    def open_images(self, place: Placement, shape: Shape, names: range) -> None:
+        self._place, self.names = place, names
         for leftover in self.path.glob(f"{PARTIAL}*"):
             leftover.unlink()
 
-    def _name(self, index: int) -> Path:
-        return self.path / f"slice_{self._rows[index]:05d}.tif"
+    def _file(self, name: int) -> Path:
+        return self.path / f"slice_{name:05d}.tif"
 
-    def read(self, index: int) -> np.ndarray:
-        return read_image(self._name(index)).values
+    def read(self, name: int) -> np.ndarray:
+        return read_image(self._file(name)).values
 
-    def _write(self, index: int, image: np.ndarray) -> None:
-        write_image(self._name(index), self._place(image))
+    def _write(self, name: int, image: np.ndarray) -> None:
+        write_image(self._file(name), self._place(image))
 
     def _own_files(self) -> list[Path]:
         return list(self.path.glob("slice_[0-9]*.tif"))
 
 
 @contextmanager
-def open_store(path: Path, tiff: bool) -> Iterator[Store]:
+def open_store(path: Path, tiff: bool, force: bool = False) -> Iterator[Store]:
     """Locked against a second run. A folder with anything else in it is never written to."""
     filelock = import_extra("filelock", "io")
     if not tiff:
         import_extra("zarr", "io")
     # Release 0.1.0 wrote one array under any name.
     is_ome = path.name.lower().endswith(".ome.zarr") and not (path / "zarr.json").exists()
-    store = TiffFolder(path) if tiff else OmeZarrStore(path) if is_ome else ZarrStore(path)
+    kind = OmeZarrStore if is_ome else ZarrStore
+    store = TiffFolder(path, force) if tiff else kind(path, force)
     if path.exists() and not store.books.is_dir() and (path.is_file() or any(path.iterdir())):
         raise FileExistsError(f"{path} exists and is not a store that tribox wrote: name a new or empty folder")
     try:

@@ -1,0 +1,22 @@
+"""Keeping what an interrupted solve had reached."""
+
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..errors import Say
+from ..solvers.result import Interrupted
+from .images import Image, write_image
+
+
+@contextmanager
+def keeping_iterate(output: Path, say: Say) -> Iterator[None]:
+    """On Ctrl-C the iterate is saved under a name that cannot pass for the result."""
+    try:
+        yield
+    except Interrupted as stop:
+        path = output.with_name(f"{output.name}.interrupted-{secrets.token_hex(2)}.npy")
+        write_image(path, Image(stop.result.x))
+        say(f"wrote the iterate after {stop.result.iterations} iterations to {path}")
+        raise

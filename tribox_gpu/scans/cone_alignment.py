@@ -1,0 +1,105 @@
+"""What only a whole detector can tell: the direction of a narrow cone, the sign of its row offset, and a tilt."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import warn
+from ..tomography import Sinogram
+from ..tomography.alignment import CoarseScan, Consistency, Lean, UndeterminedOffset, estimate_offset
+from .angles import FIXES
+from .settings import Settings
+from .views import Alignment
+from .volume import Volume, panel
+
+# The share of the misfit that a change must leave, at most, to be made unasked.
+_CLEARLY_BETTER, _BETTER = 0.8, 0.97
+_NOTICEABLE = 0.3  # pixels by which a tilt moves the detector's top or bottom
+
+
+def is_taken(s: Settings, finding: str, flag: str) -> bool:
+    """Says what the data show. `flag` acts on it, and so does this run if it makes repairs."""
+    if s.repairs:
+        warn(f"the data show that {finding}, and that is used ({flag})")
+    else:
+        warn(f"the data show that {finding}: try {flag}")
+    return s.repairs
+
+
+class _Search:
+    """Holds the best alignment so far, and its fit."""
+
+    def __init__(self, views: Volume) -> None:
+        self.scan, self.asked = views.scan, views.scan.settings
+        self.coarse = CoarseScan(views.survey)
+        self.best = views.alignment
+        self.fit = self._assess(self.best)
+        self.is_offset_free = not isinstance(self.asked.offset, float)
+        # Over less than half a turn, a wrong alignment can fit as well as the right one.
+        self.is_long_enough = np.ptp(views.geometry.angles) > 0.9 * math.pi
+
+    def _assess(self, alignment: Alignment) -> Consistency:
+        return self.coarse.assess(panel(self.scan, alignment), alignment.tilt or 0.0)
+
+    def _try(self, other: Alignment, enough: float, finding: str, flag: str) -> None:
+        fit = self._assess(other)
+        if fit.misfit < enough * self.fit.misfit and is_taken(self.asked, finding, flag):
+            self.best, self.fit = other, fit
+
+    def try_reversed(self, row: Sinogram) -> None:
+        may_turn = self.asked.angle_fix == "auto" and self.best.angle_fix == "none"
+        if not may_turn or not (self.fit.is_suspect or self.scan.unsigned_angles):
+            return
+        other = replace(self.best, angle_fix="reversed")
+        if self.is_offset_free:
+            with suppress(UndeterminedOffset):
+                offset, _ = estimate_offset(row, self.scan.geometry_with("reversed"))
+                other = replace(other, offset=round(offset, 3))
+        enough = _BETTER if self.scan.unsigned_angles else _CLEARLY_BETTER
+        self._try(other, enough, FIXES["reversed"], "--angle-fix reversed")
+
+    def try_other_row_offset(self) -> None:
+        if self.scan.unsigned_row_offset and self.best.row_offset:
+            other = replace(self.best, row_offset=-self.best.row_offset)
+            self._try(other, _BETTER, "the file's row offset has the other sign", f"--row-offset {other.row_offset:g}")
+
+    def fit_tilt(self) -> None:
+        """One row gave the offset at its own height, so that is fitted again along with the tilt."""
+        asked, geometry = self.asked, panel(self.scan, self.best)
+        is_tilt_free = not isinstance(asked.tilt, float)
+        if asked.tilt == 0 or not (is_tilt_free or self.is_offset_free):
+            return
+        if not self.is_long_enough:
+            if asked.tilt != "auto":
+                return
+            warn("from less than half a turn the tilt is uncertain, and so is an offset that is fitted with it")
+        start = Lean(self.best.tilt or 0.0, geometry.offset, self.fit)
+        found = self.coarse.align(geometry, start, (is_tilt_free, self.is_offset_free))
+        if asked.tilt is None:
+            moved = abs(math.radians(found.tilt)) * geometry.rows / 2 * geometry.row_height / geometry.bin_width
+            if moved < _NOTICEABLE or found.fit.misfit > _BETTER * self.fit.misfit:
+                return
+            what = "and the views are straightened" if asked.repairs else "and nothing is done about it"
+            warn(f"the axis leans by {found.tilt:.2f} degrees, {what} (--tilt {found.tilt:.2f})")
+            if not asked.repairs:
+                return
+        self.fit = found.fit
+        if is_tilt_free:
+            self.best = replace(self.best, tilt=round(found.tilt, 3))
+        if self.is_offset_free:
+            offset = self.best.offset + (found.offset - geometry.offset) * asked.bin
+            self.best = replace(self.best, offset=round(offset, 3))
+
+
+def align_all_rows(views: Volume, row: Sinogram) -> Consistency:
+    """From the alignment that one unreduced row gave. Leaves the views upright."""
+    search = _Search(views)
+    if views.scan.settings.beam == "cone" and search.is_long_enough:
+        search.try_reversed(row)
+        search.try_other_row_offset()
+    search.fit_tilt()
+    views.align(search.best)
+    views.set_upright()
+    return search.fit

@@ -1,0 +1,1 @@
+"""Where slices go: one file, a Zarr store or a TIFF folder."""

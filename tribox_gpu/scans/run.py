@@ -1,0 +1,79 @@
+"""The way from a scan to images, for slices and volumes alike."""
+
+from contextlib import nullcontext
+from functools import partial
+from pathlib import Path
+
+from ..errors import Say
+from ..io.iterates import keeping_iterate
+from ..solvers.console import Bar
+from ..solvers.driver import Options
+from .alignment import align
+from .calibration import calibrate
+from .ledger import Ledger
+from .outputs.base import ONE_SOLVE, Output
+from .recipe import reconstruct_part
+from .report import Tally
+from .slices import Slices
+from .source import Scan
+from .views import Alignment, Views
+from .volume import Volume, panel
+from .workers import Workers
+
+
+def run(
+    scan: Scan, output: Output, workers: Workers, say: Say, progress: bool | None = None, checkpoint: Path | None = None
+) -> Tally:
+    _refuse_early(scan, output, workers, checkpoint)
+    views = prepare(scan)
+    ledger = Ledger(views, output)
+    ledger.take_up_earlier_run(say)
+    consistency = align(views)
+    recipe = calibrate(views, output, workers, checkpoint, say)
+    settings = ledger.begin(recipe)
+    output.open_images(views.placement(recipe.plan), recipe.shape[1:], recipe.slices)
+    tally = Tally(views, consistency, recipe, settings, ledger.finished(recipe.slices))
+    _solve_parts(tally, output, workers, say, progress, checkpoint)
+    output.finish()
+    return tally
+
+
+def prepare(scan: Scan) -> Views:
+    scan.expect_all_rows()
+    return Volume(scan) if scan.settings.is_volume else Slices(scan)
+
+
+def _refuse_early(scan: Scan, output: Output, workers: Workers, checkpoint: Path | None) -> None:
+    """Before the scan is read, which may take long."""
+    s = scan.settings
+    if checkpoint and (output.resumes or not workers.are_local or not (s.is_volume or len(scan.rows) == 1)):
+        raise ValueError(ONE_SOLVE)
+    if s.is_volume and scan.rows == scan.read_rows:  # the data can only make it larger
+        output.require_room(panel(scan, Alignment.given_by(s)).grid(s.shape, s.pixel_size)[0])
+
+
+def _solve_parts(
+    tally: Tally, output: Output, workers: Workers, say: Say, progress: bool | None, checkpoint: Path | None
+) -> None:
+    """A part is solved whole if any of its slices is missing, so that a resumed run equals an unbroken one."""
+    views, recipe, s = tally.views, tally.recipe, tally.settings
+    solves = len(recipe.parts if recipe.plan.is_volume else recipe.slices)
+    is_alone = solves == 1 and workers.are_local and not output.resumes  # then it has the console, and fails the run
+    options = Options(method=s.method, tol=s.tol, progress=progress if is_alone else False, checkpoint=checkpoint)
+    if s.max_iter is not None:
+        options["max_iter"] = s.max_iter
+    parts = (views.pieces(recipe.plan, part) for part in recipe.parts if tally.missing(part))
+    console = keeping_iterate(output.path, say) if is_alone else nullcontext()
+    with console, Bar(False if is_alone else progress, len(recipe.slices), "slice") as bar:
+        bar.show(tally.done)
+        for outcome in workers.map(partial(reconstruct_part, recipe, options), parts):
+            tally.add(outcome)
+            if outcome.error and is_alone:
+                tally.announce()
+                raise outcome.error
+            if outcome.images is not None:
+                for name in tally.missing(outcome.slices):
+                    output.put(name, outcome.images[outcome.slices.index(name)], outcome.notes)
+            outcome.images = None  # before the next slab needs the memory
+            bar.show(tally.done)
+    tally.announce()

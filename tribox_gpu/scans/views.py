@@ -1,0 +1,112 @@
+"""A scan's data on their way to a solve: what a stack of slices and a volume both offer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..io.guards import InputError
+from ..tomography import AnyGeometry, Geometry, Plan, Sinogram, part_of
+from ..tomography.preparation import (
+    bin_detector,
+    binned,
+    checked_integrals,
+    chosen_views,
+    line_integrals,
+    suppress_rings,
+)
+from ..tomography.survey import Survey
+from .outputs.base import Placement
+from .settings import Settings, as_slice
+from .source import RawSlice, Scan
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """Offsets are in unbinned pixels. Only a volume has the last two."""
+
+    angle_fix: str = "none"
+    offset: float = 0.0
+    row_offset: float | None = None
+    tilt: float | None = None
+
+    @classmethod
+    def given_by(cls, s: Settings) -> "Alignment":
+        """With nothing in place of what is still to be found."""
+        fix = "none" if s.angle_fix == "auto" else s.angle_fix
+        offset, tilt = (value if isinstance(value, float) else 0.0 for value in (s.offset, s.tilt))
+        return cls(fix, offset, s.row_offset, tilt if s.is_volume else None)
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """What is done to every row. It can be sent to a worker."""
+
+    geometry: Geometry  # of a row as it is read
+    are_counts: bool
+    air_bins: int | None
+    statistical: bool
+    repair: bool
+    rings: int | None
+    views: np.ndarray  # that are kept
+    binning: int
+
+    @classmethod
+    def of(cls, scan: Scan) -> "Preparation":
+        s = scan.settings
+        wanted = as_slice(s.views, "views") if isinstance(s.views, str) else s.views
+        views = chosen_views(slice(None) if wanted is None else wanted, scan.geometry.angles.size)
+        return cls(scan.geometry, s.data == "counts", s.air_bins, s.statistical, s.repairs, s.rings, views, s.bin)
+
+    def integrals(self, raw: RawSlice) -> Sinogram:
+        """With all views and bins."""
+        if not self.are_counts:
+            return checked_integrals(raw.values, self.air_bins, self.repair)
+        return line_integrals(
+            raw.values, raw.flat, raw.dark, air_bins=self.air_bins, statistical=self.statistical, repair=self.repair
+        )
+
+    def reduced(self, data: Sinogram) -> Sinogram:
+        if self.rings:
+            data = suppress_rings(data, self.rings)
+        kept = part_of(data, self.views)
+        return bin_detector(kept, self.geometry.with_angles(self.geometry.angles[self.views]), self.binning)[0]
+
+    def reduced_geometry(self, geometry: AnyGeometry) -> AnyGeometry:
+        return binned(geometry.with_angles(geometry.angles[self.views]), self.binning)
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A slice or a slab, for a worker. Slices are named by their detector rows, or in a volume by their place."""
+
+    slices: range
+    rows: range  # of the detector
+    data: Sinogram | RawSlice | InputError  # prepared, or as read, or why it could not be
+    digest: str = ""  # of what was read
+    found: Sequence[str] = ()  # in preparing it
+
+
+class Views(Protocol):
+    scan: Scan
+    preparation: Preparation
+    alignment: Alignment
+    survey: Survey  # of what the plan is made from, as it is aligned so far
+    other_rows: dict[int, Survey]  # of a stack, unreduced
+
+    @property
+    def shown_row(self) -> int:
+        """The one on which the fit is checked."""
+
+    def whole_row(self) -> Sinogram:
+        """That row with all its views and bins, which tells the angles and the offset."""
+
+    def digest(self, row: int) -> str:
+        """Of the input on which that row, or that slice, depends."""
+
+    def align(self, alignment: Alignment) -> None: ...
+    def straighten(self, hardening: float | None) -> None: ...
+    def slices(self, plan: Plan) -> range: ...
+    def placement(self, plan: Plan) -> Placement: ...
+    def pieces(self, plan: Plan, part: range) -> list[Piece]: ...

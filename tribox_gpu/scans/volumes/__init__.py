@@ -1,1 +1,0 @@
-"""Scans whose rows are reconstructed together: cones, and parallel stacks with TV across their slices."""
