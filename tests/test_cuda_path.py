@@ -12,9 +12,8 @@ import tribox_gpu as tb
 from tribox_gpu.backend import cuda_setup, open_backend, plain, sources
 from tribox_gpu.backend.launches import Tape
 from tribox_gpu.backend.sums import DeviceSums
-from tribox_gpu.cli import doctor
 from tribox_gpu.scans import workers
-from tribox_gpu.selftest import solves
+from tribox_gpu.selftest import examination, solves
 from tribox_gpu.tomography.projectors import astra_calls
 
 GEOMETRY, TRUTH, SINOGRAM = small_scan()
@@ -109,7 +108,7 @@ def test_doctor_passes_and_can_fail(gpu, tribox, monkeypatch):
 
 def test_doctor_writes_a_report_with_timings(gpu, tribox, monkeypatch):
     monkeypatch.setattr(solves, "timed_solves", lambda: {"denoising": lambda device: denoise(device=device)})
-    monkeypatch.setattr(doctor, "kernel_error", lambda *arguments: 0.0)
+    monkeypatch.setattr(examination, "kernel_error", lambda *arguments: 0.0)
     monkeypatch.setattr(solves, "solve_errors", dict)
     gpu.reset(devices=1)
     printed = tribox("doctor --report report.txt")

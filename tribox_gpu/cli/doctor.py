@@ -1,26 +1,12 @@
 """tribox doctor."""
 
 import argparse
-import importlib.metadata
-import platform
-import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from ..backend import open_backend, sources
-from ..backend.cuda_setup import compile_offline, gpu_count, gpu_name, usable_cupy
-from ..errors import DeviceError, Say
 from ..files import require_writable
-from ..selftest import solves
-from ..selftest.kernels import kernel_error
-from ..tomography.projectors import astra_calls
-from ..version import __version__
+from ..selftest.examination import examine
 from . import common
-
-_PACKAGES = ("numpy", "scipy", "astra-toolbox", "cupy", "cupy-cuda12x", "cupy-cuda13x")
 
 
 def register(commands: Any) -> None:
@@ -33,93 +19,9 @@ def register(commands: Any) -> None:
     parser.set_defaults(run=run)
 
 
-def _compile(say: Say, target: str) -> None:
-    if not (match := re.fullmatch(r"(?:sm_)?(\d+)", target)):
-        raise ValueError(f"--compile takes an architecture such as sm_80, not {target!r}")
-    for family in sources.families():
-        for dtype in sources.C_TYPES:
-            compiled = compile_offline(family, np.dtype(dtype), int(match[1]))
-            registers = max(map(int, re.findall(r"Used (\d+) registers", compiled.log)), default=0)
-            say(f"{family}.cu, {dtype}: {len(compiled.symbols)} kernels, at most {registers} registers")
-    say(f"all kernels compile for sm_{match[1]}; none was run")
-
-
-def _describe(say: Say) -> None:
-    say(f"tribox_gpu {__version__}, Python {platform.python_version()}, {platform.system()} {platform.machine()}")
-    for name in _PACKAGES:
-        for found in list(importlib.metadata.distributions(name=name))[:1]:
-            say(f"{name} {found.version}")
-    say(f"CPU path: {open_backend('cpu', np.float32).code_path}")
-    if astra_calls.installed():
-        say(f"ASTRA: CUDA is {'usable' if astra_calls.load().use_cuda() else 'not usable'}")
-    else:
-        say("ASTRA: not installed, so the native projector is used")
-
-
-def _passes(say: Say, name: str, limit: float, measure: Callable[..., float], *arguments: Any) -> bool:
-    try:
-        error = measure(*arguments)
-    except Exception as failure:  # whatever the driver raises is the finding
-        say(f"FAIL {name}: {' '.join(str(failure).split())}")
-        return False
-    say(f"{'pass' if error <= limit else 'FAIL'} {name}: differs by {error:.1e}")
-    return error <= limit
-
-
-def _test_gpu(say: Say, device: str) -> list[bool]:
-    say(f"GPU {device}: {gpu_name(device)}")
-    verdicts = [
-        _passes(say, f"{name}, {dtype}", limit, kernel_error, name, device, dtype)
-        for dtype, limit in (("float32", 1e-4), ("float64", 1e-11))
-        for name in sources.kernels()
-    ]
-    checks = [
-        ("FFT", 1e-4, solves.fft_error),
-        ("decomposition", 1e-9, solves.decomposition_error),
-        ("graph against plain launches", 1e-6, solves.graph_error),
-        *((name, 1e-3, measure) for name, measure in solves.solve_errors().items()),
-    ]
-    if astra_calls.installed() and astra_calls.load().use_cuda():
-        checks.append(("ASTRA's CUDA pair", 0.15, solves.astra_error))
-    else:
-        say("skip ASTRA's CUDA pair: it is not usable here")
-    return verdicts + [_passes(say, *check, device) for check in checks]
-
-
-def _time(say: Say, devices: list[str]) -> None:
-    for name, solve in solves.timed_solves().items():
-        for device in devices:
-            try:
-                first, second = solve(device), solve(device)
-            except Exception as failure:
-                say(f"FAIL timing {name} on {device}: {' '.join(str(failure).split())}")
-                continue
-            seconds = f"{second.seconds:.3g} s ({first.seconds:.3g} s the first time)"
-            say(f"time {name} on {device}: {seconds}, {second.iterations} iterations")
-
-
-def _examine(say: Say, arguments: argparse.Namespace) -> int:
-    _describe(say)
-    if arguments.compile:
-        _compile(say, arguments.compile)
-        return 0
-    try:
-        cupy = usable_cupy()
-        say(f"driver: CUDA {cupy.cuda.runtime.driverGetVersion()}, NVRTC {cupy.cuda.nvrtc.getVersion()}")
-    except DeviceError as error:
-        say(f"GPU: none in use, so nothing was tested on one. {error}")
-    gpus = [f"cuda:{index}" for index in range(gpu_count())]
-    verdicts = [verdict for device in gpus for verdict in _test_gpu(say, device)]
-    if arguments.report:
-        _time(say, ["cpu", *gpus])
-    if verdicts:
-        say("all checks pass" if all(verdicts) else f"{verdicts.count(False)} of {len(verdicts)} checks FAIL")
-    return 0 if all(verdicts) else 1
-
-
 def run(arguments: argparse.Namespace) -> int:
     if not arguments.report:
-        return _examine(common.say, arguments)
+        return 0 if examine(common.say, arguments.compile, with_timings=False) else 1
     require_writable(arguments.report, replace=arguments.force)
     with arguments.report.open("w", encoding="utf-8") as file:
 
@@ -127,6 +29,6 @@ def run(arguments: argparse.Namespace) -> int:
             common.say(line)
             print(line, file=file, flush=True)  # so that a crash in a driver leaves the lines up to it
 
-        status = _examine(say, arguments)
+        passes = examine(say, arguments.compile, with_timings=True)
     common.say(f"wrote {arguments.report}")
-    return status
+    return 0 if passes else 1

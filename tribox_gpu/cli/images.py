@@ -9,24 +9,13 @@ import numpy as np
 
 from ..backend.arrays import per_axis
 from ..io.images import Image
+from ..io.spaces import in_millimetres, parts_of, relative_spacing, space_of
 from ..models.denoise import denoise_tv
 from ..models.fusion import PROFILES, fuse_scans
 from ..models.super_resolution import super_resolve
 from ..solvers.result import Result
 from .common import add_output, add_solver, numbers, report, say, solver_options
-from .image_work import (
-    add_spacing,
-    each_part,
-    finish,
-    given_weight,
-    in_millimetres,
-    load,
-    parts_of,
-    relative_spacing,
-    restore_each,
-    space_of,
-    weight,
-)
+from .image_work import add_spacing, each_part, finish, given_weight, load, restore_each, weight
 
 
 def register(commands: Any) -> None:
@@ -66,17 +55,12 @@ def _refuse(arguments: argparse.Namespace, names: tuple[str, ...], reason: str) 
 def run(arguments: argparse.Namespace) -> None:
     tv = given_weight(arguments, arguments.tv_weight, 0.01)
     # Beside a given TV weight, the rank's stays what it was before there was any choosing.
-    rank = (
-        given_weight(arguments, arguments.rank_weight, 0.01)
-        if tv == "auto" or arguments.rank_weight is not None
-        else 0.01
-    )
+    rank = given_weight(arguments, arguments.rank_weight, 0.01)
+    if tv != "auto" and arguments.rank_weight is None:
+        rank = 0.01
     if arguments.voxel_size is not None or len(arguments.input) > 1:
-        _refuse(
-            arguments,
-            ("factor", "shape", "spacing"),
-            "does not go with --voxel-size or several scans, whose headers tell it",
-        )
+        reason = "does not go with --voxel-size or several scans, whose headers tell it"
+        _refuse(arguments, ("factor", "shape", "spacing"), reason)
         _by_headers(arguments, rank, tv)
     else:
         _refuse(arguments, ("profile", "slice_thickness"), "needs --voxel-size")
