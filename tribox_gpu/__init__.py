@@ -1,6 +1,6 @@
 """Imaging by proximal splitting, min f(x) + g(x) + h(Bx), on NumPy or CuPy arrays."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .backend.cuda_setup import gpu_count
 from .errors import ConvergenceWarning, DeviceError, DivergenceError, TriboxWarning
@@ -78,7 +78,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     """The file readers are loaded when first used, which keeps the import quick."""
     if name not in ("read_scan", "reconstruct_stack"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,7 +1,8 @@
 """Devices, arrays and kernel launches: the only layer that knows CuPy from NumPy."""
 
 import re
-from typing import Any
+
+from numpy.typing import DTypeLike
 
 from .arrays import Array, Shape, device_of
 from .base import Backend, Repeater
@@ -12,7 +13,7 @@ from .later import Later
 __all__ = ["Array", "Backend", "Later", "Repeater", "Shape", "backend_for", "open_backend"]
 
 
-def open_backend(device: str, dtype: Any) -> Backend:
+def open_backend(device: str, dtype: DTypeLike) -> Backend:
     if device == "cpu":
         return CpuBackend(dtype)
     if isinstance(device, str) and (match := re.fullmatch(r"cuda(?::(\d+))?", device)):

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .cuda_setup import usable_cupy
 from .tensors import from_tensor, is_tensor
@@ -79,7 +80,7 @@ def is_boolean(value: object) -> bool:
     return isinstance(value, bool) or str(getattr(value, "dtype", "")) in ("bool", "torch.bool")
 
 
-def working_dtype(dtype: Any) -> np.dtype:
+def working_dtype(dtype: DTypeLike) -> np.dtype:
     dtype = np.dtype(dtype)
     return np.dtype(np.float64 if dtype.kind == "f" and dtype.itemsize >= 8 else np.float32)
 
@@ -128,7 +129,7 @@ def require_shape(actual: Shape, expected: Shape, name: str) -> None:
         raise ValueError(f"{name} has shape {tuple(actual)}, but {tuple(expected)} is expected{hint}")
 
 
-def number(value: Any, name: str, *, above: float | None = None, at_least: float | None = None) -> float:
+def number(value: object, name: str, *, above: float | None = None, at_least: float | None = None) -> float:
     """A finite Python float, which never promotes a float32 array."""
     value = as_numbers(value)
     if isinstance(value, str | bytes | bool) or np.ndim(value) or not hasattr(value, "__float__"):
@@ -143,7 +144,7 @@ def number(value: Any, name: str, *, above: float | None = None, at_least: float
     return float(value)
 
 
-def count(value: Any, name: str, at_least: int = 1) -> int:
+def count(value: object, name: str, at_least: int = 1) -> int:
     value = as_numbers(value)
     if not isinstance(value, numbers.Real) or isinstance(value, bool) or not float(value).is_integer():
         raise ValueError(f"{name} must be a whole number, not {value!r}")
@@ -154,7 +155,7 @@ def as_shape(shape: int | Sequence[int], name: str = "shape") -> Shape:
     return tuple(count(side, f"each side of {name}") for side in np.atleast_1d(as_numbers(shape)).tolist())
 
 
-def per_axis(value: Any, dims: int, name: str) -> tuple[Any, ...]:
+def per_axis(value: object, dims: int, name: str) -> tuple[Any, ...]:
     value = as_numbers(value)
     values = tuple(value) if np.ndim(value) else (value,) * dims
     if len(values) != dims:

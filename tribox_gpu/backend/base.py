@@ -7,8 +7,10 @@ from types import ModuleType
 from typing import Any, Self, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .arrays import Array, Shape
+from .protocols import Kernels
 from .sums import Sums
 
 T = TypeVar("T")
@@ -36,23 +38,23 @@ class Backend(ABC):
     xp: Any
     device: str
     code_path: str
-    kernels: Any  # kernels.name(...) runs the TB_KERNEL of that name
+    kernels: Kernels
     later: Sums  # sums that do not wait for the device until they are read
     on_gpu = False
     plain = False
 
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = np.dtype(dtype)
+    def __init__(self, dtype: DTypeLike) -> None:
+        self.dtype: np.dtype = np.dtype(dtype)
         self._kept: dict[Hashable, Any] = {}
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *error: Any) -> None:
+    def __exit__(self, *error: object) -> None:
         self._kept.clear()
 
     @abstractmethod
-    def array(self, data: Array, dtype: Any = None) -> Array:
+    def array(self, data: Array, dtype: DTypeLike | None = None) -> Array:
         """`data` on this device, dense. It may be `data` itself, so never write to it."""
 
     @abstractmethod
@@ -68,7 +70,7 @@ class Backend(ABC):
     def fft(self) -> ModuleType:
         return self.xp.fft
 
-    def small_matrices(self) -> AbstractContextManager[Any]:
+    def small_matrices(self) -> AbstractContextManager[None]:
         """Marks a stretch in which small dense products alternate with kernels."""
         return nullcontext()
 
@@ -109,7 +111,7 @@ class Backend(ABC):
     def scale(self, out: Array, a: float, x: Array) -> None:
         self.kernels.scale(out, a, x, out.size)
 
-    def combine(self, out: Array, *terms: Any) -> None:
+    def combine(self, out: Array, *terms: float | Array) -> None:
         """out = a x + b y (+ c z), given a, x, b, y (, c, z)."""
         (self.kernels.combine if len(terms) == 4 else self.kernels.combine3)(out, *terms, out.size)
 

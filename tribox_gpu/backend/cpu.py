@@ -9,14 +9,16 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType, SimpleNamespace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..errors import DeviceError, warn
 from . import plain, sources
 from .arrays import Array, Shape, to_host
 from .base import Backend
+from .protocols import Kernels
 from .sums import HostSums
 
 TARGETS = ("baseline", "avx2", "avx512")
@@ -60,8 +62,9 @@ def _module(choice: str) -> ModuleType | None:
 
 
 @cache
-def _typed_kernels(module: ModuleType, dtype: np.dtype) -> SimpleNamespace:
-    return SimpleNamespace(**{name: getattr(module, f"{name}_{dtype.name}") for name in sources.kernels()})
+def _typed_kernels(module: ModuleType, dtype: np.dtype) -> Kernels:
+    functions = {name: getattr(module, f"{name}_{dtype.name}") for name in sources.kernels()}
+    return cast(Kernels, SimpleNamespace(**functions))
 
 
 @cache
@@ -77,12 +80,12 @@ class CpuBackend(Backend):
     _blas_limits: ClassVar[list[Any]] = []
     _blas_lock = threading.Lock()
 
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: DTypeLike) -> None:
         super().__init__(dtype)
         module = _module(os.environ.get("TRIBOX_CPU", ""))
         self.plain = module is None
         if module is None:
-            self.kernels, self.code_path = plain, "plain NumPy"
+            self.kernels, self.code_path = cast(Kernels, plain), "plain NumPy"
         else:
             self.kernels = _typed_kernels(module, self.dtype)
             self.code_path = f"compiled ({module.__name__.rpartition('.')[2]}, {module.threads()} threads)"
@@ -102,7 +105,7 @@ class CpuBackend(Backend):
         copy[...] = to_host(data)
         return copy
 
-    def array(self, data: Array, dtype: Any = None) -> Array:
+    def array(self, data: Array, dtype: DTypeLike | None = None) -> Array:
         return np.ascontiguousarray(to_host(data), dtype or self.dtype)
 
     def free_memory(self) -> int:

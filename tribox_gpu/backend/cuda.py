@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar, cast
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..errors import DeviceError
 from .arrays import Array, device_of, on_gpu, upload
 from .base import Backend, Repeater
 from .cuda_setup import load_cufft, usable_cupy
 from .graphs import Graphs
-from .launches import Kernels
+from .launches import CudaKernels
 from .sums import DeviceSums
 from .visit import visiting
 
@@ -20,10 +21,11 @@ _NO_MEMORY = 2  # cudaErrorMemoryAllocation
 
 
 class CudaBackend(Backend):
+    kernels: CudaKernels
     on_gpu = True
     code_path = "CUDA kernels"
 
-    def __init__(self, dtype: Any, index: int | None) -> None:
+    def __init__(self, dtype: DTypeLike, index: int | None) -> None:
         super().__init__(dtype)
         self.xp = usable_cupy()
         if index is not None and index >= (found := self.xp.cuda.runtime.getDeviceCount()):
@@ -31,7 +33,7 @@ class CudaBackend(Backend):
         self._device = self.xp.cuda.Device(index)
         self.index = self._device.id
         self.device = f"cuda:{self.index}"
-        self.kernels = Kernels(self.xp, self.dtype)
+        self.kernels = CudaKernels(self.xp, self.dtype)
         self.later = DeviceSums(self.kernels, self.xp)
         self._needed = 0.0
 
@@ -40,7 +42,7 @@ class CudaBackend(Backend):
         self._visit.__enter__()
         return self
 
-    def __exit__(self, *error: Any) -> None:
+    def __exit__(self, *error: object) -> None:
         super().__exit__(*error)
         self._visit.__exit__(None, None, None)
         is_refused = getattr(error[1], "status", None) == _NO_MEMORY
@@ -48,9 +50,9 @@ class CudaBackend(Backend):
             estimate = f"; the whole problem needs about {self._needed / 1e9:.3g} GB" if self._needed else ""
             raise MemoryError(
                 f'{self.device} ran out of memory ({error[1]}){estimate}: use float32, less data or device="cpu"'
-            ) from error[1]
+            ) from cast(Exception, error[1])
 
-    def array(self, data: Array, dtype: Any = None) -> Array:
+    def array(self, data: Array, dtype: DTypeLike | None = None) -> Array:
         dtype = dtype or self.dtype
         if not on_gpu(data):
             return upload(np.ascontiguousarray(data, dtype))

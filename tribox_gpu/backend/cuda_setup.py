@@ -4,21 +4,22 @@ import ctypes
 import importlib
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from ..errors import DeviceError
 from . import sources
+from .protocols import CuPy
 
 
 def _install(major: int) -> str:
     return f'pip install "cupy-cuda{major}x[ctk]"'
 
 
-def _import_cupy() -> Any:
+def _import_cupy() -> CuPy:
     try:
-        return importlib.import_module("cupy")
+        return cast(CuPy, importlib.import_module("cupy"))
     except ImportError as error:
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
             cause = "CUDA needs CuPy, which is not installed. Run"
@@ -27,7 +28,7 @@ def _import_cupy() -> Any:
         raise DeviceError(f"{cause}: {_install(12)} (cuda13x if nvidia-smi shows CUDA 13 or later)") from error
 
 
-def _require_nvrtc(cupy: Any) -> None:
+def _require_nvrtc(cupy: CuPy) -> None:
     try:
         cupy.cuda.nvrtc.getVersion()
     except (ImportError, OSError, RuntimeError) as error:
@@ -36,7 +37,7 @@ def _require_nvrtc(cupy: Any) -> None:
 
 
 @cache
-def _check(cupy: Any) -> None:
+def _check(cupy: CuPy) -> None:
     wheel = cupy.cuda.driver.get_build_version() // 1000
     driver = cupy.cuda.runtime.driverGetVersion() // 1000
     if driver == 0:
@@ -58,7 +59,7 @@ def _check(cupy: Any) -> None:
     _require_nvrtc(cupy)
 
 
-def usable_cupy() -> Any:
+def usable_cupy() -> CuPy:
     cupy = _import_cupy()
     _check(cupy)
     return cupy

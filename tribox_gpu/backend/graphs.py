@@ -1,14 +1,14 @@
 """Many launches in one call to CUDA."""
 
 from collections.abc import Callable, Hashable
-from types import ModuleType
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from ..errors import warn
 from .base import Repeater, Work
-from .launches import Kernels, Tape
+from .launches import CudaKernels, Tape
+from .protocols import CuPy, Graph
 
 T = TypeVar("T")
 # In a graph that repeats its work. Capturing a launch costs the host as much as making it, so a longer graph would
@@ -19,11 +19,11 @@ _MOST_LAUNCHES = 100
 class Recording:
     """The graphs of one tape. When its step sizes change, only the table that holds them is written anew."""
 
-    def __init__(self, cupy: ModuleType, dtype: np.dtype, tape: Tape) -> None:
+    def __init__(self, cupy: CuPy, dtype: np.dtype, tape: Tape) -> None:
         self.cupy, self.tape = cupy, tape
         self.table = cupy.empty(len(tape.numbers), dtype)
         self.numbers: list[float] = []
-        self.graphs: dict[int, Any] = {}  # by how often they repeat the tape
+        self.graphs: dict[int, Graph] = {}  # by how often they repeat the tape
 
     def take_numbers(self, tape: Tape) -> None:
         self.tape = tape
@@ -47,7 +47,7 @@ class Recording:
 class Graphs(Repeater):
     """Notes what some work launches, and launches the graph that was captured from a tape like it."""
 
-    def __init__(self, cupy: ModuleType, kernels: Kernels, dtype: np.dtype) -> None:
+    def __init__(self, cupy: CuPy, kernels: CudaKernels, dtype: np.dtype) -> None:
         self._cupy, self._kernels, self._dtype = cupy, kernels, dtype
         self._recordings: dict[Hashable, Recording] = {}
         self._repeated: Recording | None = None

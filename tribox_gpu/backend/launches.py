@@ -3,13 +3,13 @@
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from functools import cache, partial
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from . import sources
-from .arrays import Array, on_gpu
+from .arrays import on_gpu
+from .protocols import CuPy, DeviceArray, RawModule
 
 MAX_BLOCKS = 2**31 - 1  # the kernels stride over whatever a grid does not cover
 
@@ -17,7 +17,7 @@ MAX_BLOCKS = 2**31 - 1  # the kernels stride over whatever a grid does not cover
 class Function:
     """One kernel in one dtype. CuPy checks neither the types nor the strides of its arguments, so this does."""
 
-    def __init__(self, cupy: ModuleType, kernel: sources.Kernel, dtype: np.dtype) -> None:
+    def __init__(self, cupy: CuPy, kernel: sources.Kernel, dtype: np.dtype) -> None:
         self.name = kernel.name
         self._raw = _module(cupy, kernel.family, dtype).get_function(kernel.expression(dtype))
         self._parameters = [(parameter, parameter.dtype(dtype)) for parameter in kernel.parameters]
@@ -27,7 +27,7 @@ class Function:
         self.reals = [k for k, parameter in places if parameter.is_real_number]
         self.wholes = [k for k, _ in places if k not in self.arrays + self.reals]
 
-    def launch(self, arguments: tuple[Any, ...], table: Array | None = None, first: int = -1) -> None:
+    def launch(self, arguments: tuple[Any, ...], table: DeviceArray | None = None, first: int = -1) -> None:
         """With a table, the kernel reads its real numbers there, from `first` on."""
         typed = []
         for (parameter, wanted), value in zip(self._parameters, arguments, strict=True):
@@ -42,7 +42,7 @@ class Function:
 
 
 @cache
-def _module(cupy: ModuleType, family: str, dtype: np.dtype) -> Any:
+def _module(cupy: CuPy, family: str, dtype: np.dtype) -> RawModule:
     return cupy.RawModule(
         code=sources.cuda_source(family),
         options=sources.NVRTC_OPTIONS,
@@ -72,7 +72,7 @@ class Tape:
         self.frozen += [arguments[k].data.ptr for k in function.arrays]
         self.frozen += [arguments[k] for k in function.wholes]
 
-    def play(self, table: Array | None = None) -> None:
+    def play(self, table: DeviceArray | None = None) -> None:
         for function, arguments, first in self.launches:
             function.launch(arguments, table, -1 if table is None else first)
 
@@ -82,10 +82,10 @@ class Tape:
         self.is_whole = False
 
 
-class Kernels:
+class CudaKernels:
     """`kernels.name(...)` launches the TB_KERNEL of that name. A family is compiled when it is first used."""
 
-    def __init__(self, cupy: ModuleType, dtype: np.dtype) -> None:
+    def __init__(self, cupy: CuPy, dtype: np.dtype) -> None:
         self._cupy, self._dtype = cupy, dtype
         self._tapes: list[Tape] = []  # none or one
 

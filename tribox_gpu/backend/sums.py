@@ -2,19 +2,20 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, to_host
 from .later import Later
+from .protocols import CuPy, Kernels
 from .sources import BLOCK
 
 Fill = Callable[[Array], None]  # writes partial sums
 
 
 class Sums(ABC):
-    def __init__(self, kernels: Any) -> None:
+    def __init__(self, kernels: Kernels) -> None:
         self._kernels = kernels
 
     @abstractmethod
@@ -72,19 +73,20 @@ class DeviceSums(Sums):
 
     _MOST_PARTS, _CAPACITY = 1024, 2**15
 
-    def __init__(self, kernels: Any, cupy: Any) -> None:
+    def __init__(self, kernels: Kernels, cupy: CuPy) -> None:
         super().__init__(kernels)
         self._cupy = cupy
-        self._buffer: Any = None
         self._used = 0
         self._arrived: list[np.ndarray] = []  # gets the present queue's content
+
+    @cached_property
+    def _buffer(self) -> Array:
+        return self._cupy.zeros(self._CAPACITY, np.float64)
 
     def parts(self, n: int) -> int:
         return min(-(-n // BLOCK), self._MOST_PARTS)
 
     def _total(self, parts: int, fill: Fill) -> Later:
-        if self._buffer is None:
-            self._buffer = self._cupy.zeros(self._CAPACITY, np.float64)
         if self._used + parts > self._CAPACITY:
             self._fetch()
         place, arrived = slice(self._used, self._used + parts), self._arrived
@@ -100,5 +102,5 @@ class DeviceSums(Sums):
 
     def _fetch(self) -> None:
         self._kernels.catch_up()
-        self._arrived.append(self._buffer[: self._used].get())
+        self._arrived.append(to_host(self._buffer[: self._used]))
         self._used, self._arrived = 0, []

@@ -10,11 +10,12 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeGuard, TypeVar
 
 import numpy as np
 
 from .cuda_setup import usable_cupy
+from .protocols import Tensor
 from .visit import visiting
 
 P = ParamSpec("P")
@@ -22,12 +23,12 @@ R = TypeVar("R")
 _caller_has_tensors = ContextVar("caller has tensors", default=False)
 
 
-def is_tensor(value: object) -> bool:
+def is_tensor(value: object) -> TypeGuard[Tensor]:
     torch = sys.modules.get("torch")
     return torch is not None and isinstance(value, torch.Tensor)
 
 
-def from_tensor(tensor: Any) -> Any:
+def from_tensor(tensor: Tensor) -> np.ndarray:
     """An array on the same memory."""
     kind, device = str(tensor.dtype).removeprefix("torch."), tensor.device
     if kind in ("float16", "bfloat16") or kind.startswith("float8"):
@@ -51,7 +52,7 @@ def to_tensor(array: Any) -> Any:
         return torch.from_dlpack(array)
 
 
-def for_caller(array: Any) -> Any:
+def for_caller(array: np.ndarray) -> np.ndarray | Tensor:
     """In the form that the caller's own code expects."""
     return to_tensor(array) if _caller_has_tensors.get() else array
 
@@ -65,7 +66,7 @@ def serving_tensors() -> Iterator[None]:
         _caller_has_tensors.reset(token)
 
 
-def refuse_gradients(tensors: list[Any], name: str) -> None:
+def refuse_gradients(tensors: list[Tensor], name: str) -> None:
     if any(tensor.requires_grad for tensor in tensors) and sys.modules["torch"].is_grad_enabled():
         raise ValueError(
             f"{name} is not differentiable, but a tensor requires gradients: pass tensor.detach(), or work under "
@@ -84,13 +85,13 @@ def _converted(value: Any, convert: Callable[[Any], Any]) -> Any:
     return convert(value)
 
 
-def _returned(value: Any) -> Any:
+def _returned(value: object) -> object:
     is_array = isinstance(value, (np.ndarray, getattr(sys.modules.get("cupy"), "ndarray", np.ndarray)))
     return to_tensor(value) if is_array else value
 
 
 class HoldsTensors:
-    def tensors(self) -> list[Any]:
+    def tensors(self) -> list[Tensor]:
         """Those that it was made from."""
         return []
 
@@ -102,11 +103,15 @@ def takes_tensors(function: Callable[P, R]) -> Callable[P, R]:
     def at_the_edge(*arguments: Any, **options: Any) -> Any:
         if "torch" not in sys.modules:
             return function(*arguments, **options)
-        found: list[Any] = []
+        found: list[Tensor] = []
 
-        def take(value: Any) -> Any:
-            found.extend(value.tensors() if isinstance(value, HoldsTensors) else [value] * is_tensor(value))
-            return from_tensor(value) if is_tensor(value) else value
+        def take(value: object) -> object:
+            if isinstance(value, HoldsTensors):
+                found.extend(value.tensors())
+            if not is_tensor(value):
+                return value
+            found.append(value)
+            return from_tensor(value)
 
         plain, named = _converted(arguments, take), {name: _converted(value, take) for name, value in options.items()}
         if not found:

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from types import ModuleType
+
+from .protocols import CuPy
 
 
 @contextmanager
-def visiting(cupy: ModuleType, index: int) -> Iterator[None]:
+def visiting(cupy: CuPy, index: int) -> Iterator[None]:
     """Like `with cupy.cuda.Device(index)`, but it goes back only to a GPU that this thread has used.
 
     Making a GPU current opens a context on it, which costs memory and fails if it is full or exclusive.

@@ -22,7 +22,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="tribox", description="CT, super-resolution, denoising and the fused lasso.")
+    parser: argparse.ArgumentParser = _Parser(
+        prog="tribox", description="CT, super-resolution, denoising and the fused lasso."
+    )
     parser.add_argument("--version", action="version", version=f"tribox_gpu {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for module in (demo, ct, images, tables, doctor):
@@ -39,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     shown: set[str] = set()
 
-    def show(message: Warning | str, *rest: Any, **more: Any) -> None:
+    def show(message: Warning | str, *rest: object, **more: object) -> None:
         if str(message) not in shown:
             shown.add(str(message))
             _one_line("warning", message)

@@ -2,22 +2,25 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from ..backend import open_backend
 from ..backend.cuda_setup import gpu_name, usable_cupy
 from ..errors import DeviceError
+from ..solvers.driver import Options
 from ..solvers.methods import NAMED
 from ..solvers.result import Result
+
+Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 
 def say(line: str) -> None:
     print(line, flush=True)
 
 
-def literal(text: str) -> Any:
+def literal(text: str) -> float | str:
     """A number if the text is one."""
     for kind in (int, float):
         try:
@@ -27,7 +30,7 @@ def literal(text: str) -> Any:
     return text
 
 
-def numbers(text: str) -> Any:
+def numbers(text: str) -> object:
     """One number, or several with commas between."""
     values = [literal(part) for part in text.split(",")]
     if any(isinstance(value, str) for value in values):
@@ -52,11 +55,11 @@ def add_solver(parser: argparse.ArgumentParser) -> None:
     add_checkpoint(parser)
 
 
-def solver_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    given = {name: getattr(arguments, name) for name in ("method", "tol", "max_iter", "checkpoint")}
-    return {name: value for name, value in given.items() if value is not None} | {
-        "device": choose_device(arguments.device)
-    }
+def solver_options(arguments: argparse.Namespace) -> Options:
+    options = Options(method=arguments.method or "auto", tol=arguments.tol, checkpoint=arguments.checkpoint)
+    if arguments.max_iter is not None:
+        options["max_iter"] = arguments.max_iter
+    return options | {"device": choose_device(arguments.device)}
 
 
 def choose_device(wanted: str) -> str:

@@ -9,12 +9,12 @@ from typing import Any
 from ..scans.job import Job
 from ..scans.settings import Settings, load_settings, settings_from
 from ..scans.workers import open_workers
-from .common import add_checkpoint, add_output, choose_device, literal, numbers, say
+from .common import Commands, add_checkpoint, add_output, choose_device, literal, numbers, say
 
 SOME_SLICES_FAILED = 3
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     parser = commands.add_parser("ct", help="reconstruct a scanner's file")
     parser.add_argument(
         "scan",
@@ -31,7 +31,7 @@ def register(commands: Any) -> None:
     )
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run the slices on this Dask scheduler's workers")
     add_checkpoint(parser)
-    groups: dict[str, Any] = {}
+    groups: dict[str, argparse._ArgumentGroup] = {}
     for item in dataclasses.fields(Settings):
         kind, title = item.metadata["kind"], item.metadata["group"]
         options: dict[str, Any] = {

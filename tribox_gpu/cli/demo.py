@@ -3,7 +3,6 @@
 import argparse
 import itertools
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -16,12 +15,12 @@ from ..operators.resample import Blur, Downsample
 from ..solvers.result import Result
 from ..tomography import fbp, paper_geometry, reconstruct_ct, shepp_logan, simulate
 from ..tomography.projectors import Projector
-from .common import add_output, choose_device, report, say
+from .common import Commands, add_output, choose_device, report, say
 
 Demo = tuple[np.ndarray, dict[str, np.ndarray], Result]  # the truth, the estimates with ours last, and our result
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     parser = commands.add_parser("demo", help="simulate a scan, reconstruct it and draw the result")
     parser.add_argument("kind", nargs="?", choices=["ct", "mr"], default="ct", help="default: ct")
     add_output(parser, "the figure (default: a new tribox_KIND.png in this folder)", Path())

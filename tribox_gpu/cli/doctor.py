@@ -2,14 +2,14 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 from ..files import require_writable
 from ..selftest.examination import examine
 from . import common
+from .common import Commands
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     parser = commands.add_parser("doctor", help="report on the installation, and test a GPU against the CPU")
     parser.add_argument("--compile", metavar="sm_NN", help="compile every kernel for this architecture; needs no GPU")
     parser.add_argument(

@@ -1,9 +1,10 @@
 """tribox sr, and the image half of tribox denoise."""
 
 import argparse
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,11 +15,11 @@ from ..models.denoise import denoise_tv
 from ..models.fusion import PROFILES, fuse_scans
 from ..models.super_resolution import super_resolve
 from ..solvers.result import Result
-from .common import add_output, add_solver, numbers, report, say, solver_options
+from .common import Commands, add_output, add_solver, numbers, report, say, solver_options
 from .image_work import add_spacing, each_part, finish, given_weight, load, restore_each, weight
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     parser = commands.add_parser("sr", help="super-resolve an image or a volume, or fuse several scans")
     parser.add_argument("input", type=Path, nargs="+", help="NIfTI, DICOM (file or folder), PNG, TIFF, Zarr or npy")
     add_output(parser, "a .nii, .nii.gz, .png, .tif or .npy file")
@@ -39,7 +40,7 @@ def register(commands: Any) -> None:
     parser.set_defaults(run=run)
 
 
-def _say_weights(flags: dict[str, Any], spacing: Any = None) -> None:
+def _say_weights(flags: dict[str, object], spacing: Sequence[float] | None = None) -> None:
     """As the flags that would repeat the run."""
     words = [f"--{name} {value:.6g}" for name, value in flags.items()]
     words += [] if spacing is None else [f"--spacing {','.join(f'{size:g}' for size in np.ravel(spacing))}"]
@@ -73,11 +74,11 @@ def _by_factors(a: argparse.Namespace, rank: float | str, tv: float | str) -> No
     if not np.ndim(factor):  # a slice that is stored as a volume stays one slice
         factors = tuple(1 if side == 1 else factor for side in space_of(image))
     spacing = relative_spacing(image, factors) if a.spacing is None and tv == "auto" and min(factors) > 0 else a.spacing
-    options: dict[str, Any] = solver_options(a) | {"shape": a.shape, "spacing": spacing}
+    options, blur = solver_options(a), 1.0 if a.blur is None else a.blur
 
     def restore(values: np.ndarray, weights: np.ndarray | None) -> Result:
         result = super_resolve(
-            values, factors, 1.0 if a.blur is None else a.blur, rank, tv, data_weights=weights, **options
+            values, factors, blur, rank, tv, shape=a.shape, spacing=spacing, data_weights=weights, **options
         )
         _say_weights({"tv-weight": result.weight, "rank-weight": result.rank_weight}, spacing)
         return result
@@ -97,16 +98,13 @@ def _by_headers(a: argparse.Namespace, rank: float | str, tv: float | str) -> No
     if len({parts_of(image).shape[: len(image.apart)] for image in images}) > 1:
         raise ValueError("the scans differ in their numbers of channels or times")
     thickness = [image.thickness for image in images] if a.slice_thickness is None else a.slice_thickness
-    options: dict[str, Any] = solver_options(a) | {
-        "profile": a.profile or "box",
-        "thickness": thickness,
-        "blur": a.blur or 0.0,
-    }
+    options = solver_options(a)
+    fuse_these = partial(fuse_scans, profile=a.profile or "box", thickness=thickness, blur=a.blur or 0.0, **options)
     is_flat, placed = len(images) == 1 and len(space_of(first)) == 2, np.eye(4)
 
     def fuse(index: tuple[int, ...]) -> np.ndarray:
         volumes = [np.atleast_3d(parts_of(image)[index]).astype(np.float32, casting="same_kind") for image in images]
-        result = fuse_scans(volumes, affines, a.voxel_size, rank, tv, names=list(map(str, a.input)), **options)
+        result = fuse_these(volumes, affines, a.voxel_size, rank, tv, names=list(map(str, a.input)))
         _say_weights({"tv-weight": result.weight, "rank-weight": result.rank_weight})
         report(result)
         placed[...] = result.affine
@@ -125,10 +123,17 @@ def denoise_image(a: argparse.Namespace) -> None:
     image, wanted = load(a.input, a), given_weight(a, a.weight, 0.1)
     factors = [1] * len(space_of(image))
     spacing = relative_spacing(image, factors) if a.spacing is None and wanted == "auto" else a.spacing
-    options: dict[str, Any] = solver_options(a) | {"spacing": 1.0 if spacing is None else spacing}
+    options = solver_options(a)
 
     def restore(values: np.ndarray, weights: np.ndarray | None) -> Result:
-        result = denoise_tv(values, wanted, not a.anisotropic, data_weights=weights, **options)
+        result = denoise_tv(
+            values,
+            wanted,
+            not a.anisotropic,
+            spacing=1.0 if spacing is None else spacing,
+            data_weights=weights,
+            **options,
+        )
         _say_weights({"weight": result.weight}, spacing)
         return result
 

@@ -3,7 +3,6 @@
 import argparse
 import itertools
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,12 +13,12 @@ from ..io.iterates import keeping_iterate
 from ..io.tables import SUFFIXES, Table, listed, read_table, write_table
 from ..models.denoise import denoising_weight
 from ..models.lasso import fused_lasso
-from .common import add_output, add_solver, report, say, solver_options
+from .common import Commands, add_output, add_solver, report, say, solver_options
 from .image_work import add_spacing, given_weight, weight
 from .images import denoise_image
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     lasso = commands.add_parser("lasso", help="fit the fused lasso to a table")
     lasso.add_argument("input", type=Path, help="a table")
     add_output(lasso, "a .csv or .tsv file")

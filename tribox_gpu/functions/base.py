@@ -32,7 +32,7 @@ class Function(HoldsTensors, ABC):
         self.require_domain(x.shape)
         return x
 
-    def _new(self, into: Callable[..., None], x: Array, *arguments: Any) -> Array:
+    def _new(self, into: Callable[..., None], x: Array, *arguments: float) -> Array:
         x = self._checked(x)
         with backend_for(x) as be:
             into(be, out := be.zeros(x.shape), x, *arguments)
@@ -45,7 +45,7 @@ class Function(HoldsTensors, ABC):
     def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None: ...
 
     @abstractmethod
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         """Numbers, strings and arrays that tell this function from any other."""
 
     def conjugate_prox_into(self, be: Backend, out: Array, y: Array, step: float) -> None:
@@ -105,7 +105,7 @@ class Zero(Smooth):
     def lipschitz_on(self, be: Backend) -> float:
         return 0.0
 
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         return ["zero"]
 
 
@@ -132,11 +132,11 @@ class UserFunction(Smooth):
     def lipschitz_on(self, be: Backend) -> float:
         return number(self.source.lipschitz, f"{self.name}.lipschitz", at_least=0)
 
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         return ["user"]
 
 
-def _adopt(value: Any, name: str, needs: tuple[str, ...]) -> UserFunction:
+def _adopt(value: object, name: str, needs: tuple[str, ...]) -> UserFunction:
     if isinstance(value, type):
         raise TypeError(f"{name} is the class {value.__name__}: pass an instance, such as {value.__name__}(...)")
     missing = [attribute for attribute in needs if not hasattr(value, attribute)]
@@ -148,13 +148,13 @@ def _adopt(value: Any, name: str, needs: tuple[str, ...]) -> UserFunction:
     return UserFunction(value)
 
 
-def as_smooth(value: Any, name: str) -> Smooth:
+def as_smooth(value: object, name: str) -> Smooth:
     if value is None:
         return Zero()
     return value if isinstance(value, Smooth) else _adopt(value, name, ("gradient", "lipschitz"))
 
 
-def as_proximable(value: Any, name: str) -> Function:
+def as_proximable(value: object, name: str) -> Function:
     if value is None:
         return Zero()
     return value if isinstance(value, Function) else _adopt(value, name, ("prox",))

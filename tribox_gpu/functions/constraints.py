@@ -71,7 +71,7 @@ class Box(Function):
         bounds = self.bounds(be, y.shape)
         return be.dot(y, be.xp.where(y > 0, bounds[1], be.xp.where(y < 0, bounds[0], y)))
 
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         return ["box", self.lower, self.upper]
 
 
@@ -103,5 +103,5 @@ class TwoValued(Box):
         be.combine(out, spread, x, 1 - spread, middle)
         super().prox_into(be, out, out, step)
 
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         return [*super().identity(), self.level, self.push]

@@ -3,12 +3,12 @@
 import copy
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
 from ..backend import Array, Backend, Later, Shape, backend_for
 from ..backend.arrays import real_array, require_shape
+from ..backend.protocols import Tensor
 from ..backend.tensors import is_tensor
 from ..operators.adapters import as_operator
 from ..operators.base import Identity
@@ -21,7 +21,7 @@ _LONGEST_FACTORED_AXIS = 4096
 class LeastSquares(Smooth):
     """0.5 * sum(weights * (A x - b)^2). `A=None` is the identity. A zero weight leaves its datum out."""
 
-    def __init__(self, A: Any, b: Array, weights: Array | None = None) -> None:
+    def __init__(self, A: object, b: Array, weights: Array | None = None) -> None:
         self.b, self._tensors = real_array(b, "b"), list(filter(is_tensor, (b, weights)))
         self.A = Identity(self.b.shape) if A is None else as_operator(A, "A")
         self.A.require_fit(self.b.shape, self.A.range_shape, "b")
@@ -144,10 +144,10 @@ class LeastSquares(Smooth):
     def arrays(self) -> list[Array]:
         return [self.b, *self.A.arrays()]
 
-    def tensors(self) -> list[Any]:
+    def tensors(self) -> list[Tensor]:
         return [*self._tensors, *self.A.tensors()]
 
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         return ["least squares", self.b, self.weights, *self.A.identity()]
 
 

@@ -2,7 +2,6 @@
 
 import math
 from abc import abstractmethod
-from typing import Any
 
 from ..backend import Array, Backend, Later, Shape
 from ..backend.arrays import count, number
@@ -30,7 +29,7 @@ class Norm(Function):
     def conjugate_on(self, be: Backend, y: Array) -> float:
         return 0.0
 
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         return [type(self).__name__, *sorted(vars(self).items())]
 
 

@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from .tiff import open_tiff
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-def _npy_header(file: Any, label: str) -> tuple[Shape, np.dtype]:
+def _npy_header(file: IO[bytes], label: str) -> tuple[Shape, np.dtype]:
     version = np.lib.format.read_magic(file)
     read = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
     shape, _, dtype = read(file)

@@ -1,21 +1,24 @@
 """Pictures of results. They are drawn without pyplot, so no display is needed and no global state changes."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..files import atomic_path
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-def new_figure(rows: int, columns: int, width: float = 4.0, height: float = 4.0) -> tuple[Any, Any]:
+
+def new_figure(rows: int, columns: int, width: float = 4.0, height: float = 4.0) -> tuple["Figure", np.ndarray]:
     from matplotlib.figure import Figure
 
     figure = Figure((width * columns, height * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()
 
 
-def save_figure(path: Path, figure: Any, dpi: int = 110) -> None:
+def save_figure(path: Path, figure: "Figure", dpi: int = 110) -> None:
     with atomic_path(path) as temporary:
         figure.savefig(temporary, dpi=dpi)
 

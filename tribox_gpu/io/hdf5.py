@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,8 +13,11 @@ from ..errors import import_extra
 from .guards import InputError
 from .stored import Index, Stored, as_text
 
+if TYPE_CHECKING:
+    from h5py import Dataset, ExternalLink, Group, SoftLink
 
-def _require_filters(dataset: Any) -> None:
+
+def _require_filters(dataset: "Dataset") -> None:
     h5py, properties = import_extra("h5py", "io"), dataset.id.get_create_plist()
     codes = [properties.get_filter(k)[0] for k in range(properties.get_nfilters())]
     if not all(map(h5py.h5z.filter_avail, codes)):
@@ -23,7 +26,7 @@ def _require_filters(dataset: Any) -> None:
         raise InputError(f"{dataset.file.filename}:{dataset.name} needs HDF5 filter {unknown[0]}, which is not known")
 
 
-def _require_sources(dataset: Any, depth: int = 0) -> None:
+def _require_sources(dataset: "Dataset", depth: int = 0) -> None:
     """HDF5 reads the part of a virtual dataset whose source is missing as its fill value, without a word."""
     _require_filters(dataset)
     if not dataset.is_virtual or depth > 8:
@@ -44,7 +47,7 @@ def _require_sources(dataset: Any, depth: int = 0) -> None:
             _require_sources(file[inner], depth + 1)
 
 
-def _stored(label: str, dataset: Any, matlab: bool) -> Stored:
+def _stored(label: str, dataset: "Dataset", matlab: bool) -> Stored:
     checked = functools.cache(lambda: _require_sources(dataset))
 
     def fetch(index: Index) -> np.ndarray:
@@ -58,7 +61,7 @@ def _stored(label: str, dataset: Any, matlab: bool) -> Stored:
     return Stored(label, dataset.shape, dataset.dtype, fetch, attributes, chunks)
 
 
-def _broken_link(label: str, link: Any) -> Stored:
+def _broken_link(label: str, link: "ExternalLink | SoftLink") -> Stored:
     target = f"{link.filename}:{link.path}" if hasattr(link, "filename") else link.path
     message = f"{label} is a link to {target}, which is missing"
 
@@ -71,7 +74,7 @@ def _broken_link(label: str, link: Any) -> Stored:
 def open_hdf5(path: Path, resources: ExitStack, matlab: bool) -> dict[str, Stored]:
     h5py = import_extra("h5py", "io")
 
-    def walk(group: Any, prefix: str, ancestors: list[Any]) -> Iterator[tuple[str, Stored]]:
+    def walk(group: "Group", prefix: str, ancestors: list[object]) -> Iterator[tuple[str, Stored]]:
         for name in group:  # unlike h5py's visitors this follows links, which NeXus files rely on
             if name.startswith("#"):
                 continue

@@ -28,7 +28,7 @@ class Image:
     values: np.ndarray
     affine: np.ndarray | None = None  # from array indices to space, 4 x 4
     unit: str = "mm"
-    stored_as: Any = None  # the dtype in the file that this came from
+    stored_as: np.dtype | None = None  # the dtype in the file that this came from
     header: Any = None  # that file's, if it was NIfTI
     axes: str = ""  # if some are channels or times, in ImageJ's letters
     thickness: float | None = None  # of its slices, if the file says so
@@ -194,7 +194,7 @@ def _write_png(path: Path, image: Image, values: np.ndarray) -> None:
     if image.stored_as not in (np.uint8, np.uint16):
         warn(f"PNG holds whole numbers, so {values.min():.4g} to {values.max():.4g} is stretched over 0 to 65535")
         values = (values - values.min()) * (65535 / (np.ptp(values) or 1))
-    dtype: Any = np.uint8 if image.stored_as == np.uint8 else np.uint16
+    dtype = np.uint8 if image.stored_as == np.uint8 else np.uint16
     if image.apart and dtype == np.uint16:  # Pillow writes colour in eight bits only
         values, dtype = values / 257, np.uint8
     PIL.Image.fromarray(values.round().clip(0, np.iinfo(dtype).max).astype(dtype)).save(path)

@@ -45,7 +45,7 @@ def in_memory(label: str, array: Any) -> Stored:
     return Stored(label, tuple(array.shape), np.dtype(array.dtype), array.__getitem__, {}, _chunks(array))
 
 
-def _chunks(array: Any) -> Shape | None:
+def _chunks(array: object) -> Shape | None:
     """Of an open HDF5 or Zarr array."""
     chunks = getattr(array, "chunks", None)
     return tuple(chunks) if chunks and all(isinstance(side, int) for side in chunks) else None

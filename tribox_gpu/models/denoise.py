@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ..backend.tensors import takes_tensors
 from ..functions.least_squares import LeastSquares
 from ..functions.penalties import L1, L21
 from ..operators.gradient import Gradient
-from ..solvers.driver import solve
+from ..solvers.driver import Options, solve
 from ..solvers.problem import Problem, Term
 from ..solvers.result import Result
 from .weights import Default, Weights, choose_weights, image_noise, is_auto, resumed_weights, warn_if_far_too_small
@@ -28,7 +28,7 @@ def total_variation(shape: Shape, weight: float, isotropic: bool, spacing: Spaci
 
 def denoising_weight(
     image: Array,
-    options: dict[str, Any],
+    options: Options,
     isotropic: bool = True,
     spacing: Spacing = 1.0,
     data_weights: Array | None = None,
@@ -52,7 +52,7 @@ def denoise_tv(
     spacing: Spacing = 1.0,
     channel_axis: int | None = None,
     data_weights: Array | None = None,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Result:
     """Minimise 0.5 ||x - image||^2 + weight TV(x) for a 1D to 3D array. Takes the options of `solve`.
 

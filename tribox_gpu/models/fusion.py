@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..backend import Array, Backend, device_of, open_backend
 from ..backend.arrays import as_numbers, move, number, per_axis, real_array, to_host
@@ -13,6 +14,7 @@ from ..functions.least_squares import LeastSquares
 from ..operators.algebra import Stack
 from ..operators.norms import flat_image_bound
 from ..operators.resample import Blur
+from ..solvers.driver import Options
 from ..solvers.result import Result
 from .agreement import Scan, compare, require_near
 from .grids import Grid, common_grid, matching_order, sampling
@@ -28,7 +30,7 @@ class _Scans(Stack):
         return flat_image_bound(self, be)
 
 
-def _grid(values: np.ndarray, affine: Any, name: str) -> Grid:
+def _grid(values: np.ndarray, affine: ArrayLike, name: str) -> Grid:
     if values.ndim != 3:
         raise ValueError(f"{name} must have three axes, but has shape {values.shape}")
     matrix = to_host(real_array(affine, f"the affine of {name}")).astype(np.float64)
@@ -37,7 +39,9 @@ def _grid(values: np.ndarray, affine: Any, name: str) -> Grid:
     return Grid(values.shape, matrix)
 
 
-def _scan(values: np.ndarray, grid: Grid, volume: Grid, profile: str, thickness: float | None, blur: Any) -> Scan:
+def _scan(
+    values: np.ndarray, grid: Grid, volume: Grid, profile: str, thickness: float | None, blur: float | Sequence[float]
+) -> Scan:
     order = matching_order(grid, volume)
     A = sampling(grid.transposed(order), volume, profile == "gaussian", thickness)
     if np.any(blur):
@@ -74,7 +78,7 @@ def fuse_scans(
     thickness: float | Sequence[float | None] | None = None,
     blur: float | Sequence[float] = 0.0,
     names: Sequence[str] | None = None,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Result:
     """The volume that best explains one or several scans, under the priors of `super_resolve`.
 

@@ -1,7 +1,7 @@
 """The fused lasso."""
 
 import math
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
@@ -11,20 +11,20 @@ from ..backend.tensors import takes_tensors
 from ..functions.least_squares import LeastSquares
 from ..functions.penalties import L1
 from ..operators.gradient import Gradient
-from ..solvers.driver import solve
+from ..solvers.driver import Options, solve
 from ..solvers.problem import Problem
 from ..solvers.result import Result
 
 
 @takes_tensors
 def fused_lasso(
-    A: Any,
+    A: object,
     b: Array,
     l1_weight: float = 0.2,
     fusion_weight: float = 0.8,
     *,
     data_weights: Array | None = None,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Result:
     """Minimise 0.5 ||Ax - b||^2 + l1_weight sum |x[i]| + fusion_weight sum |x[i + 1] - x[i]|.
 

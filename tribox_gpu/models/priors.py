@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from ..functions.least_squares import LeastSquares
 from ..functions.nuclear import Nuclear
 from ..operators.algebra import Stack
 from ..operators.resample import Separable
-from ..solvers.driver import solve
+from ..solvers.driver import Options, solve
 from ..solvers.problem import Problem
 from ..solvers.result import Result
 from .denoise import total_variation
@@ -98,7 +97,7 @@ class Priors:
         return Problem(f, g, [h, *nuclear], [B, *[None] * len(nuclear)])
 
     def _weights(
-        self, f: LeastSquares, start: Array, noise: Callable[[], float], options: dict[str, Any]
+        self, f: LeastSquares, start: Array, noise: Callable[[], float], options: Options
     ) -> tuple[float, float]:
         if self.tv is not None and self.rank is not None:
             return self.tv, self.rank
@@ -116,7 +115,7 @@ class Priors:
         found = choose_weights(pose, sample, start[window], noise(), min(self.spacing), self.tv, given, options)
         return found.tv, found.rank * scale if self.rank is None else self.rank
 
-    def solve(self, f: LeastSquares, start: Array, noise: Callable[[], float], options: dict[str, Any]) -> Result:
+    def solve(self, f: LeastSquares, start: Array, noise: Callable[[], float], options: Options) -> Result:
         """`noise` is asked only if a weight must be chosen."""
         started = time.perf_counter()
         tv, rank = self._weights(f, start, noise, options)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ..backend.arrays import as_shape, count, number, per_axis, real_array
 from ..backend.tensors import takes_tensors
 from ..functions.least_squares import LeastSquares
 from ..operators.resample import Blur, Downsample
+from ..solvers.driver import Options
 from ..solvers.result import Result
 from .denoise import Spacing
 from .priors import Priors
@@ -39,7 +40,7 @@ def super_resolve(
     isotropic: bool = True,
     spacing: Spacing | None = None,
     data_weights: Array | None = None,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Result:
     """Minimise 0.5 ||D S x - image||^2 + rank_weight ||x||_* + tv_weight TV(x) for a 2D or 3D image.
 

@@ -9,7 +9,6 @@ import os
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from ..operators.gradient import Gradient
 from ..operators.norms import probe
 from ..solvers.checkpoint import read_header
 from ..solvers.continuation import Continuation
-from ..solvers.driver import require_options, solve
+from ..solvers.driver import Options, require_options, solve
 from ..solvers.problem import Problem
 from .weight_search import search_weight
 
@@ -45,7 +44,7 @@ def resumed_weights(checkpoint: str | os.PathLike | None) -> list[float]:
     return [] if checkpoint is None else read_header(checkpoint).get("weights", [])
 
 
-def is_auto(weight: Any, name: str) -> bool:
+def is_auto(weight: object, name: str) -> bool:
     if isinstance(weight, str) and weight != "auto":
         raise ValueError(f'{name} must be a number or "auto", not {weight!r}')
     if not isinstance(weight, str):
@@ -104,7 +103,9 @@ Pose = Callable[[LeastSquares, Weights], Problem]
 class _Validation:
     """Two runs, on the data and on noisier data, that go through the same weights."""
 
-    def __init__(self, be: Backend, pose: Pose, f: LeastSquares, start: Array, noise: float, progress: Any) -> None:
+    def __init__(
+        self, be: Backend, pose: Pose, f: LeastSquares, start: Array, noise: float, progress: bool | None
+    ) -> None:
         self.be, self.pose, self.noise, self.progress = be, pose, noise, progress
         self.change = _PROBE * noise * be.xp.sign(probe(be, f.b.shape, _SEED))
         self.terms, self.start = (f, LeastSquares(f.A, f.data(be) + self.change, f.weights)), start
@@ -146,7 +147,7 @@ def _flat_share(be: Backend, x: Array) -> float:
 
 def choose_weights(
     pose: Pose, f: LeastSquares, start: Array, noise: float, spacing: float, tv: float | None, rank: float | None,
-    options: dict[str, Any],
+    options: Options,
 ) -> Weights:  # fmt: skip
     """Those that are None. `spacing` is the smallest in the TV term, and `options` are those of the solve to come.
 

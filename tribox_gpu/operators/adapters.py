@@ -11,10 +11,11 @@ import numpy as np
 
 from ..backend import Array, Backend, Shape
 from ..backend.arrays import as_shape, device_of, number, real_array
+from ..backend.protocols import Tensor
 from ..backend.tensors import for_caller, from_tensor, is_tensor
 from ..errors import warn
 from .base import Operator
-from .layouts import lay_out
+from .layouts import Layout, ScipyLayout, lay_out
 from .norms import probe
 
 _NORMS: dict[int, tuple[tuple[float, float], float]] = {}  # by the id of a user's object: its answer, and its norm
@@ -42,7 +43,7 @@ class DenseMatrix(_Adapter):
     flat = True
     capturable = False
 
-    def __init__(self, matrix: Array, name: str) -> None:
+    def __init__(self, matrix: object, name: str) -> None:
         self.source, self.matrix = matrix, real_array(matrix, name)
         if self.matrix.ndim != 2:
             raise ValueError(f"{name} must be a matrix, but has shape {self.matrix.shape}")
@@ -69,13 +70,13 @@ class DenseMatrix(_Adapter):
         gram = matrix @ matrix.T if matrix.shape[0] < matrix.shape[1] else matrix.T @ matrix
         return math.sqrt(float(be.xp.linalg.eigvalsh(gram)[-1]) * (1 + 1e-12))
 
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         return ["dense", self.matrix]
 
     def arrays(self) -> list[Array]:
         return [self.matrix]
 
-    def tensors(self) -> list[Any]:
+    def tensors(self) -> list[Tensor]:
         return [self.source] if is_tensor(self.source) else []
 
 
@@ -96,7 +97,7 @@ class SparseMatrix(_Adapter):
             raise ValueError(f"{name} holds NaN or infinity at index {where}")
         super().__init__(self.csr.shape[1:], self.csr.shape[:1])
 
-    def _layouts(self, be: Backend) -> tuple[Any, Any]:
+    def _layouts(self, be: Backend) -> tuple[Layout | ScipyLayout, Layout | ScipyLayout]:
         return self.on_device(be, lambda: (lay_out(self.csr, be), lay_out(self.csr.T.tocsr(), be)))
 
     def forward_into(self, be: Backend, out: Array, x: Array) -> None:
@@ -105,7 +106,7 @@ class SparseMatrix(_Adapter):
     def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
         self._layouts(be)[1].multiply(be, out, y)
 
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         return ["sparse", self.csr.shape, self.csr.indptr.astype(np.int64), self.csr.indices.astype(np.int64),
                 self.csr.data]  # fmt: skip
 
@@ -116,7 +117,7 @@ class SparseMatrix(_Adapter):
         return 0.0 if self._on_device else 2.0 * self.csr.nnz * (4 + be.dtype.itemsize)
 
 
-def call_user(be: Backend, out: Array, name: str, function: Callable[..., Any], x: Array, *arguments: Any) -> None:
+def call_user(be: Backend, out: Array, name: str, function: Callable[..., Any], x: Array, *arguments: float) -> None:
     """out = function(x, *arguments), for code that is not ours: it may write to its input, or return anything."""
     try:
         result = function(for_caller(x.copy()), *arguments)
@@ -156,7 +157,7 @@ class UserOperator(_Adapter):
         if (norm := getattr(source, "norm", None)) is not None and not callable(norm):
             self._norm = number(norm, "the operator's norm", at_least=0)
 
-    def _call(self, be: Backend, out: Array, function: Callable[..., Any], x: Array, shape: Shape) -> None:
+    def _call(self, be: Backend, out: Array, function: Callable[..., object], x: Array, shape: Shape) -> None:
         call_user(be, out, type(self.source).__name__, function, x.reshape(-1 if self.flat else shape))
 
     def forward_into(self, be: Backend, out: Array, x: Array) -> None:
@@ -187,19 +188,19 @@ class UserOperator(_Adapter):
             )
         return mismatch <= 1e-3 * size
 
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         return ["user", self.domain_shape, self.range_shape]
 
     def __repr__(self) -> str:
         return f"{type(self.source).__name__}({self.domain_shape} -> {self.range_shape})"
 
 
-def _is_sparse(value: Any) -> bool:
+def _is_sparse(value: object) -> bool:
     modules = (sys.modules.get(name) for name in ("scipy.sparse", "cupyx.scipy.sparse"))
     return any(module is not None and module.issparse(value) for module in modules)
 
 
-def as_operator(value: Any, name: str) -> Operator:
+def as_operator(value: object, name: str) -> Operator:
     if isinstance(value, Operator):
         return value
     if _is_sparse(value):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..backend import Array, Backend, Shape
+from ..backend.protocols import Tensor
 from .adapters import as_operator
 from .base import Operator, sum_adjoints
 
@@ -19,7 +20,7 @@ class Composable(Operator):
             return self(other)
         return self.after(as_operator(other, "the right operand"))
 
-    def __rmatmul__(self, other: Any) -> "Composable":
+    def __rmatmul__(self, other: object) -> "Composable":
         return compose(as_operator(other, "the left operand"), self)
 
     def after(self, inner: Operator) -> "Composable":
@@ -42,13 +43,13 @@ class _Compound(Composable):
     def matched_on(self, be: Backend) -> bool:
         return all(part.matched_on(be) for part in self.parts)
 
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         return [type(self).__name__, *(item for part in self.parts for item in part.identity())]
 
     def arrays(self) -> list[Array]:
         return [array for part in self.parts for array in part.arrays()]
 
-    def tensors(self) -> list[Any]:
+    def tensors(self) -> list[Tensor]:
         return [tensor for part in self.parts for tensor in part.tensors()]
 
     def working_bytes(self, be: Backend) -> float:
@@ -82,7 +83,7 @@ def common_domain(operators: Sequence[Operator]) -> Shape:
 class Stack(_Compound):
     """Several operators on one input. Their outputs are flattened and joined."""
 
-    def __init__(self, operators: Sequence[Any]) -> None:
+    def __init__(self, operators: Sequence[object]) -> None:
         parts = [as_operator(operator, "each part of a Stack") for operator in operators]
         if not parts:
             raise ValueError("a Stack needs at least one operator")

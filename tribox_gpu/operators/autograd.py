@@ -3,33 +3,39 @@
 import sys
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, Protocol
 
 from ..backend import Array
+from ..backend.protocols import Tensor
 from ..backend.tensors import from_tensor, serving_tensors, to_tensor
 
 Product = Callable[[Array], Array]
 
 
+class _Context(Protocol):
+    shape: tuple[int, ...]
+    products: tuple[Product, Product]
+
+
 @cache
 def _linear_map() -> Any:
-    def forward(x: Any, product: Product, transposed: Product) -> Any:
+    def forward(x: Tensor, product: Product, transposed: Product) -> Tensor:
         with serving_tensors():
             return to_tensor(product(from_tensor(x)))
 
-    def setup_context(context: Any, inputs: tuple[Any, Product, Product], output: Any) -> None:
+    def setup_context(context: _Context, inputs: tuple[Tensor, Product, Product], output: Tensor) -> None:
         context.shape, context.products = inputs[0].shape, inputs[1:]
 
-    def backward(context: Any, gradient: Any) -> tuple[Any, None, None]:
+    def backward(context: _Context, gradient: Tensor) -> tuple[Tensor, None, None]:
         return applied(gradient, *context.products[::-1]).reshape(context.shape), None, None
 
-    def jvp(context: Any, tangent: Any, *rest: None) -> Any:
+    def jvp(context: _Context, tangent: Tensor, *rest: None) -> Tensor:
         return applied(tangent, *context.products)
 
-    functions: list[Callable[..., Any]] = [forward, setup_context, backward, jvp]
+    functions: list[Callable[..., object]] = [forward, setup_context, backward, jvp]
     methods = {function.__name__: staticmethod(function) for function in functions}
     return type("LinearMap", (sys.modules["torch"].autograd.Function,), methods)
 
 
-def applied(tensor: Any, product: Product, transposed: Product) -> Any:
+def applied(tensor: Tensor, product: Product, transposed: Product) -> Tensor:
     return _linear_map().apply(tensor, product, transposed)

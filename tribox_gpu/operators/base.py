@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from ..backend import Array, Backend, Shape, backend_for, open_backend
 from ..backend.arrays import device_of, real_array, require_shape
@@ -39,7 +39,7 @@ class Operator(HoldsTensors, ABC):
     def adjoint_into(self, be: Backend, out: Array, y: Array) -> None: ...
 
     @abstractmethod
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         """Numbers, strings and arrays that tell this operator from any other."""
 
     def __call__(self, x: Array, out: Array | None = None) -> Array:
@@ -60,7 +60,7 @@ class Operator(HoldsTensors, ABC):
             return product(x, out)
         refuse_gradients(self.tensors(), "the matrix in an operator")
         if out is None:
-            return applied(x, product, transposed)
+            return cast(Array, applied(x, product, transposed))
         refuse_gradients(list(filter(is_tensor, (x, out))), "a product with out=")
         with serving_tensors():
             to_tensor(product(x, from_tensor(out) if is_tensor(out) else out))  # which puts a GPU's streams in order
@@ -74,7 +74,7 @@ class Operator(HoldsTensors, ABC):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.domain_shape} -> {self.range_shape})"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_on_device": {}}
 
     def norm_on(self, be: Backend) -> float:
@@ -158,7 +158,7 @@ class Identity(Operator):
     def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
         be.copy(out, y)
 
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         return ["identity", self.domain_shape]
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from ..backend import Array, Backend, Shape
 from ..backend.arrays import as_shape, number, per_axis
@@ -37,7 +36,7 @@ class Gradient(Composable):
     def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
         be.kernels.gradient_adjoint(out, y, *self.scales, *self.grid)
 
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         return ["gradient", self.domain_shape, *([] if self.is_plain else self.spacing)]
 
 
@@ -49,5 +48,5 @@ class SliceGradient(Gradient):
         self.domain_shape, self.range_shape = shape, (2, *shape)
         self.grid = (2, shape[1], shape[2], math.prod(shape))
 
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         return ["slice gradient", self.domain_shape]

@@ -5,12 +5,15 @@ padding zero, of each of its rows. GPU threads and SIMD lanes therefore read the
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..backend import Array, Backend
 from ..backend.plain.general import SLICE
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 WINDOW = 32  # as in kernels/cpu/memory.h
 
@@ -36,7 +39,7 @@ class Layout:
 class ScipyLayout:
     """What runs where the kernels are not compiled."""
 
-    csr: Any
+    csr: "csr_array"
 
     def multiply(self, be: Backend, out: Array, x: Array) -> None:
         out.reshape(-1)[:] = self.csr @ x.reshape(-1)
@@ -50,7 +53,7 @@ def _starts(steps_per_slice: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(steps_per_slice)]).astype(np.int64)
 
 
-def sliced(csr: Any) -> Layout:
+def sliced(csr: "csr_array") -> Layout:
     """Sliced ELLPACK, for any matrix. Rows are sorted by length, which bounds the padding."""
     lengths = np.diff(csr.indptr).astype(np.int64)
     order = np.argsort(-lengths, kind="stable")
@@ -64,7 +67,7 @@ def sliced(csr: Any) -> Layout:
     return Layout("sliced_product", (starts, order.astype(np.int32), columns, values), int(starts[-1]), csr.shape[0])
 
 
-def windowed(csr: Any) -> Layout | None:
+def windowed(csr: "csr_array") -> Layout | None:
     """For float32 matrices whose neighbouring rows use neighbouring columns; else None.
 
     A step's entries all lie in one window of 32 columns, so each needs a one-byte index and no gather.
@@ -98,7 +101,7 @@ def windowed(csr: Any) -> Layout | None:
     return Layout("windowed_product", (starts, windows, offsets, values), total, rows)
 
 
-def lay_out(csr: Any, be: Backend, *, local: bool = False) -> Layout | ScipyLayout:
+def lay_out(csr: "csr_array", be: Backend, *, local: bool = False) -> Layout | ScipyLayout:
     """`csr` on the backend's device. `local` says that the windowed layout is worth a try."""
     if max(csr.shape) >= 2**31:
         raise ValueError(f"a sparse matrix may have up to 2^31 - 1 rows and columns, not {csr.shape}")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,8 +11,11 @@ from ..backend.arrays import as_shape, count, number, per_axis
 from .algebra import Composable
 from .base import Operator
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
-def _taps(matrix: Any, be: Backend) -> tuple[Array, Array]:
+
+def _taps(matrix: "csr_array", be: Backend) -> tuple[Array, Array]:
     """A sparse matrix as two arrays with the same number of entries in every row."""
     csr = matrix.tocsr()
     lengths = np.diff(csr.indptr)
@@ -22,7 +25,7 @@ def _taps(matrix: Any, be: Backend) -> tuple[Array, Array]:
     return be.array(columns, np.int32), be.array(values)
 
 
-def _axis_norm(matrix: Any) -> float:
+def _axis_norm(matrix: "csr_array") -> float:
     from scipy.linalg import eigvals_banded
 
     gram = (matrix @ matrix.T).todia()
@@ -33,14 +36,14 @@ def _axis_norm(matrix: Any) -> float:
     return math.sqrt(eigvals_banded(bands, lower=True, select="i", select_range=(size - 1, size - 1))[0] * (1 + 1e-12))
 
 
-def _is_identity(matrix: Any) -> bool:
+def _is_identity(matrix: "csr_array") -> bool:
     return matrix.shape[0] == matrix.shape[1] == matrix.nnz and bool((matrix.diagonal() == 1).all())
 
 
 class Separable(Composable):
     """The Kronecker product of sparse matrices, one for each axis. Its norm is the product of theirs."""
 
-    def __init__(self, matrices: Sequence[Any]) -> None:
+    def __init__(self, matrices: Sequence["csr_array"]) -> None:
         self.matrices = [matrix.tocsr() for matrix in matrices]
         self._active = [axis for axis, matrix in enumerate(self.matrices) if not _is_identity(matrix)] or [0]
         rows, columns = zip(*(matrix.shape for matrix in matrices), strict=True)
@@ -77,20 +80,20 @@ class Separable(Composable):
     def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
         self._sweep(be, out, y, True)
 
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         return ["separable", self.domain_shape, self.range_shape, *(m.sorted_indices().data for m in self.matrices)]
 
     def working_bytes(self, be: Backend) -> float:
         return (len(self.matrices) - 1) * math.prod(self.domain_shape) * be.dtype.itemsize
 
 
-def _sparse(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Any:
+def _sparse(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> "csr_array":
     import scipy.sparse
 
     return scipy.sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())))
 
 
-def _gaussian(n: int, sigma: float) -> Any:
+def _gaussian(n: int, sigma: float) -> "csr_array":
     radius = int(4 * sigma + 0.5)
     offsets = np.arange(-radius, radius + 1)
     weights = np.exp(-0.5 * (offsets / sigma) ** 2) if radius else np.ones(1)
@@ -99,7 +102,7 @@ def _gaussian(n: int, sigma: float) -> Any:
     return _sparse(np.tile(weights / weights.sum(), n), rows, np.minimum(mirrored, 2 * n - 1 - mirrored))
 
 
-def _block_means(n: int, factor: int) -> Any:
+def _block_means(n: int, factor: int) -> "csr_array":
     block = np.arange(n) // factor
     return _sparse(1 / np.bincount(block)[block], block, np.arange(n))
 
@@ -124,7 +127,7 @@ class Downsample(Separable):
         self._norm = math.prod(n % k or k for n, k in zip(shape, factors, strict=True)) ** -0.5
 
 
-def profile_matrix(centres: np.ndarray, length: int, width: float, gaussian: bool = False) -> Any:
+def profile_matrix(centres: np.ndarray, length: int, width: float, gaussian: bool = False) -> "csr_array":
     """Means of `length` pixels under a box, or under a Gaussian with that width at half its height.
 
     Pixel k is centred on k. What would lie beyond the ends is left out of a mean.

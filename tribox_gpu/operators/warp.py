@@ -1,7 +1,6 @@
 """Reading a volume on a grid that is turned against its own."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -48,7 +47,7 @@ class Warp(Composable):
     def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
         self._passes(be, out, y, True)
 
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         return ["warp", self.domain_shape, self.range_shape, self.matrix]
 
     def working_bytes(self, be: Backend) -> float:

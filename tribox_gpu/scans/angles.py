@@ -3,7 +3,6 @@
 import math
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -35,7 +34,7 @@ def read_angles(path: Path) -> np.ndarray:
     return angles
 
 
-def parse_angles(given: Any, views: int | None = None) -> np.ndarray | None:
+def parse_angles(given: object, views: int | None = None) -> np.ndarray | None:
     """None for a range without a step, until the number of views is known."""
     if not isinstance(given, str):
         return to_host(real_array(np.asarray(given, np.float64), "angles")).ravel()

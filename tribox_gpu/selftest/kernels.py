@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..backend import open_backend, plain, sources
 from ..backend.arrays import to_host
@@ -12,10 +13,11 @@ from ..operators import layouts
 from ..tomography import FanBeam, ParallelBeam
 from ..tomography.projectors import NativeEngine
 
+Case = tuple[Any, ...]  # a kernel's arguments
 _SCRATCH = ("work",)  # arguments whose content afterwards means nothing
 
 
-def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[str, tuple[Any, ...]]:
+def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[str, Case]:
     """Arguments for every kernel, on the host. `shape` has one to three axes."""
     import scipy.sparse
 
@@ -76,7 +78,7 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
     return general | _ray_cases(rows, columns, seed) | _cone_cases(min(rows, 21), min(columns, 70), seed)
 
 
-def _ray_cases(rows: int, columns: int, seed: int) -> dict[str, tuple[Any, ...]]:
+def _ray_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
     """By the seed: fan or parallel beam, with bins wider or narrower than pixels, and one slice or several."""
     rng, views, bands, slices = np.random.default_rng(seed), 7, 1 + seed % 3, (5, 1, 4, 2)[seed % 4]
     noise, radius, pixels = rng.standard_normal, rows + columns, rows * columns
@@ -108,7 +110,7 @@ def _ray_cases(rows: int, columns: int, seed: int) -> dict[str, tuple[Any, ...]]
     }  # fmt: skip
 
 
-def _cone_cases(rows: int, columns: int, seed: int) -> dict[str, tuple[Any, ...]]:
+def _cone_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
     """By the seed: shadows from a third of a detector row to five rows tall, which miss the detector in part."""
     rng, zoom = np.random.default_rng(seed), (1.0, 0.3, 5.0, 1.5, 0.6, 2.6)[seed % 6]
     noise, slices, radius = rng.standard_normal, (37, 20, 1, 9, 70)[seed % 5], np.hypot(rows, columns) / 2
@@ -132,7 +134,7 @@ def _cone_cases(rows: int, columns: int, seed: int) -> dict[str, tuple[Any, ...]
     }
 
 
-def kernel_error(name: str, device: str, dtype: Any, case: tuple[Any, ...] | None = None) -> float:
+def kernel_error(name: str, device: str, dtype: DTypeLike, case: Case | None = None) -> float:
     """The largest difference from the plain version over all arrays, relative to each array's largest value."""
     with open_backend(device, dtype) as be:
         pairs = list(zip(sources.kernels()[name].parameters, case or kernel_cases()[name], strict=True))

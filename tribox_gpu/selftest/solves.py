@@ -3,7 +3,6 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -25,14 +24,14 @@ def solve_errors() -> dict[str, Callable[[str], float]]:
     image, geometry = shepp_logan(24), paper_geometry(24, 8)
     sinogram = simulate(Projector(geometry, 24, 1.0, "native"), image)
     A = np.random.default_rng(0).standard_normal((30, 24))
-    solves: dict[str, Callable[..., Any]] = {
+    solves: dict[str, Callable[..., Result]] = {
         "reconstruct_ct": lambda **options: reconstruct_ct(sinogram, geometry, 24, 1.0, 0.3, **options),
         "denoise_tv": lambda **options: denoise_tv(image, 0.1, **options),
         "super_resolve": lambda **options: super_resolve(image[::2, ::2], **options),
         "fused_lasso": lambda **options: fused_lasso(A, A @ image[12], **options),
     }
 
-    def against_cpu(run: Callable[..., Any]) -> Callable[[str], float]:
+    def against_cpu(run: Callable[..., Result]) -> Callable[[str], float]:
         def error(device: str) -> float:
             expected, actual = (run(device=where, tol=0, max_iter=200).x for where in ("cpu", device))
             return _relative(actual, expected)

@@ -112,7 +112,7 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike, problem: Problem, method: PaperMethod | None, be: Backend) -> None:
         self.path = Path(path)
         require_writable(self.path, replace=True)
-        self.identity: dict[str, Any] = {
+        self.identity: Header = {
             "problem": _digest(problem, be),
             "responses": _responses(problem, be),
             "method": "auto" if method is None else [type(method).__name__, _settings(method)],
@@ -146,7 +146,7 @@ class Checkpoint:
             run.restore(self.header["numbers"])
 
     def save(self, run: Iteration, iteration: int, history: list[list[float]], converged_at: str | None) -> None:
-        header: dict[str, Any] = {
+        header: Header = {
             "format": self.header.get("format", FORMAT),  # a run keeps to the format that it began with
             **self.identity,
             "weights": self.weights,
@@ -159,6 +159,6 @@ class Checkpoint:
             np.savez(file, header=json.dumps(header), **arrays)
 
 
-def _settings(method: PaperMethod) -> dict[str, Any]:
+def _settings(method: PaperMethod) -> dict[str, object]:
     given = {name: value for name, value in vars(method).items() if value is not None}
     return given if method.inner_tol else {"inner": 1, **given}

@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable
-from typing import Any
 
 from ..backend.arrays import is_boolean
 from ..errors import DivergenceError
@@ -25,7 +24,7 @@ class Loop:
         run: Iteration,
         stop: str,
         tol: float,
-        callback: Callable[[Progress], Any] | None,
+        callback: Callable[[Progress], object] | None,
         checkpoint: Checkpoint | None,
         started: float,
     ) -> None:

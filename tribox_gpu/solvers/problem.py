@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..backend import Array, Backend, Later, Shape, backend_for
 from ..backend.arrays import as_shape, real_array
+from ..backend.protocols import Tensor
 from ..backend.tensors import HoldsTensors, takes_tensors
 from ..functions.base import Function, as_proximable, as_smooth
 from ..functions.least_squares import LeastSquares
@@ -56,7 +57,12 @@ class Problem(HoldsTensors):
     wants_gap = True  # it costs a few iterations, which a caller that never reads it can save
 
     def __init__(
-        self, f: Any = None, g: Any = None, h: Any = None, B: Any = None, shape: int | Sequence[int] | None = None
+        self,
+        f: object = None,
+        g: object = None,
+        h: object = None,
+        B: object = None,
+        shape: int | Sequence[int] | None = None,
     ) -> None:
         self.f, self.g = as_smooth(f, "f"), as_proximable(g, "g")
         if isinstance(self.g, LeastSquares) and not isinstance(self.g.A, Identity):
@@ -117,7 +123,7 @@ class Problem(HoldsTensors):
         parts: list[Function | Operator] = [*self.functions, *self.operators]
         return [array for part in parts for array in part.arrays()]
 
-    def tensors(self) -> list[Any]:
+    def tensors(self) -> list[Tensor]:
         parts: list[HoldsTensors] = [*self.functions, *self.operators]
         return [tensor for part in parts for tensor in part.tensors()]
 
@@ -139,7 +145,7 @@ class Problem(HoldsTensors):
         return elements * be.dtype.itemsize + sum(B.working_bytes(be) for B in self.operators)
 
 
-def _pair_up(h: Any, B: Any) -> list[tuple[Any, Any]]:
+def _pair_up(h: object, B: object) -> list[tuple[object, object]]:
     if not isinstance(h, list | tuple):
         if h is None and B is not None:
             raise ValueError("B is given without h")

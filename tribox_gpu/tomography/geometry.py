@@ -27,7 +27,7 @@ class _Scan:
     bin_width: float
     offset: float
 
-    def _set(self, **fields: Any) -> None:
+    def _set(self, **fields: object) -> None:
         self.__dict__.update(fields)
 
     def __post_init__(self) -> None:

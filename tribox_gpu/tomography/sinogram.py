@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -45,7 +44,7 @@ def on_host(sinogram: Sinogram) -> Sinogram:
     return Sinogram(to_host(sinogram.values), None if sinogram.weights is None else to_host(sinogram.weights))
 
 
-def part_of(sinogram: Sinogram, index: Any) -> Sinogram:
+def part_of(sinogram: Sinogram, index: slice | Array | tuple[slice | int, ...]) -> Sinogram:
     return Sinogram(sinogram.values[index], None if sinogram.weights is None else sinogram.weights[index])
 
 

@@ -1,8 +1,9 @@
 """From detector counts to line integrals. Every step runs on NumPy or CuPy arrays."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -106,8 +107,8 @@ def line_integrals(
         flats, darks = _row_reader(flat, counts.shape, "flat"), _row_reader(dark, counts.shape, "dark")
         if air_bins is not None:
             edge_width(counts.shape[2], air_bins)
-        options: dict[str, Any] = {"air_bins": air_bins, "statistical": statistical, "repair": repair}
-        return by_rows(counts, lambda row: line_integrals(counts[:, row], flats(row), darks(row), **options))
+        one_row = partial(line_integrals, air_bins=air_bins, statistical=statistical, repair=repair)
+        return by_rows(counts, lambda row: one_row(counts[:, row], flats(row), darks(row)))
     if counts.ndim != 2:
         raise ValueError(f"the counts must be (views, bins) or (views, rows, bins), but have shape {counts.shape}")
     views, bins = counts.shape

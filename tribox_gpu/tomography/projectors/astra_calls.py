@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from ...backend import Array, Backend, Shape
 from ...backend.cuda import CudaBackend
 from ...errors import DeviceError
 from ..geometry import ConeBeam, FanBeam, Geometry, Panel
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 Geometries = tuple[object, object]  # of the scan and of the grid
 _BLOCK_ENTRIES = 2**22  # ASTRA reserves the worst case for a whole block of views
@@ -50,7 +53,7 @@ def _geometries(geometry: Geometry, shape: Shape, pixel_size: float, views: slic
 
 
 @contextmanager
-def _owned(manager: Any, identifier: int) -> Iterator[int]:
+def _owned(manager: ModuleType, identifier: int) -> Iterator[int]:
     try:
         yield identifier
     finally:
@@ -61,7 +64,7 @@ def _line_kind(geometry: Geometry) -> str:
     return "line_fanflat" if isinstance(geometry, FanBeam) else "line"
 
 
-def line_matrix(geometry: Geometry, shape: Shape, pixel_size: float) -> Any:
+def line_matrix(geometry: Geometry, shape: Shape, pixel_size: float) -> "csr_array":
     """The line model as float32 CSR."""
     import scipy.sparse
 

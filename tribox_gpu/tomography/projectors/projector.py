@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from ...backend import Array, Backend
 from ...backend.plain.cone import pillars_size
@@ -146,7 +145,7 @@ class Projector(Composable, Divisible):
         self.forward_into(be, sums, be.zeros(self.domain_shape) + 1)
         return be.norm(sums) / math.sqrt(math.prod(self.domain_shape))
 
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         fields = dict(vars(self.geometry))
         if isinstance(self.geometry, Panel):
             fields["source_slice"] = self.source_slice

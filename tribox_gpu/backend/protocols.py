@@ -1,0 +1,66 @@
+"""What is used of the things that may not be installed, or that are made at run time."""
+
+from collections.abc import Callable, Hashable
+from types import ModuleType
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+
+class Kernels(Protocol):
+    """`kernels.name(...)` runs the TB_KERNEL of that name."""
+
+    def __getattr__(self, name: str) -> Callable[..., None]: ...
+
+
+class RawModule(Protocol):
+    def get_function(self, expression: str) -> Callable[..., None]: ...
+
+
+class Graph(Protocol):
+    def launch(self) -> None: ...
+
+
+class DeviceArray(Protocol):
+    dtype: np.dtype
+
+    def set(self, host: np.ndarray) -> None: ...
+
+
+class MemoryPool(Protocol):
+    def free_bytes(self) -> int: ...
+    def free_all_blocks(self) -> None: ...
+
+
+class CuPy(Hashable, Protocol):
+    """Beside NumPy's names."""
+
+    cuda: ModuleType
+    ndarray: type
+    empty: Callable[..., DeviceArray]
+    RawModule: Callable[..., RawModule]
+    get_default_memory_pool: Callable[[], MemoryPool]
+
+    def __getattr__(self, name: str) -> Callable[..., np.ndarray]: ...
+
+
+class TensorDevice(Protocol):
+    type: str
+    index: int
+
+
+class Tensor(Protocol):
+    """PyTorch's."""
+
+    dtype: object
+    layout: object
+    device: TensorDevice
+    shape: tuple[int, ...]
+    requires_grad: bool
+
+    def detach(self) -> Self: ...
+    def resolve_conj(self) -> Self: ...
+    def resolve_neg(self) -> Self: ...
+    def reshape(self, shape: tuple[int, ...]) -> Self: ...
+    def numpy(self) -> np.ndarray: ...
+    def __dlpack__(self, *, stream: None = None) -> Any: ...
