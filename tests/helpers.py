@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
@@ -156,3 +157,17 @@ def balls_volume(shape, pixel_size=1.0, balls=BALLS, fine=3):
         inside = ((x - centre[0]) / a) ** 2 + ((y + centre[1]) / b) ** 2 + ((z + centre[2]) / c) ** 2 < 1
         volume += value * inside.reshape(shape[0], fine, shape[1], fine, shape[2], fine).mean((1, 3, 5))
     return volume.astype(np.float32)
+
+
+def write_series(folder, places, series="1.2.3"):
+    import pydicom
+
+    Path(folder).mkdir(exist_ok=True)
+    for number, place in enumerate(places):
+        file = pydicom.Dataset()
+        file.file_meta = pydicom.dataset.FileMetaDataset()
+        file.SOPClassUID, file.SeriesInstanceUID = pydicom.uid.MRImageStorage, series
+        file.set_pixel_data(np.full((3, 4), place, np.int16), "MONOCHROME2", 16)
+        file.ImageOrientationPatient, file.ImagePositionPatient = [0, 1, 0, 0, 0, -1], [-place, 7, 9]
+        file.PixelSpacing, file.RescaleSlope, file.RescaleIntercept = [0.5, 0.25], 2, -100
+        file.save_as(f"{folder}/{series}-{number}", enforce_file_format=True)

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import threading
 import time
+import tomllib
 import tracemalloc
 from pathlib import Path
 
@@ -15,9 +16,10 @@ import zarr
 from helpers import counts_stack, distance
 
 import tribox_gpu as tb
-from tribox_gpu.scans import alignment, workers
+from tribox_gpu.scans import alignment, views, workers
 from tribox_gpu.scans.outputs.stores import open_store
 from tribox_gpu.tomography import plan
+from tribox_gpu.tomography.survey import survey
 
 COUNTS, DEGREES, TRUTH = counts_stack(8)
 SETTINGS = {"beam": "parallel", "angles": "0:180:7.5", "engine": "native", "device": "cpu"}
@@ -40,6 +42,26 @@ def test_what_slices_share_is_worked_out_once(tmp_path, monkeypatch):
     geometry = tb.ParallelBeam(np.deg2rad(DEGREES), 16, offset=report.offset)
     alone = tb.reconstruct_ct(tb.line_integrals(COUNTS[:, 5]), geometry, weight=report.weight, engine="native")
     assert distance(slices(tmp_path / "out.zarr")[5], alone.x) < 2e-3
+
+
+def test_one_slice_is_read_prepared_and_surveyed_once(tribox, monkeypatch):
+    calls = []
+    for module, name in ((views, "line_integrals"), (survey, "measure_extent"), (survey, "noise_level")):
+        real = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *a, real=real, name=name, **k: calls.append(name) or real(*a, **k))
+    np.save("scan.npy", COUNTS)
+    tribox("ct scan.npy -o out.npy --rows 3 --angle-fix none", FLAGS)
+    assert sorted(calls) == ["line_integrals", "measure_extent", "noise_level", "noise_level"]  # and of the residual
+
+
+def test_a_finished_store_gives_the_same_record_again(tribox):
+    np.save("scan.npy", COUNTS)
+    records = []
+    for _ in range(2):
+        tribox("ct scan.npy -o out.zarr", FLAGS)
+        records.append(tomllib.loads(Path("out.zarr.toml").read_text()))
+        records[-1]["result"].pop("iterations", None)
+    assert records[0] == records[1]
 
 
 def test_slices_are_solved_together_unless_one_is_much_fainter(tmp_path, monkeypatch):

@@ -3,10 +3,9 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import PIL.Image
-import pydicom
 import pytest
 import tifffile
-from helpers import degrade, distance
+from helpers import degrade, distance, write_series
 from scipy.spatial.transform import Rotation
 
 import tribox_gpu as tb
@@ -37,18 +36,6 @@ def test_a_blob_keeps_its_world_position_in_an_oblique_volume(order, codes, trib
     assert after.header.get_zooms() == pytest.approx((0.5, 1.5, 1))
     assert after.get_fdata().mean() == pytest.approx(blob.mean(), rel=0.01)
     assert world_centre(after) == pytest.approx(world_centre(before), abs=0.02)
-
-
-def write_series(folder, places, series="1.2.3"):
-    Path(folder).mkdir(exist_ok=True)
-    for number, place in enumerate(places):
-        file = pydicom.Dataset()
-        file.file_meta = pydicom.dataset.FileMetaDataset()
-        file.SOPClassUID, file.SeriesInstanceUID = pydicom.uid.MRImageStorage, series
-        file.set_pixel_data(np.full((3, 4), place, np.int16), "MONOCHROME2", 16)
-        file.ImageOrientationPatient, file.ImagePositionPatient = [0, 1, 0, 0, 0, -1], [-place, 7, 9]
-        file.PixelSpacing, file.RescaleSlope, file.RescaleIntercept = [0.5, 0.25], 2, -100
-        file.save_as(f"{folder}/{series}-{number}", enforce_file_format=True)
 
 
 def test_dicom_series_is_ordered_by_position_and_rescaled(tribox):

@@ -13,8 +13,7 @@ import pydicom
 import pytest
 import tifffile
 import zarr
-from helpers import counts_stack, distance
-from test_images import write_series
+from helpers import counts_stack, distance, write_series
 
 import tribox_gpu as tb
 from tribox_gpu.io import stored

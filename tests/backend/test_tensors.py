@@ -157,6 +157,6 @@ def test_the_cuda_hand_over_copies_nothing_and_follows_the_protocol(gpu, monkeyp
 
 
 def test_the_manuals_example(torch, capsys):
-    page = (Path(__file__).parent.parent / "docs/pytorch.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs/pytorch.md").read_text("utf-8")
     exec(page.split("```py\n")[1].split("```")[0], {})
     assert capsys.readouterr().out == "<class 'torch.Tensor'> torch.Size([8, 1, 64, 64])\n"

@@ -28,9 +28,10 @@ SOLVES = {
 
 def test_20_iterations_a_new_process_and_20_more_equal_40(tmp_path):
     script = (
-        "from test_checkpoints import *\nfor k, s in SOLVES.items(): s(tol=0, max_iter=20, checkpoint=sys.argv[1] + k)"
+        "from solvers.test_checkpoints import *\n"
+        "for k, s in SOLVES.items(): s(tol=0, max_iter=20, checkpoint=sys.argv[1] + k)"
     )
-    subprocess.run([sys.executable, "-c", script, f"{tmp_path}/"], cwd=Path(__file__).parent, check=True)
+    subprocess.run([sys.executable, "-c", script, f"{tmp_path}/"], cwd=Path(__file__).parents[1], check=True)
     for name, solve in SOLVES.items():
         seen = []
         resumed = solve(
