@@ -11,6 +11,7 @@ from ome_zarr_models.v04 import Image
 import tribox_gpu as tb
 from tribox_gpu.io import ome
 from tribox_gpu.io.images import read_image
+from tribox_gpu.scans import job
 
 COUNTS, DEGREES, _ = counts_stack(5, 18)
 FLAGS = {"beam": "parallel", "angles": DEGREES, "flat": 1000, "offset": 0, "fbp": True, "bin_width": 0.5, "unit": "um"}
@@ -60,3 +61,41 @@ def test_one_array_under_such_a_name_stays_one_array(tmp_path):
     (path / "c/2/0/0").unlink()
     assert tb.reconstruct_stack(COUNTS, path, **FLAGS).computed == [2]
     assert np.isfinite(zarr.open_array(path)[:]).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_levels_are_block_means_whatever_slices_come_in_whatever_order(seed, monkeypatch):
+    monkeypatch.setattr(ome, "_COARSEST", 3)
+    rng = np.random.default_rng(seed)
+    volume = rng.random(rng.integers(5, 12, 3), np.float32)
+    volume[rng.integers(len(volume))] = np.nan
+    group = zarr.open_group(zarr_format=2)
+    ome.new_level(group, 0, volume.shape)[:] = volume
+    pyramid = ome.Pyramid(group, [1, 1, 1], "mm")
+    for index in rng.permutation(len(volume))[2:].tolist():
+        pyramid.add(index, volume[index])
+    assert len(group.attrs["multiscales"][0]["datasets"]) == 1
+    pyramid.finish()
+    for level in group.attrs["multiscales"][0]["datasets"][1:]:
+        finer, volume = np.ma.masked_invalid(volume), group[level["path"]][:]
+        for z, y, x in np.ndindex(volume.shape):
+            mean = finer[2 * z : 2 * z + 2, 2 * y : 2 * y + 2, 2 * x : 2 * x + 2].mean()
+            assert volume[z, y, x] == pytest.approx(np.ma.filled(mean, np.nan), rel=1e-6, nan_ok=True)
+    assert max(volume.shape) <= 3
+
+
+def test_a_new_volume_is_not_read_back_for_its_levels_or_preview(tribox, monkeypatch):
+    monkeypatch.setattr(ome, "_COARSEST", 5)
+    np.save("scan.npy", COUNTS)
+    read, getitem = [], zarr.Array.__getitem__
+    monkeypatch.setattr(zarr.Array, "__getitem__", lambda self, index: read.append(index) or getitem(self, index))
+    command = "ct scan.npy -o v.ome.zarr --beam parallel --angles 0:180:7.5 --across-slices --weight 0.02 --slabs 2"
+    previews = []
+    monkeypatch.setattr(job, "save_preview", lambda path, panels: previews.append(panels))
+    tribox(command)
+    assert read == [2]
+    assert "5 already done" in tribox(command)
+    volume = zarr.open_group("v.ome.zarr")["0"][:]
+    for panels in previews:
+        for panel, plane in zip(panels[:3], (volume[2], volume[:, 9], volume[:, :, 9]), strict=True):
+            assert np.array_equal(panel.values, plane)

@@ -17,7 +17,7 @@ from helpers import counts_stack, distance
 
 import tribox_gpu as tb
 from tribox_gpu.scans import alignment, views, workers
-from tribox_gpu.scans.outputs.stores import open_store
+from tribox_gpu.scans.outputs.stores import ZarrStore, open_store
 from tribox_gpu.tomography import plan
 from tribox_gpu.tomography.survey import survey
 
@@ -134,6 +134,24 @@ def test_a_half_written_slice_never_counts(tiff, name, tmp_path):
     report = tb.reconstruct_stack(COUNTS, out, tiff=tiff, weight=0.02, **SETTINGS)
     assert (report.computed, report.skipped) == ([1, 2, 3, 4, 5], [0, 6, 7])
     assert (out / name.format(1)).read_bytes() == whole
+
+
+@pytest.mark.parametrize("row", [1, 7])
+def test_a_write_that_fails_ends_the_run_and_does_not_count(row, tmp_path, monkeypatch):
+    write = ZarrStore._write
+
+    def full_disk(self, name, image):
+        if name == row:
+            raise OSError("No space left on device")
+        write(self, name, image)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(ZarrStore, "_write", full_disk)
+        with pytest.raises(OSError, match="No space"):
+            tb.reconstruct_stack(COUNTS, tmp_path / "out.zarr", weight=0.02, **SETTINGS)
+    report = tb.reconstruct_stack(COUNTS, tmp_path / "out.zarr", weight=0.02, **SETTINGS)
+    assert report.computed[0] == row
+    assert np.isfinite(slices(tmp_path / "out.zarr")).all()
 
 
 def test_other_settings_input_or_folders_are_refused(tribox):

@@ -1,6 +1,6 @@
 """OME-Zarr 0.4. Later versions need Zarr 3, which older viewers do not read."""
 
-import warnings
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -37,24 +37,65 @@ def describe_levels(group: Any, voxel_size: Sequence[float], unit: str, steps: S
     ]
 
 
-def _block_means(values: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    padded = np.pad(values, [(0, extra) for extra in -np.array(values.shape) % factors], constant_values=np.nan)
-    blocks = padded.reshape([n for side, k in zip(padded.shape, factors, strict=True) for n in (side // k, k)])
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # for a block of missing slices
-        return np.nanmean(blocks, axis=(1, 3, 5))
+def _halved(values: np.ndarray) -> np.ndarray:
+    """Along the first axis. An odd one at the end stays as it is."""
+    means, seconds = values[::2].copy(order="K"), values[1::2]
+    paired = means[: len(seconds)]
+    paired += seconds
+    paired *= 0.5
+    return means
 
 
-def write_coarser_levels(group: Any, voxel_size: Sequence[float], unit: str) -> None:
-    """From level 0, a few slices at a time. An axis whose voxels are already long is halved later."""
-    finer, steps = group["0"], [np.ones(3, int)]
-    while max(finer.shape) > _COARSEST:
-        sizes = np.where(np.array(finer.shape) > 1, steps[-1] * np.array(voxel_size), np.inf)
-        factors = 1 + (sizes < 1.5 * sizes.min())
-        coarser = new_level(group, len(steps), tuple((-(-np.array(finer.shape) // factors)).tolist()))
-        for k in range(coarser.shape[0]):
-            coarser[k] = _block_means(finer[k * factors[0] : (k + 1) * factors[0]], factors)[0]
-        finer, steps = coarser, [*steps, steps[-1] * factors]
-    describe_levels(group, voxel_size, unit, [step.tolist() for step in steps])
+def _merged(images: list[np.ndarray], factors: np.ndarray) -> np.ndarray:
+    """One slice of the next level, from one or two of this one. A missing slice is left out."""
+    present = [image for image in images if not np.isnan(image[0, 0])] or images
+    image = present[0] if len(present) == 1 else (present[0] + present[1]) / 2
+    if factors[1] == 2:
+        image = _halved(image)
+    if factors[2] == 2:
+        image = _halved(image.T).T
+    return image
+
+
+class Pyramid:
+    """The coarser levels of a group, made from the slices of level 0 as those come: in any order, from any thread.
+
+    They are listed only once they are complete. An axis whose voxels are already long is halved later.
+    """
+
+    def __init__(self, group: Any, voxel_size: Sequence[float], unit: str) -> None:
+        self._group, self._voxel_size, self._unit = group, voxel_size, unit
+        describe_levels(group, voxel_size, unit, [(1, 1, 1)])
+        self._levels, self._steps = [group["0"]], [np.ones(3, int)]
+        while max(shape := np.array(self._levels[-1].shape)) > _COARSEST:
+            sizes = np.where(shape > 1, self._steps[-1] * np.array(voxel_size), np.inf)
+            factors = 1 + (sizes < 1.5 * sizes.min())
+            self._levels.append(new_level(group, len(self._levels), tuple((-(-shape // factors)).tolist())))
+            self._steps.append(self._steps[-1] * factors)
+        self._absent = set(range(self._levels[0].shape[0]))
+        self._unpaired: dict[tuple[int, int], np.ndarray] = {}  # by level and index
+        self._lock = threading.Lock()
+
+    def add(self, index: int, image: np.ndarray) -> None:
+        self._absent.discard(index)
+        for level, coarser in enumerate(self._levels[1:]):
+            factors, images = self._steps[level + 1] // self._steps[level], [image]
+            partner = index ^ 1
+            if factors[0] == 2 and partner < self._levels[level].shape[0]:
+                with self._lock:
+                    if (level, partner) not in self._unpaired:
+                        self._unpaired[level, index] = image.copy()  # a view would keep its whole slab
+                        return
+                    images.append(self._unpaired.pop((level, partner)))
+            index, image = index // int(factors[0]), _merged(images, factors)
+            coarser[index] = image
+
+    def finish(self) -> None:
+        """The slices that did not come, such as an earlier run's, are read."""
+        if len(self._levels) > 1:
+            for index in sorted(self._absent):
+                self.add(index, self._levels[0][index])
+        describe_levels(self._group, self._voxel_size, self._unit, [step.tolist() for step in self._steps])
 
 
 def finest_level(attributes: dict[str, Any]) -> tuple[str, dict[str, Any]] | None:

@@ -1,29 +1,25 @@
 """How well a run's images fit its scan, in a line and in pictures."""
 
-from collections.abc import Container
-
 import numpy as np
 
 from ..io.preview import Panel as Picture
 from ..tomography.alignment import check_image
 from .outputs.base import Output
-from .recipe import Recipe
-from .report import Tally
+from .report import Tally, middle_lines
 
 
-def _images(recipe: Recipe, output: Output, failed: Container[int], title: str) -> dict[str, np.ndarray]:
-    """The sound slice nearest to the middle, and of a volume two more planes. It is read a slice at a time."""
-    names = recipe.slices
-    sound = [name for name in names if name not in failed]
+def _images(tally: Tally, output: Output, title: str) -> dict[str, np.ndarray]:
+    """The sound slice nearest to the middle, and of a volume two more planes."""
+    names = tally.recipe.slices
+    sound = [name for name in names if name not in tally.report.failed]
     middle = output.read(min(sound, key=lambda name: abs(name - names[len(names) // 2])))
-    if not recipe.plan.is_volume:
+    if not tally.recipe.plan.is_volume:
         return {title: middle}
     rows, columns = middle.shape
     along_row, along_column = np.full((len(names), columns), np.nan), np.full((len(names), rows), np.nan)
     for name in sound:
-        image = output.read(name)
-        along_row[names.index(name)] = image[rows // 2]
-        along_column[names.index(name)] = image[:, columns // 2]
+        place = names.index(name)
+        along_row[place], along_column[place] = tally.lines.get(name) or middle_lines(output.read(name))
     return {
         f"{title}: the middle slice": middle,
         "The middle row: slices down": along_row,
@@ -54,7 +50,7 @@ def judge(tally: Tally, output: Output, title: str) -> tuple[str, list[Picture]]
             residual *= row.data.weights > 0
         line = f"{check_image(row, residual, scan, not report.unconverged)}; {line}"
 
-    images = _images(tally.recipe, output, report.failed, title)
+    images = _images(tally, output, title)
     low, high = np.nanpercentile(np.concatenate([image.ravel() for image in images.values()]), [0.5, 99.8])
     meaning = f"attenuation per {tally.settings.unit}"
     pictures = [Picture(name, image, low, high, meaning) for name, image in images.items()]

@@ -25,6 +25,11 @@ class StackReport:
     devices: set[str] = field(default_factory=set)
 
 
+def middle_lines(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    rows, columns = image.shape
+    return image[rows // 2].copy(), image[:, columns // 2].copy()
+
+
 @dataclass
 class Tally:
     views: Views
@@ -35,6 +40,7 @@ class Tally:
     iterations: int = 0  # the most that a piece took
     projections: np.ndarray | None = None
     details: dict[str, object] = field(default_factory=dict)  # of the last solve
+    lines: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)  # of a volume, for its preview
     _found: dict[int, list[str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -48,6 +54,11 @@ class Tally:
     def missing(self, slices: range) -> list[int]:
         return [name for name in slices if name not in self.finished]
 
+    def new_images(self, outcome: Outcome) -> dict[int, np.ndarray]:
+        if outcome.images is None:
+            return {}
+        return {name: outcome.images[outcome.slices.index(name)] for name in self.missing(outcome.slices)}
+
     def add(self, outcome: Outcome) -> None:
         report, notes, new = self.report, outcome.notes, self.missing(outcome.slices)
         if outcome.projections is not None:
@@ -59,6 +70,8 @@ class Tally:
         if outcome.error:
             report.failed |= dict.fromkeys(new, str(outcome.error))
             return
+        if self.recipe.plan.is_volume:
+            self.lines |= {name: middle_lines(image) for name, image in self.new_images(outcome).items()}
         report.computed += new
         report.devices.add(notes["device"])
         if not notes["converged"]:

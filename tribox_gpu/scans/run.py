@@ -71,9 +71,7 @@ def _solve_parts(
             if outcome.error and is_alone:
                 tally.announce()
                 raise outcome.error
-            if outcome.images is not None:
-                for name in tally.missing(outcome.slices):
-                    output.put(name, outcome.images[outcome.slices.index(name)], outcome.notes)
+            output.put(tally.new_images(outcome), outcome.notes)
             outcome.images = None  # before the next slab needs the memory
             bar.show(tally.done)
     tally.announce()

@@ -1,6 +1,7 @@
 """What a run asks of its output, and the plainest one."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -73,8 +74,10 @@ class Output(Protocol):
         return None
 
     def open_images(self, place: Placement, shape: Shape, names: range) -> None: ...
-    def put(self, name: int, image: np.ndarray, notes: Notes) -> None: ...
     def read(self, name: int) -> np.ndarray: ...
+
+    def put(self, images: Mapping[int, np.ndarray], notes: Notes) -> None:
+        """They may still be in use on return, until the next call or `finish`."""
 
     def finish(self) -> None:
         """After the last slice of a run."""
@@ -99,8 +102,9 @@ class OneFile(Output):
         """Made at first use, when a solve no longer needs the memory."""
         return np.full((len(self._names), *self._shape), np.nan, np.float32)
 
-    def put(self, name: int, image: np.ndarray, notes: Notes) -> None:
-        self._images[self._names.index(name)] = image
+    def put(self, images: Mapping[int, np.ndarray], notes: Notes) -> None:
+        for name, image in images.items():
+            self._images[self._names.index(name)] = image
 
     def read(self, name: int) -> np.ndarray:
         return self._images[self._names.index(name)]

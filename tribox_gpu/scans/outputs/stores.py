@@ -9,14 +9,15 @@ import json
 import shutil
 import zlib
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...backend import Shape
+from ...backend import Shape, open_backend
 from ...errors import import_extra
 from ...files import PARTIAL, atomic_path
 from ...io import ome
@@ -27,6 +28,8 @@ from .base import Manifest, Notes, Output, Placement
 
 FORMAT, READABLE = 2, (1, 2)
 _BOOKS = ".tribox"
+_WRITERS = 4  # threads
+_SHARE_OF_MEMORY = 0.1  # that slices may hold while the next are solved
 
 
 def _checksum(image: np.ndarray) -> int:
@@ -54,6 +57,9 @@ class Store(Output):
 
     def __init__(self, path: Path, force: bool) -> None:
         self.path, self.books, self.force = path, path / _BOOKS, force
+        self.writers = ThreadPoolExecutor(_WRITERS)
+        self._writes: list[Future[None]] = []
+        self._spare_bytes = _SHARE_OF_MEMORY * open_backend("cpu", np.float32).free_memory()
 
     @abstractmethod
     def _write(self, name: int, image: np.ndarray) -> None: ...
@@ -88,10 +94,24 @@ class Store(Output):
                 path.unlink()
         _write_json(self.books / "manifest.json", {"format": FORMAT, **manifest})
 
-    def put(self, name: int, image: np.ndarray, notes: Notes) -> None:
+    def _write_and_mark(self, name: int, image: np.ndarray, notes: Notes) -> None:
         self._write(name, image)
-        (self.books / "done").mkdir(exist_ok=True)
         _write_json(self._marker(name), {"checksum": _checksum(image), **notes})
+
+    def _wait(self) -> None:
+        """Raises what a write raised."""
+        while self._writes:
+            self._writes.pop().result()
+
+    def put(self, images: Mapping[int, np.ndarray], notes: Notes) -> None:
+        self._wait()
+        (self.books / "done").mkdir(exist_ok=True)
+        self._writes = [self.writers.submit(self._write_and_mark, *item, notes) for item in images.items()]
+        if sum(image.nbytes for image in images.values()) > self._spare_bytes:
+            self._wait()
+
+    def finish(self) -> None:
+        self._wait()
 
     def finished(self, name: int) -> Notes | None:
         marker = self._marker(name)
@@ -136,27 +156,33 @@ class ZarrStore(Store):
 class OmeZarrStore(ZarrStore):
     """A group with that array as level 0. The coarser levels are listed only while they are up to date."""
 
+    _pyramid: ome.Pyramid | None = None
+
     def _open_array(self, shape: Shape, attributes: dict[str, object]) -> Any:
         self.group = import_extra("zarr", "io").open_group(self.path, mode="a", zarr_format=2)
         array = self.group["0"] if "0" in self.group else ome.new_level(self.group, 0, shape)
         array.attrs.update(attributes)
-        self._is_stale = False
-        if "multiscales" not in self.group.attrs:
-            self._unlist_levels()
+        if "multiscales" not in self.group.attrs or len(self.group.attrs["multiscales"][0]["datasets"]) == 1:
+            self._renew_levels()
         return array
 
-    def _unlist_levels(self) -> None:
-        ome.describe_levels(self.group, self.voxel_size, self.unit, [(1, 1, 1)])
-        self._is_stale = True
+    def _renew_levels(self) -> None:
+        self._pyramid = ome.Pyramid(self.group, self.voxel_size, self.unit)
+
+    def put(self, images: Mapping[int, np.ndarray], notes: Notes) -> None:
+        if images and self._pyramid is None:
+            self._renew_levels()
+        super().put(images, notes)
 
     def _write(self, name: int, image: np.ndarray) -> None:
-        if not self._is_stale:
-            self._unlist_levels()
+        assert self._pyramid
         super()._write(name, image)
+        self._pyramid.add(self.names.index(name), image)
 
     def finish(self) -> None:
-        if len(self.group.attrs["multiscales"][0]["datasets"]) == 1:
-            ome.write_coarser_levels(self.group, self.voxel_size, self.unit)
+        super().finish()
+        if self._pyramid:
+            self._pyramid.finish()
 
     def _own_files(self) -> list[Path]:
         return [path for path in self.path.iterdir() if path.name.isdecimal() or path.name in (".zgroup", ".zattrs")]
@@ -203,5 +229,5 @@ def open_store(path: Path, tiff: bool, force: bool = False) -> Iterator[Store]:
         raise OSError(f"another run is writing to {path}") from error
     except OSError as error:
         raise OSError(f"cannot write {path}: {error.strerror}") from error
-    with lock:
+    with lock, store.writers:  # what is solved is written, even if the run fails
         yield store
