@@ -5,14 +5,16 @@ from pathlib import Path
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
+import psutil
 import pytest
+import zarr
 from helpers import counts_stack, distance, small_scan
 
 import tribox_gpu as tb
-from tribox_gpu.backend import cuda_setup, open_backend, plain, sources
+from tribox_gpu.backend import cuda, cuda_setup, open_backend, plain, sources
 from tribox_gpu.backend.launches import Tape
 from tribox_gpu.backend.sums import DeviceSums
-from tribox_gpu.scans import workers
+from tribox_gpu.scans import cluster, workers
 from tribox_gpu.selftest import examination, solves
 from tribox_gpu.tomography.projectors import astra_calls
 
@@ -141,7 +143,7 @@ def test_synchronizing_is_legal_while_another_thread_captures(gpu):
 def test_two_workers_use_two_gpus(gpu, visible, monkeypatch):
     """dask-cuda rotates what its workers see; plain workers all see the same."""
     seen, used = dict(zip(("tcp://host:1", "tcp://host:2"), visible, strict=True)), []
-    for address, rank in workers._ranks(seen).items():
+    for address, rank in cluster._ranks(seen).items():
         monkeypatch.setenv("CUDA_VISIBLE_DEVICES", seen[address] or "")
         gpu.reset()
         denoise(device=workers.pick_device("auto", rank), tol=0, max_iter=1)
@@ -149,15 +151,43 @@ def test_two_workers_use_two_gpus(gpu, visible, monkeypatch):
     assert sorted(used) == ["0", "1"]
 
 
+@pytest.mark.parametrize("volume", [{}, {"across_slices": True, "slabs": 2}])
+def test_cuda_all_uses_every_gpu_and_equals_one(gpu, volume, tmp_path):
+    flags = {"beam": "parallel", "angles": "0:180:7.5", "weight": 0.02, "tol": 0, "max_iter": 3, "engine": "native"}
+    counts = counts_stack(8)[0]
+    report = tb.reconstruct_stack(counts, tmp_path / "all.zarr", device="cuda:all", **flags, **volume)
+    assert report.devices == {"cuda:0", "cuda:1"}
+    tb.reconstruct_stack(counts, tmp_path / "one.zarr", device="cuda", **flags, **volume)
+    assert np.array_equal(zarr.open_array(tmp_path / "all.zarr"), zarr.open_array(tmp_path / "one.zarr"))
+
+
+def test_cuda_all_listens_to_this_machine_alone_and_needs_a_gpu(gpu):
+    with cluster.open_workers(None, "cuda:all"):
+        listening = [socket.laddr.ip for socket in psutil.Process().net_connections() if socket.status == "LISTEN"]
+    assert set(listening) <= {"127.0.0.1"}
+    gpu.switch_off()
+    with pytest.raises(tb.DeviceError), cluster.open_workers(None, "cuda:all"):
+        pass
+    gpu.reset()
+
+
+def test_each_worker_is_asked_about_its_own_gpu_and_sharers_divide_it(gpu, monkeypatch):
+    from distributed import Client
+
+    monkeypatch.setattr(cuda.CudaBackend, "free_memory", lambda be: {"cuda:0": 9000, "cuda:1": 6000}[be.device])
+    options = {"processes": False, "host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    for count, share in ((2, 6000), (3, 4500)):
+        with Client(n_workers=count, threads_per_worker=1, **options) as client:
+            assert cluster.Cluster(client, "cuda").capacity() == (count, share)
+
+
 @pytest.mark.parametrize("output", ["out.zarr", "out.npy"])
 def test_with_a_scheduler_device_cpu_leaves_the_callers_gpu_alone(output, gpu, tribox):
     from distributed import LocalCluster
 
     np.save("scan.npy", counts_stack(2)[0])
-    with LocalCluster(
-        n_workers=1, processes=False, host="127.0.0.1", protocol="tcp", dashboard_address=None
-    ) as cluster:
-        flags = f"--beam parallel --angles 0:180:7.5 --device cpu --scheduler {cluster.scheduler_address}"
+    with LocalCluster(n_workers=1, processes=False, host="127.0.0.1", protocol="tcp", dashboard_address=None) as dask:
+        flags = f"--beam parallel --angles 0:180:7.5 --device cpu --scheduler {dask.scheduler_address}"
         assert "2 computed on cpu" in tribox(f"ct scan.npy -o {output}", flags)
     assert not gpu.counts().contexts
 

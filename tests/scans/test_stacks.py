@@ -7,6 +7,7 @@ import time
 import tomllib
 import tracemalloc
 from pathlib import Path
+from unittest.mock import Mock
 
 import h5py
 import numpy as np
@@ -16,7 +17,7 @@ import zarr
 from helpers import counts_stack, distance
 
 import tribox_gpu as tb
-from tribox_gpu.scans import alignment, views, workers
+from tribox_gpu.scans import alignment, cluster, views, workers
 from tribox_gpu.scans.outputs.stores import ZarrStore, open_store
 from tribox_gpu.tomography import plan
 from tribox_gpu.tomography.survey import survey
@@ -89,7 +90,7 @@ def test_slices_run_on_a_gpu_where_there_is_one(gpu, tmp_path):
     report = tb.reconstruct_stack(COUNTS[:, :2], tmp_path / "out.zarr", **SETTINGS | {"device": "auto"}, weight=0.02)
     assert report.devices == {"cuda:0"}
     assert distance(slices(tmp_path / "out.zarr"), TRUTH[:2]) < 0.15
-    ranks = workers._ranks(dict.fromkeys(["tcp://a:2", "tcp://b:1", "tcp://a:1"]))
+    ranks = cluster._ranks(dict.fromkeys(["tcp://a:2", "tcp://b:1", "tcp://a:1"]))
     assert [workers.pick_device("auto", ranks[name]) for name in sorted(ranks)] == ["cuda:0", "cuda:1", "cuda:0"]
 
 
@@ -188,6 +189,26 @@ def test_bad_slices_cost_only_themselves(tribox):
     assert "2 computed on cpu, 6 already done" in tribox("ct scan.h5 -o out.zarr", FLAGS)
 
 
+@pytest.mark.parametrize("is_reachable", [True, False])
+def test_data_go_straight_to_a_worker_that_can_be_reached(is_reachable, tmp_path, monkeypatch):
+    from distributed import Client
+
+    submit, in_tasks = Client.submit, []
+
+    def watched(client, task, work, data, *rest, **options):
+        in_tasks.extend(isinstance(item, views.Piece) for item in data)
+        return submit(client, task, work, data, *rest, **options)
+
+    monkeypatch.setattr(Client, "submit", watched)
+    if not is_reachable:
+        monkeypatch.setattr(Client, "scatter", Mock(side_effect=OSError("Timed out trying to connect")))
+    with Client(n_workers=1, processes=False, host="127.0.0.1", protocol="tcp", dashboard_address=None) as client:
+        report = tb.reconstruct_stack(COUNTS, tmp_path / "out.zarr", scheduler=client, weight=0.02, **SETTINGS)
+    assert sorted(report.computed) == list(range(8))
+    assert in_tasks == [not is_reachable] * 8
+    assert is_reachable or Client.scatter.call_count == 1
+
+
 def test_a_cluster_equals_the_serial_run_even_when_a_worker_is_killed(tribox, tmp_path):
     from distributed import Client, LocalCluster
 
@@ -195,9 +216,9 @@ def test_a_cluster_equals_the_serial_run_even_when_a_worker_is_killed(tribox, tm
     settings = SETTINGS | {"weight": 0.02, "tol": 0, "max_iter": 600}
     tb.reconstruct_stack(counts, "serial.zarr", **settings)
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path, "silence_logs": 50}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as dask, Client(dask) as client:
         tribox(
-            f"ct scan.npy -o whole.zarr --weight 0.02 --tol 0 --max-iter 600 --scheduler {cluster.scheduler_address}",
+            f"ct scan.npy -o whole.zarr --weight 0.02 --tol 0 --max-iter 600 --scheduler {dask.scheduler_address}",
             FLAGS,
         )
         victim, done_at_kill = next(iter(client.run(os.getpid).values())), []

@@ -41,7 +41,11 @@ def numbers(text: str) -> object:
 def add_output(parser: argparse.ArgumentParser, meaning: str, default: Path | None = None) -> None:
     parser.add_argument("-o", "--output", type=Path, required=default is None, default=default, help=meaning)
     parser.add_argument("--force", action="store_true", help="overwrite what exists")
-    parser.add_argument("--device", default="auto", help="cpu, cuda, cuda:N, or auto (default): a GPU if there is one")
+    parser.add_argument(
+        "--device",
+        default="auto",
+        help="cpu, cuda, cuda:N, cuda:all (for ct), or auto (default): a GPU if there is one",
+    )
 
 
 def add_checkpoint(parser: argparse.ArgumentParser) -> None:

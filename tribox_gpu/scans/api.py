@@ -7,13 +7,13 @@ from ..errors import warn
 from ..tomography import Geometry, Panel, Sinogram, rows_of
 from ..tomography.priors import Knowledge, fit_prior
 from .alignment import align
+from .cluster import Client, open_workers
 from .ledger import as_begun
 from .outputs.stores import open_store
 from .report import StackReport
 from .run import prepare, run
 from .settings import settings_from
 from .source import Source, open_scan
-from .workers import Client, open_workers
 
 
 def read_scan(path: Source, **settings: object) -> tuple[Sinogram, Geometry]:
@@ -59,7 +59,7 @@ def reconstruct_stack(
     Args:
         scan: A file, a TIFF folder, or an array that is read by slicing.
         scheduler: A Dask Client, or a scheduler's address. By default the slices run in this process.
-        device: "auto" is a GPU wherever there is one.
+        device: "auto" is a GPU wherever there is one. "cuda:all" is every GPU of this machine.
         force: Start again in a store that exists.
         settings: The flags of `tribox ct`, with underscores. Angles are in degrees.
     """
