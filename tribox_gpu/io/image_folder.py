@@ -18,13 +18,37 @@ _OTHER_NAMES = {"flat": "ob|ref|refs|reference|ff|gain|bright|open|openbeam|io|i
 Series = dict[str, list[Path]]
 
 
-def _part(path: Path, index: Index, expected: Shape) -> np.ndarray:
-    import tifffile
+class _TiffImage:
+    """A file whose tags are parsed once, if its pixels are stored plainly. A scan is read in many bands of rows."""
 
-    with reading(path, "TIFF"), tifffile.TiffFile(path) as file:
-        if (shape := file.pages.first.shape) != expected:
-            raise InputError(f"{path} has shape {shape}, but the first image in its folder has {expected}")
-        return page_part(path, file.pages.first, index)
+    def __init__(self, path: Path, shape: Shape) -> None:
+        self._path, self._shape = path, shape
+        self._plain: tuple[int, np.dtype] | None = None  # where the pixels start, and their type
+
+    def _rows(self, rows: range, start: int, dtype: np.dtype) -> np.ndarray:
+        values = np.empty((len(rows), *self._shape[1:]), dtype)
+        with self._path.open("rb") as file:
+            file.seek(start + rows.start * values.strides[0])
+            if file.readinto(values.data) < values.nbytes:
+                raise InputError(f"cannot read {self._path} as TIFF; it is truncated")
+        return values
+
+    def part(self, index: Index) -> np.ndarray:
+        import tifffile
+
+        rows = range(self._shape[0])[index[0]]
+        if self._plain and rows.step == 1 and index[1:] == (slice(None),):
+            return self._rows(rows, *self._plain)
+        with reading(self._path, "TIFF"), tifffile.TiffFile(self._path) as file:
+            page = file.pages.first
+            if page.shape != self._shape:
+                raise InputError(
+                    f"{self._path} has shape {page.shape}, but the first image in its folder has {self._shape}"
+                )
+            values = page_part(self._path, page, index)
+            plain = (page.dataoffsets[0], values.dtype) if page.is_memmappable else None
+        self._plain = plain  # only now is the file known to be sound
+        return values
 
 
 def _places(paths: list[Path]) -> list[int] | None:
@@ -73,8 +97,10 @@ def image_stack(paths: list[Path], plainly: bool) -> Stored:
         if len(file.pages) > 1:
             raise InputError(f"{paths[0]} has {len(file.pages)} pages, but files in a folder must have one each")
 
+    images = [_TiffImage(path, page.shape) for path in paths]
+
     def fetch(index: Index) -> np.ndarray:
-        return np.stack([_part(path, index[1:], page.shape) for path in paths[index[0]]])
+        return np.stack([image.part(index[1:]) for image in images[index[0]]])
 
     attributes = {"places": None if plainly else _places(paths)}
     stored = Stored(str(paths[0].parent), (len(paths), *page.shape), np.dtype(page.dtype), fetch, attributes, chunks)
