@@ -59,12 +59,20 @@ def stacked(slices: list[Sinogram]) -> Sinogram:
     return Sinogram(values, np.stack([np.ones_like(d.values) if d.weights is None else d.weights for d in slices]))
 
 
+def _mean(values: Array, axis: int) -> Array:
+    """NumPy is slow along a short last axis. Below eight terms it too adds them in order, so the bits are the same."""
+    terms = values.shape[axis]
+    if not isinstance(values, np.ndarray) or axis != values.ndim - 1 or terms >= 8:
+        return values.mean(axis=axis)
+    return sum(values[..., k] for k in range(terms)) / terms
+
+
 def mean_over(sinogram: Sinogram, axis: int) -> Sinogram:
     """Each value counts by its weight."""
     if sinogram.weights is None:
-        return Sinogram(sinogram.values.mean(axis=axis))
-    weights = sinogram.weights.mean(axis=axis)
-    return Sinogram((sinogram.values * sinogram.weights).mean(axis=axis) / (weights + (weights == 0)), weights)
+        return Sinogram(_mean(sinogram.values, axis))
+    weights = _mean(sinogram.weights, axis)
+    return Sinogram(_mean(sinogram.values * sinogram.weights, axis) / (weights + (weights == 0)), weights)
 
 
 def used_views(sinogram: Sinogram) -> np.ndarray:
