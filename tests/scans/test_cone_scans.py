@@ -1,6 +1,7 @@
 """Cone beam from files: readers, alignment, slabs and stores."""
 
 import json
+import re
 import shutil
 import tomllib
 from pathlib import Path
@@ -18,8 +19,10 @@ from tribox_gpu.io.guards import InputError
 from tribox_gpu.io.ini import Section, parse_ini
 from tribox_gpu.scans import volume
 from tribox_gpu.scans.outputs import base
-from tribox_gpu.tomography import Plan
+from tribox_gpu.tomography import Plan, Wishes, make_plan, smallest_plan
 from tribox_gpu.tomography.alignment import cone
+from tribox_gpu.tomography.priors import Prior
+from tribox_gpu.tomography.survey import Survey
 
 TURN, SHORT = np.arange(0, 360, 8), np.arange(0, 216, 4)
 LENGTHS = {"beam": "cone", "bin_width": 2, "source_origin": 80, "origin_detector": 80}
@@ -267,6 +270,26 @@ def test_fdk_streams_exactly(tall, tmp_path, monkeypatch):
     monkeypatch.setattr(volume, "_SHARE_OF_MEMORY", 0)
     assert np.abs(into(tmp_path / "v.zarr", tall, fbp=True, slabs=7)[1] - whole).max() < 1e-5 * whole.max()
     assert distance(into(tmp_path / "part.zarr", tall, fbp=True, rows="50:60")[1], whole[50:60]) < 1e-5
+
+
+@pytest.mark.parametrize("flags", [{"weight": 0.03}, {"fbp": True}])
+def test_what_cannot_fit_is_refused_before_it_is_read(flags, tall, tmp_path, monkeypatch):
+    monkeypatch.setattr(cpu.CpuBackend, "free_memory", lambda self: 50_000)
+    monkeypatch.setattr(volume.Volume, "_gather", lambda *_: pytest.fail("the scan was read"))
+    with pytest.raises(MemoryError, match="even one slice") as refusal:
+        into(tmp_path / "v.zarr", tall, **flags)
+    needed, allowed, free = map(float, re.findall(r"(\S+) GB", str(refusal.value)))
+    assert needed > allowed == pytest.approx(0.8 * free) == 4e-5
+    assert ("--fbp" in str(refusal.value)) == ("weight" in flags)
+
+
+@pytest.mark.parametrize("window", [None, "ramp"])
+def test_the_plan_that_needs_no_data_never_takes_more_than_the_true_one(window, tall):
+    data, geometry = tb.read_scan(tall, flat=50000, **SETTLED)
+    for shape in (None, 12, (30, 40, 40)):
+        wishes = Wishes(shape, window=window)
+        least, true = smallest_plan(geometry, wishes), make_plan(Survey(data, geometry), wishes, Prior())
+        assert all(least.bytes_for(range(k, k + 1)) <= true.bytes_for(range(k, k + 1)) for k in least.slices)
 
 
 def test_slabs_are_within_one_percent_of_the_whole_and_resume(tall, tmp_path, monkeypatch):

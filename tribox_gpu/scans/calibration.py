@@ -13,9 +13,14 @@ from ..tomography.projectors import cut_up
 from ..tomography.survey import WIDER
 from .outputs.base import ONE_SOLVE, Output
 from .recipe import BATCH, Recipe
-from .settings import load_support
+from .settings import Settings, load_support
 from .views import Views
 from .workers import Workers, pick_device
+
+
+def wishes_of(s: Settings) -> Wishes:
+    window = "ramp" if s.fbp else None
+    return Wishes(s.shape, s.pixel_size, s.engine, s.repairs, window, not s.anisotropic, upper=s.upper)
 
 
 def _make_plan(views: Views, say: Say) -> Plan:
@@ -34,9 +39,7 @@ def _make_plan(views: Views, say: Say) -> Plan:
     if is_truncated and not s.repairs:
         warn(f"{WIDER}, and nothing is done about it: expect values that are too high")
     views.straighten(prior.hardening)
-    window = "ramp" if s.fbp else None
-    wishes = Wishes(s.shape, s.pixel_size, s.engine, s.repairs, window, not s.anisotropic, upper=s.upper)
-    return make_plan(views.survey, wishes, prior, one_sided)
+    return make_plan(views.survey, wishes_of(s), prior, one_sided)
 
 
 def _batches(views: Views, plan: Plan, engine: str, say: Say) -> list[range]:

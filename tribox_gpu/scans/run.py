@@ -8,8 +8,9 @@ from ..errors import Say
 from ..io.iterates import keeping_iterate
 from ..solvers.console import Bar
 from ..solvers.driver import Options
+from ..tomography import smallest_plan
 from .alignment import align
-from .calibration import calibrate
+from .calibration import calibrate, wishes_of
 from .ledger import Ledger
 from .outputs.base import ONE_SOLVE, Output
 from .recipe import reconstruct_part
@@ -48,8 +49,12 @@ def _refuse_early(scan: Scan, output: Output, workers: Workers, checkpoint: Path
     s = scan.settings
     if checkpoint and (output.resumes or not workers.are_local or not (s.is_volume or len(scan.rows) == 1)):
         raise ValueError(ONE_SOLVE)
-    if s.is_volume and scan.rows == scan.read_rows:  # the data can only make it larger
-        output.require_room(panel(scan, Alignment.given_by(s)).grid(s.shape, s.pixel_size)[0])
+    if not s.is_volume or scan.rows != scan.read_rows:
+        return
+    plan = smallest_plan(panel(scan, Alignment.given_by(s)), wishes_of(s))
+    output.require_room(plan.projector.image_shape)
+    if s.slabs is None and output.manifest() is None:  # otherwise the slabs are settled
+        plan.require_room_for_a_slice(workers.capacity()[1])
 
 
 def _solve_parts(

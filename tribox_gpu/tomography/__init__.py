@@ -2,6 +2,6 @@
 
 from .geometry import AnyGeometry, ConeBeam, FanBeam, Geometry, Panel, ParallelBeam, ParallelRows
 from .phantom import paper_geometry, shepp_logan, simulate
-from .plan import Plan, Wishes, make_plan, solve_model
+from .plan import Plan, Wishes, make_plan, smallest_plan, solve_model
 from .reconstruct import fbp, reconstruct_ct
 from .sinogram import Sinogram, fill_in, filled, part_of, rows_of, stacked

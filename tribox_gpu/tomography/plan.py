@@ -87,12 +87,22 @@ class Plan:
         count = min(workers, len(slices))
         while (needed := max(map(self.bytes_for, cut_up(slices, count)))) > _USABLE * memory:
             if count == len(slices):
-                raise MemoryError(
-                    f"even one slice, with all that its rays meet, needs about {needed / 1e9:.3g} GB, but "
-                    f"{memory / 1e9:.3g} GB is free: use --bin, --views or --fbp"
-                )
+                raise self._too_large(needed, memory)
             count = min(count + 1 + count // 16, len(slices))
         return count
+
+    def require_room_for_a_slice(self, memory: int) -> None:
+        needed = max(map(self.bytes_for, cut_up(self.slices, len(self.slices))))
+        if needed > _USABLE * memory:
+            raise self._too_large(needed, memory)
+
+    def _too_large(self, needed: float, memory: int) -> MemoryError:
+        no_solve = "" if self.window else "--fbp, "
+        return MemoryError(
+            f"even one slice, with all that its rays meet, needs {needed / 1e9:.3g} GB, but a plan may take only "
+            f"{_USABLE * memory / 1e9:.3g} GB, which is {_USABLE:.0%} of the {memory / 1e9:.3g} GB that are free: "
+            f"use --bin, a larger --pixel-size, fewer --views, {no_solve}or a --device with more memory"
+        )
 
     def choose_weight(self, survey: Survey, options: Options) -> float:
         """From straightened data. A run that is resumed keeps the weight that it began with."""
@@ -147,6 +157,13 @@ def make_plan(survey: Survey, wishes: Wishes, prior: Prior, one_sided: bool = Fa
     solved = Prior() if wishes.window else prior  # filtered back projection ignores even a support that does not fit
     model = solved.model(projector, wishes.isotropic, wishes.lower, wishes.upper)
     return Plan(projector, extent, prior, wishes.window, model, wishes.fills_corners)
+
+
+def smallest_plan(geometry: Panel, wishes: Wishes) -> Plan:
+    """That of a tiny sample. It needs no data, and a volume's true plan takes at least as much memory."""
+    projector = Projector(geometry, *geometry.grid(wishes.shape, wishes.pixel_size), wishes.engine)
+    model = Prior().model(projector, wishes.isotropic, wishes.lower, wishes.upper)
+    return Plan(projector, Extent(radius=projector.pixel_size), Prior(), wishes.window, model, False)
 
 
 def _slices_needed(geometry: Panel, extent: Extent, slices: int, pixel_size: float) -> int:
