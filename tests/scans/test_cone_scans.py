@@ -15,6 +15,7 @@ from PIL import Image
 
 import tribox_gpu as tb
 from tribox_gpu.backend import cpu
+from tribox_gpu.errors import findings
 from tribox_gpu.io.guards import InputError
 from tribox_gpu.io.ini import Section, parse_ini
 from tribox_gpu.scans import volume
@@ -290,6 +291,23 @@ def test_the_plan_that_needs_no_data_never_takes_more_than_the_true_one(window, 
         wishes = Wishes(shape, window=window)
         least, true = smallest_plan(geometry, wishes), make_plan(Survey(data, geometry), wishes, Prior())
         assert all(least.bytes_for(range(k, k + 1)) <= true.bytes_for(range(k, k + 1)) for k in least.slices)
+
+
+def test_threads_change_no_bit_of_the_views_or_their_warnings(tall, monkeypatch):
+    spoilt, results = tall.copy(), []
+    spoilt[:, 5], spoilt[3, 20:60, 7] = 0, 0
+    for threads in "13":
+        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+        with findings() as found:
+            data, _ = tb.read_scan(spoilt, flat=50000, **SETTLED | {"tilt": 1.0, "bin": 2})
+        results.append((data.values.tobytes(), data.weights.tobytes(), found))
+    assert results[0] == results[1]
+    assert any("such as row 5" in message for message in found)
+
+
+def test_reading_a_volume_shows_progress(tall, tmp_path, capsys):
+    into(tmp_path / "v.zarr", tall, fbp=True, progress=True)
+    assert re.search(r"/72 .*row/s, reading", capsys.readouterr().err)
 
 
 def test_slabs_are_within_one_percent_of_the_whole_and_resume(tall, tmp_path, monkeypatch):

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..errors import DeviceError, warn
+from ..threads import wanted_threads
 from . import plain, sources
 from .arrays import Array, Shape, to_host
 from .base import Backend
@@ -34,14 +35,6 @@ def compiled_targets() -> tuple[str, ...]:
     return TARGETS[: TARGETS.index(baseline.best_target()) + 1]
 
 
-def _wanted_threads() -> int:
-    """The variable that numerical libraries and job schedulers share, else every core that this process may use."""
-    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    if asked.isdecimal() and int(asked):
-        return int(asked)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 @cache
 def _module(choice: str) -> ModuleType | None:
     available = compiled_targets()
@@ -57,7 +50,7 @@ def _module(choice: str) -> ModuleType | None:
     module = importlib.import_module(f"_tribox_cpu.{choice or available[-1]}")
     if module.digest() != sources.digest():
         raise DeviceError(f"the compiled CPU kernels do not match {sources.DIRECTORY}: reinstall tribox_gpu")
-    module.use_threads(_wanted_threads())
+    module.use_threads(wanted_threads())
     return module
 
 

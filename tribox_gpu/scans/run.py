@@ -26,7 +26,7 @@ def run(
     scan: Scan, output: Output, workers: Workers, say: Say, progress: bool | None = None, checkpoint: Path | None = None
 ) -> Tally:
     _refuse_early(scan, output, workers, checkpoint)
-    views = prepare(scan)
+    views = prepare(scan, progress)
     ledger = Ledger(views, output)
     ledger.take_up_earlier_run(say)
     consistency = align(views)
@@ -39,9 +39,9 @@ def run(
     return tally
 
 
-def prepare(scan: Scan) -> Views:
+def prepare(scan: Scan, progress: bool | None = None) -> Views:
     scan.expect_all_rows()
-    return Volume(scan) if scan.settings.is_volume else Slices(scan)
+    return Volume(scan, progress) if scan.settings.is_volume else Slices(scan)
 
 
 def _refuse_early(scan: Scan, output: Output, workers: Workers, checkpoint: Path | None) -> None:

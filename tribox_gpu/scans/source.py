@@ -35,8 +35,11 @@ class RawSlice:
     dark: np.ndarray | float | None
 
     def digest(self) -> str:
-        parts = (part for part in (self.values, self.flat, self.dark) if part is not None)
-        return hashlib.sha256(b"".join(np.asarray(part, "<f4").tobytes() for part in parts)).hexdigest()
+        digest = hashlib.sha256()
+        for part in (self.values, self.flat, self.dark):
+            if part is not None:
+                digest.update(np.ascontiguousarray(part, "<f4").data)
+        return digest.hexdigest()
 
 
 class Scan:

@@ -11,6 +11,7 @@ import numpy as np
 from ..backend import Shape, open_backend
 from ..errors import findings
 from ..io.guards import InputError
+from ..solvers.console import Bar
 from ..tomography import ConeBeam, FanBeam, Panel, ParallelRows, Plan, Sinogram, fill_in
 from ..tomography.preparation import each_row, gathered, straighten, straightened
 from ..tomography.projectors import within
@@ -49,26 +50,36 @@ def _room_for(shape: Shape, scan: Scan) -> np.ndarray:
 class Volume(Views):
     """All the views are prepared as they are read, with their masked values filled in, and then changed in place."""
 
-    def __init__(self, scan: Scan) -> None:
+    def __init__(self, scan: Scan, progress: bool | None) -> None:
         self.scan, self.preparation, self.other_rows = scan, Preparation.of(scan), {}
         if scan.settings.beam == "cone" and scan.rows.step != 1:
             raise InputError("--rows can have no step for a cone: use --bin, or a larger --pixel-size")
-        self._hash = hashlib.sha256()
         self.alignment = Alignment.given_by(scan.settings)
         self.geometry = panel(scan, self.alignment)
-        self.survey = Survey(self._gather(), self.geometry)
+        data, self._digest = self._gather(progress)
+        self.survey = Survey(data, self.geometry)
 
-    def _prepared_row(self, raw: RawSlice) -> Sinogram:
-        self._hash.update(raw.digest().encode())
-        return self.preparation.reduced(self.preparation.integrals(raw))
+    def _gather(self, progress: bool | None) -> tuple[Sinogram, str]:
+        """With the digest of what was read. Only a band of rows is ever held unbinned."""
+        scan, how = self.scan, self.preparation
+        rows = scan.read_rows[: self.geometry.rows * how.binning]
+        digests: dict[int, str] = {}
+        bar = Bar(progress, len(rows), "row")
 
-    def _gather(self) -> Sinogram:
-        """Only a band of rows is ever held unbinned."""
-        scan, binning = self.scan, self.preparation.binning
-        rows = each_row(scan.read_rows[: self.geometry.rows * binning], scan.read, self._prepared_row)
-        data = gathered(rows, lambda: _room_for(self.geometry.sinogram_shape, scan), binning)
+        def read(row: int) -> tuple[int, RawSlice]:
+            bar.show(len(digests), "reading")
+            return row, scan.read(row)
+
+        def prepare(numbered: tuple[int, RawSlice]) -> Sinogram:
+            row, raw = numbered
+            digests[row] = raw.digest()
+            return how.reduced(how.integrals(raw))
+
+        with bar:
+            prepared = each_row(rows, read, prepare, in_threads=True)
+            data = gathered(prepared, lambda: _room_for(self.geometry.sinogram_shape, scan), how.binning)
         fill_in(data.values, data.weights, self.geometry.angles)
-        return data
+        return data, hashlib.sha256("".join(digests[row] for row in rows).encode()).hexdigest()
 
     @property
     def shown_row(self) -> int:
@@ -101,7 +112,7 @@ class Volume(Views):
             self.survey = Survey(self.survey.data, self.geometry)
 
     def digest(self, row: int) -> str:
-        return self._hash.hexdigest()
+        return self._digest
 
     def slices(self, plan: Plan) -> range:
         scan, A = self.scan, plan.projector
@@ -122,4 +133,4 @@ class Volume(Views):
         return Placement(A.pixel_size, -thickness, top, self.scan.settings.unit or "pixel")
 
     def pieces(self, plan: Plan, part: range) -> list[Piece]:
-        return [Piece(part, plan.rows_for(part), plan.data_for(self.survey.data, part), self._hash.hexdigest())]
+        return [Piece(part, plan.rows_for(part), plan.data_for(self.survey.data, part), self._digest)]

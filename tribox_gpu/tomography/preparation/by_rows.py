@@ -7,25 +7,37 @@ from typing import TypeVar
 from ...backend import Array, backend_for
 from ...backend.arrays import namespace
 from ...errors import findings, warn
+from ...threads import map_in_threads
 from ..sinogram import Sinogram, mean_over, stacked
 
 T = TypeVar("T")
 
 
-def each_row(rows: Iterable[int], read: Callable[[int], T], step: Callable[[T], Sinogram]) -> Iterator[Sinogram | None]:
+def each_row(
+    rows: Iterable[int], read: Callable[[int], T], step: Callable[[T], Sinogram], in_threads: bool = False
+) -> Iterator[Sinogram | None]:
     """None stands for a row that cannot be used, as behind a collimator. Each kind of warning is given once."""
-    said: dict[str, list[str]] = {}
-    failures, total = [], 0
-    for total, row in enumerate(rows, 1):  # noqa: B007
-        raw, data = read(row), None
+
+    def attempt(numbered: tuple[int, T]) -> tuple[int, Sinogram | ValueError, list[str]]:
+        row, raw = numbered
         with findings() as messages:
             try:
-                data = step(raw)
+                return row, step(raw), messages
             except ValueError as error:
-                failures.append((row, error))
+                return row, error, messages
+
+    raws = ((row, read(row)) for row in rows)
+    said: dict[str, list[str]] = {}
+    failures, total = [], 0
+    for row, data, messages in map_in_threads(attempt, raws) if in_threads else map(attempt, raws):
+        total += 1
         for message in messages:
             said.setdefault(re.sub(r"[\d.,]+( to \d+)? ?", "", message), []).append(f"row {row}: {message}")
-        yield data
+        if isinstance(data, ValueError):
+            failures.append((row, data))
+            yield None
+        else:
+            yield data
     if len(failures) == total:
         raise failures[total // 2][1]
     if failures:

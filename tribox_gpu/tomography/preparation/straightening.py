@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...backend import backend_for
+from ...threads import map_in_threads
 from ..geometry import Panel
 from ..sinogram import Sinogram
 
@@ -29,10 +30,14 @@ def upright(view: np.ndarray, geometry: Panel, tilt: float, shift: float = 0.0, 
 
 def straighten(values: np.ndarray, weights: np.ndarray | None, geometry: Panel, tilt: float) -> None:
     """In place. Masked values must have been filled in."""
-    for view in range(len(values) if tilt else 0):
+
+    def turn(view: int) -> None:
         values[view] = upright(values[view], geometry, tilt)
         if weights is not None:
             weights[view] = upright(weights[view], geometry, tilt, order=1)
+
+    if tilt:
+        list(map_in_threads(turn, range(len(values))))
 
 
 def straightened(data: Sinogram, hardening: float | None) -> Sinogram:
