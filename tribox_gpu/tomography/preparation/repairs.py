@@ -57,8 +57,10 @@ def without_frame_zingers(frames: np.ndarray, views: np.ndarray, name: str) -> n
         typical, around = np.median(views, axis=0), _beside(frames[0])
         expected = (around * np.maximum(typical / _beside(typical).clip(1e-30), 1))[None]
         scatter = 1.5 * np.median(np.abs(frames - around))
-    spikes = frames - expected > np.maximum(_DEVIATIONS * scatter, _LEAST_SPIKE * np.median(views))
+    spikes = frames - expected > _DEVIATIONS * scatter
     spikes &= frames > (1 + (_LEAST_SPIKE if len(frames) > 1 else 0.25)) * expected
+    if spikes.any():  # seldom, and this median is the costly part
+        spikes &= frames - expected > _LEAST_SPIKE * np.median(views)
     if spikes.any():
         warn(f"{spikes.sum()} zinger(s) in the {name} field are removed")
         return np.where(spikes, expected, frames)
@@ -67,6 +69,9 @@ def without_frame_zingers(frames: np.ndarray, views: np.ndarray, name: str) -> n
 
 def views_without_beam(signal: np.ndarray) -> np.ndarray:
     """Even their brightest part is dim, and no view lies between them and the rest."""
+    bright_bins = np.count_nonzero(signal > 0.2 * signal.max(), axis=1)
+    if bright_bins.min() > 0.1 * signal.shape[1] + 2:  # then none is dim, and nothing need be sorted
+        return np.zeros(len(signal), bool)
     levels = np.quantile(signal, 0.9, axis=1)
     dim = levels < 0.2 * np.quantile(levels, 0.75)
     if not dim.any() or dim.all() or levels[~dim].min() < 3 * levels[dim].max():
@@ -110,6 +115,8 @@ def zingers(values: np.ndarray, good: np.ndarray) -> np.ndarray:
     own, low = values[view, bin], around[:, 1]  # one neighbour may be a zinger too
     spread = np.where(np.isfinite(around), around, -np.inf).max(axis=1) - low
     deep = low - own > np.maximum(_DEVIATIONS * _noise_at(around[:, 3], values, good), least)
+    if not deep.any():
+        return found
     air = min(float(np.quantile(values[good], 0.05)), 0.0)
     impossible = own < air - np.maximum(_DEVIATIONS * _noise_at(np.array([air]), values, good), least)
     lone = (low - own > 3 * spread) & (3 * views >= bins)
