@@ -87,22 +87,18 @@ class Plan:
         count = min(workers, len(slices))
         while (needed := max(map(self.bytes_for, cut_up(slices, count)))) > _USABLE * memory:
             if count == len(slices):
-                raise self._too_large(needed, memory)
+                no_solve = "" if self.window else "--fbp, "
+                raise MemoryError(
+                    f"even one slice, with all that its rays meet, needs {needed / 1e9:.3g} GB, but a plan may take "
+                    f"only {_USABLE * memory / 1e9:.3g} GB, which is {_USABLE:.0%} of the {memory / 1e9:.3g} GB that "
+                    f"are free: use --bin, a larger --pixel-size, fewer --views, {no_solve}or a --device with more "
+                    "memory"
+                )
             count = min(count + 1 + count // 16, len(slices))
         return count
 
     def require_room_for_a_slice(self, memory: int) -> None:
-        needed = max(map(self.bytes_for, cut_up(self.slices, len(self.slices))))
-        if needed > _USABLE * memory:
-            raise self._too_large(needed, memory)
-
-    def _too_large(self, needed: float, memory: int) -> MemoryError:
-        no_solve = "" if self.window else "--fbp, "
-        return MemoryError(
-            f"even one slice, with all that its rays meet, needs {needed / 1e9:.3g} GB, but a plan may take only "
-            f"{_USABLE * memory / 1e9:.3g} GB, which is {_USABLE:.0%} of the {memory / 1e9:.3g} GB that are free: "
-            f"use --bin, a larger --pixel-size, fewer --views, {no_solve}or a --device with more memory"
-        )
+        self.fewest_slabs(self.slices, len(self.slices), memory)
 
     def choose_weight(self, survey: Survey, options: Options) -> float:
         """From straightened data. A run that is resumed keeps the weight that it began with."""
