@@ -1,7 +1,6 @@
 """Files that a release wrote must open for ever. Never regenerate a fixture: add one for each new format."""
 
 import shutil
-import zlib
 from pathlib import Path
 
 import numpy as np
@@ -97,11 +96,11 @@ CONE = (
 
 @pytest.mark.parametrize(("command", "name"), [(SLICE, "slice_0.1.0"), (SLICE, "slice_0.2.0"), (CONE, "cone_0.2.0")])
 def test_a_command_that_a_release_began_goes_on(command, name, tribox, tmp_path):
-    """Its checkpoint holds a hash of the prepared data, which must therefore round as they did."""
-    if zlib.crc32(np.log(np.arange(1, 5000, dtype=np.float32) / 1000)) != 1017216506:
-        pytest.skip("NumPy's logarithm rounds otherwise on this CPU than where the fixtures were made")
+    """Its checkpoint holds a hash of the prepared data, which now round otherwise."""
     shutil.copytree(FIXTURES / "commands", tmp_path, dirs_exist_ok=True)
     flags = f"--checkpoint {name}.npz --tol 0 --device cpu -o"
     tribox(command, flags, "begun.npy --max-iter 10")
     assert np.array_equal(np.load("begun.npy"), np.load(FIXTURES / f"commands/{name}.npz")["x"])
     assert "iterations: 30" in tribox(command, flags, "further.npy --max-iter 30")
+    shutil.copy(FIXTURES / f"commands/{name}.npz", tmp_path)
+    assert "another problem" in tribox(command, "--dark 20", flags, "other.npy", status=1)

@@ -55,6 +55,16 @@ def upload(array: Array) -> Array:
     return copy
 
 
+def assign(out: Array, array: Array) -> None:
+    """From any device, into a dense array on the host or the current GPU, which needs no room for a copy."""
+    if not on_gpu(out):
+        out[...] = to_host(array)
+    elif on_gpu(array):
+        out[...] = move(array, device_of(out))
+    else:
+        out.set(np.ascontiguousarray(array, out.dtype))  # type: ignore[attr-defined]
+
+
 def move(array: Array, device: str) -> Array:
     if device_of(array) == device:
         return array

@@ -2,11 +2,13 @@
 
 A checkpoint is an .npz archive without pickles: the iteration's arrays by name, and under "header" a JSON text with
 the format, the problem's fingerprint, the method, the iteration count, the iteration's numbers and the history.
+It may also name its writer: the release, and the kind of kernels.
 Format 2 adds the scheme "subset primal-dual".
 """
 
 import hashlib
 import json
+import math
 import os
 import zipfile
 import zlib
@@ -18,16 +20,18 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..backend import Backend
-from ..backend.arrays import require_shape, to_host
+from ..backend.arrays import assign, require_shape, to_host
 from ..files import atomic_path, require_writable
 from ..functions.base import UserFunction
 from ..functions.penalties import Norm
 from ..operators.norms import probe
+from ..version import __version__
 from .iteration import Iteration
 from .paper import PaperMethod
 from .problem import Problem
 
 FORMAT, READABLE = 2, (1, 2)
+_ROUNDING = 0.01  # of the objective: enough for a few values that one writer masks and another does not
 Header: TypeAlias = dict[str, Any]
 _KEYS = (
     "format",
@@ -102,7 +106,7 @@ def read_header(path: str | os.PathLike) -> Header:
         with np.load(path, allow_pickle=False) as stored:
             header = json.loads(str(stored["header"]))
         if header["format"] in READABLE:
-            return {key: header[key] for key in _KEYS}
+            return {key: header[key] for key in _KEYS} | {"writer": header.get("writer")}
     raise ValueError(
         f"{path} has checkpoint format {header['format']}, but this tribox_gpu reads up to {FORMAT}: upgrade it"
     )
@@ -116,33 +120,56 @@ class Checkpoint:
             "problem": _digest(problem, be),
             "responses": _responses(problem, be),
             "method": "auto" if method is None else [type(method).__name__, _settings(method)],
+            "writer": f"{__version__}, {be.code_path.partition(',')[0]}",
         }
         self.weights = [h.weight for h in (*(term.h for term in problem.terms), problem.g) if isinstance(h, Norm)]
         self.header = read_header(self.path)
+        is_foreign = self.header.get("writer") != self.identity["writer"]
+        self._may_differ = problem.is_from_counts and is_foreign and self.header.get("weights") == self.weights
         if self.header:
             self._require_same_run()
+
+    @property
+    def _has_same_bits(self) -> bool:
+        return self.header["problem"] == self.identity["problem"]
+
+    def _refusal(self) -> ValueError:
+        return ValueError(
+            f"the checkpoint {self.path} is from another problem (data, weights, operators or dtype differ): "
+            "delete it, or name another file"
+        )
 
     def _require_same_run(self) -> None:
         stored, ours = self.header["responses"], self.identity["responses"]
         alike = len(stored) == len(ours) and all(
             np.allclose(a, b, rtol=1e-4, atol=1e-4 * a[0]) for a, b in zip(stored, ours, strict=True)
         )
-        if self.header["problem"] != self.identity["problem"] or not alike:
-            raise ValueError(
-                f"the checkpoint {self.path} is from another problem (data, weights, operators or dtype differ): "
-                "delete it, or name another file"
-            )
+        if not alike or not (self._has_same_bits or self._may_differ):
+            raise self._refusal()
         if self.header["method"] != self.identity["method"]:
             raise ValueError(
                 f"the checkpoint {self.path} is from the method {self.header['method']}, not {self.identity['method']}"
             )
 
+    def _require_same_objective(self, run: Iteration) -> None:
+        """Another release or device rounds otherwise as it prepares counts. The run is then tested anew."""
+        with _reading(self.path), np.load(self.path, allow_pickle=False) as stored:
+            x, objective = stored["x"], self.header["history"][-1][1]
+        if (x.shape, x.dtype) != (run.x.shape, run.x.dtype):
+            raise self._refusal()
+        assign(run.x, x)
+        if not math.isclose(run.objective(), objective, rel_tol=_ROUNDING):
+            raise self._refusal()
+        self.header["converged at"] = None
+
     def restore(self, run: Iteration) -> None:
+        if not self._has_same_bits:
+            self._require_same_objective(run)
         with _reading(self.path), np.load(self.path, allow_pickle=False) as stored:
             for name, array in run.arrays.items():
                 saved = run.as_kept(name, stored[name])
                 require_shape(saved.shape, array.shape, name)
-                run.be.copy(array, run.be.array(saved))
+                assign(array, saved)
             run.restore(self.header["numbers"])
 
     def save(self, run: Iteration, iteration: int, history: list[list[float]], converged_at: str | None) -> None:

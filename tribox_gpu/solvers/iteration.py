@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TypeAlias, TypedDict
 
 from ..backend import Array, Backend, Later, Repeater
+from ..backend.arrays import assign
 from ..operators.base import Operator, sum_adjoints
 from .problem import Problem
 
@@ -110,6 +111,10 @@ class Iteration(ABC):
         """The step before a check."""
         self.step()
 
+    def objective(self) -> float:
+        """At x, between two checks."""
+        return float(self.problem.value_on(self.be, self.x))
+
     def next_check(self, iteration: int) -> int:
         return iteration - iteration % self.interval + self.interval
 
@@ -143,7 +148,7 @@ class Iteration(ABC):
         """Take over the dual variables of a run of the same method on a like problem."""
         for name, array in self.arrays.items():
             if name in previous and previous[name].shape == array.shape:
-                self.be.copy(array, self.be.array(previous[name]))
+                assign(array, previous[name])
 
     def yardstick(self, size: float) -> float:
         """For errors in an x of that size. It stays positive on the way to a minimiser at zero."""

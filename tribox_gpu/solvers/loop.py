@@ -64,7 +64,7 @@ class Loop:
                 interrupt.pressed = True
         self.reason = "interrupted" if interrupt.pressed else self.reason or "max_iter"
         if not self.history or self.history[-1][0] != self.iteration:
-            self._record(float(self.run.problem.value_on(self.run.be, self.run.x)), math.inf)
+            self._record(self.run.objective(), math.inf)
         if self.whole:
             self._save()
 

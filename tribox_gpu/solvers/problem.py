@@ -55,6 +55,7 @@ class Problem(HoldsTensors):
     """
 
     wants_gap = True  # it costs a few iterations, which a caller that never reads it can save
+    is_from_counts = False  # then the data's last bits depend on where they were prepared
 
     def __init__(
         self,

@@ -101,6 +101,7 @@ class CtModel:
             g = TwoValued(self.box, self.pushed_to, self.push * weight / self.pushed_to)
         problem = Problem(LeastSquares(A, data.values, data.weights), g, h, B)
         problem.wants_gap = len(A.image_shape) == 2 and g is self.box  # it would double a volume's memory
+        problem.is_from_counts = True
         return problem
 
 
