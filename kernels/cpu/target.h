@@ -27,6 +27,19 @@ TB_INLINE double root(double x) { return __builtin_sqrt(x); }
 TB_INLINE float magnitude(float x) { return __builtin_fabsf(x); }
 TB_INLINE double magnitude(double x) { return __builtin_fabs(x); }
 
+// Of a positive number. The C library's would be a call for each element, and this is good to an ulp or two.
+TB_INLINE double logarithm(double x) { return __builtin_log(x); }
+TB_INLINE float logarithm(float x) {
+    constexpr int ROOT_OF_A_HALF = 0x3f3504f3;
+    int bits;
+    std::memcpy(&bits, &x, sizeof x);
+    int exponent = (bits - ROOT_OF_A_HALF) >> 23;
+    bits -= exponent * (1 << 23);
+    std::memcpy(&x, &bits, sizeof x);
+    float s = (x - 1) / (x + 1), z = s * s;  // log x is 2 artanh s
+    return exponent * 0.69314718f + 2 * (s + s * z * (1 / 3.f + z * (1 / 5.f + z * (1 / 7.f + z * (1 / 9.f)))));
+}
+
 #include "../common.cuh"
 #include "lanes.h"
 #include "memory.h"

@@ -9,6 +9,8 @@ TB_INLINE float root(float x) { return sqrtf(x); }
 TB_INLINE double root(double x) { return sqrt(x); }
 TB_INLINE float magnitude(float x) { return fabsf(x); }
 TB_INLINE double magnitude(double x) { return fabs(x); }
+TB_INLINE float logarithm(float x) { return logf(x); }
+TB_INLINE double logarithm(double x) { return log(x); }
 TB_INLINE float madd(float a, float b, float c) { return fmaf(a, b, c); }
 TB_INLINE double madd(double a, double b, double c) { return fma(a, b, c); }
 

@@ -8,13 +8,15 @@ from numpy.typing import DTypeLike
 
 from ..backend import open_backend, plain, sources
 from ..backend.arrays import to_host
+from ..backend.plain.counts import MASKED
 from ..backend.plain.ray import MARGIN
 from ..operators import layouts
 from ..tomography import FanBeam, ParallelBeam
 from ..tomography.projectors import NativeEngine
+from .preparation import count_cases, view_cases
 
-Case = tuple[Any, ...]  # a kernel's arguments
-_SCRATCH = ("work",)  # arguments whose content afterwards means nothing
+Case = tuple[Any, ...]  # a kernel's arguments, or for some what makes them from the dtype
+_SCRATCH = ("work", "tiles")  # arguments whose content afterwards means nothing
 
 
 def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[str, Case]:
@@ -75,7 +77,8 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
         "shear": (out, noise(n // sides[seed % 3] * 9), *places, 0.8, 3, seed % 3, 9, *sides[1:], n),
         "axis_product": (noise(n // rows * 4), x, taps, noise(4, 3), 3, rows, 4, columns, n // rows * 4),
     }
-    return general | _ray_cases(rows, columns, seed) | _cone_cases(min(rows, 21), min(columns, 70), seed)
+    small = (min(rows, 21), min(columns, 70), seed)
+    return general | _ray_cases(rows, columns, seed) | _cone_cases(*small) | count_cases(*small) | view_cases(*small)
 
 
 def _ray_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
@@ -138,7 +141,11 @@ def kernel_error(name: str, device: str, dtype: DTypeLike, case: Case | None = N
     """The largest difference from the plain version over all arrays, relative to each array's largest value."""
     with open_backend(device, dtype) as be:
         pairs = list(zip(sources.kernels()[name].parameters, case or kernel_cases()[name], strict=True))
-        expected = [np.array(value, p.dtype(be.dtype), order="C") if p.is_array else value for p, value in pairs]
+        values = [value(be.dtype) if callable(value) else value for _, value in pairs]
+        expected = [
+            np.array(value, p.dtype(be.dtype), order="C") if p.is_array else value
+            for (p, _), value in zip(pairs, values, strict=True)
+        ]
         actual = [be.array(value.copy(), value.dtype) if np.ndim(value) else value for value in expected]
         getattr(plain, name)(*expected)
         getattr(be.kernels, name)(*actual)
@@ -147,5 +154,6 @@ def kernel_error(name: str, device: str, dtype: DTypeLike, case: Case | None = N
             if parameter.is_array and parameter.name not in _SCRATCH:
                 total = np.sum if name.startswith("sum_") and parameter.name == "partial" else np.asarray
                 wanted, got = total(wanted.astype(np.float64)), total(to_host(got).astype(np.float64))
-                errors.append(np.abs(got - wanted).max() / (np.abs(wanted).max() or 1))
+                scale = np.where(wanted < MASKED, np.abs(wanted[wanted < MASKED]).max(initial=0) or 1, wanted)
+                errors.append((np.abs(got - wanted) / scale).max())
         return float(np.max(errors))

@@ -1,0 +1,67 @@
+"""The twins of counts.cu."""
+
+import numpy as np
+from numpy import ndarray as A
+
+MASKED = 1e30
+DEAD, NOT_FINITE, ZINGER, UNLIT = 1, 2, 3, 4
+ZINGER_RANGES = 6
+
+
+def mark(kind: int, dtype: np.dtype) -> np.floating:
+    """What stands for a value that is masked for that cause."""
+    return dtype.type(kind) * dtype.type(MASKED)
+
+
+def take_logarithms(
+    out: A, raw: A, bytes: int, are_counts: int, dark: A, beam: A, rows: int, bins: int, n: int
+) -> None:
+    values = raw.view(f"u{bytes}" if bytes <= 2 else out.dtype).reshape(-1, rows, bins).astype(out.dtype)
+    integrals = values
+    if are_counts:
+        with np.errstate(all="ignore"):
+            signal, beam = values - dark.reshape(rows, bins), beam.reshape(rows, bins)
+            integrals = np.where((signal > 0) & (beam > 0), 0 - np.log(signal / beam), mark(DEAD, out.dtype))
+    out.reshape(-1, rows, bins + 2)[..., 1:-1] = np.where(np.isfinite(values), integrals, mark(NOT_FINITE, out.dtype))
+
+
+def mark_zingers(
+    out: A, lines: A, trios: A, levels: A, row_limits: A, dense: int, rows: int, bins: int, n: int
+) -> None:
+    lines, trios = lines.reshape(-1, rows, bins + 2), trios.reshape(-1, 3)
+    levelled = (lines - levels.reshape(-1, rows, 1))[trios.T]
+    own = levelled[1, ..., 1:-1]
+    places = [(view, bin) for view in range(3) for bin in range(3) if (view, bin) != (1, 1)]
+    around = np.sort(np.stack([levelled[view, ..., bin : bin + bins] for view, bin in places], axis=-1))
+    low, high = around[..., 1], np.where(around < MASKED, around, -np.inf).max(axis=-1)
+    brightest, depths, edges = np.split(row_limits.reshape(rows, 1, -1), [1, 1 + ZINGER_RANGES], axis=2)
+    ranges = (around[..., 3:4] > edges).sum(axis=-1)
+    deep = low - own > depths[np.arange(rows)[:, None], 0, ranges]
+    lone = (low - own > 3 * (high - low)) & bool(dense)
+    found = (around[..., 4] < MASKED) & deep & ((own < brightest[..., 0]) | lone)
+    out.reshape(own.shape)[...] = np.where(found, mark(ZINGER, out.dtype), lines[trios[:, 1], :, 1:-1])
+
+
+def count_marks(out: A, x: A, bins: int, n: int) -> None:
+    for kind in (DEAD, NOT_FINITE, ZINGER, UNLIT):
+        out.reshape(n, 4)[:, kind - 1] = (x.reshape(n, bins) == mark(kind, x.dtype)).sum(axis=1)
+
+
+def average_pixels(
+    out: A, weights: A, x: A, levels: A, given: A, weighted: int, tall: int, wide: int, rows: int, bins: int, n: int
+) -> None:
+    def sums(values: A) -> A:
+        kept = values[:, : rows - rows % tall, : bins - bins % wide]
+        return kept.reshape(len(kept), -1, tall, bins // wide, wide).sum(axis=(2, 4)).reshape(out.shape)
+
+    x = x.reshape(-1, rows, bins)
+    own = (x < MASKED) * (given.reshape(x.shape) if weighted else np.ones_like(x))
+    total = sums(own)
+    out[...] = sums(own * (x - levels.reshape(-1, rows, 1))) / np.where(total > 0, total, 1)
+    weights[...] = total / (tall * wide)
+
+
+def fill_gaps(x: A, weights: A, bins: int, n: int) -> None:
+    values, good, places = x.reshape(n, bins), weights.reshape(n, bins) > 0, np.arange(bins)
+    for line in np.flatnonzero(good.any(axis=1) & ~good.all(axis=1)):
+        values[line] = np.interp(places, places[good[line]], values[line, good[line]])

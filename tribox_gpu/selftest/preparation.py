@@ -1,0 +1,60 @@
+"""Arguments for the kernels that prepare a scan."""
+
+from typing import Any
+
+import numpy as np
+
+from ..backend import plain
+
+
+def count_cases(rows: int, bins: int, seed: int) -> dict[str, tuple[Any, ...]]:
+    """By the seed: each stored type, and blocks of one to three pixels. A fifth of the values are masked or low."""
+    rng, shape = np.random.default_rng(seed), (4, rows, bins)
+    noise, stored = rng.standard_normal, ("u2", None, "u1")[seed % 3]
+    counts = rng.integers(0, 250, shape).astype(float)
+    if stored is None:
+        counts[rng.random(shape) < 0.1] = np.nan
+    fields = (rng.integers(0, 30, shape[1:]), rng.integers(0, 9, shape[1:]) * 30)
+    lines = rng.integers(-2, 3, (4, rows, bins + 2)) / 16 - (rng.random((4, rows, bins + 2)) < 0.1)
+    kinds = rng.integers(-35, 5, lines.shape)
+    limits = np.tile([-0.95, 0.5, 0.6, 0.7, 0.8, 0.9, 1.1, -0.1, -0.05, 0.01, 0.05, 0.1], (rows, 1))
+    trios, levels = np.array([[1, 0, 1], [3, 1, 2], [0, 2, 3]]), rng.integers(0, 2, (4, rows)) / 16
+    tall, wide = min(seed % 3 + 1, rows), min((seed + 1) % 3 + 1, bins)
+    means, weights = noise((4, rows // tall, bins // wide)), rng.random(shape) * (kinds[..., 2:] < -15)
+
+    def raw(dtype: np.dtype) -> np.ndarray:
+        return counts.astype(stored or dtype).view(np.uint8)
+
+    def marked(dtype: np.dtype) -> np.ndarray:
+        return np.where(kinds > 0, kinds.astype(dtype) * dtype.type(plain.MASKED), lines)
+
+    def size(dtype: np.dtype) -> int:
+        return np.dtype(stored or dtype).itemsize
+
+    return {
+        "take_logarithms": (lines, raw, size, seed % 4 != 1, *fields, rows, bins, counts.size),
+        "mark_zingers": (noise((3, rows, bins)), marked, trios, levels, limits, seed % 2, rows, bins, 3 * rows * bins),
+        "count_marks": (np.ones((4 * rows, 4)), marked, bins + 2, 4 * rows),
+        "average_pixels": (
+            means, means, lambda dtype: marked(dtype)[..., 2:], levels, weights, seed % 2, tall, wide, rows, bins,
+            means.size,
+        ),
+        "fill_gaps": (noise(shape), weights, bins, 4 * rows),
+    }  # fmt: skip
+
+
+def view_cases(rows: int, bins: int, seed: int) -> dict[str, tuple[Any, ...]]:
+    rng, half, views = np.random.default_rng(seed), 1 + seed % 5, (23, 1, 2, 16, 33)[seed % 5]
+    noise, x = rng.standard_normal, rng.standard_normal((views, rows, bins))
+    ranks, tiles = noise(views * rows * (bins + 2 * half) + plain.TILE), np.zeros(plain.tiles_shape(views, rows, bins))
+    sizes = (half, views, rows, bins, x.size)
+    plain.sort_views(ranks[: -plain.TILE], tiles, x, *sizes)
+    rimmed, step = noise((2, rows + 8, bins + 8)), 1 + seed % 2 * 6
+    turn = np.array([0.99, 0.14, -1.3, -0.14, 0.99, 2.2, -2, rows + 1, -2, bins + 1])
+    layout = (4 * (bins + 8) + 4, bins + 8, rimmed[0].size)
+    return {
+        "sort_views": (noise(ranks.size - plain.TILE), 0 * tiles, x, *sizes),
+        "unsort_medians": (x, ranks, tiles, *sizes),
+        "spline_coefficients": (x, noise(x.size + 2 * plain.SPLINE_REACH * step), step, x.size),
+        "turn_views": (noise((2, rows, bins)), rimmed, turn, 1 - seed % 2, *layout, 1, rows, bins, 2 * rows * bins),
+    }
