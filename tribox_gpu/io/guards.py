@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 DEFAULT_LIMIT_GB = 4.0
@@ -36,17 +37,22 @@ def require_within_limit(shape: Sequence[int], itemsize: int, path: object) -> N
         )
 
 
+_damage: ContextVar[list[str] | None] = ContextVar("damage", default=None)  # that this thread's reader has logged
+
+
+def _note_damage(record: logging.LogRecord) -> bool:
+    logged = _damage.get()
+    if logged is not None and record.levelno >= logging.ERROR:
+        logged.append(record.getMessage())
+    return logged is None
+
+
 @contextmanager
 def reading(path: object, kind: str) -> Iterator[None]:
     """Parsers fail on damaged files with exceptions of every class, and tifffile at times only logs the damage."""
+    logging.getLogger("tifffile").addFilter(_note_damage)  # once, however often it is added
     logged: list[str] = []
-
-    def note(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.ERROR:
-            logged.append(record.getMessage())
-        return False
-
-    logging.getLogger("tifffile").addFilter(note)
+    token = _damage.set(logged)
     try:
         yield
         if logged:
@@ -59,7 +65,7 @@ def reading(path: object, kind: str) -> Iterator[None]:
             f"cannot read {path} as {kind}; it is truncated, damaged or of another kind ({cause})"
         ) from error
     finally:
-        logging.getLogger("tifffile").removeFilter(note)
+        _damage.reset(token)
 
 
 def suffix(path: Path) -> str:

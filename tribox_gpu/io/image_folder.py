@@ -2,6 +2,7 @@
 
 import os
 import re
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -84,7 +85,8 @@ def _png_stack(paths: list[Path]) -> Stored:
         return np.stack([_png(path, first.shape)[index[1:]].copy() for path in paths[index[0]]])
 
     attributes = {"places": _places(paths)}
-    return Stored(str(paths[0].parent), (len(paths), *first.shape), first.dtype, fetch, attributes, (1, *first.shape))
+    shape, chunks = (len(paths), *first.shape), (1, *first.shape)
+    return Stored(str(paths[0].parent), shape, first.dtype, fetch, attributes, chunks, nullcontext())
 
 
 def image_stack(paths: list[Path], plainly: bool) -> Stored:
@@ -103,7 +105,8 @@ def image_stack(paths: list[Path], plainly: bool) -> Stored:
         return np.stack([image.part(index[1:]) for image in images[index[0]]])
 
     attributes = {"places": None if plainly else _places(paths)}
-    stored = Stored(str(paths[0].parent), (len(paths), *page.shape), np.dtype(page.dtype), fetch, attributes, chunks)
+    shape = (len(paths), *page.shape)
+    stored = Stored(str(paths[0].parent), shape, np.dtype(page.dtype), fetch, attributes, chunks, nullcontext())
     return calibrated(stored, None if plainly else notes)
 
 

@@ -1,6 +1,8 @@
 """An array in a file, which is read a part at a time."""
 
+import threading
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,12 +23,13 @@ class Stored:
     fetch: Callable[[Index], Any]
     attributes: dict[str, Any] = field(default_factory=dict)
     chunks: Shape | None = None  # the pieces that are decoded whole
+    lock: AbstractContextManager[object] = field(default_factory=threading.RLock)  # held while it is read
 
     def read(self, index: Index = ()) -> np.ndarray:
         index = (*index, *[slice(None)] * (len(self.shape) - len(index)))
         sides = [len(range(*part.indices(side))) for part, side in zip(index, self.shape, strict=True)]
         require_within_limit(sides, self.dtype.itemsize, self.label)
-        with reading(self.label, "an array"):
+        with self.lock, reading(self.label, "an array"):
             return to_host(self.fetch(index))
 
     def text(self) -> str:
