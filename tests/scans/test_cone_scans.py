@@ -14,7 +14,7 @@ from helpers import BALLS, balls_lines, balls_volume, cone_scan, counts_stack, d
 from PIL import Image
 
 import tribox_gpu as tb
-from tribox_gpu.backend import cpu
+from tribox_gpu.backend import cpu, spill
 from tribox_gpu.errors import findings
 from tribox_gpu.io.guards import InputError
 from tribox_gpu.io.ini import Section, parse_ini
@@ -268,7 +268,7 @@ def into(path, scan, **flags):
 
 def test_fdk_streams_exactly(tall, tmp_path, monkeypatch):
     whole = tb.fbp(*tb.read_scan(tall, flat=50000, **SETTLED))
-    monkeypatch.setattr(volume, "_SHARE_OF_MEMORY", 0)
+    monkeypatch.setattr(spill, "_SHARE_OF_MEMORY", 0)
     assert np.abs(into(tmp_path / "v.zarr", tall, fbp=True, slabs=7)[1] - whole).max() < 1e-5 * whole.max()
     assert distance(into(tmp_path / "part.zarr", tall, fbp=True, rows="50:60")[1], whole[50:60]) < 1e-5
 
@@ -276,7 +276,7 @@ def test_fdk_streams_exactly(tall, tmp_path, monkeypatch):
 @pytest.mark.parametrize("flags", [{"weight": 0.03}, {"fbp": True}])
 def test_what_cannot_fit_is_refused_before_it_is_read(flags, tall, tmp_path, monkeypatch):
     monkeypatch.setattr(cpu.CpuBackend, "free_memory", lambda self: 50_000)
-    monkeypatch.setattr(volume.Volume, "_gather", lambda *_: pytest.fail("the scan was read"))
+    monkeypatch.setattr(volume.Volume, "__init__", lambda *_: pytest.fail("the scan was read"))
     with pytest.raises(MemoryError, match="even one slice") as refusal:
         into(tmp_path / "v.zarr", tall, **flags)
     needed, allowed, free = map(float, re.findall(r"(\S+) GB", str(refusal.value)))
@@ -307,7 +307,7 @@ def test_threads_change_no_bit_of_the_views_or_their_warnings(tall, monkeypatch)
 
 def test_reading_a_volume_shows_progress(tall, tmp_path, capsys):
     into(tmp_path / "v.zarr", tall, fbp=True, progress=True)
-    assert re.search(r"/72 .*row/s, reading", capsys.readouterr().err)
+    assert re.search(r"/45 .*view/s, reading", capsys.readouterr().err)
 
 
 def test_slabs_are_within_one_percent_of_the_whole_and_resume(tall, tmp_path, monkeypatch):

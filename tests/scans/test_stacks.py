@@ -47,12 +47,12 @@ def test_what_slices_share_is_worked_out_once(tmp_path, monkeypatch):
 
 def test_one_slice_is_read_prepared_and_surveyed_once(tribox, monkeypatch):
     calls = []
-    for module, name in ((views, "line_integrals"), (survey, "measure_extent"), (survey, "noise_level")):
+    for module, name in ((views, "integrals_of"), (survey, "measure_extent"), (survey, "noise_level")):
         real = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a, real=real, name=name, **k: calls.append(name) or real(*a, **k))
     np.save("scan.npy", COUNTS)
     tribox("ct scan.npy -o out.npy --rows 3 --angle-fix none", FLAGS)
-    assert sorted(calls) == ["line_integrals", "measure_extent", "noise_level", "noise_level"]  # and of the residual
+    assert sorted(calls) == ["integrals_of", "measure_extent", "noise_level", "noise_level"]  # and of the residual
 
 
 def test_a_finished_store_gives_the_same_record_again(tribox):

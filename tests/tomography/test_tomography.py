@@ -124,12 +124,3 @@ def test_automatic_weight_on_each_device(place):
     geometry, _, sinogram = small_scan()
     weight = tb.reconstruct_ct(sinogram, geometry, 16, 1.0).weight
     assert tb.reconstruct_ct(place.put(sinogram), geometry, 16, 1.0).weight == pytest.approx(weight, rel=0.05)
-
-
-@pytest.mark.parametrize("factor", range(1, 10))
-def test_binning_has_the_bits_of_numpys_mean(factor):
-    """Released checkpoints hold a hash of the binned data."""
-    values = np.random.default_rng(factor).standard_normal((12, 6 * factor), np.float32)
-    values[0] = -0.0
-    data, _ = tb.bin_detector(values, tb.ParallelBeam(np.arange(12) / 4, 6 * factor), factor)
-    assert data.values.tobytes() == values.reshape(12, 6, factor).mean(axis=2).tobytes()

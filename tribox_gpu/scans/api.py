@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from ..errors import warn
-from ..tomography import Geometry, Panel, Sinogram, rows_of
+from ..tomography import Geometry, Sinogram
 from ..tomography.priors import Knowledge, fit_prior
 from .alignment import align
 from .cluster import Client, open_workers
@@ -14,6 +14,7 @@ from .report import StackReport
 from .run import prepare, run
 from .settings import settings_from
 from .source import Source, open_scan
+from .volume import Volume
 
 
 def read_scan(path: Source, **settings: object) -> tuple[Sinogram, Geometry]:
@@ -29,14 +30,18 @@ def read_scan(path: Source, **settings: object) -> tuple[Sinogram, Geometry]:
             middle = scan.middle_out()[0]
             scan.rows = scan.read_rows = range(middle, middle + 1)
         views = prepare(scan)
+        if scan.rows == scan.read_rows:
+            views.expect_all()
         align(views)
         views.straighten(fit_prior(views.survey, Knowledge(hardening=s.hardening)).hardening)
-        data, geometry = views.survey.data, views.survey.geometry
-        if not isinstance(geometry, Panel) or scan.rows == scan.read_rows:
-            return data, geometry
+        geometry = views.survey.geometry
+        if not isinstance(views, Volume) or scan.rows == scan.read_rows:
+            return views.survey.data, geometry
+        geometry = views.geometry
         first = min(scan.rows.start // s.bin, geometry.rows - 1)
         rows = range(first, min(-(-scan.rows.stop // s.bin), geometry.rows))
-        return rows_of(data, rows), geometry.cropped(rows)
+        views.prepare(views.survey.source_of(rows))
+        return views.survey.rows(rows), geometry.cropped(rows)
 
 
 def reconstruct_stack(

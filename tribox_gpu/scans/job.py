@@ -70,7 +70,7 @@ def _summary(tally: Tally, output: Output, say: Say) -> dict[str, object]:
     result: dict[str, object] = {"converged": not report.unconverged}
     result |= {"failed": sorted(report.failed), "unconverged": sorted(report.unconverged)}
     if recipe.plan.is_volume or len(recipe.slices) == 1:
-        result["input_sha256"] = tally.views.digest(recipe.shown_row)
+        result["input_sha256"] = tally.views.digest(recipe.plan, recipe.shown_row)
         result |= tally.details if len(recipe.parts) == 1 else {}
     if tally.settings.one_material and recipe.weight is not None:
         result["convex"] = not recipe.plan.prior.push

@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import Say
 from ..io.guards import InputError
 from ..solvers.checkpoint import is_from_first_release
+from ..solvers.console import Bar
 from .outputs.base import Manifest, Output
 from .outputs.stores import stored_format
 from .recipe import Recipe
@@ -49,8 +50,12 @@ class Ledger:
     def _refusal(self, what: str) -> InputError:
         return InputError(f"{self.output.path} was made from {what}: name another output, or start again with --force")
 
-    def _require_input(self, row: int, digest: str) -> None:
-        if self.views.digest(row) != digest:
+    @property
+    def resumes(self) -> bool:
+        return self._earlier is not None
+
+    def _require_same(self, row: int, digest: str, stored: str) -> None:
+        if digest != stored:
             raise self._refusal("other input" if self.scan.settings.is_volume else f"other input (row {row} differs)")
 
     def take_up_earlier_run(self, say: Say) -> None:
@@ -62,7 +67,10 @@ class Ledger:
         changed = [key for key in asked | stored if asked.get(key) not in (stored.get(key), as_recorded.get(key))]
         if changed:
             raise self._refusal(f"other settings ({', '.join(sorted(changed))})")
-        self._require_input(*self._earlier["calibration"])
+        if stored_format(self.output.path) in (1, 2):
+            self.views.keep_to_format_2()
+        row, digest = self._earlier["calibration"]
+        self._require_same(row, self.views.calibration_digest(row), digest)
         say(f"resuming with offset {found['offset']:g} and weight {found['weight']}")
         self.scan.settle(found)
 
@@ -75,14 +83,17 @@ class Ledger:
         if is_named(settings.support):
             resolved["support"] = settings.support
         row = 0 if recipe.plan.is_volume else recipe.shown_row
-        self.output.begin(Manifest(asked=self._asked, resolved=resolved, calibration=(row, self.views.digest(row))))
+        calibration = (row, self.views.calibration_digest(row))
+        self.output.begin(Manifest(asked=self._asked, resolved=resolved, calibration=calibration))
         return settings
 
-    def finished(self, slices: range) -> dict[int, bool]:
-        """Those that are done, and whether each converged."""
-        finished = {}
-        for name in slices:
-            if notes := self.output.finished(name):
-                self._require_input(name, notes["input"])
-                finished[name] = notes["converged"]
+    def finished(self, recipe: Recipe, progress: bool | None) -> dict[int, bool]:
+        """The slices that are done, and whether each converged."""
+        finished: dict[int, bool] = {}
+        with Bar(progress if self.resumes else False, len(recipe.slices), "slice") as bar:
+            for done, name in enumerate(recipe.slices if self.resumes else ()):
+                bar.show(done, "checking")
+                if notes := self.output.finished(name):
+                    self._require_same(name, self.views.digest(recipe.plan, name), notes["input"])
+                    finished[name] = notes["converged"]
         return finished

@@ -90,13 +90,14 @@ def _are_alike(slices: list[Sinogram]) -> bool:
     return max(sizes) <= _ALIKE * min(sizes)
 
 
-def _prepared(recipe: Recipe, data: Sinogram | RawSlice | InputError) -> tuple[Sinogram, Extent]:
+def _prepared(recipe: Recipe, data: Sinogram | RawSlice | InputError, device: str) -> tuple[Sinogram, Extent]:
     plan, how = recipe.plan, recipe.preparation
     if isinstance(data, InputError):
         raise data
     if isinstance(data, Sinogram):
         return data, plan.extent
-    survey = Survey(how.reduced(how.integrals(data)), plan.projector.geometry).straightened(plan.prior.hardening)
+    reduced = how.reduced(how.integrals(data, device))
+    survey = Survey(reduced, plan.projector.geometry).straightened(plan.prior.hardening)
     return survey.data, survey.extent if how.repair else Extent()
 
 
@@ -125,7 +126,8 @@ def _reconstruct(recipe: Recipe, task: _Task, options: Options, device: str) -> 
     elif recipe.weight is None:
         values = data.values if recipe.plan.is_volume else filled(data, recipe.plan.projector.geometry.angles)
         with open_backend(device, np.float32) as be:
-            outcome.images = to_host(recipe.plan.filtered(be, piece.slices, values, extent)).reshape(shape)
+            images = recipe.plan.filtered(be, piece.slices, values, extent, options.get("progress"))
+            outcome.images = to_host(images).reshape(shape)
     else:
         _solve(recipe, [task], options, device)
 
@@ -135,7 +137,7 @@ def reconstruct_part(recipe: Recipe, options: Options, pieces: list[Piece], devi
     for piece, outcome in zip(pieces, outcomes, strict=True):
         with _by_itself(outcome):
             outcome.notes.update({"input": piece.digest, "device": device, "warnings": list(piece.found)})
-            tasks.append(_Task(piece, *_prepared(recipe, piece.data), outcome))
+            tasks.append(_Task(piece, *_prepared(recipe, piece.data, device), outcome))
     if len(tasks) == BATCH and _are_alike([task.data for task in tasks]):
         with suppress(ValueError, DivergenceError, MemoryError), findings() as found:  # then one at a time
             _solve(recipe, tasks, options, device)

@@ -19,29 +19,32 @@ from .slices import Slices
 from .source import Scan
 from .views import Alignment, Views
 from .volume import Volume, panel
-from .workers import Workers
+from .workers import Workers, pick_device
 
 
 def run(
     scan: Scan, output: Output, workers: Workers, say: Say, progress: bool | None = None, checkpoint: Path | None = None
 ) -> Tally:
     _refuse_early(scan, output, workers, checkpoint)
-    views = prepare(scan, progress)
+    views = prepare(scan, pick_device(workers.own_device), progress)
     ledger = Ledger(views, output)
     ledger.take_up_earlier_run(say)
+    if scan.rows == scan.read_rows and not ledger.resumes:
+        views.expect_all()
     consistency = align(views)
     recipe = calibrate(views, output, workers, checkpoint, say)
     settings = ledger.begin(recipe)
     output.open_images(views.placement(recipe.plan), recipe.shape[1:], recipe.slices)
-    tally = Tally(views, consistency, recipe, settings, ledger.finished(recipe.slices))
+    tally = Tally(views, consistency, recipe, settings, ledger.finished(recipe, progress))
     _solve_parts(tally, output, workers, say, progress, checkpoint)
     output.finish()
     return tally
 
 
-def prepare(scan: Scan, progress: bool | None = None) -> Views:
-    scan.expect_all_rows()
-    return Volume(scan, progress) if scan.settings.is_volume else Slices(scan)
+def prepare(scan: Scan, device: str = "cpu", progress: bool | None = None) -> Views:
+    """Little is read until it is asked for."""
+    scan.expect_all_rows(progress)
+    return Volume(scan, device, progress) if scan.settings.is_volume else Slices(scan)
 
 
 def _refuse_early(scan: Scan, output: Output, workers: Workers, checkpoint: Path | None) -> None:
@@ -64,10 +67,13 @@ def _solve_parts(
     views, recipe, s = tally.views, tally.recipe, tally.settings
     solves = len(recipe.parts if recipe.plan.is_volume else recipe.slices)
     is_alone = solves == 1 and workers.are_local and not output.resumes  # then it has the console, and fails the run
-    options = Options(method=s.method, tol=s.tol, progress=progress if is_alone else False, checkpoint=checkpoint)
+    has_own_bar = is_alone or (recipe.plan.is_volume and workers.are_local)
+    options = Options(method=s.method, tol=s.tol, progress=progress if has_own_bar else False, checkpoint=checkpoint)
     if s.max_iter is not None:
         options["max_iter"] = s.max_iter
-    parts = (views.pieces(recipe.plan, part) for part in recipe.parts if tally.missing(part))
+    missing = [part for part in recipe.parts if tally.missing(part)]
+    views.expect(recipe.plan, missing)
+    parts = (views.pieces(recipe.plan, part) for part in missing)
     console = keeping_iterate(output.path, say) if is_alone else nullcontext()
     with console, Bar(False if is_alone else progress, len(recipe.slices), "slice") as bar:
         bar.show(tally.done)

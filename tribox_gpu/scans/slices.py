@@ -61,8 +61,11 @@ class Slices(Views):
     def straighten(self, hardening: float | None) -> None:
         self.survey = self.survey.straightened(hardening)
 
-    def digest(self, row: int) -> str:
+    def calibration_digest(self, row: int) -> str:
         return self.scan.read(row).digest()
+
+    def digest(self, plan: Plan, name: int) -> str:
+        return self.calibration_digest(name)
 
     def slices(self, plan: Plan) -> range:
         return self.scan.rows

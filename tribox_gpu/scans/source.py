@@ -1,8 +1,8 @@
-"""A scan in a file, read one detector row at a time."""
+"""A scan in a file, read a part at a time."""
 
 import hashlib
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +17,7 @@ from ..io.containers import open_arrays
 from ..io.guards import InputError, require_within_limit
 from ..io.stored import Stored, describe, in_memory
 from ..tomography import FanBeam, Geometry, ParallelBeam
-from ..tomography.preparation import LARGEST_INTEGRAL, edge_width
+from ..tomography.preparation import LARGEST_INTEGRAL, Frames, edge_width
 from .angles import fixed, parse_angles, require_degrees
 from .formats import find_scan, read_scanner_file
 from .formats.exchange import roles
@@ -30,7 +30,7 @@ Source: TypeAlias = Any  # a path, or anything with shape, dtype and slicing
 
 @dataclass(frozen=True)
 class RawSlice:
-    values: np.ndarray  # [view, bin]
+    values: np.ndarray  # [view, bin], as stored
     flat: np.ndarray | float | None
     dark: np.ndarray | float | None
 
@@ -72,10 +72,32 @@ class Scan:
         self._dark = self._field("dark", found.dark, arrays, resources)
         self.settings = self.settings.replace(axes=",".join(self._order), data=self._kind())
 
-    def expect_all_rows(self) -> None:
-        for part in (self._frames, self._flat, self._dark):
+    def expect_all_rows(self, progress: bool | None) -> None:
+        self._frames.expect(self.read_rows, self.settings.is_volume, progress)
+        for field in (self._flat, self._dark):
+            if isinstance(field, Rows):
+                field.expect(self.read_rows)
+
+    def frames(self) -> Frames:
+        """Of the rows that are read, which it counts from zero."""
+
+        def own(rows: range) -> range:
+            return self.read_rows[rows.start : rows.stop]
+
+        def field(part: Rows | float | None) -> Callable[[range], np.ndarray] | None:
             if isinstance(part, Rows):
-                part.expect(self.read_rows)
+                return lambda rows: part.of_all_views(own(rows))
+            return None if part is None else lambda rows: np.full((1, 1, 1), part)
+
+        def read(views: np.ndarray, rows: range) -> np.ndarray:
+            return self._frames.block(views, own(rows))
+
+        shape = (self._frames.size["view"], len(self.read_rows), self._frames.size["bin"])
+        return Frames(shape, read, field(self._flat), field(self._dark), self.settings.data == "counts", in_file=True)
+
+    def check_of_fields(self) -> list[float | None]:
+        """The CRC-32 of each, or its one value."""
+        return [field.check(self.read_rows) if isinstance(field, Rows) else field for field in (self._flat, self._dark)]
 
     def geometry_with(self, fix: str, offset: float = 0.0) -> Geometry:
         return self.geometry.replace(offset=offset).with_angles(np.deg2rad(fixed(self.degrees, fix, self.numbered)))
@@ -216,7 +238,7 @@ class Scan:
         failure: ValueError | None = None
         for row in self.middle_out():
             try:
-                return _kind_of(self._frames.row(row), self._frames.stored.dtype, self.label)
+                return _kind_of(self._frames.row(row).astype(np.float32), self._frames.stored.dtype, self.label)
             except ValueError as error:
                 failure = failure or error
         if self.settings.air_bins:

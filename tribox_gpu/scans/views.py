@@ -6,14 +6,17 @@ from typing import Protocol
 
 import numpy as np
 
+from ..backend import open_backend
+from ..backend.arrays import require_finite
 from ..io.guards import InputError
-from ..tomography import AnyGeometry, Geometry, Plan, Sinogram, part_of
+from ..tomography import AnyGeometry, Geometry, Plan, Sinogram, on_host
 from ..tomography.preparation import (
     bin_detector,
     binned,
-    checked_integrals,
     chosen_views,
-    line_integrals,
+    frames_in_hand,
+    integrals_of,
+    select_views,
     suppress_rings,
 )
 from ..tomography.survey import Survey
@@ -59,19 +62,23 @@ class Preparation:
         views = chosen_views(slice(None) if wanted is None else wanted, scan.geometry.angles.size)
         return cls(scan.geometry, s.data == "counts", s.air_bins, s.statistical, s.repairs, s.rings, views, s.bin)
 
-    def integrals(self, raw: RawSlice) -> Sinogram:
-        """With all views and bins."""
-        if not self.are_counts:
-            return checked_integrals(raw.values, self.air_bins, self.repair)
-        return line_integrals(
-            raw.values, raw.flat, raw.dark, air_bins=self.air_bins, statistical=self.statistical, repair=self.repair
-        )
+    def integrals(self, raw: RawSlice, device: str = "cpu") -> Sinogram:
+        """With all views and bins, on that device."""
+        if not self.repair:
+            require_finite(raw.values, "the scan")
+        flat, dark = (None if field is None else np.atleast_2d(field)[:, None] for field in (raw.flat, raw.dark))
+        frames = frames_in_hand(raw.values[:, None], flat, dark, self.are_counts)
+        with open_backend(device, np.float32) as be:
+            return integrals_of(be, frames, self.air_bins, self.statistical, self.repair).reshaped(raw.values.shape)
 
     def reduced(self, data: Sinogram) -> Sinogram:
+        """On the host."""
+        geometry = self.geometry
         if self.rings:
             data = suppress_rings(data, self.rings)
-        kept = part_of(data, self.views)
-        return bin_detector(kept, self.geometry.with_angles(self.geometry.angles[self.views]), self.binning)[0]
+        if not np.array_equal(self.views, np.arange(geometry.angles.size)):
+            data, geometry = select_views(data, geometry, self.views)
+        return on_host(bin_detector(data, geometry, self.binning)[0] if self.binning > 1 else data)
 
     def reduced_geometry(self, geometry: AnyGeometry) -> AnyGeometry:
         return binned(geometry.with_angles(geometry.angles[self.views]), self.binning)
@@ -102,8 +109,23 @@ class Views(Protocol):
     def whole_row(self) -> Sinogram:
         """That row with all its views and bins, which tells the angles and the offset."""
 
-    def digest(self, row: int) -> str:
-        """Of the input on which that row, or that slice, depends."""
+    def calibration_digest(self, row: int) -> str:
+        """Of enough of the input to tell another scan at once. `row` is the shown one."""
+
+    def digest(self, plan: Plan, name: int) -> str:
+        """Of the input on which that slice depends."""
+
+    def keep_to_format_2(self) -> None:
+        """From now on the digests are those that such a store holds."""
+        return None
+
+    def expect_all(self) -> None:
+        """All of the scan will be wanted."""
+        return None
+
+    def expect(self, plan: Plan, parts: list[range]) -> None:
+        """These will be."""
+        return None
 
     def align(self, alignment: Alignment) -> None: ...
     def straighten(self, hardening: float | None) -> None: ...

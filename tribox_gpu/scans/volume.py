@@ -1,26 +1,24 @@
 """A scan whose rows are solved together: a cone, or parallel rays with TV across the slices."""
 
 import hashlib
-import math
-import shutil
-import tempfile
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from ..backend import Shape, open_backend
+from ..backend import open_backend
+from ..backend.spill import spilled_zeros
 from ..errors import findings
 from ..io.guards import InputError
 from ..solvers.console import Bar
-from ..tomography import ConeBeam, FanBeam, Panel, ParallelRows, Plan, Sinogram, fill_in
-from ..tomography.preparation import each_row, gathered, straighten, straightened
+from ..tomography import ConeBeam, FanBeam, Panel, ParallelRows, Plan, Sinogram, on_host, part_of
+from ..tomography.preparation import Integrator, Turn, batch_size, calibrate_detector, straightened
 from ..tomography.projectors import within
 from ..tomography.survey import Survey
 from .outputs.base import Placement
-from .source import RawSlice, Scan
+from .prepared import PreparedViews
+from .source import Scan
 from .views import Alignment, Piece, Preparation, Views
-
-_SHARE_OF_MEMORY = 0.1  # beyond which an array goes into a temporary file
 
 
 def panel(scan: Scan, alignment: Alignment) -> Panel:
@@ -36,50 +34,89 @@ def panel(scan: Scan, alignment: Alignment) -> Panel:
     return Preparation.of(scan).reduced_geometry(whole.with_angles(row.angles))
 
 
-def _room_for(shape: Shape, scan: Scan) -> np.ndarray:
-    size = 4 * math.prod(shape)
-    if size < _SHARE_OF_MEMORY * open_backend("cpu", np.float32).free_memory():
-        return np.zeros(shape, np.float32)
-    folder = tempfile.gettempdir()
-    if size > shutil.disk_usage(folder).free:
-        raise OSError(f"the prepared views need {size / 1e9:.3g} GB, which {folder} lacks: set TMPDIR, or use --bin")
-    file = scan.resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-    return np.asarray(np.memmap(file, np.float32, "w+", shape=shape))
+class _Survey(Survey):
+    """Of views that are prepared, turned and straightened when they are asked for."""
+
+    geometry: Panel
+
+    def __init__(self, volume: "Volume", tilt: float = 0.0, hardening: float | None = None) -> None:
+        self.geometry, self._volume, self.tilt, self._hardening = volume.geometry, volume, tilt, hardening
+
+    @cached_property
+    def data(self) -> Sinogram:  # type: ignore[override]
+        return self.rows(range(self.geometry.rows))
+
+    def source_of(self, rows: range) -> range:
+        return Turn(self.geometry, self.tilt).rows_for(rows) if self.tilt and rows else rows
+
+    def _finished(self, source: Sinogram, rows: range) -> Sinogram:
+        if not rows or not (self.tilt or self._hardening):
+            return source
+        shape = (len(source.values), len(rows), self.geometry.bins)
+        data = Sinogram(spilled_zeros(shape), None if source.weights is None else spilled_zeros(shape))
+        with open_backend(self._volume.device, np.float32) as be, Bar(None, shape[0], "view") as bar:
+            size = batch_size(be, source.values[0].size)
+            for first in range(0, shape[0], size):
+                bar.show(first, "straightening")
+                some = part_of(source, place := slice(first, first + size))
+                if self.tilt:
+                    some = Turn(self.geometry, self.tilt)(be, some, rows)
+                some = on_host(straightened(replace(some, values=be.array(some.values)), self._hardening))
+                data.values[place] = some.values
+                if data.weights is not None:
+                    data.weights[place] = some.weights
+        return data
+
+    def rows(self, rows: range) -> Sinogram:
+        return self._finished(self._volume.prepared.rows(self.source_of(rows), self.geometry.angles), rows)
+
+    def views(self, views: np.ndarray) -> Sinogram:
+        return self._finished(self._volume.sampled.views(views), range(self.geometry.rows))
+
+
+def _dense(values: np.ndarray) -> np.ndarray:
+    if values.flags.c_contiguous:
+        return values
+    copy = spilled_zeros(values.shape)
+    copy[...] = values
+    return copy
 
 
 class Volume(Views):
-    """All the views are prepared as they are read, with their masked values filled in, and then changed in place."""
+    survey: _Survey
 
-    def __init__(self, scan: Scan, progress: bool | None) -> None:
-        self.scan, self.preparation, self.other_rows = scan, Preparation.of(scan), {}
+    def __init__(self, scan: Scan, device: str, progress: bool | None) -> None:
+        self.scan, self.preparation, self.other_rows, self.device = scan, Preparation.of(scan), {}, device
         if scan.settings.beam == "cone" and scan.rows.step != 1:
             raise InputError("--rows can have no step for a cone: use --bin, or a larger --pixel-size")
         self.alignment = Alignment.given_by(scan.settings)
-        self.geometry = panel(scan, self.alignment)
-        data, self._digest = self._gather(progress)
-        self.survey = Survey(data, self.geometry)
+        self.geometry, how, frames = panel(scan, self.alignment), self.preparation, scan.frames()
+        detector = calibrate_detector(frames, how.repair, np.dtype(np.float32))
+        integrator = Integrator(frames, detector, how.air_bins, how.statistical)
+        self._calibration = hashlib.sha256(f"{detector.check} {scan.check_of_fields()}".encode()).hexdigest()
+        self.prepared = self.sampled = PreparedViews(integrator, how, device, progress)
+        if how.rings:  # a few whole views would then cost as much as all
+            self.sampled = PreparedViews(integrator, replace(how, rings=None), device, progress)
+        self.survey = _Survey(self)
+        self._digest: str | None = None
+        self._has_announced = False
 
-    def _gather(self, progress: bool | None) -> tuple[Sinogram, str]:
-        """With the digest of what was read. Only a band of rows is ever held unbinned."""
-        scan, how = self.scan, self.preparation
-        rows = scan.read_rows[: self.geometry.rows * how.binning]
-        digests: dict[int, str] = {}
-        bar = Bar(progress, len(rows), "row")
+    def _source_of(self, plan: Plan, parts: list[range]) -> range:
+        needs = [rows for part in parts if (rows := self.survey.source_of(plan.rows_for(part)))]
+        return range(min(rows.start for rows in needs), max(rows.stop for rows in needs)) if needs else range(0)
 
-        def read(row: int) -> tuple[int, RawSlice]:
-            bar.show(len(digests), "reading")
-            return row, scan.read(row)
+    def prepare(self, rows: range) -> None:
+        """The first call says what was masked."""
+        self.prepared.require(rows)
+        if not self._has_announced:
+            self.prepared.marks.announce()
+        self._has_announced = True
 
-        def prepare(numbered: tuple[int, RawSlice]) -> Sinogram:
-            row, raw = numbered
-            digests[row] = raw.digest()
-            return how.reduced(how.integrals(raw))
+    def expect_all(self) -> None:
+        self.prepare(range(self.geometry.rows))
 
-        with bar:
-            prepared = each_row(rows, read, prepare, in_threads=True)
-            data = gathered(prepared, lambda: _room_for(self.geometry.sinogram_shape, scan), how.binning)
-        fill_in(data.values, data.weights, self.geometry.angles)
-        return data, hashlib.sha256("".join(digests[row] for row in rows).encode()).hexdigest()
+    def expect(self, plan: Plan, parts: list[range]) -> None:
+        self.prepare(self._source_of(plan, parts))
 
     @property
     def shown_row(self) -> int:
@@ -100,18 +137,31 @@ class Volume(Views):
         self.alignment = alignment
 
     def set_upright(self) -> None:
-        data = self.survey.data
         if self.alignment.tilt:
-            straighten(data.values, data.weights, self.geometry, self.alignment.tilt)
-            self.survey = Survey(data, self.geometry)
+            self.survey = _Survey(self, self.alignment.tilt)
 
     def straighten(self, hardening: float | None) -> None:
         if hardening:
-            for view in self.survey.data.values:
-                view[...] = straightened(Sinogram(view), hardening).values
-            self.survey = Survey(self.survey.data, self.geometry)
+            self.survey = _Survey(self, self.survey.tilt, hardening)
 
-    def digest(self, row: int) -> str:
+    def keep_to_format_2(self) -> None:
+        rows = self.scan.read_rows[: self.geometry.rows * self.preparation.binning]
+        digests: list[str] = []
+        with Bar(None, len(rows), "row") as bar:
+            for row in rows:
+                bar.show(len(digests), "checking")
+                digests.append(self.scan.read(row).digest())
+        self._digest = self._calibration = hashlib.sha256("".join(digests).encode()).hexdigest()
+
+    def calibration_digest(self, row: int) -> str:
+        return self._calibration
+
+    def digest(self, plan: Plan, name: int) -> str:
+        """One for all slices."""
+        if self._digest is None:
+            is_whole = self.scan.rows == self.scan.read_rows
+            rows = range(self.geometry.rows) if is_whole else self._source_of(plan, [self.slices(plan)])
+            self._digest = hashlib.sha256((self._calibration + self.prepared.digest(rows)).encode()).hexdigest()
         return self._digest
 
     def slices(self, plan: Plan) -> range:
@@ -133,4 +183,7 @@ class Volume(Views):
         return Placement(A.pixel_size, -thickness, top, self.scan.settings.unit or "pixel")
 
     def pieces(self, plan: Plan, part: range) -> list[Piece]:
-        return [Piece(part, plan.rows_for(part), plan.data_for(self.survey.data, part), self._digest)]
+        data = self.survey.rows(rows := plan.rows_for(part))
+        if not plan.window:  # a solve would copy them into memory
+            data = Sinogram(_dense(data.values), None if data.weights is None else _dense(data.weights))
+        return [Piece(part, rows, data, self.digest(plan, part.start))]

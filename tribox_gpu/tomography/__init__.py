@@ -4,4 +4,4 @@ from .geometry import AnyGeometry, ConeBeam, FanBeam, Geometry, Panel, ParallelB
 from .phantom import paper_geometry, shepp_logan, simulate
 from .plan import Plan, Wishes, make_plan, smallest_plan, solve_model
 from .reconstruct import fbp, reconstruct_ct
-from .sinogram import Sinogram, fill_in, filled, part_of, rows_of, stacked
+from .sinogram import Sinogram, fill_rows, fill_views, filled, on_host, part_of, rows_of, stacked

@@ -111,7 +111,7 @@ class Plan:
         if self.is_volume:
             slab = self._volume.slab_for_search(survey)
             model = self._volume.model_of(slab)
-            survey = Survey(rows_of(survey.data, slab.rows), model.projector.geometry)
+            survey = Survey(survey.rows(slab.rows), model.projector.geometry)
         values = survey.data.values
         with open_backend(options.get("device") or device_of(values), values.dtype) as be:
             return validated_weight(be, model, survey, options.get("progress"))
@@ -121,14 +121,13 @@ class Plan:
             return self._volume.model_of(self._volume.slab(slices))
         return self.model if extent is None else self.plain_model.holding(extent)
 
-    def filtered(self, be: Backend, slices: range, values: Array, extent: Extent | None = None) -> Array:
+    def filtered(self, be: Backend, slices: range, values: Array, extent: Extent, progress: bool | None) -> Array:
         """`values` are the `data_for` those slices, with masked ones filled in."""
         assert self.window
-        extent = extent or self.extent
         if extent.truncated:
             warn(_PADDED)
         if self.is_volume:
-            return fdk(be, values, self.projector, slices, self.window, extent)
+            return fdk(be, values, self.projector, slices, self.window, extent, progress)
         return filtered_image(be, be.array(values), self.projector, self.window, extent)
 
     def projected(self, model: CtModel, x: Array, row: int, device: str) -> np.ndarray:

@@ -147,4 +147,4 @@ def fbp(
     plan = make_plan(survey, Wishes(shape, pixel_size, "native", repair, window), Prior())
     values = plan.data_for(Sinogram(survey.values), plan.slices).values
     with backend_for(values) as be:
-        return plan.filtered(be, plan.slices, values)
+        return plan.filtered(be, plan.slices, values, plan.extent, progress=False)

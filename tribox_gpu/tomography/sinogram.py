@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend import Array, backend_for
+from ..backend import Array, Shape, backend_for
 from ..backend.arrays import real_array, require_shape, to_host
 from .geometry import Geometry, Panel, require_geometry
 
@@ -20,6 +20,9 @@ class Sinogram:
 
     values: Array
     weights: Array | None = None
+
+    def reshaped(self, shape: Shape) -> "Sinogram":
+        return Sinogram(self.values.reshape(shape), None if self.weights is None else self.weights.reshape(shape))
 
 
 def as_sinogram(sinogram: Array | Sinogram, geometry: Geometry | None = None) -> Sinogram:
@@ -59,20 +62,12 @@ def stacked(slices: list[Sinogram]) -> Sinogram:
     return Sinogram(values, np.stack([np.ones_like(d.values) if d.weights is None else d.weights for d in slices]))
 
 
-def _mean(values: Array, axis: int) -> Array:
-    """NumPy is slow along a short last axis. Below eight terms it too adds them in order, so the bits are the same."""
-    terms = values.shape[axis]
-    if not isinstance(values, np.ndarray) or axis != values.ndim - 1 or terms >= 8:
-        return values.mean(axis=axis)
-    return sum(values[..., k] for k in range(terms)) / terms
-
-
 def mean_over(sinogram: Sinogram, axis: int) -> Sinogram:
     """Each value counts by its weight."""
     if sinogram.weights is None:
-        return Sinogram(_mean(sinogram.values, axis))
-    weights = _mean(sinogram.weights, axis)
-    return Sinogram(_mean(sinogram.values * sinogram.weights, axis) / (weights + (weights == 0)), weights)
+        return Sinogram(sinogram.values.mean(axis))
+    weights = sinogram.weights.mean(axis)
+    return Sinogram((sinogram.values * sinogram.weights).mean(axis) / (weights + (weights == 0)), weights)
 
 
 def used_views(sinogram: Sinogram) -> np.ndarray:
@@ -83,45 +78,52 @@ def used_views(sinogram: Sinogram) -> np.ndarray:
 
 
 def filled(sinogram: Sinogram, angles: np.ndarray | None = None) -> Array:
-    """The values, with masked ones interpolated along the detector, and masked views from the views around them."""
+    """The values, with masked ones interpolated along the detector, masked views from the views around them, and
+    masked rows from the rows."""
     if sinogram.weights is None:
         return sinogram.values
     with backend_for(sinogram.values) as be:
         if float(sinogram.weights.min()) > 0:
             return sinogram.values
-        host = on_host(sinogram)
-        values = host.values.copy()
-        fill_in(values, host.weights, angles)
-        return be.array(values)
+        values, bins = be.clone(sinogram.values), sinogram.values.shape[-1]
+        be.kernels.fill_gaps(values, be.array(sinogram.weights), bins, values.size // bins)
+        known = to_host(sinogram.weights.max(axis=-1) > 0).reshape(len(values), -1)
+        if known.all():
+            return values
+        host = to_host(values).reshape(*known.shape, bins)
+        fill_views(host, known, angles)
+        fill_rows(host, known)
+        return be.array(host.reshape(values.shape))
 
 
 def _fill_lines(values: np.ndarray, known: np.ndarray, places: np.ndarray, period: float | None = None) -> None:
-    """Whole lines along the first axis, from the known ones."""
-    if known.any() and not known.all():
-        for column in values.T:
-            column[~known] = np.interp(places[~known], places[known], column[known], period=period)
+    """Whole lines of [line, bin], from the known ones."""
+    if not known.any() or known.all():
+        return
+    places = places if period is None else places % period
+    sources = np.flatnonzero(known)[np.argsort(places[known])]
+    at = places[sources]
+    if period is not None:
+        sources, at = np.pad(sources, 1, mode="wrap"), np.concatenate([at[-1:] - period, at, at[:1] + period])
+    share, before = np.modf(np.interp(places[~known], at, np.arange(at.size))[:, None])
+    first, second = (values[sources.take(before[:, 0].astype(int) + k, mode="clip")] for k in (0, 1))
+    values[~known] = first + share * (second - first)
 
 
-def fill_in(values: np.ndarray, weights: np.ndarray | None, angles: np.ndarray | None = None) -> None:
-    """The same in place, on the host. A masked row of a detector is filled from the rows around it."""
-    if weights is None:
-        return
-    if values.ndim == 3:
-        rows = np.arange(values.shape[1])
-        for row in rows:
-            fill_in(values[:, row], weights[:, row], angles)
-        alive = np.array([weights[:, row].any() for row in rows])
-        for view in values:
-            _fill_lines(view, alive, rows)
-        return
-    good, bins = weights > 0, np.arange(values.shape[1])
-    used = good.sum(axis=1) > 0
-    for view in np.flatnonzero(used & ~good.all(axis=1)):
-        values[view] = np.interp(bins, bins[good[view]], values[view, good[view]])
-    if angles is None:
-        _fill_lines(values, used, np.arange(used.size))
-    else:
-        _fill_lines(values, used, angles, math.tau)
+def fill_views(values: np.ndarray, known: np.ndarray, angles: np.ndarray | None = None) -> None:
+    """In place, on the host: the lines of [view, row, bin] that are not `known`, from the same row of other views."""
+    for row in np.flatnonzero(~known.all(axis=0)):
+        if angles is None:
+            _fill_lines(values[:, row], known[:, row], np.arange(len(values)))
+        else:
+            _fill_lines(values[:, row], known[:, row], angles, math.tau)
+
+
+def fill_rows(values: np.ndarray, known: np.ndarray) -> None:
+    """Likewise the rows that are known in no view, from the rows around them."""
+    alive = known.max(axis=0)
+    for view in () if alive.all() else values:
+        _fill_lines(view, alive, np.arange(alive.size))
 
 
 def noise_level(values: np.ndarray) -> float:

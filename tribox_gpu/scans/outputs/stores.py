@@ -2,7 +2,7 @@
 
 Beside the images, `.tribox/manifest.json` holds the format, the settings asked for and the values worked
 out from the data. `.tribox/done/N.json` is written after slice N, with checksums of that slice and of its input.
-In format 1 the slices had no repairs.
+In format 1 the slices had no repairs. Before format 3 a volume's input was hashed row by row, as float32.
 """
 
 import json
@@ -26,7 +26,7 @@ from ...io.images import read_image, write_image
 from ...io.units import LONG_NAMES
 from .base import Manifest, Notes, Output, Placement
 
-FORMAT, READABLE = 2, (1, 2)
+FORMAT, READABLE = 3, (1, 2, 3)
 _BOOKS = ".tribox"
 _WRITERS = 4  # threads
 _SHARE_OF_MEMORY = 0.1  # that slices may hold while the next are solved

@@ -9,16 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...backend import backend_for
 from ...solvers.driver import solve
 from ..geometry import Panel
-from ..preparation import bin_detector, binned, chosen_views, upright
+from ..preparation import Turn, bin_detector, binned, chosen_views
 from ..projectors import Projector
-from ..sinogram import Sinogram, noise_level, part_of, rows_of, used_views
+from ..sinogram import Sinogram, noise_level, rows_of, used_views
 from ..survey import Survey
 from ..tv import NEAREST_SOURCE, CtModel, VolumeModel
-from .consistency import BLUR, Consistency
+from .consistency import BLUR, Consistency, smoothed
 
 _SIDE, _VIEWS, _PASSES = 48, 48, 25
+_GROUPS = 4  # of views, so that few are held at full size
 _RIM = 2  # coarse pixels at the detector's edges, where the blur is wrong
 _PROBES = np.array([0.3, 0.15])  # degrees and coarse bins, for the derivatives
 _MOST_STEPS, _LONGEST_STEP = 6, 8.0  # in probes
@@ -31,36 +33,42 @@ class Lean:
     fit: Consistency
 
 
+def _blurred_both_ways(views: np.ndarray) -> np.ndarray:
+    for _ in range(2):
+        views = smoothed(views.reshape(-1, views.shape[2])).reshape(views.shape).swapaxes(1, 2)
+    return np.ascontiguousarray(views)
+
+
 class CoarseScan:
-    """A few views on few pixels, blurred. The data are on the host, with their masked values filled in."""
+    """A few views on few pixels, blurred."""
 
     def __init__(self, survey: Survey) -> None:
-        import scipy.ndimage
-
-        data, geometry, extent = survey.data, survey.geometry, survey.extent
+        geometry, extent = survey.geometry, survey.extent
         views, rows, bins = geometry.sinogram_shape
         self.factor = min(math.ceil((rows * bins**2) ** (1 / 3) / _SIDE), rows, bins)
         self.views, self.extent = chosen_views(min(views, _VIEWS), views), extent
-        one_view = geometry.with_angles(geometry.angles[:1])
-        small, used = [], []
-        for view in self.views:
-            part = part_of(data, np.s_[view : view + 1])
-            small.append(bin_detector(part.values, one_view, self.factor)[0].values[0])
-            used.append(used_views(part)[0])
-        self.values = scipy.ndimage.gaussian_filter(np.array(small) - extent.air, (0, BLUR, BLUR), mode="nearest")
-        self.weights = np.ones_like(self.values) * np.array(used)[:, None, None]
+        small, used, sample = [], [], []
+        for chosen in np.array_split(self.views, min(_GROUPS, self.views.size)):
+            some = survey.views(chosen)
+            small.append(
+                bin_detector(some.values, geometry.with_angles(geometry.angles[chosen]), self.factor)[0].values
+            )
+            used.append(used_views(some))
+            sample.append(some.values[used[-1].argmax()].copy())
+        self.values = _blurred_both_ways(np.concatenate(small) - extent.air)
+        self.weights = np.ones_like(self.values) * np.concatenate(used)[:, None, None]
         for lines in (self.weights.swapaxes(0, 1), self.weights.swapaxes(0, 2)):
             if len(lines) >= 6 * _RIM:
                 lines[:_RIM] = lines[-_RIM:] = 0
-        sample = data.values[self.views[:: len(self.views) // 4 + 1]]
         left = 1 / (2 * math.sqrt(math.pi) * BLUR * self.factor)
-        self.noise = left * noise_level(sample)
+        self.noise = left * noise_level(np.array(sample))
         self.roughness = left * math.sqrt(np.mean(np.diff(sample, 2) ** 2) / 6) if bins > 2 else 0.0
 
     def assess(self, geometry: Panel, tilt: float = 0.0, shift: float = 0.0) -> Consistency:
         """`geometry` is the whole scan's. The views are first turned, and read `shift` coarse bins further on."""
         small = binned(geometry.with_angles(geometry.angles[self.views]), self.factor)
-        values = np.array([upright(view, small, tilt, shift) for view in self.values])
+        with backend_for(self.values) as be:
+            values = Turn(small, tilt, shift)(be, Sinogram(self.values), range(small.rows)).values
         size = math.sqrt(np.average(self.values**2, weights=self.weights))
         spacing = small.bin_width / small.magnification
         half = min(max(self.extent.radius + 2 * spacing, np.abs(small.positions()).max()), small.bins * spacing)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ...backend import Array, Backend
+from ...solvers.console import Bar
 from ..geometry import Panel
 from ..projectors import VIEWS_AT_ONCE, ConeEngine, Projector, Reach
 from ..survey import Extent
@@ -33,7 +34,9 @@ def rows_for_fdk(grid: Projector, slices: range) -> range:
     return Reach(grid.geometry, grid.pixel_size, grid.source_slice, corner).rows_meeting(slices, spare=1)
 
 
-def fdk(be: Backend, values: Array, grid: Projector, slices: range, window: str, extent: Extent) -> Array:
+def fdk(
+    be: Backend, values: Array, grid: Projector, slices: range, window: str, extent: Extent, progress: bool | None
+) -> Array:
     """Some slices of a volume, by Feldkamp, Davis and Kress's method (1984). `values` holds their `rows_for_fdk`.
 
     Each row is filtered by itself, so a slab is the same as that part of the whole.
@@ -47,6 +50,8 @@ def fdk(be: Backend, values: Array, grid: Projector, slices: range, window: str,
     views = Filter(be, values, grid.geometry.cropped(rows), window, extent)
     assert isinstance(views.geometry, Panel)
     engine = ConeEngine(be, views.geometry, shape, grid.pixel_size, grid.source_slice - slices.start, filtered=True)
-    for first in range(0, len(values), VIEWS_AT_ONCE):
-        engine.add_back(be, volume, views.filtered(slice(first, first + VIEWS_AT_ONCE)), first)
+    with Bar(progress, len(values), "view") as bar:
+        for first in range(0, len(values), VIEWS_AT_ONCE):
+            bar.show(first, "back projecting")
+            engine.add_back(be, volume, views.filtered(slice(first, first + VIEWS_AT_ONCE)), first)
     return volume

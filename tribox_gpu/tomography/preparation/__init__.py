@@ -1,7 +1,8 @@
 """From detector counts to the line integrals that are reconstructed."""
 
-from .by_rows import each_row, gathered
-from .counts import checked_integrals, edge_width, line_integrals
-from .reduction import bin_detector, binned, chosen_views, select_views, suppress_rings
+from .counts import Batch, Integrator, Marks, edge_width, integrals_of, line_integrals
+from .detector import Frames, calibrate_detector, frames_in_hand
+from .reduction import averaged, batch_size, bin_detector, binned, chosen_views, select_views
 from .repairs import LARGEST_INTEGRAL, listed
-from .straightening import straighten, straightened, upright
+from .rings import suppress_rings, without_rings
+from .straightening import Turn, straightened

@@ -1,61 +1,60 @@
-"""From detector counts to line integrals. Every step runs on NumPy or CuPy arrays."""
+"""From detector counts to line integrals, a few views at a time, by kernels/counts.cu."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from types import ModuleType
-from typing import TypeAlias
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ...backend import Array, Shape, backend_for
+from ...backend import Array, Backend, Shape, backend_for
 from ...backend.arrays import count, real_array, to_host
+from ...backend.plain.counts import DEAD, MASKED, NOT_FINITE, UNLIT, ZINGER, mark
 from ...backend.tensors import takes_tensors
 from ...errors import warn
-from ..sinogram import Sinogram, as_sinogram
-from . import repairs
-from .by_rows import by_rows
+from ...threads import map_in_threads
+from ..sinogram import Sinogram
+from .detector import Detector, Frames, calibrate_detector, frames_in_hand, level_of_lines
+from .reduction import averaged, batch_size
+from .repairs import NO_ZINGERS
 
 Field: TypeAlias = Array | float | None
 
 
-def _frames(frames: Array | float, bins: int, name: str) -> np.ndarray:
-    """A flat or dark field, as [frame, bin]."""
-    frames = np.atleast_1d(to_host(real_array(frames, name, finite=False)))
-    if frames.size > 1 and (frames.ndim > 2 or frames.shape[-1] != bins):
-        raise ValueError(f"{name} has shape {frames.shape}, but ({bins},) or (frames, {bins}) is expected")
-    return frames.reshape(-1, frames.shape[-1])
+class Marks:
+    """How many values of each row were prepared, and how many were masked for each cause."""
+
+    def __init__(self, rows: int) -> None:
+        self._totals, self._masked = np.zeros(rows, np.int64), np.zeros((rows, UNLIT), np.int64)
+
+    def forget(self, rows: range) -> None:
+        self._totals[rows] = self._masked[rows] = 0
+
+    def add(self, rows: range, batch: "Batch", bins: int) -> None:
+        self._totals[rows] += batch.views.size * bins
+        self._masked[rows] += batch.masked
+
+    def announce(self) -> None:
+        total, seen = int(self._totals.sum()), self._totals > 0
+        empty = seen & (self._masked.sum(axis=1) == self._totals)
+        if empty.sum() == self._totals.size:
+            raise ValueError("no count is above the dark level at the detector's edges, which should see air")
+        masked = dict(enumerate(self._masked[~empty].sum(axis=0).tolist(), DEAD))
+        if masked[NOT_FINITE]:
+            warn(f"{masked[NOT_FINITE]} of {total} values are NaN or infinite, and are masked")
+        if masked[ZINGER]:
+            warn(f"{masked[ZINGER]} of {total} values are zingers, lone bright pixels, and are masked")
+        if masked[DEAD]:
+            warn(f"{masked[DEAD]} of {total} counts are not positive or come from dead pixels, and are masked")
+        if empty.any():
+            warn(
+                f"{empty.sum()} of {seen.sum()} rows hold nothing of use, such as row {empty.argmax()}, and are masked"
+            )
 
 
-def _fields(counts: Array, flat: Field, dark: Field, repair: bool) -> tuple[np.ndarray | None, np.ndarray]:
-    """The open beam above the dark level, and that level."""
-    darks = _frames(0.0 if dark is None else dark, counts.shape[1], "the dark field").astype(counts.dtype)
-    if repair and len(darks) > 1:
-        darks = repairs.without_frame_zingers(darks, to_host(counts), "dark")
-    background = darks.mean(axis=0)
-    if flat is None:
-        return None, background
-    flats = _frames(flat, counts.shape[1], "the flat field").astype(counts.dtype)
-    if repair:
-        flats = repairs.without_frame_zingers(repairs.without_blank_frames(flats, background), to_host(counts), "flat")
-    return flats.mean(axis=0) - background, background
-
-
-def _row_reader(field: Field, shape: Shape, name: str) -> Callable[[int], Field]:
-    if field is None or not (isinstance(field, Sequence) or np.ndim(field)):
-        return lambda row: field
-    frames = real_array(field, f"the {name} field", finite=False)
-    if frames.ndim > 3 or frames.shape[-2:] != shape[1:]:
-        raise ValueError(f"the {name} field has shape {frames.shape}, but {shape[1:]} or a stack of such is expected")
-    return lambda row: frames[..., row, :]
-
-
-def _air_level(xp: ModuleType, signal: Array, good: Array, width: int) -> Array:
-    """For each view, the mean over the edges that see air. An edge in shadow is left out."""
-    sums = [xp.where(good[:, edge], signal[:, edge], 0).sum(axis=1) for edge in (slice(width), slice(-width, None))]
-    counts = [good[:, edge].sum(axis=1).astype(signal.dtype) for edge in (slice(width), slice(-width, None))]
-    left, right = (total / xp.maximum(n, 1) for total, n in zip(sums, counts, strict=True))
-    brighter = xp.maximum(left, right)
-    return xp.where(xp.minimum(left, right) > 0.9 * brighter, (left + right) / 2, brighter)[:, None]
+class Batch(NamedTuple):
+    views: np.ndarray
+    data: Sinogram  # on the device. It has no weights if they would all be one
+    masked: np.ndarray  # [row, cause]: how many values
 
 
 def edge_width(bins: int, air_bins: int | None = None) -> int:
@@ -65,23 +64,138 @@ def edge_width(bins: int, air_bins: int | None = None) -> int:
     return width
 
 
-def _roughly_normalised(transmission: np.ndarray, good: np.ndarray, unscaled: bool) -> np.ndarray:
-    """Line integrals to look for zingers in. Those would upset the level at the edges, so that comes afterwards."""
-    if unscaled:
-        transmission = transmission / np.quantile(transmission, 0.95, axis=1, keepdims=True, method="lower").clip(1e-30)
-    return -np.log(np.where(good, transmission, 1))
+def _air_levels(be: Backend, lines: Array, width: int) -> Array:
+    """For each line, that of the edges that see air: one in shadow is left out. A line that has neither is masked."""
+    xp = be.xp
+    edges = xp.stack([lines[..., :width], lines[..., -width:]])
+    lowest = edges.min(axis=(0, 3))  # so that the exponential neither overflows nor vanishes in air
+    goods = (edges < MASKED).sum(axis=3).astype(be.dtype)
+    left, right = xp.exp(lowest[..., None] - edges).sum(axis=3) / xp.maximum(goods, 1)
+    brighter = xp.maximum(left, right)
+    air = xp.where(xp.minimum(left, right) > 0.9 * brighter, (left + right) / 2, brighter)
+    is_blind = lowest >= MASKED
+    if is_blind.any():
+        xp.copyto(lines, xp.maximum(lines, mark(DEAD, be.dtype)), where=is_blind[..., None])
+    return xp.where(is_blind, 0, lowest - xp.log(air))
 
 
-def checked_integrals(values: np.ndarray, air_bins: int | None, repair: bool) -> Sinogram:
-    """A file's line integrals. With `air_bins` each view's level at the detector's edges is subtracted."""
-    good = repairs.sound_integrals(values) if repair else np.ones(values.shape, bool)
-    values = as_sinogram(np.where(good, values, 0)).values
+@dataclass(frozen=True)
+class Integrator:
+    frames: Frames
+    detector: Detector
+    air_bins: int | None
+    statistical: bool
+
+    def _neighbours(self, views: np.ndarray) -> np.ndarray:
+        """[view, 3]: the views among which zingers are told. At the ends of the scan they are mirrored."""
+        reach, last = int(self.detector.zinger_limits is not None), self.frames.shape[0] - 1
+        return last - np.abs(last - np.abs(views[:, None] + [-reach, 0, reach]))
+
+    def needed_for(self, views: np.ndarray) -> np.ndarray:
+        return np.unique(self._neighbours(views))
+
+    def batches(self, be: Backend, views: np.ndarray, rows: range, binning: int = 1) -> Iterator[Batch]:
+        """`views` rise. Each that is needed is read and sent to the device once, as it is stored."""
+        frames, needed = self.frames, self.needed_for(views)
+        trios = np.searchsorted(needed, self._neighbours(views))
+        size = min(max(batch_size(be, len(rows) * frames.shape[2]), 2), needed.size)
+        starts = range(0, needed.size, size)
+        lines = _Lines(be, self, rows, min(2 * size, needed.size))
+        fetch = map_in_threads if frames.in_file and len(starts) > 1 else map
+        done = 0
+        for start, raw in zip(starts, fetch(lambda k: frames.read(needed[k : k + size], rows), starts), strict=True):
+            lines.load(raw, start, needed[start : start + size])
+            ready = int(np.searchsorted(trios.max(axis=1), start + size))
+            if ready > done:
+                yield Batch(views[done:ready], *lines.finished(trios[done:ready], binning))
+            done = ready
+
+    def whole(self, be: Backend, rows: range, marks: Marks) -> Sinogram:
+        """With all views and bins, on the device."""
+        views, _, bins = self.frames.shape
+        values, weights = be.zeros((views, len(rows), bins)), None
+        for batch in self.batches(be, np.arange(views), rows):
+            marks.add(rows, batch, bins)
+            place = slice(batch.views[0], batch.views[-1] + 1)
+            values[place] = batch.data.values
+            if batch.data.weights is not None:
+                weights = be.xp.ones_like(values) if weights is None else weights
+                weights[place] = batch.data.weights
+        return Sinogram(values, weights)
+
+
+class _Lines:
+    """The logarithms of the last views that were read, each in the place that its turn gives it."""
+
+    def __init__(self, be: Backend, how: Integrator, rows: range, capacity: int) -> None:
+        detector, own = how.detector, slice(rows.start, rows.stop)
+        self.be, self.how, self.shape = be, how, (len(rows), how.frames.shape[2])
+        self.dark, self.beam = be.array(detector.dark[own]), be.array(detector.beam[own])
+        self.lines, self.levels = be.zeros((capacity, len(rows), self.shape[1] + 2)), be.zeros((capacity, len(rows)))
+        limits = detector.zinger_limits
+        self.limits = be.array(np.tile(NO_ZINGERS, (len(rows), 1)) if limits is None else limits[own])
+        self.has_no_flat = how.frames.are_counts and how.frames.flat is None
+        if how.statistical:
+            self.open_weights = be.array(detector.beam[own] / detector.mean_signal[own, None])
+
+    def load(self, raw: Array, turn: int, views: np.ndarray) -> None:
+        be, first = self.be, turn % len(self.lines)
+        lines = self.lines[first : first + views.size]
+        is_narrow = raw.dtype.kind == "u" and raw.itemsize <= 2
+        raw = be.array(raw, f"u{raw.itemsize}" if is_narrow else be.dtype)
+        are_counts = self.how.frames.are_counts
+        be.kernels.take_logarithms(
+            lines, raw.view(np.uint8), raw.itemsize, are_counts, self.dark, self.beam, *self.shape, raw.size
+        )
+        for place in np.flatnonzero(self.how.detector.unlit[views]):
+            lines[place].fill(mark(UNLIT, be.dtype))
+        if self.how.detector.zinger_limits is None:
+            return
+        lines[..., 0], lines[..., -1] = lines[..., 2], lines[..., -3]
+        if self.has_no_flat:
+            self.levels[first : first + views.size] = level_of_lines(lines[..., 1:-1], be.xp)
+
+    def finished(self, turns: np.ndarray, binning: int) -> tuple[Sinogram, np.ndarray]:
+        be, how, (rows, bins) = self.be, self.how, self.shape
+        values, is_dense = be.xp.empty((len(turns), rows, bins), be.dtype), 3 * how.frames.shape[0] >= bins
+        trios = be.array(turns % len(self.lines), np.int32)
+        be.kernels.mark_zingers(values, self.lines, trios, self.levels, self.limits, is_dense, rows, bins, values.size)
+        air = None
+        if self.has_no_flat or how.air_bins is not None:
+            air = _air_levels(be, values, edge_width(bins, how.air_bins))
+        counts = be.xp.empty((len(turns), rows, UNLIT), np.int32)
+        be.kernels.count_marks(counts, values, bins, values.size // bins)
+        masked = to_host(counts).sum(axis=0)
+        weights = self.open_weights * be.xp.exp(-values) if how.statistical else None
+        data = averaged(be, Sinogram(values, weights), binning, binning, air)
+        return data if how.statistical or masked.any() else Sinogram(data.values), masked
+
+
+def integrals_of(be: Backend, frames: Frames, air_bins: int | None, statistical: bool, repair: bool) -> Sinogram:
+    """All of them, on the device. It warns of what it masks."""
+    _, rows, bins = frames.shape
     if air_bins is not None:
-        lowest = values.min()  # so that the exponential neither overflows nor vanishes in air
-        air = _air_level(np, np.exp(lowest - values), good, edge_width(values.shape[1], air_bins))
-        good &= air > 0
-        values = np.where(good, values - lowest + np.log(np.where(air > 0, air, 1)), 0)
-    return Sinogram(values, None if good.all() else good.astype(values.dtype))
+        edge_width(bins, air_bins)
+    marks, detector = Marks(rows), calibrate_detector(frames, repair, be.dtype)
+    data = Integrator(frames, detector, air_bins, statistical).whole(be, range(rows), marks)
+    marks.announce()
+    if statistical:
+        assert data.weights is not None
+        totals = data.weights.sum(axis=(0, 2), dtype=np.float64)
+        data.weights[...] *= ((data.weights > 0).sum(axis=(0, 2)) / (totals + (totals == 0)))[:, None]
+    return data
+
+
+def _as_frames(field: Field, shape: Shape, name: str) -> np.ndarray | None:
+    """[frame, row, bin]. `shape` is that of one view."""
+    if field is None:
+        return None
+    frames = to_host(real_array(field, f"the {name} field", finite=False))
+    if frames.size == 1:
+        return frames.reshape(1, 1, 1)
+    if frames.ndim > len(shape) + 1 or frames.shape[-len(shape) :] != shape:
+        raise ValueError(f"the {name} field has shape {frames.shape}, but {shape} or a stack of such is expected")
+    return frames.reshape(-1, *(1, *shape)[-2:])
 
 
 @takes_tensors
@@ -94,57 +208,18 @@ def line_integrals(
     statistical: bool = False,
     repair: bool = True,
 ) -> Sinogram:
-    """-log((counts - dark) / (flat - dark)) for `counts[view, bin]`, or row by row for `counts[view, row, bin]`.
+    """-log((counts - dark) / (flat - dark)) for `counts[view, bin]` or `counts[view, row, bin]`.
 
-    `flat` and `dark` are numbers, views, or stacks of views. Without a flat field, or with `air_bins`, each view is
-    divided by its level in that many bins at the detector's edges (default: a fortieth of them). Counts that are not
-    above the dark level, and dead pixels, are masked with a warning. `statistical` weights each value by its count,
-    its inverse variance, scaled to a mean of one. `repair` leaves out NaN, zingers, blank flat frames and views taken
-    with the beam off, and says so.
+    `flat` and `dark` are numbers, views, or stacks of views. Without a flat field, or with `air_bins`, each row of a
+    view is divided by its level in that many bins at the detector's edges (default: a fortieth of them). Counts that
+    are not above the dark level, and dead pixels, are masked with a warning. `statistical` weights each value by its
+    count, its inverse variance, scaled to a mean of one in each row. `repair` leaves out NaN, zingers, blank flat
+    frames and views taken with the beam off, and says so.
     """
     counts = real_array(counts, "the scan", finite=not repair)
-    if counts.ndim == 3:
-        flats, darks = _row_reader(flat, counts.shape, "flat"), _row_reader(dark, counts.shape, "dark")
-        if air_bins is not None:
-            edge_width(counts.shape[2], air_bins)
-        one_row = partial(line_integrals, air_bins=air_bins, statistical=statistical, repair=repair)
-        return by_rows(counts, lambda row: one_row(counts[:, row], flats(row), darks(row)))
-    if counts.ndim != 2:
+    if counts.ndim not in (2, 3):
         raise ValueError(f"the counts must be (views, bins) or (views, rows, bins), but have shape {counts.shape}")
-    views, bins = counts.shape
+    fields = _as_frames(flat, counts.shape[1:], "flat"), _as_frames(dark, counts.shape[1:], "dark")
+    frames = frames_in_hand(counts.reshape(len(counts), -1, counts.shape[-1]), *fields, are_counts=True)
     with backend_for(counts) as be:
-        xp = be.xp
-        sound = repairs.finite_values(to_host(counts)) if repair else np.ones(counts.shape, bool)
-        counts = xp.where(be.array(sound, bool), counts, 0)
-        beam, background = _fields(counts, flat, dark, repair)
-        signal = counts - be.array(background)
-        good = signal > 0
-        if views >= 16:  # a pixel that is stuck while its neighbours vary
-            stuck = counts.max(axis=0) == counts.min(axis=0)
-            good[:, 1:-1] &= ~(stuck[1:-1] & ~stuck[:-2] & ~stuck[2:])
-        transmission = signal
-        if beam is not None:
-            alive = np.isfinite(beam) & (beam > 0)
-            good &= be.array(alive, bool)
-            transmission = signal / be.array(np.where(alive, beam, 1))
-        if repair:
-            sound[repairs.views_without_beam(to_host(transmission))] = False
-            usable = sound & to_host(good)
-            sound &= ~repairs.zingers(_roughly_normalised(to_host(transmission), usable, beam is None), usable)
-        repaired = sound.size - int(sound.sum())
-        good &= be.array(sound, bool)
-        if flat is None or air_bins is not None:
-            width = edge_width(bins, air_bins)
-            air = _air_level(xp, transmission, good, width)
-            good &= air > 0
-            transmission = transmission / xp.where(air > 0, air, 1)
-        masked = good.size - int(good.sum())
-        if masked == good.size:
-            raise ValueError("no count is above the dark level: are these counts, and are flat and dark swapped?")
-        if masked > repaired:
-            warn(f"{masked - repaired} of {good.size} counts are not positive or come from dead pixels, and are masked")
-        values = -xp.log(xp.where(good, transmission, 1))
-        weights = xp.where(good, signal, 0) if statistical else good.astype(be.dtype)
-        if statistical:
-            weights *= (good.size - masked) / float(weights.sum(dtype=np.float64))
-        return Sinogram(values, weights if masked or statistical else None)
+        return integrals_of(be, frames, air_bins, statistical, repair).reshaped(counts.shape)

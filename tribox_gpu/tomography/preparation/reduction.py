@@ -1,16 +1,23 @@
-"""Fewer views and bins, and fewer rings. Every step runs on NumPy or CuPy arrays."""
+"""Fewer views and bins. Every step runs on NumPy or CuPy arrays."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from ...backend import Array, backend_for
-from ...backend.arrays import as_numbers, count, number
+from ...backend import Array, Backend, backend_for
+from ...backend.arrays import as_numbers, count
 from ...backend.tensors import takes_tensors
 from ..geometry import AnyGeometry, Panel
-from ..sinogram import Sinogram, as_sinogram, filled, mean_over, part_of
-from .by_rows import by_rows
+from ..sinogram import Sinogram, as_sinogram, part_of
+
+_BATCH_VALUES = 2**21  # enough for the launches to cost little, and few enough for a CPU's cache
+_BATCH_BYTES = 100  # for each value, in all the steps' arrays and with room to spare
+
+
+def batch_size(be: Backend, values_each: int) -> int:
+    """How many views or rows to work on at once. No result depends on it."""
+    most = min(_BATCH_VALUES, be.free_memory() // _BATCH_BYTES) if be.on_gpu else _BATCH_VALUES
+    return max(most // values_each, 1)
 
 
 def binned(geometry: AnyGeometry, factor: int) -> AnyGeometry:
@@ -31,16 +38,14 @@ def binned(geometry: AnyGeometry, factor: int) -> AnyGeometry:
     return geometry.replace(**changes)
 
 
-def _in_groups(data: Sinogram, axis: int, factor: int) -> Sinogram:
-    """The means of groups along an axis, less what is left over."""
-    shape, groups = data.values.shape, data.values.shape[axis] // factor
-    kept, split = (
-        part_of(data, (*[slice(None)] * axis, slice(groups * factor))),
-        (*shape[:axis], groups, factor, *shape[axis + 1 :]),
-    )
-    return mean_over(
-        Sinogram(kept.values.reshape(split), None if kept.weights is None else kept.weights.reshape(split)), axis + 1
-    )
+def averaged(be: Backend, data: Sinogram, tall: int, wide: int, levels: Array | None = None) -> Sinogram:
+    """The means of blocks of pixels of [view, row, bin], less a level for each line. It always has weights."""
+    values, (views, rows, bins) = be.array(data.values), data.values.shape
+    means, weights = (be.xp.empty((views, rows // tall, bins // wide), be.dtype) for _ in range(2))
+    levels = be.zeros((views, rows)) if levels is None else be.array(levels)
+    given = (values, False) if data.weights is None else (be.array(data.weights), True)
+    be.kernels.average_pixels(means, weights, values, levels, *given, tall, wide, rows, bins, means.size)
+    return Sinogram(means, weights)
 
 
 @takes_tensors
@@ -49,10 +54,10 @@ def bin_detector(sinogram: Array | Sinogram, geometry: AnyGeometry, factor: int)
     and the offsets allow for that."""
     data, factor = as_sinogram(sinogram, geometry), count(factor, "the binning factor")
     smaller = binned(geometry, factor)
-    with backend_for(data.values):
-        for axis in range(1, data.values.ndim):
-            data = _in_groups(data, axis, factor)
-    return data, smaller
+    views, tall = data.reshaped((len(data.values), -1, geometry.bins)), factor if isinstance(geometry, Panel) else 1
+    with backend_for(data.values) as be:
+        means = averaged(be, views, tall, factor).reshaped(smaller.sinogram_shape)
+    return Sinogram(means.values) if data.weights is None else means, smaller
 
 
 def chosen_views(views: int | slice | Sequence[int] | np.ndarray, total: int) -> np.ndarray:
@@ -77,25 +82,3 @@ def select_views(
     with backend_for(data.values) as be:
         kept = part_of(data, be.array(chosen, np.int64))
     return kept, geometry.with_angles(geometry.angles[chosen])
-
-
-@takes_tensors
-def suppress_rings(sinogram: Array | Sinogram, width: int = 11) -> Sinogram:
-    """Remove stripes narrower than half of `width` bins, which become rings.
-
-    This is the sorting method of Vo, Atwood and Drakopoulos (Optics Express 26, 2018): sort each bin's values over
-    the views, take a running median across bins, and put the values back. It needs many views to work well.
-    """
-    data, half = as_sinogram(sinogram), count(number(width, "width"), "width", at_least=3) // 2
-    if data.values.ndim == 3:
-        return by_rows(data.values, lambda row: suppress_rings(part_of(data, np.s_[:, row]), width))
-    values = filled(data)
-    with backend_for(values) as be:
-        xp, bins = be.xp, values.shape[1]
-        order, columns = xp.argsort(values, axis=0), xp.arange(bins)
-        window = xp.clip(columns[:, None] + xp.arange(-half, half + 1), 0, bins - 1)
-        smooth = xp.empty_like(values)
-        for first in range(0, len(values), 64):  # a few ranks at a time, to bound the memory
-            ranks = order[first : first + 64]
-            smooth[ranks, columns] = xp.sort(values[ranks, columns][:, window], axis=2)[:, :, half]
-    return replace(data, values=smooth)

@@ -1,16 +1,17 @@
-"""Finding what a detector got wrong: blank frames, views without a beam, and zingers. It runs on the host.
+"""Finding what a detector got wrong, from its fields and a sample of its views. It runs on the host.
 
 Each test asks for something that no sample can cause, so clean data pass unchanged.
 """
 
 import numpy as np
 
-from ...errors import warn
+from ...backend.plain.counts import MASKED, ZINGER_RANGES
 
 _DEVIATIONS = 7.0
 _LEAST_SPIKE = 0.05  # as a line integral, or as a share of the counts
+_BINS_FOR_A_LEVEL = 128
 LARGEST_INTEGRAL = 15.0  # no count is that small a share of the beam, so larger values are in other units
-_AROUND = np.array([(view, bin) for view in (-1, 0, 1) for bin in (-1, 0, 1) if view or bin])
+NO_ZINGERS = np.full(2 * ZINGER_RANGES, np.inf)  # as limits
 
 
 def listed(numbers: np.ndarray) -> str:
@@ -20,55 +21,81 @@ def listed(numbers: np.ndarray) -> str:
     return ", ".join(words[:8]) + (", ..." if len(words) > 8 else "")
 
 
-def finite_values(values: np.ndarray) -> np.ndarray:
-    """Where they are. A scan that is mostly NaN is no scan."""
-    finite = np.isfinite(values)
-    if 2 * finite.sum() < finite.size:
-        raise ValueError(f"the scan holds NaN or infinity in {finite.size - finite.sum()} of {finite.size} values")
-    if not finite.all():
-        warn(f"{finite.size - finite.sum()} of {finite.size} values are NaN or infinite, and are masked")
-    return finite
+def some_bins(values: np.ndarray) -> np.ndarray:
+    """Enough of each line for a quantile."""
+    return values[..., :: values.shape[-1] // _BINS_FOR_A_LEVEL + 1]
 
 
-def without_blank_frames(flats: np.ndarray, dark: np.ndarray | float) -> np.ndarray:
-    levels = np.median(np.nan_to_num(flats - dark), axis=1)
+def blank_frames(flats: np.ndarray) -> np.ndarray:
+    """They are above the dark level."""
+    levels = np.median(np.nan_to_num(flats).reshape(len(flats), -1), axis=1)
     blank = levels < 0.5 * np.quantile(levels, 0.75, method="higher")
-    if blank.any() and not blank.all():
-        warn(f"flat frame(s) {listed(np.flatnonzero(blank))} of {len(flats)} are blank, and are left out")
-        return flats[~blank]
-    return flats
+    return blank & ~blank.all()
 
 
 def _beside(values: np.ndarray) -> np.ndarray:
     """The median of the two bins on either side."""
-    padded = np.pad(values, (2, 2), mode="reflect")
-    return np.median([padded[k : k + values.size] for k in (0, 1, 3, 4)], axis=0)
+    padded, bins = np.pad(values, ((0, 0), (2, 2)), mode="reflect"), values.shape[1]
+    a, b, c, d = (padded[:, k : k + bins] for k in (0, 1, 3, 4))
+    return (np.maximum(np.minimum(a, b), np.minimum(c, d)) + np.minimum(np.maximum(a, b), np.maximum(c, d))) / 2
 
 
-def without_frame_zingers(frames: np.ndarray, views: np.ndarray, name: str) -> np.ndarray:
-    """A zinger is bright in one frame only. A lone frame is compared with the views, which share a pixel's gain."""
-    if frames.shape[1] < 8 or not np.isfinite(frames).all():
-        return frames
-    if len(frames) > 1:
-        levels = np.median(frames, axis=1, keepdims=True).clip(1e-30)  # the beam may drift
-        expected = levels * np.quantile(frames / levels, 0.5, axis=0, method="lower")
-        scatter = 1.25 * np.abs(frames - expected).clip(max=np.quantile(np.abs(frames - expected), 0.98)).mean() * 2
-    else:
-        typical, around = np.median(views, axis=0), _beside(frames[0])
-        expected = (around * np.maximum(typical / _beside(typical).clip(1e-30), 1))[None]
-        scatter = 1.5 * np.median(np.abs(frames - around))
-    spikes = frames - expected > _DEVIATIONS * scatter
-    spikes &= frames > (1 + (_LEAST_SPIKE if len(frames) > 1 else 0.25)) * expected
-    if spikes.any():  # seldom, and this median is the costly part
-        spikes &= frames - expected > _LEAST_SPIKE * np.median(views)
-    if spikes.any():
-        warn(f"{spikes.sum()} zinger(s) in the {name} field are removed")
-        return np.where(spikes, expected, frames)
-    return frames
+def _lower_median(values: np.ndarray) -> np.ndarray:
+    return np.sort(values, axis=0)[(len(values) - 1) // 2]
+
+
+def _expected_of_several(frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What each frame should read, which is exact only where it may be exceeded, and each row's scatter."""
+    some = some_bins(frames)
+    levels = np.median(some, axis=2, keepdims=True).clip(1e-30)  # the beam may drift
+    errors = np.abs(some - levels * _lower_median(some / levels))
+    limits = np.quantile(errors, 0.98, axis=(0, 2), keepdims=True)
+    scatter = 2.5 * np.minimum(errors, limits).mean(axis=(0, 2))[:, None]
+    shares = frames / levels
+    typical = shares.min(axis=0)
+    suspect = (frames - levels * typical > _DEVIATIONS * scatter).any(axis=0)
+    typical[suspect] = _lower_median(shares[:, suspect])
+    return levels * typical, scatter
+
+
+def _expected_of_one(frame: np.ndarray, views: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Likewise. The views share a pixel's gain."""
+    expected = _beside(frame)
+    scatter = 1.5 * np.median(np.abs(frame - expected), axis=1, keepdims=True)
+    suspect = (frame > 1.25 * expected).any(axis=1)
+    typical = np.median(views[:, suspect], axis=0)
+    expected[suspect] *= np.maximum(typical / _beside(typical).clip(1e-30), 1)
+    return expected[None], scatter
+
+
+def without_frame_zingers(frames: np.ndarray, views: np.ndarray) -> tuple[np.ndarray, int]:
+    """And how many there were. A zinger is bright in one frame only. Both arrays are [frame, row, bin]."""
+    if frames.shape[2] < 8:
+        return frames, 0
+    with np.errstate(over="ignore", invalid="ignore"):  # a row that is not finite is left as it is
+        expected, scatter = _expected_of_several(frames) if len(frames) > 1 else _expected_of_one(frames[0], views)
+        spikes = frames - expected > _DEVIATIONS * scatter
+        if spikes.any():
+            spikes &= frames > (1 + (_LEAST_SPIKE if len(frames) > 1 else 0.25)) * expected
+            spikes &= frames - expected > _LEAST_SPIKE * np.median(some_bins(views), axis=(0, 2))[:, None]
+    return (np.where(spikes, expected, frames) if spikes.any() else frames), int(spikes.sum())
+
+
+def stuck_pixels(views: np.ndarray, are_all: bool) -> np.ndarray:
+    """They never change, while their neighbours do. In a few views without noise, air between two wires does that."""
+    stuck = np.zeros(views.shape[1:], bool)
+    if len(views) < 16:
+        return stuck
+    highest = views.max(axis=0)
+    level = highest == views.min(axis=0)
+    stuck[:, 1:-1] = level[:, 1:-1] & ~level[:, :-2] & ~level[:, 2:]
+    if not are_all:
+        stuck[:, 1:-1] &= (highest[:, 1:-1] != highest[:, :-2]) | (highest[:, 1:-1] != highest[:, 2:])
+    return stuck
 
 
 def views_without_beam(signal: np.ndarray) -> np.ndarray:
-    """Even their brightest part is dim, and no view lies between them and the rest."""
+    """Even their brightest part is dim, and no view lies between them and the rest. `signal` is [view, pixel]."""
     bright_bins = np.count_nonzero(signal > 0.2 * signal.max(), axis=1)
     if bright_bins.min() > 0.1 * signal.shape[1] + 2:  # then none is dim, and nothing need be sorted
         return np.zeros(len(signal), bool)
@@ -76,60 +103,31 @@ def views_without_beam(signal: np.ndarray) -> np.ndarray:
     dim = levels < 0.2 * np.quantile(levels, 0.75)
     if not dim.any() or dim.all() or levels[~dim].min() < 3 * levels[dim].max():
         return np.zeros(len(signal), bool)
-    warn(f"view(s) {listed(np.flatnonzero(dim))} were taken with the beam off, and are masked")
     return dim
 
 
-def _noise_at(levels: np.ndarray, values: np.ndarray, good: np.ndarray) -> np.ndarray:
-    """Noise grows with the line integral, so it is measured in six ranges of that."""
-    some = slice(None, None, len(values) // 64 + 1)
-    values, good = values[some], good[some]
+def _quantile(values: np.ndarray, share: float) -> float:
+    """NumPy's own costs far more than the selection, for so few values."""
+    place = round(share * (values.size - 1))
+    return float(np.partition(values, place)[place])
+
+
+def zinger_limits(values: np.ndarray) -> np.ndarray:
+    """The ZingerLimits of kernels/counts.cu, from line integrals [view, bin] that may be masked.
+
+    Noise grows with the line integral, so it is measured in several ranges of that.
+    """
+    good = values < MASKED / 2
     whole = good[:, 2:] & good[:, 1:-1] & good[:, :-2]
     around = ((values[:, 2:] + values[:, :-2]) / 2)[whole]
-    if around.size < 60:
-        return np.full(levels.shape, np.inf)
-    parts = np.array_split(np.argsort(around), 6)
+    if around.size < 10 * ZINGER_RANGES:
+        return NO_ZINGERS
     errors = np.abs(values[:, 1:-1][whole] - around)
-    deviations = [np.quantile(errors[part], 0.8) / (1.28 * 1.22) for part in parts]  # of a value less two others' mean
-    return np.maximum.accumulate(deviations)[np.searchsorted([around[part[-1]] for part in parts[:-1]], levels)]
-
-
-def zingers(values: np.ndarray, good: np.ndarray) -> np.ndarray:
-    """Lone line integrals far below all around them.
-
-    A gap between two wires is that too. So a zinger must also be brighter than air, or lie in a smooth part of
-    a scan with so many views that a gap would show in the next.
-    """
-    found, (views, bins) = np.zeros(values.shape, bool), values.shape
-    if views < 3 or bins < 8:
-        return found
-    least = _LEAST_SPIKE * max(1.0, float(np.quantile(values[:: views // 16 + 1], 0.99)) / 3)
-    padded = np.pad(np.where(good, values, np.inf), 1, mode="reflect")
-    sides, ends = np.minimum(padded[1:-1, :-2], padded[1:-1, 2:]), np.minimum(padded[:-2, 1:-1], padded[2:, 1:-1])
-    view, bin = np.nonzero(good & (values < np.maximum(sides, ends) - least))
-    around = np.sort(padded[view[:, None] + 1 + _AROUND[:, 0], bin[:, None] + 1 + _AROUND[:, 1]], axis=1)
-    usable = np.isfinite(around[:, 4])
-    view, bin, around = view[usable], bin[usable], around[usable]
-    if not view.size:
-        return found
-    own, low = values[view, bin], around[:, 1]  # one neighbour may be a zinger too
-    spread = np.where(np.isfinite(around), around, -np.inf).max(axis=1) - low
-    deep = low - own > np.maximum(_DEVIATIONS * _noise_at(around[:, 3], values, good), least)
-    if not deep.any():
-        return found
-    air = min(float(np.quantile(values[good], 0.05)), 0.0)
-    impossible = own < air - np.maximum(_DEVIATIONS * _noise_at(np.array([air]), values, good), least)
-    lone = (low - own > 3 * spread) & (3 * views >= bins)
-    found[view, bin] = deep & (impossible | lone)
-    if found.any():
-        warn(f"{found.sum()} of {found.size} values are zingers, lone bright pixels, and are masked")
-    return found
-
-
-def sound_integrals(values: np.ndarray) -> np.ndarray:
-    """Which of a file's line integrals to keep."""
-    good = finite_values(values)
-    values = np.where(good, values, 0)
-    if np.median(values.max(axis=1)) < LARGEST_INTEGRAL:
-        good[views_without_beam(np.where(good, np.exp(-values.clip(-1, None)), 1))] = False
-    return good & ~zingers(values, good)
+    starts = np.arange(1, ZINGER_RANGES) * around.size // ZINGER_RANGES
+    order = np.argsort(around)
+    # Of a value less two others' mean.
+    deviations = [_quantile(part, 0.8) / (1.28 * 1.22) for part in np.split(errors[order], starts)]
+    least = _LEAST_SPIKE * max(1.0, _quantile(values[good], 0.99) / 3)
+    depths, edges = np.maximum(_DEVIATIONS * np.maximum.accumulate(deviations), least), around[order[starts - 1]]
+    air = min(_quantile(values[good], 0.05), 0.0)
+    return np.array([air - depths[np.searchsorted(edges, air)], *depths, *edges])

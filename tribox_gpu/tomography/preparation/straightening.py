@@ -5,39 +5,53 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...backend import backend_for
-from ...threads import map_in_threads
+from ...backend import Array, Backend, backend_for
+from ...backend.plain.views import SPLINE_REACH
 from ..geometry import Panel
 from ..sinogram import Sinogram
 
+_BEYOND = 2  # pixels past an edge, from where on a view is level
+_RIM = _BEYOND + 2 + SPLINE_REACH
 
-def upright(view: np.ndarray, geometry: Panel, tilt: float, shift: float = 0.0, order: int = 3) -> np.ndarray:
-    """The view turned about the point where the axis meets the plane of the source, and read `shift` bins further on.
+
+class Turn:
+    """Of views, about the point where the axis meets the plane of the source. They are read `shift` bins further on.
 
     `tilt` is in degrees, and positive if the top of the axis leans towards higher bins. The corners that were not
     seen repeat the edge.
     """
-    import scipy.ndimage
 
-    cos, sin = math.cos(math.radians(tilt)), math.sin(math.radians(tilt))
-    aspect = geometry.row_height / geometry.bin_width
-    matrix = np.array([[cos, sin / aspect], [-sin * aspect, cos]])
-    pivot = np.array([geometry.source_row, geometry.bins / 2 - geometry.offset]) - 0.5
-    return scipy.ndimage.affine_transform(
-        view, matrix, pivot - matrix @ pivot + [0, shift], order=order, mode="nearest"
-    )
+    def __init__(self, geometry: Panel, tilt: float, shift: float = 0.0) -> None:
+        cos, sin = math.cos(math.radians(tilt)), math.sin(math.radians(tilt))
+        aspect = geometry.row_height / geometry.bin_width
+        matrix = np.array([[cos, sin / aspect], [-sin * aspect, cos]])
+        pivot = np.array([geometry.source_row, geometry.bins / 2 - geometry.offset]) - 0.5
+        self._map = np.column_stack([matrix, pivot - matrix @ pivot + [0, shift]])
+        self._rows, self._bins = geometry.rows, geometry.bins
 
+    def rows_for(self, rows: range) -> range:
+        """Those that are read to make them."""
+        corners = [self._map[0] @ (row, bin, 1) for row in (rows.start, rows.stop - 1) for bin in (0, self._bins - 1)]
+        first, last = np.clip([min(corners) - _RIM, max(corners) + _RIM], 0, self._rows - 1).astype(int)
+        return range(first, last + 1)
 
-def straighten(values: np.ndarray, weights: np.ndarray | None, geometry: Panel, tilt: float) -> None:
-    """In place. Masked values must have been filled in."""
+    def _sampled(self, be: Backend, views: Array, rows: range, cubic: bool) -> Array:
+        x = be.xp.pad(be.array(views), ((0, 0), (_RIM, _RIM), (_RIM, _RIM)), mode="edge")
+        pitch = x.shape[2]
+        origin = (_RIM - self.rows_for(rows).start) * pitch + _RIM
+        for step in (1, pitch) if cubic else ():
+            x, before = be.zeros(x.shape), x
+            be.kernels.spline_coefficients(x, before, step, x.size - 2 * SPLINE_REACH * step)
+            origin -= SPLINE_REACH * step
+        limits = [-_BEYOND, self._rows - 1 + _BEYOND, -_BEYOND, self._bins - 1 + _BEYOND]
+        table, out = be.array(np.append(self._map, limits)), be.xp.empty((len(x), len(rows), self._bins), be.dtype)
+        be.kernels.turn_views(out, x, table, cubic, origin, pitch, x[0].size, rows.start, *out.shape[1:], out.size)
+        return out
 
-    def turn(view: int) -> None:
-        values[view] = upright(values[view], geometry, tilt)
-        if weights is not None:
-            weights[view] = upright(weights[view], geometry, tilt, order=1)
-
-    if tilt:
-        list(map_in_threads(turn, range(len(values))))
+    def __call__(self, be: Backend, data: Sinogram, rows: range) -> Sinogram:
+        """Those rows, on the device. `data` has their `rows_for`, with masked values filled in."""
+        weights = None if data.weights is None else self._sampled(be, data.weights, rows, cubic=False)
+        return Sinogram(self._sampled(be, data.values, rows, cubic=True), weights)
 
 
 def straightened(data: Sinogram, hardening: float | None) -> Sinogram:

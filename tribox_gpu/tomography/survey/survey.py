@@ -1,8 +1,10 @@
 """What a scan tells of its sample, worked out once."""
 
+import copy
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -17,12 +19,21 @@ _BANDS, _VIEWS = 8, 16
 _FAINT = 0.3  # of the strongest row: too little of the sample to go by
 
 
-@dataclass(frozen=True, eq=False)
 class Survey:
     """A sinogram or a detector's views, with its geometry. Each figure is found when it is first asked for."""
 
-    data: Sinogram
-    geometry: Geometry
+    def __init__(self, data: Sinogram, geometry: Geometry) -> None:
+        self.data, self.geometry = data, geometry
+
+    def rows(self, rows: range) -> Sinogram:
+        """Of a detector. This and the next are all that a survey of one reads."""
+        return rows_of(self.data, rows)
+
+    def views(self, views: np.ndarray) -> Sinogram:
+        """On the host, with masked values filled in."""
+        with backend_for(self.data.values) as be:
+            some = on_host(part_of(self.data, be.array(views, np.int64)))
+        return replace(some, values=filled(some))
 
     @cached_property
     def values(self) -> Array:
@@ -45,7 +56,7 @@ class Survey:
 
     @cached_property
     def telling_row(self) -> int:
-        return self.telling_row_among(range(self.data.values.shape[1]))
+        return self.telling_row_among(range(self._some_views.shape[1]))
 
     def telling_row_among(self, rows: range) -> int:
         """Of those that see enough of the sample, the one nearest to the plane of the source, where a cone is a fan."""
@@ -69,15 +80,16 @@ class Survey:
         """The mean of a few rows from that one on, on the host."""
         assert isinstance(self.geometry, Panel)
         first = max(min(row, self.geometry.rows - height), 0)
-        with backend_for(self.data.values):
-            rows = on_host(rows_of(self.data, range(first, first + height)))
-        return Survey(mean_over(rows, 1), self.geometry.plane())
+        rows = self.rows(range(first, min(first + height, self.geometry.rows)))
+        with backend_for(rows.values):
+            return Survey(mean_over(on_host(rows), 1), self.geometry.plane())
 
-    def seen_by(self, geometry: Geometry) -> "Survey":
+    def seen_by(self, geometry: Geometry) -> Self:
         """The same data, with another alignment."""
-        other = Survey(self.data, geometry)
-        if "_some_views" in vars(self):
-            vars(other)["_some_views"] = self._some_views
+        other = copy.copy(self)
+        other.geometry = geometry
+        for name in ("values", "extent", "telling_row", "row", "_bands"):
+            vars(other).pop(name, None)
         return other
 
     def straightened(self, hardening: float | None) -> "Survey":
@@ -85,9 +97,8 @@ class Survey:
 
     @cached_property
     def _some_views(self) -> np.ndarray:
-        step = -(-len(self.data.values) // _VIEWS)
-        with backend_for(self.data.values):
-            return filled(on_host(part_of(self.data, np.s_[::step])))
+        views = self.geometry.angles.size
+        return self.views(np.arange(0, views, -(-views // _VIEWS))).values
 
     @cached_property
     def _bands(self) -> list["Survey"]:
