@@ -109,7 +109,8 @@ def _dark_level(frames: Frames, sample: np.ndarray, repair: bool) -> np.ndarray:
 def _open_beam(frames: Frames, sample: np.ndarray, dark: np.ndarray, repair: bool) -> np.ndarray:
     """With no flat field any level will do, since each line is then divided by its own."""
     if frames.flat is None:
-        return np.full_like(dark, np.fmax.reduce(repairs.some_bins(sample[::4] - dark), axis=None))
+        signal = repairs.some_bins(sample) - repairs.some_bins(dark)
+        return np.full_like(dark, signal.max(where=np.isfinite(signal), initial=0))
     guide = _guide_rows(len(dark))
     blank = repairs.blank_frames(frames.flat(guide) - dark[guide]) & repair
     if blank.any():
