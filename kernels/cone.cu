@@ -5,10 +5,11 @@
 // detector pixel the path through a voxel that the model leaves out: the voxel's width over the ray's cosine.
 // A launch takes `count` views, whose numbers are in `chosen`, where -1 stands for none.
 
-// x[slice, pillar] as one pillar after another, with a rim before each and after the last. The rims are not written.
+// x[slice, pillar] as one pillar after another, with a rim of zeros before each and after the last.
 template <class T>
 TB_KERNEL stand_pillars(Out<T> out, In<T> x, Index slices, Index n) {
     transposed<T>(out + RIM, slices + RIM, x, slices, n / slices);
+    for_each_cell(n / slices + 1, RIM, [=](Index pillar, Index k) { out[pillar * (slices + RIM) + k] = 0; });
 }
 
 // Writes the chosen views of `out`. A GPU reads `pillars`, from the kernel above, in place of x.

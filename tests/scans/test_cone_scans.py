@@ -280,7 +280,7 @@ def test_what_cannot_fit_is_refused_before_it_is_read(flags, tall, tmp_path, mon
     with pytest.raises(MemoryError, match="even one slice") as refusal:
         into(tmp_path / "v.zarr", tall, **flags)
     needed, allowed, free = map(float, re.findall(r"(\S+) GB", str(refusal.value)))
-    assert needed > allowed == pytest.approx(0.8 * free) == 4e-5
+    assert needed > allowed == pytest.approx(0.9 * free) == 4.5e-5
     assert ("--fbp" in str(refusal.value)) == ("weight" in flags)
 
 
@@ -312,7 +312,7 @@ def test_reading_a_volume_shows_progress(tall, tmp_path, capsys):
 
 def test_slabs_are_within_one_percent_of_the_whole_and_resume(tall, tmp_path, monkeypatch):
     whole = tb.reconstruct_ct(*tb.read_scan(tall, flat=50000, **SETTLED), weight=0.03).x
-    monkeypatch.setattr(cpu.CpuBackend, "free_memory", lambda self: 2_400_000)
+    monkeypatch.setattr(cpu.CpuBackend, "free_memory", lambda self: 1_100_000)
     report, volume = into(store := tmp_path / "v.zarr", tall, weight=0.03)
     assert json.loads((store / ".tribox/manifest.json").read_text())["resolved"]["slabs"] > 2
     assert report.computed == list(range(72))

@@ -164,7 +164,7 @@ def test_projections_and_sums_fill_the_device_and_no_matrix_is_built(gpu, monkey
     with tb.backend.open_backend("cuda", np.float32) as be:
         A, image = tb.Projector(geometry, 256, 1.0), be.zeros((256, 256))
         rows, views = be.array(np.arange(10), np.int32), be.zeros(A.range_shape)
-        A.forward_rows(be, views, image, rows)
+        A.forward_rows(be, views, image, rows, image)
         A.add_adjoint_rows(be, image, image, 0.0, views, rows)
         be.norm(image)
     for name in ("frame_image", "ray_forward", "ray_back", "sum_products"):

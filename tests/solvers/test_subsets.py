@@ -101,7 +101,7 @@ def test_every_view_is_in_one_subset_whose_norm_is_known(seed):
     count = -(-angles.size // 3)
     A = tb.Projector(tb.FanBeam(angles, int(rng.integers(6, 30)), 1.5, 25, 20, rng.uniform(-2, 2)), (12, 15), 1.0)
     with tb.backend.open_backend("cpu", np.float64) as be:
-        subsets = A.subsets(be, count)
+        subsets = A.subsets(be, count, be.zeros(A.spare_size(be)))
     assert sorted(subsets.rows[subsets.rows >= 0]) == list(range(angles.size))
     matrix = as_matrix(A, (12, 15)).reshape(angles.size, -1, 180)
     largest = max(np.linalg.norm(matrix[rows[rows >= 0]].reshape(-1, 180), 2) for rows in subsets.rows)

@@ -181,7 +181,7 @@ def test_the_automatic_weight_is_near_the_best(rng):
 
 
 @pytest.mark.parametrize(("views", "masked"), [(12, False), (200, True)])
-def test_a_whole_solve_takes_12_volumes_and_4_copies_of_the_data(views, masked):
+def test_a_whole_solve_takes_9_volumes_and_little_over_3_copies_of_the_data_and_its_weights(views, masked):
     geometry = cone_scan(np.arange(views) * 360 / views, 64, 200.0)
     data = tb.Projector(geometry)(balls_volume((64, 64, 64)))
     sinogram = tb.Sinogram(data, (data < 0.7).astype(np.float32) if masked else None)
@@ -189,7 +189,7 @@ def test_a_whole_solve_takes_12_volumes_and_4_copies_of_the_data(views, masked):
     tb.reconstruct_ct(sinogram, geometry, weight=0.01, support="circle", tol=0, max_iter=4)
     peak = tracemalloc.get_traced_memory()[1] + (1 + masked) * data.nbytes
     tracemalloc.stop()
-    assert peak < 12 * 4 * 64**3 + 4 * data.nbytes
+    assert peak < 9 * 4 * 64**3 + (3 + masked + 0.3) * data.nbytes
 
 
 def test_preparation_takes_cone_data(rng):

@@ -60,6 +60,9 @@ class CudaBackend(Backend):
             data = upload(data)
         return self.xp.ascontiguousarray(data, dtype)
 
+    def clone(self, data: Array) -> Array:
+        return super().clone(data) if on_gpu(data) else self.array(data)
+
     def lasting(self, make: Callable[[], T]) -> T:
         # CuPy's pool would hand freed memory straight back to the stream that it was made on, while another may still
         # read it. CUDA's own waits for them all.

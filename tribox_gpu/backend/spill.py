@@ -1,6 +1,7 @@
 """Arrays on the host that may be too large for its memory."""
 
 import math
+import mmap
 import shutil
 import tempfile
 
@@ -10,7 +11,11 @@ from numpy.typing import DTypeLike
 from .arrays import Shape
 from .cpu import CpuBackend
 
-_SHARE_OF_MEMORY = 0.1  # beyond which an array goes into a temporary file
+_SHARE_OF_MEMORY = 0.03  # beyond which an array goes into a temporary file: a solve may have three beside its own
+
+
+class _Spilled(mmap.mmap):
+    """Unlike a user's map of a file, it is known to be shared, so that dropping its pages loses nothing."""
 
 
 def spilled_zeros(shape: Shape, dtype: DTypeLike = np.float32) -> np.ndarray:
@@ -22,4 +27,13 @@ def spilled_zeros(shape: Shape, dtype: DTypeLike = np.float32) -> np.ndarray:
     if size > shutil.disk_usage(folder).free:
         raise OSError(f"a copy of the views needs {size / 1e9:.3g} GB, which {folder} lacks: set TMPDIR, or use --bin")
     with tempfile.TemporaryFile() as file:
-        return np.asarray(np.memmap(file, dtype, "w+", shape=shape))
+        file.truncate(size)
+        return np.ndarray(shape, dtype, _Spilled(file.fileno(), size))
+
+
+def let_go(array: object) -> None:
+    """If it is part of a spilled array, that one's pages are left to the system's cache until they are next used."""
+    while isinstance(array, np.ndarray):
+        array = array.base
+    if isinstance(array, _Spilled) and hasattr(mmap, "MADV_DONTNEED"):
+        array.madvise(mmap.MADV_DONTNEED)

@@ -31,6 +31,11 @@ class Box(Function):
         if np.any(self.lower > self.upper):
             raise ValueError("the box is empty: lower exceeds upper")
 
+    @property
+    def varying_bounds(self) -> int:
+        """How many of the two differ from place to place."""
+        return sum(bool(np.min(bound) != np.max(bound)) for bound in (self.lower, self.upper))
+
     def require_domain(self, shape: Shape) -> None:
         for bound in (self.lower, self.upper):
             sides = np.shape(bound)

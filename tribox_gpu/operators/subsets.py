@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -16,10 +17,22 @@ class Subsets:
     whole_norm: float  # about the whole operator's, from below
 
 
+class RowProducts(Protocol):
+    """Of an operator that has only some of another's rows."""
+
+    def forward(self, be: Backend, out: Array, x: Array, *, spare: Array) -> None: ...
+    def add_back(self, be: Backend, total: Array, leading: Array, gain: float, y: Array) -> None: ...
+
+
 class Divisible(Operator):
     """The output is one or more tables. `rows` is one line of `Subsets.rows`, as int32 on the device."""
 
     table_shape: tuple[int, int]  # rows and columns
+    rows_at_once = 0  # that its adjoint adds up in one go, if it has the next method
+
+    def of_rows(self, be: Backend, rows: np.ndarray) -> RowProducts:
+        """So that the rest of the table need not be on the device."""
+        raise NotImplementedError
 
     @abstractmethod
     def subset_count(self, be: Backend, portable: bool) -> int:
@@ -29,11 +42,15 @@ class Divisible(Operator):
         """
 
     @abstractmethod
-    def subsets(self, be: Backend, count: int) -> Subsets:
+    def spare_size(self, be: Backend) -> int:
+        """Of the flat buffer that the methods below may overwrite. It is at least the size of x."""
+
+    @abstractmethod
+    def subsets(self, be: Backend, count: int, spare: Array) -> Subsets:
         """Each subset should be a fair sample of the whole."""
 
     @abstractmethod
-    def forward_rows(self, be: Backend, out: Array, x: Array, rows: Array) -> None:
+    def forward_rows(self, be: Backend, out: Array, x: Array, rows: Array, spare: Array) -> None:
         """Writes those rows of `out`, and no others."""
 
     @abstractmethod

@@ -1,6 +1,5 @@
 """From the `method` option to a running iteration."""
 
-import math
 from typing import TypeAlias
 
 from ..backend import Array, Backend
@@ -9,8 +8,9 @@ from .accelerated import Accelerated, is_fused_lasso
 from .checkpoint import Header
 from .iteration import Iteration
 from .paper import DualForwardBackward, DualThreeOperator, PaperMethod, PrimalDualForwardBackward
+from .primal_dual.footprint import Footprint
 from .primal_dual.method import AdaptivePrimalDual
-from .primal_dual.subset_method import SubsetPrimalDual, subset_count, volume_elements
+from .primal_dual.subset_method import SubsetPrimalDual, subset_count
 from .problem import Problem
 
 Method: TypeAlias = str | PaperMethod
@@ -37,9 +37,8 @@ def resolve(method: Method, problem: Problem) -> PaperMethod | None:
 
 def require_memory(method: PaperMethod | None, problem: Problem, be: Backend) -> None:
     needed = problem.working_bytes(be)
-    if method is None and [term.is_volume_tv for term in problem.terms] == [True] and subset_count(problem, be) > 1:
-        A = problem.operators[0]
-        needed = be.dtype.itemsize * volume_elements(math.prod(A.domain_shape), math.prod(A.range_shape))
+    if method is None and (footprint := Footprint.of(problem)) and subset_count(problem, be) > 1:
+        needed = be.dtype.itemsize * footprint.streamed
     be.require_memory(needed, "this problem")
 
 

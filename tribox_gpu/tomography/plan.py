@@ -12,7 +12,7 @@ from ..backend.arrays import as_shape, to_host
 from ..errors import warn
 from ..models.weights import resumed_weights
 from ..solvers.driver import Options, solve
-from ..solvers.primal_dual.subset_method import volume_elements
+from ..solvers.primal_dual.footprint import USABLE
 from ..solvers.result import Result
 from .analytic import fdk, filtered_image, rows_for_fdk
 from .geometry import Panel
@@ -23,7 +23,7 @@ from .survey import WIDER, Extent, Survey
 from .tv import Bound, CtModel, VolumeModel, validated_weight
 
 _PADDED = f"{WIDER}, so the views are padded. Values near the rim are uncertain"
-_USABLE = 0.8  # of the free memory
+_FILTERED_VIEWS = 250  # what a few take while they are padded and transformed
 
 
 @dataclass(frozen=True)
@@ -77,20 +77,20 @@ class Plan:
         return rows_of(data, self.rows_for(slices)) if self.is_volume else data
 
     def bytes_for(self, slices: range) -> float:
+        """The least that they need on the device. The data may stay elsewhere."""
         if not self.window:
-            return 4.0 * volume_elements(*self._volume.sizes(self._volume.slab(slices)))
-        geometry = self.projector.geometry  # its views are filtered a few at a time
-        data = len(self.rows_for(slices)) * geometry.bins * (geometry.angles.size + 250)
+            return 4.0 * self._volume.footprint(self._volume.slab(slices)).streamed
+        data = len(self.rows_for(slices)) * self.projector.geometry.bins * _FILTERED_VIEWS
         return 4.0 * (len(slices) * math.prod(self.projector.image_shape[1:]) + data)
 
     def fewest_slabs(self, slices: range, workers: int, memory: int) -> int:
         count = min(workers, len(slices))
-        while (needed := max(map(self.bytes_for, cut_up(slices, count)))) > _USABLE * memory:
+        while (needed := max(map(self.bytes_for, cut_up(slices, count)))) > USABLE * memory:
             if count == len(slices):
                 no_solve = "" if self.window else "--fbp, "
                 raise MemoryError(
                     f"even one slice, with all that its rays meet, needs {needed / 1e9:.3g} GB, but a plan may take "
-                    f"only {_USABLE * memory / 1e9:.3g} GB, which is {_USABLE:.0%} of the {memory / 1e9:.3g} GB that "
+                    f"only {USABLE * memory / 1e9:.3g} GB, which is {USABLE:.0%} of the {memory / 1e9:.3g} GB that "
                     f"are free: use --bin, a larger --pixel-size, fewer --views, {no_solve}or a --device with more "
                     "memory"
                 )

@@ -61,7 +61,8 @@ def _integrals(lines: A, low: A, length: A) -> A:
 
 
 def stand_pillars(out: A, x: A, slices: int, n: int) -> None:
-    out[RIM:].reshape(-1, slices + RIM)[:, :slices] = x.reshape(slices, -1).T
+    out[:RIM] = 0
+    out[RIM:].reshape(-1, slices + RIM)[...] = np.pad(x.reshape(slices, -1).T, ((0, 0), (0, RIM)))
 
 
 def rim_views(out: A, y: A, lengths: A, chosen: A, count: int, rows: int, bins: int, n: int) -> None:

@@ -1,4 +1,4 @@
-"""Remembering where a dual variable was, to tell how far it has come."""
+"""Remembering where a variable was, to tell how far it has come."""
 
 import math
 
@@ -7,7 +7,7 @@ from ...backend import Array, Backend, Later, Shape
 
 class Anchor:
     """With a stride it keeps only a sample. That is enough for choosing step sizes, and spares a volume's solve a
-    quarter of its memory."""
+    third of its memory."""
 
     def __init__(self, be: Backend, shape: Shape, stride: int) -> None:
         self.be, self.stride = be, stride

@@ -7,7 +7,8 @@ times each w moves towards a multiple of ||change in y|| / ||change in x||; afte
 import math
 from dataclasses import dataclass
 
-from ...backend import Backend, Later
+from ...backend import Array, Backend, Later
+from .anchor import Anchor
 from .plan import Plan
 
 _SPACING = 1.4  # each rebalancing comes this much later than the one before
@@ -27,7 +28,8 @@ class Travel:
 class Balance:
     def __init__(self, be: Backend, plan: Plan, lipschitz: float, first_at: float) -> None:
         self.be, self.plan, self.lipschitz = be, plan, lipschitz
-        self.anchor = be.clone(plan.primal.x)  # x at the last rebalancing
+        self.anchor = Anchor(be, plan.primal.x.shape, plan.policy.primal_stride)  # x at the last rebalancing
+        self.anchor.drop(plan.primal.x)
         self.due = self._first_at = first_at
 
     @property
@@ -60,9 +62,12 @@ class Balance:
 
     def travel(self) -> Travel:
         be, x = self.be, self.plan.primal.x
-        change = be.scratch("force", x.shape)
-        be.combine(change, 1.0, x, -1.0, self.anchor)
-        return Travel(be.later.norm(change), [block.travel(change, self.plan.gain) for block in self.plan.blocks])
+
+        def change() -> Array:
+            be.combine(out := be.scratch("force", x.shape), 1.0, x, -1.0, self.anchor.array)
+            return out
+
+        return Travel(self.anchor.distance(x), [block.travel(change, self.plan.gain) for block in self.plan.blocks])
 
     def update(self, iteration: int, travel: Travel) -> None:
         """The anchors must be dropped afterwards."""
@@ -75,6 +80,6 @@ class Balance:
         self.due = _SPACING * iteration
 
     def drop_anchors(self) -> None:
-        self.be.copy(self.anchor, self.plan.primal.x)
+        self.anchor.drop(self.plan.primal.x)
         for block in self.plan.blocks:
             block.drop_anchor()

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from ...backend import Array, Backend, Later
 from ...functions.base import Function
@@ -18,6 +18,8 @@ _DATA_GAIN = 0.4  # a broad optimum over sparse, dense and limited-angle scans a
 # steps have no proof, so they end in any case.
 _SLIGHT, _LAST_LONG_STEP = 0.02, 1000
 
+Change = Callable[[], Array]  # in x, since the last rebalancing
+
 
 class Block(ABC):
     """In each step y moves, by the relaxation, towards prox_{sigma h*}(y + sigma K ahead)."""
@@ -28,11 +30,17 @@ class Block(ABC):
         self, be: Backend, h: Function, K: Operator, relaxation: float, norm: float | None = None, stride: int = 1
     ) -> None:
         self.be, self.h, self.K, self.relaxation = be, h, K, relaxation
-        self.y = be.zeros(K.range_shape)
+        self.y = self._zero_dual()
         self.anchor = Anchor(be, K.range_shape, stride)  # y at the last rebalancing
         self.norm = (K.norm_on(be) if norm is None else norm) or 1.0
         self.balance = 1.0
         self._moved = be.partial_sums(self.y.size)
+
+    def _zero_dual(self) -> Array:
+        return self.be.zeros(self.K.range_shape)
+
+    def size(self) -> Later:
+        return self.be.later.norm(self.y)
 
     @property
     def sigma(self) -> float:
@@ -66,7 +74,7 @@ class Block(ABC):
         self.K.adjoint_into(self.be, buffer, self.y)
         return buffer
 
-    def travel(self, primal_travel: Array, gain: float) -> Later:
+    def travel(self, change: Change, gain: float) -> Later:
         """How far y has come since the last rebalancing, on the scale that the balance should follow."""
         return gain * self.anchor.distance(self.y)
 
@@ -188,10 +196,10 @@ class LeastSquaresBlock(Block):
         self.K.forward_into(be, image, ahead)
         be.kernels.data_dual_step(self.y, image, self.data, self.weights, self.sigma, self.relaxation, image.size)
 
-    def travel(self, primal_travel: Array, gain: float) -> Later:
+    def travel(self, change: Change, gain: float) -> Later:
         # This y also drifts in ways that x never feels, so take the change that x calls for.
         be, image = self.be, self._range_buffer()
-        self.K.forward_into(be, image, primal_travel)
+        self.K.forward_into(be, image, change())
         be.kernels.multiply(image, image, self.weights, image.size)
         return _DATA_GAIN * be.later.norm(image)
 

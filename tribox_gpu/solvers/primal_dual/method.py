@@ -26,7 +26,7 @@ class AdaptivePrimalDual(Iteration):
         self._travel: Travel | None = None
 
         self.declare("ahead", self.primal.ahead)
-        self.declare("anchor", self.balance.anchor)
+        self.declare("anchor", self.balance.anchor.array)
         self.y = [self.declare(f"y{i}", block.y) for i, block in enumerate(self.blocks)]
         for i, block in enumerate(self.blocks):
             self.declare(f"anchor{i}", block.anchor.array)
@@ -72,12 +72,11 @@ class AdaptivePrimalDual(Iteration):
         return self.f.lipschitz_on(self.be)
 
     def _expected_size(self) -> float:
-        be, slope = self.be, self.spare("force")
-        self._slope_into(slope)
-        return max(be.norm(self.x), be.norm(slope) / (self.balance.lipschitz or 1.0))
+        return max(self.be.norm(self.x), self._slope() / (self.balance.lipschitz or 1.0))
 
-    def _slope_into(self, out: Array) -> None:
-        self.f.gradient_into(self.be, out, self.x)
+    def _slope(self) -> float:
+        self.f.gradient_into(self.be, gradient := self.spare("force"), self.x)
+        return self.be.norm(gradient)
 
     def warm_start(self, previous: dict[str, Array]) -> None:
         super().warm_start(previous)
@@ -102,8 +101,11 @@ class AdaptivePrimalDual(Iteration):
             block.balance = balance
 
     def as_kept(self, name: str, saved: Array) -> Array:
-        is_whole_anchor = name.startswith("anchor") and saved.ndim > self.arrays[name].ndim == 1  # as in format 1
-        return saved.reshape(-1)[:: self.policy.anchor_stride] if is_whole_anchor else saved
+        kept, stride = self.arrays[name], self.policy.primal_stride if name == "anchor" else self.policy.anchor_stride
+        if not name.startswith("anchor") or kept.ndim > 1 or saved.shape == kept.shape:
+            return saved
+        # Earlier releases kept all of an anchor, or a larger sample.
+        return saved.reshape(-1)[:: stride if saved.ndim > 1 else round(saved.size / kept.size)]
 
     def steps(self) -> Steps:
         sigmas = [block.sigma for block in self.blocks]

@@ -24,7 +24,7 @@ def residual(run: Iteration, plan: Plan, tau: float, size: Later) -> Later:
 def with_drift(run: Iteration, balance: Balance, iteration: int, check: Check) -> Later:
     """A volume's dual variables go on settling long after x has, in regions where they move nothing. So the conditions
     may lack more, if x would not go much further at its present speed."""
-    drift = iteration / (iteration - balance.last) * run.be.later.distance(run.x, balance.anchor)
+    drift = iteration / (iteration - balance.last) * balance.anchor.distance(run.x)
 
     def error() -> float:
         conditions, still_to_go = float(check.residual), ratio(float(drift), run.yardstick(float(check.size)))
@@ -35,7 +35,7 @@ def with_drift(run: Iteration, balance: Balance, iteration: int, check: Check) -
 
 def dual_residual(run: Iteration, block: Block, size: Later) -> Later:
     """The mismatch between Kx and y, over a tenth of ||K|| ||x||."""
-    move, dual_size, balance = block.last_move(), run.be.later.norm(block.y), block.balance
+    move, dual_size, balance = block.last_move(), block.size(), block.balance
 
     def relative() -> float:
         scale = max(0.1 * run.yardstick(float(size)), run.resolution(float(dual_size), balance))

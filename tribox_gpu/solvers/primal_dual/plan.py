@@ -11,9 +11,11 @@ from ...operators.base import Identity
 from ...operators.subsets import Divisible
 from ..problem import Problem, Term
 from .blocks import Block, LeastSquaresBlock, NuclearBlock, ProximalBlock, TvBlock, VolumeTvBlock
+from .footprint import Footprint
 from .policy import Policy, choose_policy
 from .primal import FactoredPrimal, FusedPrimal, Primal, ProximalPrimal
-from .subset_block import SubsetBlock
+from .streamed_block import StreamedBlock
+from .subset_block import ResidentBlock
 
 _RELAXATION = 1.9
 _RELAXATION_WITH_GRADIENT = 1.4  # Condat's bound is 1.5 when 1/tau exceeds the dual share by L
@@ -47,7 +49,11 @@ def make_plan(problem: Problem, be: Backend, x: Array, subsets: int = 1) -> Plan
     data: Block | None = None
     if subsets > 1:  # first, since finding its norm takes memory
         assert isinstance(f, LeastSquares) and isinstance(f.A, Divisible)
-        data = SubsetBlock(be, f.without_operator(), f.A, x, subsets, policy.anchor_stride)
+        footprint = Footprint.of(problem)
+        must_stream = footprint is not None and footprint.must_stream(be)
+        data = (StreamedBlock if must_stream else ResidentBlock)(
+            be, f.without_operator(), f.A, x, subsets, policy.anchor_stride
+        )
     priors = [_block(be, term, policy) for term in problem.terms]
     if isinstance(f, Zero):
         return Plan(policy, _primal(be, x, g, priors), priors)
@@ -59,7 +65,7 @@ def make_plan(problem: Problem, be: Backend, x: Array, subsets: int = 1) -> Plan
             priors.append(_block(be, Term(g, Identity(x.shape)), policy))
         return Plan(policy, _primal(be, x, f, priors), priors, gain=_PRIOR_GAIN / 2, capturable=False)
     data = data or _block(be, Term(f.without_operator(), f.A), policy)
-    return Plan(policy, _primal(be, x, g, priors), priors, data)
+    return Plan(policy, _primal(be, x, g, priors), priors, data, capturable=not isinstance(data, StreamedBlock))
 
 
 def _block(be: Backend, term: Term, policy: Policy, relaxation: float = _RELAXATION) -> Block:

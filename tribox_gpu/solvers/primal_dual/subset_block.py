@@ -1,64 +1,107 @@
 """The data term, a subset of rows at a time: stochastic PDHG (Chambolle, Ehrhardt, Richtarik and Schonlieb, 2018)."""
 
+from abc import abstractmethod
+
 import numpy as np
 
 from ...backend import Array, Backend, Later
 from ...functions.least_squares import LeastSquares
 from ...operators.subsets import Divisible
-from .blocks import Block
+from .blocks import Block, Change
 
-_ORDERS = 32  # one fixed order stalls, but a cycle of ten is already as good as fresh ones
+ORDERS = 32  # one fixed order stalls, but a cycle of ten is already as good as fresh ones
 _GAIN = 0.5  # a broad optimum over sparse, dense and limited-angle scans and a range of weights
 
 
 class SubsetBlock(Block):
     """A step moves the rows of y that belong to one subset. What x then feels is K'y, plus the last change in it
-    as if every subset had made that change."""
+    as if every subset had made that change.
+
+    That force lasts only until x has felt it, so its buffer is also the one that projections and checks work in.
+    """
+
+    turns: list[Array]  # the rows of each step of the present pass
+    rows: Array  # of the next step
 
     def __init__(self, be: Backend, h: LeastSquares, K: Divisible, x: Array, count: int, stride: int) -> None:
-        subsets = K.subsets(be, count)
+        self.spare = be.zeros(K.spare_size(be))
+        self.leading = be.kept(("force", x.shape), lambda: self.spare[: x.size].reshape(x.shape))
+        subsets = K.subsets(be, count, self.spare)
         super().__init__(be, h, K, 1.0, count * subsets.norm, stride)
-        self.divisible, self.x, self.count = K, x, count
+        self.divisible, self.x, self.count, self.total = K, x, count, be.zeros(x.shape)
         self.lipschitz = h.heaviest * subsets.whole_norm**2  # of the whole term, from below
-        self.data, self.weighted = h.data(be), h.weights is not None
-        self.weights = h.data_weights(be) if self.weighted else self.data  # which the kernel then leaves unread
-        self.total, self.leading = be.zeros(x.shape), be.zeros(x.shape)
-        self.misfit = be.zeros(self.y.shape)  # weights (Kx - data) after a survey; a step works in it
         random = np.random.RandomState(0)  # its stream is frozen, so checkpoints outlast NumPy's releases
-        self._orders = be.array(np.stack([subsets.rows[random.permutation(count)] for _ in range(_ORDERS)]), np.int32)
-        self._order = self._orders[0].copy()  # that of the present pass
-        self._next = be.xp.zeros(self._order.shape, np.int32)  # on the device, so that a graph can hold many passes
-        self.turns = [self._order[turn] for turn in range(count)]
-        self.rows = self.turns[0]
+        self._set_up(h, np.stack([subsets.rows[random.permutation(count)] for _ in range(ORDERS)]))
         self.survey()
+
+    @abstractmethod
+    def _set_up(self, h: LeastSquares, orders: np.ndarray) -> None:
+        """`orders` is [pass, turn, row]."""
+
+    @abstractmethod
+    def shuffle(self) -> None:
+        """Before each pass."""
+
+    @abstractmethod
+    def skip_to(self, iteration: int) -> None: ...
+
+    @abstractmethod
+    def survey(self) -> Later:
+        """Looks at the misfit, weights (Kx - data), of which the other methods then tell. Returns the term's value."""
+
+    @abstractmethod
+    def _misfit_travel(self) -> Later: ...
+
+    @abstractmethod
+    def slope(self) -> float:
+        """The length of the term's gradient. Only before the first step."""
+
+    @abstractmethod
+    def recount(self) -> None:
+        """Work out K'y afresh, since rounding builds up in a running total."""
 
     @property
     def sigma(self) -> float:
         return self.count * self.balance / self.norm
 
+    def force(self, buffer: Array) -> Array:
+        return self.leading
+
+    def travel(self, change: Change, gain: float) -> Later:
+        # y also drifts in ways that x never feels, so take the change that x calls for.
+        return _GAIN * self._misfit_travel()
+
+
+class ResidentBlock(SubsetBlock):
+    """With all its tables on the device, so that a graph can hold many passes."""
+
+    def _set_up(self, h: LeastSquares, orders: np.ndarray) -> None:
+        be = self.be
+        self.data, self.weighted = h.data(be), h.weights is not None
+        self.weights = h.data_weights(be) if self.weighted else self.data  # which the kernel then leaves unread
+        self.misfit = be.zeros(self.y.shape)  # a step works in it too
+        self._every_row = be.array(np.arange(self.divisible.table_shape[0]), np.int32)
+        self._orders = be.array(orders, np.int32)
+        self._order = self._orders[0].copy()
+        self._next = be.xp.zeros(self._order.shape, np.int32)
+        self.turns = [self._order[turn] for turn in range(self.count)]
+
     def shuffle(self) -> None:
-        self.be.kernels.next_line(self._order, self._next, self._orders, _ORDERS, self._order.size)
+        self.be.kernels.next_line(self._order, self._next, self._orders, ORDERS, self._order.size)
 
     def skip_to(self, iteration: int) -> None:
-        self._next.fill(iteration % _ORDERS)
+        self._next.fill(iteration % ORDERS)
 
     def ascend(self, ahead: Array) -> None:
         be, K, rows, change = self.be, self.divisible, self.rows, self.misfit
         sizes = (rows.size, *K.table_shape, change.size // K.table_shape[0] * rows.size)
-        K.forward_rows(be, change, self.x, rows)
+        K.forward_rows(be, change, ahead, rows, self.spare)
         be.kernels.data_dual_rows(self.y, change, self.data, self.weights, self.weighted, self.sigma, rows, *sizes)
         K.add_adjoint_rows(be, self.total, self.leading, self.count, change, rows)
 
-    def measured_ascend(self, ahead: Array) -> None:
-        self.ascend(ahead)  # one subset's step says little, so a check surveys them all
-
-    def force(self, buffer: Array) -> Array:
-        return self.leading
-
     def survey(self) -> Later:
-        """Bring `misfit` up to date, which the next three methods read. Returns the term's value."""
         be, misfit = self.be, self.misfit
-        self.K.forward_into(be, misfit, self.x)
+        self.divisible.forward_rows(be, misfit, self.x, self._every_row, self.spare)
         be.combine(misfit, 1.0, misfit, -1.0, self.data)
         if not self.weighted:
             return 0.5 * be.later.dot(misfit, misfit)
@@ -70,14 +113,15 @@ class SubsetBlock(Block):
         """How far y is from where x wants it."""
         return self.be.later.distance(self.misfit, self.y)
 
-    def travel(self, primal_travel: Array, gain: float) -> Later:
-        # y also drifts in ways that x never feels, so take the change that x calls for.
-        return _GAIN * self.anchor.distance(self.misfit)
+    def _misfit_travel(self) -> Later:
+        return self.anchor.distance(self.misfit)
 
     def drop_anchor(self) -> None:
         self.anchor.drop(self.misfit)
 
+    def slope(self) -> float:
+        self.K.adjoint_into(self.be, self.leading, self.misfit)
+        return self.be.norm(self.leading)
+
     def recount(self) -> None:
-        """Work out K'y afresh, since rounding builds up in a running total."""
         self.K.adjoint_into(self.be, self.total, self.y)
-        self.be.copy(self.leading, self.total)

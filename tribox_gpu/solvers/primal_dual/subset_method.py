@@ -8,7 +8,10 @@ progress first shortens its steps and then goes on with the whole data term, for
 import math
 from dataclasses import astuple
 
+import numpy as np
+
 from ...backend import Array, Backend, Later
+from ...backend.arrays import to_host
 from ...functions.least_squares import LeastSquares
 from ...operators.subsets import Divisible
 from ..iteration import Check, Iteration, Numbers, Steps, SubsetNumbers, ratio
@@ -16,6 +19,7 @@ from ..problem import Problem
 from .method import AdaptivePrimalDual
 from .optimality import dual_residual
 from .progress import Watch
+from .streamed_block import StreamedBlock
 from .subset_block import SubsetBlock
 
 # With these the default tol ends near 1e-3 from the minimiser, on full, sparse and limited-angle scans alike.
@@ -35,14 +39,6 @@ def subset_count(problem: Problem, be: Backend, portable: bool = False) -> int:
     return 1
 
 
-def volume_elements(voxels: float, data: float) -> float:
-    """What a solve with one TV term in three dimensions holds at most, with its data, bounds and weights.
-
-    Without weights it is one copy of the data less.
-    """
-    return 12 * voxels + 4.5 * data
-
-
 class SubsetPrimalDual(AdaptivePrimalDual):
     name = "subset primal-dual"
 
@@ -50,7 +46,6 @@ class SubsetPrimalDual(AdaptivePrimalDual):
         super().__init__(problem, be, x0, count)
         self.age = _AGE_OF_A_START if be.norm(x0) else 0
         self.declare("total", self.subsets.total)
-        self.declare("leading", self.subsets.leading)
         self.subsets.drop_anchor()
         self.watch, self.stalls, self.check_at = Watch(), 0, 1
 
@@ -62,31 +57,40 @@ class SubsetPrimalDual(AdaptivePrimalDual):
     def _lipschitz(self) -> float:
         return self.subsets.lipschitz
 
-    def _slope_into(self, out: Array) -> None:
-        self.subsets.K.adjoint_into(self.be, out, self.subsets.misfit)
+    def _slope(self) -> float:
+        return self.subsets.slope()
 
     def resume_at(self, iteration: int) -> None:
         self.subsets.skip_to(iteration)
 
     def step(self) -> None:
-        self._take_turns(self.subsets.turns)
+        self._take_turns(measured=False)
 
     def measured_step(self) -> None:
-        self._take_turns(self.subsets.turns[:-1])
-        self.subsets.rows = self.subsets.turns[-1]
-        super().measured_step()
+        self._take_turns(measured=True)
 
-    def _take_turns(self, turns: list[Array]) -> None:
-        self.subsets.shuffle()
-        for rows in turns:
-            self.subsets.rows = rows
-            super().step()
+    def _take_turns(self, measured: bool) -> None:
+        """One subset's step says little, so only the priors' last steps are measured: a check surveys all the data."""
+        data, priors, ahead = self.subsets, self.plan.priors, self.primal.ahead
+        data.shuffle()
+        for turn, rows in enumerate(data.turns, 1):
+            data.rows = rows
+            data.ascend(self.x)
+            self.primal.descend([data, *priors], self.balance.tau)
+            for block in priors:
+                block.measured_ascend(ahead) if measured and turn == data.count else block.ascend(ahead)
 
     def next_check(self, iteration: int) -> int:
         return self.check_at
 
+    def _objective(self) -> Later:
+        return self.subsets.survey() + self.problem.penalties_on(self.be, self.x)
+
+    def objective(self) -> float:
+        return float(self._objective())
+
     def _check(self, iteration: int, optimality: bool) -> Check:
-        objective = self.subsets.survey() + self.problem.penalties_on(self.be, self.x)
+        objective = self._objective()
         self._travel = self.balance.travel()
         size = self.be.later.norm(self.x)
         return Check(size, objective, self._error(iteration, size, self._travel.primal))
@@ -114,10 +118,16 @@ class SubsetPrimalDual(AdaptivePrimalDual):
             self.watch, self.stalls, changed = Watch(iteration), self.stalls + 1, True
             self.subsets.norm *= _CAUTION
             # Where the data can be fitted exactly, rounding alone can double the objective.
-            if spoilt and objective > float(self.f.value_on(self.be, self.be.zeros(self.x.shape))):
+            if spoilt and objective > self._value_at_zero():
                 self._start_again()
         self.check_at = iteration + self._gap(iteration, is_near=residual < _NEARLY * tol)
         return changed
+
+    def _value_at_zero(self) -> float:
+        assert isinstance(self.f, LeastSquares)
+        data, weights = to_host(self.f.b), None if self.f.weights is None else to_host(self.f.weights)
+        squares = (row.astype(np.float64) ** 2 * (1 if weights is None else weights[k]) for k, row in enumerate(data))
+        return 0.5 * sum(float(part.sum()) for part in squares)
 
     def _gap(self, iteration: int, is_near: bool) -> int:
         """Passes until the next check."""
@@ -145,7 +155,7 @@ class SubsetPrimalDual(AdaptivePrimalDual):
         return max(size, 1e-3 * self.largest)  # which stays the first guess, so that a blow-up cannot loosen the test
 
     def successor(self, iteration: int) -> Iteration:
-        if self.stalls < 2:
+        if self.stalls < 2 or isinstance(self.subsets, StreamedBlock):  # the whole term would not fit
             return self
         proven = AdaptivePrimalDual(self.problem, self.be, self.x)
         proven.warm_start({f"y{i}": y for i, y in enumerate(self.y)})

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ...backend import Array, Backend
+from ...backend.spill import let_go
 from ...solvers.console import Bar
 from ..geometry import Panel
 from ..projectors import VIEWS_AT_ONCE, ConeEngine, Projector, Reach
@@ -53,5 +54,7 @@ def fdk(
     with Bar(progress, len(values), "view") as bar:
         for first in range(0, len(values), VIEWS_AT_ONCE):
             bar.show(first, "back projecting")
-            engine.add_back(be, volume, views.filtered(slice(first, first + VIEWS_AT_ONCE)), first)
+            some = slice(first, first + VIEWS_AT_ONCE)
+            engine.of_views(be, np.arange(len(values))[some]).add_back(be, volume, volume, 0.0, views.filtered(some))
+            let_go(values)
     return volume

@@ -1,5 +1,6 @@
 """The engine for detectors with rows."""
 
+import copy
 import math
 
 import numpy as np
@@ -33,16 +34,27 @@ class ConeEngine:
         lengths = np.ones(self.range_shape[1:]) if filtered else pixel_size * secants(geometry)
         self.beam, self.turns, self.lengths = map(be.array, (np.array([*scales, *places]), turns, lengths))
         self.every_view = be.array(np.arange(geometry.angles.size), np.int32)
-        self.sizes = (*shape, geometry.rows, geometry.bins)
+        self.sizes, self._host_turns = (*shape, geometry.rows, geometry.bins), turns
 
-    def forward(self, be: Backend, out: Array, x: Array, chosen: Array | None = None) -> None:
+    def of_views(self, be: Backend, views: np.ndarray) -> "ConeEngine":
+        """Its sinograms hold only those."""
+        fewer = copy.copy(self)
+        fewer.turns, fewer.every_view = be.array(self._host_turns[views]), self.every_view[: views.size]
+        return fewer
+
+    def spare_size(self, be: Backend) -> int:
+        slices, rows, columns = self.shape
+        return pillars_size(slices, rows * columns) if be.on_gpu else slices * rows * columns
+
+    def forward(
+        self, be: Backend, out: Array, x: Array, chosen: Array | None = None, spare: Array | None = None
+    ) -> None:
         """Only the chosen views of `out` are written."""
         chosen = self.every_view if chosen is None else chosen
         pillars, (_, rows, bins) = x, self.range_shape
         if be.on_gpu:
-            slices = self.shape[0]
-            pillars = be.scratch(("pillars", slices), (pillars_size(slices, x.size // slices),))
-            be.kernels.stand_pillars(pillars, x, slices, x.size)
+            pillars = be.scratch("pillars", (self.spare_size(be),)) if spare is None else spare
+            be.kernels.stand_pillars(pillars, x, self.shape[0], x.size)
         threads = chosen.size * bins * -(-rows // _SHARING)
         be.kernels.cone_forward(
             out, x, pillars, self.beam, self.turns, self.lengths, chosen, chosen.size, *self.sizes, threads
@@ -52,17 +64,16 @@ class ConeEngine:
         self, be: Backend, out: Array, y: Array, chosen: Array | None = None, running: Running | None = None
     ) -> None:
         if chosen is not None:
-            self._back(be, out, y, self.turns, chosen, running)
+            self._back(be, out, y, chosen, running)
             return
         for first in range(0, len(self.turns), VIEWS_AT_ONCE):
             some = self.every_view[first : first + VIEWS_AT_ONCE]
-            self._back(be, out, y, self.turns, some, (out, 0.0) if first else None)
+            self._back(be, out, y, some, (out, 0.0) if first else None)
 
-    def add_back(self, be: Backend, total: Array, views: Array, first: int) -> None:
-        """`views` holds only some of them, from number `first` on."""
-        self._back(be, total, views, self.turns[first:], self.every_view[: len(views)], (total, 0.0))
+    def add_back(self, be: Backend, total: Array, leading: Array, gain: float, y: Array) -> None:
+        self._back(be, leading, y, self.every_view, (total, gain))
 
-    def _back(self, be: Backend, out: Array, y: Array, turns: Array, chosen: Array, running: Running | None) -> None:
+    def _back(self, be: Backend, out: Array, y: Array, chosen: Array, running: Running | None) -> None:
         views, rows, bins = self.range_shape
         held = max(chosen.size, min(views, VIEWS_AT_ONCE))
         one_view = math.prod(rimmed_shape(rows, bins)) if be.on_gpu else (bins + 2) * -(-rows // 16) * 16
@@ -72,6 +83,6 @@ class ConeEngine:
         total, gain = running or (out, 0.0)
         threads = -(-self.shape[0] // _SHARING) * math.prod(self.shape[1:])
         be.kernels.cone_back(
-            out, total, gain, running is not None, self.filtered, y, work, self.beam, turns, self.lengths, chosen,
+            out, total, gain, running is not None, self.filtered, y, work, self.beam, self.turns, self.lengths, chosen,
             chosen.size, *self.sizes, threads,
         )  # fmt: skip

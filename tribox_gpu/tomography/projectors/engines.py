@@ -59,7 +59,9 @@ class NativeEngine:
             return min(-(-_GPU_THREADS // (count * self.bins)), -(-lines // _GPU_THINNEST_BAND))
         return 1 if be.plain else -(-lines // _CPU_BAND)
 
-    def forward(self, be: Backend, out: Array, x: Array, chosen: Array | None = None) -> None:
+    def forward(
+        self, be: Backend, out: Array, x: Array, chosen: Array | None = None, spare: Array | None = None
+    ) -> None:
         """Only the chosen views of `out` are written."""
         chosen = self.every_view if chosen is None else chosen
         framed = _frame(be, x, self.frame) if be.on_gpu else x

@@ -4,6 +4,8 @@ import copy
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from ...backend import Array, Backend
 from ...backend.plain.cone import pillars_size
 from ...operators.algebra import Composable
@@ -11,7 +13,7 @@ from ...operators.norms import nonnegative_norm
 from ...operators.subsets import Divisible, Subsets
 from ..geometry import Geometry, Panel, require_geometry
 from . import astra_calls, view_subsets
-from .cone import ConeEngine
+from .cone import VIEWS_AT_ONCE, ConeEngine
 from .engines import AstraEngine, Engine, MatrixEngine, NativeEngine
 
 MATRIX_BUDGET = 128 * 2**20  # bytes that engine="auto" will spend on a stored matrix and its transpose
@@ -42,6 +44,7 @@ class Projector(Composable, Divisible):
         super().__init__(shape, geometry.sinogram_shape)
         self.geometry, self.image_shape = geometry, shape
         self.table_shape = (geometry.angles.size, math.prod(geometry.sinogram_shape[1:]))
+        self.rows_at_once = VIEWS_AT_ONCE if isinstance(geometry, Panel) else 0
         self.source_slice = shape[0] / 2  # of a volume: where the plane of the source lies, counted from its top
         self._require_possible()
         self.engine_asked = engine
@@ -126,11 +129,21 @@ class Projector(Composable, Divisible):
             return 1
         return view_subsets.best_count(self.geometry, self.domain_shape, be.on_gpu and not portable)
 
-    def subsets(self, be: Backend, count: int) -> Subsets:
-        return self.on_device(be, lambda: view_subsets.split(be, self._native(be), self.geometry.angles, count), count)
+    def spare_size(self, be: Backend) -> int:
+        engine = self._native(be)
+        return engine.spare_size(be) if isinstance(engine, ConeEngine) else math.prod(self.domain_shape)
 
-    def forward_rows(self, be: Backend, out: Array, x: Array, rows: Array) -> None:
-        self._native(be).forward(be, out, x, rows)
+    def subsets(self, be: Backend, count: int, spare: Array) -> Subsets:
+        angles = self.geometry.angles
+        return self.on_device(be, lambda: view_subsets.split(be, self._native(be), angles, count, spare), count)
+
+    def of_rows(self, be: Backend, rows: np.ndarray) -> ConeEngine:
+        engine = self._native(be)
+        assert isinstance(engine, ConeEngine)
+        return engine.of_views(be, rows)
+
+    def forward_rows(self, be: Backend, out: Array, x: Array, rows: Array, spare: Array) -> None:
+        self._native(be).forward(be, out, x, rows, spare)
 
     def add_adjoint_rows(self, be: Backend, total: Array, leading: Array, gain: float, y: Array, rows: Array) -> None:
         self._native(be).back(be, leading, y, rows, (total, gain))

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from ...backend import Backend, Later, Shape
+from ...backend import Array, Backend, Later, Shape
 from ...backend.arrays import to_host
 from ...operators.subsets import Subsets
 from ..geometry import Geometry, Panel
-from .cone import ConeEngine
+from .cone import VIEWS_AT_ONCE, ConeEngine
 from .engines import NativeEngine
 
 # A step has a fixed cost, and the passes needed fall with the root of the number of subsets. So it is best to
@@ -40,23 +40,41 @@ def interleaved(angles: np.ndarray, count: int) -> np.ndarray:
     return np.pad(order, (0, -order.size % count), constant_values=-1).reshape(-1, count).T
 
 
-def split(be: Backend, engine: NativeEngine | ConeEngine, angles: np.ndarray, count: int) -> Subsets:
+def _energies(be: Backend, sinogram: Array) -> np.ndarray:
+    be.kernels.multiply(sinogram, sinogram, sinogram, sinogram.size)
+    return to_host(sinogram.reshape(len(sinogram), -1).sum(axis=1, dtype=np.float64))
+
+
+def _few_views(
+    be: Backend, engine: NativeEngine | ConeEngine, views: np.ndarray
+) -> tuple[NativeEngine | ConeEngine, Array, Array]:
+    """An engine, a sinogram for it, and those views in that. A volume's whole sinogram may not fit."""
+    if isinstance(engine, NativeEngine):
+        return engine, be.zeros(engine.range_shape), be.array(views, np.int32)
+    fewer = engine.of_views(be, views := views[views >= 0])
+    return fewer, be.zeros((views.size, *engine.range_shape[1:])), fewer.every_view
+
+
+def split(be: Backend, engine: NativeEngine | ConeEngine, angles: np.ndarray, count: int, spare: Array) -> Subsets:
     """A flat image is close to every subset's top singular vector, so it tells which has the largest norm.
 
     A few steps of power iteration on that subset then give its norm.
     """
-    rows = interleaved(angles, count)
-    image, sinogram = be.zeros(engine.shape) + 1, be.zeros(engine.range_shape)
-    engine.forward(be, sinogram, image)
-    be.kernels.multiply(sinogram, sinogram, sinogram, sinogram.size)
-    energies = np.append(to_host(sinogram.reshape(angles.size, -1).sum(axis=1, dtype=np.float64)), 0)  # view -1 is none
-    strongest = be.array(rows[energies[rows].sum(axis=1).argmax()], np.int32)
+    rows, image = interleaved(angles, count), be.zeros(engine.shape)
+    image.fill(1)
+    energies = np.zeros(angles.size + 1)  # view -1 is none
+    at_once = VIEWS_AT_ONCE if isinstance(engine, ConeEngine) else angles.size
+    for views in np.split(np.arange(angles.size), range(at_once, angles.size, at_once)):
+        part, sinogram, chosen = _few_views(be, engine, views)
+        part.forward(be, sinogram, image, chosen, spare)
+        energies[views] = _energies(be, sinogram)
+    part, sinogram, chosen = _few_views(be, engine, rows[energies[rows].sum(axis=1).argmax()])
     repeater, size = be.repeater(), math.sqrt(image.size)
 
     def power_step() -> Later:
         be.scale(image, 1 / (size or 1.0), image)
-        engine.forward(be, sinogram, image, strongest)
-        engine.back(be, image, sinogram, strongest)
+        part.forward(be, sinogram, image, chosen, spare)
+        part.back(be, image, sinogram, chosen)
         return be.later.norm(image)
 
     for _ in range(6):

@@ -3,12 +3,14 @@
 import math
 from dataclasses import dataclass
 
+from ...solvers.primal_dual.footprint import Footprint
 from ..geometry import Panel
 from ..projectors import Reach, within
 from ..survey import Extent, Survey
 from .model import CtModel
 
-OVERLAP = 8  # slices beyond a slab whose rays it takes too, so that its faces feel their neighbours
+# Slices beyond a slab whose rays it takes too, so that its faces feel their neighbours. A small volume needs fewer.
+_LEAST_OVERLAP, _MOST_OVERLAP, _SLICES_FOR_EACH = 4, 8, 25
 _SEARCH_SLICES = 12
 _ENDLESS = 2**40
 
@@ -36,7 +38,8 @@ class VolumeModel:
         above, below = (height * nearest > half for height in extent.heights)
         self._sample = range(-_ENDLESS if above else 0, _ENDLESS if below else len(self.slices))
 
-    def slab(self, wanted: range, overlap: int = OVERLAP) -> Slab:
+    def slab(self, wanted: range, overlaps: bool = True) -> Slab:
+        overlap = min(max(len(self.slices) // _SLICES_FOR_EACH, _LEAST_OVERLAP), _MOST_OVERLAP) if overlaps else 0
         if wanted == self._sample:
             return Slab(range(self.geometry.rows), wanted, wanted)
         rows = self.reach.rows_meeting(within(range(wanted.start - overlap, wanted.stop + overlap), self._sample))
@@ -50,10 +53,9 @@ class VolumeModel:
         model.margins = (extra, *self.model.margins[1:])
         return model
 
-    def sizes(self, slab: Slab) -> tuple[int, int]:
-        """How many voxels and data its solve has."""
-        voxels = len(slab.slices) * math.prod(self.model.projector.image_shape[1:])
-        return voxels, len(slab.rows) * self.geometry.angles.size * self.geometry.bins
+    def footprint(self, slab: Slab) -> Footprint:
+        shape = (len(slab.slices), *self.model.projector.image_shape[1:])
+        return Footprint(shape, (self.geometry.angles.size, len(slab.rows) * self.geometry.bins), self.model.box)
 
     def slab_for_search(self, survey: Survey) -> Slab:
         """A thin one, on which the weight costs little beside the whole solve."""
@@ -63,4 +65,4 @@ class VolumeModel:
         row = survey.telling_row_among(whole.rows or range(self.geometry.rows))
         met = self.reach.slices_met(range(row, row + 1))
         first = min(max((met.start + met.stop - _SEARCH_SLICES) // 2, 0), len(self.slices) - _SEARCH_SLICES)
-        return self.slab(range(first, first + _SEARCH_SLICES), overlap=0)
+        return self.slab(range(first, first + _SEARCH_SLICES), overlaps=False)
