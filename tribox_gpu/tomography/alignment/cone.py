@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...backend import backend_for
+from ...backend import backend_for, open_backend
 from ...solvers.driver import solve
 from ..geometry import Panel
 from ..preparation import Turn, bin_detector, binned, chosen_views
@@ -19,7 +19,8 @@ from ..survey import Survey
 from ..tv import NEAREST_SOURCE, CtModel, VolumeModel
 from .consistency import BLUR, Consistency, smoothed
 
-_SIDE, _VIEWS, _PASSES = 48, 48, 25
+_SIDE, _VIEWS = 48, 32
+_STEPS = 150  # of a solve, each with a subset of the views
 _GROUPS = 4  # of views, so that few are held at full size
 _RIM = 2  # coarse pixels at the detector's edges, where the blur is wrong
 _PROBES = np.array([0.3, 0.15])  # degrees and coarse bins, for the derivatives
@@ -79,7 +80,8 @@ class CoarseScan:
         slab = volume.slab(volume.slices)
         model = volume.model_of(slab)
         data = rows_of(Sinogram(values / (size or 1), self.weights), slab.rows)
-        image = solve(model.problem(data, 1e-3 * spacing), tol=0, max_iter=_PASSES, progress=False).x
+        passes = -(-_STEPS // model.projector.subset_count(open_backend("cpu", np.float32), portable=True))
+        image = solve(model.problem(data, 1e-3 * spacing), tol=0, max_iter=passes, progress=False).x
         residual = np.zeros_like(values)
         residual[:, slab.rows.start : slab.rows.stop] = size * (model.projector(image) - data.values) * data.weights
         misfit = math.sqrt(np.average(residual**2, weights=self.weights))
