@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..backend import Backend, open_backend
-from ..backend.spill import spilled_zeros
+from ..backend.spill import let_go, spilled_zeros
 from ..solvers.console import Bar
 from ..threads import map_in_threads
 from ..tomography import Sinogram, fill_rows, fill_views, filled, on_host, part_of, rows_of
@@ -42,11 +42,13 @@ class PreparedViews:
             be.kernels.fill_gaps(data.values, data.weights, bins, data.values.size // bins)
         data = on_host(data)
         self._values[places, own] = data.values
+        let_go(self._values)
         if data.weights is None:
             return
         if self._weights is None:
             self._weights = spilled_zeros(self._values.shape)
         self._weights[places, own] = data.weights
+        let_go(self._weights)
         self._is_weighted[places, own] = (data.weights != 1).any(axis=2)
         self._is_known[places, own] = data.weights.any(axis=2)
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..backend import open_backend
-from ..backend.spill import spilled_zeros
+from ..backend.spill import let_go, spilled_zeros
 from ..errors import findings
 from ..io.guards import InputError
 from ..solvers.console import Bar
@@ -65,6 +65,8 @@ class _Survey(Survey):
                 data.values[place] = some.values
                 if data.weights is not None:
                     data.weights[place] = some.weights
+                for array in (source.values, source.weights, data.values, data.weights):
+                    let_go(array)
         return data
 
     def rows(self, rows: range) -> Sinogram:

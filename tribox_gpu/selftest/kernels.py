@@ -154,6 +154,6 @@ def kernel_error(name: str, device: str, dtype: DTypeLike, case: Case | None = N
             if parameter.is_array and parameter.name not in _SCRATCH:
                 total = np.sum if name.startswith("sum_") and parameter.name == "partial" else np.asarray
                 wanted, got = total(wanted.astype(np.float64)), total(to_host(got).astype(np.float64))
-                scale = np.where(wanted < MASKED, np.abs(wanted[wanted < MASKED]).max(initial=0) or 1, wanted)
+                scale = np.where(wanted < MASKED, np.max(np.abs(wanted), where=wanted < MASKED, initial=0) or 1, wanted)
                 errors.append((np.abs(got - wanted) / scale).max())
         return float(np.max(errors))
