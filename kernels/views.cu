@@ -1,6 +1,7 @@
 // Suppressing rings in views, and turning them. Arrays are [view, row, bin].
 
 constexpr int TILE = 16;  // bins whose values in all views lie together while they are sorted; as in plain/views.py
+constexpr int AHEAD = 8;  // views, whose lines lie too far apart for the hardware to fetch them unasked
 
 // Where a bin's value in the first view lies among the tiles. That view's number is TILE further on, and the next
 // view's value 2 TILE.
@@ -19,6 +20,7 @@ TB_KERNEL sort_views(Out<T> sorted, Out<T> tiles, In<T> x, Index half, Index vie
         Out<T> own = tiles + place_in_tiles(row, bin, views, bins);
         TB_ROLLED
         for (Index view = 0; view < views; ++view) {
+            expect(x, ((view + AHEAD) * rows + row) * bins + bin + LANES<T>);
             store<T>(own + view * 2 * TILE, load<T>(x + ((view * rows + row) * bins + bin), room), LANES<T>);
             store<T>(own + view * 2 * TILE + TILE, splat<T>(T(view)), LANES<T>);
         }
@@ -43,6 +45,7 @@ TB_KERNEL sort_views(Out<T> sorted, Out<T> tiles, In<T> x, Index half, Index vie
         TB_ROLLED
         for (Index rank = 0; rank < views; ++rank) {
             Out<T> line = sorted + (rank * rows + row) * (bins + 2 * half);
+            expect(line, AHEAD * rows * (bins + 2 * half) + half + bin + LANES<T>);
             store<T>(line + half + bin, load<T>(own + rank * 2 * TILE), room);
         }
     });
@@ -56,6 +59,8 @@ TB_KERNEL unsort_medians(Out<T> out, In<T> sorted, In<T> tiles, Index half, Inde
     Index across = (bins + TILE - 1) / TILE;
     auto put_back = [=](Index rank, Index row, Index bin) {
         In<T> window = sorted + ((rank * rows + row) * (bins + 2 * half) + bin);
+        expect(window, AHEAD * rows * (bins + 2 * half));
+        expect(window, AHEAD * rows * (bins + 2 * half) + 2 * half + LANES<T>);
         Pack<T> median = splat<T>(-T(1e38));  // the largest value that has no more than half below it
         TB_ROLLED
         for (Index i = 0; i <= 2 * half; ++i) {

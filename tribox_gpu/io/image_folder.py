@@ -38,18 +38,21 @@ class _TiffImage:
         import tifffile
 
         rows = range(self._shape[0])[index[0]]
-        if self._plain and rows.step == 1 and index[1:] == (slice(None),):
-            return self._rows(rows, *self._plain)
-        with reading(self._path, "TIFF"), tifffile.TiffFile(self._path) as file:
-            page = file.pages.first
-            if page.shape != self._shape:
-                raise InputError(
-                    f"{self._path} has shape {page.shape}, but the first image in its folder has {self._shape}"
-                )
-            values = page_part(self._path, page, index)
-            plain = (page.dataoffsets[0], values.dtype) if page.is_memmappable else None
-        self._plain = plain  # only now is the file known to be sound
-        return values
+        are_whole_rows = rows.step == 1 and index[1:] == (slice(None),)
+        if not (self._plain and are_whole_rows):
+            with reading(self._path, "TIFF"), tifffile.TiffFile(self._path) as file:
+                page = file.pages.first
+                if page.shape != self._shape:
+                    raise InputError(
+                        f"{self._path} has shape {page.shape}, but the first image in its folder has {self._shape}"
+                    )
+                if not (page.is_memmappable and are_whole_rows):
+                    return page_part(self._path, page, index)
+                dtype = np.dtype(page.dtype).newbyteorder(file.byteorder)
+                if page.dataoffsets[0] + page.size * dtype.itemsize > file.filehandle.size:
+                    raise InputError(f"cannot read {self._path} as TIFF; it is truncated")
+            self._plain = (page.dataoffsets[0], dtype)  # only now is the file known to be sound
+        return self._rows(rows, *self._plain)
 
 
 def _places(paths: list[Path]) -> list[int] | None:

@@ -10,6 +10,7 @@ from ..backend import Shape
 from .units import LONG_NAMES, unit_name
 
 AXES = ("z", "y", "x")
+UNCHECKED = {"write_empty_chunks": True}  # to look for a chunk that is all NaN costs more than to write it
 _COARSEST = 256  # voxels along the longest side, at which a viewer can show all of a volume at once
 
 
@@ -17,7 +18,7 @@ def new_level(group: Any, level: int, shape: Shape) -> Any:
     """With a chunk for each slice. A slice that is not there reads as NaN."""
     return group.create_array(
         str(level), shape=shape, chunks=(1, *shape[1:]), dtype="float32", fill_value=np.nan, overwrite=True,
-        chunk_key_encoding={"name": "v2", "separator": "/"},
+        chunk_key_encoding={"name": "v2", "separator": "/"}, config=UNCHECKED,
     )  # fmt: skip
 
 
@@ -39,22 +40,19 @@ def describe_levels(group: Any, voxel_size: Sequence[float], unit: str, steps: S
 
 def _halved(values: np.ndarray) -> np.ndarray:
     """Along the first axis. An odd one at the end stays as it is."""
-    means, seconds = values[::2].copy(order="K"), values[1::2]
-    paired = means[: len(seconds)]
-    paired += seconds
-    paired *= 0.5
+    means = np.empty_like(values[::2])
+    pairs = means[: len(values) // 2]
+    np.add(values[:-1:2], values[1::2], out=pairs)
+    pairs *= 0.5
+    means[len(pairs) :] = values[2 * len(pairs) :]
     return means
 
 
-def _merged(images: list[np.ndarray], factors: np.ndarray) -> np.ndarray:
-    """One slice of the next level, from one or two of this one. A missing slice is left out."""
-    present = [image for image in images if not np.isnan(image[0, 0])] or images
-    image = present[0] if len(present) == 1 else (present[0] + present[1]) / 2
-    if factors[1] == 2:
-        image = _halved(image)
-    if factors[2] == 2:
-        image = _halved(image.T).T
-    return image
+def _mean(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """A missing slice is left out."""
+    if np.isnan(first[0, 0]) or np.isnan(second[0, 0]):
+        return np.fmax(first, second)
+    return (first + second) / 2
 
 
 class Pyramid:
@@ -79,15 +77,19 @@ class Pyramid:
     def add(self, index: int, image: np.ndarray) -> None:
         self._absent.discard(index)
         for level, coarser in enumerate(self._levels[1:]):
-            factors, images = self._steps[level + 1] // self._steps[level], [image]
-            partner = index ^ 1
+            factors, partner = self._steps[level + 1] // self._steps[level], index ^ 1
+            if factors[1] == 2:
+                image = _halved(image)
+            if factors[2] == 2:
+                image = _halved(image.T).T
             if factors[0] == 2 and partner < self._levels[level].shape[0]:
                 with self._lock:
                     if (level, partner) not in self._unpaired:
                         self._unpaired[level, index] = image.copy()  # a view would keep its whole slab
                         return
-                    images.append(self._unpaired.pop((level, partner)))
-            index, image = index // int(factors[0]), _merged(images, factors)
+                    other = self._unpaired.pop((level, partner))
+                image = _mean(image, other)
+            index //= int(factors[0])
             coarser[index] = image
 
     def finish(self) -> None:

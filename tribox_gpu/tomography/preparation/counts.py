@@ -30,8 +30,8 @@ class Marks:
         self._totals[rows] = self._masked[rows] = 0
 
     def add(self, rows: range, batch: "Batch", bins: int) -> None:
-        self._totals[rows] += batch.views.size * bins
-        self._masked[rows] += batch.masked
+        self._totals[rows.start : rows.stop] += batch.views.size * bins
+        self._masked[rows.start : rows.stop] += batch.masked
 
     def announce(self) -> None:
         total, seen = int(self._totals.sum()), self._totals > 0
@@ -166,6 +166,8 @@ class _Lines:
         counts = be.xp.empty((len(turns), rows, UNLIT), np.int32)
         be.kernels.count_marks(counts, values, bins, values.size // bins)
         masked = to_host(counts).sum(axis=0)
+        if binning == 1 and air is None and not (how.statistical or masked.any()):
+            return Sinogram(values), masked
         weights = self.open_weights * be.xp.exp(-values) if how.statistical else None
         data = averaged(be, Sinogram(values, weights), binning, binning, air)
         return data if how.statistical or masked.any() else Sinogram(data.values), masked

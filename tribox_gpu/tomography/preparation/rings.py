@@ -13,7 +13,7 @@ from .reduction import batch_size
 def without_rings(be: Backend, values: Array, width: int) -> Array:
     """For [view, row, bin], with masked values filled in."""
     half, (views, rows, bins) = count(number(width, "width"), "width", at_least=3) // 2, values.shape
-    smooth, height = be.xp.empty_like(values), batch_size(be, 2 * views * bins)
+    smooth, height = be.xp.empty_like(values), batch_size(be, views * bins)
     for first in range(0, rows, height):
         band = be.array(values[:, first : first + height])
         sizes = (half, *band.shape, band.size)
