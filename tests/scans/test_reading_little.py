@@ -74,7 +74,7 @@ def into(path, scan, **flags):
 
 def test_an_image_is_read_once_but_for_a_few_rows(read, tmp_path):
     into(tmp_path / "v.zarr", tmp_path / "scan", fbp=True)
-    assert np.median([read[view] for view in range(VIEWS)]) == ROWS + 16
+    assert np.median([read[view] for view in range(VIEWS)]) == ROWS + 4
     assert np.median([read[view, "opened"] for view in range(VIEWS)]) == 2
 
 
@@ -82,7 +82,7 @@ def test_one_slice_reads_few_rows_and_few_views_read_few_images(read, clean, tmp
     one = into(tmp_path / "one.zarr", tmp_path / "scan", fbp=True, rows=80)[1]
     others = [read[view] for view in range(VIEWS) if read[view] < ROWS]
     assert len(others) >= VIEWS - 16 - 3 * (16 + 8)  # the samples of whole views, with their neighbours
-    assert max(others) <= 16 + 9 * 2 + 6  # the middle, some bands, and the slice's own
+    assert max(others) <= 4 + 9 * 2 + 6  # the middle, some bands, and the slice's own
     assert distance(one[0], into(tmp_path / "all.zarr", clean, fbp=True)[1][80]) < 1e-5
     read.clear()
     into(tmp_path / "few.zarr", tmp_path / "scan", fbp=True, views=10)

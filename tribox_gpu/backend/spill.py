@@ -12,6 +12,7 @@ from .arrays import Shape
 from .cpu import CpuBackend
 
 _SHARE_OF_MEMORY = 0.03  # beyond which an array goes into a temporary file: a solve may have three beside its own
+_VIEWS_AT_ONCE = 64
 
 
 class _Spilled(mmap.mmap):
@@ -37,3 +38,15 @@ def let_go(array: object) -> None:
         array = array.base
     if isinstance(array, _Spilled) and hasattr(mmap, "MADV_DONTNEED"):
         array.madvise(mmap.MADV_DONTNEED)
+
+
+def dense(views: np.ndarray) -> np.ndarray:
+    """They themselves, or a copy that is made without holding much of either array in memory."""
+    if views.flags.c_contiguous:
+        return views
+    copy = spilled_zeros(views.shape, views.dtype)
+    for first in range(0, len(views), _VIEWS_AT_ONCE):
+        copy[first : first + _VIEWS_AT_ONCE] = views[first : first + _VIEWS_AT_ONCE]
+        let_go(views)
+        let_go(copy)
+    return copy

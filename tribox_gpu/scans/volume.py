@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..backend import open_backend
-from ..backend.spill import let_go, spilled_zeros
+from ..backend.spill import dense, let_go, spilled_zeros
 from ..errors import findings
 from ..io.guards import InputError
 from ..solvers.console import Bar
@@ -19,6 +19,8 @@ from .outputs.base import Placement
 from .prepared import PreparedViews
 from .source import Scan
 from .views import Alignment, Piece, Preparation, Views
+
+_THIN = 2  # rows: a band that is read at once, which would otherwise bring in the pages all about it
 
 
 def panel(scan: Scan, alignment: Alignment) -> Panel:
@@ -32,6 +34,10 @@ def panel(scan: Scan, alignment: Alignment) -> Panel:
     else:
         whole = ParallelRows([0], row.bins, rows, row.bin_width, height, row.offset)
     return Preparation.of(scan).reduced_geometry(whole.with_angles(row.angles))
+
+
+def _dense(data: Sinogram) -> Sinogram:
+    return Sinogram(dense(data.values), None if data.weights is None else dense(data.weights))
 
 
 class _Survey(Survey):
@@ -70,18 +76,11 @@ class _Survey(Survey):
         return data
 
     def rows(self, rows: range) -> Sinogram:
-        return self._finished(self._volume.prepared.rows(self.source_of(rows), self.geometry.angles), rows)
+        data = self._finished(self._volume.prepared.rows(self.source_of(rows), self.geometry.angles), rows)
+        return _dense(data) if len(rows) <= _THIN else data
 
     def views(self, views: np.ndarray) -> Sinogram:
         return self._finished(self._volume.sampled.views(views), range(self.geometry.rows))
-
-
-def _dense(values: np.ndarray) -> np.ndarray:
-    if values.flags.c_contiguous:
-        return values
-    copy = spilled_zeros(values.shape)
-    copy[...] = values
-    return copy
 
 
 class Volume(Views):
@@ -187,5 +186,5 @@ class Volume(Views):
     def pieces(self, plan: Plan, part: range) -> list[Piece]:
         data = self.survey.rows(rows := plan.rows_for(part))
         if not plan.window:  # a solve would copy them into memory
-            data = Sinogram(_dense(data.values), None if data.weights is None else _dense(data.weights))
+            data = _dense(data)
         return [Piece(part, rows, data, self.digest(plan, part.start))]

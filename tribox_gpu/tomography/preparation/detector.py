@@ -74,9 +74,11 @@ def level_of_lines(lines: Array, xp: ModuleType = np) -> Array:
     return level * (level < MASKED / 2)
 
 
-def _guide_rows(rows: int) -> range:
-    first = max(rows // 2 - _GUIDE_ROWS // 2, 0)
-    return range(first, min(first + _GUIDE_ROWS, rows))
+def _guide_rows(frames: Frames) -> range:
+    views, rows, bins = frames.shape
+    height = min(max(2 * _SAMPLE_VALUES // (views * bins), _GUIDE_ROWS // 4), _GUIDE_ROWS)
+    first = max(rows // 2 - height // 2, 0)
+    return range(first, min(first + height, rows))
 
 
 def _mean_frame(field: Field, sample: np.ndarray, kept: np.ndarray | slice, mends: bool) -> tuple[np.ndarray, int]:
@@ -111,7 +113,7 @@ def _open_beam(frames: Frames, sample: np.ndarray, dark: np.ndarray, repair: boo
     if frames.flat is None:
         signal = repairs.some_bins(sample) - repairs.some_bins(dark)
         return np.full_like(dark, signal.max(where=np.isfinite(signal), initial=0))
-    guide = _guide_rows(len(dark))
+    guide = _guide_rows(frames)
     blank = repairs.blank_frames(frames.flat(guide) - dark[guide]) & repair
     if blank.any():
         warn(f"flat frame(s) {repairs.listed(np.flatnonzero(blank))} of {blank.size} are blank, and are left out")
@@ -126,8 +128,8 @@ def _transmission(values: np.ndarray, dark: np.ndarray, beam: np.ndarray) -> np.
 
 
 def _unlit_views(frames: Frames, dark: np.ndarray, beam: np.ndarray) -> np.ndarray:
-    views, rows, bins = frames.shape
-    guide = _guide_rows(rows)
+    views, _, bins = frames.shape
+    guide = _guide_rows(frames)
     some = np.s_[..., :: -(-len(guide) * bins // _GUIDE_PIXELS)]
     values = np.nan_to_num(to_host(frames.read(np.arange(views), guide))[some].astype(dark.dtype), posinf=0, neginf=0)
     if frames.are_counts:
