@@ -99,3 +99,34 @@ def test_a_new_volume_is_not_read_back_for_its_levels_or_preview(tribox, monkeyp
     for panels in previews:
         for panel, plane in zip(panels[:3], (volume[2], volume[:, 9], volume[:, :, 9]), strict=True):
             assert np.array_equal(panel.values, plane)
+
+
+def ome_store(path, values, axes, scale=None, outer=None):
+    group, dataset = zarr.open_group(path, mode="w", zarr_format=2), {"path": "0"}
+    group.create_array("0", data=values)
+    image = {"axes": axes, "datasets": [dataset]}
+    for holder, own in ((dataset, scale), (image, outer)):
+        if own:
+            holder["coordinateTransformations"] = [{"type": "scale", "scale": own}]
+    group.attrs["multiscales"] = [image]
+    return read_image(path)
+
+
+@pytest.mark.parametrize(
+    ("names", "shape", "kept", "letters"),
+    [
+        ("cyx", (3, 4, 5), (3, 4, 5), "CYX"),
+        ("tczyx", (1, 1, 3, 4, 5), (3, 4, 5), ""),
+        ("tczyx", (2, 1, 3, 4, 5), (2, 3, 4, 5), "TZYX"),
+        ("czyx", (2, 3, 4, 5), (2, 3, 4, 5), "CZYX"),
+        ("yx", (4, 5), (4, 5), ""),
+    ],
+)
+def test_ome_axes_go_by_their_types(names, shape, kept, letters, tmp_path):
+    kinds = {"t": {"type": "time"}, "c": {"type": "channel"}, "z": {"type": "space", "unit": "micrometer"}}
+    axes = [{"name": name} | kinds.get(name, {"type": "space", "unit": "nanometer"}) for name in names]
+    image = ome_store(tmp_path / "a.zarr", np.ones(shape), axes, [2] * len(names), [1] * (len(names) - 1) + [0.25])
+    assert (image.values.shape, image.axes, image.unit) == (kept, letters, "nm")
+    assert np.diag(image.affine) == pytest.approx([2000, 2, 0.5, 1] if "z" in names else [2, 0.5, 1, 1])
+    earlier = ome_store(tmp_path / "b.zarr", np.ones(shape), list(names))  # as in version 0.3
+    assert (earlier.values.shape, earlier.axes, earlier.affine) == (kept, letters, None)

@@ -2,12 +2,14 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import how_to_install, import_extra
 from .guards import InputError, files_in, reading, require_within_limit
+
+_SAME_PLACE = 1e-3  # mm
 
 
 def is_dicom(path: Path) -> bool:
@@ -48,14 +50,48 @@ def _require_one_grey_grid(path: Path, headers: list[Any]) -> None:
             raise InputError(f"the slices in {path} differ in {meaning}: keep only those of one stack")
 
 
-def read_dicom(path: Path) -> tuple[np.ndarray, np.ndarray, float | None]:
-    """Rescaled values as [row, column] or [slice, row, column], their affine to RAS mm, and a slice's thickness."""
+class Series(NamedTuple):
+    values: np.ndarray  # rescaled, as [row, column], [slice, row, column] or [volume, slice, row, column]
+    affine: np.ndarray  # to RAS mm
+    thickness: float | None
+    frame: str  # of reference
+
+
+def _turn(header: Any) -> tuple[object, ...]:
+    """By which images at one place are told apart and ordered."""
+    numbers = ("EchoNumbers", "TemporalPositionIdentifier", "DiffusionBValue", "AcquisitionNumber", "InstanceNumber")
+    return str(header.get("ImageType", "")), *(float(np.ravel(header.get(tag) or 0)[0]) for tag in numbers)
+
+
+def _in_order(path: Path, headers: list[Any], heights: np.ndarray) -> np.ndarray:
+    """The files' numbers, as [volume, slice]."""
+    order = np.argsort(heights)
+    places = np.split(order, 1 + np.flatnonzero(np.diff(heights[order]) > _SAME_PLACE))
+    turns = [sorted({_turn(headers[k]): k for k in place}.items()) for place in places]
+    gaps = np.diff([heights[place[0]] for place in places])
+    is_whole = all(len(own) == len(place) == len(places[0]) for own, place in zip(turns, places, strict=True))
+    has_places = len(headers) == 1 or all("ImagePositionPatient" in header for header in headers)
+    if not (is_whole and has_places) or (gaps.size and np.ptp(gaps) > 0.02 * gaps.max()):
+        gaps = np.diff(heights[order])
+        raise InputError(
+            f"the slices in {path} are {gaps.min():.4g} to {gaps.max():.4g} mm apart: "
+            "one is missing or repeated, or they have no positions"
+        )
+    return np.array([[k for _, k in own] for own in turns]).T
+
+
+def read_dicom(path: Path) -> Series:
+    """A file, or a folder with one series. That may hold several volumes, such as echoes or times."""
     pydicom = import_extra("pydicom", "io")
-    paths = [file for file in files_in(path) if is_dicom(file) and file.name != "DICOMDIR"] if path.is_dir() else [path]
+    paths = [file for file in files_in(path) if is_dicom(file)] if path.is_dir() else [path]
     headers = []
     for file in paths:
         with reading(file, "DICOM"):
             headers.append(pydicom.dcmread(file, stop_before_pixels=True))
+    paths = [file for file, header in zip(paths, headers, strict=True) if "Rows" in header]  # no index or report
+    headers = [header for header in headers if "Rows" in header]
+    if not headers:
+        raise InputError(f"{path} is DICOM, but holds no image")
     with reading(path, "DICOM"):
         first = headers[0]
         if len(series := {header.get("SeriesInstanceUID") for header in headers}) > 1:
@@ -72,18 +108,17 @@ def read_dicom(path: Path) -> tuple[np.ndarray, np.ndarray, float | None]:
         row_spacing, column_spacing = map(float, first.get("PixelSpacing") or (1, 1))
         normal = np.cross(along_row, down_column)
         places = np.array([header.get("ImagePositionPatient") or (0, 0, 0) for header in headers], float)
-        order = np.argsort(places @ normal)
+        order = _in_order(path, headers, places @ normal)
         across = normal * float(first.get("SpacingBetweenSlices") or first.get("SliceThickness") or 1)
-        if len(paths) > 1:
-            gaps = np.diff(places[order] @ normal)
-            if gaps.min() <= 1e-6 or np.ptp(gaps) > 0.02 * gaps.max():
-                raise InputError(
-                    f"the slices in {path} are {gaps.min():.4g} to {gaps.max():.4g} mm apart: "
-                    "one is missing or repeated, or they have no positions"
-                )
-            across = (places[order[-1]] - places[order[0]]) / gaps.size
-        values = np.stack([_pixels(paths[i]) for i in order]) if len(paths) > 1 else _pixels(paths[0])
+        if order.shape[1] > 1:
+            across = (places[order[0, -1]] - places[order[0, 0]]) / (order.shape[1] - 1)
+        values = np.stack([_pixels(paths[k]) for k in order.ravel()]) if len(paths) > 1 else _pixels(paths[0])
+        if len(order) > 1:
+            values = values.reshape(len(order), -1, *values.shape[-2:])
     axes = [down_column * row_spacing, along_row * column_spacing]
     affine = np.eye(4)
-    affine[:3] = np.column_stack([*([across, *axes] if len(paths) * frames > 1 else [*axes, across]), places[order[0]]])
-    return values, np.diag([-1, -1, 1, 1]) @ affine, float(first.get("SliceThickness") or 0) or None
+    affine[:3] = np.column_stack(
+        [*([across, *axes] if len(paths) * frames > 1 else [*axes, across]), places[order[0, 0]]]
+    )
+    thickness = float(first.get("SliceThickness") or 0) or None
+    return Series(values, np.diag([-1, -1, 1, 1]) @ affine, thickness, str(first.get("FrameOfReferenceUID", "")))

@@ -1,5 +1,8 @@
 """Images and volumes with their place in space."""
 
+import json
+import math
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,12 +17,15 @@ from .containers import open_arrays
 from .dicom import is_dicom, read_dicom
 from .guards import InputError, files_in, reading, require_content, require_within_limit, suffix
 from .stored import describe
+from .text import read_text
 from .tiff import TIFF
 from .units import METRES, unit_name
 
 NIFTI = (".nii", ".nii.gz")
 WRITABLE = (*TIFF, ".npy", *NIFTI, ".png")
 _NIFTI_UNITS = {"m": "meter", "mm": "mm", "um": "micron"}
+_SCANNER = "a scanner's space"
+_NIFTI_SPACES = {1: _SCANNER, 2: _SCANNER, 3: "Talairach space", 4: "MNI space", 5: "a template's space"}
 _NIFTI_PAIRS = (".hdr", ".img", ".hdr.gz", ".img.gz")
 
 
@@ -32,6 +38,8 @@ class Image:
     header: Any = None  # that file's, if it was NIfTI
     axes: str = ""  # if some are channels or times, in ImageJ's letters
     thickness: float | None = None  # of its slices, if the file says so
+    slice_axis: int | None = None  # among those in space, likewise
+    space: str | None = ""  # the name of the one that the affine leads to, if it has any; None if that is a stand-in
 
     @property
     def apart(self) -> tuple[int, ...]:
@@ -65,6 +73,9 @@ def _moved_header(header: Any, to_own: np.ndarray) -> Any:
         (header.get_sform() if codes[1] else header.get_best_affine()) @ to_own,
         codes[1] or 2 * (not codes[0]),
     )
+    if not np.allclose(to_own, np.eye(4)):  # the slices are no longer those that were taken
+        for name in ("dim_info", "slice_code", "slice_start", "slice_end", "slice_duration"):
+            fine[name] = 0
     return fine
 
 
@@ -73,6 +84,20 @@ def _with_channels(values: np.ndarray) -> Image:
     if values.shape[-1] < 3 or (values[..., :3] == values[..., :1]).all():
         return Image(values[..., 0])
     return Image(values[..., :3], axes="ZYXC"[-values.ndim :])
+
+
+def _thickness_beside(path: Path) -> float | None:
+    """In millimetres, from the JSON file that dcm2niix writes and BIDS asks for."""
+    notes = path.with_name(re.sub(r"\.(nii|hdr|img)(\.gz)?$", ".json", path.name, flags=re.IGNORECASE))
+    if not notes.is_file():
+        return None
+    with reading(notes, "JSON"):
+        thickness = json.loads(read_text(notes, only_numbers=True)).get("SliceThickness")
+    if thickness is None:
+        return None
+    if isinstance(thickness, bool) or not isinstance(thickness, int | float) or not 0 < thickness < math.inf:
+        raise InputError(f"{notes} gives SliceThickness as {thickness!r}, which is not a positive number")
+    return float(thickness)
 
 
 def _read_nifti(path: Path) -> Image:
@@ -88,7 +113,12 @@ def _read_nifti(path: Path) -> Image:
         values, axes = np.asarray(file.dataobj).reshape(shape), "ZYXTC"[: len(shape)] if len(shape) > 3 else ""
         is_nifti = isinstance(file.header, nibabel.Nifti1Header)  # a pair may be plain Analyze
         unit = unit_name(file.header.get_xyzt_units()[0].replace("unknown", "mm")) if is_nifti else "mm"
-        return Image(values, file.affine, unit, header=file.header if is_nifti else None, axes=axes)
+    image = Image(values, file.affine, unit, axes=axes, thickness=_thickness_beside(path), space=None)
+    if not is_nifti:
+        return image
+    code = int(file.header["sform_code"] or file.header["qform_code"])
+    space = _NIFTI_SPACES.get(code, "") if code else None
+    return replace(image, header=file.header, slice_axis=file.header.get_dim_info()[2], space=space)
 
 
 def _read_picture(path: Path) -> Image:
@@ -111,9 +141,13 @@ def _read_array(path: Path) -> Image:
         axes = array.attributes.get("tiff axes", "")[: values.ndim].replace("S", "C")
         axes = axes if len(axes) == values.ndim and set(axes) & set("CT") and set(axes) <= set("TZCYX") else image.axes
         return Image(values, *_tiff_grid(path, sum(map(axes.count, "ZYX")) or values.ndim), axes=axes)
-    if len(sides := array.attributes.get("voxel_size", ())) == values.ndim == 3:  # one of our stores
-        return Image(values, np.diag([*sides, 1.0]), array.attributes.get("unit", "mm"))
-    return Image(values)
+    letters, sides = array.attributes.get("letters", "ZYX"), array.attributes.get("voxel_size")
+    if len(letters) != values.ndim:
+        return Image(values)
+    kept = [k for k, letter in enumerate(letters) if letter in "ZYX" or values.shape[k] > 1]
+    values, letters = values.reshape([values.shape[k] for k in kept]), "".join(letters[k] for k in kept)
+    affine = None if sides is None else np.diag([*sides, 1.0, 1.0][:4])
+    return Image(values, affine, array.attributes.get("unit", "mm"), axes=letters if set(letters) & set("CT") else "")
 
 
 def _tiff_grid(path: Path, dims: int) -> tuple[np.ndarray | None, str]:
@@ -132,8 +166,10 @@ def read_image(path: Path) -> Image:
     """NIfTI (a file or a pair), DICOM (a file or a folder), PNG, TIFF (a file or a folder), Zarr or npy."""
     require_content(path)
     if any(map(is_dicom, files_in(path) if path.is_dir() else [path])):
-        values, affine, thickness = read_dicom(path)
-        image = Image(values, affine, thickness=thickness)
+        series = read_dicom(path)
+        axes, slice_axis = "TZYX" if series.values.ndim == 4 else "", 0 if series.values.ndim > 2 else 2
+        image = Image(series.values, series.affine, axes=axes, thickness=series.thickness)
+        image = replace(image, slice_axis=slice_axis, space=series.frame and f"frame of reference {series.frame}")
     elif path.name.lower().endswith((*NIFTI, *_NIFTI_PAIRS)):
         image = _read_nifti(path)
     elif suffix(path) in (".png", ".jpg", ".jpeg", ".bmp"):

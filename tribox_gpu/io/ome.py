@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..backend import Shape
-from .units import LONG_NAMES, unit_name
+from .units import LONG_NAMES, METRES, unit_name
 
 AXES = ("z", "y", "x")
+_KINDS = {"t": "time", "z": "space", "y": "space", "x": "space"}  # of axes that have only names
 UNCHECKED = {"write_empty_chunks": True}  # to look for a chunk that is all NaN costs more than to write it
 _COARSEST = 256  # voxels along the longest side, at which a viewer can show all of a volume at once
 
@@ -100,10 +101,26 @@ class Pyramid:
         describe_levels(self._group, self._voxel_size, self._unit, [step.tolist() for step in self._steps])
 
 
+def _scales(holder: dict[str, Any]) -> list[list[float]]:
+    return [step["scale"] for step in holder.get("coordinateTransformations", ()) if step["type"] == "scale"]
+
+
 def finest_level(attributes: dict[str, Any]) -> tuple[str, dict[str, Any]] | None:
-    """If a group's attributes describe an image: the path of its finest array, and that one's voxel size and unit."""
+    """If a group's attributes describe an image: the path of its finest array, that one's axes in ImageJ's letters,
+    and the size of its voxels along those in space, if that is given."""
     if not (images := attributes.get("ome", attributes).get("multiscales")):
         return None
-    dataset, axes = images[0]["datasets"][0], images[0]["axes"]
-    sizes = dataset["coordinateTransformations"][0]["scale"]
-    return dataset["path"], {"voxel_size": sizes, "unit": unit_name(axes[-1].get("unit", "pixel"))}
+    image, dataset = images[0], images[0]["datasets"][0]
+    # Before version 0.4 an axis was only a name, and before 0.3 there were always these five.
+    axes = [{"name": axis} if isinstance(axis, str) else axis for axis in image.get("axes", "tczyx")]
+    kinds = [axis.get("type") or _KINDS.get(axis["name"].lower()) for axis in axes]
+    space = [k for k, kind in enumerate(kinds) if kind == "space"]
+    letters = ["T" if kind == "time" else "C" for kind in kinds]
+    for k, letter in zip(space[::-1], "XYZ", strict=False):
+        letters[k] = letter
+    found: dict[str, Any] = {"letters": "".join(letters)}
+    if scales := _scales(dataset) + _scales(image):
+        units = [unit_name(axes[k].get("unit", "pixel")) for k in space]
+        ratios = [METRES[unit] / METRES[units[-1]] if {unit, units[-1]} <= METRES.keys() else 1 for unit in units]
+        found |= {"voxel_size": (np.prod(scales, axis=0)[space] * ratios).tolist(), "unit": units[-1]}
+    return dataset["path"], found
