@@ -11,6 +11,7 @@ from ..backend.arrays import to_host
 from ..backend.plain.counts import MASKED
 from ..backend.plain.ray import MARGIN
 from ..operators import layouts
+from ..operators.slices import slice_stack
 from ..tomography import FanBeam, ParallelBeam
 from ..tomography.projectors import NativeEngine
 from .preparation import count_cases, view_cases
@@ -24,7 +25,7 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
     import scipy.sparse
 
     rng, dims, n = np.random.default_rng(seed), len(shape), int(np.prod(shape))
-    _, rows, columns = sides = (1, 1, *shape)[-3:]
+    _, rows, columns = (1, 1, *shape)[-3:]
     scales = (1.0, 0.7, 1.2)
     grid = (*scales, dims, rows, columns, n)
 
@@ -35,7 +36,7 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
     band = scipy.sparse.diags_array(list(noise(3, 1)), offsets=[0, 3, 40], shape=(n + 30, n + 80), dtype=np.float32)
     sliced, windowed = layouts.sliced(band.tocsr()), layouts.windowed(band.tocsr())
     assert windowed is not None
-    bounds, places = (-0.5, 0.9, z.clip(max=0), z.clip(0)), (0.9, 0.3, 5 / columns, -1.3)
+    bounds = (-0.5, 0.9, z.clip(max=0), z.clip(0))
     taps, last_row = rng.integers(0, rows, (4, 3), np.int32), np.array([-1, rows - 1])
     sample = noise(-(-n // 7))
     general = {
@@ -74,11 +75,12 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
         "tv_survey": (out, noise(3, n), x, 0.3, 0.8, seed % 2, seed // 2 % 2, *scales, rows, columns, n),
         "sliced_product": (noise(n + 30), noise(n + 80), *sliced.arrays, sliced.steps, n + 30),
         "windowed_product": (noise(n + 30), noise(n + 80), *windowed.arrays, windowed.steps, n + 30),
-        "shear": (out, noise(n // sides[seed % 3] * 9), *places, 0.8, 3, seed % 3, 9, *sides[1:], n),
         "axis_product": (noise(n // rows * 4), x, taps, noise(4, 3), 3, rows, 4, columns, n // rows * 4),
     }
     small = (min(rows, 21), min(columns, 70), seed)
-    return general | _ray_cases(rows, columns, seed) | _cone_cases(*small) | count_cases(*small) | view_cases(*small)
+    for cases in (_cone_cases, _slice_cases, count_cases, view_cases):
+        general |= cases(*small)
+    return general | _ray_cases(rows, columns, seed)
 
 
 def _ray_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
@@ -134,6 +136,18 @@ def _cone_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
         "cone_forward": (views, volume, pillars, *rest),
         "rim_views": (noise(work.size), *weighing),
         "cone_back": (volume, noise(volume.shape), 2.0, seed % 2, seed // 2 % 2, views, work, *rest),
+    }
+
+
+def _slice_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
+    """By the seed: either profile. The slices are skewed, differ in pose, and lie partly outside the volume."""
+    rng, shape, sides = np.random.default_rng(seed), (3, rows, columns), (6, rows + 1, columns + 2)
+    to_volume = np.tile(np.diag([2.5, 1.2, 0.9, 1]), (3, 1, 1))
+    to_volume[:, :3] += 0.03 * rng.standard_normal((3, 3, 4))
+    stack, x, y = slice_stack(sides, shape, to_volume, 1.1, seed % 2 == 1), rng.random(sides), rng.random(shape)
+    return {
+        "sample_slices": (y, y, 1 + x / 1e3, stack.poses, seed % 2, *sides, rows, columns, y.size),
+        "spread_slices": (x, y, stack.poses, stack.band, seed % 2, seed // 2 % 2, *shape, *sides[1:], x.size),
     }
 
 

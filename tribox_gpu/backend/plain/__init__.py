@@ -4,5 +4,6 @@ from .cone import *  # noqa: F403
 from .counts import *  # noqa: F403
 from .general import *  # noqa: F403
 from .ray import *  # noqa: F403
+from .slices import *  # noqa: F403
 from .spectral import *  # noqa: F403
 from .views import *  # noqa: F403

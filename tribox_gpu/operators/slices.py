@@ -1,0 +1,130 @@
+"""Thick slices through a volume, each with a pose of its own."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend import Array, Backend, Shape
+from .algebra import Composable
+from .norms import flat_image_bound
+
+_FAINT = 0.4  # of a pixel's full weight: with less inside the volume, it reads as zero
+_HALF_HEIGHT = math.sqrt(8 * math.log(2))  # a Gaussian's width there, in deviations
+_POINT = 1e-6  # what a voxel is shrunk to where that changes no weight, so that fewer are looked at
+_EXACT = 1e-5  # voxels, by which a weight may be cut short, so that rounding adds no layer of zeros
+
+
+class SliceStack(NamedTuple):
+    """The tables of kernels/slices.cu for one scan."""
+
+    shape: Shape  # [slice, row, column]
+    poses: np.ndarray
+    band: np.ndarray
+    gaussian: bool
+    full_weight: float  # of a pixel that lies inside the volume
+    # To read between voxels blurs. A thick slice is made thinner for that. In its plane this variance is left.
+    blur: np.ndarray
+
+
+def _has_whole_voxels(to_volume: np.ndarray, pixel: np.ndarray) -> np.ndarray:
+    """For each axis of a scan: whether it runs along one of the volume's, with every pixel's ends on voxels' faces."""
+    exact = np.zeros(3, bool)
+    for axis, along in enumerate(np.abs(to_volume[0, :3, :3]).argmax(axis=0)):
+        rows = to_volume[:, along]
+        ends = rows[:, 3:] + 0.5 + rows[:, axis, None] * [-pixel[axis] / 2, pixel[axis] / 2, 1 + pixel[axis] / 2]
+        leaning = max(
+            np.abs(np.delete(part, k, 1)).max() for part, k in ((rows[:, :3], axis), (to_volume[:, :3, axis], along))
+        )
+        exact[axis] = leaning < 1e-7 and np.abs(ends - ends.round()).max() < 1e-6
+    return exact
+
+
+def slice_stack(volume: Shape, shape: Shape, to_volume: np.ndarray, thickness: float, gaussian: bool) -> SliceStack:
+    """`to_volume` has a 4 x 4 matrix for each slice, from the scan's indices to the volume's. A pixel is a mean over
+    its area, and over `thickness` in units of the slices' spacing: under a box, or a Gaussian that wide at half height.
+    """
+    numbers, to_scan = np.arange(shape[0]), np.linalg.inv(to_volume)
+    voxel, pixel = np.linalg.norm(to_scan[:, :3, :3], axis=2), np.array([thickness, 1.0, 1.0])  # along the scan's axes
+    is_exact = _has_whole_voxels(to_volume, pixel) & [not gaussian, True, True]
+    blur = np.where(is_exact, 0, voxel[0] ** 2 / 6)
+    if thickness > 2 * voxel[0, 0]:
+        thickness = pixel[0] = math.sqrt(thickness**2 - (8 * math.log(2) if gaussian else 12) * blur[0])
+    voxel[:, is_exact] *= _POINT
+    reach, slope = (voxel + pixel) / 2 - _EXACT * np.minimum(pixel, 1), 1 / np.minimum(voxel, pixel)
+    areas = np.maximum(voxel[0], pixel)
+    if gaussian:
+        knots = np.sqrt(3 * (thickness / _HALF_HEIGHT) ** 2 + voxel[:, 0] ** 2 / 4)
+        reach[:, 0], slope[:, 0], areas[0] = 2 * knots, 1 / knots, 6 * knots[0]
+    extent = np.einsum("sab,sb->sa", np.abs(to_volume[:, :3, :3]), reach)
+    to_slice, from_slice = to_scan[:, :3].copy(), to_volume[:, :3].copy()
+    to_slice[:, 0, 3] -= numbers
+    from_slice[:, :, 3] += numbers[:, None] * to_volume[:, :3, 0]
+    counts = np.minimum(np.ceil(2 * extent), volume)
+    poses = np.hstack([part.reshape(shape[0], -1) for part in (to_slice, from_slice, reach, slope, extent, counts)])
+
+    usual = np.median(to_scan[:, 0], axis=0)
+    corners = np.array([[*corner, 1] for corner in itertools.product(*((0, side) for side in volume))])
+    slack = np.abs((to_scan[:, 0] - usual) @ corners.T).max() + reach[:, 0].max()
+    full_weight = areas.prod() * abs(np.linalg.det(to_volume[0]))
+    return SliceStack(shape, poses, np.append(usual, slack), gaussian, full_weight, blur[1:])
+
+
+class _OnDevice(NamedTuple):
+    poses: Array
+    band: Array
+    seen: Array  # one for a pixel that lies inside the volume, else zero
+    shares: Array  # that, over its total weight
+
+
+class ThickSlices(Composable):
+    """The pixels of one or more scans, one after another in a vector. It is matched and deterministic."""
+
+    def __init__(self, volume: Shape, stacks: Sequence[SliceStack]) -> None:
+        if math.prod(volume) >= 2**31:
+            raise ValueError(f"a volume that is fused may have up to 2^31 voxels, not shape {volume}")
+        self.stacks, self._ends = stacks, list(itertools.accumulate(math.prod(stack.shape) for stack in stacks))
+        super().__init__(volume, (self._ends[-1],))
+
+    def _parts(self, vector: Array) -> list[Array]:
+        return [vector[start:end] for start, end in itertools.pairwise([0, *self._ends])]
+
+    def _sample(self, be: Backend, stack: SliceStack, poses: Array, out: Array, totals: Array, x: Array) -> None:
+        be.kernels.sample_slices(out, totals, x, poses, stack.gaussian, *self.domain_shape, *stack.shape[1:], out.size)
+
+    def _tables(self, be: Backend, x: Array) -> list[_OnDevice]:
+        """Any volume will do for x."""
+
+        def of(stack: SliceStack) -> _OnDevice:
+            poses, (unused, totals) = be.array(stack.poses), be.zeros((2, math.prod(stack.shape)))
+            self._sample(be, stack, poses, unused, totals, x)
+            seen = (totals > _FAINT * stack.full_weight).astype(be.dtype)
+            return _OnDevice(poses, be.array(stack.band), seen, seen / (totals + (1 - seen)))
+
+        return self.on_device(be, lambda: list(map(of, self.stacks)))
+
+    def forward_into(self, be: Backend, out: Array, x: Array) -> None:
+        spares = self._parts(be.scratch("slices", self.range_shape))
+        for stack, tables, own, spare in zip(self.stacks, self._tables(be, x), self._parts(out), spares, strict=True):
+            self._sample(be, stack, tables.poses, own, spare, x)
+            be.kernels.multiply(own, own, tables.seen, own.size)
+
+    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
+        spares = self._parts(be.scratch("slices", self.range_shape))
+        parts = zip(self.stacks, self._tables(be, out), self._parts(y), spares, strict=True)
+        for k, (stack, tables, own, shared) in enumerate(parts):
+            be.kernels.multiply(shared, own, tables.shares, own.size)
+            sizes = (*stack.shape, *self.domain_shape[1:], out.size)
+            be.kernels.spread_slices(out, shared, tables.poses, tables.band, stack.gaussian, k > 0, *sizes)
+
+    def _find_norm(self, be: Backend) -> float:
+        return flat_image_bound(self, be)
+
+    def identity(self) -> list[object]:
+        items = (item for stack in self.stacks for item in (stack.shape, stack.gaussian, stack.poses))
+        return ["thick slices", self.domain_shape, *items]
+
+    def working_bytes(self, be: Backend) -> float:
+        return 3 * self.range_shape[0] * be.dtype.itemsize
