@@ -59,29 +59,3 @@ TB_KERNEL axis_product(Out<T> out, In<T> x, In<int> columns, In<T> values, Index
         };
     });
 }
-
-// Each element of the 3D array `out` reads x along one axis, on which x has `length` elements and zeros beyond. It
-// reads around a place that is linear in its own indices, with the weights of a tent that is 2 / sharpness wide and
-// covers at most `taps` elements. That is linear interpolation, and with other numbers its transpose.
-template <class T>
-TB_KERNEL shear(Out<T> out, In<T> x, T slope0, T slope1, T slope2, T shift, T sharpness, int taps, int axis, int length,
-                Index rows, Index columns, Index n) {
-    for_each_pack_by_rows<T>(n / columns, columns, 4, [=](Index line) {
-        Index i = line / rows, j = line % rows;
-        In<T> from = x + (axis == 0 ? j * columns : axis == 1 ? i * length * columns : line * length);
-        int stride = axis == 0 ? rows * columns : axis == 1 ? columns : 1;
-        T start = slope0 * T(i) + slope1 * T(j) + shift;
-        return [=](Index column) {
-            Pack<T> k = at_most(counting_from<T>(T(column)), splat<T>(T(columns - 1))), sum = splat<T>(0);
-            Pack<T> place = start + slope2 * k, last = splat<T>(T(length - 1));
-            Pack<T> at = to_reals<T>(to_ints<T>(clamp(place - 1 / sharpness + 1, splat<T>(0), last)));
-            Ints<T> across = to_ints<T>(k) * int(axis < 2);
-            TB_ROLLED
-            for (int tap = 0; tap < taps; ++tap, at += 1) {
-                Pack<T> weight = at > last ? splat<T>(0) : at_least(1 - sharpness * magnitude(at - place), splat<T>(0));
-                sum += weight * load_each(from, to_ints<T>(at_most(at, last)) * stride + across);
-            }
-            store<T>(out + (line * columns + column), sum, columns - column);
-        };
-    });
-}

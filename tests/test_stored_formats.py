@@ -43,6 +43,23 @@ def test_checkpoint_format_2(tmp_path):
     assert distance(solve(checkpoint=path, tol=1e-5).x, solve(tol=1e-5).x) < 1e-3
 
 
+def test_a_fusion_that_a_release_began_goes_on_from_its_image(tmp_path):
+    """That release read oblique scans otherwise, and had other bounds."""
+    scan, upright, turned = np.add.outer(DATA, [20.0, 21]), np.diag([1.0, 1, 2, 1]), np.diag([1.0, 1, 2, 1])
+    turned[:2, :2] = [[0.96, -0.28], [0.28, 0.96]]
+
+    def fuse(scan=scan, **options):
+        return tb.fuse_scans([scan, scan], [upright, turned], 1, 0.3, 0.5, **options)
+
+    path = shutil.copy(FIXTURES / "checkpoint_2_fusion.npz", tmp_path)
+    with pytest.raises(ValueError, match="another problem"):
+        fuse(9 * scan, checkpoint=path)
+    stored = fuse(checkpoint=path, tol=0, max_iter=0)
+    assert stored.iterations == 20
+    assert np.array_equal(stored.x[stored.x != 0], np.load(FIXTURES / "checkpoint_2_fusion.npz")["x"][stored.x != 0])
+    assert distance(fuse(checkpoint=path, tol=1e-4).x, fuse(tol=1e-4).x) < 3e-3
+
+
 def test_a_released_ct_checkpoint_goes_on_with_its_own_scheme(tmp_path):
     path = shutil.copy(FIXTURES / "checkpoint_1_ct_views.npz", tmp_path)
     result = tb.reconstruct_ct(

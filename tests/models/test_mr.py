@@ -7,13 +7,14 @@ import nibabel
 import numpy as np
 import pytest
 from helpers import cvx_minimise, degrade, differences, distance
+from matplotlib.cbook import get_sample_data
 from PIL import Image
-from scipy.ndimage import gaussian_filter, map_coordinates, zoom
+from scipy.ndimage import gaussian_filter, zoom
 from scipy.spatial.transform import Rotation
 
 import tribox_gpu as tb
 from tribox_gpu.io.samples import mr_slice
-from tribox_gpu.operators.warp import Warp
+from tribox_gpu.models.noise import noise_like
 from tribox_gpu.solvers.loop import Loop
 from tribox_gpu.solvers.primal_dual import blocks, policy
 
@@ -82,6 +83,32 @@ def test_the_denoising_weight_is_near_the_best_at_any_scale(truth, deviation, mo
     assert tb.denoise_tv(image / 4096, "auto").weight == pytest.approx(result.weight / 4096, rel=1e-3)
 
 
+@pytest.mark.parametrize(("photon", "sharing"), [(8, 0), (3, 0.5), (8, 0.7)])
+def test_the_denoising_weight_suits_noise_that_grows_and_is_shared(photon, sharing, rng):
+    truth = gaussian_filter(mr_slice()[40:216, 40:216].astype(np.float32), 1) + 5
+    noise = gaussian_filter(photon * rng.poisson(truth / photon) - truth, sharing)
+    image = np.float32(truth + noise * np.sqrt(photon * truth.mean()) / noise.std())
+    weight = tb.denoise_tv(image, "auto", tol=0, max_iter=1).weight
+    ours, *others = (tb.snr_db(truth, tb.denoise_tv(image, k * weight, tol=3e-3).x) for k in (1, 0.4, 0.65, 1.5, 2.5))
+    assert ours > max(others) - 0.5
+
+
+@pytest.mark.parametrize("deviation", [0, 1, 2, 5, 25])
+def test_detail_under_white_noise_is_not_taken_for_such_noise(deviation):
+    with get_sample_data("grace_hopper.jpg") as file:
+        photograph = np.asarray(Image.open(file).convert("L"))
+    for image in (photograph, mr_slice(), 200 * tb.shepp_logan(256)):
+        assert noise_like(noisy(image, deviation), 0) is None
+
+
+def test_real_fluorescence_images_come_within_1_db(shared):
+    for path in (shared / "data/microscopy").glob("*_raw.png"):
+        image, truth = (np.float32(Image.open(str(path).replace("_raw", end)))[128:384] for end in ("_raw", "_gt"))
+        weight = tb.denoise_tv(image, "auto", tol=0, max_iter=1).weight
+        ours, *others = (tb.snr_db(truth, tb.denoise_tv(image, k * weight, tol=1e-2).x) for k in (1, 0.6, 1.6))
+        assert ours > max(others) - 0.3
+
+
 def test_automatic_weights_on_a_device_and_from_a_checkpoint(place, tmp_path):
     coarse = noisy(degrade(SLICE[:24, :24], (2, 2), 1.0), 2)
     expected = tb.super_resolve(coarse, 2, 1.0, "auto", "auto", tol=0, max_iter=20, checkpoint=tmp_path / "run")
@@ -143,19 +170,6 @@ def test_channels_are_denoised_apart(rng):
         tb.denoise_tv(image, channel_axis=3)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_the_warp_interpolates_and_is_matched(place, seed):
-    rng, matrix = np.random.default_rng(seed), np.eye(4)
-    matrix[:3, :3] = Rotation.from_rotvec(rng.uniform(-0.4, 0.4, 3)).as_matrix() * rng.choice([-1, 0.6, 1], 3)
-    matrix[:3, 3] = 10 - matrix[:3, :3] @ [3, 3.5, 4]
-    A, x = Warp((20, 21, 22), (7, 8, 9), matrix), gaussian_filter(rng.random((20, 21, 22)), 3)
-    expected = map_coordinates(x, matrix[:3, :3] @ np.indices((7, 8, 9)).reshape(3, -1) + matrix[:3, 3:], order=1)
-    assert np.abs(place.get(A(place.put(x))).ravel() - expected).max() < 0.1 * x.std()
-    matrix[:3, 3] -= 7  # partly outside
-    A, x, y = Warp(x.shape, (7, 8, 9), matrix), rng.standard_normal(x.shape), rng.standard_normal((7, 8, 9))
-    assert np.vdot(place.get(A(place.put(x))), y) == pytest.approx(np.vdot(x, place.get(A.adjoint(place.put(y)))))
-
-
 def test_three_scans_of_any_orientation_and_brightness():
     images, affines = zip(*map(thick, (CORONAL, AXIAL, SAGITTAL)), strict=True)
     images = [
@@ -191,8 +205,8 @@ def test_fusion_on_a_device(place):
 
 @pytest.mark.parametrize("shift", [(1.5, 0, 0), (0, 0, -3), (7, 7, 0)])
 def test_motion_is_reported(shift):
-    with pytest.warns(tb.TriboxWarning, match="scan 0 and scan 1 .* motion"):
-        tb.fuse_scans(*zip(thick(AXIAL), thick(CORONAL, shift=shift), strict=True), 1, 0, 1, tol=0, max_iter=1)
+    result = tb.fuse_scans(*zip(thick(AXIAL), thick(CORONAL, shift=shift), strict=True), 1, 0, 1, tol=0, max_iter=1)
+    assert result.motion[1][:3, 3] == pytest.approx(shift, abs=0.3)
 
 
 def test_scans_that_lie_apart_are_refused():

@@ -11,7 +11,7 @@ from ..files import require_writable
 from ..io.images import Image, read_image, require_output, write_image
 from ..io.iterates import keeping_iterate
 from ..io.preview import Panel, save_preview
-from ..io.spaces import parts_of, same_plane, space_of
+from ..io.spaces import parts_of, same_planes, space_of
 from ..models.super_resolution import nearest_upsampling
 from ..solvers.checkpoint import is_from_first_release
 from ..solvers.result import Result
@@ -97,8 +97,10 @@ def finish(arguments: argparse.Namespace, before: Image, after: Image, to_before
     if _preview_path(arguments).exists() and not arguments.force:
         say(f"no preview, since {_preview_path(arguments)} exists: --force replaces it")
     elif len(space_of(after)) > 1:
-        old, new = same_plane(before, after, to_before)
-        low, high = np.percentile(new[np.isfinite(new)], [0.2, 99.8]) if np.isfinite(new).any() else (0, 1)
-        panels = [Panel("Before", old, low, high, "value"), Panel("After", new, low, high, "value")]
+        olds, news = zip(*same_planes(before, after, to_before), strict=True)
+        shown = np.concatenate([new[np.isfinite(new)] for new in news])
+        low, high = np.percentile(shown, [0.2, 99.8]) if shown.size else (0, 1)
+        panels = [Panel("Before", old, low, high, "value") for old in olds]
+        panels += [Panel("After", new, low, high, "value") for new in news]
         save_preview(_preview_path(arguments), panels)
         say(f"wrote {_preview_path(arguments)}")

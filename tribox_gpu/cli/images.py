@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from ..backend.arrays import per_axis
-from ..io.images import Image
-from ..io.spaces import in_millimetres, parts_of, relative_spacing, space_of
+from ..errors import warn
+from ..io.images import Image, read_image
+from ..io.spaces import affine_in_millimetres, on_grid_of, parts_of, relative_spacing, space_of
 from ..models.denoise import denoise_tv
-from ..models.fusion import PROFILES, fuse_scans
+from ..models.fusion import PROFILES, REGISTRATIONS, USUAL_PROFILE, fuse_scans
 from ..models.super_resolution import super_resolve
 from ..solvers.result import Result
 from .common import Commands, add_output, add_solver, numbers, report, say, solver_options
@@ -27,10 +28,14 @@ def register(commands: Commands) -> None:
     parser.add_argument(
         "--voxel-size", type=numbers, help="in mm, in place of --factor; the files' headers do the rest"
     )
-    parser.add_argument("--profile", choices=PROFILES, help="across a slice, with --voxel-size (default: box)")
+    parser.add_argument(
+        "--profile", choices=PROFILES, help="across a slice, with --voxel-size (default: as the scans tell)"
+    )
     parser.add_argument(
         "--slice-thickness", type=numbers, help="in mm, for all scans or for each (default: the header's)"
     )
+    parser.add_argument("--register", choices=REGISTRATIONS, help="undo motion (default: auto, as far as it helps)")
+    parser.add_argument("--mask", type=Path, help="an image that marks, on the first scan, the part that matters")
     parser.add_argument("--blur", type=numbers, help="in fine pixels, like --factor (default: 1; with --voxel-size 0)")
     parser.add_argument("--rank-weight", type=weight, help="in the image's units, or auto (default)")
     parser.add_argument("--tv-weight", type=weight, help="likewise")
@@ -64,7 +69,7 @@ def run(arguments: argparse.Namespace) -> None:
         _refuse(arguments, ("factor", "shape", "spacing"), reason)
         _by_headers(arguments, rank, tv)
     else:
-        _refuse(arguments, ("profile", "slice_thickness"), "needs --voxel-size")
+        _refuse(arguments, ("profile", "slice_thickness", "register", "mask"), "needs --voxel-size")
         _by_factors(arguments, rank, tv)
 
 
@@ -89,7 +94,20 @@ def _by_factors(a: argparse.Namespace, rank: float | str, tv: float | str) -> No
 def _affine(image: Image, path: Path) -> np.ndarray:
     if image.affine is None or len(space_of(image)) < 2:
         raise ValueError(f"{path} does not say the size of its voxels: give --factor, and one scan")
-    return np.diag([*[in_millimetres(image)] * 3, 1]) @ image.affine
+    return affine_in_millimetres(image)
+
+
+def _require_one_space(images: list[Image], paths: list[Path]) -> None:
+    for image, path in zip(images, paths, strict=True):
+        if image.space is None:
+            raise ValueError(
+                f"{path} has no orientation, since its header sets neither a qform nor an sform, so it cannot be "
+                "placed among other scans: convert it from DICOM again"
+            )
+    for kind in (True, False):  # DICOM's frames of reference, and NIfTI's kinds of space
+        named = {image.space for image in images if image.space and (image.header is None) == kind}
+        if len(named) > 1:
+            warn(f"the scans' headers lead to different spaces ({' and '.join(sorted(named))}), so they may not agree")
 
 
 def _by_headers(a: argparse.Namespace, rank: float | str, tv: float | str) -> None:
@@ -97,14 +115,23 @@ def _by_headers(a: argparse.Namespace, rank: float | str, tv: float | str) -> No
     affines, first = list(map(_affine, images, a.input)), images[0]
     if len({parts_of(image).shape[: len(image.apart)] for image in images}) > 1:
         raise ValueError("the scans differ in their numbers of channels or times")
+    if len(images) > 1:
+        _require_one_space(images, a.input)
     thickness = [image.thickness for image in images] if a.slice_thickness is None else a.slice_thickness
     options = solver_options(a)
-    fuse_these = partial(fuse_scans, profile=a.profile or "box", thickness=thickness, blur=a.blur or 0.0, **options)
+    fuse_these = partial(
+        fuse_scans, profile=a.profile or USUAL_PROFILE, thickness=thickness, blur=a.blur or 0.0, **options
+    )
+    mask = None if a.mask is None else on_grid_of(first, read_image(a.mask))
+    slice_axes = [image.slice_axis for image in images]
+    fuse_these = partial(fuse_these, register=a.register or "auto", mask=mask, slice_axis=slice_axes)
     is_flat, placed = len(images) == 1 and len(space_of(first)) == 2, np.eye(4)
 
     def fuse(index: tuple[int, ...]) -> np.ndarray:
         volumes = [np.atleast_3d(parts_of(image)[index]).astype(np.float32, casting="same_kind") for image in images]
         result = fuse_these(volumes, affines, a.voxel_size, rank, tv, names=list(map(str, a.input)))
+        for name, done in result.fitted.items():
+            say(f"{name}: {done}")
         _say_weights({"tv-weight": result.weight, "rank-weight": result.rank_weight})
         report(result)
         placed[...] = result.affine

@@ -31,8 +31,8 @@ def _picture(panel: Panel) -> Image.Image:
 
 
 def save_preview(path: Path, panels: Sequence[Panel]) -> None:
-    """Side by side, or four as a square. Each has its title above it and its grey scale below."""
-    across, pitch = 2 if len(panels) == 4 else len(panels), _SIDE + _MARGIN
+    """Side by side, or from four on in two rows. Each has its title above it and its grey scale below."""
+    across, pitch = len(panels) // 2 if len(panels) >= 4 else len(panels), _SIDE + _MARGIN
     height = _MARGIN + _LINE + _SIDE + _MARGIN + _BAR + _LINE
     page = Image.new("L", (_MARGIN + pitch * across, height * (len(panels) // across)), "white")
     draw, font = ImageDraw.Draw(page), ImageFont.load_default(15)

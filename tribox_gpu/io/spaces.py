@@ -23,8 +23,8 @@ def relative_spacing(image: Image, factors: Sequence[int]) -> list[float] | None
     return [float(f"{size:.4g}") for size in sizes / fine.min()]
 
 
-def in_millimetres(image: Image) -> float:
-    return METRES.get(image.unit, 1e-3) / 1e-3
+def affine_in_millimetres(image: Image) -> np.ndarray:
+    return np.diag([*[METRES.get(image.unit, 1e-3) / 1e-3] * 3, 1]) @ image.affine
 
 
 def parts_of(image: Image) -> np.ndarray:
@@ -32,20 +32,37 @@ def parts_of(image: Image) -> np.ndarray:
     return np.moveaxis(image.values, image.apart, range(len(image.apart)))
 
 
-def same_plane(before: Image, after: Image, to_before: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of both, on the grid of the second. In a volume it cuts across the first's thickest slices.
+def nearest_values(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """At places that are counted in pixels from the corner, as [axis, point]. Outside they are zero."""
+    there = np.floor(places).astype(int)
+    inside = ((there >= 0) & (values.shape > there.T).T).all(axis=0)
+    return np.where(inside, values.ravel()[np.ravel_multi_index(tuple(there), values.shape, mode="clip")], 0)
+
+
+def same_planes(before: Image, after: Image, to_before: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Of both, on the grid of the second: the image, or a volume's three middle planes.
 
     `to_before` takes a place in the second to the same in the first, both counted in pixels from the corner.
     """
     coarse, fine = (parts_of(image)[(0,) * len(image.apart)] for image in (before, after))
-    steps = np.abs(to_before[:-1, :-1]).max(axis=0)  # for each axis of the second, in pixels of the first
-    places = [np.arange(side) + 0.5 for side in fine.shape]
-    shape = list(fine.shape)
-    if fine.ndim == 3:
-        across = min(range(3), key=lambda axis: (fine.shape[axis] > 1, -round(steps[axis], 2)))
-        places[across] = places[across][[shape.pop(across) // 2]]
-    points = np.reshape(np.meshgrid(*places, [1.0], indexing="ij"), (fine.ndim + 1, -1))
-    there = np.floor(to_before @ points)[:-1].astype(int)
-    inside = ((there >= 0) & (coarse.shape > there.T).T).all(axis=0)
-    nearest = coarse.ravel()[np.ravel_multi_index(tuple(there), coarse.shape, mode="clip")]
-    return np.where(inside, nearest, 0).reshape(shape), fine[tuple(points[:-1].astype(int))].reshape(shape)
+    cuts: list[int | None] = [None] if fine.ndim == 2 else [fine.shape.index(1)] if 1 in fine.shape else [0, 1, 2]
+    planes = []
+    for across in cuts:
+        places = [
+            [side // 2 + 0.5] if axis == across else np.arange(side) + 0.5 for axis, side in enumerate(fine.shape)
+        ]
+        points = np.reshape(np.meshgrid(*places, [1.0], indexing="ij"), (fine.ndim + 1, -1))
+        shape = [side for axis, side in enumerate(fine.shape) if axis != across]
+        old, new = nearest_values(coarse, (to_before @ points)[:-1]), nearest_values(fine, points[:-1])
+        planes.append((old.reshape(shape), new.reshape(shape)))
+    return planes
+
+
+def on_grid_of(image: Image, mask: Image) -> np.ndarray:
+    """The mask's values, by the two affines if both have one."""
+    if image.affine is None or mask.affine is None or mask.space is None or mask.values.ndim != 3:
+        return mask.values
+    to_mask = np.linalg.solve(affine_in_millimetres(mask), affine_in_millimetres(image))
+    shape = (*space_of(image), 1)[:3]
+    places = to_mask[:3, :3] @ np.indices(shape).reshape(3, -1) + to_mask[:3, 3:] + 0.5
+    return nearest_values(mask.values, places).reshape(shape)

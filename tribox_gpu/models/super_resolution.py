@@ -15,7 +15,7 @@ from ..solvers.driver import Options
 from ..solvers.result import Result
 from .denoise import Spacing
 from .priors import Priors
-from .weights import Default, image_noise, warn_if_far_too_small
+from .weights import Default, warn_if_far_too_small
 
 _WEIGHT = Default(0.01)
 
@@ -66,4 +66,5 @@ def super_resolve(
     f = LeastSquares(Downsample(fine, factors) @ Blur(fine, blur), image, data_weights)
     if not isinstance(tv_weight, str):
         warn_if_far_too_small(tv_weight, "tv_weight", f, min(steps))
-    return Priors(rank_weight, tv_weight, steps, isotropic).solve(f, start, lambda: image_noise(image), options)
+    is_thick_scan = image.ndim == 3 and factors.count(1) == 2  # the low-rank term would leave its slices as steps
+    return Priors(rank_weight, tv_weight, steps, isotropic).solve(f, start, options, rank_may_help=not is_thick_scan)

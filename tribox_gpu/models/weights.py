@@ -31,7 +31,7 @@ _TV_BESIDE_RANK, _RANK_PER_TV = 0.65, 0.9  # a broad optimum over slices, volume
 _MOSTLY_FLAT = 0.48  # MR images come out at 0.2 to 0.46, and phantoms of flat shapes at 0.5 to 0.9
 _ORDER = 3  # of the differences that tell noise from detail
 _MOST_SAMPLES = 2**20
-_SEED = 0x7B1B0C5  # that no one who simulates the noise in the data will have used
+SEED = 0x7B1B0C5  # that no one who simulates the noise in the data will have used
 _FAR_TOO_SMALL, _NOISY = 10.0, 0.02
 
 
@@ -73,10 +73,10 @@ def _spread(values: Array) -> float:
         return float(values.std(dtype=np.float64))
 
 
-def _first_guess(be: Backend, f: LeastSquares, noise: float, spacing: float) -> float:
+def first_guess(be: Backend, f: LeastSquares, noise: float, spacing: float) -> float:
     """About half the force that the noise puts on a pixel."""
     force = be.zeros(f.A.domain_shape)
-    f.A.adjoint_into(be, force, probe(be, f.b.shape) * f.data_weights(be))
+    f.A.adjoint_into(be, force, probe(be, f.b.shape) * be.xp.sqrt(f.data_weights(be)))
     return 0.5 * noise * spacing * be.norm(force) / math.sqrt(force.size)
 
 
@@ -86,7 +86,7 @@ def warn_if_far_too_small(weight: float, name: str, f: LeastSquares, spacing: fl
     if (noise := image_noise(f.b)) < _FAR_TOO_SMALL * weight / spacing or noise < _NOISY * _spread(f.b):
         return
     with open_backend(device_of(f.b), f.b.dtype) as be:
-        guess = _first_guess(be, f, noise, spacing)
+        guess = first_guess(be, f, noise, spacing)
     if guess > _FAR_TOO_SMALL * weight:
         warn(f'the default {name}, {weight:g}, is far too small for noise of about {noise:.2g}: pass {name}="auto"')
 
@@ -104,10 +104,11 @@ class _Validation:
     """Two runs, on the data and on noisier data, that go through the same weights."""
 
     def __init__(
-        self, be: Backend, pose: Pose, f: LeastSquares, start: Array, noise: float, progress: bool | None
-    ) -> None:
+        self, be: Backend, pose: Pose, f: LeastSquares, start: Array, noise: float, progress: bool | None,
+        change: Array | None = None,
+    ) -> None:  # fmt: skip
         self.be, self.pose, self.noise, self.progress = be, pose, noise, progress
-        self.change = _PROBE * noise * be.xp.sign(probe(be, f.b.shape, _SEED))
+        self.change = _PROBE * noise * be.xp.sign(probe(be, f.b.shape, SEED)) if change is None else change
         self.terms, self.start = (f, LeastSquares(f.A, f.data(be) + self.change, f.weights)), start
         self._runs: dict[int, Continuation] = {}
 
@@ -135,6 +136,21 @@ class _Validation:
         return misfit / left**2 + (misfit + self.noise**2 * freedom) / 2
 
 
+def weight_by_risk(pose: Pose, f: LeastSquares, noise: np.ndarray, spacing: float, options: Options) -> float:
+    """For denoising, by Stein's estimate of the error. `noise` is a fresh sample of the kind that the data have."""
+    require_options(options)
+    with open_backend(options.get("device") or device_of(f.b), f.b.dtype) as be:
+        change = be.array(_PROBE * noise)
+        runs = _Validation(be, pose, f, f.b, 0.0, options.get("progress"), change)
+
+        def risk(weight: float) -> float:
+            x, other = runs.image(Weights(weight)), runs.image(Weights(weight), 1)
+            kept = be.dot(change * f.data_weights(be), other - x) / _PROBE**2
+            return float(f.value_on(be, x)) + kept
+
+        return search_weight(spacing * float(noise.std()), risk, 2.0)
+
+
 def _flat_share(be: Backend, x: Array) -> float:
     """The share of the image's brightness that lies where its slope is under a twentieth of a typical edge's."""
     gradient = Gradient(x.shape)
@@ -147,7 +163,7 @@ def _flat_share(be: Backend, x: Array) -> float:
 
 def choose_weights(
     pose: Pose, f: LeastSquares, start: Array, noise: float, spacing: float, tv: float | None, rank: float | None,
-    options: Options,
+    options: Options, rank_may_help: bool = True,
 ) -> Weights:  # fmt: skip
     """Those that are None. `spacing` is the smallest in the TV term, and `options` are those of the solve to come.
 
@@ -168,7 +184,7 @@ def choose_weights(
             Weights(tv or 0.0, rank or 0.0),
         )
         if tv is None:
-            guess, factor = _first_guess(be, f, noise, spacing), 2.0 if isinstance(f.A, Identity) else 3.0
+            guess, factor = first_guess(be, f, noise, spacing), 2.0 if isinstance(f.A, Identity) else 3.0
             best = search_weight(
                 guess,
                 lambda weight: validation.error(Weights(weight, chosen.rank)),
@@ -176,7 +192,7 @@ def choose_weights(
                 guess * faintest / noise / 4,
             )
             chosen = Weights(best, chosen.rank)
-        if rank is None and _flat_share(be, validation.image(chosen)) < _MOSTLY_FLAT:
+        if rank is None and rank_may_help and _flat_share(be, validation.image(chosen)) < _MOSTLY_FLAT:
             lighter = tv or _TV_BESIDE_RANK * chosen.tv
             chosen = Weights(lighter, _RANK_PER_TV * lighter / spacing)
         return chosen

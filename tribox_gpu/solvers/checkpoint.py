@@ -12,7 +12,7 @@ import math
 import os
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -31,7 +31,6 @@ from .paper import PaperMethod
 from .problem import Problem
 
 FORMAT, READABLE = 2, (1, 2)
-_ROUNDING = 0.01  # of the objective: enough for a few values that one writer masks and another does not
 Header: TypeAlias = dict[str, Any]
 _KEYS = (
     "format",
@@ -95,6 +94,11 @@ def is_from_first_release(path: str | os.PathLike | None) -> bool:
     return path is not None and read_header(path).get("format") == 1
 
 
+def is_from_a_release(path: str | os.PathLike | None) -> bool:
+    """Up to 0.2.0, which did not name themselves."""
+    return path is not None and read_header(path).get("writer", "") is None
+
+
 def read_header(path: str | os.PathLike) -> Header:
     """Empty if there is no such file."""
     if not (path := Path(path)).exists():
@@ -125,7 +129,9 @@ class Checkpoint:
         self.weights = [h.weight for h in (*(term.h for term in problem.terms), problem.g) if isinstance(h, Norm)]
         self.header = read_header(self.path)
         is_foreign = self.header.get("writer") != self.identity["writer"]
-        self._may_differ = problem.is_from_counts and is_foreign and self.header.get("weights") == self.weights
+        stored = self.header.get("weights", [])
+        has_same_weights = len(stored) == len(self.weights) and np.allclose(stored, self.weights, 1e-12, 0)
+        self._leeway = problem.leeway if is_foreign and has_same_weights else 0.0
         if self.header:
             self._require_same_run()
 
@@ -144,7 +150,7 @@ class Checkpoint:
         alike = len(stored) == len(ours) and all(
             np.allclose(a, b, rtol=1e-4, atol=1e-4 * a[0]) for a, b in zip(stored, ours, strict=True)
         )
-        if not alike or not (self._has_same_bits or self._may_differ):
+        if not alike or not (self._has_same_bits or self._leeway):
             raise self._refusal()
         if self.header["method"] != self.identity["method"]:
             raise ValueError(
@@ -152,20 +158,28 @@ class Checkpoint:
             )
 
     def _require_same_objective(self, run: Iteration) -> None:
-        """Another release or device rounds otherwise as it prepares counts. The run is then tested anew."""
+        """Another release or device prepares the data a little otherwise. The run is then tested anew."""
         with _reading(self.path), np.load(self.path, allow_pickle=False) as stored:
             x, objective = stored["x"], self.header["history"][-1][1]
         if (x.shape, x.dtype) != (run.x.shape, run.x.dtype):
             raise self._refusal()
         assign(run.x, x)
-        if not math.isclose(run.objective(), objective, rel_tol=_ROUNDING):
+        if not math.isclose(run.objective(), objective, rel_tol=self._leeway):
             raise self._refusal()
         self.header["converged at"] = None
+
+    @staticmethod
+    def _has_same_state(run: Iteration, stored: Mapping[str, np.ndarray]) -> bool:
+        arrays = run.arrays.items()
+        return all(name in stored and run.as_kept(name, stored[name]).shape == array.shape for name, array in arrays)
 
     def restore(self, run: Iteration) -> None:
         if not self._has_same_bits:
             self._require_same_objective(run)
         with _reading(self.path), np.load(self.path, allow_pickle=False) as stored:
+            if not self._has_same_bits and not self._has_same_state(run, stored):
+                run.warm_start({"ahead": stored["x"], "y0": stored["y0"]})
+                return
             for name, array in run.arrays.items():
                 saved = run.as_kept(name, stored[name])
                 require_shape(saved.shape, array.shape, name)

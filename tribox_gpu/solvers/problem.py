@@ -55,7 +55,7 @@ class Problem(HoldsTensors):
     """
 
     wants_gap = True  # it costs a few iterations, which a caller that never reads it can save
-    is_from_counts = False  # then the data's last bits depend on where they were prepared
+    leeway = 0.0  # the share by which the objective may differ, if another release or device prepared the data
 
     def __init__(
         self,

@@ -37,6 +37,7 @@ class Result:
     fitted: dict[str, float | str] = field(default_factory=dict)  # what a model fitted to the data before the solve
     _warm: dict[str, Array] = field(default_factory=dict)
     _family: str = ""
+    motion: list[np.ndarray] | None = None  # of each scan that was fused, as a 4 x 4 matrix
 
     def __repr__(self) -> str:
         outcome = "converged" if self.converged else f"not converged ({self.reason})"

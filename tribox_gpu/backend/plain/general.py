@@ -221,17 +221,3 @@ def axis_product(out: A, x: A, columns: A, values: A, taps: int, length: int, ro
     result[...] = 0
     for tap in range(taps):
         result += values[:, tap, None] * lines[:, columns[:, tap]]
-
-
-def shear(
-    out: A, x: A, slope0: float, slope1: float, slope2: float, shift: float, sharpness: float, taps: int, axis: int,
-    length: int, rows: int, columns: int, n: int,
-) -> None:  # fmt: skip
-    shape = [n // (rows * columns), rows, columns]
-    i, j, k = np.ix_(*map(range, shape))
-    place, shape[axis] = slope0 * i + slope1 * j + slope2 * k + shift, length
-    total, first = np.zeros(place.shape), np.floor(place - 1 / sharpness).clip(-1).astype(int) + 1
-    for at in (first + tap for tap in range(taps)):
-        weight = (1 - sharpness * np.abs(at - place)).clip(0) * (at < length)
-        total += weight * np.take_along_axis(x.reshape(shape), at.clip(max=length - 1), axis)
-    _put(out, total)

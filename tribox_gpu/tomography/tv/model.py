@@ -23,6 +23,7 @@ Bound: TypeAlias = float | Array | None
 Support: TypeAlias = Array | str | None
 _SIZE_STEP = 1.04  # between the sizes of grids with margins, so that the slices of a stack can share one
 _MOST_GROWTH, _MOST_GROWTH_OF_A_VOLUME = 4, 2
+_LEEWAY = 0.01  # of the objective: enough for rounding, and for a few values that are masked otherwise
 NEAREST_SOURCE = 0.69  # half of an image's side over the source's distance, beyond which a corner would touch it
 
 
@@ -101,7 +102,7 @@ class CtModel:
             g = TwoValued(self.box, self.pushed_to, self.push * weight / self.pushed_to)
         problem = Problem(LeastSquares(A, data.values, data.weights), g, h, B)
         problem.wants_gap = len(A.image_shape) == 2 and g is self.box  # it would double a volume's memory
-        problem.is_from_counts = True
+        problem.leeway = _LEEWAY
         return problem
 
 

@@ -1,0 +1,248 @@
+"""fuse_scans."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...backend import Array, backend_for, device_of, open_backend
+from ...backend.arrays import as_numbers, count, move, number, per_axis, real_array, require_shape, to_host
+from ...backend.tensors import takes_tensors
+from ...functions.constraints import Box
+from ...functions.least_squares import LeastSquares
+from ...operators.resample import Blur
+from ...solvers.checkpoint import is_from_a_release
+from ...solvers.driver import Options, require_options, solve
+from ...solvers.result import Result
+from ..priors import Priors
+from ..weights import image_noise
+from .agreement import Agreement, require_near
+from .grids import Grid, common_grid
+from .reference import Region
+from .scan import Scan, blend, joined, sampling, smoothed_within
+from .seams import within_mask, without_seams
+from .weights import Sample
+
+PROFILES, REGISTRATIONS = ("box", "gaussian"), ("auto", "none", "scans", "slices")
+_VOLUMES, _WITH_LOW_RANK = 14, 24  # that a solve holds
+_THICK = 1.25  # times the other spacings: such an axis runs across the slices
+_MARGIN, _ROOM_TO_MOVE = 0.12, 0.4  # about a mask, as shares of its size
+_TOL_IF_THEY_DISAGREE = 2e-3  # which is still far finer than they tell the image
+_LEEWAY = 0.9  # of the objective of a checkpoint: release 0.2.0 had another model of the scans
+
+Blurs = float | Sequence[float]
+
+
+class _Unsaid(str):
+    """A choice that the caller left as it was."""
+
+
+USUAL_PROFILE = _Unsaid("box")
+
+
+def _grid(values: np.ndarray, affine: ArrayLike, name: str) -> Grid:
+    if values.ndim != 3:
+        raise ValueError(f"{name} must have three axes, but has shape {values.shape}")
+    matrix = to_host(real_array(affine, f"the affine of {name}")).astype(np.float64)
+    if matrix.shape != (4, 4) or matrix[3].tolist() != [0, 0, 0, 1] or np.linalg.matrix_rank(matrix[:3, :3]) < 3:
+        raise ValueError(f"the affine of {name} must be an invertible 4 x 4 matrix that ends in 0, 0, 0, 1")
+    return Grid(values.shape, matrix)
+
+
+def _for_each(value: object, scans: int, name: str) -> list[Any]:
+    value = as_numbers(value)
+    values = list(value) if np.ndim(value) else [value] * scans
+    if len(values) != scans:
+        raise ValueError(f"{name} has {len(values)} entries, but there are {scans} scans")
+    return values
+
+
+def _slice_axis(grid: Grid, given: int | None) -> int:
+    if given is not None:
+        if count(given, "slice_axis", at_least=-3) > 2:
+            raise ValueError(f"slice_axis must be 0, 1 or 2, not {given}")
+        return int(given) % 3
+    if 1 in grid.shape:
+        return 2 - grid.shape[::-1].index(1)
+    *_, second, first = np.argsort(grid.spacing)
+    return int(first) if grid.spacing[first] > _THICK * grid.spacing[second] else 2
+
+
+def _scan(name: str, values: np.ndarray, grid: Grid, axis: int, thickness: float | None, gaussian: bool) -> Scan:
+    order = [axis, *(k for k in range(3) if k != axis)]
+    values, grid = values.transpose(order), Grid(tuple(grid.shape[k] for k in order), grid.affine[:, [*order, 3]])
+    usable = np.isfinite(values)
+    if not usable.any():
+        raise ValueError(f"{name} holds nothing but NaN or infinity")
+    thickness = grid.spacing[0] if thickness is None else number(thickness, "thickness", above=0)
+    values, weights = (np.ascontiguousarray(part, values.dtype) for part in (np.where(usable, values, 0), usable))
+    return Scan.still(name, values, weights, grid, thickness, gaussian)
+
+
+def _mask(mask: Array, grid: Grid, axis: int, dtype: np.dtype) -> Scan:
+    """Cut down to its box."""
+    inside = to_host(real_array(mask, "the mask")) != 0
+    require_shape(inside.shape, grid.shape, "the mask, which lies on the first scan,")
+    if not inside.any():
+        raise ValueError("the mask is empty: it must be true or nonzero on the part that matters")
+    scan = _scan("the mask", inside.astype(dtype), grid, axis, None, False)
+    return scan[tuple(slice(index.min(), index.max() + 1) for index in np.nonzero(scan.values))]
+
+
+def _volume(grids: list[Grid], scans: list[Scan], mask: Scan | None, voxel_size: list[float]) -> Grid:
+    volume = common_grid(grids, voxel_size, np.hstack([scan.corners() for scan in scans]))
+    return volume if mask is None else volume[volume.window_about(mask.corners(), _MARGIN * mask.grid.lengths.max())]
+
+
+def _near(scans: list[Scan], volume: Grid, margin: float) -> list[Scan]:
+    scans = [scan.near(volume, margin) for scan in scans]
+    for scan in scans:
+        if not scan.values.size:
+            raise ValueError(f"{scan.name} and the mask do not overlap: check that their affines share one space")
+    return scans
+
+
+def _data_term(scans: Sequence[Scan], volume: Grid, blur: Blurs, device: str = "cpu") -> LeastSquares:
+    A, (values, weights) = sampling(scans, volume), joined(scans)
+    weights = weights * (A(np.ones(volume.shape, values.dtype)) > 0.5)
+    blurred = A.after(Blur(volume.shape, blur)) if np.any(blur) else A
+    return LeastSquares(blurred, move(values, device), None if (weights == 1).all() else move(weights, device))
+
+
+def _start(scans: list[Scan], volume: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A first image that goes on smoothly beyond the scans, where they reach, and how many do.
+
+    What lies between slices that are thinner than their spacing is left to the priors.
+    """
+    from scipy.ndimage import maximum_filter, minimum_filter
+
+    image, coverage = blend(scans, volume)
+    seen = coverage > 0.25
+    if seen.all():
+        return image, seen, coverage
+    size = 2 * int(np.ceil(max(scan.grid.spacing[0] for scan in scans) / volume.spacing.min() / 2)) + 1
+    inside = minimum_filter(maximum_filter(seen, size), size)
+    return np.where(seen, image, smoothed_within(image, seen, size / 3)[0]), inside, coverage
+
+
+def _bounds(scans: list[Scan], start: np.ndarray, inside: np.ndarray) -> Box:
+    """Outside the scans the image is held at its start. A zero there would draw the rim down."""
+    is_magnitude = all(scan.values.min() >= -6 * image_noise(scan.values) for scan in scans)
+    lowest = 0.0 if is_magnitude else -np.inf
+    if inside.all():
+        return Box(lowest)
+    held = np.maximum(start, lowest)
+    return Box(np.where(inside, lowest, held), np.where(inside, np.inf, held))
+
+
+def _solve(
+    scans: list[Scan],
+    volume: Grid,
+    focus: Grid,
+    priors: Priors,
+    profile: str,
+    blur: Blurs,
+    device: str,
+    options: Options,
+) -> Result:
+    """`device` is that of the result."""
+    start, inside, coverage = _start(scans, volume)
+    scans = [scan.as_blurred_as_read(volume) for scan in scans]
+    sample = Sample(scans, volume, coverage**4 * np.abs(start), partial(_data_term, blur=blur))
+    del coverage
+    weights = priors.settled(options) or sample.weights(priors, options | {"device": options.get("device") or device})
+    if sample.disagrees:
+        scans = without_seams(scans, volume, focus)
+    if sample.disagrees and profile is USUAL_PROFILE:  # a real slice has soft edges
+        scans = [replace(scan, gaussian=True) for scan in scans]
+    if sample.disagrees and options.get("tol") is None and options.get("stop", "optimality") == "optimality":
+        options["tol"] = _TOL_IF_THEY_DISAGREE
+    if options.get("x0") is None:
+        options["x0"] = start
+    problem = priors.problem(_data_term(scans, volume, blur, device), *weights, _bounds(scans, start, inside))
+    problem.leeway, problem.wants_gap = _LEEWAY, False
+    result = solve(problem, **options)
+    if not inside.all():
+        with backend_for(result.x) as be:
+            result.x *= be.array(inside)
+    result.weight, result.rank_weight = weights
+    return result
+
+
+@takes_tensors
+def fuse_scans(
+    images: Sequence[Array],
+    affines: Sequence[Array],
+    voxel_size: float | Sequence[float] | None = None,
+    rank_weight: float | str = "auto",
+    tv_weight: float | str = "auto",
+    *,
+    profile: str = USUAL_PROFILE,
+    thickness: float | Sequence[float | None] | None = None,
+    blur: float | Sequence[float] = 0.0,
+    names: Sequence[str] | None = None,
+    register: str = "auto",
+    mask: Array | None = None,
+    slice_axis: int | Sequence[int | None] | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """The volume that best explains one or several scans, under the priors of `super_resolve`.
+
+    `result.x` holds all the scans, in the place and at the brightness of the first, and is zero where none reaches.
+    `result.affine` places it. For each scan, `result.motion` has the 4 x 4 matrix that takes a place by its header to
+    the true one, and `result.fitted` says what was done to it. Takes the options of `solve`.
+
+    Args:
+        images: 3D arrays, in any orientation. NaN marks a missing value.
+        affines: For each, the 4 x 4 matrix from its indices to a space that all share, as in NIfTI.
+        voxel_size: Of the result, in that space's unit. The default is the finest that a scan has.
+        profile: Across a slice: "box", or "gaussian" with the slice's thickness as its width at half height.
+            If it is left out, scans that disagree as real ones do get the second.
+        thickness: Of the slices, for all scans or for each. The default is their spacing.
+        blur: A further Gaussian blur, in voxels of the result.
+        names: What to call the scans in messages.
+        register: "scans" undoes rigid motion between them, and "slices" that of each slice too. "auto" does the second
+            where it helps. "none" only warns.
+        mask: On the first scan, the part that matters and moves as one. The result is then cut down to about its box.
+        slice_axis: For all scans or for each. The default is an axis whose spacing is clearly the largest, or the last.
+    """
+    started = time.perf_counter()
+    require_options(options)
+    if not len(images) or len(images) != len(affines):
+        raise ValueError(f"there are {len(images)} images and {len(affines)} affines, but each image needs its own")
+    for name, given, choices in (("profile", profile, PROFILES), ("register", register, REGISTRATIONS)):
+        if given not in choices:
+            raise ValueError(f"{name} must be {' or '.join(choices)}, not {given!r}")
+    names = names or [f"scan {k}" for k in range(len(images))]
+    arrays = [to_host(real_array(image, name, finite=False)) for image, name in zip(images, names, strict=True)]
+    arrays = [array.astype(arrays[0].dtype, copy=False) for array in arrays]
+    grids = list(map(_grid, arrays, affines, names))
+    finest = min(grid.spacing.min() for grid in grids) if voxel_size is None else voxel_size
+    sizes = [number(size, "voxel_size", above=0) for size in per_axis(finest, 3, "voxel_size")]
+    axes = list(map(_slice_axis, grids, _for_each(slice_axis, len(grids), "slice_axis")))
+    thicknesses = _for_each(thickness, len(grids), "thickness")
+    scans = list(map(partial(_scan, gaussian=profile == "gaussian"), names, arrays, grids, axes, thicknesses))
+    part = None if mask is None else _mask(mask, grids[0], axes[0], arrays[0].dtype)
+    require_near(scans)
+
+    volume = _volume(grids, scans, part, sizes)
+    priors = Priors(rank_weight, tv_weight, volume.spacing.tolist(), isotropic=True)
+    needed = (_WITH_LOW_RANK if priors.rank else _VOLUMES) * volume.size * arrays[0].itemsize
+    open_backend("cpu", arrays[0].dtype).require_memory(needed, f"a volume of shape {volume.shape}")
+    if part is not None:
+        scans = _near(scans, volume, _ROOM_TO_MOVE * part.grid.lengths.max())
+    scans = [scan.binned(min(sizes)) for scan in scans]
+    if is_from_a_release(options.get("checkpoint")):  # which must keep its grid
+        register = "none"
+    agreement = Agreement(scans, Region.of(volume, scans, part), register)
+    scans, volume = agreement.scans, _volume(grids, agreement.scans, part, sizes)
+    if part is not None:
+        scans = within_mask(_near(scans, volume, scans[0].thickness), volume, part)
+    result = _solve(scans, volume, agreement.focus.grid, priors, profile, blur, device_of(*images), options)
+    result.affine, result.motion, result.seconds = volume.affine, agreement.wholes, time.perf_counter() - started
+    result.fitted = {name: ", ".join(notes) for name, notes in zip(names, agreement.notes, strict=True) if notes}
+    return result

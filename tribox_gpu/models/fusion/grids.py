@@ -1,0 +1,76 @@
+"""Voxel grids in space."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...backend import Shape
+
+_NEGLIGIBLE = 0.02  # voxels
+
+
+def rescaling(steps: np.ndarray, first: np.ndarray | float = 0.0) -> np.ndarray:
+    """To a grid's indices from those of one whose voxels are `steps` as long, and start `first` of them further on."""
+    matrix = np.diag([*steps, 1.0])
+    matrix[:3, 3] = (first + 0.5) * steps - 0.5
+    return matrix
+
+
+@dataclass(frozen=True)
+class Grid:
+    shape: Shape
+    affine: np.ndarray  # from indices to space
+
+    @property
+    def spacing(self) -> np.ndarray:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return self.spacing * self.shape
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def obliqueness(self) -> float:
+        return round(3 - float(np.abs(self.affine[:3, :3] / self.spacing).max(axis=0).sum()), 5)
+
+    def corners(self) -> np.ndarray:
+        """As columns that end in 1."""
+        corners = itertools.product(*((-0.5, n - 0.5) for n in self.shape))
+        return self.affine @ np.array([[*corner, 1] for corner in corners]).T
+
+    def window_about(self, points: np.ndarray, margin: float) -> tuple[slice, ...]:
+        """It may be empty. The margin is a length."""
+        places, rim = np.linalg.solve(self.affine, points)[:3] + 0.5, margin / self.spacing
+        first, stop = np.floor(places.min(axis=1) - rim), np.ceil(places.max(axis=1) + rim)
+        return tuple(map(slice, *np.clip([first, stop], 0, self.shape).astype(int).tolist()))
+
+    def __getitem__(self, window: tuple[slice, ...]) -> "Grid":
+        first = np.array([part.start for part in window])
+        return Grid(tuple(part.stop - part.start for part in window), self.affine @ rescaling(np.ones(3), first))
+
+    def coarsened(self, size: float, axes: Sequence[int] = (0, 1, 2)) -> "Grid":
+        """The same box, with voxels of about that size along those axes, unless they are larger already."""
+        shape = tuple(
+            min(max(round(self.lengths[axis] / size), 1), side) if axis in axes else side
+            for axis, side in enumerate(self.shape)
+        )
+        return Grid(shape, self.affine @ rescaling(np.divide(self.shape, shape)))
+
+
+def common_grid(grids: Sequence[Grid], voxel_size: Sequence[float], corners: np.ndarray) -> Grid:
+    """It holds those points, and has the axes of the first among the least oblique. A lone slice stays one slice."""
+    model = min(grids, key=lambda grid: grid.obliqueness)
+    steps = np.where((np.array(model.shape) == 1) & (len(grids) == 1), 1.0, voxel_size / model.spacing)
+    places = np.linalg.solve(model.affine, corners)[:3]
+    low, high = ((edge + 0.5) / steps for edge in (places.min(axis=1), places.max(axis=1)))  # from the model's corner
+    first, shape = np.floor(low + _NEGLIGIBLE), np.ceil(high - _NEGLIGIBLE) - np.floor(low + _NEGLIGIBLE)
+    if len(grids) == 1:
+        first -= (first + shape - high + first - low) / 2
+    return Grid(tuple(max(int(side), 1) for side in shape), model.affine @ rescaling(steps, first))

@@ -1,0 +1,125 @@
+"""A scan with thick slices, and what several of them show together. It all runs on the host."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...operators.resample import Blur, Separable, profile_matrix
+from ...operators.slices import SliceStack, ThickSlices, slice_stack
+from .grids import Grid
+
+_WORTH_BINNING = 0.8  # of the size that is wanted
+
+
+@dataclass(frozen=True)
+class Scan:
+    name: str
+    values: np.ndarray  # [slice, row, column]
+    weights: np.ndarray  # zero where a value is not to be used
+    grid: Grid  # as its header has it
+    thickness: float
+    gaussian: bool
+    motion: np.ndarray  # for each slice, the 4 x 4 matrix that takes its place by the header to its true one
+    numbers: range  # of its slices, as the user counts them
+
+    @classmethod
+    def still(
+        cls, name: str, values: np.ndarray, weights: np.ndarray, grid: Grid, thickness: float, gaussian: bool
+    ) -> "Scan":
+        return cls(
+            name,
+            values,
+            weights,
+            grid,
+            thickness,
+            gaussian,
+            np.tile(np.eye(4), (len(values), 1, 1)),
+            range(len(values)),
+        )
+
+    def stack(self, volume: Grid) -> SliceStack:
+        to_volume = np.linalg.solve(volume.affine, self.motion @ self.grid.affine)
+        return slice_stack(
+            volume.shape, self.grid.shape, to_volume, self.thickness / self.grid.spacing[0], self.gaussian
+        )
+
+    def read(self, volume: Grid, *images: np.ndarray) -> list[np.ndarray]:
+        """What this scan would show of each."""
+        A = sampling([self], volume)
+        return [A(image).reshape(self.grid.shape) for image in images]
+
+    def as_blurred_as_read(self, volume: Grid) -> "Scan":
+        """Otherwise a solve would sharpen the volume to make up for the blur of reading it."""
+        values = self.values
+        for axis, variance in enumerate(self.stack(volume).blur.clip(max=1 / 3), 1):
+            ends = [(0, 0)] * 3
+            ends[axis] = (1, 1)
+            rises = np.diff(np.pad(values, ends, mode="edge"), axis=axis)
+            rises *= np.diff(np.pad(self.weights > 0, ends, mode="edge"), axis=axis) == 0
+            values = values + float(variance / 2) * np.diff(rises, axis=axis)
+        return replace(self, values=values)
+
+    def corners(self) -> np.ndarray:
+        return self.motion[len(self.motion) // 2] @ self.grid.corners()
+
+    def moved(self, by: np.ndarray) -> "Scan":
+        return replace(self, motion=by @ self.motion)
+
+    def __getitem__(self, window: tuple[slice, ...]) -> "Scan":
+        own = {"values": self.values[window], "weights": self.weights[window], "grid": self.grid[window]}
+        return replace(self, motion=self.motion[window[0]], numbers=self.numbers[window[0]], **own)  # type: ignore[arg-type]
+
+    def near(self, volume: Grid, margin: float) -> "Scan":
+        """Without what lies outside that, which may be all."""
+        corners = np.linalg.solve(self.motion[len(self.motion) // 2], volume.corners())
+        return self[self.grid.window_about(corners, margin)]
+
+    def binned(self, size: float, across_slices: bool = False) -> "Scan":
+        """To pixels of about that size, whose weights are the sums of their parts'."""
+        axes = [axis for axis in range(not across_slices, 3) if self.grid.spacing[axis] < _WORTH_BINNING * size]
+        if not axes:
+            return self
+        grid = self.grid.coarsened(size, axes)
+        steps = np.divide(self.grid.shape, grid.shape)
+        centres = ((np.arange(side) + 0.5) * step - 0.5 for side, step in zip(grid.shape, steps, strict=True))
+        means = Separable(list(map(profile_matrix, centres, self.grid.shape, steps)))
+        weights = means(self.weights)
+        values = means(self.values * self.weights) / np.where(weights > 0, weights, 1)
+        thickness = max(self.thickness, grid.spacing[0]) if 0 in axes else self.thickness
+        motion = self.motion[(np.arange(grid.shape[0]) * steps[0]).astype(int)]
+        weights *= float(steps.prod())
+        return replace(self, values=values, weights=weights, grid=grid, thickness=thickness, motion=motion)
+
+
+def sampling(scans: Sequence[Scan], volume: Grid) -> ThickSlices:
+    return ThickSlices(volume.shape, [scan.stack(volume) for scan in scans])
+
+
+def joined(scans: Sequence[Scan]) -> tuple[np.ndarray, np.ndarray]:
+    """Their values and weights, as `sampling` orders them."""
+    values, weights = [scan.values for scan in scans], [scan.weights for scan in scans]
+    return np.concatenate(values, axis=None), np.concatenate(weights, axis=None)
+
+
+def blend(scans: Sequence[Scan], volume: Grid, sharpenings: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Each voxel's mean over the pixels that it lies in, and a coverage that is about one for each scan that has it.
+
+    A sharpening adds the same mean of what the pixels still lack.
+    """
+    A, (values, weights) = sampling(scans, volume), joined(scans)
+    totals = A.adjoint(weights)
+    scale = (totals > 0) / np.maximum(totals, 1e-6 * totals.max(initial=1e-20))
+    image = A.adjoint(weights * values) * scale
+    for _ in range(sharpenings):
+        image += A.adjoint(weights * (values - A(image))) * scale
+    sizes = [scan.grid.spacing[1:].prod() * min(scan.thickness, scan.grid.spacing[0]) for scan in scans]
+    shares = [(scan.weights > 0) * (size / volume.spacing.prod()) for scan, size in zip(scans, sizes, strict=True)]
+    return image, A.adjoint(np.concatenate(shares, axis=None).astype(values.dtype))
+
+
+def smoothed_within(image: np.ndarray, known: np.ndarray, sigma: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A Gaussian blur of the known values alone, and their share of each voxel's neighbourhood."""
+    blur, known = Blur(image.shape, np.broadcast_to(sigma, 3).tolist()), known.astype(image.dtype)
+    share = blur(known)
+    return blur(image * known) / np.maximum(share, 1e-6), share

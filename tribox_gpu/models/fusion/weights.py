@@ -1,0 +1,100 @@
+"""The weights of a fusion's priors, from a cube in which the scans overlap."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...backend import open_backend
+from ...functions.least_squares import LeastSquares
+from ...solvers.driver import Options
+from ..priors import Priors
+from ..weights import first_guess, image_noise
+from .grids import Grid
+from .scan import Scan, blend
+
+_SAMPLE_SIZE = 2**18  # voxels
+_FITTING_STEPS = 12
+_MISFIT_MATTERS = 2.0  # times the noise
+_HEAVIEST = 0.008  # of the brightness. A misfit that calls for more is mostly too broad for TV to mend
+
+Term = Callable[[Sequence[Scan], Grid], LeastSquares]
+
+
+def _cube(volume: Grid, interest: np.ndarray) -> Grid:
+    """About the centre of that."""
+    sides, size = list(volume.shape), float(_SAMPLE_SIZE)
+    for left, axis in zip((3, 2, 1), np.argsort(volume.shape), strict=True):
+        sides[axis] = min(round(size ** (1 / left)), sides[axis])
+        size /= sides[axis]
+    window = []
+    for axis, side in enumerate(sides):
+        profile = interest.sum(axis=tuple({0, 1, 2} - {axis}), dtype=np.float64) + 1e-30
+        centre = np.average(np.arange(profile.size), weights=profile)
+        first = int(np.clip(round(centre - side / 2), 0, profile.size - side))
+        window.append(slice(first, first + side))
+    return volume[tuple(window)]
+
+
+def _unexplained(f: LeastSquares, data: np.ndarray) -> float:
+    """What a volume with no prior leaves of them."""
+    from scipy.sparse.linalg import LinearOperator, lsqr
+
+    A, roots = f.A, np.float32(1) if f.weights is None else np.sqrt(f.weights)
+    weighted = LinearOperator(
+        (data.size, math.prod(A.domain_shape)),
+        lambda x: roots * A(x.reshape(A.domain_shape).astype(data.dtype)),
+        lambda y: A.adjoint((roots * y).astype(data.dtype)).ravel(),
+        dtype=data.dtype,
+    )
+    return lsqr(weighted, roots * data, atol=0, btol=0, iter_lim=_FITTING_STEPS)[3]
+
+
+class Sample:
+    """Noise is that of a pixel of weight one."""
+
+    def __init__(self, scans: Sequence[Scan], volume: Grid, interest: np.ndarray, data_term: Term) -> None:
+        self.volume, self.grid = volume, _cube(volume, interest)
+        parts = (scan.near(self.grid, 0) for scan in scans) if self.grid.shape != volume.shape else scans
+        self.scans = [self._inside(scan) for scan in parts if scan.values.size and scan.weights.any()]
+        self.scans = [scan for scan in self.scans if scan.weights.any()] or list(scans)
+        self.f, self.start = data_term(self.scans, self.grid), blend(self.scans, self.grid)[0]
+        self.noise = math.sqrt(np.mean([image_noise(scan.values) ** 2 * scan.weights.max() for scan in self.scans]))
+        self.misfit = self._misfit() if len(self.scans) > 1 else 0.0
+
+    def _inside(self, scan: Scan) -> Scan:
+        """Without the pixels that reach out of the cube."""
+        if self.grid.shape == self.volume.shape:
+            return scan
+        inner = np.ones(self.grid.shape, scan.values.dtype)
+        for axis in np.flatnonzero(np.less(self.grid.shape, self.volume.shape)):
+            np.moveaxis(inner, axis, 0)[[0, -1]] = 0
+        return replace(scan, weights=scan.weights * (scan.read(self.grid, inner)[0] > 0.999))
+
+    def _misfit(self) -> float:
+        """The white noise that would set the scans against each other as much as they are."""
+        f, weights = self.f, 1 if self.f.weights is None else self.f.weights
+        noise = np.random.default_rng(0).standard_normal(f.b.shape).astype(f.b.dtype) / np.sqrt(
+            weights + (weights == 0)
+        )
+        return _unexplained(f, f.b - f.A(self.start)) / (_unexplained(f, noise) or math.inf)
+
+    @property
+    def disagrees(self) -> bool:
+        """As real scans do. Cross-validation would take that for detail, since neighbours share it."""
+        return self.misfit > _MISFIT_MATTERS * self.noise
+
+    def weights(self, priors: Priors, options: Options) -> tuple[float, float]:
+        """Of TV and the rank."""
+        if self.disagrees:
+            with open_backend("cpu", self.start.dtype) as be:
+                tv = first_guess(be, self.f, self.misfit, min(priors.spacing))
+            weight = np.mean([scan.weights.max() for scan in self.scans])
+            tv = min(tv, float(_HEAVIEST * np.abs(self.start).mean() * weight * min(priors.spacing)))
+            return tv if priors.tv is None else priors.tv, priors.rank or 0.0
+
+        # Where all slices are parallel the low-rank term would leave them as steps.
+        normals = np.array([np.linalg.inv(scan.grid.affine)[0, :3] * scan.grid.spacing[0] for scan in self.scans])
+        may_help = np.abs(normals @ normals.T).min() < math.cos(math.radians(45))
+        return priors.chosen(self.f, self.start, self.noise, self.volume.shape, options, may_help)
