@@ -8,7 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from ..backend import Array, Shape, backend_for
-from ..backend.arrays import as_numbers, real_array, require_shape
+from ..backend.arrays import as_numbers, real_array, require_shape, to_host
 from ..backend.tensors import takes_tensors
 from ..functions.least_squares import LeastSquares
 from ..functions.penalties import L1, L21
@@ -16,7 +16,18 @@ from ..operators.gradient import Gradient
 from ..solvers.driver import Options, solve
 from ..solvers.problem import Problem, Term
 from ..solvers.result import Result
-from .weights import Default, Weights, choose_weights, image_noise, is_auto, resumed_weights, warn_if_far_too_small
+from .noise import noise_like
+from .weights import (
+    SEED,
+    Default,
+    Weights,
+    choose_weights,
+    image_noise,
+    is_auto,
+    resumed_weights,
+    warn_if_far_too_small,
+    weight_by_risk,
+)
 
 Spacing = float | Sequence[float]
 _WEIGHT = Default(0.1)
@@ -40,6 +51,8 @@ def denoising_weight(
         return Problem(data_term, None, *total_variation(image.shape, weights.tv, isotropic, spacing))
 
     f, finest = LeastSquares(None, image, data_weights), min(Gradient(image.shape, spacing).spacing)
+    if (noise := noise_like(to_host(image), SEED)) is not None:
+        return weight_by_risk(pose, f, noise, finest, options)
     return choose_weights(pose, f, image, image_noise(image), finest, None, 0.0, options).tv
 
 
