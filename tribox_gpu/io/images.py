@@ -91,13 +91,15 @@ def _thickness_beside(path: Path) -> float | None:
     notes = path.with_name(re.sub(r"\.(nii|hdr|img)(\.gz)?$", ".json", path.name, flags=re.IGNORECASE))
     if not notes.is_file():
         return None
-    with reading(notes, "JSON"):
-        thickness = json.loads(read_text(notes, only_numbers=True)).get("SliceThickness")
-    if thickness is None:
+    try:
+        with reading(notes, "JSON"):
+            given = json.loads(read_text(notes, only_numbers=True)).get("SliceThickness")
+            if given is not None and (isinstance(given, bool) or not 0 < float(given) < math.inf):
+                raise InputError(f"{notes} gives SliceThickness as {given!r}, which is not a positive number")
+    except InputError as error:
+        warn(f"{error}. The slices are taken to be as thick as their spacing")
         return None
-    if isinstance(thickness, bool) or not isinstance(thickness, int | float) or not 0 < thickness < math.inf:
-        raise InputError(f"{notes} gives SliceThickness as {thickness!r}, which is not a positive number")
-    return float(thickness)
+    return None if given is None else float(given)
 
 
 def _read_nifti(path: Path) -> Image:
