@@ -95,8 +95,9 @@ def test_store_and_record_format_2(tribox, tmp_path):
     assert distance(second, first) < 1e-4
 
 
-def test_a_volume_in_ome_zarr_format_2(tribox, tmp_path):
-    shutil.copytree(FIXTURES / "volume_2", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_volume_in_ome_zarr(version, tribox, tmp_path):
+    shutil.copytree(FIXTURES / f"volume_{version}", tmp_path, dirs_exist_ok=True)
     stored = zarr.open_array("out.ome.zarr/0")[:3]
     assert "1 computed on cpu, 3 already done" in tribox("ct --settings out.ome.zarr.toml -o out.ome.zarr --device cpu")
     volume = zarr.open_array("out.ome.zarr/0")[:]
