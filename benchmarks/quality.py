@@ -13,8 +13,10 @@ import numpy as np
 import tribox_gpu as tb
 from tribox_gpu.cli import main as tribox
 from tribox_gpu.io.figures import save_panels
+from tribox_gpu.io.images import read_image
 
 from .common import degraded, mr_image, parser, peak_megabytes, publish, seconds
+from .left_out import CASES, prediction_db
 
 Rows = list[dict[str, Any]]
 KNOWN = ["--support", "fit", "--one-material"]
@@ -88,19 +90,67 @@ def _cost(solve: Callable[..., tb.Result], weights: list[Any]) -> float:
 
 
 def fusion(flags: argparse.Namespace) -> Rows:
-    """Three orthogonal scans of the BrainWeb volume with 4 mm slices and noise of 2."""
+    """Three orthogonal scans of the BrainWeb volume with 4 mm slices and noise of 2: still, and moved and shaded."""
+    from scipy.ndimage import affine_transform
+    from scipy.spatial.transform import Rotation
+
     truth, factors = _brain_volume(flags), 1 + 3 * np.eye(3, dtype=int)
-    scans = [_noisy(degraded(truth, own, 0), 2, seed) for seed, own in enumerate(factors)]
+    centre, moves = (np.array(truth.shape) - 1) / 2, np.tile(np.eye(4), (3, 1, 1))
+    moves[1:, :3, :3] = Rotation.from_rotvec([(2, -1, 3), (-4, 5, 3)], degrees=True).as_matrix()
+    moves[1:, :3, 3] = centre + np.array([(3, -2, 2), (-4, 3, 1)]) - moves[1:, :3, :3] @ centre
+    ramps = [
+        1 + 0.25 * (index / half - 1) for index, half in zip(np.indices(truth.shape, sparse=True), centre, strict=True)
+    ]
+    moved = [
+        truth,
+        *((affine_transform(truth, moves[k], mode="grid-constant") * ramps[k]).astype(truth.dtype) for k in (1, 2)),
+    ]
     affines = [np.block([[np.diag(own), (own[:, None] - 1) / 2], [np.eye(4)[3]]]) for own in factors]
-    mean, result = np.mean(list(map(_cubic, scans, factors)), axis=0), tb.fuse_scans(scans, affines, 1)
-    panels = {
-        "truth": truth[90],
-        "one scan": scans[2][90].repeat(4, 1),
-        "mean of cubics": mean[90],
-        "fused": result.x[90],
-    }
+    rows: Rows = []
+    for name, volumes, true in (("still", [truth] * 3, [np.eye(4)] * 3), ("moved and shaded", moved, moves)):
+        scans = [_noisy(degraded(volumes[k], factors[k], 0), 2, k) for k in range(3)]
+        mean, result = np.mean(list(map(_cubic, scans, factors)), axis=0), tb.fuse_scans(scans, affines, 1)
+        result.x = affine_transform(result.x, np.linalg.inv(result.affine), output_shape=truth.shape, order=0)
+        errors = np.linalg.solve(true, result.motion)
+        shifts = np.linalg.norm(errors[:, :3, :3] @ centre + errors[:, :3, 3] - centre, axis=1)
+        turns = np.rad2deg(Rotation.from_matrix(errors[:, :3, :3]).magnitude())
+        rows.append(
+            {"scans": name, **_scores(truth, result, mean), "off, mm": shifts.max(), "off, degrees": turns.max()}
+        )
+        print(rows[-1], flush=True)
+    panels = {"truth": truth[90], "mean of cubics": mean[90], "fused": result.x[90]}
     save_panels(flags.out / "fusion.png", panels, 0, 255)
-    return [_scores(truth, result, mean)]
+    return rows
+
+
+def patients(flags: argparse.Namespace) -> Rows:
+    """The command on two real scans of a subject, against cubic interpolation of the first."""
+    from scipy.ndimage import affine_transform
+
+    rows, folder = [], flags.data / "thick-slices"
+    for name, case in CASES.items():
+        output, first = flags.out / f"{name}.nii", read_image(folder / case.scans[0])
+        words = ["sr", *(str(folder / scan) for scan in case.scans), "-o", str(output), "--voxel-size=1", "--force"]
+        taken = seconds(functools.partial(tribox, words + ([f"--mask={folder / case.mask}"] if case.mask else [])))
+        fused, left_out = read_image(output), read_image(folder / case.left_out)
+        to_first = np.linalg.solve(first.affine, fused.affine)
+        cubic = affine_transform(first.values.astype("f4"), to_first, output_shape=fused.values.shape, mode="nearest")
+        scores = [f"{prediction_db(volume, fused.affine, left_out, case):.2f}" for volume in (cubic, fused.values)]
+        rows.append({"subject": name, "cubic, dB": scores[0], "fused, dB": scores[1], "seconds": taken})
+    return rows
+
+
+def fluorescence(flags: argparse.Namespace) -> Rows:
+    """One frame each, against the mean of fifty."""
+    rows = []
+    for path in sorted((flags.data / "microscopy").glob("*_raw.png")):
+        image, truth = (read_image(Path(str(path).replace("_raw", end))).values.astype("f4") for end in ("_raw", "_gt"))
+        result = tb.denoise_tv(image, "auto")
+        best = max(tb.snr_db(truth, tb.denoise_tv(image, weight, tol=3e-3).x) for weight in np.geomspace(2, 50, 13))
+        rows.append(
+            {"image": path.stem, "automatic, dB": f"{tb.snr_db(truth, result.x):.2f}", "best, dB": f"{best:.2f}"}
+        )
+    return rows
 
 
 def cone(flags: argparse.Namespace) -> Rows:
@@ -192,7 +242,10 @@ def cupping(flags: argparse.Namespace) -> Rows:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (brain, noise, search, fusion, walnut, cone, helsinki, cupping)}
+    parts = {
+        part.__name__: part
+        for part in (brain, noise, search, fusion, patients, fluorescence, walnut, cone, helsinki, cupping)
+    }
     flags = parser(__doc__, list(parts), quick=False)
     flags.add_argument("folder", type=Path, help="holds data/ and reference/")
     flags.add_argument("--dtype", default="float32", choices=["float32", "float64"], help="of the brain volume")
