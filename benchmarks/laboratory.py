@@ -111,7 +111,9 @@ class Bench:
     def _command(self, *more: str) -> Callable[[str], tuple[float, np.ndarray]]:
         def work(python: str) -> tuple[float, np.ndarray]:
             output = Path(tempfile.mkdtemp(dir=self.folder), "volume.ome.zarr")
-            return tribox(python, output, self.scan, *self.flags, *more)[0], zarr.open_array(output / "0")[:]
+            return tribox(python, output, self.scan, *self.flags, *more)[0], np.asarray(
+                zarr.open_array(output / "0")[:]
+            )
 
         return work
 

@@ -98,9 +98,7 @@ def fusion(flags: argparse.Namespace) -> Rows:
     centre, moves = (np.array(truth.shape) - 1) / 2, np.tile(np.eye(4), (3, 1, 1))
     moves[1:, :3, :3] = Rotation.from_rotvec([(2, -1, 3), (-4, 5, 3)], degrees=True).as_matrix()
     moves[1:, :3, 3] = centre + np.array([(3, -2, 2), (-4, 3, 1)]) - moves[1:, :3, :3] @ centre
-    ramps = [
-        1 + 0.25 * (index / half - 1) for index, half in zip(np.indices(truth.shape, sparse=True), centre, strict=True)
-    ]
+    ramps = 1 + 0.25 * (np.indices(truth.shape, np.float32) / centre[:, None, None, None] - 1)
     moved = [
         truth,
         *((affine_transform(truth, moves[k], mode="grid-constant") * ramps[k]).astype(truth.dtype) for k in (1, 2)),
@@ -110,8 +108,9 @@ def fusion(flags: argparse.Namespace) -> Rows:
     for name, volumes, true in (("still", [truth] * 3, [np.eye(4)] * 3), ("moved and shaded", moved, moves)):
         scans = [_noisy(degraded(volumes[k], factors[k], 0), 2, k) for k in range(3)]
         mean, result = np.mean(list(map(_cubic, scans, factors)), axis=0), tb.fuse_scans(scans, affines, 1)
+        assert result.affine is not None and result.motion is not None
         result.x = affine_transform(result.x, np.linalg.inv(result.affine), output_shape=truth.shape, order=0)
-        errors = np.linalg.solve(true, result.motion)
+        errors = np.linalg.solve(np.array(true), np.array(result.motion))
         shifts = np.linalg.norm(errors[:, :3, :3] @ centre + errors[:, :3, 3] - centre, axis=1)
         turns = np.rad2deg(Rotation.from_matrix(errors[:, :3, :3]).magnitude())
         rows.append(
@@ -133,6 +132,7 @@ def patients(flags: argparse.Namespace) -> Rows:
         words = ["sr", *(str(folder / scan) for scan in case.scans), "-o", str(output), "--voxel-size=1", "--force"]
         taken = seconds(functools.partial(tribox, words + ([f"--mask={folder / case.mask}"] if case.mask else [])))
         fused, left_out = read_image(output), read_image(folder / case.left_out)
+        assert first.affine is not None and fused.affine is not None
         to_first = np.linalg.solve(first.affine, fused.affine)
         cubic = affine_transform(first.values.astype("f4"), to_first, output_shape=fused.values.shape, mode="nearest")
         scores = [f"{prediction_db(volume, fused.affine, left_out, case):.2f}" for volume in (cubic, fused.values)]
