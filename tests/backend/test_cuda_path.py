@@ -223,7 +223,7 @@ def test_out_of_memory_says_how_much(gpu, side, message):
 
 def test_a_plane_past_32_bits_is_refused(gpu):
     with open_backend("cuda", np.float32) as be, pytest.raises(ValueError, match="too large for a GPU"):
-        tb.Projector(tb.ParallelBeam([0, 1], 8), 2**16, 1.0).subsets(be, 2)
+        tb.Projector(tb.ParallelBeam([0, 1], 8), 2**16, 1.0).subsets(be, 2, be.zeros(1))
 
 
 @pytest.fixture
