@@ -35,10 +35,12 @@ class Region:
 
     def middle(self, scans: Sequence[Scan]) -> "Region | None":
         """The ball that all the scans share, if that is a small part of the first, and there is no mask."""
+        if self.mask is not None:
+            return None
         coarse = self.grid.coarsened(self.sizes[0])
         seen = [blend([scan.binned(self.sizes[0])], coarse)[1] > 0.4 for scan in scans]
         places = np.argwhere(np.logical_and.reduce(seen)) @ coarse.affine[:3, :3].T + coarse.affine[:3, 3]
-        if self.mask is not None or len(places) < _COARSEST_SIDE**2:
+        if len(places) < _COARSEST_SIDE**2:
             return None
         sides = np.sqrt(12 * np.linalg.eigvalsh(np.cov(places.T)).clip(0))
         centre, radius = np.append(places.mean(axis=0), 1)[:, None], sides[:2].mean() / 2

@@ -13,7 +13,7 @@ from .subset_block import ORDERS, SubsetBlock
 
 
 class StreamedBlock(SubsetBlock):
-    """A GPU is still busy with one subset while the host gathers the rows of the next."""
+    """A subset's last launches are not waited for until the host has gathered the first rows of the next."""
 
     def _zero_dual(self) -> Array:
         return spilled_zeros(self.K.range_shape, self.be.dtype)

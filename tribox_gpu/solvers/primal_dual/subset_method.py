@@ -78,7 +78,10 @@ class SubsetPrimalDual(AdaptivePrimalDual):
             data.ascend(self.x)
             self.primal.descend([data, *priors], self.balance.tau)
             for block in priors:
-                block.measured_ascend(ahead) if measured and turn == data.count else block.ascend(ahead)
+                if measured and turn == data.count:
+                    block.measured_ascend(ahead)
+                else:
+                    block.ascend(ahead)
 
     def next_check(self, iteration: int) -> int:
         return self.check_at
