@@ -2,86 +2,132 @@
 
 constexpr int TILE = 16;  // bins whose values in all views lie together while they are sorted; as in plain/views.py
 constexpr int AHEAD = 8;  // views, whose lines lie too far apart for the hardware to fetch them unasked
+constexpr int NARROW = 15;  // the widest median that is taken in registers
 
-// Where a bin's value in the first view lies among the tiles. That view's number is TILE further on, and the next
-// view's value 2 TILE.
-TB_INLINE Index place_in_tiles(Index row, Index bin, Index views, Index bins) {
-    return (row * ((bins + TILE - 1) / TILE) + bin / TILE) * views * 2 * TILE + bin % TILE;
+template <class V> TB_INLINE void put_in_order(V& first, V& second) {
+    V lower = at_most(first, second);
+    second = at_least(first, second);
+    first = lower;
 }
 
-// Sorts each pixel's values over the views, by Batcher's merge exchange, which takes the same steps for all pixels.
-// `sorted` has `half` spare places at both ends of each line, which are not written. `tiles` gets the views' numbers.
-template <class T>
-TB_KERNEL sort_views(Out<T> sorted, Out<T> tiles, In<T> x, Index half, Index views, Index rows, Index bins, Index n) {
+// Calls body(row, bin, numbers, spare) for packs of pixels. Those two are the pack's places in `tiles`, each with a
+// value for every view, TILE apart.
+template <class T, class F> TB_INLINE void for_each_tile(Out<T> tiles, Index views, Index rows, Index bins, F body) {
     Index across = (bins + TILE - 1) / TILE;
     for_each_pack<T>(rows * across, TILE, 20 * views, [=](Index tile, Index lane) {
-        Index row = tile / across, bin = tile % across * TILE + lane, room = bins - bin;
-        if (room <= 0) return;
-        Out<T> own = tiles + place_in_tiles(row, bin, views, bins);
+        Index bin = tile % across * TILE + lane;
+        Out<T> numbers = tiles + (tile * 2 * views * TILE + lane);
+        if (bin < bins) body(tile / across, bin, numbers, numbers + views * TILE);
+    });
+}
+
+// Batcher's merge exchange, which takes the same steps for any values. The names are Knuth's, from Algorithm 5.2.2M.
+template <class F> TB_INLINE void merge_exchange(Index count, F exchange) {
+    int top = 1;
+    while (2 * top < count) top *= 2;
+    for (int p = top; p > 0; p /= 2) {
+        for (int q = 2 * top, r = 0, d = p; d > 0; q /= 2, r = p, d = q - p) {
+            TB_ROLLED
+            for (Index i = r; i + d < count; i += ((i + 1) & p) == r ? 1 : 1 + p) exchange(i, i + d);
+        }
+    }
+}
+
+// Sorts each pixel's values over the views, in `rows` rows of x, whose views are `pitch` apart. What is sorted is a key:
+// the value's place in its pixel's range, in the high bits, and the view's number in the low `bits`. `sorted` is
+// [row, rank, bin], with `half` spare places at both ends of each line. `tiles` gets the views' numbers.
+template <class T>
+TB_KERNEL sort_views(Out<T> sorted, Out<T> tiles, In<T> x, Index pitch, int bits, Index half, Index views, Index rows,
+                     Index bins, Index n) {
+    for_each_tile<T>(tiles, views, rows, bins, [=](Index row, Index bin, Out<T> keys, Out<T> values) {
+        auto key = [=](Index place) {
+            Ints<T> stored;
+            memcpy(&stored, keys + place * TILE, sizeof stored);
+            return stored;
+        };
+        auto set_key = [=](Index place, Ints<T> to) { memcpy(keys + place * TILE, &to, sizeof to); };
+        Pack<T> low = splat<T>(T(1e38)), high = -low;
         TB_ROLLED
         for (Index view = 0; view < views; ++view) {
-            expect(x, ((view + AHEAD) * rows + row) * bins + bin + LANES<T>);
-            store<T>(own + view * 2 * TILE, load<T>(x + ((view * rows + row) * bins + bin), room), LANES<T>);
-            store<T>(own + view * 2 * TILE + TILE, splat<T>(T(view)), LANES<T>);
+            expect(x, (view + AHEAD) * pitch + row * bins + bin + LANES<T>);
+            Pack<T> value = load<T>(x + (view * pitch + row * bins + bin), bins - bin);
+            store<T>(values + view * TILE, value, LANES<T>);
+            low = at_most(low, value), high = at_least(high, value);
         }
-        auto exchange = [=](Out<T> a, Out<T> b) {
-            Pack<T> first = load<T>(a), first_view = load<T>(a + TILE);
-            Pack<T> second = load<T>(b), second_view = load<T>(b + TILE);
-            auto swaps = first > second;
-            store<T>(a, swaps ? second : first, LANES<T>);
-            store<T>(b, swaps ? first : second, LANES<T>);
-            store<T>(a + TILE, swaps ? second_view : first_view, LANES<T>);
-            store<T>(b + TILE, swaps ? first_view : second_view, LANES<T>);
-        };
-        int top = 1;
-        while (2 * top < views) top *= 2;
-        for (int p = top; p > 0; p /= 2) {  // the names are Knuth's, from Algorithm 5.2.2M
-            for (int q = 2 * top, r = 0, d = p; d > 0; q /= 2, r = p, d = q - p) {
-                TB_ROLLED
-                for (Index i = r; i + d < views; i += ((i + 1) & p) == r ? 1 : 1 + p)
-                    exchange(own + i * 2 * TILE, own + (i + d) * 2 * TILE);
-            }
-        }
+        Pack<T> scale = T(1 << (30 - bits)) / at_least(high - low, splat<T>(T(1e-28)));
+        TB_ROLLED
+        for (Index view = 0; view < views; ++view)
+            set_key(view, (to_ints<T>((load<T>(values + view * TILE) - low) * scale) << bits) + int(view));
+        merge_exchange(views, [=](Index i, Index j) {
+            Ints<T> first = key(i), second = key(j);
+            put_in_order(first, second);
+            set_key(i, first), set_key(j, second);
+        });
+        Ints<T> lanes = to_ints<T>(counting_from<T>(0));
         TB_ROLLED
         for (Index rank = 0; rank < views; ++rank) {
-            Out<T> line = sorted + (rank * rows + row) * (bins + 2 * half);
-            expect(line, AHEAD * rows * (bins + 2 * half) + half + bin + LANES<T>);
-            store<T>(line + half + bin, load<T>(own + rank * 2 * TILE), room);
+            Out<T> line = sorted + (row * views + rank) * (bins + 2 * half);
+            Ints<T> number = key(rank) & ((1 << bits) - 1);
+            expect(line, AHEAD * (bins + 2 * half) + half + bin + LANES<T>);
+            store<T>(line + half + bin, load_each(values, number * TILE + lanes), bins - bin);
+            store<T>(keys + rank * TILE, to_reals<T>(number), LANES<T>);
         }
     });
 }
 
-// From the kernel above, with the lines' ends filled in: each sorted value is replaced by the median of the 2 half + 1
-// about it in its line, and goes back to its view. `sorted` must be followed by TILE more values.
-template <class T>
-TB_KERNEL unsort_medians(Out<T> out, In<T> sorted, In<T> tiles, Index half, Index views, Index rows, Index bins,
-                         Index n) {
-    Index across = (bins + TILE - 1) / TILE;
-    auto put_back = [=](Index rank, Index row, Index bin) {
-        In<T> window = sorted + ((rank * rows + row) * (bins + 2 * half) + bin);
-        expect(window, AHEAD * rows * (bins + 2 * half));
-        expect(window, AHEAD * rows * (bins + 2 * half) + 2 * half + LANES<T>);
-        Pack<T> median = splat<T>(-T(1e38));  // the largest value that has no more than half below it
-        TB_ROLLED
-        for (Index i = 0; i <= 2 * half; ++i) {
-            Pack<T> value = load<T>(window + i);
-            Ints<T> below = {};
-            for (Index j = 0; j <= 2 * half; ++j) below = load<T>(window + j) < value ? below + 1 : below;
-            median = below <= int(half) ? at_least(median, value) : median;
+// By a bitonic sort, of which the compiler keeps what the middle needs. As many low as high values fill the window up.
+template <class T> TB_INLINE Pack<T> narrow_median(In<T> window, Index half) {
+    Pack<T> values[NARROW];
+    TB_UNROLL
+    for (int i = 0; i < NARROW; ++i) values[i] = i <= 2 * half ? load<T>(window + i) : splat<T>(i % 2 ? 1e38 : -1e38);
+    TB_UNROLL
+    for (int stage = 0; stage < 16; ++stage) {
+        int size = stage / 4, step = size - stage % 4;
+        TB_UNROLL
+        for (int i = 0; i < NARROW; ++i) {
+            int other = step < 0 ? i : i ^ (step == size ? (2 << size) - 1 : 1 << step);
+            if (i < other && other < NARROW) put_in_order(values[i], values[other]);
         }
-        T medians[LANES<T>];
-        store<T>(medians, median, LANES<T>);
-        In<T> numbers = tiles + place_in_tiles(row, bin, views, bins) + rank * 2 * TILE + TILE;
-        Index lanes = at_most(Index(LANES<T>), bins - bin);
+    }
+    return values[NARROW / 2];
+}
+
+// The largest value that has no more than half below it.
+template <class T> TB_INLINE Pack<T> wide_median(In<T> window, Index half) {
+    Pack<T> median = splat<T>(-T(1e38));
+    TB_ROLLED
+    for (Index i = 0; i <= 2 * half; ++i) {
+        Pack<T> value = load<T>(window + i);
+        Ints<T> below = {};
         TB_ROLLED
-        for (Index lane = 0; lane < lanes; ++lane)
-            out[(Index(numbers[lane]) * rows + row) * bins + bin + lane] = medians[lane];
-    };
-    for_each_pack_by_rows<T>(rows * across * views, TILE, 8 * half, [=](Index task) {
-        Index tile = task / views, rank = task % views, row = tile / across, left = tile % across * TILE;
-        return [=](Index lane) {
-            if (left + lane < bins) put_back(rank, row, left + lane);
-        };
+        for (Index j = 0; j <= 2 * half; ++j) below = load<T>(window + j) < value ? below + 1 : below;
+        median = below <= int(half) ? at_least(median, value) : median;
+    }
+    return median;
+}
+
+// From the kernel above, with the lines' ends filled in: each sorted value is replaced by the median of the 2 half + 1
+// about it in its line, and goes back to its view of x. `sorted` must be followed by TILE more values.
+template <class T>
+TB_KERNEL unsort_medians(Out<T> x, Out<T> tiles, In<T> sorted, Index pitch, Index half, Index views, Index rows,
+                         Index bins, Index n) {
+    for_each_tile<T>(tiles, views, rows, bins, [=](Index row, Index bin, In<T> numbers, Out<T> values) {
+        TB_ROLLED
+        for (Index rank = 0; rank < views; ++rank) {
+            In<T> window = sorted + ((row * views + rank) * (bins + 2 * half) + bin);
+            expect(window, AHEAD * (bins + 2 * half) + 2 * half + LANES<T>);
+            T medians[LANES<T>];
+            bool is_narrow = sizeof(T) == 4 && 2 * half < NARROW;  // large scans are never in double precision
+            store<T>(medians, is_narrow ? narrow_median(window, half) : wide_median(window, half), LANES<T>);
+            TB_UNROLL
+            for (int lane = 0; lane < LANES<T>; ++lane)
+                values[int(numbers[rank * TILE + lane]) * TILE + lane] = medians[lane];
+        }
+        TB_ROLLED
+        for (Index view = 0; view < views; ++view) {
+            expect(x, (view + AHEAD) * pitch + row * bins + bin + LANES<T>);
+            store<T>(x + (view * pitch + row * bins + bin), load<T>(values + view * TILE), bins - bin);
+        }
     });
 }
 

@@ -41,7 +41,7 @@ def test_views_are_turned_as_scipy_turns_them(seed, place):
             assert np.abs(place.get(ours)[1] - expected[rows])[near[rows]].max() < 1e-4
 
 
-@pytest.mark.parametrize(("views", "bins", "width"), [(1, 5, 3), (64, 33, 11), (201, 16, 40)])
+@pytest.mark.parametrize(("views", "bins", "width"), [(1, 5, 3), (64, 33, 11), (201, 16, 40), (9, 20, 15)])
 def test_rings_go_by_a_median_of_sorted_values(views, bins, width, place, rng):
     values = rng.permutation(views * 3 * bins).reshape(views, 3, bins).astype(np.float32)
     medians = scipy.ndimage.median_filter(np.sort(values, axis=0), (1, 1, width | 1), mode="nearest")

@@ -11,7 +11,7 @@ from ..backend.spill import let_go, spilled_zeros
 from ..solvers.console import Bar
 from ..threads import map_in_threads
 from ..tomography import Sinogram, fill_rows, fill_views, filled, on_host, part_of, rows_of
-from ..tomography.preparation import Integrator, Marks, averaged, batch_size, without_rings
+from ..tomography.preparation import Integrator, Marks, averaged, batch_size, remove_rings
 from .views import Preparation
 
 _RING_BATCHES = 16  # in a band of rows whose rings are suppressed: each band opens every file again
@@ -70,12 +70,14 @@ class PreparedViews:
         how, (views, _, bins) = self._how, integrator.frames.shape
         assert how.rings
         height = max(_RING_BATCHES * batch_size(be, views * bins) // (how.binning * (4 if be.on_gpu else 1)), 1)
+        room = be.zeros(views * min(height, len(rows)) * how.binning * bins)
         with Bar(self._progress, len(rows), "row") as bar:
             for first in range(0, len(rows), height):
                 bar.show(first, "reading")
                 band = rows[first : first + height]
-                data = integrator.whole(be, self._raw(band), self.marks)
-                data = replace(data, values=without_rings(be, _filled_by_rows(data), how.rings))
+                values = room[: views * len(band) * how.binning * bins].reshape(views, -1, bins)
+                data = integrator.whole(be, self._raw(band), self.marks, values)
+                remove_rings(be, _filled_by_rows(data), how.rings)
                 if not np.array_equal(how.views, np.arange(views)):
                     data = part_of(data, be.array(how.views, np.int64))
                 means = averaged(be, data, how.binning, how.binning)

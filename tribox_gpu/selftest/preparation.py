@@ -44,17 +44,17 @@ def count_cases(rows: int, bins: int, seed: int) -> dict[str, tuple[Any, ...]]:
 
 
 def view_cases(rows: int, bins: int, seed: int) -> dict[str, tuple[Any, ...]]:
-    rng, half, views = np.random.default_rng(seed), 1 + seed % 5, (23, 1, 2, 16, 33)[seed % 5]
-    noise, x = rng.standard_normal, rng.standard_normal((views, rows, bins))
+    rng, half, views = np.random.default_rng(seed), (5, 1, 7, 8, 2)[seed % 5], (23, 1, 2, 16, 33)[seed % 5]
+    noise, x = rng.standard_normal, rng.standard_normal((views, rows + 1, bins))
     ranks, tiles = noise(views * rows * (bins + 2 * half) + plain.TILE), np.zeros(plain.tiles_shape(views, rows, bins))
-    sizes = (half, views, rows, bins, x.size)
-    plain.sort_views(ranks[: -plain.TILE], tiles, x, *sizes)
+    bits, sizes = (views - 1).bit_length(), (half, views, rows, bins, rows * (bins + plain.TILE))
+    plain.sort_views(ranks[: -plain.TILE], tiles, x, x[0].size, bits, *sizes)
     rimmed, step = noise((2, rows + 8, bins + 8)), 1 + seed % 2 * 6
     turn = np.array([0.99, 0.14, -1.3, -0.14, 0.99, 2.2, -2, rows + 1, -2, bins + 1])
     layout = (4 * (bins + 8) + 4, bins + 8, rimmed[0].size)
     return {
-        "sort_views": (noise(ranks.size - plain.TILE), 0 * tiles, x, *sizes),
-        "unsort_medians": (x, ranks, tiles, *sizes),
+        "sort_views": (noise(ranks.size - plain.TILE), 0 * tiles, x, x[0].size, bits, *sizes),
+        "unsort_medians": (x, tiles, ranks, x[0].size, *sizes),
         "spline_coefficients": (x, noise(x.size + 2 * plain.SPLINE_REACH * step), step, x.size),
         "turn_views": (noise((2, rows, bins)), rimmed, turn, 1 - seed % 2, *layout, 1, rows, bins, 2 * rows * bins),
     }

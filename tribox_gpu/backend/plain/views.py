@@ -7,28 +7,43 @@ TILE, SPLINE_REACH = 16, 8
 
 
 def tiles_shape(views: int, rows: int, bins: int) -> tuple[int, ...]:
-    return rows, -(-bins // TILE), views, 2, TILE
+    return rows, -(-bins // TILE), 2, views, TILE
 
 
-def _numbers(tiles: A, views: int, rows: int, bins: int) -> A:
-    """Of the views, as [rank, row, tile, bin in the tile]."""
-    return tiles.reshape(tiles_shape(views, rows, bins))[..., 1, :].transpose(2, 0, 1, 3)
+def _band(x: A, pitch: int, views: int, rows: int, bins: int) -> A:
+    steps = np.array([pitch, bins, 1]) * x.itemsize
+    return np.lib.stride_tricks.as_strided(x, (views, rows, bins), steps.tolist())
 
 
-def sort_views(sorted: A, tiles: A, x: A, half: int, views: int, rows: int, bins: int, n: int) -> None:
-    x = x.reshape(views, rows, bins)
-    order = np.argsort(x, axis=0)
-    sorted.reshape(views, rows, -1)[..., half : half + bins] = np.take_along_axis(x, order, 0)
-    numbers = _numbers(tiles, views, rows, bins)
-    numbers[...] = np.pad(order, ((0, 0), (0, 0), (0, -bins % TILE))).reshape(numbers.shape)
+def _halves(tiles: A, views: int, rows: int, bins: int) -> A:
+    """As [half, view, row, tile, bin in the tile]."""
+    return tiles.reshape(tiles_shape(views, rows, bins)).transpose(2, 3, 0, 1, 4)
 
 
-def unsort_medians(out: A, sorted: A, tiles: A, half: int, views: int, rows: int, bins: int, n: int) -> None:
-    order = _numbers(tiles, views, rows, bins).reshape(views, rows, -1)[..., :bins].astype(int)
-    lines = sorted.reshape(-1)[: views * rows * (bins + 2 * half)].reshape(views, rows, -1)
+def _put(half: A, values: A) -> None:
+    half[...] = np.pad(values, ((0, 0), (0, 0), (0, -values.shape[2] % TILE))).reshape(half.shape)
+
+
+def sort_views(
+    sorted: A, tiles: A, x: A, pitch: int, bits: int, half: int, views: int, rows: int, bins: int, n: int
+) -> None:
+    x = _band(x, pitch, views, rows, bins)
+    scale = 2 ** (30 - bits) / np.maximum(np.ptp(x, axis=0), 1e-28)
+    order = np.argsort(((x - x.min(axis=0)) * scale).astype(int), axis=0, kind="stable")
+    sorted.reshape(rows, views, -1)[..., half : half + bins] = np.take_along_axis(x, order, 0).swapaxes(0, 1)
+    numbers, values = _halves(tiles, views, rows, bins)
+    _put(numbers, order)
+    _put(values, x)
+
+
+def unsort_medians(x: A, tiles: A, sorted: A, pitch: int, half: int, views: int, rows: int, bins: int, n: int) -> None:
+    numbers, values = _halves(tiles, views, rows, bins)
+    order = numbers.reshape(views, rows, -1)[..., :bins].astype(int)
+    lines = sorted.reshape(-1)[: views * rows * (bins + 2 * half)].reshape(rows, views, -1).swapaxes(0, 1)
     windows = np.lib.stride_tricks.sliding_window_view(lines, 2 * half + 1, axis=2)
     medians = np.stack([np.sort(rank)[..., half] for rank in windows])
-    np.put_along_axis(out.reshape(order.shape), order, medians, 0)
+    np.put_along_axis(band := _band(x, pitch, views, rows, bins), order, medians, 0)
+    _put(values, band)
 
 
 def spline_coefficients(out: A, x: A, step: int, n: int) -> None:

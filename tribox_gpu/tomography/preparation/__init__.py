@@ -4,5 +4,5 @@ from .counts import Batch, Integrator, Marks, edge_width, integrals_of, line_int
 from .detector import Frames, calibrate_detector, frames_in_hand
 from .reduction import averaged, batch_size, bin_detector, binned, chosen_views, select_views
 from .repairs import LARGEST_INTEGRAL, listed
-from .rings import suppress_rings, without_rings
+from .rings import remove_rings, suppress_rings
 from .straightening import Turn, straightened

@@ -94,8 +94,11 @@ class Integrator:
     def needed_for(self, views: np.ndarray) -> np.ndarray:
         return np.unique(self._neighbours(views))
 
-    def batches(self, be: Backend, views: np.ndarray, rows: range, binning: int = 1) -> Iterator[Batch]:
-        """`views` rise. Each that is needed is read and sent to the device once, as it is stored."""
+    def batches(
+        self, be: Backend, views: np.ndarray, rows: range, binning: int = 1, room: Array | None = None
+    ) -> Iterator[Batch]:
+        """`views` rise. Each that is needed is read and sent to the device once, as it is stored. Given `room` for
+        them all, they are made there."""
         frames, needed = self.frames, self.needed_for(views)
         trios = np.searchsorted(needed, self._neighbours(views))
         size = min(max(batch_size(be, len(rows) * frames.shape[2]), 2), needed.size)
@@ -107,14 +110,16 @@ class Integrator:
             lines.load(raw, start, needed[start : start + size])
             ready = int(np.searchsorted(trios.max(axis=1), start + size))
             if ready > done:
-                yield Batch(views[done:ready], *lines.finished(trios[done:ready], binning))
+                values = be.xp.empty((ready - done, *lines.shape), be.dtype) if room is None else room[done:ready]
+                yield Batch(views[done:ready], *lines.finished(trios[done:ready], binning, values))
             done = ready
 
-    def whole(self, be: Backend, rows: range, marks: Marks) -> Sinogram:
-        """With all views and bins, on the device."""
+    def whole(self, be: Backend, rows: range, marks: Marks, room: Array | None = None) -> Sinogram:
+        """With all views and bins, on the device, and in `room` if that is given."""
         views, _, bins = self.frames.shape
-        values, weights = be.zeros((views, len(rows), bins)), None
-        for batch in self.batches(be, np.arange(views), rows):
+        values = be.zeros((views, len(rows), bins)) if room is None else room
+        weights = None
+        for batch in self.batches(be, np.arange(views), rows, room=values):
             marks.add(rows, batch, bins)
             place = slice(batch.views[0], batch.views[-1] + 1)
             values[place] = batch.data.values
@@ -155,9 +160,9 @@ class _Lines:
         if self.has_no_flat:
             self.levels[first : first + views.size] = level_of_lines(lines[..., 1:-1], be.xp)
 
-    def finished(self, turns: np.ndarray, binning: int) -> tuple[Sinogram, np.ndarray]:
+    def finished(self, turns: np.ndarray, binning: int, values: Array) -> tuple[Sinogram, np.ndarray]:
         be, how, (rows, bins) = self.be, self.how, self.shape
-        values, is_dense = be.xp.empty((len(turns), rows, bins), be.dtype), 3 * how.frames.shape[0] >= bins
+        is_dense = 3 * how.frames.shape[0] >= bins
         trios = be.array(turns % len(self.lines), np.int32)
         be.kernels.mark_zingers(values, self.lines, trios, self.levels, self.limits, is_dense, rows, bins, values.size)
         air = None

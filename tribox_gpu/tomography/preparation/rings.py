@@ -10,22 +10,19 @@ from ..sinogram import Sinogram, as_sinogram, filled
 from .reduction import batch_size
 
 
-def without_rings(be: Backend, values: Array, width: int) -> Array:
-    """For [view, row, bin], with masked values filled in."""
+def remove_rings(be: Backend, values: Array, width: int) -> None:
+    """In place, from a dense [view, row, bin] with masked values filled in."""
     half, (views, rows, bins) = count(number(width, "width"), "width", at_least=3) // 2, values.shape
-    smooth, height = be.xp.empty_like(values), batch_size(be, views * bins)
+    height, pitch = batch_size(be, views * bins), rows * bins
     for first in range(0, rows, height):
-        band = be.array(values[:, first : first + height])
-        sizes = (half, *band.shape, band.size)
-        tiles = be.scratch("tiles", tiles_shape(*band.shape))
-        room = be.scratch("sorted", (band.size // bins * (bins + 2 * half) + TILE,))
+        band, own = values.reshape(-1)[first * bins :], min(height, rows - first)
+        sizes = (half, views, own, bins, own * (bins + TILE))
+        tiles = be.scratch("tiles", tiles_shape(views, own, bins))
+        room = be.scratch("sorted", (views * own * (bins + 2 * half) + TILE,))
         ranks = room[:-TILE].reshape(-1, bins + 2 * half)
-        be.kernels.sort_views(ranks, tiles, band, *sizes)
+        be.kernels.sort_views(ranks, tiles, band, pitch, (views - 1).bit_length(), *sizes)
         ranks[:, :half], ranks[:, -half:] = ranks[:, half, None], ranks[:, -half - 1, None]
-        medians = be.scratch("medians", band.shape)
-        be.kernels.unsort_medians(medians, room, tiles, *sizes)
-        smooth[:, first : first + height] = medians
-    return smooth
+        be.kernels.unsort_medians(band, tiles, room, pitch, *sizes)
 
 
 @takes_tensors
@@ -38,5 +35,6 @@ def suppress_rings(sinogram: Array | Sinogram, width: int = 11) -> Sinogram:
     data = as_sinogram(sinogram)
     values = filled(data)
     with backend_for(values) as be:
-        smooth = without_rings(be, values.reshape(len(values), -1, values.shape[-1]), width)
-    return replace(data, values=smooth.reshape(values.shape))
+        smooth = be.clone(values)
+        remove_rings(be, smooth.reshape(len(values), -1, values.shape[-1]), width)
+    return replace(data, values=smooth)
