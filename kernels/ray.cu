@@ -121,15 +121,19 @@ TB_KERNEL ray_back(Out<T> out, Out<T> total, T gain, int running, In<T> y, In<T>
 template <class T>
 TB_KERNEL smear(Out<T> out, In<T> filtered, In<T> turns, T to_bins, T to_source, T axis, Index count, Index bins,
                 Index columns, Index n) {
-    for_each_task(n, n * count, [=](Index i) {
-        T x = T(i % columns) - T(0.5) * T(columns - 1), y = T(0.5) * T(n / columns - 1) - T(i / columns), sum = 0;
+    for_each_pack<T>(n / columns, columns, count, [=](Index row, Index column) {
+        Pack<T> x = at_most(counting_from<T>(T(column)), splat<T>(T(columns - 1))) - T(0.5) * T(columns - 1), sum = {};
+        T y = T(0.5) * T(n / columns - 1) - T(row);
+        TB_ROLLED
         for (Index v = 0; v < count; ++v) {
             T cosine = turns[2 * v], sine = turns[2 * v + 1];
-            T zoom = 1 / (1 + to_source * (y * cosine - x * sine));
-            T place = clamp(axis + zoom * to_bins * (x * cosine + y * sine), T(0), T(bins + 1));
-            Index k = v * (bins + 3) + int(place);
-            sum += zoom * zoom * (filtered[k] + (place - T(int(place))) * (filtered[k + 1] - filtered[k]));
+            In<T> view = filtered + v * (bins + 3);
+            Pack<T> zoom = 1 / (1 + to_source * (y * cosine - x * sine));
+            Pack<T> place = clamp(axis + zoom * to_bins * (x * cosine + y * sine), Pack<T>{}, splat<T>(T(bins + 1)));
+            Ints<T> k = to_ints<T>(place);
+            Pack<T> before = load_each(view, k), after = load_each(view + 1, k);
+            sum += zoom * zoom * (before + (place - to_reals<T>(k)) * (after - before));
         }
-        out[i] = sum;
+        store<T>(out + (row * columns + column), sum, columns - column);
     });
 }
