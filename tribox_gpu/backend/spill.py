@@ -12,6 +12,7 @@ from .arrays import Shape
 from .cpu import CpuBackend
 
 _SHARE_OF_MEMORY = 0.03  # beyond which an array goes into a temporary file: a solve may have three beside its own
+_SHARE_WITHOUT_A_FILE = 0.25
 _VIEWS_AT_ONCE = 64
 
 
@@ -22,10 +23,12 @@ class _Spilled(mmap.mmap):
 def spilled_zeros(shape: Shape, dtype: DTypeLike = np.float32) -> np.ndarray:
     """If it is large, the system may page it out to a temporary file."""
     size = np.dtype(dtype).itemsize * math.prod(shape)
-    if size <= _SHARE_OF_MEMORY * CpuBackend(np.float32).free_memory():
+    memory, folder = CpuBackend(np.float32).free_memory(), tempfile.gettempdir()
+    if size <= _SHARE_OF_MEMORY * memory:
         return np.zeros(shape, dtype)
-    folder = tempfile.gettempdir()
     if size > shutil.disk_usage(folder).free:
+        if size <= _SHARE_WITHOUT_A_FILE * memory:
+            return np.zeros(shape, dtype)
         raise OSError(f"a copy of the views needs {size / 1e9:.3g} GB, which {folder} lacks: set TMPDIR, or use --bin")
     with tempfile.TemporaryFile() as file:
         file.truncate(size)
