@@ -273,7 +273,7 @@ def test_fdk_streams_exactly(tall, tmp_path, monkeypatch):
     assert distance(into(tmp_path / "part.zarr", tall, fbp=True, rows="50:60")[1], whole[50:60]) < 1e-5
 
 
-@pytest.mark.parametrize("flags", [{"weight": 0.03}, {"fbp": True}])
+@pytest.mark.parametrize("flags", [{"weight": 0.03}, {"fbp": True}, {"weight": 0.03, "rows": "50:60", "slabs": 2}])
 def test_what_cannot_fit_is_refused_before_it_is_read(flags, tall, tmp_path, monkeypatch):
     monkeypatch.setattr(cpu.CpuBackend, "free_memory", lambda self: 50_000)
     monkeypatch.setattr(volume.Volume, "__init__", lambda *_: pytest.fail("the scan was read"))
@@ -282,6 +282,13 @@ def test_what_cannot_fit_is_refused_before_it_is_read(flags, tall, tmp_path, mon
     needed, allowed, free = map(float, re.findall(r"(\S+) GB", str(refusal.value)))
     assert needed > allowed == pytest.approx(0.9 * free) == 4.5e-5
     assert ("--fbp" in str(refusal.value)) == ("weight" in flags)
+
+
+def test_too_few_slabs_are_refused_before_it_is_read(tall, tmp_path, monkeypatch):
+    monkeypatch.setattr(cpu.CpuBackend, "free_memory", lambda self: 1_000_000)
+    monkeypatch.setattr(volume.Volume, "__init__", lambda *_: pytest.fail("the scan was read"))
+    with pytest.raises(MemoryError, match=r"with --slabs 1 one needs .* only 0\.001 GB are free"):
+        into(tmp_path / "v.zarr", tall, weight=0.03, slabs=1)
 
 
 @pytest.mark.parametrize("window", [None, "ramp"])

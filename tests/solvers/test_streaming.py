@@ -10,11 +10,13 @@ from helpers import balls_lines, cone_scan
 import tribox_gpu as tb
 from tribox_gpu.backend import cpu, launches
 from tribox_gpu.scans import recipe
+from tribox_gpu.solvers import continuation
 from tribox_gpu.solvers.primal_dual.footprint import Footprint
 from tribox_gpu.tomography import Wishes, make_plan
 from tribox_gpu.tomography.priors import Prior
 from tribox_gpu.tomography.projectors import cut_up
 from tribox_gpu.tomography.survey import Extent, Survey
+from tribox_gpu.tomography.tv import weight
 
 
 @pytest.mark.parametrize("masked", [False, True])
@@ -69,12 +71,15 @@ def tenth():
 
 @pytest.mark.filterwarnings("ignore:.*dead pixels")
 def test_a_tenth_of_it_runs_in_26_megabytes_of_a_gpu(tenth, gpu, tmp_path, monkeypatch):
-    """Its projections would take the mock minutes, so they are left out. Every array is still made."""
+    """Its projections would take the mock minutes, so they are left out. Every array is still made, for the
+    search for the weight too."""
     launch = launches.Function.launch
     monkeypatch.setattr(launches.Function, "launch", lambda f, *rest: f.name.startswith("cone_") or launch(f, *rest))
     gpu.reset(megabytes=26)
     gpu.use_pool()
-    report = tb.reconstruct_stack(tenth[0], tmp_path / "v.zarr", device="cuda", **tenth[1])
+    monkeypatch.setattr(weight, "search_weight", lambda start, error: min([start], key=error))  # one trial
+    monkeypatch.setattr(continuation, "_MOST_FIRST_ITERATIONS", 1)
+    report = tb.reconstruct_stack(tenth[0], tmp_path / "v.zarr", device="cuda", **tenth[1] | {"weight": "auto"})
     assert (len(report.computed), report.devices) == (100, {"cuda:0"})
     assert json.loads((tmp_path / "v.zarr/.tribox/manifest.json").read_text())["resolved"]["slabs"] == 2
 

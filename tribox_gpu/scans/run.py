@@ -18,7 +18,7 @@ from .report import Tally
 from .slices import Slices
 from .source import Scan
 from .views import Alignment, Views
-from .volume import Volume, panel
+from .volume import Volume, panel, wanted_slices
 from .workers import Workers, pick_device
 
 
@@ -52,12 +52,16 @@ def _refuse_early(scan: Scan, output: Output, workers: Workers, checkpoint: Path
     s = scan.settings
     if checkpoint and (output.resumes or not workers.are_local or not (s.is_volume or len(scan.rows) == 1)):
         raise ValueError(ONE_SOLVE)
-    if not s.is_volume or scan.rows != scan.read_rows:
+    if not s.is_volume:
         return
-    plan = smallest_plan(panel(scan, Alignment.given_by(s)), wishes_of(s))
-    output.require_room(plan.projector.image_shape)
-    if s.slabs is None and output.manifest() is None:  # otherwise the slabs are settled
-        plan.require_room_for_a_slice(workers.capacity()[1])
+    geometry = panel(scan, Alignment.given_by(s))
+    plan = smallest_plan(geometry, wishes_of(s))
+    slices = wanted_slices(scan, geometry, plan)
+    if not slices:  # a sample that lies further out may yet make the volume taller
+        return
+    output.require_room((len(slices), *plan.projector.image_shape[1:]))
+    if output.manifest() is None:  # otherwise the slabs are settled
+        plan.require_room(slices, s.slabs, workers.capacity()[1])
 
 
 def _solve_parts(

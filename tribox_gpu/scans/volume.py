@@ -36,6 +36,16 @@ def panel(scan: Scan, alignment: Alignment) -> Panel:
     return Preparation.of(scan).reduced_geometry(whole.with_angles(row.angles))
 
 
+def wanted_slices(scan: Scan, geometry: Panel, plan: Plan) -> range:
+    """Those that the chosen rows see on the axis."""
+    if scan.rows == scan.read_rows:
+        return plan.slices
+    A = plan.projector
+    edges = np.array([scan.rows.start, scan.rows.stop]) / scan.settings.bin - geometry.source_row
+    first, stop = np.floor(A.source_slice + edges / geometry.rows_per_slice(A.pixel_size) + 0.5).astype(int)
+    return within(range(first, max(stop, first + 1)), plan.slices)
+
+
 def _dense(data: Sinogram) -> Sinogram:
     return Sinogram(dense(data.values), None if data.weights is None else dense(data.weights))
 
@@ -166,14 +176,9 @@ class Volume(Views):
         return self._digest
 
     def slices(self, plan: Plan) -> range:
-        scan, A = self.scan, plan.projector
-        if scan.rows == scan.read_rows:
-            return plan.slices
-        edges = np.array([scan.rows.start, scan.rows.stop]) / self.preparation.binning - self.geometry.source_row
-        first, stop = np.floor(A.source_slice + edges / self.geometry.rows_per_slice(A.pixel_size) + 0.5).astype(int)
-        wanted = within(range(first, max(stop, first + 1)), plan.slices)
+        wanted = wanted_slices(self.scan, self.geometry, plan)
         if not wanted:
-            raise ValueError(f"--rows {scan.settings.rows} lie outside the volume: give a taller --shape")
+            raise ValueError(f"--rows {self.scan.settings.rows} lie outside the volume: give a taller --shape")
         return wanted
 
     def placement(self, plan: Plan) -> Placement:

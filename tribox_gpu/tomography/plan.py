@@ -97,8 +97,17 @@ class Plan:
             count = min(count + 1 + count // 16, len(slices))
         return count
 
-    def require_room_for_a_slice(self, memory: int) -> None:
-        self.fewest_slabs(self.slices, len(self.slices), memory)
+    def require_room(self, slices: range, slabs: int | None, memory: int) -> None:
+        """For that many slabs, or if they are left open, for some number of them."""
+        self.fewest_slabs(slices, len(slices), memory)
+        if slabs is None:
+            return
+        needed = max(map(self.bytes_for, cut_up(slices, min(slabs, len(slices)))))
+        if needed > memory:
+            raise MemoryError(
+                f"with --slabs {slabs} one needs {needed / 1e9:.3g} GB, but only {memory / 1e9:.3g} GB are free: "
+                "leave that flag out, and as many are taken as fit"
+            )
 
     def choose_weight(self, survey: Survey, options: Options) -> float:
         """From straightened data. A run that is resumed keeps the weight that it began with."""
