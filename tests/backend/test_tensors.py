@@ -8,10 +8,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import cone_scan, distance, small_scan
+from helpers import as_matrix, cone_scan, distance, small_scan
 
 import tribox_gpu as tb
-from tribox_gpu.backend.tensors import from_tensor, to_tensor
+from tribox_gpu.backend.tensors import from_tensor, serving_tensors, to_tensor
 
 GEOMETRY, TRUTH, SINOGRAM = small_scan()
 OPERATORS = {
@@ -78,6 +78,38 @@ def test_operators_join_autograd(torch, name):
         assert torch.autograd.gradgradcheck(lambda x, product=product: product(x) ** 2, x, fast_mode=True)
 
 
+@pytest.mark.parametrize("name", ["fan", "stack"])
+def test_operators_work_under_the_transforms(torch, name):
+    A = OPERATORS[name]
+    x = torch.rand(*A.domain_shape, 3, dtype=torch.float64)
+    matrix, one = torch.tensor(as_matrix(A, A.domain_shape)), x[..., 0]
+    assert torch.allclose(torch.func.vmap(A, in_dims=-1)(x).reshape(3, -1), (matrix @ x.reshape(-1, 3)).T)
+    for jacobian in (torch.func.jacrev, torch.func.jacfwd):
+        assert torch.allclose(jacobian(A)(one).reshape(matrix.shape), matrix)
+    hessian = torch.func.hessian(lambda x: A(x).square().sum() / 2)(one)
+    assert torch.allclose(hessian.reshape(one.numel(), -1), matrix.T @ matrix)
+
+
+@pytest.mark.filterwarnings("ignore:The .grad attribute")
+def test_compiled_code_may_call_an_operator_or_a_solver(torch):
+    def loss(x):
+        return OPERATORS["fan"](x.tanh()).square().sum() + (x * tb.denoise_tv(x.detach(), 0.1).x).sum()
+
+    x = torch.rand(4, 4, requires_grad=True)
+    gradients = [torch.autograd.grad(f(x), x)[0] for f in (loss, torch.compile(loss, backend="aot_eager"))]
+    assert torch.allclose(*gradients)
+
+
+def test_no_gradient_is_spoilt_or_dropped_in_silence(torch):
+    weights, buffer = torch.ones(4, 5, requires_grad=True), torch.ones(4, 5)
+    loss = (weights * buffer).sum()
+    tb.Blur((4, 5))(2 * buffer, out=buffer)
+    with pytest.raises(RuntimeError, match="inplace operation"):
+        loss.backward()
+    with torch.autograd.forward_ad.dual_level(), pytest.raises(ValueError, match="tangent"):
+        tb.denoise_tv(torch.autograd.forward_ad.make_dual(buffer, buffer.clone()), 0.1)
+
+
 def test_batches_of_arrays(place, rng):
     A = OPERATORS["fan"]
     x = rng.random((3, 2, *A.domain_shape))
@@ -139,7 +171,15 @@ def test_the_cuda_hand_over_copies_nothing_and_follows_the_protocol(gpu, monkeyp
         exchanges.append(("out", torch_devices[-1], cuda.Device().id, cuda.get_current_stream().ptr))
         return Tensor(array)
 
+    def empty(shape, dtype, device):
+        with cuda.Device(int(device.removeprefix("cuda:"))):
+            made.append(gpu.cupy.empty(shape, dtype))
+        return Tensor(made[-1])
+
+    made, no_tangent = [], SimpleNamespace(unpack_dual=lambda tensor: SimpleNamespace(tangent=None))
     stand_in = SimpleNamespace(Tensor=Tensor, from_dlpack=from_dlpack, cuda=SimpleNamespace(device=device))
+    vars(stand_in).update(empty=empty, float32="f4", autograd=SimpleNamespace(forward_ad=no_tangent))
+    monkeypatch.delitem(sys.modules, "torch._dynamo", raising=False)
     monkeypatch.setitem(sys.modules, "torch", stand_in)
     with cuda.Device(1):
         image = Tensor(gpu.cupy.asarray(TRUTH))
@@ -154,6 +194,10 @@ def test_the_cuda_hand_over_copies_nothing_and_follows_the_protocol(gpu, monkeyp
         cuda.Stream.null.use()
     assert np.array_equal(shrunk.array.get(), tb.L1(0.1).prox(TRUTH))
     assert tb.denoise_tv(image, 0.1).x.device.index == 1
+    with serving_tensors():  # as under autograd, where a product's result comes from PyTorch's own pool
+        blurred = tb.Blur(TRUTH.shape)(image.array)
+    assert blurred.data.ptr == made[0].data.ptr
+    assert np.allclose(blurred.get(), tb.Blur(TRUTH.shape)(TRUTH), atol=1e-6)
 
 
 def test_the_manuals_example(torch, capsys):

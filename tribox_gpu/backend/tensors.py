@@ -66,7 +66,29 @@ def serving_tensors() -> Iterator[None]:
         _caller_has_tensors.reset(token)
 
 
+def empty_for_caller(shape: tuple[int, ...], dtype: np.dtype, device: str) -> np.ndarray | None:
+    """From PyTorch's pool, if it is for a tensor on a GPU. CuPy's cannot use what PyTorch holds in reserve."""
+    if device == "cpu" or not _caller_has_tensors.get():
+        return None
+    torch = sys.modules["torch"]
+    return from_tensor(torch.empty(shape, dtype=getattr(torch, dtype.name), device=device))
+
+
+def untraced(function: Callable[P, R]) -> Callable[P, R]:
+    """torch.compile breaks its graph there, since its stand-ins for tensors have no memory to share."""
+
+    @functools.wraps(function)
+    def outside_the_graph(*arguments: P.args, **options: P.kwargs) -> R:
+        if "torch._dynamo" not in sys.modules:
+            return function(*arguments, **options)
+        return sys.modules["torch"].compiler.disable(function)(*arguments, **options)
+
+    return outside_the_graph
+
+
 def refuse_gradients(tensors: list[Tensor], name: str) -> None:
+    if any(sys.modules["torch"].autograd.forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors):
+        raise ValueError(f"{name} is not differentiable, but a tensor carries a tangent: pass tensor.detach()")
     if any(tensor.requires_grad for tensor in tensors) and sys.modules["torch"].is_grad_enabled():
         raise ValueError(
             f"{name} is not differentiable, but a tensor requires gradients: pass tensor.detach(), or work under "
@@ -126,4 +148,4 @@ def takes_tensors(function: Callable[P, R]) -> Callable[P, R]:
             vars(stop).update({name: _converted(value, _returned) for name, value in vars(stop).items()})
             raise
 
-    return at_the_edge
+    return untraced(at_the_edge)

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 from ..backend import Array
 from ..backend.protocols import Tensor
-from ..backend.tensors import from_tensor, serving_tensors, to_tensor
+from ..backend.tensors import from_tensor, serving_tensors, to_tensor, untraced
 
 Product = Callable[[Array], Array]
 
@@ -32,10 +32,14 @@ def _linear_map() -> Any:
     def jvp(context: _Context, tangent: Tensor, *rest: None) -> Tensor:
         return applied(tangent, *context.products)
 
-    functions: list[Callable[..., object]] = [forward, setup_context, backward, jvp]
+    def vmap(info: object, axes: tuple[int, ...], x: Any, *products: Product) -> tuple[Tensor, int]:
+        return sys.modules["torch"].stack([applied(item, *products) for item in x.unbind(axes[0])]), 0
+
+    functions: list[Callable[..., object]] = [forward, setup_context, backward, jvp, vmap]
     methods = {function.__name__: staticmethod(function) for function in functions}
     return type("LinearMap", (sys.modules["torch"].autograd.Function,), methods)
 
 
+@untraced
 def applied(tensor: Tensor, product: Product, transposed: Product) -> Tensor:
     return _linear_map().apply(tensor, product, transposed)

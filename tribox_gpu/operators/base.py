@@ -1,13 +1,23 @@
 """What the solvers ask of a linear operator."""
 
 import math
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar, cast
 
 from ..backend import Array, Backend, Shape, backend_for, open_backend
 from ..backend.arrays import device_of, real_array, require_shape
-from ..backend.tensors import HoldsTensors, from_tensor, is_tensor, refuse_gradients, serving_tensors, to_tensor
+from ..backend.tensors import (
+    HoldsTensors,
+    empty_for_caller,
+    from_tensor,
+    is_tensor,
+    refuse_gradients,
+    serving_tensors,
+    to_tensor,
+    untraced,
+)
 from .autograd import applied
 from .norms import lanczos_norm
 
@@ -55,6 +65,7 @@ class Operator(HoldsTensors, ABC):
     def _backward(self, y: Array, out: Array | None = None) -> Array:
         return self._apply(self.adjoint_into, y, out, self.range_shape, self.domain_shape)
 
+    @untraced
     def _for_any(self, product: Callable[..., Array], transposed: Callable[..., Array], x: Any, out: Any) -> Array:
         if not is_tensor(x) and not is_tensor(out):
             return product(x, out)
@@ -64,6 +75,8 @@ class Operator(HoldsTensors, ABC):
         refuse_gradients(list(filter(is_tensor, (x, out))), "a product with out=")
         with serving_tensors():
             to_tensor(product(x, from_tensor(out) if is_tensor(out) else out))  # which puts a GPU's streams in order
+        if is_tensor(out):
+            sys.modules["torch"].autograd.graph.increment_version(out)  # a graph that saved it must know
         return out
 
     def norm(self) -> float:
@@ -132,7 +145,9 @@ class Operator(HoldsTensors, ABC):
             if out is not None and out.flags.c_contiguous and not be.xp.may_share_memory(out, x):
                 into(be, out, x)
                 return out
-            into(be, target := be.zeros(result), x)
+            target = empty_for_caller(result, be.dtype, be.device)
+            target = be.zeros(result) if target is None else target
+            into(be, target, x)
             if out is None:
                 return target
             out[...] = target.reshape(out.shape)
