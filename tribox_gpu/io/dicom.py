@@ -10,6 +10,7 @@ from ..errors import how_to_install, import_extra
 from .guards import InputError, files_in, reading, require_within_limit
 
 _SAME_PLACE = 1e-3  # mm
+_PLACES_OF_FRAMES = ("GridFrameOffsetVector", "SliceLocationVector")
 
 
 def is_dicom(path: Path) -> bool:
@@ -55,6 +56,7 @@ class Series(NamedTuple):
     affine: np.ndarray  # to RAS mm
     thickness: float | None
     frame: str  # of reference
+    has_times: bool  # along its first axis
 
 
 def _turn(header: Any) -> tuple[object, ...]:
@@ -78,6 +80,22 @@ def _in_order(path: Path, headers: list[Any], heights: np.ndarray) -> np.ndarray
             "one is missing or repeated, or they have no positions"
         )
     return np.array([[k for _, k in own] for own in turns]).T
+
+
+def _what_frames_step_by(header: Any) -> str:
+    """The name of the tag that tells one frame from the next. Without one they are slices."""
+    from pydicom.datadict import keyword_for_tag
+
+    if not (tags := header.get("FrameIncrementPointer")):
+        return "SliceVector"
+    return keyword_for_tag(int(np.ravel(tags)[-1]))
+
+
+def _frame_spacing(path: Path, places: np.ndarray) -> float:
+    gaps = np.diff(places)
+    if not gaps.all() or np.ptp(gaps) > 0.02 * np.abs(gaps).max():
+        raise InputError(f"the frames in {path} are {gaps.min():.4g} to {gaps.max():.4g} mm apart, and not evenly")
+    return float(gaps.mean())
 
 
 def read_dicom(path: Path) -> Series:
@@ -105,20 +123,25 @@ def read_dicom(path: Path) -> Series:
         along_row, down_column = np.reshape(
             np.array(first.get("ImageOrientationPatient") or [1, 0, 0, 0, 1, 0], float), (2, 3)
         )
-        row_spacing, column_spacing = map(float, first.get("PixelSpacing") or (1, 1))
+        row_spacing, column_spacing = map(float, first.get("PixelSpacing") or first.get("ImagerPixelSpacing") or (1, 1))
         normal = np.cross(along_row, down_column)
         places = np.array([header.get("ImagePositionPatient") or (0, 0, 0) for header in headers], float)
         order = _in_order(path, headers, places @ normal)
         across = normal * float(first.get("SpacingBetweenSlices") or first.get("SliceThickness") or 1)
+        steps_by = _what_frames_step_by(first) if frames > 1 and len(paths) == 1 else "SliceVector"
+        if steps_by in _PLACES_OF_FRAMES:
+            across = normal * _frame_spacing(path, np.array(first.get(steps_by), float))
         if order.shape[1] > 1:
             across = (places[order[0, -1]] - places[order[0, 0]]) / (order.shape[1] - 1)
         values = np.stack([_pixels(paths[k]) for k in order.ravel()]) if len(paths) > 1 else _pixels(paths[0])
         if len(order) > 1:
             values = values.reshape(len(order), -1, *values.shape[-2:])
+    is_cine = steps_by not in ("SliceVector", *_PLACES_OF_FRAMES)
     axes = [down_column * row_spacing, along_row * column_spacing]
     affine = np.eye(4)
     affine[:3] = np.column_stack(
-        [*([across, *axes] if len(paths) * frames > 1 else [*axes, across]), places[order[0, 0]]]
+        [*([across, *axes] if len(paths) * frames > 1 and not is_cine else [*axes, across]), places[order[0, 0]]]
     )
     thickness = float(first.get("SliceThickness") or 0) or None
-    return Series(values, np.diag([-1, -1, 1, 1]) @ affine, thickness, str(first.get("FrameOfReferenceUID", "")))
+    frame = str(first.get("FrameOfReferenceUID", ""))
+    return Series(values, np.diag([-1, -1, 1, 1]) @ affine, thickness, frame, is_cine or len(order) > 1)

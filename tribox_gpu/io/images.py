@@ -169,7 +169,8 @@ def read_image(path: Path) -> Image:
     require_content(path)
     if any(map(is_dicom, files_in(path) if path.is_dir() else [path])):
         series = read_dicom(path)
-        axes, slice_axis = "TZYX" if series.values.ndim == 4 else "", 0 if series.values.ndim > 2 else 2
+        in_space = series.values.ndim - series.has_times
+        axes, slice_axis = "T" + "ZYX"[-in_space:] if series.has_times else "", 0 if in_space > 2 else 2
         image = Image(series.values, series.affine, axes=axes, thickness=series.thickness)
         image = replace(image, slice_axis=slice_axis, space=series.frame and f"frame of reference {series.frame}")
     elif path.name.lower().endswith((*NIFTI, *_NIFTI_PAIRS)):
