@@ -6,7 +6,7 @@ import psutil
 import pytest
 import scipy.sparse as sp
 from helpers import as_matrix, degrade, differences, disc_image, disc_sinogram, distance
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import tribox_gpu as tb
 from tribox_gpu.backend import open_backend
@@ -229,3 +229,15 @@ def test_impossible_operators_are_refused(make, message):
 def test_degrees_given_as_radians_warn():
     with pytest.warns(tb.TriboxWarning, match="degrees"):
         tb.ParallelBeam(np.arange(0, 180, 9), 8)
+
+
+@pytest.mark.parametrize("norm", ["ortho", True, None, object()])
+def test_an_attribute_norm_that_is_no_number_is_ignored(norm):
+    A = LinearOperator((4, 4), lambda x: 3 * x, lambda y: 3 * y, dtype=float)
+    A.norm = norm
+    assert np.allclose(tb.solve(tb.Problem(tb.LeastSquares(A, np.full(4, 6.0)), tb.L1(9))).x, 1, atol=1e-2)
+
+
+def test_astra_takes_a_volume_beyond_32_bit_indices():
+    geometry = tb.ConeBeam([0], 1000, 1000, 2, 2, 2000, 2000)
+    assert tb.Projector(geometry, engine="astra").image_shape == (1000, 1000, 1000)

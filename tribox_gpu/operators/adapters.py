@@ -154,7 +154,8 @@ class UserOperator(_Adapter):
             domain, image = source.domain_shape, source.range_shape
         super().__init__(as_shape(domain), as_shape(image))
         self._matched: bool | None = None  # until the dot test
-        if (norm := getattr(source, "norm", None)) is not None and not callable(norm):
+        norm = getattr(source, "norm", None)  # other libraries have a method of that name, or a word for a scaling
+        if hasattr(type(norm), "__float__") and not isinstance(norm, bool | str):
             self._norm = number(norm, "the operator's norm", at_least=0)
 
     def _call(self, be: Backend, out: Array, function: Callable[..., object], x: Array, shape: Shape) -> None:

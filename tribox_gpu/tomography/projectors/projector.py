@@ -54,7 +54,8 @@ class Projector(Composable, Divisible):
             raise ValueError(f'engine must be "auto", "matrix", "native" or "astra", not {engine!r}')
         if engine == "matrix" and isinstance(geometry, Panel):
             raise ValueError('a cone beam has no stored matrix: use engine="native"')
-        if engine != "native" and max(math.prod(shape), math.prod(self.range_shape)) >= 2**29:
+        has_narrow_indices = engine != "native" and not isinstance(geometry, Panel)
+        if has_narrow_indices and max(math.prod(shape), math.prod(self.range_shape)) >= 2**29:
             raise ValueError(f'engine="{engine}" has 32-bit indices, too few for {self}: use engine="native"')
         self.engine = engine
         self.capturable = engine != "astra"
