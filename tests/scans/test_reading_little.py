@@ -197,3 +197,13 @@ def test_a_run_that_ends_in_any_phase_resumes_to_the_same_bits(
         patch.setattr(owner, name, dying)
         run(tmp_path / "v.ome.zarr")
     assert np.array_equal(run(tmp_path / "v.ome.zarr"), unbroken["volume"])
+
+
+@pytest.mark.parametrize("beam", [{}, {"beam": "parallel", "source_origin": None, "origin_detector": None}])
+def test_ome_volumes_of_other_rows_lie_where_they_belong(beam, clean, tmp_path):
+    flags = FLAGS | beam | {"fbp": True, "rows": "78:80", "tilt": None}
+    tb.reconstruct_stack(clean, tmp_path / "v.ome.zarr", **flags)
+    (image,) = zarr.open_group(tmp_path / "v.ome.zarr").attrs["multiscales"]
+    scale, shift = image["datasets"][0]["coordinateTransformations"]
+    assert shift["translation"] == [78 * scale["scale"][0], 0, 0]
+    assert "metadata" in image

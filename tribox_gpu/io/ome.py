@@ -23,20 +23,21 @@ def new_level(group: Any, level: int, shape: Shape) -> Any:
     )  # fmt: skip
 
 
-def describe_levels(group: Any, voxel_size: Sequence[float], unit: str, steps: Sequence[Sequence[int]]) -> None:
-    """`steps` are the sizes of each level's voxels, in those of level 0, on whose centres the places are counted."""
+def describe_levels(
+    group: Any, voxel_size: Sequence[float], unit: str, steps: Sequence[Sequence[int]], start: float
+) -> None:
+    """`steps` are the sizes of each level's voxels, in those of level 0, whose first slice is at z = `start`."""
     datasets = []
     for level, step in enumerate(np.array(steps)):
         scale = {"type": "scale", "scale": (step * voxel_size).tolist()}
-        shift = {"type": "translation", "translation": ((step - 1) / 2 * voxel_size).tolist()}
+        shift = {"type": "translation", "translation": ((step - 1) / 2 * voxel_size + [start, 0, 0]).tolist()}
         datasets.append({"path": str(level), "coordinateTransformations": [scale, shift]})
     kind = {"type": "space"}
     if unit in LONG_NAMES:
         kind["unit"] = LONG_NAMES[unit]
     axes = [{"name": name, **kind} for name in AXES]
-    group.attrs["multiscales"] = [
-        {"version": "0.4", "name": "volume", "type": "mean", "axes": axes, "datasets": datasets}
-    ]
+    method = {"type": "mean", "metadata": {"description": "Means of pairs of voxels along each axis that is halved"}}
+    group.attrs["multiscales"] = [{"version": "0.4", "name": "volume", **method, "axes": axes, "datasets": datasets}]
 
 
 def _halved(values: np.ndarray) -> np.ndarray:
@@ -62,9 +63,9 @@ class Pyramid:
     They are listed only once they are complete. An axis whose voxels are already long is halved later.
     """
 
-    def __init__(self, group: Any, voxel_size: Sequence[float], unit: str) -> None:
-        self._group, self._voxel_size, self._unit = group, voxel_size, unit
-        describe_levels(group, voxel_size, unit, [(1, 1, 1)])
+    def __init__(self, group: Any, voxel_size: Sequence[float], unit: str, start: float = 0.0) -> None:
+        self._group, self._voxel_size, self._unit, self._start = group, voxel_size, unit, start
+        describe_levels(group, voxel_size, unit, [(1, 1, 1)], start)
         self._levels, self._steps = [group["0"]], [np.ones(3, int)]
         while max(shape := np.array(self._levels[-1].shape)) > _COARSEST:
             sizes = np.where(shape > 1, self._steps[-1] * np.array(voxel_size), np.inf)
@@ -98,7 +99,7 @@ class Pyramid:
         if len(self._levels) > 1:
             for index in sorted(self._absent):
                 self.add(index, self._levels[0][index])
-        describe_levels(self._group, self._voxel_size, self._unit, [step.tolist() for step in self._steps])
+        describe_levels(self._group, self._voxel_size, self._unit, [step.tolist() for step in self._steps], self._start)
 
 
 def _scales(holder: dict[str, Any]) -> list[list[float]]:

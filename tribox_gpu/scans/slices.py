@@ -73,7 +73,9 @@ class Slices(Views):
     def placement(self, plan: Plan) -> Placement:
         s, geometry = self.scan.settings, self.scan.geometry
         step = self.scan.rows.step * (s.row_height or geometry.bin_width) / geometry.magnification
-        return Placement(plan.projector.pixel_size, step, 0.0, s.unit or "pixel")
+        return Placement(
+            plan.projector.pixel_size, step, 0.0, s.unit or "pixel", self.scan.rows.start / self.scan.rows.step
+        )
 
     def pieces(self, plan: Plan, part: range) -> list[Piece]:
         return [self._piece(range(row, row + 1)) for row in part]

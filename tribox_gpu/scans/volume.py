@@ -186,7 +186,7 @@ class Volume(Views):
         A = plan.projector
         thickness = self.geometry.slice_thickness(A.pixel_size)
         top = thickness * (A.source_slice - self.slices(plan).start - 0.5)
-        return Placement(A.pixel_size, -thickness, top, self.scan.settings.unit or "pixel")
+        return Placement(A.pixel_size, -thickness, top, self.scan.settings.unit or "pixel", self.slices(plan).start)
 
     def pieces(self, plan: Plan, part: range) -> list[Piece]:
         data = self.survey.rows(rows := plan.rows_for(part))

@@ -43,6 +43,7 @@ class Placement:
     slice_step: float
     first_height: float
     unit: str
+    skipped: float = 0.0  # how many of these slices the whole scan has before the first
 
     def __call__(self, values: np.ndarray) -> Image:
         """Of one slice, or of all."""

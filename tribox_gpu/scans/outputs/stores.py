@@ -127,7 +127,7 @@ class ZarrStore(Store):
     """One array [slice, row, column] with a chunk for each slice. A slice that is not there reads as NaN."""
 
     def open_images(self, place: Placement, shape: Shape, names: range) -> None:
-        self.names = names
+        self.names, self.skipped = names, place.skipped
         voxel = place(np.empty((1, 1, 1)))
         assert voxel.affine is not None
         self.voxel_size, self.unit = np.linalg.norm(voxel.affine[:3, :3], axis=0).tolist(), voxel.unit
@@ -167,7 +167,7 @@ class OmeZarrStore(ZarrStore):
         return array
 
     def _renew_levels(self) -> None:
-        self._pyramid = ome.Pyramid(self.group, self.voxel_size, self.unit)
+        self._pyramid = ome.Pyramid(self.group, self.voxel_size, self.unit, self.skipped * self.voxel_size[0])
 
     def put(self, images: Mapping[int, np.ndarray], notes: Notes) -> None:
         if images and self._pyramid is None:
