@@ -9,6 +9,7 @@ import zarr
 from helpers import distance
 
 import tribox_gpu as tb
+from tribox_gpu.solvers.checkpoint import is_from_a_release
 
 FIXTURES = Path(__file__).parent / "fixtures"
 DATA = (np.arange(30.0).reshape(5, 6) * 7) % 11
@@ -57,6 +58,8 @@ def test_a_fusion_that_a_release_began_goes_on_from_its_image(tmp_path):
     stored = fuse(checkpoint=path, tol=0, max_iter=0)
     assert stored.iterations == 20
     assert np.array_equal(stored.x[stored.x != 0], np.load(FIXTURES / "checkpoint_2_fusion.npz")["x"][stored.x != 0])
+    assert fuse(checkpoint=path, tol=0, max_iter=30).iterations == 30  # which saves it anew
+    assert is_from_a_release(path)
     assert distance(fuse(checkpoint=path, tol=1e-4).x, fuse(tol=1e-4).x) < 3e-3
 
 

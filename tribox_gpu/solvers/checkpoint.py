@@ -31,6 +31,7 @@ from .paper import PaperMethod
 from .problem import Problem
 
 FORMAT, READABLE = 2, (1, 2)
+_BEGUN_EARLIER = "begun before 0.3.0"
 Header: TypeAlias = dict[str, Any]
 _KEYS = (
     "format",
@@ -95,8 +96,8 @@ def is_from_first_release(path: str | os.PathLike | None) -> bool:
 
 
 def is_from_a_release(path: str | os.PathLike | None) -> bool:
-    """Up to 0.2.0, which did not name themselves."""
-    return path is not None and read_header(path).get("writer", "") is None
+    """Whether it was begun by one up to 0.2.0, which did not name themselves."""
+    return path is not None and read_header(path).get(_BEGUN_EARLIER, False)
 
 
 def read_header(path: str | os.PathLike) -> Header:
@@ -110,7 +111,8 @@ def read_header(path: str | os.PathLike) -> Header:
         with np.load(path, allow_pickle=False) as stored:
             header = json.loads(str(stored["header"]))
         if header["format"] in READABLE:
-            return {key: header[key] for key in _KEYS} | {"writer": header.get("writer")}
+            later = {"writer": header.get("writer"), _BEGUN_EARLIER: header.get(_BEGUN_EARLIER, "writer" not in header)}
+            return {key: header[key] for key in _KEYS} | later
     raise ValueError(
         f"{path} has checkpoint format {header['format']}, but this tribox_gpu reads up to {FORMAT}: upgrade it"
     )
@@ -190,6 +192,7 @@ class Checkpoint:
         header: Header = {
             "format": self.header.get("format", FORMAT),  # a run keeps to the format that it began with
             **self.identity,
+            _BEGUN_EARLIER: self.header.get(_BEGUN_EARLIER, False),
             "weights": self.weights,
             "scheme": run.name,
             "iteration": iteration,
