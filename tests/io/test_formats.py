@@ -62,6 +62,35 @@ def test_series_that_are_unclear_are_named(tmp_path):
     assert "flat_overview.tif are taken to be not part of the scan" in said
 
 
+@pytest.mark.parametrize("name", ["v.tif", "v.png", "v.jpg", "v.bmp", "planar.tif", "pages"])
+def test_grey_views_that_were_saved_in_colour(name, tmp_path):
+    frames = np.repeat((COUNTS / 4).round().astype(np.uint8)[..., None], 3, axis=-1)
+    for number, frame in enumerate(frames):
+        if name == "planar.tif":
+            tifffile.imwrite(tmp_path / f"{number}{name}", np.moveaxis(frame, 2, 0), photometric="rgb")
+        elif name != "pages":
+            PIL.Image.fromarray(frame).save(tmp_path / f"{number}{name}", **({"quality": 100} if "jpg" in name else {}))
+    if name == "pages":
+        tifffile.imwrite(tmp_path := tmp_path / "all.tif", frames, photometric="rgb")
+    assert np.allclose(lines_of(tmp_path, flat=250, **GIVEN), LINES, atol=0.02)
+
+
+@pytest.mark.parametrize("others", [["tomo_preview"], ["tomo_iif0", "tomo_iif1"], ["look_20261221"]])
+def test_other_frames_among_the_views_are_left_out_and_named(others, tmp_path):
+    for name, frame in zip([*(f"tomo_{k}" for k in range(24)), *others], [*COUNTS, *COUNTS], strict=False):
+        tifffile.imwrite(tmp_path / f"{name}.tif", frame)
+    with pytest.warns(tb.TriboxWarning, match=f"like {others[0]}.tif are taken to be not part of the scan"):
+        assert np.allclose(lines_of(tmp_path, flat=1000, **GIVEN), LINES, atol=1e-5)
+
+
+@pytest.mark.parametrize("angles", ["0:180", "0:180:7.5"])
+def test_fields_that_are_numbered_along_with_the_views(angles, tmp_path):
+    for number, frame in enumerate([DARK, FLAT, *COUNTS + 50, FLAT]):
+        tifffile.imwrite(tmp_path / f"tomo_{number}.tif", frame.astype(np.float32))
+    with pytest.warns(tb.TriboxWarning, match="left out: tomo_0.tif, tomo_1.tif, tomo_26.tif"):
+        assert np.allclose(lines_of(tmp_path, flat=1050, dark=50, **GIVEN | {"angles": angles}), LINES, atol=1e-5)
+
+
 def write_nxtomo(path):
     """With two alignment frames, and optics that magnify ten times."""
     with h5py.File(path, "w") as file:

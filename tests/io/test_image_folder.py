@@ -13,7 +13,7 @@ VIEWS = np.random.default_rng(0).integers(0, 60000, (3, 32, 16)).astype(np.uint1
 def folder_of(path, **options):
     for k, view in enumerate(VIEWS):
         tifffile.imwrite(path / f"view_{k}.tif", view, **options)
-    return open_image_folder(path, False)["data"]
+    return open_image_folder(path)["data"]
 
 
 @pytest.mark.parametrize(

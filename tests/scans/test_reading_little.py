@@ -12,7 +12,7 @@ from helpers import balls_lines, cone_scan, distance
 
 import tribox_gpu as tb
 from tribox_gpu.errors import findings
-from tribox_gpu.io import image_folder
+from tribox_gpu.io import image_stack
 from tribox_gpu.io.guards import InputError
 from tribox_gpu.scans import prepared, rows
 from tribox_gpu.scans.outputs import stores
@@ -56,14 +56,14 @@ def read(clean, tmp_path, monkeypatch):
     (tmp_path / "scan").mkdir()
     for view, image in enumerate(clean):
         tifffile.imwrite(tmp_path / f"scan/{view}.tif", image)
-    counts, part = Counter(), image_folder._TiffImage.part
+    counts, part = Counter(), image_stack._TiffImage.part
 
     def counted(self, index):
         values, view = part(self, index), int(self._path.stem)
         counts.update({view: len(values), (view, "opened"): 1})
         return values
 
-    monkeypatch.setattr(image_folder._TiffImage, "part", counted)
+    monkeypatch.setattr(image_stack._TiffImage, "part", counted)
     return counts
 
 

@@ -17,7 +17,7 @@ from .guards import InputError, reading, require_content, require_within_limit, 
 from .hdf5 import open_hdf5
 from .image_folder import open_image_folder
 from .ome import finest_level
-from .stored import Stored, in_memory
+from .stored import LATEST_EDITION, Stored, in_memory
 from .tiff import open_tiff
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -105,17 +105,18 @@ def _zarr(path: Path) -> dict[str, Stored]:
 
 
 @contextmanager
-def open_arrays(path: Path, plainly: bool = False) -> Iterator[dict[str, Stored]]:
+def open_arrays(path: Path, edition: int = LATEST_EDITION) -> Iterator[dict[str, Stored]]:
     """The format is told from the content. Nested names are joined by slashes.
 
-    `plainly` reads as release 0.1.0 did: without ImageJ's calibration, and sorting a folder by names alone.
+    The first edition has no ImageJ calibration, and sorts a folder by names alone.
     """
+    plainly = edition == 1
     require_content(path)
     with ExitStack() as resources:
         if path.is_dir():
             is_zarr = any((path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
             with reading(path, "Zarr" if is_zarr else "a folder of images"):
-                arrays = _zarr(path) if is_zarr else open_image_folder(path, plainly)
+                arrays = _zarr(path) if is_zarr else open_image_folder(path, edition)
             yield arrays
             return
         with path.open("rb") as file:

@@ -1,116 +1,30 @@
-"""A folder of TIFF or PNG files with an image each. Their names and content sort them into views, flats and darks."""
+"""A folder with an image in each file. Their names and content sort them into views, flats and darks."""
 
+import functools
+import itertools
 import os
 import re
-from contextlib import nullcontext
+from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Shape
 from ..errors import warn
-from .guards import InputError, files_in, reading, require_within_limit, suffix
-from .stored import Index, Stored
-from .tiff import TIFF, calibrated, page_chunks, page_part
+from .guards import InputError, files_in, suffix
+from .image_stack import NUMBER, image_stack
+from .stored import LATEST_EDITION, Stored
+from .tiff import TIFF
 
-_NUMBER = r"\d+(?:\.\d+)?"
+_KINDS = (TIFF, (".png",), (".jpg", ".jpeg"), (".bmp",))  # the first is preferred
 _PLAIN_NAMES = "(?<![a-z])(flat|white|dark)"
 _OTHER_NAMES = {"flat": "ob|ref|refs|reference|ff|gain|bright|open|openbeam|io|i0", "dark": "dc|df|di|dk|black"}
+_USES = {
+    "data": "views too",
+    "other": "not part of the scan, since their size differs",
+    "stray": "not part of the scan, since their names do not go on with the views'",
+}
 Series = dict[str, list[Path]]
-
-
-class _TiffImage:
-    """A file whose tags are parsed once, if its pixels are stored plainly. A scan is read in many bands of rows."""
-
-    def __init__(self, path: Path, shape: Shape) -> None:
-        self._path, self._shape = path, shape
-        self._plain: tuple[int, np.dtype] | None = None  # where the pixels start, and their type
-
-    def _rows(self, rows: range, start: int, dtype: np.dtype) -> np.ndarray:
-        values = np.empty((len(rows), *self._shape[1:]), dtype)
-        with self._path.open("rb") as file:
-            file.seek(start + rows.start * values.strides[0])
-            if file.readinto(values.data) < values.nbytes:
-                raise InputError(f"cannot read {self._path} as TIFF; it is truncated")
-        return values
-
-    def part(self, index: Index) -> np.ndarray:
-        import tifffile
-
-        rows = range(self._shape[0])[index[0]]
-        are_whole_rows = rows.step == 1 and index[1:] == (slice(None),)
-        if not (self._plain and are_whole_rows):
-            with reading(self._path, "TIFF"), tifffile.TiffFile(self._path) as file:
-                page = file.pages.first
-                if page.shape != self._shape:
-                    raise InputError(
-                        f"{self._path} has shape {page.shape}, but the first image in its folder has {self._shape}"
-                    )
-                if not (page.is_memmappable and are_whole_rows):
-                    return page_part(self._path, page, index)
-                dtype = np.dtype(page.dtype).newbyteorder(file.byteorder)
-                if page.dataoffsets[0] + page.size * dtype.itemsize > file.filehandle.size:
-                    raise InputError(f"cannot read {self._path} as TIFF; it is truncated")
-            self._plain = (page.dataoffsets[0], dtype)  # only now is the file known to be sound
-        return self._rows(rows, *self._plain)
-
-
-def _places(paths: list[Path]) -> list[int] | None:
-    """Where each file stands in its numbering, if that has gaps."""
-    numbers = [re.findall(_NUMBER, path.stem)[-1:] for path in paths]
-    if len(paths) < 3 or not all(found and found[0].isdecimal() for found in numbers):
-        return None
-    steps = np.diff([int(found[0]) for found in numbers])
-    step = steps.min()
-    if step <= 0 or (steps % step).any() or not 0 < np.mean(steps > step) < 0.25:
-        return None  # no gaps, or so many that the numbers are something else, such as angles
-    return [0, *np.cumsum(steps // step).tolist()]
-
-
-def _png(path: Path, expected: Shape | None = None) -> np.ndarray:
-    from PIL import Image
-
-    with reading(path, "PNG"), Image.open(path) as picture:
-        shape = (picture.height, picture.width)
-        if expected not in (None, shape):
-            raise InputError(f"{path} has shape {shape}, but the first image in its folder has {expected}")
-        require_within_limit(shape, 4, path)
-        values = np.asarray(picture.convert("RGB") if picture.mode in ("P", "LA", "RGBA") else picture)
-    if values.ndim == 3 and (values != values[..., :1]).any():
-        raise InputError(f"{path} is a colour picture, not a scan")
-    return values[..., 0] if values.ndim == 3 else values
-
-
-def _png_stack(paths: list[Path]) -> Stored:
-    first = _png(paths[0])
-
-    def fetch(index: Index) -> np.ndarray:
-        return np.stack([_png(path, first.shape)[index[1:]].copy() for path in paths[index[0]]])
-
-    attributes = {"places": _places(paths)}
-    shape, chunks = (len(paths), *first.shape), (1, *first.shape)
-    return Stored(str(paths[0].parent), shape, first.dtype, fetch, attributes, chunks, nullcontext())
-
-
-def image_stack(paths: list[Path], plainly: bool) -> Stored:
-    import tifffile
-
-    if suffix(paths[0]) == ".png":
-        return _png_stack(paths)
-    with reading(paths[0], "TIFF"), tifffile.TiffFile(paths[0]) as file:
-        page, notes, chunks = file.pages.first, file.imagej_metadata, page_chunks(file.pages.first)
-        if len(file.pages) > 1:
-            raise InputError(f"{paths[0]} has {len(file.pages)} pages, but files in a folder must have one each")
-
-    images = [_TiffImage(path, page.shape) for path in paths]
-
-    def fetch(index: Index) -> np.ndarray:
-        return np.stack([image.part(index[1:]) for image in images[index[0]]])
-
-    attributes = {"places": None if plainly else _places(paths)}
-    shape = (len(paths), *page.shape)
-    stored = Stored(str(paths[0].parent), shape, np.dtype(page.dtype), fetch, attributes, chunks, nullcontext())
-    return calibrated(stored, None if plainly else notes)
 
 
 def _by_name(name: str) -> str | None:
@@ -123,7 +37,8 @@ def _by_name(name: str) -> str | None:
 
 def _sample(paths: list[Path]) -> np.ndarray:
     """The brightest of three frames, since any one may have been taken with the beam off."""
-    frames = (image_stack([paths[k]], False).read()[0].astype(np.float32) for k in {0, len(paths) // 2, len(paths) - 1})
+    places = {len(paths) // 3, len(paths) // 2, 2 * len(paths) // 3}  # other frames may stand at the ends
+    frames = (image_stack([paths[k]], False).read()[0].astype(np.float32) for k in places)
     return max(map(np.nan_to_num, frames), key=np.mean)
 
 
@@ -149,7 +64,20 @@ def _main_series(series: Series, names: dict[str, str | None]) -> str:
     return unnamed
 
 
-def _roles(series: Series) -> dict[str, str]:
+def _numbers(paths: list[Path]) -> set[float]:
+    return {float(number) for path in paths for number in re.findall(NUMBER, path.stem)[-1:]}
+
+
+def _are_views_too(others: list[Path], views: list[Path]) -> bool:
+    """They go on with the numbering, or are as many as a second part of the scan would be."""
+    if image_stack(others[:1], False).dtype != image_stack(views[:1], False).dtype:
+        return False
+    own, taken = _numbers(others), _numbers(views)
+    is_near = bool(own and taken) and max(own) <= max(taken) + np.ptp([*taken]) / len(taken) * 2 * len(own)
+    return (is_near and own.isdisjoint(taken)) or 4 * len(others) >= len(views)
+
+
+def _roles(series: Series, edition: int) -> dict[str, str]:
     if len(series) == 1:
         return dict.fromkeys(series, "data")
     # What all names start with is the sample's, which may be anything.
@@ -157,28 +85,67 @@ def _roles(series: Series) -> dict[str, str]:
     names = {key: _by_name(key.removeprefix(shared)) for key in series}
     main = _main_series(series, names)
     roles, view = {main: "data"}, _sample(series[main])
-    for key in series.keys() - {main}:
+    for key in sorted(series.keys() - {main}):
         role = names[key] or _by_content(_sample(series[key]), view)
-        roles[key] = role or "data"
+        if role is None:
+            role = "data" if edition < 3 or _are_views_too(series[key], series[main]) else "stray"
+        roles[key] = role
         if not names[key]:
-            use = {None: "views too", "other": "not part of the scan, since their size differs"}.get(role, f"{role}s")
+            use = _USES.get(role, f"{role}s")
             warn(f"{len(series[key])} file(s) like {series[key][0].name} are taken to be {use}: else move them away")
     return roles
 
 
-def open_image_folder(folder: Path, plainly: bool) -> dict[str, Stored]:
-    paths = [path for path in files_in(folder) if suffix(path) in TIFF]
-    paths = paths or [path for path in files_in(folder) if suffix(path) == ".png"]
-    if not paths:
-        raise InputError(f"the folder {folder} holds no TIFF files, and no PNG files")
-    keys, series = {path: re.sub(f"-?{_NUMBER}", "#", path.stem.lower()) for path in paths}, Series()
+def _fields_at_the_ends(paths: list[Path]) -> tuple[list[str], list[str]]:
+    """The roles of the frames that come before the first view, and of those after the last, counted from the end."""
+    view = _sample(paths)
+
+    def roles(some: Iterable[Path]) -> list[str]:
+        found = (_by_content(_sample([path]), view) or "" for path in some)
+        return list(itertools.takewhile(lambda role: role in ("flat", "dark"), found))
+
+    third = len(paths) // 3
+    return roles(paths[:third]), roles(paths[: -third - 1 : -1])
+
+
+class Trimmed(NamedTuple):
+    views: Stored
+    names: list[str]  # of the files that were left out
+    has_flats: bool  # among those. A dark frame alone may be a view that was taken with the beam off
+
+
+def _without_fields(paths: list[Path]) -> Trimmed | None:
+    """If flats or darks are numbered along with the views, before or after them."""
+    before, after = _fields_at_the_ends(paths) if len(paths) >= 12 else ([], [])
+    if not (before or after):
+        return None
+    first, stop = len(before), len(paths) - len(after)
+    names = [path.name for path in (*paths[:first], *paths[stop:])]
+    return Trimmed(image_stack(paths[first:stop], False), names, "flat" in before + after)
+
+
+def _images_in(folder: Path) -> list[Path]:
+    files = files_in(folder)
+    kinds = [[path for path in files if suffix(path) in kind] for kind in _KINDS]
+    if not any(kinds):
+        raise InputError(f"the folder {folder} holds no TIFF files, and no PNG, JPEG or BMP files")
+    first = next(filter(None, kinds))
+    return first if len(first) >= 3 else next((kind for kind in kinds if len(kind) >= 12), first)
+
+
+def open_image_folder(folder: Path, edition: int = LATEST_EDITION) -> dict[str, Stored]:
+    paths = _images_in(folder)
+    keys, series = {path: re.sub(f"-?{NUMBER}", "#", path.stem.lower()) for path in paths}, Series()
     for path, key in keys.items():
         series.setdefault(key, []).append(path)
-    if plainly or len(series) > 20:  # then the names are no series
+    if edition == 1 or len(series) > 20:  # then the names are no series
         roles = {key: found[0] if (found := re.search(_PLAIN_NAMES, key)) else "data" for key in series}
     else:
-        roles = _roles(series)
+        roles = _roles(series, edition)
     groups = Series()
     for path, key in keys.items():
         groups.setdefault(roles[key], []).append(path)
-    return {role: image_stack(members, plainly) for role, members in groups.items() if role != "other"}
+    stacks = {role: image_stack(groups[role], edition == 1) for role in groups if role not in ("other", "stray")}
+    if edition >= 3 and "data" in groups:
+        stacks["data"].attributes["without fields"] = functools.partial(_without_fields, groups["data"])
+    return stacks

@@ -10,9 +10,11 @@ import numpy as np
 
 from ..backend import Shape
 from ..backend.arrays import to_host
-from .guards import reading, require_within_limit
+from .guards import InputError, reading, require_within_limit
 
 Index = tuple[slice, ...]
+LATEST_EDITION = 3  # of the rules by which scans are read and repaired; docs/formats.md has the earlier ones
+_LOSSY = 2  # levels by which JPEG may leave the channels of a grey picture apart
 
 
 @dataclass
@@ -42,6 +44,21 @@ class Stored:
 def as_text(value: Any) -> str:
     item = np.ravel(value)[0] if np.size(value) else ""
     return (item.decode(errors="replace") if isinstance(item, bytes) else str(item)).strip()
+
+
+def grey(channels: np.ndarray, label: object) -> np.ndarray:
+    """Of a picture whose last axis has equal colours, and perhaps a transparency."""
+    colours = channels[..., : 3 if channels.shape[-1] >= 3 else 1]
+    if np.ptp(colours, axis=-1).max(initial=0) > (_LOSSY if channels.dtype == np.uint8 else 0):
+        raise InputError(f"{label} is a colour picture, not a scan")
+    return colours[..., 0]
+
+
+def in_grey(stored: Stored) -> Stored:
+    if not stored.attributes.get("colour"):
+        return stored
+    shape = stored.shape[:-1]
+    return Stored(stored.label, shape, stored.dtype, lambda index: grey(stored.read(index), stored.label), {}, shape)
 
 
 def in_memory(label: str, array: Any) -> Stored:

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from ...io.guards import InputError, files_in
-from ...io.image_folder import image_stack
+from ...io.image_stack import image_stack
 from ...io.ini import Section
 from ...io.stored import Stored
 from .found import Known
