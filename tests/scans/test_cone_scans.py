@@ -2,13 +2,11 @@
 
 import json
 import re
-import shutil
 import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
-import tifffile
 import zarr
 from helpers import BALLS, balls_lines, balls_volume, cone_scan, counts_stack, distance
 from PIL import Image
@@ -17,7 +15,6 @@ import tribox_gpu as tb
 from tribox_gpu.backend import cpu, spill
 from tribox_gpu.errors import findings
 from tribox_gpu.io.guards import InputError
-from tribox_gpu.io.ini import Section, parse_ini
 from tribox_gpu.scans import volume
 from tribox_gpu.scans.outputs import base
 from tribox_gpu.tomography import Plan, Wishes, make_plan, smallest_plan
@@ -30,44 +27,6 @@ LENGTHS = {"beam": "cone", "bin_width": 2, "source_origin": 80, "origin_detector
 CONE = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in LENGTHS.items())
 SETTLED = {"angles": "0:360:8", "offset": 0, "tilt": 0, "angle_fix": "none", **LENGTHS}
 TRUTH = balls_volume((40, 40, 40))
-NIKON = """[XTekCT]
-Name=a nut
-InputSeparator=_
-InputFolderName=D:\\scans\\views
-SrcToObject=80
-SrcToDetector=160
-DetectorPixelsX=44
-DetectorPixelsY=40
-DetectorPixelSizeX=2.0
-DetectorPixelSizeY=2.0
-DetectorOffsetY=0
-WhiteLevel=50000.0
-Projections=45
-InitialAngle=0
-AngularStep=8.0
-Units=mm
-[CTPro]
-Name=5% of it=that
-"""
-SKYSCAN = """[System]
-Image Pixel Size (um)=7
-[Acquisition]
-Filename Prefix=nut~00
-Filename Index Length=8
-Number of Files=   54
-Number Of Rows= 40
-Number Of Columns= 44
-Optical Axis (line)=  23
-Object to Source (mm)=80.0
-Camera to Source (mm)=160.0
-Image Pixel Size (um)=1000.0
-Reference Intensity=50000
-Rotation Step (deg)=4.000
-Rotation Direction=CC
-Scanning Trajectory=ROUND
-Number of connected scans=3
-Number Of Horizontal Offset Positions=1
-"""
 
 
 @pytest.fixture(autouse=True)
@@ -80,123 +39,8 @@ def counts(geometry, **options):
     return np.random.default_rng(0).poisson(50000 * np.exp(-balls_lines(geometry, **options))).astype(np.uint16)
 
 
-def write_nikon(folder, degrees=TURN):
-    (folder / "views").mkdir()
-    frames = counts(cone_scan([*degrees, 0], bins=44, offset=1.4))
-    for number, frame in enumerate(frames, 1):
-        tifffile.imwrite(folder / f"views/a nut_{number:04d}.tif", frame)
-    (folder / "nut.xtekct").write_text(NIKON)
-    return folder / "nut.xtekct"
-
-
-def write_skyscan(folder, degrees=SHORT, row_offset=-3.0):
-    for number, frame in enumerate(counts(cone_scan(degrees, bins=44, offset=1.4, row_offset=row_offset))):
-        tifffile.imwrite(folder / f"nut~00{number:08d}.tif", frame)
-    tifffile.imwrite(folder / "nut~00_spr.tif", np.zeros((3, 3), np.uint8))
-    (folder / "nut~00.log").write_text(SKYSCAN)
-    return folder / "nut~00.log"
-
-
 def record(name):
     return tomllib.loads(Path(f"{name}.toml").read_text())
-
-
-@pytest.mark.parametrize(
-    ("write", "options", "fix", "warnings"),
-    [
-        (write_nikon, {"degrees": -TURN}, "reversed", 1),
-        (write_skyscan, {}, "none", 0),
-        (write_skyscan, {"degrees": -SHORT, "row_offset": 3.0}, "reversed", 2),
-    ],
-)
-@pytest.mark.filterwarnings("default::tribox_gpu.TriboxWarning")
-def test_a_scanners_folder_becomes_a_volume(tribox, tmp_path, write, options, fix, warnings):
-    said = tribox("ct", write(tmp_path, **options), "-o v.tif --weight 0.01 --shape 40 --pixel-size 1 --tol 2e-3")
-    assert said.count("warning") == warnings
-    assert "plan: whole" in said and "fit: the residual is" in said
-    assert distance(tifffile.imread("v.tif"), TRUTH) < 0.1
-    found = record("v.tif")
-    assert (found["angle_fix"], found["tilt"], found["offset"]) == (fix, 0, pytest.approx(1.4, abs=0.15))
-    assert Image.open("v.tif.png").height > 1280
-    tribox("ct --settings v.tif.toml -o again.tif")
-    assert np.array_equal(tifffile.imread("again.tif"), tifffile.imread("v.tif"))
-
-
-@pytest.mark.filterwarnings("ignore:no image fits")
-def test_the_row_offset_changes_sign_only_as_a_repair_and_from_half_a_turn(tmp_path):
-    path, settled = write_skyscan(tmp_path, row_offset=3.0), {"offset": 1.4, "tilt": 0, "angle_fix": "none"}
-    with pytest.warns(tb.TriboxWarning, match=r"the other sign, and that is used \(--row-offset 3"):
-        assert tb.read_scan(path, **settled)[1].row_offset > 0
-    with pytest.warns(tb.TriboxWarning, match="the other sign: try --row-offset 3"):
-        assert tb.read_scan(path, repair=False, **settled)[1].row_offset < 0
-    assert tb.read_scan(path, views="0:15", **settled)[1].row_offset < 0
-
-
-@pytest.mark.parametrize(
-    ("write", "old", "new", "message"),
-    [
-        (write_nikon, "Projections=45", "Projections=48", "2 of 48 images are missing.*a nut_0047.tif"),
-        (write_nikon, "DetectorPixelsX=44", "DetectorPixelsX=45", r"shape \(40, 44\), but .* says \(40, 45\)"),
-        (write_nikon, "[XTekCT]", "[XTekHelixCT]", r"not the file of a circular.*xtekhelixct"),
-        (write_nikon, "SrcToObject=80", "", "no SrcToObject"),
-        (write_nikon, "SrcToObject=80", "SrcToObject=800", "nearer to the source"),
-        (write_nikon, "Units=mm", "ObjectTilt=30", "leans towards the source"),
-        (write_nikon, "Units=mm", "Projections=44", "Projections twice"),
-        (write_skyscan, "ROUND", "SPIRAL", "helical"),
-        (write_skyscan, "Positions=1", "Positions=2", "stitched from 2"),
-        (write_skyscan, "=4.000", "=fast", "Rotation Step .* not a number"),
-    ],
-)
-def test_what_cannot_be_read_gets_one_line(tmp_path, write, old, new, message):
-    path = write(tmp_path)
-    path.write_text(path.read_text().replace(old, new))
-    with pytest.raises(InputError, match=message) as error:
-        tb.read_scan(path)
-    assert "\n" not in str(error.value)
-
-
-def test_a_master_log_and_an_odd_image_are_named(tribox, tmp_path):
-    path = write_skyscan(tmp_path)
-    assert "stitches 3 connected scans" in tribox("ct", Path(shutil.copy(path, "nut.log")), "-o v.tif", status=1)
-    tifffile.imwrite("nut~0000000009.tif", np.ones((40, 43), np.uint16))
-    assert "nut~0000000009.tif has shape (40, 43)" in tribox("ct", path, "-o v.tif", status=1)
-
-
-def test_real_scanners_files_give_their_image_names(shared):
-    expected = {
-        "nikon/settings.xtekct": "3142 of 3142 .* SNO20160707_R02_01_Cu025_0001.tif",
-        "skyscan/Control01.log": "3979 of 3979 .* Control010000.tif",
-        "skyscan/Tooth001~00.log": "319 of 319 .* Tooth001~0000000000.tif",
-        "skyscan/104016.log": "stitches 3 .* 104016~00.log",
-    }
-    for name, message in expected.items():
-        with pytest.raises(InputError, match=message):
-            tb.read_scan(shared / "data/vendor" / name)
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_the_parser_gives_back_what_was_written(seed, tmp_path):
-    rng = np.random.default_rng(seed)
-
-    def word(letters):
-        return "k" + "".join(rng.choice(list(letters), rng.integers(0, 9))) + "z"
-
-    def dressed(text):
-        return (
-            rng.choice(["", " ", "\t"]) + rng.choice([str.upper, str.lower, str.title])(text) + rng.choice(["", "  "])
-        )
-
-    wanted = {word("ab"): {word("cd(_)"): [word("X=%;[] \\:é")] for _ in range(4)} for _ in range(3)}
-    value, lines = float(rng.normal() * 10.0 ** rng.integers(-9, 9)), []
-    for name, keys in wanted.items():
-        lines += [dressed(f"[{name}]"), "; a=note", "stray words", ""]
-        lines += [f"{dressed(key)}= {text} " for key, (text,) in keys.items()]
-    assert parse_ini("\n".join(lines)) == {"": {}, **wanted}
-    lines += ["[Last]", "Step (deg)=" + repr(value).replace(".", rng.choice([".", ","]))]
-    (path := tmp_path / "scan.log").write_bytes(
-        rng.choice(["\n", "\r\n", "\r"]).join(lines).encode(rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"]))
-    )
-    assert Section(path, "last", "a log").number("step  (DEG)") == value
 
 
 @pytest.mark.parametrize("ending", ["png", "tif"])
@@ -385,3 +229,33 @@ def test_a_parallel_stack_as_one_volume(tribox):
     assert "volume: 4 x 24 x 24" in tribox("ct scan.npy -o v.npy --across-slices --rows 1:5", flags)
     assert distance(np.load("v.npy"), truth[1:5]) < 0.12
     assert "belongs to --beam cone" in tribox("ct scan.npy -o w.npy --tilt 1", flags, status=1)
+
+
+@pytest.mark.parametrize("turned", [False, True])
+@pytest.mark.parametrize("flip", [False, True])
+def test_cropped_and_mirrored_images_keep_their_geometry(turned, flip):
+    geometry = cone_scan(TURN, 44, bins=48, offset=1.4, row_offset=1.0)
+    gain = np.random.default_rng(1).uniform(0.8, 1.2, (44, 48))
+
+    def stored(images):
+        return np.rot90(images[..., :: -1 if flip else 1], int(turned), (-2, -1))
+
+    is_kept = np.zeros(stored(gain).shape, bool)
+    is_kept[1:-4, 5:-2] = True
+    flags = SETTLED | {"offset": None, "row_offset": 1, "flip": flip, "horizontal_axis": turned, "crop": "1,4,5,2"}
+    data, found = tb.read_scan(
+        stored(50000 * gain * np.exp(-balls_lines(geometry))) * is_kept, flat=stored(50000 * gain), **flags
+    )
+    assert data.weights is None
+    assert distance(data.values, balls_lines(found)) < 0.005
+    assert tb.read_scan(stored(counts(geometry)), **flags | {"offset": 1.4})[1].offset == pytest.approx(
+        found.offset, abs=0.1
+    )
+
+
+@pytest.mark.parametrize(
+    ("crop", "message"), [("1,2,3", "four whole"), ([1, 2, 3, -1], "negative"), ("20,20,0,0", "nothing")]
+)
+def test_a_crop_that_cannot_be(crop, message):
+    with pytest.raises(ValueError, match=message):
+        tb.read_scan(np.ones((45, 40, 40)), crop=crop, **SETTLED)

@@ -35,6 +35,11 @@ class Section:
             found = ", ".join(f"[{other}]" for other in list(sections)[1:6]) or "no sections"
             raise InputError(f"{path} is not {kind}: it has no section [{name}], but {found}")
         self.path, self.name, self._values = path, name, sections[_folded(name)]
+        self._all_keys = [key for values in sections.values() for key in values]
+
+    def file_has_key(self, start: str) -> bool:
+        """In any section, one that starts so."""
+        return any(key.startswith(_folded(start)) for key in self._all_keys)
 
     def text(self, key: str, default: str | None = None) -> str:
         values = list(dict.fromkeys(self._values.get(_folded(key), [])))

@@ -56,7 +56,7 @@ class _Search:
         if self.is_offset_free:
             with suppress(UndeterminedOffset):
                 offset, _ = estimate_offset(row, self.scan.geometry_with("reversed"))
-                other = replace(other, offset=round(offset, 3))
+                other = replace(other, offset=round(offset - self.scan.window.offset, 3))
         enough = _BETTER if self.scan.unsigned_angles else _CLEARLY_BETTER
         self._try(other, enough, FIXES["reversed"], "--angle-fix reversed")
 
@@ -72,6 +72,10 @@ class _Search:
         if asked.tilt == 0 or not (is_tilt_free or self.is_offset_free):
             return
         if not self.is_long_enough:
+            if asked.tilt is None and (own := self.scan.calibrated.tilt):
+                warn(f"the data do not settle the tilt, so the scanner's own is used (--tilt {own:g})")
+                self.best = replace(self.best, tilt=own)
+                self.fit = self._assess(self.best)
             if asked.tilt != "auto":
                 return
             warn("from less than half a turn the tilt is uncertain, and so is an offset that is fitted with it")

@@ -54,13 +54,17 @@ class Job:
     def run(self, workers: Workers, say: Say) -> StackReport:
         asked = as_begun(self.settings, self.output if self.is_store and not self.force else None, self.checkpoint)
         with findings(aloud=True) as found, open_scan(self.scan, asked) as scan, self._open_output() as output:
+            for line in scan.assumed:
+                say(f"assumed: {line}")
             tally = run(scan, output, workers, say, checkpoint=self.checkpoint)
             result: dict[str, object] = {"tribox_gpu": __version__, **_summary(tally, output, say)}
+            result |= {"assumed": scan.assumed} if scan.assumed else {}
             if len(tally.report.failed) < len(tally.recipe.slices):
                 result["fit"], panels = judge(tally, output, self.scan.name)
                 say(f"fit: {result['fit']}")
                 save_preview(self.preview, panels)
-        save_record(self.record, self.scan, tally.settings, result | {"warnings": list(dict.fromkeys(found))})
+        result["warnings"] = list(dict.fromkeys(found))
+        save_record(self.record, Path(scan.label), tally.settings, result)
         return tally.report
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from ..errors import Say
 from ..io.guards import InputError
-from ..solvers.checkpoint import is_from_first_release
+from ..solvers.checkpoint import is_from_a_release, is_from_first_release
 from ..solvers.console import Bar
 from .outputs.base import Manifest, Output
-from .outputs.stores import stored_format
+from .outputs.stores import stored_edition, stored_format
 from .recipe import Recipe
 from .settings import Settings, is_named, load_support
 from .source import Scan
@@ -36,9 +36,12 @@ def _asked(scan: Scan) -> dict[str, object]:
 
 
 def as_begun(asked: Settings, store: Path | None, checkpoint: Path | None = None) -> Settings:
-    """What the first release began is finished in its way."""
-    is_first = is_from_first_release(checkpoint) or (store is not None and stored_format(store) == 1)
-    return asked.replace(edition=1) if is_first else asked
+    """What a release began is finished in its way."""
+    if is_from_first_release(checkpoint):
+        return asked.replace(edition=1)
+    if store is not None and stored_edition(store):
+        return asked.replace(edition=stored_edition(store))
+    return asked.replace(edition=asked.edition or 2) if is_from_a_release(checkpoint) else asked
 
 
 class Ledger:

@@ -14,6 +14,7 @@ from ..io.guards import InputError
 from ..io.stored import Stored
 from ..solvers.console import Bar
 from ..threads import map_in_threads
+from .window import Window
 
 _BAND_ROWS, _BAND_BYTES = 16, 2**28  # neighbouring rows are read together
 _COPY_BYTES = 2**24
@@ -52,21 +53,28 @@ def _in_steps(whole: range, step: int) -> list[range]:
 
 
 class Rows:
-    """An array whose axes have roles. If `turned`, each view gets a quarter turn clockwise, which mirrors nothing."""
+    """An array whose axes have roles, as a window shows it."""
 
-    def __init__(self, stored: Stored, axes: list[str], resources: ExitStack, turned: bool = False) -> None:
-        if turned and "row" not in axes:
+    def __init__(self, stored: Stored, axes: list[str], resources: ExitStack, window: Window) -> None:
+        if window.is_turned and "row" not in axes:
             raise InputError(f"--horizontal-axis needs images, but {stored.label} has shape {stored.shape}")
-        if turned:
+        if window.is_turned:
             axes = [{"row": "bin", "bin": "row"}.get(axis, axis) for axis in axes]
-        self._bins = slice(None, None, -1 if turned else 1)
         self.stored, self.axes, self._resources = stored, axes, resources
-        self.size = {"view": 1, "row": 1} | dict(zip(axes, stored.shape, strict=True))
+        size = {"view": 1, "row": 1} | dict(zip(axes, stored.shape, strict=True))
+        rows, bins = window.kept(size["row"], size["bin"])
+        self._top, self._bins = rows.start, slice(bins.start, None if bins.stop < 0 else bins.stop, bins.step)
+        self.size = size | {"row": len(rows), "bin": len(bins)}
         self._chunks = {"view": 1, "row": 1} | dict(zip(axes, stored.chunks or (), strict=False))
         self._chunks[axes[-1]] = self.size[axes[-1]]  # any part of it touches every page of the file
         self._height = min(_BAND_ROWS, max(_BAND_BYTES // (8 * self.size["view"] * self.size["bin"]), 1))
         self._band = (range(0), np.empty(0))  # the last few rows that were read of all views
         self._copy: _Copy | None = None
+
+    @property
+    def reads_views_cheaply(self) -> bool:
+        """Whether a few whole views can be had without decoding all."""
+        return self._chunks["view"] == 1
 
     def expect(self, rows: range, by_views: bool = False, progress: bool | None = False) -> None:
         """These rows will be asked for in bands, or also view by view. Each would decode a chunk that spans many."""
@@ -77,7 +85,8 @@ class Rows:
     def _read(self, views: range, rows: range) -> np.ndarray:
         if self._copy and self._copy.holds(rows):
             return self._copy.read(views, rows)
-        parts = {"view": slice(views.start, views.stop), "row": slice(rows.start, rows.stop, rows.step)}
+        own = slice(self._top + rows.start, self._top + rows[-1] + 1, rows.step)
+        parts = {"view": slice(views.start, views.stop), "row": own}
         order = [self.axes.index(axis) for axis in ("view", "row", "bin") if axis in self.axes]
         values = self.stored.read(tuple(parts.get(axis, slice(None)) for axis in self.axes))
         return values.transpose(order).reshape(len(views), len(rows), -1)[..., self._bins]

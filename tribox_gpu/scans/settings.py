@@ -16,11 +16,12 @@ from ..backend.arrays import as_numbers, count, number
 from ..files import atomic_path
 from ..io.guards import InputError
 from ..io.images import read_image
+from ..io.stored import LATEST_EDITION
 from ..io.text import read_toml
 from ..tomography.survey import PREFIX
 from ..tomography.tv import Support
 
-FORMAT, READABLE = 2, (1, 2)
+FORMAT, READABLE = 3, (1, 2, 3)
 ANGLE_FIXES = ("auto", "none", "reversed", "sorted", "radians", "numbered", "doubled", "halved")
 PATHS = ("scan", "angles", "flat", "dark", "support")  # may name a file
 
@@ -38,7 +39,11 @@ class Settings:
         "reading", object, "detector rows to reconstruct: N or START:STOP[:STEP] (default: all)"
     )
     horizontal_axis: bool = _setting("reading", bool, "the axis lies across the images; their left is the top", False)
-    edition: int | None = _setting("reading", int, "1 reads and prepares as release 0.1.0 did; its records imply it")
+    crop: str | Sequence[int] | None = _setting(
+        "reading", object, "TOP,BOTTOM,LEFT,RIGHT: pixels to drop at each edge of the images as they are stored"
+    )
+    flip: bool | None = _setting("reading", bool, "mirror the images left to right (default: only a Nikon's)")
+    edition: int | None = _setting("reading", int, "1 or 2 reads and repairs as release 0.1.0 or 0.2.0 did")
 
     beam: str | None = _setting("geometry", ("fan", "parallel", "cone"), "the kind of beam")
     angles: str | ArrayLike | None = _setting(
@@ -104,17 +109,24 @@ class Settings:
             vars(self)[item.name] = item.default if value is None else _checked(item.name, item.metadata["kind"], value)
         if not self.one_material and (self.attenuation is not None or self.push is not None):
             raise ValueError("attenuation and push belong to one_material")
-        if self.edition not in (None, 1):
-            raise ValueError(f"edition must be 1 or left out, not {self.edition}")
+        if self.edition not in (None, 1, 2):
+            raise ValueError(f"edition must be 1, 2 or left out, not {self.edition}")
+        if self.crop is not None:
+            vars(self)["crop"] = _four_edges(self.crop)
 
     @property
     def repairs(self) -> bool:
         return self.repair and self.edition != 1
 
     @property
-    def reads_plainly(self) -> bool:
-        """With `repairs`, all that an edition stands for."""
-        return self.edition == 1
+    def repairs_panel(self) -> bool:
+        """Whether faults are looked for on the whole detector, and weighed against their rivals."""
+        return self.repair and self.edition is None
+
+    @property
+    def rules(self) -> int:
+        """The edition by which files are read."""
+        return self.edition or LATEST_EDITION
 
     @property
     def is_volume(self) -> bool:
@@ -144,6 +156,13 @@ def _checked(name: str, kind: object, value: object) -> object:
             above=0 if name in ("row_height", "attenuation") else None,
         )
     return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _four_edges(given: object) -> tuple[int, ...]:
+    parts = given.split(",") if isinstance(given, str) else [str(part) for part in np.ravel(np.asarray(given))]
+    if len(parts) != 4 or not all(part.strip().isdecimal() for part in parts):
+        raise ValueError(f"crop must be four whole numbers, TOP,BOTTOM,LEFT,RIGHT, and none negative, not {given!r}")
+    return tuple(map(int, parts))
 
 
 def _plain(value: object) -> object:
@@ -201,8 +220,8 @@ def load_settings(path: Path) -> dict[str, Any]:
                 name in PATHS and isinstance(value, str) and (name == "scan" or os.path.exists(path.parent / value))
             )
             values[name] = str(path.parent / value) if is_file else value
-    if is_record and version == 1:
-        values.setdefault("edition", 1)
+    if is_record and version < FORMAT:
+        values.setdefault("edition", version)
     try:
         settings_from({name: value for name, value in values.items() if name != "scan"})
     except (TypeError, ValueError) as error:

@@ -4,7 +4,7 @@ import hashlib
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -19,11 +19,12 @@ from ..io.stored import Stored, describe, in_memory
 from ..tomography import FanBeam, Geometry, ParallelBeam
 from ..tomography.preparation import LARGEST_INTEGRAL, Frames, edge_width
 from .angles import fixed, parse_angles, require_degrees
-from .formats import find_scan, read_scanner_file
+from .formats import described_by, find_scan, read_scanner_file
 from .formats.exchange import roles
 from .formats.found import Found
 from .rows import Rows
 from .settings import Settings, as_slice
+from .window import Window
 
 Source: TypeAlias = Any  # a path, or anything with shape, dtype and slicing
 
@@ -49,18 +50,22 @@ class Scan:
         self, arrays: dict[str, Stored], label: str, given: Settings, resources: ExitStack, found: Found | None = None
     ) -> None:
         self.label, self.resources = label, resources
-        found = found or find_scan(arrays, label, given.array, given.reads_plainly)
+        found = found or find_scan(arrays, label, given.array, given.rules)
         self.unsigned_angles = found.unsigned and given.angles is None
         self.unsigned_row_offset = found.unsigned and given.row_offset is None
         self.settings = _complete(given, found)
+        self.flips_unasked = found.flips and given.flip is None
+        self.window, self.assumed = Window.of(self.settings), found.assumed(self.settings)
+        self.calibrated = found.calibrated.mirrored() if found.flips != self.window.is_flipped else found.calibrated
         self._angles = self.settings.angles
         if isinstance(self._angles, str) and self._angles.strip("/") in arrays:
             self._angles = found.angles_from(arrays[self._angles.strip("/")])
+        self._leave_out_fields(found)
         self._places: list[int] = found.frames.attributes.get("places") or []
         if self._places:
             self._skip_missing_files()
         self._order = self._axes(found.frames.shape)
-        self._frames = Rows(found.frames, self._order, resources, self.settings.horizontal_axis)
+        self._frames = Rows(found.frames, self._order, resources, self.window)
         require_within_limit([self._frames.size[axis] for axis in ("view", "bin")], found.frames.dtype.itemsize, label)
         self.rows = self._chosen_rows()
         # A slice of a cone needs other rows than its own.
@@ -100,12 +105,25 @@ class Scan:
         return [field.check(self.read_rows) if isinstance(field, Rows) else field for field in (self._flat, self._dark)]
 
     def geometry_with(self, fix: str, offset: float = 0.0) -> Geometry:
-        return self.geometry.replace(offset=offset).with_angles(np.deg2rad(fixed(self.degrees, fix, self.numbered)))
+        """`offset` is that of the whole detector, however it is cropped."""
+        angles = np.deg2rad(fixed(self.degrees, fix, self.numbered))
+        return self.geometry.replace(offset=offset + self.window.offset).with_angles(angles)
 
     def settle(self, found: Mapping[str, object]) -> None:
         """Takes what an earlier run worked out as given."""
         self.settings = self.settings.replace(**found)
         self.unsigned_row_offset = False
+
+    def _leave_out_fields(self, found: Found) -> None:
+        """Flats and darks that are numbered along with the views. Angles that count them keep them, to be masked."""
+        look = found.frames.attributes.get("without fields")
+        if not (look and self.settings.repair and self._angles is not None and (trimmed := look())):
+            return
+        angles = parse_angles(self._angles)
+        if trimmed.has_flats if angles is None else angles.size == trimmed.views.shape[0]:
+            shown = ", ".join(trimmed.names[:4]) + (", ..." if len(trimmed.names) > 4 else "")
+            warn(f"{len(trimmed.names)} frame(s) at the ends of the scan show no sample, and are left out: {shown}")
+            found.frames = trimmed.views
 
     def _skip_missing_files(self) -> None:
         """A list with an angle for every number loses those of the files that are missing."""
@@ -205,7 +223,7 @@ class Scan:
         if isinstance(given, str) and given in arrays:
             stored = arrays[given]
         elif isinstance(given, str):
-            others = resources.enter_context(open_arrays(Path(given), self.settings.reads_plainly))
+            others = resources.enter_context(open_arrays(Path(given), self.settings.rules))
             if len(others) > 1 and name not in others:
                 raise InputError(f"--{name} {given} must hold one array, or one called {name}, not {describe(others)}")
             stored = others.get(name) or next(iter(others.values()))
@@ -219,12 +237,13 @@ class Scan:
             axes = own
         elif len(stored.shape) < len(axes):  # a single frame
             axes = [axis for axis in axes if axis != "view"] if len(stored.shape) > 1 else ["bin"]
-        rows = Rows(stored, axes, resources, self.settings.horizontal_axis) if len(axes) == len(stored.shape) else None
-        if rows is None or any(rows.size[axis] != self._frames.size[axis] for axis in rows.axes if axis != "view"):
+        sides = dict(zip(self._order, self._frames.stored.shape, strict=True))
+        wanted = [side if axis == "view" else sides.get(axis) for axis, side in zip(axes, stored.shape, strict=False)]
+        if len(axes) != len(stored.shape) or tuple(wanted) != stored.shape:
             raise InputError(
                 f"the {name} field has shape {stored.shape}, which does not fit the scan's {self._frames.stored.shape}"
             )
-        return rows
+        return Rows(stored, axes, resources, self.window if "row" in axes else replace(self.window, top=0, bottom=0))
 
     def _kind(self) -> str:
         s = self.settings
@@ -270,7 +289,7 @@ def _kind_of(values: np.ndarray, stored_as: np.dtype, label: str) -> str:
 
 def _complete(given: Settings, found: Found) -> Settings:
     found.convert(given.unit)
-    known = dict(found.known)
+    known = dict(found.known) | ({"flip": True} if found.flips else {})
     if given.source_origin is not None or given.origin_detector is not None:
         if given.beam == "parallel":
             raise InputError("--source-origin and --origin-detector belong to a fan, but --beam is parallel")
@@ -299,6 +318,7 @@ def open_scan(source: Source, settings: Settings) -> Iterator[Scan]:
             array = from_tensor(source) if is_tensor(source) else source
             yield Scan({"data": in_memory("the scan", array)}, "the scan", settings, resources)
             return
-        found = read_scanner_file(Path(source))
-        arrays = {} if found else resources.enter_context(open_arrays(Path(source), settings.reads_plainly))
-        yield Scan(arrays, str(source), settings, resources, found)
+        path = described_by(Path(source), settings)
+        found = read_scanner_file(path, settings.rules)
+        arrays = {} if found else resources.enter_context(open_arrays(path, settings.rules))
+        yield Scan(arrays, str(path), settings, resources, found)

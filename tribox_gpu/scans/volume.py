@@ -29,8 +29,9 @@ def panel(scan: Scan, alignment: Alignment) -> Panel:
     height = (scan.settings.row_height or row.bin_width) * abs(scan.read_rows.step)
     whole: Panel
     if isinstance(row, FanBeam):
+        lowered = (alignment.row_offset or 0.0) + scan.window.row_offset
         lengths = (row.bin_width, height, row.source_origin, row.origin_detector)
-        whole = ConeBeam([0], row.bins, rows, *lengths, row.offset, alignment.row_offset or 0.0)
+        whole = ConeBeam([0], row.bins, rows, *lengths, row.offset, lowered)
     else:
         whole = ParallelRows([0], row.bins, rows, row.bin_width, height, row.offset)
     return Preparation.of(scan).reduced_geometry(whole.with_angles(row.angles))

@@ -3,8 +3,9 @@
 from pathlib import Path
 
 from ...errors import warn
-from ...io.guards import InputError, suffix
-from ...io.stored import describe
+from ...io.guards import InputError, files_in, suffix
+from ...io.stored import describe, in_grey
+from ..settings import Settings
 from . import exchange, helsinki, nikon, nxtomo, skyscan
 from .exchange import ANGLE_NAMES, FIELD_NAMES
 from .found import Arrays, Found
@@ -52,21 +53,30 @@ def _report_broken_links(arrays: Arrays, wanted: str | None) -> None:
             warn(message)
 
 
-def find_scan(arrays: Arrays, label: str, wanted: str | None, plainly: bool) -> Found:
-    """`plainly` leaves out what release 0.1.0 did not read."""
+def find_scan(arrays: Arrays, label: str, wanted: str | None, edition: int) -> Found:
     _report_broken_links(arrays, wanted)
+    arrays = {name: in_grey(array) for name, array in arrays.items()}
     name = _choose(arrays, label, wanted)
-    if arrays[name].attributes.get("colour"):
-        raise InputError(f"{label} is a colour picture, not a scan")
     if nxtomo.holds(arrays, name):
-        return nxtomo.read(arrays, name, plainly)
+        return nxtomo.read(arrays, name, plainly=edition == 1)
     if helsinki.holds(arrays, name):
         return helsinki.read(arrays, name)
     return exchange.read(arrays, name)
 
 
-def read_scanner_file(path: Path) -> Found | None:
+def described_by(path: Path, given: Settings) -> Path:
+    """In place of a scanner's folder, the text file in it, unless the flags say all that it would."""
+    has_geometry = given.angles is not None and (given.beam == "parallel" or given.source_origin is not None)
+    if has_geometry or not path.is_dir():
+        return path
+    files = [file for file in files_in(path) if suffix(file) in nikon.SUFFIXES or skyscan.is_scans_log(file)]
+    if len(files) > 1:
+        raise InputError(f"{path} holds several scanners' files: give one of {', '.join(file.name for file in files)}")
+    return files[0] if files else path
+
+
+def read_scanner_file(path: Path, edition: int) -> Found | None:
     """For a text file that describes a folder of images. None if this is no such file."""
     if suffix(path) in nikon.SUFFIXES:
-        return nikon.read(path)
-    return skyscan.read(path) if suffix(path) == ".log" else None
+        return nikon.read(path, edition)
+    return skyscan.read(path, edition) if suffix(path) == ".log" else None

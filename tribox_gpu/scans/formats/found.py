@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
 from ...io.stored import Stored
 from ...io.units import METRES
+from ..settings import Settings
 
 Arrays = dict[str, Stored]
 
@@ -30,6 +31,16 @@ class Known(TypedDict, total=False):
     flat: float
 
 
+class Calibrated(NamedTuple):
+    """The scanner's own alignment, for where the data cannot tell. Both are as their flags take them."""
+
+    offset: float | None = None
+    tilt: float | None = None
+
+    def mirrored(self) -> "Calibrated":
+        return Calibrated(*(None if value is None else -value for value in self))
+
+
 @dataclass
 class Found:
     frames: Stored
@@ -38,6 +49,15 @@ class Found:
     dark: Stored | None = None
     is_view: np.ndarray | None = None  # for each frame in the file, if not all are views
     unsigned: bool = False  # the signs of its angles and row offset are not known
+    flips: bool = False  # its images are stored mirrored
+    calibrated: Calibrated = field(default_factory=Calibrated)  # once those are mirrored back
+    conventions: list[str] = field(default_factory=list)  # that the file does not state
+
+    def assumed(self, s: Settings) -> list[str]:
+        if not self.conventions:
+            return []
+        seen = "mirrored left to right (--no-flip)" if s.flip else "as they are stored (--flip)"
+        return [*self.conventions, f"the images are taken {seen}. No data can tell a volume from its mirror image"]
 
     def angles_from(self, array: Stored) -> np.ndarray:
         """In degrees, for the views alone if the array has one for every frame."""

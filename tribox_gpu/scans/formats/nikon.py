@@ -1,17 +1,20 @@
-"""Nikon's .xtekct, with its folder of images."""
+"""Nikon's .xtekct, with its folder of images. The signs are those of CIL's reader, which has met real scans."""
 
+import math
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
+from ...errors import warn
 from ...io.guards import InputError, suffix
 from ...io.ini import Section
 from ...io.units import METRES
-from .found import Found
+from .found import Calibrated, Found, Known
 from .laboratory import cone, numbered_images
 
 SUFFIXES = (".xtekct", ".xtekhelixct")
 _UPRIGHT = 2.0  # degrees by which the axis may lean towards the source
+_NOTICEABLE = 0.5  # pixels by which that lean moves the rim
 
 
 def _folder(path: Path, named: str) -> Path:
@@ -21,7 +24,17 @@ def _folder(path: Path, named: str) -> Path:
     return next((place for place in places if place.is_dir()), path.parent)
 
 
-def read(path: Path) -> Found:
+def _calibrated(section: Section, known: Known, rows: int) -> Calibrated:
+    """A zero in the file means unknown. The two centres are at the detector, and the object's offset at the axis."""
+    top, bottom = (section.number(f"CentreOfRotation{end}", 0.0) for end in ("Top", "Bottom"))
+    magnification = 1 + known["origin_detector"] / known["source_origin"]
+    shift = section.number("ObjectOffsetX", 0.0) * magnification or (top + bottom) / 2
+    shift -= section.number("DetectorOffsetX", 0.0)
+    roll = section.number("ObjectRoll", 0.0) or math.degrees(math.atan2(bottom - top, rows * known["row_height"]))
+    return Calibrated(round(shift / known["bin_width"], 3) or None, round(roll, 3) or None)
+
+
+def read(path: Path, edition: int) -> Found:
     if suffix(path) == ".xtekhelixct":
         raise InputError(f"{path} is a helical scan, and only circular ones are supported")
     section = Section(path, "XTekCT", "the file of a circular Nikon scan")
@@ -47,4 +60,11 @@ def read(path: Path) -> Found:
         _folder(path, section.text("InputFolderName", "")), prefix, None, range(1, views + 1), size
     )
     known["angles"] = first + step * np.arange(views)
-    return Found(images, known, unsigned=True)
+    if (moved := size[1] / 2 * math.sin(math.radians(abs(lean)))) > _NOTICEABLE:
+        warn(f"{path} has ObjectTilt {lean:g}, which is ignored: at the rim, rays are {moved:.1f} pixels off")
+    if edition < 3:
+        return Found(images, known, unsigned=True)
+    known["row_offset"] = 0 - known["row_offset"]
+    conventions = ["a Nikon turns, and counts its offsets, as CIL's reader has it"]
+    calibrated = _calibrated(section, known, size[0])
+    return Found(images, known, unsigned=True, flips=True, calibrated=calibrated, conventions=conventions)

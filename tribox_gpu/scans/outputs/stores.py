@@ -41,6 +41,13 @@ def _write_json(path: Path, content: object) -> None:
         temporary.write_text(json.dumps(content))
 
 
+def stored_edition(path: Path) -> int | None:
+    """That of a store which a release began."""
+    if (version := stored_format(path)) not in (1, 2):
+        return None
+    return json.loads((path / _BOOKS / "manifest.json").read_text()).get("asked", {}).get("edition", version)
+
+
 def stored_format(path: Path) -> int | None:
     """None if there is no store, or its manifest is damaged, which opening it will say."""
     try:
@@ -80,8 +87,8 @@ class Store(Output):
                 raise InputError(
                     f"{self.path} has store format {manifest['format']}, but this tribox_gpu reads up to {FORMAT}"
                 )
-            if manifest["format"] == 1:
-                manifest["asked"]["edition"] = 1
+            if manifest["format"] in (1, 2):
+                manifest["asked"].setdefault("edition", manifest["format"])
             return Manifest(asked=manifest["asked"], resolved=manifest["resolved"], calibration=manifest["calibration"])
 
     def begin(self, manifest: Manifest) -> None:
