@@ -5,8 +5,8 @@ template <class T> constexpr T MASKED = T(1e30);
 enum Mark { DEAD = 1, NOT_FINITE, ZINGER, UNLIT };
 
 // `raw` is as it was stored: unsigned integers of `bytes` bytes, or with any other size T. `dark` and `beam` are one
-// view each. Without `are_counts` the values are line integrals already. The lines of `out` have a spare place at each
-// end, which is not written.
+// view each. Without `are_counts` the values are line integrals already. A pixel with no beam is dead. The lines of
+// `out` have a spare place at each end, which is not written.
 template <class T>
 TB_KERNEL take_logarithms(Out<T> out, In<unsigned char> raw, int bytes, int are_counts, In<T> dark, In<T> beam,
                           Index rows, Index bins, Index n) {
@@ -15,7 +15,7 @@ TB_KERNEL take_logarithms(Out<T> out, In<unsigned char> raw, int bytes, int are_
             T value = T(values[line * bins + bin]);
             T signal = value - dark[line % rows * bins + bin], open = beam[line % rows * bins + bin];
             T integral = (signal > 0) & (open > 0) ? 0 - logarithm(signal / open) : DEAD * MASKED<T>;
-            integral = are_counts ? integral : value;
+            integral = are_counts ? integral : open > 0 ? value : DEAD * MASKED<T>;
             out[line * (bins + 2) + 1 + bin] = value - value == 0 ? integral : NOT_FINITE * MASKED<T>;
         });
     };
@@ -35,7 +35,8 @@ template <class T> struct ZingerLimits {
 // A zinger lies far below all around it. A gap between two wires does too, so a zinger must also be brighter than
 // air, or lie in a smooth part of a scan whose views are so `dense` that a gap would show in the next.
 template <class T>
-TB_INLINE auto is_zinger(Pack<T> own, Pack<T> (&around)[8], const ZingerLimits<T>& limits, bool dense) {
+TB_INLINE auto is_zinger(Pack<T> own, Pack<T> (&around)[8], const ZingerLimits<T>& limits, bool dense,
+                         bool at_an_end) {
     TB_UNROLL
     for (int round = 0; round < 8; ++round) {
         TB_UNROLL
@@ -50,7 +51,9 @@ TB_INLINE auto is_zinger(Pack<T> own, Pack<T> (&around)[8], const ZingerLimits<T
     Pack<T> depth = splat<T>(limits.depths[0]);
     for (int k = 1; k < limits.RANGES; ++k)
         depth = around[3] > limits.edges[k - 1] ? splat<T>(limits.depths[k]) : depth;
-    Pack<T> lone_depth = dense ? 3 * (high - low) : splat<T>(MASKED<T>);
+    // With views on one side only, fewer values tell how smooth it is.
+    Pack<T> strictness = around[5] < MASKED<T> ? splat<T>(at_an_end ? 6 : 3) : splat<T>(6);
+    Pack<T> lone_depth = dense ? strictness * (high - low) : splat<T>(MASKED<T>);
     return (high < MASKED<T>) & (low - own > depth) & ((own < limits.brightest) | (low - own > lone_depth));
 }
 
@@ -74,7 +77,8 @@ TB_KERNEL mark_zingers(Out<T> out, In<T> lines, In<int> trios, In<T> levels, In<
             if (any_lane(at_least(at_most(left, right), at_most(earlier, later)) - own > limits->depths[0])) {
                 Pack<T> around[8] = {left, right, earlier, later, at(before, -1), at(before, 1), at(after, -1),
                                      at(after, 1)};
-                value = is_zinger<T>(own, around, *limits, dense) ? splat<T>(ZINGER * MASKED<T>) : value;
+                auto found = is_zinger<T>(own, around, *limits, dense, before == after);
+                value = found ? splat<T>(ZINGER * MASKED<T>) : value;
             }
             store<T>(out + (line * bins + bin), value, bins - bin);
         };

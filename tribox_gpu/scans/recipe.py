@@ -13,7 +13,7 @@ from ..errors import DivergenceError, findings
 from ..io.guards import InputError
 from ..solvers.driver import Options
 from ..tomography import Plan, Sinogram, filled, solve_model, stacked
-from ..tomography.survey import Extent, Survey
+from ..tomography.survey import Extent
 from .outputs.base import Notes
 from .settings import Settings, is_named
 from .source import RawSlice
@@ -49,7 +49,7 @@ class Recipe:
         if is_named(asked.support):
             found["support"] = prior.support or "none"
         if asked.one_material:
-            found |= {"attenuation": prior.attenuation, "push": prior.push}
+            found |= {"attenuation": prior.attenuation, "push": prior.push, "rim": prior.rim}
         if self.plan.is_volume:
             found["slabs"] = len(self.parts)
         return asked.replace(**found)
@@ -97,8 +97,8 @@ def _prepared(recipe: Recipe, data: Sinogram | RawSlice | InputError, device: st
     if isinstance(data, Sinogram):
         return data, plan.extent
     reduced = how.reduced(how.integrals(data, device))
-    survey = Survey(reduced, plan.projector.geometry).straightened(plan.prior.hardening)
-    return survey.data, survey.extent if how.repair else Extent()
+    survey = how.survey(reduced, plan.projector.geometry).straightened(plan.prior.hardening)
+    return survey.data, survey.extent if how.care.repair else Extent()
 
 
 def _solve(recipe: Recipe, tasks: list[_Task], options: Options, device: str) -> None:

@@ -72,13 +72,15 @@ class Rows:
         self._copy: _Copy | None = None
 
     @property
-    def reads_views_cheaply(self) -> bool:
-        """Whether a few whole views can be had without decoding all."""
-        return self._chunks["view"] == 1
+    def is_plain(self) -> bool:
+        """Whether any part can be read by itself, with no chunk to decode."""
+        return self.stored.chunks is None
 
-    def expect(self, rows: range, by_views: bool = False, progress: bool | None = False) -> None:
-        """These rows will be asked for in bands, or also view by view. Each would decode a chunk that spans many."""
+    def expect(self, rows: range, by_views: bool = False, progress: bool | None = False, twice: bool = False) -> None:
+        """These rows will be asked for in bands, or also view by view, or `twice`. Each would decode a chunk that
+        spans many."""
         spans_bands = self._chunks["row"] > self._height and abs(rows[-1] - rows[0]) >= self._height
+        spans_bands |= twice and self._chunks["row"] > 1
         if self._copy is None and "row" in self.axes and (spans_bands or (by_views and self._chunks["view"] > 1)):
             self._copy = self._make_copy(rows if rows.step > 0 else rows[::-1], progress)
 

@@ -1,6 +1,7 @@
 """A scan whose rows are slices of their own. A row is read when it is wanted."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,9 +10,9 @@ import numpy as np
 from ..errors import findings
 from ..io.guards import InputError
 from ..tomography import Plan, Sinogram
-from ..tomography.survey import Survey
+from ..tomography.preparation import doubts_among, panel_faults
 from .outputs.base import Placement
-from .source import Scan
+from .source import RawSlice, Scan
 from .views import Alignment, Piece, Preparation, Views
 
 
@@ -25,6 +26,15 @@ class _Row(NamedTuple):
 class Slices(Views):
     def __init__(self, scan: Scan) -> None:
         self.scan, self.preparation, self.other_rows = scan, Preparation.of(scan), {}
+        self._panel_rows, self._faults = scan.panel_rows, None
+        if self.preparation.care.on_panel and len(self._panel_rows) > 1:
+            with suppress(ValueError):  # damage then costs only the rows that it touches, and each is judged alone
+                self._faults = panel_faults(scan.frames(self._panel_rows), self.preparation.care)
+        scan.doubts += self._faults.doubts if self._faults else ()
+
+    def _read(self, row: int) -> RawSlice:
+        faults = self._faults and self._faults.of_row(self._panel_rows.index(row))
+        return replace(self.scan.read(row), faults=faults)
 
     @cached_property
     def _sound_row(self) -> _Row:
@@ -32,11 +42,12 @@ class Slices(Views):
         rows, failures = self.scan.middle_out(), []
         for row in rows:
             try:
-                raw = self.scan.read(row)
+                raw = self._read(row)
                 with findings(aloud=True) as found:
                     data = self.preparation.integrals(raw)
                 if len(rows) > 1 and not np.ptp(data.values):
                     raise ValueError(f"row {row} of {self.scan.label} is blank")
+                self.scan.doubts += doubts_among(found)
                 return _Row(row, data, raw.digest(), found)
             except ValueError as error:
                 failures.append(error)
@@ -52,11 +63,12 @@ class Slices(Views):
     def align(self, alignment: Alignment) -> None:
         self.alignment = alignment
         whole = self.scan.geometry_with(alignment.angle_fix, alignment.offset)
-        self.survey = Survey(self.preparation.reduced(self.whole_row()), self.preparation.reduced_geometry(whole))
+        how = self.preparation
+        self.survey = how.survey(how.reduced(self.whole_row()), how.reduced_geometry(whole))
         rows = self.scan.rows
         for row in sorted({rows[len(rows) // 8], rows[-1 - len(rows) // 8]}) if len(rows) > 1 else ():
             with suppress(ValueError), findings():  # what is wrong with it is said when it is reconstructed
-                self.other_rows[row] = Survey(self.preparation.integrals(self.scan.read(row)), whole)
+                self.other_rows[row] = how.survey(how.integrals(self._read(row)), whole)
 
     def straighten(self, hardening: float | None) -> None:
         self.survey = self.survey.straightened(hardening)
@@ -84,7 +96,7 @@ class Slices(Views):
         if row.start == self.shown_row:
             return Piece(row, row, self.survey.data, self._sound_row.digest, self._sound_row.found)
         try:
-            raw = self.scan.read(row.start)
+            raw = self._read(row.start)
         except InputError as error:
             return Piece(row, row, error)
         return Piece(row, row, raw, raw.digest())

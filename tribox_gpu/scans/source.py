@@ -17,7 +17,7 @@ from ..io.containers import open_arrays
 from ..io.guards import InputError, require_within_limit
 from ..io.stored import Stored, describe, in_memory
 from ..tomography import FanBeam, Geometry, ParallelBeam
-from ..tomography.preparation import LARGEST_INTEGRAL, Frames, edge_width
+from ..tomography.preparation import LARGEST_INTEGRAL, Frames, PanelFaults, edge_width
 from .angles import fixed, parse_angles, require_degrees
 from .formats import described_by, find_scan, read_scanner_file
 from .formats.exchange import roles
@@ -27,6 +27,7 @@ from .settings import Settings, as_slice
 from .window import Window
 
 Source: TypeAlias = Any  # a path, or anything with shape, dtype and slicing
+_ROWS_BESIDE, _TURNING = 4, 80.0  # degrees
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class RawSlice:
     values: np.ndarray  # [view, bin], as stored
     flat: np.ndarray | float | None
     dark: np.ndarray | float | None
+    faults: PanelFaults | None = None  # of its row, as the whole detector showed them
 
     def digest(self) -> str:
         digest = hashlib.sha256()
@@ -54,6 +56,7 @@ class Scan:
         self.unsigned_angles = found.unsigned and given.angles is None
         self.unsigned_row_offset = found.unsigned and given.row_offset is None
         self.settings = _complete(given, found)
+        self.doubts: list[str] = []  # faults that were named and not mended, which explain a poor fit
         self.flips_unasked = found.flips and given.flip is None
         self.window, self.assumed = Window.of(self.settings), found.assumed(self.settings)
         self.calibrated = found.calibrated.mirrored() if found.flips != self.window.is_flipped else found.calibrated
@@ -78,16 +81,27 @@ class Scan:
         self.settings = self.settings.replace(axes=",".join(self._order), data=self._kind())
 
     def expect_all_rows(self, progress: bool | None) -> None:
-        self._frames.expect(self.read_rows, self.settings.is_volume, progress)
+        s = self.settings
+        is_surveyed = s.repairs_panel and not s.is_volume  # a stack, before its rows are read for good
+        rows = self.panel_rows if is_surveyed else self.read_rows
+        self._frames.expect(rows, s.is_volume, progress, twice=is_surveyed and len(rows) > 1)
         for field in (self._flat, self._dark):
             if isinstance(field, Rows):
-                field.expect(self.read_rows)
+                field.expect(rows)
 
-    def frames(self) -> Frames:
-        """Of the rows that are read, which it counts from zero."""
+    @property
+    def panel_rows(self) -> range:
+        """Those in which faults are looked for: all, unless the file must be decoded to get at them."""
+        every = range(self._frames.size["row"])
+        if self._frames.is_plain:
+            return every
+        return every[max(min(self.rows) - _ROWS_BESIDE, 0) : max(self.rows) + 1 + _ROWS_BESIDE]
+
+    def frames(self, among: range) -> Frames:
+        """Of those rows, which it counts from zero."""
 
         def own(rows: range) -> range:
-            return self.read_rows[rows.start : rows.stop]
+            return among[rows.start : rows.stop]
 
         def field(part: Rows | float | None) -> Callable[[range], np.ndarray] | None:
             if isinstance(part, Rows):
@@ -97,8 +111,9 @@ class Scan:
         def read(views: np.ndarray, rows: range) -> np.ndarray:
             return self._frames.block(views, own(rows))
 
-        shape = (self._frames.size["view"], len(self.read_rows), self._frames.size["bin"])
-        return Frames(shape, read, field(self._flat), field(self._dark), self.settings.data == "counts", in_file=True)
+        shape = (self._frames.size["view"], len(among), self._frames.size["bin"])
+        are_counts, turns = self.settings.data == "counts", np.ptp(self.degrees) > _TURNING
+        return Frames(shape, read, field(self._flat), field(self._dark), are_counts, in_file=True, turns=turns)
 
     def check_of_fields(self) -> list[float | None]:
         """The CRC-32 of each, or its one value."""
@@ -143,8 +158,8 @@ class Scan:
         return self.degrees[0] + steps[0] * np.array(self._places)
 
     def read(self, row: int) -> RawSlice:
-        fields = (part.row(row) if isinstance(part, Rows) else part for part in (self._flat, self._dark))
-        return RawSlice(self._frames.row(row), *fields)
+        flat, dark = (part.row(row) if isinstance(part, Rows) else part for part in (self._flat, self._dark))
+        return RawSlice(self._frames.row(row), flat, dark)
 
     def middle_out(self) -> list[int]:
         """Rows to try, in turn, for what is worked out once."""

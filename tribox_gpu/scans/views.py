@@ -1,7 +1,7 @@
 """A scan's data on their way to a solve: what a stack of slices and a volume both offer."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -11,6 +11,7 @@ from ..backend.arrays import require_finite
 from ..io.guards import InputError
 from ..tomography import AnyGeometry, Geometry, Plan, Sinogram, on_host
 from ..tomography.preparation import (
+    Care,
     bin_detector,
     binned,
     chosen_views,
@@ -50,26 +51,31 @@ class Preparation:
     are_counts: bool
     air_bins: int | None
     statistical: bool
-    repair: bool
+    care: Care
     rings: int | None
     views: np.ndarray  # that are kept
     binning: int
+    is_wary: bool  # as a Survey is, unless a release's run is repeated
 
     @classmethod
     def of(cls, scan: Scan) -> "Preparation":
         s = scan.settings
         wanted = as_slice(s.views, "views") if isinstance(s.views, str) else s.views
         views = chosen_views(slice(None) if wanted is None else wanted, scan.geometry.angles.size)
-        return cls(scan.geometry, s.data == "counts", s.air_bins, s.statistical, s.repairs, s.rings, views, s.bin)
+        care = Care(s.repairs, s.repairs_panel, s.air_bins is not None)
+        return cls(
+            scan.geometry, s.data == "counts", s.air_bins, s.statistical, care, s.rings, views, s.bin, not s.edition
+        )
 
     def integrals(self, raw: RawSlice, device: str = "cpu") -> Sinogram:
         """With all views and bins, on that device."""
-        if not self.repair:
+        if not self.care.repair:
             require_finite(raw.values, "the scan")
         flat, dark = (None if field is None else np.atleast_2d(field)[:, None] for field in (raw.flat, raw.dark))
         frames = frames_in_hand(raw.values[:, None], flat, dark, self.are_counts)
         with open_backend(device, np.float32) as be:
-            return integrals_of(be, frames, self.air_bins, self.statistical, self.repair).reshaped(raw.values.shape)
+            care = replace(self.care, faults=raw.faults)
+            return integrals_of(be, frames, self.air_bins, self.statistical, care).reshaped(raw.values.shape)
 
     def reduced(self, data: Sinogram) -> Sinogram:
         """On the host."""
@@ -79,6 +85,9 @@ class Preparation:
         if not np.array_equal(self.views, np.arange(geometry.angles.size)):
             data, geometry = select_views(data, geometry, self.views)
         return on_host(bin_detector(data, geometry, self.binning)[0] if self.binning > 1 else data)
+
+    def survey(self, data: Sinogram, geometry: Geometry) -> Survey:
+        return Survey(data, geometry, self.is_wary)
 
     def reduced_geometry(self, geometry: AnyGeometry) -> AnyGeometry:
         return binned(geometry.with_angles(geometry.angles[self.views]), self.binning)

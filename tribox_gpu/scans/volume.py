@@ -58,6 +58,7 @@ class _Survey(Survey):
 
     def __init__(self, volume: "Volume", tilt: float = 0.0, hardening: float | None = None) -> None:
         self.geometry, self._volume, self.tilt, self._hardening = volume.geometry, volume, tilt, hardening
+        self.is_wary = volume.preparation.is_wary
 
     @cached_property
     def data(self) -> Sinogram:  # type: ignore[override]
@@ -102,8 +103,10 @@ class Volume(Views):
         if scan.settings.beam == "cone" and scan.rows.step != 1:
             raise InputError("--rows can have no step for a cone: use --bin, or a larger --pixel-size")
         self.alignment = Alignment.given_by(scan.settings)
-        self.geometry, how, frames = panel(scan, self.alignment), self.preparation, scan.frames()
-        detector = calibrate_detector(frames, how.repair, np.dtype(np.float32))
+        self.geometry, how, frames = panel(scan, self.alignment), self.preparation, scan.frames(scan.read_rows)
+        detector = calibrate_detector(frames, how.care, np.dtype(np.float32))
+        self._faults = detector.faults
+        scan.doubts += self._faults.doubts if self._faults else ()
         integrator = Integrator(frames, detector, how.air_bins, how.statistical)
         self._calibration = hashlib.sha256(f"{detector.check} {scan.check_of_fields()}".encode()).hexdigest()
         self.prepared = self.sampled = PreparedViews(integrator, how, device, progress)
@@ -136,10 +139,12 @@ class Volume(Views):
 
     def whole_row(self) -> Sinogram:
         binning = self.preparation.binning
+        self.prepared.require(range(self.shown_row, self.shown_row + 1))
+        rows = self.shown_row * binning + (np.arange(binning) + binning // 2) % binning  # the middle one first
+        row = int(rows[np.round(self.prepared.marks.shares[rows], 1).argmin()])
+        raw = replace(self.scan.read(self.scan.read_rows[row]), faults=self._faults and self._faults.of_row(row))
         with findings():  # they have been said
-            return self.preparation.integrals(
-                self.scan.read(self.scan.read_rows[self.shown_row * binning + binning // 2])
-            )
+            return self.preparation.integrals(raw)
 
     def align(self, alignment: Alignment) -> None:
         """The tilt is undone later, by `set_upright`."""

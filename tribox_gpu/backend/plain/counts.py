@@ -17,7 +17,7 @@ def take_logarithms(
     out: A, raw: A, bytes: int, are_counts: int, dark: A, beam: A, rows: int, bins: int, n: int
 ) -> None:
     values = raw.view(f"u{bytes}" if bytes <= 2 else out.dtype).reshape(-1, rows, bins).astype(out.dtype)
-    integrals = values
+    integrals = np.where(beam.reshape(rows, bins) > 0, values, mark(DEAD, out.dtype))
     if are_counts:
         with np.errstate(all="ignore"):
             signal, beam = values - dark.reshape(rows, bins), beam.reshape(rows, bins)
@@ -37,7 +37,9 @@ def mark_zingers(
     brightest, depths, edges = np.split(row_limits.reshape(rows, 1, -1), [1, 1 + ZINGER_RANGES], axis=2)
     ranges = (around[..., 3:4] > edges).sum(axis=-1)
     deep = low - own > depths[np.arange(rows)[:, None], 0, ranges]
-    lone = (low - own > 3 * (high - low)) & bool(dense)
+    is_one_sided = (trios[:, 0] == trios[:, 2])[:, None, None] | (around[..., 5] >= MASKED)
+    strictness = np.where(is_one_sided, 6, 3).astype(out.dtype)
+    lone = (low - own > strictness * (high - low)) & bool(dense)
     found = (around[..., 4] < MASKED) & deep & ((own < brightest[..., 0]) | lone)
     out.reshape(own.shape)[...] = np.where(found, mark(ZINGER, out.dtype), lines[trios[:, 1], :, 1:-1])
 

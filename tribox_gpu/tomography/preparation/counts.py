@@ -1,5 +1,6 @@
 """From detector counts to line integrals, a few views at a time, by kernels/counts.cu."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
@@ -13,7 +14,7 @@ from ...backend.tensors import takes_tensors
 from ...errors import warn
 from ...threads import map_in_threads
 from ..sinogram import Sinogram
-from .detector import Detector, Frames, calibrate_detector, frames_in_hand, level_of_lines
+from .detector import Care, Detector, Frames, calibrate_detector, frames_in_hand, level_of_lines
 from .reduction import averaged, batch_size
 from .repairs import NO_ZINGERS
 
@@ -32,6 +33,11 @@ class Marks:
     def add(self, rows: range, batch: "Batch", bins: int) -> None:
         self._totals[rows.start : rows.stop] += batch.views.size * bins
         self._masked[rows.start : rows.stop] += batch.masked
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Of each row's values, those that were masked."""
+        return self._masked.sum(axis=1) / self._totals.clip(1)
 
     def announce(self) -> None:
         total, seen = int(self._totals.sum()), self._totals > 0
@@ -111,7 +117,7 @@ class Integrator:
             ready = int(np.searchsorted(trios.max(axis=1), start + size))
             if ready > done:
                 values = be.xp.empty((ready - done, *lines.shape), be.dtype) if room is None else room[done:ready]
-                yield Batch(views[done:ready], *lines.finished(trios[done:ready], binning, values))
+                yield Batch(views[done:ready], *lines.finished(views[done:ready], trios[done:ready], binning, values))
             done = ready
 
     def whole(self, be: Backend, rows: range, marks: Marks, room: Array | None = None) -> Sinogram:
@@ -140,6 +146,10 @@ class _Lines:
         limits = detector.zinger_limits
         self.limits = be.array(np.tile(NO_ZINGERS, (len(rows), 1)) if limits is None else limits[own])
         self.has_no_flat = how.frames.are_counts and how.frames.flat is None
+        self.lit_bins, self.open_beam = slice(None), None
+        if detector.faults:
+            self.lit_bins, self.open_beam = detector.faults.lit_bins, detector.faults.open_beam
+        self.rows = own
         if how.statistical:
             self.open_weights = be.array(detector.beam[own] / detector.mean_signal[own, None])
 
@@ -159,15 +169,28 @@ class _Lines:
         lines[..., 0], lines[..., -1] = lines[..., 2], lines[..., -3]
         if self.has_no_flat:
             self.levels[first : first + views.size] = level_of_lines(lines[..., 1:-1], be.xp)
+        elif self.how.detector.flicker is not None:
+            self.levels[first : first + views.size] = be.array(self.how.detector.flicker[views, None])
 
-    def finished(self, turns: np.ndarray, binning: int, values: Array) -> tuple[Sinogram, np.ndarray]:
+    def _air(self, views: np.ndarray, values: Array) -> Array | None:
+        """What it reads in each line, unless a flat field has made that zero."""
+        how = self.how
+        if self.open_beam:
+            by_view, by_row = self.open_beam
+            return self.be.array(by_view[views, None] + by_row[self.rows] + math.log(how.detector.beam.max()))
+        if not self.has_no_flat and how.air_bins is None:
+            return None
+        lit = values[..., self.lit_bins]
+        return _air_levels(self.be, lit, edge_width(lit.shape[2], how.air_bins))
+
+    def finished(
+        self, views: np.ndarray, turns: np.ndarray, binning: int, values: Array
+    ) -> tuple[Sinogram, np.ndarray]:
         be, how, (rows, bins) = self.be, self.how, self.shape
         is_dense = 3 * how.frames.shape[0] >= bins
         trios = be.array(turns % len(self.lines), np.int32)
         be.kernels.mark_zingers(values, self.lines, trios, self.levels, self.limits, is_dense, rows, bins, values.size)
-        air = None
-        if self.has_no_flat or how.air_bins is not None:
-            air = _air_levels(be, values, edge_width(bins, how.air_bins))
+        air = self._air(views, values)
         counts = be.xp.empty((len(turns), rows, UNLIT), np.int32)
         be.kernels.count_marks(counts, values, bins, values.size // bins)
         masked = to_host(counts).sum(axis=0)
@@ -178,12 +201,12 @@ class _Lines:
         return data if how.statistical or masked.any() else Sinogram(data.values), masked
 
 
-def integrals_of(be: Backend, frames: Frames, air_bins: int | None, statistical: bool, repair: bool) -> Sinogram:
+def integrals_of(be: Backend, frames: Frames, air_bins: int | None, statistical: bool, care: Care) -> Sinogram:
     """All of them, on the device. It warns of what it masks."""
     _, rows, bins = frames.shape
     if air_bins is not None:
         edge_width(bins, air_bins)
-    marks, detector = Marks(rows), calibrate_detector(frames, repair, be.dtype)
+    marks, detector = Marks(rows), calibrate_detector(frames, care, be.dtype)
     data = Integrator(frames, detector, air_bins, statistical).whole(be, range(rows), marks)
     marks.announce()
     if statistical:
@@ -221,7 +244,8 @@ def line_integrals(
     view is divided by its level in that many bins at the detector's edges (default: a fortieth of them). Counts that
     are not above the dark level, and dead pixels, are masked with a warning. `statistical` weights each value by its
     count, its inverse variance, scaled to a mean of one in each row. `repair` leaves out NaN, zingers, blank flat
-    frames and views taken with the beam off, and says so.
+    frames, views taken with the beam off, bad pixels and shaded borders, takes the open beam from elsewhere where the
+    edges are not air, and says so.
     """
     counts = real_array(counts, "the scan", finite=not repair)
     if counts.ndim not in (2, 3):
@@ -229,4 +253,5 @@ def line_integrals(
     fields = _as_frames(flat, counts.shape[1:], "flat"), _as_frames(dark, counts.shape[1:], "dark")
     frames = frames_in_hand(counts.reshape(len(counts), -1, counts.shape[-1]), *fields, are_counts=True)
     with backend_for(counts) as be:
-        return integrals_of(be, frames, air_bins, statistical, repair).reshaped(counts.shape)
+        care = Care(repair, repair, air_bins is not None)
+        return integrals_of(be, frames, air_bins, statistical, care).reshaped(counts.shape)

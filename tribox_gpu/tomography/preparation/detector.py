@@ -6,7 +6,7 @@ rows and views are prepared later.
 
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import TypeAlias
 
@@ -15,9 +15,10 @@ import numpy as np
 from ...backend import Array
 from ...backend.arrays import to_host
 from ...backend.plain.counts import MASKED
-from ...errors import warn
+from ...errors import findings, warn
 from ...threads import map_in_threads
 from . import repairs
+from .panel import Evidence, PanelFaults, find_bad_pixels, with_open_beam
 from .reduction import chosen_views
 
 _SAMPLE_VALUES, _FEWEST_VIEWS, _VIEWS_FOR_NOISE = 2**22, 16, 64
@@ -38,6 +39,7 @@ class Frames:
     dark: Field | None
     are_counts: bool  # or line integrals
     in_file: bool = False  # then it is read in threads, ahead of its use
+    turns: bool = True  # by a quarter turn or so, as far as is known
 
 
 def frames_in_hand(values: Array, flat: np.ndarray | None, dark: np.ndarray | None, are_counts: bool) -> Frames:
@@ -58,6 +60,16 @@ def frames_in_hand(values: Array, flat: np.ndarray | None, dark: np.ndarray | No
 
 
 @dataclass(frozen=True)
+class Care:
+    """How far a scan is repaired."""
+
+    repair: bool
+    on_panel: bool  # faults are looked for on the whole detector too
+    takes_air_bins: bool = False  # the user says which bins see air
+    faults: PanelFaults | None = None  # as they were found on a larger detector, of which this is a part
+
+
+@dataclass(frozen=True)
 class Detector:
     dark: np.ndarray  # [row, bin]
     beam: np.ndarray  # above that level, and zero at a dead pixel
@@ -65,6 +77,8 @@ class Detector:
     unlit: np.ndarray  # [view]: whether it was taken with the beam off
     zinger_limits: np.ndarray | None  # [row, limit], unless none are looked for
     check: int  # the CRC-32 of the views that told all that
+    faults: PanelFaults | None
+    flicker: np.ndarray | None  # [view]: about the line integral of air, if that jumps from view to view
 
 
 def level_of_lines(lines: Array, xp: ModuleType = np) -> Array:
@@ -127,21 +141,29 @@ def _transmission(values: np.ndarray, dark: np.ndarray, beam: np.ndarray) -> np.
     return np.divide(values - dark, beam, out=np.zeros(values.shape, dark.dtype), where=beam > 0)
 
 
-def _unlit_views(frames: Frames, dark: np.ndarray, beam: np.ndarray) -> np.ndarray:
+def _guide_signal(frames: Frames, guide_values: np.ndarray, dark: np.ndarray, beam: np.ndarray) -> np.ndarray | None:
+    """The transmission of some pixels in every view, as [view, pixel], unless the values are in unknown units."""
     views, _, bins = frames.shape
     guide = _guide_rows(frames)
     some = np.s_[..., :: -(-len(guide) * bins // _GUIDE_PIXELS)]
-    values = np.nan_to_num(to_host(frames.read(np.arange(views), guide))[some].astype(dark.dtype), posinf=0, neginf=0)
+    values = np.nan_to_num(guide_values[some].astype(dark.dtype), posinf=0, neginf=0)
     if frames.are_counts:
-        signal = np.nan_to_num(_transmission(values, dark[guide][some], beam[guide][some]))
-    elif np.median(values.max(axis=(1, 2))) < repairs.LARGEST_INTEGRAL:
-        signal = np.exp(-values.clip(-1, None))
-    else:
-        return np.zeros(views, bool)
-    unlit = repairs.views_without_beam(signal.reshape(views, -1))
+        return np.nan_to_num(_transmission(values, dark[guide][some], beam[guide][some])).reshape(views, -1)
+    if np.median(values.max(axis=(1, 2))) < repairs.LARGEST_INTEGRAL:
+        return np.exp(-values.clip(-1, None)).reshape(views, -1)
+    return None
+
+
+def _unlit_views(signal: np.ndarray, care: Care) -> np.ndarray:
+    unlit = repairs.views_without_beam(signal)
     if unlit.any():
         warn(f"view(s) {repairs.listed(np.flatnonzero(unlit))} were taken with the beam off, and are masked")
-    return unlit
+    if not care.on_panel:
+        return unlit
+    empty = repairs.views_without_sample(signal, unlit)
+    if empty.any():
+        warn(f"view(s) {repairs.listed(np.flatnonzero(empty))} show no sample, as a flat frame does, and are masked")
+    return unlit | empty
 
 
 def _zinger_limits(frames: Frames, sample: np.ndarray, dark: np.ndarray, beam: np.ndarray) -> np.ndarray:
@@ -155,7 +177,7 @@ def _zinger_limits(frames: Frames, sample: np.ndarray, dark: np.ndarray, beam: n
         if frames.are_counts:
             with np.errstate(divide="ignore", invalid="ignore"):
                 values = -np.log(_transmission(values, dark[own], beam[own]))
-        values = np.where(np.isfinite(values), values, MASKED)
+        values = np.where(np.isfinite(values) & (beam[own] > 0), values, MASKED)
         if frames.are_counts and frames.flat is None:
             values -= level_of_lines(values)[:, None]
         limits.append(repairs.zinger_limits(values))
@@ -174,26 +196,75 @@ def _mean_signal(sample: np.ndarray, dark: np.ndarray, beam: np.ndarray) -> np.n
     return np.where(counts > 0, sums / counts.clip(1), 1)
 
 
-def calibrate_detector(frames: Frames, repair: bool, dtype: np.dtype) -> Detector:
-    """It warns of what it repairs. `dtype` is that of the line integrals."""
-    views, rows, bins = frames.shape
-    sampled = chosen_views(min(max(_SAMPLE_VALUES // (rows * bins), _FEWEST_VIEWS), views), views)
+def _panel_faults(
+    frames: Frames, care: Care, seen: Evidence, guide_values: np.ndarray, unlit: np.ndarray
+) -> PanelFaults | None:
+    if not frames.are_counts:
+        if not np.nanquantile(repairs.some_bins(seen.sample[::4]), 0.99) < repairs.LARGEST_INTEGRAL:
+            return None
+        return find_bad_pixels(replace(seen, sample=np.exp(-seen.sample.clip(-1, None))), are_counts=False)
+    faults, guide = find_bad_pixels(seen, are_counts=True), _guide_rows(frames)
+    if frames.flat is not None or care.takes_air_bins:
+        return faults
+
+    def read(rows: range) -> np.ndarray:
+        return guide_values if rows == guide else to_host(frames.read(np.arange(unlit.size), rows))
+
+    return with_open_beam(faults, seen, read, guide, unlit)
+
+
+def _first_look(frames: Frames, care: Care, dtype: np.dtype, wanted: int) -> tuple[Detector, np.ndarray]:
+    """All but the noise, from at least that many whole views. Also returns those of them that had a beam."""
+    views, rows, _ = frames.shape
+    sampled = chosen_views(min(max(wanted, _FEWEST_VIEWS), views), views)
     sample = to_host(frames.read(sampled, range(rows)))
     bad = sample.size - np.count_nonzero(np.isfinite(sample)) if sample.dtype.kind == "f" else 0
     if 2 * bad > sample.size:
         raise ValueError(f"the scan holds NaN or infinity in {bad} of {sample.size} values")
     check = zlib.crc32(np.ascontiguousarray(sample).data)
     sample = sample.astype(dtype, copy=False)
-    dark, beam, mean_signal = np.zeros_like(sample[0]), np.ones_like(sample[0]), np.ones(rows)
+    dark, beam = np.zeros_like(sample[0]), np.ones_like(sample[0])
     if frames.are_counts:
-        dark = _dark_level(frames, sample, repair)
-        beam = _open_beam(frames, sample, dark, repair)
-        beam[~np.isfinite(beam) | repairs.stuck_pixels(sample, sampled.size == views)] = 0
-    unlit = _unlit_views(frames, dark, beam) if repair else np.zeros(views, bool)
+        dark = _dark_level(frames, sample, care.repair)
+        beam = _open_beam(frames, sample, dark, care.repair)
+        beam[~np.isfinite(beam)] = 0
+        if not care.on_panel:
+            beam[repairs.stuck_pixels(sample, sampled.size == views)] = 0
+    unlit, faults, flicker = np.zeros(views, bool), care.faults, None
+    if care.repair:
+        guide_values = to_host(frames.read(np.arange(views), _guide_rows(frames)))
+        if (signal := _guide_signal(frames, guide_values, dark, beam)) is not None:
+            unlit = _unlit_views(signal, care)
+            flicker = repairs.flicker(signal, unlit) if care.on_panel else None
     if 0 < unlit[sampled].sum() < sampled.size:
-        sample = sample[~unlit[sampled]]
+        sample, sampled = sample[~unlit[sampled]], sampled[~unlit[sampled]]
+    if care.on_panel and faults is None:
+        has_flat_images = frames.flat is not None and frames.flat(range(1)).shape[2] > 1
+        some = np.s_[:: len(sample) // _VIEWS_FOR_NOISE + 1]
+        seen = Evidence(sample[some], sampled[some], dark, beam, has_flat_images, frames.turns)
+        with findings(aloud=True) as said:
+            faults = _panel_faults(frames, care, seen, guide_values, unlit)
+        faults = faults and replace(faults, said=tuple(said))
+    if faults:
+        beam[faults.bad] = 0
+    return Detector(dark, beam, np.ones(rows), unlit, None, check, faults, flicker), sample
+
+
+def calibrate_detector(frames: Frames, care: Care, dtype: np.dtype) -> Detector:
+    """It warns of what it repairs. `dtype` is that of the line integrals."""
+    views, rows, bins = frames.shape
+    detector, sample = _first_look(frames, care, dtype, _SAMPLE_VALUES // (rows * bins))
     if frames.are_counts:
-        mean_signal = _mean_signal(sample, dark, beam)
-    finds_zingers = repair and views >= 3 and bins >= 8
-    limits = _zinger_limits(frames, sample, dark, beam) if finds_zingers else None
-    return Detector(dark, beam, mean_signal, unlit, limits, check)
+        detector = replace(detector, mean_signal=_mean_signal(sample, detector.dark, detector.beam))
+    if care.repair and views >= 3 and bins >= 8:
+        detector = replace(detector, zinger_limits=_zinger_limits(frames, sample, detector.dark, detector.beam))
+    return detector
+
+
+def panel_faults(frames: Frames, care: Care) -> PanelFaults | None:
+    """For rows that are prepared one by one, each of which then says what else is repaired in it."""
+    with findings():
+        faults = _first_look(frames, care, np.dtype(np.float32), _FEWEST_VIEWS)[0].faults
+    for message in faults.said if faults else ():
+        warn(message)
+    return faults

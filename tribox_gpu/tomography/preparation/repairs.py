@@ -106,6 +106,24 @@ def views_without_beam(signal: np.ndarray) -> np.ndarray:
     return dim
 
 
+def views_without_sample(signal: np.ndarray, unlit: np.ndarray) -> np.ndarray:
+    """They have next to no contrast, and the views beside them much. A sample that leaves the field does so slowly."""
+    contrasts = signal.std(axis=1) / signal.mean(axis=1).clip(1e-30)
+    typical = np.median(contrasts[~unlit])
+    empty = (contrasts < 0.15 * typical) & ~unlit
+    is_beside = np.convolve(empty, [1, 1, 1], "same").astype(bool)[: empty.size] & ~empty & ~unlit
+    is_sudden = empty.size >= 16 and (contrasts[is_beside] > 0.6 * typical).all()
+    return empty & is_sudden & (empty.mean() < 0.2)
+
+
+def flicker(signal: np.ndarray, unlit: np.ndarray) -> np.ndarray | None:
+    """A view that is brighter than those beside it would otherwise seem to have zingers."""
+    levels = -np.log(np.quantile(signal[:, :: signal.shape[1] // 256 + 1], 0.97, axis=1).clip(1e-30))
+    if unlit.sum() > unlit.size - 3 or np.median(np.abs(np.diff(levels[~unlit], 2))) < _LEAST_SPIKE / 3:
+        return None
+    return np.where(unlit, 0, levels - np.median(levels[~unlit]))
+
+
 def _quantile(values: np.ndarray, share: float) -> float:
     """NumPy's own costs far more than the selection, for so few values."""
     place = round(share * (values.size - 1))

@@ -13,6 +13,7 @@ from ..sinogram import LEVEL, Sinogram, filled, noise_level
 
 _NEAREST_END, _FURTHEST_END = 1.1, 3.0  # of a sample that is cut off, in distances from the axis to the edge
 _USUAL_END = 2.0  # likewise, where its profile does not fall towards the edge
+_END_OF_A_ROD = 1.25
 WIDER = "the sample is wider than the detector (truncated views)"
 
 
@@ -73,7 +74,18 @@ def _end_of_cylinder(distances: np.ndarray, profile: np.ndarray) -> float:
     return distances[0] * min(max(ratio, _NEAREST_END), _FURTHEST_END)
 
 
-def measure_extent(data: Sinogram, geometry: Geometry) -> Extent:
+def _flickers(strip: np.ndarray, peak: float, noise: float) -> bool:
+    """Whether the edge reads less than zero about as often as more, which no sample causes."""
+    return 3 * _raised(-strip, peak, noise).sum() > _raised(strip, peak, noise).sum() > 0
+
+
+def _ends_soon(profile: np.ndarray) -> bool:
+    """It runs inwards from an edge. If it falls away quickly, what crosses the edge is a rod or a wall."""
+    return bool(profile[: max(profile.size // 6, 4)].min() < 0.5 * profile[0])
+
+
+def measure_extent(data: Sinogram, geometry: Geometry, is_wary: bool = True) -> Extent:
+    """Unless it `is_wary` of a beam that flickers, and of rods, it is as release 0.2.0 had it."""
     if geometry.bins < 12:
         return Extent()
     values, width = filled(data, geometry.angles), max(geometry.bins // 40, 2)
@@ -85,18 +97,24 @@ def measure_extent(data: Sinogram, geometry: Geometry) -> Extent:
     distances = np.abs(positions) / np.hypot(1, positions / geometry.source_distance)
     peak, noise = float(profile.max()), noise_level(np.concatenate(strips))
     cut = _cut_edges(strips, peak, noise)
+    if is_wary:
+        cut = [is_cut and not _flickers(strip, peak, noise) for strip, is_cut in zip(strips, cut, strict=True)]
 
     levels = [float(np.median(strip[:, :width])) for strip, is_cut in zip(strips, cut, strict=True) if not is_cut]
     air = min(levels, key=abs, default=0.0)
     if abs(air) <= max(0.015 * abs(peak - air), 6 * lasting_noise / math.sqrt(width)):
         air = 0.0
     nearer = 0 if geometry.offset > 0 else 1
-    one_sided = cut[nearer] and geometry.is_full_turn and abs(geometry.offset) >= geometry.bins / 50
+    least_offset = geometry.bins / (10 if is_wary and all(cut) else 50)
+    one_sided = cut[nearer] and geometry.is_full_turn and abs(geometry.offset) >= least_offset
     if one_sided:
         cut[nearer] = False
     ends = []
     for strip, inwards in itertools.compress(zip(strips, (1, -1), strict=True), cut):
         typical = np.median(to_host(values)[strip[:, 0] >= min(0.02 * peak, strip[:, 0].max())], axis=0)
-        ends.append(_end_of_cylinder(distances[::inwards], typical[::inwards].astype(np.float64)))
+        if is_wary and _ends_soon(typical[::inwards]):
+            ends.append(_END_OF_A_ROD * distances[::inwards][0])
+        else:
+            ends.append(_end_of_cylinder(distances[::inwards], typical[::inwards].astype(np.float64)))
     seen = distances[profile - air > max(0.05 * (peak - air), 6 * noise)]
     return Extent(float(max(ends, default=seen.max(initial=0))), any(cut), one_sided, air)

@@ -22,8 +22,9 @@ _FAINT = 0.3  # of the strongest row: too little of the sample to go by
 class Survey:
     """A sinogram or a detector's views, with its geometry. Each figure is found when it is first asked for."""
 
-    def __init__(self, data: Sinogram, geometry: Geometry) -> None:
-        self.data, self.geometry = data, geometry
+    def __init__(self, data: Sinogram, geometry: Geometry, is_wary: bool = True) -> None:
+        """`is_wary` is as for `measure_extent`."""
+        self.data, self.geometry, self.is_wary = data, geometry, is_wary
 
     def rows(self, rows: range) -> Sinogram:
         """Of a detector. This and the next are all that a survey of one reads."""
@@ -47,7 +48,7 @@ class Survey:
     @cached_property
     def extent(self) -> Extent:
         if not isinstance(self.geometry, Panel):
-            return measure_extent(Sinogram(self.values), self.geometry)
+            return measure_extent(*self._between_borders(), self.is_wary)
         extents = [band.extent for band in self._bands]
         widest = max(extents, key=lambda extent: extent.reach)
         air = float(np.median([extent.air for extent in extents]))
@@ -62,6 +63,8 @@ class Survey:
         """Of those that see enough of the sample, the one nearest to the plane of the source, where a cone is a fan."""
         assert isinstance(self.geometry, Panel)
         strengths = self._some_views.std(axis=2).mean(axis=0)[rows]
+        if self._is_sound[rows].any():
+            strengths *= self._is_sound[rows]
         strong = np.array(rows)[strengths >= _FAINT * strengths.max()]
         return int(strong[np.abs(strong + 0.51 - self.geometry.source_row).argmin()])
 
@@ -70,7 +73,17 @@ class Survey:
         """One sinogram, on the host: the telling row, if there are several."""
         if isinstance(self.geometry, Panel):
             return self.band(self.telling_row, height=1)
-        return Survey(on_host(self.data), self.geometry) if on_gpu(self.data.values) else self
+        return Survey(on_host(self.data), self.geometry, self.is_wary) if on_gpu(self.data.values) else self
+
+    def _between_borders(self) -> tuple[Sinogram, Geometry]:
+        """Filled in, and without the bins at its edges that are masked in every view."""
+        geometry, weights = self.geometry, self.data.weights
+        known = np.arange(0) if weights is None else np.flatnonzero(to_host(weights).max(axis=0))
+        if not (known.size and self.is_wary) or np.ptp(known) + 1 == geometry.bins:
+            return Sinogram(self.values), geometry
+        first, stop = int(known[0]), int(known[-1]) + 1
+        offset = geometry.offset + (first + stop - geometry.bins) / 2
+        return Sinogram(self.values[:, first:stop]), geometry.replace(bins=stop - first, offset=offset)
 
     def sample_rows(self) -> list["Survey"]:
         """For fits: a band at the telling row, and then those of the others that see the sample."""
@@ -82,7 +95,7 @@ class Survey:
         first = max(min(row, self.geometry.rows - height), 0)
         rows = self.rows(range(first, min(first + height, self.geometry.rows)))
         with backend_for(rows.values):
-            return Survey(mean_over(on_host(rows), 1), self.geometry.plane())
+            return Survey(mean_over(on_host(rows), 1), self.geometry.plane(), self.is_wary)
 
     def seen_by(self, geometry: Geometry) -> Self:
         """The same data, with another alignment."""
@@ -93,18 +106,31 @@ class Survey:
         return other
 
     def straightened(self, hardening: float | None) -> "Survey":
-        return Survey(straightened(self.data, hardening), self.geometry) if hardening else self
+        return Survey(straightened(self.data, hardening), self.geometry, self.is_wary) if hardening else self
 
     @cached_property
-    def _some_views(self) -> np.ndarray:
+    def _some(self) -> Sinogram:
         views = self.geometry.angles.size
-        return self.views(np.arange(0, views, -(-views // _VIEWS))).values
+        return self.views(np.arange(0, views, -(-views // _VIEWS)))
+
+    @property
+    def _some_views(self) -> np.ndarray:
+        return self._some.values
+
+    @cached_property
+    def _is_sound(self) -> np.ndarray:
+        """For each row. One that is filled in tells nothing."""
+        if self._some.weights is None or not self.is_wary:
+            return np.ones(self._some_views.shape[1], bool)
+        known = (self._some.weights > 0).mean(axis=(0, 2))
+        return known >= 0.8 * known.max()
 
     @cached_property
     def _bands(self) -> list["Survey"]:
         """Spread over the rows that see the sample."""
         strengths = self._some_views.max(axis=2).mean(axis=0)
-        strong = np.flatnonzero(strengths >= min(_FAINT * strengths.max(), strengths.max()))
+        strongest = strengths[self._is_sound].max()
+        strong = np.flatnonzero(self._is_sound & (strengths >= min(_FAINT * strongest, strongest)))
         places = (2 * np.arange(_BANDS) + 1) * strong.size // (2 * _BANDS)
         return [self.band(row) for row in np.unique(strong[places])]
 
