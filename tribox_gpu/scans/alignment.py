@@ -101,6 +101,6 @@ def align(views: Views) -> Consistency:
         fit = align_all_rows(views, row)
     else:
         fit = assess(coarsened(views.survey), views.survey.extent)
-    report_scan(views.survey.row, fit, binning, None if views.alignment.tilt else better_offset)
+    report_scan(views.survey.row, fit, binning, None if views.alignment.tilt else better_offset, views.scan.doubts)
     _warn_of_leaning(views.scan, views.other_rows, alignment.offset, binning)
     return fit

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import warn
-from ..tomography import Sinogram
-from ..tomography.alignment import CoarseScan, Consistency, Lean, UndeterminedOffset, estimate_offset
+from ..tomography import Panel, Sinogram
+from ..tomography.alignment import CoarseScan, Consistency, Lean, LeanSearch, UndeterminedOffset, estimate_offset
 from .angles import FIXES
 from .settings import Settings
 from .views import Alignment
@@ -26,6 +26,10 @@ def is_taken(s: Settings, finding: str, flag: str) -> bool:
     else:
         warn(f"the data show that {finding}: try {flag}")
     return s.repairs
+
+
+def _is_noticeable(tilt: float, geometry: Panel) -> bool:
+    return abs(math.radians(tilt)) * geometry.rows / 2 * geometry.row_height / geometry.bin_width >= _NOTICEABLE
 
 
 class _Search:
@@ -65,6 +69,17 @@ class _Search:
             other = replace(self.best, row_offset=-self.best.row_offset)
             self._try(other, _BETTER, "the file's row offset has the other sign", f"--row-offset {other.row_offset:g}")
 
+    def _may_lean(self, search: LeanSearch) -> bool:
+        """A drift is looked for where it could pass for a tilt, or the fit is poor, and is then named."""
+        seems_to = _is_noticeable(2 * search.first_tilt(), search.geometry)
+        if (seems_to or self.fit.is_poor) and (drift := search.drift()) is not None:
+            down, across = np.ptp(drift, axis=0) * self.coarse.factor
+            if max(down, across) > 2 * _NOTICEABLE:
+                self.scan.doubts.append("the drift")
+                size, way = (down, "up or down") if down > across else (across, "sideways")
+                warn(f"the sample drifts {way} by about {size * self.asked.bin:.1f} pixels, which is not mended")
+        return seems_to and search.has_own_signature()
+
     def fit_tilt(self) -> None:
         """One row gave the offset at its own height, so that is fitted again along with the tilt."""
         asked, geometry = self.asked, panel(self.scan, self.best)
@@ -79,11 +94,16 @@ class _Search:
             if asked.tilt != "auto":
                 return
             warn("from less than half a turn the tilt is uncertain, and so is an offset that is fitted with it")
-        start = Lean(self.best.tilt or 0.0, geometry.offset, self.fit)
-        found = self.coarse.align(geometry, start, (is_tilt_free, self.is_offset_free))
+        start, free = Lean(self.best.tilt or 0.0, geometry.offset, self.fit), (is_tilt_free, self.is_offset_free)
+        search = LeanSearch(self.coarse, geometry, start, free)
+        if asked.tilt is None and asked.edition is None and not self._may_lean(search):
+            return
+        if asked.tilt is None and asked.edition is None and (drift := search.drift()) is not None:
+            steady = self.coarse.moved(drift)
+            search = LeanSearch(steady, geometry, replace(start, fit=steady.assess(geometry, start.tilt)), free)
+        found = search.best()
         if asked.tilt is None:
-            moved = abs(math.radians(found.tilt)) * geometry.rows / 2 * geometry.row_height / geometry.bin_width
-            if moved < _NOTICEABLE or found.fit.misfit > _BETTER * self.fit.misfit:
+            if not _is_noticeable(found.tilt, geometry) or found.fit.misfit > _BETTER * search.start.fit.misfit:
                 return
             what = "and the views are straightened" if asked.repairs else "and nothing is done about it"
             warn(f"the axis leans by {found.tilt:.2f} degrees, {what} (--tilt {found.tilt:.2f})")

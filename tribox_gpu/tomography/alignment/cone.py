@@ -4,8 +4,8 @@ Only the rays in the plane of the source are measured from both sides. So, as in
 how consistent the whole scan is, and the alignment is the one that leaves least. That needs no full turn.
 """
 
+import copy
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -23,15 +23,6 @@ _SIDE, _VIEWS = 48, 32
 _STEPS = 150  # of a solve, each with a subset of the views
 _GROUPS = 4  # of views, so that few are held at full size
 _RIM = 2  # coarse pixels at the detector's edges, where the blur is wrong
-_PROBES = np.array([0.3, 0.15])  # degrees and coarse bins, for the derivatives
-_MOST_STEPS, _LONGEST_STEP = 6, 8.0  # in probes
-
-
-@dataclass(frozen=True)
-class Lean:
-    tilt: float
-    offset: float
-    fit: Consistency
 
 
 def _blurred_both_ways(views: np.ndarray) -> np.ndarray:
@@ -65,6 +56,18 @@ class CoarseScan:
         self.noise = left * noise_level(np.array(sample))
         self.roughness = left * math.sqrt(np.mean(np.diff(sample, 2) ** 2) / 6) if bins > 2 else 0.0
 
+    def drifts(self) -> np.ndarray:
+        """[kind, view, axis]: slow movements of the sample over the scan, down and across, of about one pixel."""
+        time = np.interp(self.views, self.views[[0, -1]], [-1, 1])[:, None]
+        return np.array([course * axis for axis in np.eye(2) for course in (time, 1.5 * time**2 - 0.5)])
+
+    def moved(self, by: np.ndarray) -> "CoarseScan":
+        """With each view read a little further on, by [view, axis] in coarse pixels."""
+        other = copy.copy(self)
+        down, across = (np.gradient(self.values, axis=k) if self.values.shape[k] > 1 else 0 for k in (1, 2))
+        other.values = (self.values + by[:, 0, None, None] * down + by[:, 1, None, None] * across).astype(np.float32)
+        return other
+
     def assess(self, geometry: Panel, tilt: float = 0.0, shift: float = 0.0) -> Consistency:
         """`geometry` is the whole scan's. The views are first turned, and read `shift` coarse bins further on."""
         small = binned(geometry.with_angles(geometry.angles[self.views]), self.factor)
@@ -86,24 +89,3 @@ class CoarseScan:
         residual[:, slab.rows.start : slab.rows.stop] = size * (model.projector(image) - data.values) * data.weights
         misfit = math.sqrt(np.average(residual**2, weights=self.weights))
         return Consistency(self.views, residual, misfit, size, self.noise, self.roughness)
-
-    def align(self, geometry: Panel, start: Lean, free: tuple[bool, bool]) -> Lean:
-        """Gauss-Newton steps on the residual. `free` says whether the tilt may change, and whether the offset may."""
-        probes = np.diag(_PROBES)[list(free)]
-        place, best, slopes = np.array([start.tilt, 0.0]), start.fit, None
-        for _ in range(_MOST_STEPS):
-            if slopes is None:
-                changes = [self.assess(geometry, *place + probe).residual - best.residual for probe in probes]
-                slopes = np.reshape(changes, (len(probes), -1)).T.astype(np.float64)
-            step = -np.linalg.lstsq(slopes, best.residual.ravel(), rcond=1e-4)[0]
-            length = float(np.abs(step).max())
-            if length < 0.03:
-                break
-            move = step @ probes * min(1, _LONGEST_STEP / length)
-            tried = self.assess(geometry, *place + move)
-            if tried.misfit >= best.misfit:
-                break
-            place, best = place + move, tried
-            if length >= 2:
-                slopes = None
-        return Lean(float(place[0]), geometry.offset - float(place[1]) * self.factor, best)

@@ -36,7 +36,11 @@ def _stripes(values: np.ndarray, geometry: Geometry) -> np.ndarray:
     return bins[np.array(echoes) < steady[bins] / 4]
 
 
-def _likely_cause(data: Sinogram, geometry: Geometry) -> str:
+def _likely_cause(data: Sinogram, geometry: Geometry, found: Consistency) -> str:
+    residual = found.residual.reshape(len(found.residual), -1)
+    residual = residual[:, residual.any(axis=0)]
+    if np.mean(residual.mean(axis=1) ** 2) > 0.5 * np.mean(residual**2) and not math.isinf(geometry.source_distance):
+        return "whole views are too bright or too dark, so the beam may have drifted (try --air-bins)"
     mass = data.values[used_views(data)].sum(axis=1)
     if math.isinf(geometry.source_distance) and mass.std() > 0.03 * abs(mass.mean()):
         return (
@@ -47,8 +51,13 @@ def _likely_cause(data: Sinogram, geometry: Geometry) -> str:
     return f"check the angles (their span, unit and order){direction} and the offset; or the sample moved"
 
 
-def report_scan(row: Survey, found: Consistency, binning: int, better_offset: float | None) -> None:
-    """Warns of whatever no image could explain. `found` may be of a whole detector, of which that is one row."""
+def report_scan(row: Survey, found: Consistency, binning: int, better_offset: float | None, doubts: list[str]) -> None:
+    """Warns of whatever no image could explain. `found` may be of a whole detector, of which that is one row.
+    `doubts` name faults that are known, beside which no other is guessed at."""
+    if doubts:
+        if found.is_poor:
+            warn(f"no image fits this scan to better than {found.share:.0%}, likely for {' and '.join(doubts)}")
+        return
     if row.extent.air:
         warn(f"air reads {row.extent.air:.3g}, not 0, at the detector's edges: --air-bins N subtracts that")
     stripes = _stripes(row.values, row.geometry) * binning
@@ -61,7 +70,8 @@ def report_scan(row: Survey, found: Consistency, binning: int, better_offset: fl
         warn(f"view(s) {listed(odd)} do not fit the others: check their angles, or leave them out with --views")
     elif found.is_poor:
         small = coarsened(row)
-        warn(f"no image fits this scan to better than {found.share:.0%}: {_likely_cause(small.data, small.geometry)}")
+        cause = _likely_cause(small.data, small.geometry, found)
+        warn(f"no image fits this scan to better than {found.share:.0%}: {cause}")
 
 
 def check_image(row: Survey, residual: np.ndarray, scan: Consistency, converged: bool) -> str:
