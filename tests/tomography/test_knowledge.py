@@ -12,6 +12,7 @@ from helpers import balls_lines, balls_volume, cone_scan, distance
 from skimage.filters import threshold_otsu
 
 import tribox_gpu as tb
+from tribox_gpu.errors import findings
 from tribox_gpu.tomography.survey import Ellipse
 from tribox_gpu.tomography.survey.outline import _edge
 
@@ -181,3 +182,41 @@ def test_a_sharp_shadow_starts_between_its_two_bins_at_any_height():
     for height in np.linspace(0.5, 3, 20):
         place, _ = _edge(height * (np.arange(70) >= 10), 0.05 * height, rim=12)
         assert place == 9.5
+
+
+FOAM = (np.sin(17 * X + 3 * np.sin(9 * Y)) * np.sin(15 * Y + 2 * np.sin(11 * X)) > -0.1) & (
+    np.hypot(X - 0.05, Y) < 0.62
+)
+
+
+def test_a_part_full_of_holes_keeps_its_material_and_its_rim_and_is_not_pushed():
+    data, geometry = scan(DISC & ~FOAM, np.arange(0, 30))
+    with pytest.warns(tb.TriboxWarning, match="undecided, so the image is not pushed"):
+        result = tb.reconstruct_ct(data, geometry, support="fit", one_material=True, tol=3e-3)
+    assert result.convex
+    assert result.fitted["attenuation"] == pytest.approx(0.25, rel=0.1)
+    rim = coarse(abs(np.hypot(X - 0.05, Y + 0.03) - 0.755) < 0.02) == 1
+    assert result.x[rim].min() > 0.2
+
+
+def test_without_a_solid_rim_the_material_is_called_uncertain():
+    data, geometry = scan(DISC & (np.hypot(X - 0.05, Y + 0.03) > 0.76), np.arange(0, 40))
+    with findings() as said:
+        tb.reconstruct_ct(data, geometry, one_material=True, tol=0, max_iter=1)
+    assert any("the fit of one material is uncertain" in message for message in said)
+
+
+def test_a_rim_is_not_forced_on_a_slice_that_lacks_it(tmp_path):
+    slices = [scan(part, np.arange(60), fan=False)[0] for part in (np.hypot(X, Y) < 0.4, DISC & ~HOLES)]
+    flags = {"beam": "parallel", "bin_width": 0.1, "angles": "0:60:1", "offset": 0, "tol": 3e-3}
+    tb.reconstruct_stack(np.stack(slices, axis=1), tmp_path / "o.zarr", support="fit", one_material=True, **flags)
+    assert zarr.open_array(tmp_path / "o.zarr")[0][coarse(np.hypot(X, Y) > 0.65) == 1].max() < 0.01
+
+
+@pytest.mark.filterwarnings("ignore::tribox_gpu.TriboxWarning")
+@pytest.mark.parametrize("disc", ["04b", "07c"])
+def test_the_challenges_discs_are_of_the_same_acrylic(disc, shared):
+    data, geometry = tb.read_scan(shared / f"data/htc2022/htc2022_{disc}_limited.mat", offset=0)
+    result = tb.reconstruct_ct(data, geometry, 64, support="fit", one_material=True, tol=0, max_iter=1)
+    assert result.fitted["attenuation"] == pytest.approx(0.047, rel=0.1)
+    assert result.convex == (disc == "07c")

@@ -27,7 +27,7 @@ def _make_plan(views: Views, say: Say) -> Plan:
     s, others = views.scan.settings, views.other_rows.values()
     is_truncated = views.survey.extent.truncated
     one_sided = any(survey.extent.one_sided for survey in (views.survey, *others))
-    known = Knowledge(load_support(s.support), s.hardening, s.one_material, s.attenuation, s.push)
+    known = Knowledge(load_support(s.support), s.hardening, s.one_material, s.attenuation, s.push, s.rim)
     prior = fit_prior(views.survey, known, (views.preparation.reduced(survey.data) for survey in others))
     if known.wants_outline:
         say(f"support: {prior.support or 'none'}")
@@ -36,6 +36,8 @@ def _make_plan(views: Views, say: Say) -> Plan:
     if prior.attenuation is not None and not s.fbp:
         pushed = "and the image is pushed to that or 0: the problem is not convex"
         say(f"attenuation: {prior.attenuation:g} per {s.unit}, {pushed if prior.push else 'which bounds the image'}")
+    if prior.rim and not s.fbp:
+        say(f"rim: {prior.rim:g} {s.unit} within the outline are taken to be solid")
     if is_truncated and not s.repairs:
         warn(f"{WIDER}, and nothing is done about it: expect values that are too high")
     views.straighten(prior.hardening)

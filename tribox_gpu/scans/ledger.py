@@ -18,7 +18,7 @@ from .views import Views
 
 _RESOLVED = (
     "angle_fix", "offset", "row_offset", "tilt", "hardening", "attenuation", "push", "weight", "shape", "pixel_size",
-    "engine", "slabs",
+    "engine", "slabs", "rim",
 )  # fmt: skip
 
 

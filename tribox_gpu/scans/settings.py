@@ -95,6 +95,7 @@ class Settings:
     )
     attenuation: float | None = _setting("image", float, "of that material, if it is known; its fit is then left out")
     push: bool | None = _setting("image", bool, "push the image towards zero and that (default: if it helps)")
+    rim: float | None = _setting("image", float, "thickness of a slice's solid rim (default: as the data show, or 0)")
     fbp: bool = _setting("image", bool, "filtered back projection in place of the solve", False)
 
     engine: str = _setting("solver", ("auto", "matrix", "native", "astra"), "the projector", "auto")
@@ -107,8 +108,8 @@ class Settings:
         for item in dataclasses.fields(self):
             value = as_numbers(getattr(self, item.name))
             vars(self)[item.name] = item.default if value is None else _checked(item.name, item.metadata["kind"], value)
-        if not self.one_material and (self.attenuation is not None or self.push is not None):
-            raise ValueError("attenuation and push belong to one_material")
+        if not self.one_material and (self.attenuation, self.push, self.rim) != (None, None, None):
+            raise ValueError("rim, attenuation and push belong to one_material")
         if self.edition not in (None, 1, 2):
             raise ValueError(f"edition must be 1, 2 or left out, not {self.edition}")
         if self.crop is not None:
@@ -152,7 +153,7 @@ def _checked(name: str, kind: object, value: object) -> object:
         return number(
             value,
             name,
-            at_least=0 if name in ("weight", "tol", "hardening") else None,
+            at_least=0 if name in ("weight", "tol", "hardening", "rim") else None,
             above=0 if name in ("row_height", "attenuation") else None,
         )
     return os.fspath(value) if isinstance(value, os.PathLike) else value

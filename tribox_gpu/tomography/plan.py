@@ -16,7 +16,7 @@ from ..solvers.primal_dual.footprint import USABLE
 from ..solvers.result import Result
 from .analytic import fdk, filtered_image, rows_for_fdk
 from .geometry import Panel
-from .priors import Prior, weight_for, with_start
+from .priors import Prior, weight_for, with_rim, with_start
 from .projectors import Projector, cut_up
 from .sinogram import Sinogram, rows_of
 from .survey import WIDER, Extent, Survey
@@ -115,7 +115,7 @@ class Plan:
         if resumed and resumed[0]:
             return resumed[0]
         if self.prior.attenuation:
-            return weight_for(self.model, self.prior.attenuation, survey.row)
+            return weight_for(self.model, self.prior.attenuation, survey.row, self.prior.push)
         model = self.model
         if self.is_volume:
             slab = self._volume.slab_for_search(survey)
@@ -180,6 +180,7 @@ def _slices_needed(geometry: Panel, extent: Extent, slices: int, pixel_size: flo
 
 def solve_model(model: CtModel, data: Sinogram, weight: float, options: Options, wants_gap: bool = False) -> Result:
     """The result has the model's margins."""
+    model = with_rim(model, data)
     problem = model.problem(data, weight)
     problem.wants_gap &= wants_gap
     return solve(problem, **with_start(model, data, weight, options))

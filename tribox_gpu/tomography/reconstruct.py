@@ -117,7 +117,7 @@ def reconstruct_ct(
         with backend_for(result.x):
             result = replace(result, x=model.cropped(result.x), dual=list(map(model.cropped, result.dual)))
     prior = plan.prior
-    fitted = {"hardening": prior.hardening, "attenuation": prior.attenuation}
+    fitted = {"hardening": prior.hardening, "attenuation": prior.attenuation, "rim": prior.rim or None}
     if known.wants_outline and isinstance(prior.support, str):
         result.fitted["support"] = prior.support
     result.fitted |= {name: value for name, value in fitted.items() if value is not None}

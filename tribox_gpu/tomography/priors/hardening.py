@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,13 +12,11 @@ from ..sinogram import Sinogram
 
 _STRONGEST = 0.7  # C b at the darkest ray, in a fit; the curve has its pole at one
 _SAMPLES = 20_000
+_SHELLS, _FIRST_SHELLS, _FEWEST_SHELLS = 20, range(3, 7), 9  # of rays, by their chords through an outline
 
 
-def fit_curve(data: Sinogram, paths: np.ndarray, hardening: float | None, from_above: bool) -> tuple[float, float]:
-    """The attenuation, and C unless that is given, from each ray's path through one material.
-
-    With `from_above` the paths may be too long, as they are where holes are not known. Low readings then count little.
-    """
+def fit_curve(data: Sinogram, paths: np.ndarray, hardening: float | None) -> tuple[float, float]:
+    """The attenuation, and C unless that is given, from each ray's path through one material."""
     from scipy.optimize import least_squares
 
     used = (paths > 0.1 * paths.max()) & (True if data.weights is None else data.weights > 0)
@@ -31,10 +30,43 @@ def fit_curve(data: Sinogram, paths: np.ndarray, hardening: float | None, from_a
 
     def misses(numbers: np.ndarray) -> np.ndarray:
         attenuation, curve = unpacked(numbers)
-        miss = (read - attenuation * paths / (1 + curve * attenuation * paths)) / (0.01 * darkest)
-        return np.where(miss < 0, -np.sqrt(0.3 * np.log1p(miss**2)), miss) if from_above else miss
+        return (read - attenuation * paths / (1 + curve * attenuation * paths)) / darkest
 
     return unpacked(least_squares(misses, [1.0, 0.1], bounds=([0.01, 0], [100, _STRONGEST])).x)
+
+
+class RimFit(NamedTuple):
+    attenuation: float
+    hardening: float
+    solid: float  # the longest chord up to which no ray meets a hole
+
+
+def fit_rim(data: Sinogram, chords: np.ndarray, hardening: float | None) -> RimFit | None:
+    """From the rays that meet no hole, or None if those are too short. `chords` are through the outline.
+
+    The shortest graze the rim. Longer ones join a shell at a time, if they lie on the curve so far. A fit to all would
+    trade attenuation against hardening wherever most rays cross holes.
+    """
+    known = np.ones(chords.shape, bool) if data.weights is None else data.weights > 0
+    shells = np.where(known, np.floor(_SHELLS * chords / chords.max()), -1)
+    used = (shells >= _FIRST_SHELLS.start) & (shells < _FIRST_SHELLS.stop)
+    if used.sum() < 8 or not data.values[used].max() > 0:
+        return None
+    solid = reach = _FIRST_SHELLS.stop
+    while True:
+        curve = fit_curve(Sinogram(data.values, used), np.where(used, chords, 0), hardening)
+        expected = curve[0] * chords / (1 + curve[1] * curve[0] * chords)
+        misses = np.abs(data.values - expected)
+        on_curve = misses < 5 * np.median(misses[used]) + 0.01 * expected
+        share = on_curve[shells == reach].mean() if (shells == reach).any() else 1.0
+        if reach == _SHELLS or share < 0.1:
+            break
+        used |= (shells == reach) & on_curve
+        solid += solid == reach and share > 0.95
+        reach += 1
+    if reach < _FEWEST_SHELLS:
+        return None
+    return RimFit(*curve, solid / _SHELLS * float(chords.max()))
 
 
 def unseen_degrees(geometry: Geometry) -> float:

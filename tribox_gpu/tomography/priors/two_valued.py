@@ -4,25 +4,29 @@ That is not convex, so where a solve starts decides where it ends. It starts fro
 raised in stages from none.
 """
 
+import copy
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from ...backend import Array, Shape
+from ...backend.arrays import to_host
+from ...functions.constraints import Box
 from ...operators.resample import Separable, profile_matrix
 from ...solvers.driver import Options, solve
 from ...solvers.result import Result
 from ..preparation import bin_detector, select_views
 from ..projectors import Projector
-from ..sinogram import Sinogram
-from ..survey import Survey
+from ..sinogram import Sinogram, on_host
+from ..survey import Ellipse, Survey
 from ..tv import CtModel, first_guess, rays_per_pixel
 
 SIDE, _VIEWS = 128, 120
 STAGES = (0.0, 0.0, 0.1, 0.3, 1.0)  # shares of the whole push
 _VIEWS_TO_A_STAGE = 4000  # projected, over all its passes
 # Of the weight that would erase one small pixel of the material: a broad optimum over ranges of angles.
-_WEIGHT = 0.04
+_WEIGHT, _WEIGHT_WITHOUT_A_PUSH = 0.04, 0.01
 
 
 def _shrinkage(A: Projector) -> int:
@@ -33,11 +37,38 @@ def push_towards(model: CtModel, attenuation: float) -> None:
     model.pushed_to, model.push = attenuation, 1 / _shrinkage(model.projector)
 
 
-def weight_for(model: CtModel, attenuation: float, row: Survey) -> float:
+def rim_of(outline: Ellipse, thickness: float, A: Projector) -> np.ndarray:
+    """One in the pixels that lie wholly in a layer of that thickness within the outline."""
+
+    def within(depth: float) -> np.ndarray:
+        first, second = (max(half - depth, 0.0) for half in (outline.first, outline.second))
+        return replace(outline, first=first, second=second).mask(A.image_shape, A.pixel_size)
+
+    return (within(1.5 * A.pixel_size) & ~within(thickness)).astype(np.float32)
+
+
+def with_rim(model: CtModel, data: Sinogram) -> CtModel:
+    """With its solid part as a lower bound, unless that casts too much shadow, as it may in a stack's other slices."""
+    if model.solid is None:
+        return model
+    shadow, data = model.projector(model.solid), on_host(data)
+    is_too_dark = (shadow > 1.1 * data.values + 0.1 * shadow.max()) & (
+        True if data.weights is None else data.weights > 0
+    )
+    if is_too_dark.mean() > 0.002:
+        return model
+    lower, upper = to_host(model.box.lower), to_host(model.box.upper)
+    bounded = copy.copy(model)
+    bounded.box = Box(np.maximum(lower, np.minimum(model.solid, upper)), upper)
+    return bounded
+
+
+def weight_for(model: CtModel, attenuation: float, row: Survey, is_pushed: bool = True) -> float:
     """Held-out rays cannot choose it: they cannot see along the directions that a short range of angles leaves out."""
     A = model.projector
     mean_weight = 1.0 if row.data.weights is None else float(row.data.weights.mean())
-    by_size = _WEIGHT * attenuation * mean_weight * rays_per_pixel(A) * (_shrinkage(A) * A.pixel_size) ** 2
+    share = _WEIGHT if is_pushed else _WEIGHT_WITHOUT_A_PUSH
+    by_size = share * attenuation * mean_weight * rays_per_pixel(A) * (_shrinkage(A) * A.pixel_size) ** 2
     return max(by_size, 2 * first_guess(row, A))
 
 
@@ -65,7 +96,10 @@ class Small:
         shrink = _resampling(A.image_shape, shape, factor)
         self.enlarge = _resampling(shape, A.image_shape, 1 / factor)
         upper = shrink(np.broadcast_to(model.box.upper, A.image_shape)) if np.ndim(model.box.upper) else model.box.upper
-        self.model = CtModel(self.projector, model.isotropic, 0.0, upper, None)
+        lower = (
+            np.minimum(shrink(model.box.lower), upper) if model.solid is not None and np.ndim(model.box.lower) else 0.0
+        )
+        self.model = CtModel(self.projector, model.isotropic, lower, upper, None)
         self.model.pushed_to = model.pushed_to
         self.weight = weight * rays_per_pixel(self.projector) / rays_per_pixel(A)
         self._last: Result | None = None

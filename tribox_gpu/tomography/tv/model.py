@@ -35,6 +35,7 @@ class CtModel:
         self.box, self.supported = Box(lower, upper), support is not None
         self.pushed_to: float | None = None  # the attenuation of a sample's one material
         self.push = 0.0  # how hard, as a share of the TV weight over that attenuation
+        self.solid: np.ndarray | None = None  # what a rim of that material adds to the lower bound, if the data allow
         self.margins: Margins = ((0, 0),) * len(projector.image_shape)
         self._larger: dict[Margins, CtModel] = {}
         if support is not None:
