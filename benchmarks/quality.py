@@ -19,6 +19,7 @@ from .common import degraded, mr_image, parser, peak_megabytes, publish, seconds
 from .left_out import CASES, prediction_db
 
 Rows = list[dict[str, Any]]
+DISCS = ("01a", "05a", "04b", "06c", "07b", "07c")
 KNOWN = ["--support", "fit", "--one-material"]
 
 
@@ -206,7 +207,7 @@ def helsinki(flags: argparse.Namespace) -> Rows:
     """tribox ct, then Otsu's threshold. For two classes Matthews's correlation is Pearson's."""
     from skimage.filters import threshold_otsu
 
-    cases: list[tuple[str, str, list[str]]] = [(f"{name}_limited", name, []) for name in ("01a", "05a")]
+    cases: list[tuple[str, str, list[str]]] = [(f"{name}_limited", name, []) for name in DISCS]
     for span, first in itertools.product((40, 30), (0, 110, 220)):  # the views are half a degree apart
         cases.append(("ta_full", f"ta_{first}_to_{first + span}", ["--views", f"{2 * first}:{2 * (first + span) + 1}"]))
     rows: Rows = []
