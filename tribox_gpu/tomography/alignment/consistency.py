@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...backend import open_backend
 from ...solvers.driver import solve
 from ..geometry import Geometry
 from ..preparation import bin_detector, select_views
@@ -21,6 +22,7 @@ from ..tv import NEAREST_SOURCE, CtModel
 from .offset import UndeterminedOffset, estimate_offset
 
 _BINS, _TRIAL_VIEWS = 64, 240
+_VIEWS_PROJECTED, _FEWEST_STEPS, _FEWEST_PASSES = 1500, 60, 10  # of that solve; with few subsets it swings at first
 BLUR = 1.2  # bins: a wire thinner than a pixel is then within the small image's reach
 _NOISE_LEFT = 1 / math.sqrt(2 * math.sqrt(math.pi) * BLUR)
 _POOR = 0.04  # measured scans with beam hardening and drift stay below this share of the data
@@ -94,7 +96,9 @@ def assess(scan: Coarse, extent: Extent) -> Consistency:
     A, views = Projector(geometry, side, spacing), len(values)
     problem = CtModel(A, True, 0.0, None, None).problem(Sinogram(values / (size or 1), weights), 1e-3 * spacing)
     problem.wants_gap = False
-    image = solve(problem, tol=0, max_iter=max(1500 // views, 15), progress=False).x
+    subsets = A.subset_count(open_backend("cpu", np.float32), portable=False)
+    passes = max(_VIEWS_PROJECTED // views, _FEWEST_STEPS // subsets, _FEWEST_PASSES)
+    image = solve(problem, tol=0, max_iter=passes, progress=False).x
     residual = (size * A(image) - values) * weights
     misfit = math.sqrt(np.average(residual**2, weights=weights))
     return Consistency(np.arange(views), residual, misfit, size, scan.noise, scan.roughness)

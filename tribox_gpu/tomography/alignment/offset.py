@@ -1,5 +1,6 @@
 """The centre of rotation."""
 
+import functools
 import math
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..survey import Survey
 _WIDEST_GAP = math.radians(12.5)  # views further apart than this are not interpolated
 _FURTHEST_BEYOND = math.radians(4.5)  # nor is a scan extrapolated further than this
 UNCERTAIN = "the offset {:.2f} is uncertain: the views are few, and noisy or cut off at the detector's edge"
+_VIEWS_FOR_A_FIRST_LOOK = 24
 _NARROW_HANDICAP = 2  # a narrow overlap must match this much better than a wide one
 _MOST_INFLATION = 20  # of the fitted offset's variance; it is 5.3 for parallel rays over half a turn
 
@@ -121,14 +123,18 @@ class _OppositeSides:
         on_a_view = np.minimum(np.abs(share), np.abs(share - 1)) * gap < 1e-4
         return before, share, on_a_view | ((gap <= _WIDEST_GAP) & (wanted <= self.angles[-1] + margin))
 
-    def _mismatch(self, smooth: np.ndarray, shift: int, stride: int) -> float:
+    def _mismatch(self, smooth: np.ndarray, shift: int, stride: int, views: np.ndarray) -> float:
         """For the offset shift / 2, at which bins mirror onto bins."""
         bins = self.geometry.bins
         here = np.arange(max(0, -shift), min(bins, bins - shift), stride)
         there = bins - 1 - shift - here
-        before, share, seen = self._locate(self.angles[self.views, None] + math.pi - 2 * self._fan(shift / 2)[here])
-        opposite = ((1 - share) * smooth[before, there] + share * smooth[before + 1, there])[seen]
-        own = smooth[self.views[:, None], here][seen]
+        fan = 0.0 if math.isinf(self.geometry.source_distance) else self._fan(shift / 2)[here]
+        before, share, seen = self._locate(self.angles[views, None] + math.pi - 2 * fan)
+        places = before * bins + there
+        own, opposite = smooth[views[:, None], here], smooth.take(places)
+        opposite += share * (smooth.take(places + bins) - opposite)
+        if not seen.all():
+            own, opposite = (values[np.broadcast_to(seen, own.shape)] for values in (own, opposite))
         spread = own.var() + opposite.var() if own.size else 0.0
         return float(np.mean((own - opposite) ** 2) / spread) if spread else math.inf
 
@@ -140,17 +146,20 @@ class _OppositeSides:
             limit = max(limit, bins - max(bins // 20, 8))
         shifts = np.arange(-limit, limit + 1, stride)
         smooth = blurred(self.values, stride)
-        coarse = np.array([self._mismatch(smooth, int(shift), stride) for shift in shifts])
+        some = self.views[:: self.views.size // _VIEWS_FOR_A_FIRST_LOOK + 1]
+        coarse = np.array([self._mismatch(smooth, int(shift), stride, some) for shift in shifts])
         at = int(np.argmin(np.where(np.abs(shifts) > central, _NARROW_HANDICAP, 1) * coarse))
         if at in (0, shifts.size - 1) or coarse[at] > 0.5:
             raise UndeterminedOffset(
                 "cannot find the offset: opposite views do not match. Check the angles and the axis order"
             )
-        shifts = shifts[at] + np.arange(-2 * stride - 2, 2 * stride + 3)
-        smooth = blurred(self.values, 1.5)
-        fine = np.array([self._mismatch(smooth, shift, stride // 8 + 1) for shift in shifts])
-        at = 1 + int(np.argmin(fine[1:-1]))
-        left, middle, right = fine[at - 1 : at + 2]
+        smooth, reach = blurred(self.values, 1.5), 2 * stride + 1
+        mismatch = functools.cache(lambda shift: self._mismatch(smooth, shift, stride // 8 + 1, self.views))
+        near = range(shifts[at] - reach, shifts[at] + reach + 1)
+        step = max(stride // 3, 1)  # the dip is wider than that
+        roughly = min(near[::step], key=mismatch)
+        best = min((shift for shift in near if abs(shift - roughly) < step), key=mismatch)
+        left, middle, right = map(mismatch, (best - 1, best, best + 1))
         curvature = left - 2 * middle + right
         vertex = (left - right) / (2 * curvature) if 0 < curvature < math.inf else 0.0
-        return float(shifts[at] + np.clip(vertex, -1, 1)) / 2
+        return float(best + np.clip(vertex, -1, 1)) / 2

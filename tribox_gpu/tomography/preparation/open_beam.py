@@ -51,11 +51,10 @@ def _scatter(values: np.ndarray) -> float:
     return float(np.nan_to_num(np.nanmedian(np.abs(np.diff(values, 2))))) / (0.6745 * 6**0.5)
 
 
-def _median(lines: np.ndarray) -> np.ndarray:
-    """Over the rows of [view, row, block], leaving out NaN. NumPy's own is slow, and takes much memory."""
-    lines.sort(axis=1)
-    middle = np.count_nonzero(lines > 0, axis=1, keepdims=True) // 2
-    return np.take_along_axis(lines, middle.clip(0, lines.shape[1] - 1), 1)[:, 0]
+def _quantile(values: np.ndarray, share: float, axis: int) -> np.ndarray:
+    """The nearest value, leaving out NaN. NumPy's own goes through the other axes in Python."""
+    place = np.rint(share * (np.count_nonzero(~np.isnan(values), axis=axis, keepdims=True) - 1)).clip(0)
+    return np.take_along_axis(np.sort(values, axis=axis), place.astype(int), axis).squeeze(axis)
 
 
 def _brightest(levels: np.ndarray) -> np.ndarray:
@@ -103,7 +102,7 @@ def _lasting_profile(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of [view, block]: each block when least is in front of it, against the view's brightest; and whether it is
     then air, which is bright and stays so for a while."""
     above = levels - _brightest(levels)
-    lowest, profile, later = np.nanquantile(above, [0.02, 0.1, 0.25], axis=0)
+    lowest, profile, later = (_quantile(above, share, 0) for share in (0.02, 0.1, 0.25))
     is_steady = later - lowest < 0.005 + 3 * _scatter(levels)
     return profile, is_steady & (profile < np.nanmin(profile) + 0.15)
 
@@ -132,7 +131,7 @@ class _Rows(NamedTuple):
 def _rows(sample: Iterable[np.ndarray]) -> _Rows | None:
     levels = [-np.log(_blocks(view)) for view in sample]
     edges = np.array([_at_edges(view) for view in levels])
-    own = np.nanquantile(edges - np.nanquantile(edges, 0.1, axis=1, keepdims=True), 0.25, axis=0)
+    own = _quantile(edges - _quantile(edges, 0.1, 1)[:, None], 0.25, 0)
     is_known = np.isfinite(own)
     if levels[0].shape[1] < 12 or not is_known.any():
         return None
@@ -152,7 +151,7 @@ def _from_air(rows: _Rows, sampled: np.ndarray, read: Callable[[range], np.ndarr
     if not rows.air[near].any():
         first = int(np.flatnonzero(rows.air)[rows.air.sum() // 2])
         near = range(first, min(first + _GUIDE_ROWS, rows.air.size))
-    guide = -np.log(_median(_blocks(read(near)[:, rows.air[near]])))
+    guide = -np.log(_quantile(_blocks(read(near)[:, rows.air[near]]), 0.5, 1))
     profile, may_be_air = _lasting_profile(guide)
     if np.isnan(profile).all():
         return None
