@@ -8,12 +8,14 @@ from ..functions.penalties import Norm
 from . import methods
 from .loop import Loop
 from .primal_dual.method import AdaptivePrimalDual
+from .primal_dual.subset_method import SubsetPrimalDual
 from .problem import Problem
 
 _FIRST_TOL, _MOST_FIRST_ITERATIONS = 3e-3, 300  # about half of the work of a whole solve
 # A new weight starts near its answer. It gets this share of the first solve's iterations, less the few that any
 # start from zero spends on finding its step sizes. With less, slow problems favour whichever weight comes last.
 _LATER_SHARE, _SETTLING = 0.6, 5
+_FIRST_TOL_OF_SUBSETS, _SETTLING_OF_SUBSETS = 1e-2, 3  # held-out rays tell weights apart long before x is settled
 
 
 class Continuation:
@@ -28,7 +30,10 @@ class Continuation:
         start = be.zeros(problem.shape) if x0 is None else be.clone(x0)
         # Where a loose solve ends depends on its steps, and the weight that is chosen must not depend on the device.
         run = methods.start(None, problem, be, start, portable=True)
-        self.loop = Loop(run, "optimality", _FIRST_TOL, None, None, time.perf_counter())
+        tol, self._settling = _FIRST_TOL, _SETTLING
+        if isinstance(run, SubsetPrimalDual):
+            tol, self._settling = _FIRST_TOL_OF_SUBSETS / run.policy.leniency, _SETTLING_OF_SUBSETS
+        self.loop = Loop(run, "optimality", tol, None, None, time.perf_counter())
         self._later_iterations = 0
 
     def solve(self, weight: float) -> Array:
@@ -43,7 +48,7 @@ class Continuation:
             loop.until(loop.iteration + self._later_iterations, self.progress)
         else:
             loop.until(_MOST_FIRST_ITERATIONS, self.progress)
-            wanted = max(_LATER_SHARE * (loop.iteration - _SETTLING), 2)
+            wanted = max(_LATER_SHARE * (loop.iteration - self._settling), 2)
             self._later_iterations = run.interval * max(math.ceil(wanted) // run.interval, 1)
         if loop.reason == "interrupted":
             raise KeyboardInterrupt
