@@ -15,9 +15,10 @@ from .engines import NativeEngine
 # project for about as long as that fixed cost. It is a TV step, counted in projections of one view, and the launches,
 # counted in pixels projected. The CPU's figures are measured. The GPU's are not timed: they are the sizes that need
 # least work, by counted passes, for a TV step that costs anything from 4 to 15 views.
-_TV_STEP = {"slice": 2.5, "stack": 4.0, "cone": 3.0, "gpu": 8.0, "gpu cone": 10.0}
+_TV_STEP = {"slice": 1.8, "stack": 4.0, "cone": 3.0, "gpu": 8.0, "gpu cone": 10.0}
 _LAUNCHES = {"slice": 20_000, "stack": 20_000, "cone": 20_000, "gpu": 2**21, "gpu cone": 2**21}
 _FEWEST_VIEWS = 6
+_MANY_VIEWS = 128  # beyond which still more subsets save no passes
 _MARGIN = 1.03  # on a norm that is estimated from below
 
 
@@ -31,7 +32,8 @@ def best_count(geometry: Geometry, shape: Shape, for_gpu: bool) -> int:
     if for_gpu:
         kind = "gpu cone" if kind == "cone" else "gpu"
     views_each = round(_TV_STEP[kind] + _LAUNCHES[kind] / math.prod(shape))
-    return max(-(-views // max(views_each, 3)), 2)
+    fewest = 2 if kind == "slice" and views <= _MANY_VIEWS else 3
+    return max(-(-views // max(views_each, fewest)), 2)
 
 
 def interleaved(angles: np.ndarray, count: int) -> np.ndarray:
