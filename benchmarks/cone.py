@@ -83,11 +83,13 @@ def admm_error(
 
 
 def tv(flags: argparse.Namespace) -> Rows:
-    """RTK's two parameters are tuned on a small volume, at no charge. Ours stops on reaching RTK's error."""
-    grid = itertools.product(flags.alphas, flags.betas)
-    tried = {pair: admm_error(flags, min(flags.size, 32), *pair, flags.outer, flags.inner)[0] for pair in grid}
-    print({pair: round(error, 4) for pair, error in tried.items()})
-    best = min(tried, key=tried.__getitem__)
+    """RTK's two parameters are tuned at no charge, on two smaller volumes, which shows whether their scaling holds.
+    Ours stops on reaching RTK's error."""
+    grid = list(itertools.product(flags.alphas, flags.betas))
+    for size in sorted({min(flags.size, 32), min(flags.size, 64)}):
+        tried = {pair: admm_error(flags, size, *pair, flags.outer, flags.inner)[0] for pair in grid}
+        print(size, {pair: round(error, 4) for pair, error in tried.items()}, flush=True)
+        best = min(tried, key=tried.__getitem__)
     error, theirs = admm_error(flags, flags.size, *best, flags.outer, flags.inner)
     geometry, truth, data = scan(flags.size, flags.views)
     solve, rows = functools.partial(tb.reconstruct_ct, data, geometry, flags.size, 1.0), []

@@ -219,7 +219,7 @@ def helsinki(flags: argparse.Namespace) -> Rows:
             score = np.corrcoef((image > threshold_otsu(image)).ravel(), _segmentation(flags, scan).ravel())[0, 1]
             rows[-1] |= {kind: float(score), f"{kind}, s": taken}
             panels[name] = image
-    save_panels(flags.out / "helsinki.png", panels, 0, 0.05)
+    save_panels(flags.out / "helsinki.png", {name: panels[name] for name in DISCS}, 0, 0.05)
     return rows
 
 

@@ -27,6 +27,8 @@ COMMANDS = {
     "neutron": "parallel/sinogram_360_neutron_image.tif --beam parallel --angles 0..360 --axes view,bin "
     "--rings 11 --bin 2",
     "helsinki": "htc2022/htc2022_01a_limited.mat",
+    "cone": "cone/walnut_cone.npz --beam cone --angles 0..360 --bin-width 0.4 --source-origin 210.66 "
+    "--origin-detector 343.08 --air-bins 6 --views 30",
 }
 
 
@@ -56,7 +58,7 @@ def race(name: str, arguments: list[str], flags: argparse.Namespace, folder: Pat
     ours, theirs = folder / f"{name}.tif", folder / f"{name}_other.tif"
     mine = [tribox(sys.executable, ours, *arguments)]
     other = tribox(flags.against, theirs, *arguments) if flags.against else None
-    mine += [tribox(sys.executable, ours, *arguments) for _ in range(1 if one_row else 2)]
+    mine += [tribox(sys.executable, ours, *arguments) for _ in range(1 if mine[0][0] > 20 else 2)]
     seconds, record = statistics.median(run[0] for run in mine), tomllib.loads(Path(f"{ours}.toml").read_text())
     row = {"scan": name, "image": "x".join(map(str, record["shape"])), "weight": record["weight"]}
     row |= {"passes": record["result"].get("iterations", ""), "seconds": seconds, "peak MB": mine[0][1]}
