@@ -8,6 +8,7 @@ from helpers import as_matrix, cvx_minimise, cvx_tv, distance
 
 import tribox_gpu as tb
 from tribox_gpu.tomography.projectors import view_subsets
+from tribox_gpu.tomography.tv import small
 
 
 def scan(kind, side):
@@ -56,7 +57,7 @@ def test_subsets_reach_cvxpys_minimiser(kind, weight, many_subsets, rng):
     )
     result = solve(A, tb.Sinogram(data, weights), weight, **options)
     assert (result.method, result.converged) == ("subset primal-dual", True)
-    assert result.steps["subsets"] == -(-len(data) // 3)
+    assert result.steps["subsets"] == -(-len(data) // 2)
     assert distance(result.x, expected) < 2e-3
 
 
@@ -130,3 +131,16 @@ def test_subsets_with_a_norm_as_g_and_two_tv_terms(many_subsets, place):
     result = tb.solve(tb.Problem(tb.LeastSquares(A, place.put(data)), tb.L1(0.5), [tb.L21(0.2), tb.L1(0.1)], D))
     assert result.method == "subset primal-dual"
     assert distance(place.get(result.x), expected) < 2e-3
+
+
+@pytest.mark.parametrize("options", [{}, {"support": "circle", "upper": 0.9}])
+def test_a_short_range_starts_from_a_coarser_grid_and_resumes_exactly(options, many_subsets, monkeypatch, tmp_path):
+    A, data = scan("limited", 64)
+    exact, from_zero = (solve(A, data, 1.0, tol=tol, **options) for tol in (2e-5, None))
+    monkeypatch.setattr(small, "_SMALLEST_HALVED", 64)
+    assert distance(solve(A, data, 1.0, tol=0, max_iter=0, **options).x, exact.x) < 0.5
+    result = solve(A, data, 1.0, **options)
+    assert max(distance(result.x, exact.x), distance(from_zero.x, exact.x)) < 2e-3
+    with pytest.warns(tb.ConvergenceWarning):
+        solve(A, data, 1.0, max_iter=11, checkpoint=tmp_path / "run", **options)
+    assert np.array_equal(solve(A, data, 1.0, checkpoint=tmp_path / "run", **options).x, result.x)

@@ -67,7 +67,7 @@ def test_a_short_range_gives_the_part(outline, degrees, options):
     assert result.converged and not result.convex and result.gap is None
     assert result.fitted["attenuation"] == pytest.approx(options.get("depth", 2) / options.get("width", 8), rel=0.1)
     assert matthews(result.x, truth) > 0.96
-    assert matthews(tb.reconstruct_ct(data, geometry, tol=3e-3).x, truth) < 0.9
+    assert matthews(tb.reconstruct_ct(data, geometry, tol=3e-3).x, truth) < matthews(result.x, truth) - 0.06
 
 
 def test_an_ellipse_is_fitted_and_bounds_the_image():

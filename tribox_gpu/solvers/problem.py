@@ -56,6 +56,7 @@ class Problem(HoldsTensors):
 
     wants_gap = True  # it costs a few iterations, which a caller that never reads it can save
     leeway = 0.0  # the share by which the objective may differ, if another release or device prepared the data
+    age_of_start = 200  # a given x0 may creep as slowly as an iterate after this many passes, and still be far off
 
     def __init__(
         self,

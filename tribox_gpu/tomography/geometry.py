@@ -61,6 +61,12 @@ class _Scan:
         return math.inf
 
     @property
+    def unseen_degrees(self) -> float:
+        """The widest gap between the views' directions."""
+        wrapped = np.sort(self.angles % math.pi)
+        return math.degrees(np.diff(wrapped, append=wrapped[0] + math.pi).max())
+
+    @property
     def is_full_turn(self) -> bool:
         """Whether no wedge is left out of a whole circle."""
         wrapped = np.sort(self.angles % math.tau)

@@ -16,11 +16,11 @@ from ..solvers.primal_dual.footprint import USABLE
 from ..solvers.result import Result
 from .analytic import fdk, filtered_image, rows_for_fdk
 from .geometry import Panel
-from .priors import Prior, weight_for, with_rim, with_start
+from .priors import Prior, pushed_start, weight_for, with_rim
 from .projectors import Projector, cut_up
 from .sinogram import Sinogram, rows_of
 from .survey import WIDER, Extent, Survey
-from .tv import Bound, CtModel, VolumeModel, validated_weight
+from .tv import Bound, CtModel, VolumeModel, coarse_start, validated_weight
 
 _PADDED = f"{WIDER}, so the views are padded. Values near the rim are uncertain"
 _FILTERED_VIEWS = 250  # what a few take while they are padded and transformed
@@ -183,4 +183,8 @@ def solve_model(model: CtModel, data: Sinogram, weight: float, options: Options,
     model = with_rim(model, data)
     problem = model.problem(data, weight)
     problem.wants_gap &= wants_gap
-    return solve(problem, **with_start(model, data, weight, options))
+    if options.get("x0") is None and model.pushed_to:
+        options = options | {"x0": pushed_start(model, data, weight, options.get("device"))}
+    elif options.get("x0") is None and options.get("method", "auto") == "auto":
+        options = options | {"x0": coarse_start(problem, model, data, weight, options.get("device"))}
+    return solve(problem, **options)

@@ -10,7 +10,9 @@ from ...operators.subsets import Divisible
 from .blocks import Block, Change
 
 ORDERS = 32  # one fixed order stalls, but a cycle of ten is already as good as fresh ones
-_GAIN = 0.5  # a broad optimum over sparse, dense and limited-angle scans and a range of weights
+# Broad optima over sparse, dense and limited-angle scans and a range of weights. From a start that fits the data, what
+# is left of the way hardly changes the misfit.
+_GAIN, _GAIN_FROM_A_START = 0.5, 0.8
 
 
 class SubsetBlock(Block):
@@ -22,6 +24,7 @@ class SubsetBlock(Block):
 
     turns: list[Array]  # the rows of each step of the present pass
     rows: Array  # of the next step
+    has_a_start = False
 
     def __init__(self, be: Backend, h: LeastSquares, K: Divisible, x: Array, count: int, stride: int) -> None:
         self.spare = be.zeros(K.spare_size(be))
@@ -69,7 +72,7 @@ class SubsetBlock(Block):
 
     def travel(self, change: Change, gain: float) -> Later:
         # y also drifts in ways that x never feels, so take the change that x calls for.
-        return _GAIN * self._misfit_travel()
+        return (_GAIN_FROM_A_START if self.has_a_start else _GAIN) * self._misfit_travel()
 
 
 class ResidentBlock(SubsetBlock):

@@ -24,7 +24,6 @@ from .subset_block import SubsetBlock
 
 # With these the default tol ends near 1e-3 from the minimiser, on full, sparse and limited-angle scans alike.
 _CONDITIONS_PER_ERROR, _DRIFT_PER_ERROR, _PRIORS_WEIGHT = 7.0, 23.0, 2.5
-_AGE_OF_A_START = 200  # a given x0 may creep as slowly as an iterate after this many passes, and still be far off
 _NEARLY = 3.0  # within this multiple of tol, checks come closer together
 _LONGEST_UNCHECKED = 10
 _RECOUNT_FROM = 50  # before this rounding is far below the error
@@ -44,7 +43,8 @@ class SubsetPrimalDual(AdaptivePrimalDual):
 
     def __init__(self, problem: Problem, be: Backend, x0: Array, count: int) -> None:
         super().__init__(problem, be, x0, count)
-        self.age = _AGE_OF_A_START if be.norm(x0) else 0
+        self.age = problem.age_of_start if be.norm(x0) else 0
+        self.subsets.has_a_start = self.age > 0
         self.declare("total", self.subsets.total)
         self.subsets.drop_anchor()
         self.watch, self.stalls, self.check_at = Watch(), 0, 1
@@ -188,6 +188,7 @@ class SubsetPrimalDual(AdaptivePrimalDual):
         super().restore(numbers)
         state = numbers["subsets"]
         self.subsets.norm, self.age, self.stalls = state["norm"], state["age"], state["stalls"]
+        self.subsets.has_a_start = self.age > 0
         self.check_at, self.watch = state["check_at"], Watch(*state["watch"])
 
     def steps(self) -> Steps:

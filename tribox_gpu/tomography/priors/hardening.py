@@ -1,6 +1,5 @@
 """Beam hardening: a path whose true line integral is p reads b = p / (1 + C p)."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -69,14 +68,8 @@ def fit_rim(data: Sinogram, chords: np.ndarray, hardening: float | None) -> RimF
     return RimFit(*curve, solid / _SHELLS * float(chords.max()))
 
 
-def unseen_degrees(geometry: Geometry) -> float:
-    """The widest gap between the views' directions."""
-    wrapped = np.sort(geometry.angles % math.pi)
-    return math.degrees(np.diff(wrapped, append=wrapped[0] + math.pi).max())
-
-
 def sees_all_directions(geometry: Geometry) -> bool:
-    return unseen_degrees(geometry) < 5
+    return geometry.unseen_degrees < 5
 
 
 def flattening_curve(data: Sinogram, reconstruct: Callable[[Sinogram], np.ndarray]) -> float:

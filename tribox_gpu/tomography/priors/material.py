@@ -10,9 +10,9 @@ from ...functions.constraints import Box
 from ..preparation import bin_detector, straightened
 from ..projectors import Projector
 from ..survey import Ellipse, Survey
-from ..tv import NEAREST_SOURCE, CtModel
-from .hardening import fit_curve, fit_rim, sees_all_directions, unseen_degrees
-from .two_valued import SIDE, STAGES, Small, rim_of, weight_for
+from ..tv import NEAREST_SOURCE, CtModel, Small
+from .hardening import fit_curve, fit_rim, sees_all_directions
+from .two_valued import SIDE, STAGES, rim_of, small_problem, weight_for
 
 FAIR = 0.02  # of the data: a misfit that a measured scan of one material may have
 _WORSE = 1.5  # times the misfit of a rival, beyond which a fit is not believed
@@ -60,7 +60,7 @@ class Material:
 
     def _small(self, attenuation: float, bound: float) -> Small:
         model = CtModel(self.projector, True, 0.0, bound, None if self.outline is None else str(self.outline))
-        return Small(model, self.small.data, weight_for(model, attenuation, self.small))
+        return small_problem(model, self.small.data, weight_for(model, attenuation, self.small))
 
     def unbounded(self) -> tuple[np.ndarray, float]:
         """An image with no upper bound, and its misfit."""
@@ -124,7 +124,7 @@ class Material:
 def fit_material(row: Survey, outline: Ellipse | None, curve: float | None) -> tuple[Trial, bool]:
     """Also returns whether a push helps."""
     found = Material(row, outline, curve).best()
-    if not found.is_from_rim and unseen_degrees(row.geometry) > _WIDEST_UNSEEN:
+    if not found.is_from_rim and row.geometry.unseen_degrees > _WIDEST_UNSEEN:
         lacks = "is not a circle or an ellipse" if outline is None else "has no thick solid rim that fits the data"
         warn(
             f"the fit of one material is uncertain from 120 degrees or less, since the sample {lacks}: "
