@@ -36,6 +36,7 @@ CAUSES = {
     "no sample": {"flat frame"},
     "do not fit the others": {"flicker", "beam off", "flat frame"},
     "beam may have drifted|air reads": {"flicker", "clipping"},
+    "beam may be uneven": BAD,
     "turns the other way": {"reversed"},
     "check the angles": MOVED | {"reversed"},
     "offset .* is uncertain": set(FAULTS),

@@ -113,6 +113,18 @@ def test_rods_that_cross_the_edges_of_a_single_row(place):
         assert np.abs(place.get(tb.line_integrals(place.put(counts(lines))).values) - lines).max() < 0.02
 
 
+def test_an_uneven_beam_is_no_holder_and_hides_none():
+    down, across = np.mgrid[-1:1:40j, -1:1:48j]
+    data, _, said = read(counts(gain=np.exp(-1.5 * down**2)), **SETTLED)
+    assert not said
+    assert np.abs(data.values - LINES).max() < 0.03
+    said = read(counts(gain=np.exp(-0.15 * across**2)), **SETTLED)[2]
+    assert "the beam may be uneven" in said
+    lines = balls_lines(GEOMETRY, [*BALLS, (0, 0, -24, np.array([40, 40, 14]), 0.012)])
+    data = read(counts(lines, np.exp(-0.05 * across**2)), **SETTLED)[0]
+    assert (data.values - lines).mean(axis=(0, 2)).std() < 0.02
+
+
 def test_with_no_air_all_values_are_called_uncertain():
     said = read(counts(balls_lines(GEOMETRY, [*BALLS, (0, 0, 0, np.array([30, 30, 900]), 0.02)])))[2]
     assert "All values are uncertain, and likely too low: give --flat" in said

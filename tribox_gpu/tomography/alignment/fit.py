@@ -39,6 +39,8 @@ def _stripes(values: np.ndarray, geometry: Geometry) -> np.ndarray:
 def _likely_cause(data: Sinogram, geometry: Geometry, found: Consistency) -> str:
     residual = found.residual.reshape(len(found.residual), -1)
     residual = residual[:, residual.any(axis=0)]
+    if np.mean(residual.mean(axis=0) ** 2) > 0.7 * np.mean(residual**2):
+        return "all views misfit alike, so the beam may be uneven (give an image as --flat), or the offset wrong"
     if np.mean(residual.mean(axis=1) ** 2) > 0.5 * np.mean(residual**2) and not math.isinf(geometry.source_distance):
         return "whole views are too bright or too dark, so the beam may have drifted (try --air-bins)"
     mass = data.values[used_views(data)].sum(axis=1)

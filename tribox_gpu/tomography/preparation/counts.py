@@ -167,7 +167,9 @@ class _Lines:
         if self.how.detector.zinger_limits is None:
             return
         lines[..., 0], lines[..., -1] = lines[..., 2], lines[..., -3]
-        if self.has_no_flat:
+        if self.open_beam:
+            self.levels[first : first + views.size] = self._air(views, lines)
+        elif self.has_no_flat:
             self.levels[first : first + views.size] = level_of_lines(lines[..., 1:-1], be.xp)
         elif self.how.detector.flicker is not None:
             self.levels[first : first + views.size] = be.array(self.how.detector.flicker[views, None])

@@ -4,7 +4,6 @@ Levels are negative logarithms of counts, so air has the lowest. That of a line 
 for its row, each taken from where there is air.
 """
 
-import functools
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -76,7 +75,18 @@ def _is_in_shadow(profile: np.ndarray) -> bool:
     return all(edge[2] - edge[0] > least and edge[1] - edge[0] > (edge[2] - edge[0]) / 4 for edge in edges)
 
 
-def _rows_with_air(by_row: np.ndarray, profiles: np.ndarray) -> np.ndarray:
+def _darkens_inwards(levels: list[np.ndarray], rows: np.ndarray, in_air: np.ndarray) -> bool:
+    """Whether those rows do, against those that see air. A beam that is weaker in a row is so all along it."""
+    in_each_view = np.array([np.nanmean(view[rows], axis=0) - np.nanmean(view[in_air], axis=0) for view in levels])
+    excess = _quantile(in_each_view - _at_edges(in_each_view)[:, None], 0.5, 0)
+    width = max(excess.size // 24, 1)
+    least = 0.003 + 3 * _scatter(excess) / width**0.5
+    return all(
+        np.nanmean(edge[width : 2 * width]) - np.nanmean(edge[:width]) > least for edge in (excess, excess[::-1])
+    )
+
+
+def _rows_with_air(by_row: np.ndarray, levels: list[np.ndarray]) -> np.ndarray:
     """From the brightest outwards. The beam falls off slowly, and a holder begins at once, or darkens inwards."""
     rows = by_row.size
     reach, allowed = max(rows // 20, 1), _STEEPEST_FALL + 4 * _scatter(by_row)
@@ -88,11 +98,11 @@ def _rows_with_air(by_row: np.ndarray, profiles: np.ndarray) -> np.ndarray:
             air[row] = smooth[row] <= min(recent) + allowed
             if air[row]:
                 recent.append(smooth[row])
-    shaded = np.flatnonzero(~air)
+    shaded, in_air = np.flatnonzero(~air), air.copy()
     for run in np.split(shaded, np.flatnonzero(np.diff(shaded) > 1) + 1) if shaded.size else ():
         around = np.arange(max(run[0] - reach, 0), min(run[-1] + 1 + reach, rows))
         is_abrupt = np.abs(np.diff(smooth[around])).max() > 0.5 * np.ptp(smooth[around])
-        is_shadow = run.size > 2 and (is_abrupt or _is_in_shadow(np.nanmean(profiles[run], axis=0)))
+        is_shadow = run.size > 2 and (is_abrupt or _darkens_inwards(levels, run, in_air))
         air[around if is_shadow else run] = not is_shadow
     air[start] = True
     return air
@@ -135,7 +145,7 @@ def _rows(sample: Iterable[np.ndarray]) -> _Rows | None:
     is_known = np.isfinite(own)
     if levels[0].shape[1] < 12 or not is_known.any():
         return None
-    air = _rows_with_air(_filled(own, is_known), functools.reduce(np.fmin, levels)) & is_known
+    air = _rows_with_air(_filled(own, is_known), levels) & is_known
     if not air.any():
         return None
     are_brightest = air & (own < own[air].min() + _LEAST_SHADOW)
@@ -151,7 +161,9 @@ def _from_air(rows: _Rows, sampled: np.ndarray, read: Callable[[range], np.ndarr
     if not rows.air[near].any():
         first = int(np.flatnonzero(rows.air)[rows.air.sum() // 2])
         near = range(first, min(first + _GUIDE_ROWS, rows.air.size))
-    guide = -np.log(_quantile(_blocks(read(near)[:, rows.air[near]]), 0.5, 1))
+    lines = _blocks(read(near)[:, rows.air[near]])
+    lines *= np.exp(rows.by_row[near][rows.air[near], None])
+    guide = -np.log(_quantile(lines, 0.5, 1))
     profile, may_be_air = _lasting_profile(guide)
     if np.isnan(profile).all():
         return None
@@ -163,7 +175,7 @@ def _from_air(rows: _Rows, sampled: np.ndarray, read: Callable[[range], np.ndarr
     if not may_be_air.any():
         return None
     by_view = _by_view(guide, profile, may_be_air)
-    found = OpenBeam(_filled(by_view, np.isfinite(by_view)), rows.by_row - rows.by_row[near][rows.air[near]].mean())
+    found = OpenBeam(_filled(by_view, np.isfinite(by_view)), rows.by_row)
     in_sample, in_guide = rows.edges - found.by_view[sampled, None] - found.by_row, _at_edges(guide) - found.by_view
     least = _LEAST_SHADOW + 5 * _scatter(in_sample if rows.air.size > 2 else in_guide)
     share = max(np.mean(in_sample > least), np.mean(in_guide > least))

@@ -79,6 +79,12 @@ def _flickers(strip: np.ndarray, peak: float, noise: float) -> bool:
     return 3 * _raised(-strip, peak, noise).sum() > _raised(strip, peak, noise).sum() > 0
 
 
+def _is_crossed(strip: np.ndarray, peak: float, noise: float) -> bool:
+    """Whether the edge sees air in some views, and much more in others."""
+    low, high = np.quantile(strip[:, :2].min(axis=1), [0.05, 0.9])
+    return bool(high - low > max(0.15 * peak, 10 * noise) and abs(low) < 0.2 * high)
+
+
 def _ends_soon(profile: np.ndarray) -> bool:
     """It runs inwards from an edge. If it falls away quickly, what crosses the edge is a rod or a wall."""
     return bool(profile[: max(profile.size // 6, 4)].min() < 0.5 * profile[0])
@@ -98,7 +104,10 @@ def measure_extent(data: Sinogram, geometry: Geometry, is_wary: bool = True) -> 
     peak, noise = float(profile.max()), noise_level(np.concatenate(strips))
     cut = _cut_edges(strips, peak, noise)
     if is_wary:
-        cut = [is_cut and not _flickers(strip, peak, noise) for strip, is_cut in zip(strips, cut, strict=True)]
+        cut = [
+            _is_crossed(strip, peak, noise) or (is_cut and not _flickers(strip, peak, noise))
+            for strip, is_cut in zip(strips, cut, strict=True)
+        ]
 
     levels = [float(np.median(strip[:, :width])) for strip, is_cut in zip(strips, cut, strict=True) if not is_cut]
     air = min(levels, key=abs, default=0.0)
