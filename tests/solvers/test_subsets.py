@@ -138,7 +138,8 @@ def test_a_short_range_starts_from_a_coarser_grid_and_resumes_exactly(options, m
     A, data = scan("limited", 64)
     exact, from_zero = (solve(A, data, 1.0, tol=tol, **options) for tol in (2e-5, None))
     monkeypatch.setattr(small, "_SMALLEST_HALVED", 64)
-    assert distance(solve(A, data, 1.0, tol=0, max_iter=0, **options).x, exact.x) < 0.5
+    start, broadly = solve(A, data, 1.0, tol=0, max_iter=0, **options).x, tb.Downsample((64, 64), 8)
+    assert distance(broadly(start), broadly(exact.x)) < 0.25
     result = solve(A, data, 1.0, **options)
     assert max(distance(result.x, exact.x), distance(from_zero.x, exact.x)) < 2e-3
     with pytest.warns(tb.ConvergenceWarning):
