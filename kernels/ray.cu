@@ -137,3 +137,35 @@ TB_KERNEL smear(Out<T> out, In<T> filtered, In<T> turns, T to_bins, T to_source,
         store<T>(out + (row * columns + column), sum, columns - column);
     });
 }
+
+// The adjoint of the kernel above, as [view, bin] without the zeros. A bin's ray is followed from line to line of the
+// image. `reach` is the most pixels that a bin is wide.
+template <class T>
+TB_KERNEL unsmear(Out<T> out, In<T> image, In<T> turns, T to_bins, T to_source, T axis, T reach, Index rows,
+                  Index columns, Index bins, Index n) {
+    for_each_pack<T>(n / bins, bins, rows + columns, [=](Index v, Index bin) {
+        T cosine = turns[2 * v], sine = turns[2 * v + 1];
+        Pack<T> own = counting_from<T>(T(bin + 1)), u = (own - axis) / to_bins, sum = {};
+        // With X and Y counted in columns and rows from the image's centre, the ray is nx X + ny Y = u.
+        Pack<T> nx = cosine + u * (to_source * sine), ny = u * (to_source * cosine) - sine;
+        auto steep = magnitude(nx) >= magnitude(ny);
+        Pack<T> major = steep ? nx : ny, slope = -(steep ? ny : nx) / major, spread = reach / magnitude(major);
+        Pack<T> lines = steep ? splat<T>(T(rows)) : splat<T>(T(columns)), width = T(rows + columns) - lines;
+        Pack<T> at_first_line = u / major - slope * T(0.5) * (lines - 1) + T(0.5) * (width - 1);
+        for (Pack<T> line = {}; any_lane(line < lines); line += 1) {
+            Pack<T> crossing = madd(slope, line, at_first_line);
+            Pack<T> end = line < lines ? at_most(crossing + spread, width) : Pack<T>{};
+            Pack<T> k = to_reals<T>(to_ints<T>(clamp(crossing - spread + 1, Pack<T>{}, width)));
+            for (; any_lane(k < end); k += 1) {
+                Pack<T> row = at_most(steep ? line : k, splat<T>(T(rows - 1)));
+                Pack<T> column = at_most(steep ? k : line, splat<T>(T(columns - 1)));
+                Pack<T> x = column - T(0.5) * T(columns - 1), y = T(0.5) * T(rows - 1) - row;
+                Pack<T> zoom = 1 / (1 + to_source * (y * cosine - x * sine));
+                Pack<T> share = 1 - magnitude(axis + zoom * to_bins * (x * cosine + y * sine) - own);
+                Pack<T> value = load_each(image, to_ints<T>(row) * int(columns) + to_ints<T>(column));
+                sum += k < end ? zoom * zoom * at_least(share, Pack<T>{}) * value : Pack<T>{};
+            }
+        }
+        store<T>(out + (v * bins + bin), sum, bins - bin);
+    });
+}

@@ -16,36 +16,58 @@ struct RimmedView {
 
 struct ConeSizes {
     Index slices, rows, columns, detector_rows, bins;
+    int lying;  // the volume is stored as [row, slice, column]
     TB_INLINE Index pillars() const { return rows * columns; }
     TB_INLINE Index view() const { return detector_rows * bins; }
+    TB_INLINE Index slice_pitch() const { return lying ? columns : pillars(); }
+    TB_INLINE Index voxel(Index slice, Index row, Index column) const {
+        return slice * slice_pitch() + row * (lying ? slices * columns : columns) + column;
+    }
 };
 
+constexpr int POSE = 10;  // numbers for each view, as in backend/plain/cone.py
+
+// One view. Its central ray is square to the detector's rows, and "the axis" is where that ray is nearest to the middle
+// pillar.
 template <class T> struct Cone : ConeSizes {
+    T cosine, sine;
     T to_source;                 // a voxel's width over the source's distance; zero for parallel rays
     T to_bins, to_rows;          // the width and height of a voxel's shadow, at the axis
-    T axis;                      // where that lands among the bins
-    T source_row, source_slice;  // where the plane of the source lies
+    T axis;                      // where the central ray lands among the bins
+    T source_row, source_slice;  // where it lands among the rows, and crosses the axis
+    T aside;                     // voxels by which it passes the middle pillar, towards higher bins
+    T fall;                      // slices that it goes down for each voxel's width; only for parallel rays
 
-    TB_INLINE Cone(ConeSizes sizes, In<T> beam)
-        : ConeSizes(sizes), to_source(beam[0]), to_bins(beam[1]), to_rows(beam[2]), axis(beam[3]),
-          source_row(beam[4]), source_slice(beam[5]) {}
+    TB_INLINE Cone(ConeSizes sizes, In<T> pose)
+        : ConeSizes(sizes), cosine(pose[0]), sine(pose[1]), to_source(pose[2]), to_bins(pose[3]), to_rows(pose[4]),
+          axis(pose[5]), source_row(pose[6]), source_slice(pose[7]), aside(pose[8]), fall(pose[9]) {}
 
-    // The most by which a voxel is nearer to the source or further from it than the axis, as a share of that distance.
-    TB_INLINE T swing() const {
-        return T(0.5) * to_source * root(T((rows - 1) * (rows - 1) + (columns - 1) * (columns - 1)));
+    // The most by which a voxel is nearer to the source or further from it than the axis.
+    TB_INLINE T half_depth() const {
+        return T(0.5) * (magnitude(sine) * T(columns - 1) + magnitude(cosine) * T(rows - 1));
+    }
+    TB_INLINE T swing() const { return to_source * half_depth(); }
+
+    // One over the cosine between the detector's normal and the rays to some pixels.
+    TB_INLINE Pack<T> secants(Index row, Index first_bin) const {
+        Pack<T> across = (counting_from<T>(T(first_bin)) + (T(0.5) - axis)) * (to_source / to_bins);
+        T down = fall + (T(row) + (T(0.5) - source_row)) * (to_source / to_rows);
+        return root(madd(across, across, splat<T>(1 + down * down)));
     }
 };
 
 // Of a pillar, or of a pack of them. Its slices lie `zoom` rows apart on the detector, and each is `height` rows tall.
-template <class V> struct Shadow { V left, width, zoom, height, weight; };
+// The central ray crosses it at slice `level`.
+template <class V> struct Shadow { V left, width, zoom, height, level, weight; };
 
 // With `filtered` this is the weight of FDK: a mean over the shadow, which is widened to one detector pixel so that
 // small voxels interpolate, times the squared magnification.
-template <class T>
-TB_INLINE Shadow<Pack<T>> shadow_of(const Cone<T>& cone, T cosine, T sine, Pack<T> column, T row, bool filtered) {
-    Pack<T> x = column - T(0.5) * T(cone.columns - 1);
-    T y = T(0.5) * T(cone.rows - 1) - row;
-    Pack<T> depth = 1 + cone.to_source * (y * cosine - x * sine), nearness = quotient(splat<T>(1), depth);
+template <class T> TB_INLINE Shadow<Pack<T>> shadow_of(const Cone<T>& cone, Pack<T> column, T row, bool filtered) {
+    T cosine = cone.cosine, sine = cone.sine;
+    Pack<T> x = column - (T(0.5) * T(cone.columns - 1) + cone.aside * cosine);
+    T y = (T(0.5) * T(cone.rows - 1) - cone.aside * sine) - row;
+    Pack<T> beyond = y * cosine - x * sine;
+    Pack<T> depth = 1 + cone.to_source * beyond, nearness = quotient(splat<T>(1), depth);
     // Of the way from the source, along the image's axis that the rays follow most closely.
     Pack<T> major = greater(magnitude(cone.to_source * x - sine), splat<T>(magnitude(cone.to_source * y + cosine)));
     Pack<T> width = cone.to_bins * major * nearness * nearness, zoom = cone.to_rows * nearness;
@@ -56,7 +78,12 @@ TB_INLINE Shadow<Pack<T>> shadow_of(const Cone<T>& cone, T cosine, T sine, Pack<
         weight = quotient(nearness * nearness, width * height);
     }
     Pack<T> centre = cone.axis + cone.to_bins * nearness * (x * cosine + y * sine);
-    return {centre - T(0.5) * width, width, zoom, height, weight};
+    return {centre - T(0.5) * width, width, zoom, height, cone.source_slice + cone.fall * beyond, weight};
+}
+
+// Where the shadow of slice 0 starts among the rows.
+template <class T> TB_INLINE Pack<T> top_of(const Cone<T>& cone, const Shadow<Pack<T>>& shadow) {
+    return cone.source_row + (T(0.5) - shadow.level) * shadow.zoom - T(0.5) * shadow.height;
 }
 
 template <class V> TB_INLINE V covered(V left, V width, V bin) {
@@ -74,4 +101,16 @@ template <class T, class F> TB_INLINE Pack<T> integral(Pack<T> low, Pack<T> leng
         sum = madd(part, element(k, t), sum);
     }
     return madd(length - part, element(k, taps - 1), sum);
+}
+
+// What some rows take from slices `first` to `last` of a pillar, whose shadows may overlap. That is for FDK's adjoint.
+template <class T> TB_INLINE Pack<T> overlapping(Pack<T> row, T top, T zoom, T height, In<T> pillar, T first, T last) {
+    Pack<T> sum = {}, end = splat<T>(last);
+    Pack<T> slice = to_reals<T>(to_ints<T>(within((row - (top + height)) / zoom + 1, splat<T>(first), end + 1)));
+    TB_ROLLED
+    for (int taps = int(at_most((1 + height) / zoom, last - first)) + 1; taps; --taps, slice += 1) {
+        Pack<T> share = slice <= last ? covered(top + slice * zoom, splat<T>(height), row) : Pack<T>{};
+        sum = madd(share, load_each(pillar, to_ints<T>(lesser(slice, end))), sum);
+    }
+    return sum;
 }

@@ -151,10 +151,11 @@ TB_KERNEL spline_coefficients(Out<T> out, In<T> x, Index step, Index n) {
 
 // Pixel (row, bin) of the detector reads the place (a row + b bin + c, d row + e bin + f), with `map` holding those six
 // and then the least and the greatest row and bin that may be read. `out` has `rows` rows from `first_row` on.
+// Each view reads further on by its two `shifts`.
 // Row 0 and bin 0 would lie at `origin` in a view of x, which holds a spline's coefficients if `cubic`, or else values.
 template <class T>
-TB_KERNEL turn_views(Out<T> out, In<T> x, In<T> map, int cubic, Index origin, int pitch, Index view_size,
-                     Index first_row, Index rows, Index bins, Index n) {
+TB_KERNEL turn_views(Out<T> out, In<T> x, In<T> map, In<T> shifts, int cubic, Index origin, int pitch,
+                     Index view_size, Index first_row, Index rows, Index bins, Index n) {
     auto share = [=](Pack<T> offset) {
         Pack<T> near = at_least(1 - magnitude(offset), Pack<T>{}), far = at_least(2 - magnitude(offset), Pack<T>{});
         return cubic ? (far * far * far - 4 * (near * near * near)) * T(1.0 / 6) : near;
@@ -162,10 +163,12 @@ TB_KERNEL turn_views(Out<T> out, In<T> x, In<T> map, int cubic, Index origin, in
     for_each_pack_by_rows<T>(n / bins, bins, 16, [=](Index line) {
         In<T> view = x + (line / rows * view_size + origin);
         T row = T(first_row + line % rows);
+        T first_down = map[0] * row + map[2] + shifts[line / rows * 2];
+        T first_along = map[3] * row + map[5] + shifts[line / rows * 2 + 1];
         return [=](Index bin) {
             Pack<T> own = at_most(counting_from<T>(T(bin)), splat<T>(T(bins - 1)));
-            Pack<T> down = clamp(map[1] * own + (map[0] * row + map[2]), splat<T>(map[6]), splat<T>(map[7]));
-            Pack<T> along = clamp(map[4] * own + (map[3] * row + map[5]), splat<T>(map[8]), splat<T>(map[9]));
+            Pack<T> down = clamp(map[1] * own + first_down, splat<T>(map[6]), splat<T>(map[7]));
+            Pack<T> along = clamp(map[4] * own + first_along, splat<T>(map[8]), splat<T>(map[9]));
             Ints<T> top = to_ints<T>(down + 4) - 5, left = to_ints<T>(along + 4) - 5;  // they may be a little negative
             Pack<T> sum = {}, shares[4];
             for (int j = 0; j < 4; ++j) shares[j] = share(along - to_reals<T>(left + j));

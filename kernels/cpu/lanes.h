@@ -95,13 +95,19 @@ TB_INLINE Pack<float> inverse_root(Pack<float> x) {
     return madd(madd(-(x * guess), guess, splat(1.0f)), 0.5f * guess, guess);
 }
 
+// Of positive numbers.
+TB_INLINE Pack<float> root(Pack<float> x) { return x * inverse_root(x); }
+TB_INLINE Pack<double> root(Pack<double> x) {
+    return by_lane<Pack<double>>([=](int lane) { return root(x[lane]); });
+}
+
 TB_INLINE Pack<float> into_ball(Pack<float> squared, Pack<float> radius) {
     Pack<float> normal = clamp(squared, splat(__FLT_MIN__), splat(__FLT_MAX__));
     return at_most(radius * inverse_root(normal), splat(1.0f));
 }
 
 TB_INLINE Pack<double> into_ball(Pack<double> squared, Pack<double> radius) {
-    Pack<double> length = by_lane<Pack<double>>([=](int lane) { return root(squared[lane]); });
+    Pack<double> length = root(squared);
     return length > radius ? radius / length : splat(1.0);
 }
 

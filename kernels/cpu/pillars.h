@@ -6,8 +6,9 @@ constexpr Index TILE_WIDTH = 128, TILE_DEPTH = 2, TALLEST_TILE = 384, VIEWS_TO_A
 
 TB_INLINE Index rounded_up(Index n) { return (n + 15) / 16 * 16; }
 
-template <class T> TB_INLINE void transposed(Out<T> out, Index pitch, In<T> x, Index rows, Index columns) {
-    copy_turned(out, pitch, x, columns, rows, columns);
+template <class T> TB_INLINE void transposed(Out<T> out, Index pitch, In<T> x, Index batches, Index rows, Index columns) {
+    for (Index k = 0; k < batches; ++k)
+        copy_turned(out + k * columns * pitch, pitch, x + k * rows * columns, columns, rows, columns);
 }
 
 // The integral over any stretch of a function that is zero outside steps `first` to `last`. element(k) is step k.
@@ -26,6 +27,23 @@ struct Range {
         return {Index(clamp(low, T(begin), T(end))), Index(clamp(high + 1, T(begin), T(end)))};
     }
 };
+
+// Of the given slices, those from the first to the last that some rows of any of the chosen views may meet.
+template <class T>
+static Range slices_met(ConeSizes sizes, Range slices, Range rows, In<T> poses, In<int> chosen, Range views) {
+    Range all{slices.end, slices.begin};
+    for (Index k = views.begin; k < views.end; ++k) {
+        if (chosen[k] < 0) continue;
+        Cone<T> cone(sizes, poses + POSE * chosen[k]);
+        T above = (rows.begin - 1 - cone.source_row) / cone.to_rows;
+        T below = (rows.end + 1 - cone.source_row) / cone.to_rows;
+        T fall = magnitude(cone.fall) * cone.half_depth();
+        Range own = slices.meeting(cone.source_slice + above - magnitude(above) * cone.swing() - fall,
+                                   cone.source_slice + below + magnitude(below) * cone.swing() + fall);
+        if (own.size() > 0) all = {at_most(all.begin, own.begin), at_least(all.end, own.end)};
+    }
+    return all.size() > 0 ? all : Range{0, 0};
+}
 
 template <class T> TB_INLINE Ints<T> place_in(Range range, Pack<T> place) {
     return to_ints<T>(clamp(place, splat(T(range.begin)), splat(T(range.end))));
@@ -104,12 +122,12 @@ template <class T> struct Tile {
 
     // Calls plan(shadows, stretches) for each pack of pillars, which fills in the stretches. What it returns is called
     // with (lane, pillar, first bin, weights) for each of the pillars, and each run of bins in its shadow.
-    template <class F> TB_INLINE void cast(const Cone<T>& cone, In<T> turn, bool filtered, F plan) const {
+    template <class F> TB_INLINE void cast(const Cone<T>& cone, bool filtered, F plan) const {
         for (Index row = rows.begin; row < rows.end; ++row) {
             for (Index first = columns.begin; first < columns.end; first += LANES<T>) {
                 Pack<T> column = counting_from<T>(T(first));
                 T* first_pillar = pillar(row, first);
-                Shadow<Pack<T>> shadow = shadow_of<T>(cone, turn[0], turn[1], column, T(row), filtered);
+                Shadow<Pack<T>> shadow = shadow_of<T>(cone, column, T(row), filtered);
                 Stretches<T> cover;
                 auto body = plan(shadow, cover);
                 cover.place_windows();
@@ -147,103 +165,117 @@ TB_INLINE void turn_back(const T* from, Index pitch, Range lines, Range elements
     }
 }
 
-// Calls finish(view, pixel, sums, room) for packs along the rows of the chosen views. A task owns some rows of a few
-// views, and adds every pillar to them. How the work is cut up changes no sum.
+// Calls finish(cone, view, row, bin, sums, room) for packs along the rows of the chosen views. A task owns some rows of
+// a few views, and adds every pillar to them. How the work is cut up changes no sum.
 template <class T, class G>
-TB_INLINE void sum_at_detector(Cone<T> cone, In<T> x, In<T>, In<T> turns, In<int> chosen, Index count, G finish) {
-    Index threads = pool::threads, all_rows = cone.detector_rows;
+TB_INLINE void sum_at_detector(ConeSizes sizes, bool filtered, In<T> x, In<T>, In<T> poses, In<int> chosen, Index count,
+                               G finish) {
+    Index threads = pool::threads, all_rows = sizes.detector_rows;
     Index blocks = at_least(at_most(threads, all_rows / 64), (all_rows + TALLEST_TILE - 1) / TALLEST_TILE);
     Index height = rounded_up((all_rows + blocks - 1) / blocks);
     blocks = (all_rows + height - 1) / height;
     Index groups = clamp((threads + blocks - 1) / blocks, (count + VIEWS_TO_A_TASK - 1) / VIEWS_TO_A_TASK, count);
-    for_each_task(blocks * groups, count * cone.pillars() * cone.slices, [=](Index task) {
+    for_each_task(blocks * groups, count * sizes.pillars() * sizes.slices, [=](Index task) {
         Range rows{task / groups * height, at_most((task / groups + 1) * height, all_rows)};
         Range views{task % groups * count / groups, (task % groups + 1) * count / groups};
-        T above = (rows.begin - 1 - cone.source_row) / cone.to_rows;
-        T below = (rows.end + 1 - cone.source_row) / cone.to_rows;
-        Range slices = Range{0, cone.slices}.meeting(cone.source_slice + above - magnitude(above) * cone.swing(),
-                                                     cone.source_slice + below + magnitude(below) * cone.swing());
-        Index one_view = (cone.bins + BINS_AT_ONCE - 1) * height;
+        Range slices = slices_met<T>(sizes, {0, sizes.slices}, rows, poses, chosen, views);
+        Index one_view = (sizes.bins + BINS_AT_ONCE - 1) * height;
         Index size = views.size() * one_view + Tile<T>::size(slices);
         T* sums = static_cast<T*>(std::memset(Workspace::of_this_thread(size * sizeof(T)), 0, size * sizeof(T)));
         auto sums_of = [=](Index k) { return sums + (k - views.begin) * one_view - rows.begin; };
 
-        for (Index number = 0; number < Tile<T>::count(cone) && slices.size(); ++number) {
-            Tile<T> tile(cone, number, slices, sums + views.size() * one_view);
+        for (Index number = 0; number < Tile<T>::count(sizes) && slices.size(); ++number) {
+            Tile<T> tile(sizes, number, slices, sums + views.size() * one_view);
             for (Index row = tile.rows.begin; row < tile.rows.end; ++row)
                 copy_turned(tile.pillar(row, tile.columns.begin) + slices.begin, tile.pitch(),
-                            x + (slices.begin * cone.pillars() + row * cone.columns + tile.columns.begin),
-                            cone.pillars(), slices.size(), tile.columns.size());
+                            x + sizes.voxel(slices.begin, row, tile.columns.begin), sizes.slice_pitch(), slices.size(),
+                            tile.columns.size());
             for (Index k = views.begin; k < views.end; ++k) {
                 if (chosen[k] < 0) continue;
-                tile.cast(cone, turns + 2 * chosen[k], false, [=](Shadow<Pack<T>>& shadow, Stretches<T>& cover) {
-                    Pack<T> step = 1 / shadow.zoom, top = cone.source_row - cone.source_slice * shadow.zoom;
+                Cone<T> cone(sizes, poses + POSE * chosen[k]);
+                tile.cast(cone, filtered, [=](Shadow<Pack<T>>& shadow, Stretches<T>& cover) {
+                    Pack<T> step = 1 / shadow.zoom, top = top_of(cone, shadow);
+                    Pack<T> bottom = top + T(sizes.slices - 1) * shadow.zoom + shadow.height;
                     cover.start = -top * step, cover.step = cover.length = step;
                     cover.begin = place_in<T>(rows, top) & -LANES<T>;
-                    cover.end = place_in<T>(rows, top + T(cone.slices) * shadow.zoom + 1) & (top < T(rows.end));
-                    shadow.weight *= shadow.zoom;
-                    return [=, &cover, view = sums_of(k)](int p, const T* pillar, Index bin, const Pack<T>* weights) {
-                        cover.resample(pillar, slices, p, [=](Index row, Pack<T> values) {
+                    cover.end = place_in<T>(rows, bottom + 1) & (top < T(rows.end));
+                    if (!filtered) shadow.weight *= shadow.zoom;
+                    return [=, &cover, &shadow, view = sums_of(k)](int p, In<T> pillar, Index bin, In<Pack<T>> weights) {
+                        auto add = [=](Index row, Pack<T> values) {
                             TB_UNROLL
                             for (int j = 0; j < BINS_AT_ONCE; ++j) {
                                 T* at = view + (bin + j) * height + row;
                                 store<T>(at, madd(weights[j], values, load<T>(at)), LANES<T>);
                             }
-                        });
+                        };
+                        if (!filtered) return cover.resample(pillar, slices, p, add);
+                        for (Index row = cover.begin[p]; row < cover.end[p]; row += LANES<T>)
+                            add(row, overlapping<T>(counting_from<T>(T(row)), top[p], shadow.zoom[p], shadow.height[p],
+                                                    pillar, T(slices.begin), T(slices.end - 1)));
                     };
                 });
             }
         }
         for (Index k = views.begin; k < views.end; ++k) {
             if (chosen[k] < 0) continue;
-            turn_back<T>(sums_of(k), height, {0, cone.bins}, rows, [&](Index bin, Index row, Pack<T> sum, Index room) {
-                finish(chosen[k], row * cone.bins + bin, sum, room);
+            Cone<T> cone(sizes, poses + POSE * chosen[k]);
+            turn_back<T>(sums_of(k), height, {0, sizes.bins}, rows, [&](Index bin, Index row, Pack<T> sum, Index room) {
+                finish(cone, chosen[k], row, bin, sum, room);
             });
         }
     });
 }
 
-// work[k, bin, row] = y[chosen[k], row, bin] lengths[row, bin], with zeros after the last row and the last bin.
+// work[k, bin, row] = y[chosen[k], row, bin], weighted, with zeros after the last row and the last bin.
 template <class T>
-TB_INLINE void stand_columns(Out<T> work, In<T> y, In<T> lengths, In<int> chosen, Index count, ConeSizes sizes) {
+TB_INLINE void stand_columns(Out<T> work, bool filtered, In<T> y, T length, In<T> poses, In<int> chosen, Index count,
+                             ConeSizes sizes) {
     constexpr Index TALL = 16;
     Index height = rounded_up(sizes.detector_rows), strips = height / TALL, width = sizes.bins + BINS_AT_ONCE - 1;
     for_each_task(count * strips, count * sizes.view(), [=](Index task) {
         Index k = task / strips, top = task % strips * TALL;
         if (chosen[k] < 0) return;
+        Cone<T> cone(sizes, poses + POSE * chosen[k]);
         Index size = TALL * width * sizeof(T);
         T* strip = static_cast<T*>(std::memset(Workspace::of_this_thread(size), 0, size));
         for (Index row = top; row < at_most(top + TALL, sizes.detector_rows); ++row) {
             for (Index bin = 0; bin < sizes.bins; bin += LANES<T>) {
-                Index pixel = row * sizes.bins + bin, room = sizes.bins - bin;
-                Pack<T> value = load<T>(y + (chosen[k] * sizes.view() + pixel), room) * load<T>(lengths + pixel, room);
-                store<T>(strip + (row - top) * width + bin, value, room);
+                Pack<T> value = load<T>(y + (chosen[k] * sizes.view() + row * sizes.bins + bin), sizes.bins - bin);
+                if (!filtered) value *= length * cone.secants(row, bin);
+                store<T>(strip + (row - top) * width + bin, value, sizes.bins - bin);
             }
         }
         copy_turned(work + k * width * height + top, height, strip, width, TALL, width);
     });
 }
 
-// Calls finish(voxel, sums, room) for packs along the rows of the volume. A task owns a tile.
+// Calls finish(voxel, sums, room) for packs along the rows of the volume; with `only_seen`, not for slices that get
+// nothing. A task owns a tile.
 template <class T, class G>
-TB_INLINE void sum_at_voxels(Cone<T> cone, bool filtered, In<T> y, In<T> lengths, Out<T> work, In<T> turns,
+TB_INLINE void sum_at_voxels(ConeSizes sizes, bool filtered, bool only_seen, In<T> y, T length, Out<T> work, In<T> poses,
                              In<int> chosen, Index count, G finish) {
-    stand_columns<T>(work, y, lengths, chosen, count, cone);
-    Index height = rounded_up(cone.detector_rows), one_view = (cone.bins + BINS_AT_ONCE - 1) * height;
-    Index blocks = (cone.slices + TALLEST_TILE - 1) / TALLEST_TILE;
-    Index tall = rounded_up((cone.slices + blocks - 1) / blocks);
-    Index tiles = Tile<T>::count(cone);
-    for_each_task(blocks * tiles, count * cone.pillars() * cone.slices, [=](Index task) {
-        Range slices{task / tiles * tall, at_most((task / tiles + 1) * tall, cone.slices)}, rows{0, cone.detector_rows};
+    stand_columns<T>(work, filtered, y, length, poses, chosen, count, sizes);
+    Index height = rounded_up(sizes.detector_rows), one_view = (sizes.bins + BINS_AT_ONCE - 1) * height;
+    Range rows{0, sizes.detector_rows}, wanted{0, sizes.slices};
+    if (only_seen) wanted = slices_met<T>(sizes, wanted, rows, poses, chosen, {0, count});
+    if (!wanted.size()) return;
+    wanted.begin &= -16;
+    Index blocks = (wanted.size() + TALLEST_TILE - 1) / TALLEST_TILE;
+    Index tall = rounded_up((wanted.size() + blocks - 1) / blocks);
+    Index tiles = Tile<T>::count(sizes);
+    for_each_task(blocks * tiles, count * sizes.pillars() * sizes.slices, [=](Index task) {
+        Index first_slice = wanted.begin + task / tiles * tall;
+        Range slices{first_slice, at_most(first_slice + tall, wanted.end)};
         Index size = Tile<T>::size(slices) + height + 2 * APRON;
         T* memory = static_cast<T*>(std::memset(Workspace::of_this_thread(size * sizeof(T)), 0, size * sizeof(T)));
-        Tile<T> tile(cone, task % tiles, slices, memory);
+        Tile<T> tile(sizes, task % tiles, slices, memory);
         T* blend = memory + Tile<T>::size(slices) + APRON;  // of the detector's columns that a pillar sees
 
         for (Index k = 0; k < count; ++k) {
-            if (chosen[k] < 0) continue;
-            tile.cast(cone, turns + 2 * chosen[k], filtered, [=](Shadow<Pack<T>>& shadow, Stretches<T>& cover) {
-                Pack<T> top = cone.source_row + (T(0.5) - cone.source_slice) * shadow.zoom - T(0.5) * shadow.height;
+            if (!slices_met<T>(sizes, slices, rows, poses, chosen, {k, k + 1}).size()) continue;
+            Cone<T> cone(sizes, poses + POSE * chosen[k]);
+            tile.cast(cone, filtered, [=](Shadow<Pack<T>>& shadow, Stretches<T>& cover) {
+                Pack<T> top = top_of(cone, shadow);
                 Pack<T> step = 1 / shadow.zoom, first_seen = 1 - (top + shadow.height) * step;
                 cover.start = top, cover.step = shadow.zoom, cover.length = shadow.height;
                 cover.begin = place_in<T>(slices, first_seen) & -LANES<T>;
@@ -268,7 +300,7 @@ TB_INLINE void sum_at_voxels(Cone<T> cone, bool filtered, In<T> y, In<T> lengths
         for (Index row = tile.rows.begin; row < tile.rows.end; ++row) {
             T* first = tile.pillar(row, tile.columns.begin);
             auto in_row = [&](Index column, Index slice, Pack<T> sum, Index room) {
-                finish(slice * cone.pillars() + row * cone.columns + column, sum, room);
+                finish(sizes.voxel(slice, row, column), sum, room);
             };
             turn_back<T>(first, tile.pitch(), tile.columns, slices, in_row);
         }

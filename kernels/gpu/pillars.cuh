@@ -4,32 +4,36 @@ constexpr int SHARING = 8;  // as in tomography/projectors/cone.py
 // A stretch of up to TAPS - 1 elements touches TAPS. So if a line has RIM zeros at both ends, no tap needs a bound.
 constexpr int TAPS = RIM;
 
-// out[column * pitch + row] = x[row, column].
-template <class T> TB_INLINE void transposed(Out<T> out, Index pitch, In<T> x, Index rows, Index columns) {
+// out[(batch * columns + column) * pitch + row] = x[batch, row, column].
+template <class T> TB_INLINE void transposed(Out<T> out, Index pitch, In<T> x, Index batches, Index rows, Index columns) {
     constexpr int SIDE = 16;
     __shared__ T square[SIDE][SIDE + 1];
-    Index across = (columns + SIDE - 1) / SIDE;
+    Index across = (columns + SIDE - 1) / SIDE, squares = (rows + SIDE - 1) / SIDE * across;
     int line = threadIdx.x / SIDE, along = threadIdx.x % SIDE;
     TB_ROLLED
-    for (Index k = blockIdx.x; k < (rows + SIDE - 1) / SIDE * across; k += gridDim.x) {
-        Index top = k / across * SIDE, left = k % across * SIDE;
-        if (top + line < rows && left + along < columns) square[line][along] = x[(top + line) * columns + left + along];
+    for (Index k = blockIdx.x; k < batches * squares; k += gridDim.x) {
+        Index batch = k / squares, top = k % squares / across * SIDE, left = k % across * SIDE;
+        if (top + line < rows && left + along < columns)
+            square[line][along] = x[(batch * rows + top + line) * columns + left + along];
         __syncthreads();
-        if (left + line < columns && top + along < rows) out[(left + line) * pitch + top + along] = square[along][line];
+        if (left + line < columns && top + along < rows)
+            out[(batch * columns + left + line) * pitch + top + along] = square[along][line];
         __syncthreads();
     }
 }
 
 // Calls body(row, column) for every pillar whose shadow may touch a bin, and for a few more.
-template <class T, class F> TB_INLINE void near_ray(const Cone<T>& cone, T cosine, T sine, Index bin, F body) {
-    // With X and Y counted in columns and rows from the image's centre, the ray is nx X + ny Y = u.
+template <class T, class F> TB_INLINE void near_ray(const Cone<T>& cone, Index bin, bool filtered, F body) {
+    // With X and Y counted in columns and rows from the image's centre, the ray is nx X + ny Y = u + aside.
+    T cosine = cone.cosine, sine = cone.sine, bins_wide = filtered ? 2 : 1;
     T u = (T(bin) + T(0.5) - cone.axis) / cone.to_bins, swing = cone.swing();
     T nx = cosine + u * cone.to_source * sine, ny = u * cone.to_source * cosine - sine;
     bool steep = magnitude(nx) >= magnitude(ny);
     int lines = steep ? cone.rows : cone.columns, width = steep ? cone.columns : cone.rows;
     T major = steep ? nx : ny, slope = -(steep ? ny : nx) / major;
-    T reach = T(0.51) * (1 + (1 + swing) / (cone.to_bins * magnitude(major))) / (1 - cone.to_source / (2 - 2 * swing));
-    T at_first_line = u / major - slope * T(0.5) * T(lines - 1) + T(0.5) * T(width - 1);
+    T bin_width = bins_wide * (1 + swing) / (cone.to_bins * magnitude(major));
+    T reach = T(0.51) * (1 + bin_width) / (1 - cone.to_source / (2 - 2 * swing));
+    T at_first_line = (u + cone.aside) / major - slope * T(0.5) * T(lines - 1) + T(0.5) * T(width - 1);
     TB_ROLLED
     for (int line = 0; line < lines; ++line) {
         T crossing = at_first_line + slope * T(line);
@@ -64,44 +68,56 @@ TB_INLINE void add_integrals(T* sums, T weight, T first, T step, T length, int s
 
 // Neighbouring threads have neighbouring rows of the detector, and so read neighbouring slices of a pillar.
 template <class T, class G>
-TB_INLINE void sum_at_detector(Cone<T> cone, In<T>, In<T> pillars, In<T> turns, In<int> chosen, Index count, G finish) {
-    int apart = (cone.detector_rows + SHARING - 1) / SHARING, slices = cone.slices, columns = cone.columns;
-    for_each_cell(count * cone.bins, apart, [&](Index task, int first_row) {
-        Index view = chosen[task / cone.bins], bin = task % cone.bins;
+TB_INLINE void sum_at_detector(ConeSizes sizes, bool filtered, In<T>, In<T> pillars, In<T> poses, In<int> chosen,
+                               Index count, G finish) {
+    int apart = (sizes.detector_rows + SHARING - 1) / SHARING, slices = sizes.slices, columns = sizes.columns;
+    for_each_cell(count * sizes.bins, apart, [&](Index task, int first_row) {
+        Index view = chosen[task / sizes.bins], bin = task % sizes.bins;
         if (view < 0) return;
-        T cosine = turns[2 * view], sine = turns[2 * view + 1], sums[SHARING] = {};
-        near_ray<T>(cone, cosine, sine, bin, [&](int row, int column) {
-            Shadow<T> shadow = shadow_of<T>(cone, cosine, sine, T(column), T(row), false);
-            T weight = shadow.weight * shadow.zoom * covered(shadow.left, shadow.width, T(bin));
+        Cone<T> cone(sizes, poses + POSE * view);
+        T sums[SHARING] = {};
+        near_ray<T>(cone, bin, filtered, [&](int row, int column) {
+            Shadow<T> shadow = shadow_of<T>(cone, T(column), T(row), filtered);
+            T weight = shadow.weight * covered(shadow.left, shadow.width, T(bin));
             if (weight == 0) return;
-            T step = quotient(T(1), shadow.zoom);
-            T first = RIM + cone.source_slice + (T(first_row) - cone.source_row) * step;
             In<T> pillar = pillars + Index(row * columns + column) * (slices + RIM);
+            if (filtered) {
+                T top = top_of(cone, shadow), last = T(slices - 1);
+                TB_UNROLL
+                for (int s = 0; s < SHARING; ++s) {
+                    T own = T(first_row + s * apart);
+                    sums[s] += weight * overlapping<T>(own, top, shadow.zoom, shadow.height, pillar + RIM, 0, last);
+                }
+                return;
+            }
+            T step = quotient(T(1), shadow.zoom);
+            T first = RIM + shadow.level + (T(first_row) - cone.source_row) * step;
             auto voxel = [=](int k, int t) { return (pillar + k)[t]; };
-            add_integrals<T>(sums, weight, first, T(apart) * step, step, slices, voxel);
+            add_integrals<T>(sums, weight * shadow.zoom, first, T(apart) * step, step, slices, voxel);
         });
         TB_UNROLL
         for (int s = 0; s < SHARING; ++s)
-            if (Index row = first_row + s * apart; row < cone.detector_rows)
-                finish(view, row * cone.bins + bin, sums[s], 1);
+            if (Index row = first_row + s * apart; row < sizes.detector_rows) finish(cone, view, row, bin, sums[s], 1);
     });
 }
 
 // Neighbouring threads have neighbouring pillars, and so read neighbouring bins.
 template <class T, class G>
-TB_INLINE void sum_at_voxels(Cone<T> cone, bool filtered, In<T>, In<T>, In<T> work, In<T> turns, In<int> chosen,
+TB_INLINE void sum_at_voxels(ConeSizes sizes, bool filtered, bool, In<T>, T, In<T> work, In<T> poses, In<int> chosen,
                              Index count, G finish) {
-    RimmedView layout(cone.detector_rows, cone.bins);
-    for_each_cell((cone.slices + SHARING - 1) / SHARING, cone.pillars(), [&](Index run, int pillar) {
-        T row = T(pillar / int(cone.columns)), column = T(pillar % int(cone.columns)), sums[SHARING] = {};
-        T first_slice = T(run * SHARING) + T(0.5) - cone.source_slice;
+    RimmedView layout(sizes.detector_rows, sizes.bins);
+    for_each_cell((sizes.slices + SHARING - 1) / SHARING, sizes.pillars(), [&](Index run, int pillar) {
+        int row = pillar / int(sizes.columns), column = pillar % int(sizes.columns);
+        T sums[SHARING] = {};
         In<T> values = work;
         TB_ROLLED
         for (int k = 0; k < int(count); ++k, values += layout.size()) {
             int view = chosen[k];
             if (view < 0) continue;
-            Shadow<T> shadow = shadow_of<T>(cone, turns[2 * view], turns[2 * view + 1], column, row, filtered);
-            T top = RIM + cone.source_row + first_slice * shadow.zoom - T(0.5) * shadow.height;
+            Cone<T> cone(sizes, poses + POSE * view);
+            Shadow<T> shadow = shadow_of<T>(cone, T(column), T(row), filtered);
+            T top = RIM + top_of(cone, shadow) + T(run * SHARING) * shadow.zoom;
+            if (top > T(RIM + sizes.detector_rows) || top + SHARING * shadow.height < RIM) continue;
             int end = int(within(shadow.left + shadow.width + 1, T(0), T(cone.bins)));
             TB_ROLLED
             for (int bin = int(within(shadow.left, T(0), T(cone.bins))); bin < end; bin += BINS_AT_ONCE) {
@@ -118,7 +134,7 @@ TB_INLINE void sum_at_voxels(Cone<T> cone, bool filtered, In<T>, In<T>, In<T> wo
         }
         TB_UNROLL
         for (int s = 0; s < SHARING; ++s)
-            if (Index slice = run * SHARING + s; slice < cone.slices)
-                finish(slice * cone.pillars() + pillar, sums[s], 1);
+            if (Index slice = run * SHARING + s; slice < sizes.slices)
+                finish(sizes.voxel(slice, row, column), sums[s], 1);
     });
 }

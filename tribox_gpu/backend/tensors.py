@@ -86,13 +86,23 @@ def untraced(function: Callable[P, R]) -> Callable[P, R]:
     return outside_the_graph
 
 
+def _has_tangent(tensor: Tensor) -> bool:
+    return sys.modules["torch"].autograd.forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def is_differentiated(tensor: Tensor) -> bool:
+    """Under torch.func a tensor does not tell, and is taken to be."""
+    torch = sys.modules["torch"]
+    return tensor.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(tensor) or _has_tangent(tensor)
+
+
 def refuse_gradients(tensors: list[Tensor], name: str) -> None:
-    if any(sys.modules["torch"].autograd.forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors):
+    if any(map(_has_tangent, tensors)):
         raise ValueError(f"{name} is not differentiable, but a tensor carries a tangent: pass tensor.detach()")
     if any(tensor.requires_grad for tensor in tensors) and sys.modules["torch"].is_grad_enabled():
         raise ValueError(
             f"{name} is not differentiable, but a tensor requires gradients: pass tensor.detach(), or work under "
-            "torch.no_grad(). Only operators join autograd"
+            "torch.no_grad(). Only operators, and fbp of a plain tensor, join autograd"
         )
 
 

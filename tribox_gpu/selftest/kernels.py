@@ -14,6 +14,7 @@ from ..operators import layouts
 from ..operators.slices import slice_stack
 from ..tomography import FanBeam, ParallelBeam
 from ..tomography.projectors import NativeEngine
+from ..tomography.projectors.poses import warp_maps
 from .preparation import count_cases, view_cases
 
 Case = tuple[Any, ...]  # a kernel's arguments, or for some what makes them from the dtype
@@ -78,7 +79,7 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
         "axis_product": (noise(n // rows * 4), x, taps, noise(4, 3), 3, rows, 4, columns, n // rows * 4),
     }
     small = (min(rows, 21), min(columns, 70), seed)
-    for cases in (_cone_cases, _slice_cases, count_cases, view_cases):
+    for cases in (_cone_cases, _warp_cases, _slice_cases, count_cases, view_cases):
         general |= cases(*small)
     return general | _ray_cases(rows, columns, seed)
 
@@ -99,6 +100,7 @@ def _ray_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
     partial = noise((slices, bands, 6, bins))
     turns = np.stack([np.cos(geometry.angles), np.sin(geometry.angles)], axis=1)
     padded = np.pad(sinograms[0], ((0, 0), (1, 2)))
+    image, smearing = noise((rows, columns)), (turns, 0.9, 0.5 / radius, bins / 2)
     tables = (ray.rays, ray.stride)
     records = np.vstack([ray.rays[:, MARGIN:-MARGIN], ray.lengths]).T
     weighed = np.pad(sinograms.reshape(slices, -1) * ray.lengths, ((0, 0), (MARGIN, MARGIN)))
@@ -111,7 +113,8 @@ def _ray_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
             images, noise(images.shape), 2.0, seed % 2, sinograms, records, weighed, *tables, ray.shadows, ray.kinds,
             *chosen, bins, slices, rows, columns, pixels,
         ),
-        "smear": (noise((rows, columns)), padded, turns, 0.9, 0.5 / radius, bins / 2, views, bins, columns, pixels),
+        "smear": (image, padded, *smearing, views, bins, columns, pixels),
+        "unsmear": (sinograms[0], image, *smearing, 1.5, rows, columns, bins, views * bins),
     }  # fmt: skip
 
 
@@ -120,22 +123,40 @@ def _cone_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
     rng, zoom = np.random.default_rng(seed), (1.0, 0.3, 5.0, 1.5, 0.6, 2.6)[seed % 6]
     noise, slices, radius = rng.standard_normal, (37, 20, 1, 9, 70)[seed % 5], np.hypot(rows, columns) / 2
     detector = (round(slices * zoom * rng.uniform(0.7, 1.3)) + 2, round(radius * 1.6 * zoom) + 1)
-    to_source = (0.3, 0.6, 0.0)[seed % 3] / radius
-    beam = np.array([to_source, zoom, zoom, detector[1] * 0.47, detector[0] * 0.4, slices * 0.55])
+    to_source, fall = ((0.3 / radius, 0), (0.6 / radius, 0), (0, 0.4))[seed % 3]
+    typical = np.array([to_source, zoom, zoom, detector[1] * 0.47, detector[0] * 0.4, slices * 0.55, radius / 9, fall])
     angles, volume, views = rng.uniform(0, 7, 4), noise((slices, rows, columns)), noise((4, *detector))
-    tables = (beam, np.stack([np.cos(angles), np.sin(angles)], axis=1), rng.uniform(1, 2, detector))
-    chosen = (np.array([3, -1, 0, 2]), 4)
-    rest = (*tables, *chosen, *volume.shape, *detector, volume.size)
+    poses = np.column_stack([np.cos(angles), np.sin(angles), typical * rng.uniform(0.9, 1.1, (4, 8))])
+    poses[0, 7] += slices  # as on a helix
+    tables, filtered, lying = (poses, 0.7, np.array([3, -1, 0, 2]), 4), seed // 2 % 2, seed // 3 % 2
+    rest, batches = (*tables, *volume.shape, *detector, lying, volume.size), rows if lying else 1
     pillars = np.zeros(plain.pillars_size(slices, rows * columns))
-    plain.stand_pillars(pillars, volume, slices, volume.size)
+    plain.stand_pillars(pillars, volume, batches, slices, volume.size)
     work = noise(4 * (detector[0] + 15) * (detector[1] + 2))
-    weighing = (views, tables[2], *chosen, *detector, 4 * math.prod(plain.rimmed_shape(*detector)))
+    weighing = (filtered, views, *tables, *detector, 4 * math.prod(plain.rimmed_shape(*detector)))
     plain.rim_views(work, *weighing)
     return {
-        "stand_pillars": (noise(pillars.size), volume, slices, volume.size),
-        "cone_forward": (views, volume, pillars, *rest),
+        "stand_pillars": (noise(pillars.size), volume, batches, slices, volume.size),
+        "cone_forward": (views, filtered, volume, pillars, *rest),
         "rim_views": (noise(work.size), *weighing),
-        "cone_back": (volume, noise(volume.shape), 2.0, seed % 2, seed // 2 % 2, views, work, *rest),
+        "cone_back": (volume, noise(volume.shape), 2.0, (seed + seed // 3) % 3, filtered, views, work, *rest),
+    }
+
+
+def _warp_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
+    """By the seed: panels that are finer or coarser than the detector, turned, and seen at a slant."""
+    rng, zoom, other = np.random.default_rng(seed), (1.5, 0.4, 1.0)[seed % 3], (rows + 3, columns + 1)
+    noise, there = rng.standard_normal, np.tile(np.diag([zoom, zoom, 1]), (3, 1, 1))
+    there[:, :2] += np.array([0.3 * zoom, 0.3 * zoom, 3]) * noise((3, 2, 3))
+    there[:, 2, :2] = rng.uniform(-0.2, 0.2, (3, 2)) / (rows + columns)
+    maps, chosen = warp_maps(there, (rows, columns)), np.array([2, -1, 0])
+    warped, flat = noise((3, rows, columns)), noise((3, *other))
+    rest = (maps, chosen, np.arange(3), 3, rows, columns, *other)
+    taken = (noise((3, plain.POSE)), 0 * maps, np.zeros(3))
+    return {
+        "take_views": (*taken, noise((3, plain.POSE)), maps, np.array([0, 1, 1]), seed % 2, chosen, 3),
+        "warp_views": (warped, flat, *rest, warped.size),
+        "unwarp_views": (flat, warped, *rest, flat.size),
     }
 
 

@@ -51,10 +51,11 @@ def view_cases(rows: int, bins: int, seed: int) -> dict[str, tuple[Any, ...]]:
     plain.sort_views(ranks[: -plain.TILE], tiles, x, x[0].size, bits, *sizes)
     rimmed, step = noise((2, rows + 8, bins + 8)), 1 + seed % 2 * 6
     turn = np.array([0.99, 0.14, -1.3, -0.14, 0.99, 2.2, -2, rows + 1, -2, bins + 1])
+    maps = (turn, noise((2, 2)))
     layout = (4 * (bins + 8) + 4, bins + 8, rimmed[0].size)
     return {
         "sort_views": (noise(ranks.size - plain.TILE), 0 * tiles, x, x[0].size, bits, *sizes),
         "unsort_medians": (x, tiles, ranks, x[0].size, *sizes),
         "spline_coefficients": (x, noise(x.size + 2 * plain.SPLINE_REACH * step), step, x.size),
-        "turn_views": (noise((2, rows, bins)), rimmed, turn, 1 - seed % 2, *layout, 1, rows, bins, 2 * rows * bins),
+        "turn_views": (noise((2, rows, bins)), rimmed, *maps, 1 - seed % 2, *layout, 1, rows, bins, 2 * rows * bins),
     }

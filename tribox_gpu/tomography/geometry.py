@@ -86,6 +86,17 @@ class _Scan:
         changed._set(angles=angles)
         return changed
 
+    def of_views(self, views: np.ndarray) -> Self:
+        return self.with_angles(self.angles[views])
+
+    def spread_order(self) -> np.ndarray:
+        """Of the views, so that every nth is a fair sample of all. Opposite views tell much the same."""
+        return np.argsort(self.angles % math.pi, kind="stable")
+
+    def widened(self, before: int, after: int) -> Self:
+        """With further bins."""
+        return self.replace(bins=self.bins + before + after, offset=self.offset + (after - before) / 2)
+
     def positions(self, offset: float | None = None) -> np.ndarray:
         """Where each bin's ray crosses a detector through the axis."""
         shift = (self.offset if offset is None else offset) - (self.bins - 1) / 2
@@ -162,6 +173,7 @@ class Panel(_Scan):
     rows: int
     row_height: float
     row_offset: float
+    lean = 0.0  # degrees by which the top of the axis leans towards the source
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -179,6 +191,28 @@ class Panel(_Scan):
     def source_row(self) -> float:
         """Where the plane of the source meets the detector, with row r lying between r and r + 1."""
         return self.rows / 2 - self.row_offset
+
+    @property
+    def parallel(self) -> bool:
+        return math.isinf(self.source_distance)
+
+    @property
+    def vectors(self) -> np.ndarray:
+        """For each view: the source or the rays' direction, the detector's centre, a bin's step and a row's."""
+        cos, sin, zero = np.cos(self.angles), np.sin(self.angles), np.zeros_like(self.angles)
+        level, upright, lean = np.stack([-sin, cos, zero], 1), np.array([0, 0, 1.0]), math.radians(self.lean)
+        forwards = math.cos(lean) * level - math.sin(lean) * upright
+        along = self.bin_width * np.stack([cos, sin, zero], 1)
+        down = -self.row_height * (math.sin(lean) * level + math.cos(lean) * upright)
+        centre = self.offset * along + self.row_offset * down
+        if self.parallel:
+            return np.hstack([forwards, centre, along, down])
+        source = -self.source_distance * forwards
+        return np.hstack([source, centre + (1 - self.magnification) * source, along, down])
+
+    def share_seen(self, height: float) -> float:
+        """About how much of a volume that tall one view sees, of what all do."""
+        return 1.0
 
     def plane(self) -> "FanBeam | ParallelBeam":
         """The geometry of the rays in the plane of the source."""
@@ -230,6 +264,13 @@ class ConeBeam(Panel, _PointSource):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class LeaningCone(ConeBeam):
+    """The volume turns about an axis that leans towards the source. The central ray still meets its middle."""
+
+    lean: float = 0.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class ParallelRows(Panel):
     """A parallel-beam stack as one volume, with a slice for each row."""
 
@@ -265,4 +306,5 @@ AnyGeometry = TypeVar("AnyGeometry", bound=_Scan)
 
 def require_geometry(geometry: object) -> None:
     if not isinstance(geometry, _Scan):
-        raise TypeError(f"geometry must be a FanBeam, a ParallelBeam or a ConeBeam, not {type(geometry).__name__}")
+        kinds = "a FanBeam, a ParallelBeam, a ConeBeam or a Trajectory"
+        raise TypeError(f"geometry must be {kinds}, not {type(geometry).__name__}")

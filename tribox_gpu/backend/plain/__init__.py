@@ -7,3 +7,4 @@ from .ray import *  # noqa: F403
 from .slices import *  # noqa: F403
 from .spectral import *  # noqa: F403
 from .views import *  # noqa: F403
+from .warp import *  # noqa: F403

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray as A
 
-RIM, BINS_AT_ONCE = 3, 3
+RIM, BINS_AT_ONCE, POSE = 3, 3, 10
 
 
 def pillars_size(slices: int, pillars: int) -> int:
@@ -27,12 +27,13 @@ class _View:
     height: A
 
 
-def _view(beam: A, turn: A, rows: int, columns: int, bins: int, filtered: bool) -> _View:
+def _view(pose: A, rows: int, columns: int, bins: int, filtered: bool) -> _View:
     import scipy.sparse
 
-    to_source, to_bins, to_rows, axis, source_row, source_slice = beam.astype(np.float64)
-    (cosine, sine), (row, column) = turn.astype(np.float64), np.indices((rows, columns)).reshape(2, -1, 1)
-    x, y = column - (columns - 1) / 2, (rows - 1) / 2 - row
+    cosine, sine, to_source, to_bins, to_rows, axis, source_row, source_slice, aside, fall = pose.astype(np.float64)
+    row, column = np.indices((rows, columns)).reshape(2, -1, 1)
+    x, y = column - (columns - 1) / 2 - aside * cosine, (rows - 1) / 2 - row - aside * sine
+    level = source_slice + fall * (y * cosine - x * sine)
     depth = 1 + to_source * (y * cosine - x * sine)
     major = np.maximum(np.abs(to_source * x - sine), np.abs(to_source * y + cosine))
     width, zoom = to_bins * major / depth**2, to_rows / depth
@@ -45,7 +46,7 @@ def _view(beam: A, turn: A, rows: int, columns: int, bins: int, filtered: bool) 
     shares = weight * (np.minimum(left + width, bin + 1) - np.maximum(left, bin)).clip(0) * (bin < bins)
     entries = (np.minimum(bin, bins - 1).ravel(), np.arange(x.size).repeat(bin.shape[1]))
     matrix = scipy.sparse.csr_array((shares.ravel(), entries), shape=(bins, x.size))
-    return _View(matrix, source_row + (0.5 - source_slice) * zoom - height / 2, zoom, height)
+    return _View(matrix, source_row + (0.5 - level) * zoom - height / 2, zoom, height)
 
 
 def _integrals(lines: A, low: A, length: A) -> A:
@@ -60,38 +61,73 @@ def _integrals(lines: A, low: A, length: A) -> A:
     return up_to(low + length) - up_to(low)
 
 
-def stand_pillars(out: A, x: A, slices: int, n: int) -> None:
-    out[:RIM] = 0
-    out[RIM:].reshape(-1, slices + RIM)[...] = np.pad(x.reshape(slices, -1).T, ((0, 0), (0, RIM)))
+def _lengths(pose: A, length: float, filtered: int, rows: int, bins: int) -> A | float:
+    """For each detector pixel, the path through a voxel that the shadows leave out."""
+    to_source, to_bins, to_rows, axis, source_row, _, _, fall = pose[2:].astype(np.float64)
+    across = (np.arange(bins) + 0.5 - axis) * to_source / to_bins
+    down = fall + (np.arange(rows) + 0.5 - source_row) * to_source / to_rows
+    return 1.0 if filtered else length * np.hypot(1, np.hypot(down[:, None], across))
 
 
-def rim_views(out: A, y: A, lengths: A, chosen: A, count: int, rows: int, bins: int, n: int) -> None:
+def _upright(volume: A, slices: int, rows: int, columns: int, lying: int) -> A:
+    return volume.reshape(rows, slices, columns).swapaxes(0, 1) if lying else volume.reshape(slices, rows, columns)
+
+
+def _overlapping(pillars: A, view: _View, rows: int) -> A:
+    """Each slice's shadow starts in one row, and may cover a few more."""
+    tops = view.top + np.arange(pillars.shape[1]) * view.zoom
+    sums, starts = np.zeros(len(pillars) * rows), rows * np.arange(len(pillars))[:, None]
+    for step in range(min(int(view.height.max()) + 2, rows)):
+        row = np.floor(tops).clip(0).astype(int) + step
+        shares = (np.minimum(tops + view.height, row + 1) - np.maximum(tops, row)).clip(0) * (row < rows)
+        sums += np.bincount((starts + np.minimum(row, rows - 1)).ravel(), (shares * pillars).ravel(), sums.size)
+    return sums.reshape(-1, rows)
+
+
+def stand_pillars(out: A, x: A, batches: int, slices: int, n: int) -> None:
+    pillars = x.reshape(batches, slices, -1).swapaxes(1, 2).reshape(-1, slices)
+    out[: pillars_size(slices, len(pillars))] = np.append(np.zeros(RIM), np.pad(pillars, ((0, 0), (0, RIM))))
+
+
+def rim_views(
+    out: A, filtered: int, y: A, poses: A, length: float, chosen: A, count: int, rows: int, bins: int, n: int
+) -> None:
     rimmed = out[:n].reshape(count, *rimmed_shape(rows, bins))
     rimmed[...] = 0
-    rimmed[chosen >= 0, RIM:-RIM, :bins] = y.reshape(-1, rows, bins)[chosen[chosen >= 0]] * lengths
+    for place in np.flatnonzero(chosen >= 0):
+        k = chosen[place]
+        rimmed[place, RIM:-RIM, :bins] = y.reshape(-1, rows, bins)[k] * _lengths(poses[k], length, filtered, rows, bins)
 
 
 def cone_forward(
-    out: A, x: A, pillars: A, beam: A, turns: A, lengths: A, chosen: A, count: int, slices: int, rows: int,
-    columns: int, detector_rows: int, bins: int, n: int,
+    out: A, filtered: int, x: A, pillars: A, poses: A, length: float, chosen: A, count: int, slices: int, rows: int,
+    columns: int, detector_rows: int, bins: int, lying: int, n: int,
 ) -> None:  # fmt: skip
+    pillars = _upright(x, slices, rows, columns, lying).reshape(slices, -1).T
     for k in chosen[chosen >= 0]:
-        view = _view(beam, turns[k], rows, columns, bins, False)
-        low = (np.arange(detector_rows) - view.top) / view.zoom
-        shadows = view.zoom * _integrals(x.reshape(slices, -1).T, low, 1 / view.zoom)
+        view = _view(poses[k], rows, columns, bins, bool(filtered))
+        if filtered:
+            shadows = _overlapping(pillars, view, detector_rows)
+        else:
+            shadows = view.zoom * _integrals(pillars, (np.arange(detector_rows) - view.top) / view.zoom, 1 / view.zoom)
+        lengths = _lengths(poses[k], length, filtered, detector_rows, bins)
         out.reshape(-1, detector_rows, bins)[k] = (view.to_bins @ shadows).T * lengths
 
 
 def cone_back(
-    out: A, total: A, gain: float, running: int, filtered: int, y: A, work: A, beam: A, turns: A, lengths: A, chosen: A,
-    count: int, slices: int, rows: int, columns: int, detector_rows: int, bins: int, n: int,
+    out: A, total: A, gain: float, running: int, filtered: int, y: A, work: A, poses: A, length: float, chosen: A,
+    count: int, slices: int, rows: int, columns: int, detector_rows: int, bins: int, lying: int, n: int,
 ) -> None:  # fmt: skip
-    pillars = np.zeros((rows * columns, slices))
+    pillars, sums = np.zeros((rows * columns, slices)), np.empty(out.shape)
     for k in chosen[chosen >= 0]:
-        view = _view(beam, turns[k], rows, columns, bins, bool(filtered))
+        view = _view(poses[k], rows, columns, bins, bool(filtered))
+        lengths = _lengths(poses[k], length, filtered, detector_rows, bins)
         blends = view.to_bins.T @ (y.reshape(-1, detector_rows, bins)[k] * lengths).T
         pillars += _integrals(blends, view.top + np.arange(slices) * view.zoom, view.height)
-    sums = pillars.T.reshape(out.shape)
-    if running:
-        total += sums
-    out[...] = total + gain * sums if running else sums
+    _upright(sums, slices, rows, columns, lying)[...] = pillars.T.reshape(slices, rows, columns)
+    if not running:
+        out[...] = sums
+        return
+    leading = (out if running == 2 else total) + (1 + gain) * sums
+    total += sums
+    out[...] = leading

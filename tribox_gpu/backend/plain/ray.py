@@ -108,3 +108,16 @@ def smear(
     for view, (cosine, sine) in zip(filtered, turns, strict=True):
         zoom = 1 / (1 + to_source * (y * cosine - x * sine))
         out += zoom**2 * np.interp(axis + zoom * to_bins * (x * cosine + y * sine), np.arange(bins + 3), view)
+
+
+def unsmear(
+    out: A, image: A, turns: A, to_bins: float, to_source: float, axis: float, reach: float, rows: int, columns: int,
+    bins: int, n: int,
+) -> None:  # fmt: skip
+    x, y = np.arange(columns) - (columns - 1) / 2, ((rows - 1) / 2 - np.arange(rows))[:, None]
+    for view, (cosine, sine) in zip(out, turns, strict=True):
+        zoom = 1 / (1 + to_source * (y * cosine - x * sine))
+        share, before = np.modf(np.clip(axis + zoom * to_bins * (x * cosine + y * sine), 0, bins + 1).ravel())
+        values, before = (zoom**2 * image).ravel(), before.astype(int)
+        sums = np.bincount(before, (1 - share) * values, bins + 3) + np.bincount(before + 1, share * values, bins + 3)
+        view[...] = sums[1 : bins + 1]

@@ -53,19 +53,19 @@ def spline_coefficients(out: A, x: A, step: int, n: int) -> None:
 
 
 def turn_views(
-    out: A, x: A, map: A, cubic: int, origin: int, pitch: int, view_size: int, first_row: int, rows: int, bins: int,
-    n: int,
+    out: A, x: A, map: A, shifts: A, cubic: int, origin: int, pitch: int, view_size: int, first_row: int, rows: int,
+    bins: int, n: int,
 ) -> None:  # fmt: skip
     def share(offset: A) -> A:
         near, far = (np.maximum(reach - np.abs(offset), 0) for reach in (1, 2))
         return (far**3 - 4 * near**3) / 6 if cubic else near
 
     row, bin = np.mgrid[first_row : first_row + rows, :bins]
-    down = np.clip(map[0] * row + map[1] * bin + map[2], *map[6:8])
-    along = np.clip(map[3] * row + map[4] * bin + map[5], *map[8:10])
+    down = np.clip(map[0] * row + map[1] * bin + map[2] + shifts[:, :1, None], *map[6:8])
+    along = np.clip(map[3] * row + map[4] * bin + map[5] + shifts[:, 1:, None], *map[8:10])
     starts = origin + view_size * np.arange(n // (rows * bins))[:, None, None]
     out.reshape(-1, rows, bins)[...] = sum(
         share(down - i) * share(along - j) * x.reshape(-1)[starts + i * pitch + j]
-        for i in np.floor(down).astype(int) + np.arange(-1, 3)[:, None, None]
-        for j in np.floor(along).astype(int) + np.arange(-1, 3)[:, None, None]
+        for i in np.floor(down).astype(int) + np.arange(-1, 3)[:, None, None, None]
+        for j in np.floor(along).astype(int) + np.arange(-1, 3)[:, None, None, None]
     )

@@ -13,7 +13,7 @@ import numpy as np
 from ...backend import Array, Backend, Shape
 from ...backend.cuda import CudaBackend
 from ...errors import DeviceError
-from ..geometry import ConeBeam, FanBeam, Geometry, Panel
+from ..geometry import FanBeam, Geometry, Panel, ParallelRows
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -106,16 +106,13 @@ class Calls:
 
 
 def _cone_geometries(geometry: Panel, shape: Shape, pixel_size: float, source_slice: float) -> Geometries:
-    if not isinstance(geometry, ConeBeam):
+    if isinstance(geometry, ParallelRows):
         raise ValueError('total variation across parallel slices needs engine="native"')
-    cos, sin, zero = np.cos(geometry.angles), np.sin(geometry.angles), np.zeros_like(geometry.angles)
-    forwards, along = np.stack([-sin, cos, zero], 1), geometry.bin_width * np.stack([cos, sin, zero], 1)
-    up = geometry.row_height * np.stack([zero, zero, zero + 1], 1)
-    centre = geometry.origin_detector * forwards + geometry.offset * along - geometry.row_offset * up
-    vectors = np.hstack([-geometry.source_origin * forwards, centre, along, up])
+    vectors = geometry.vectors * np.repeat([1, -1], [9, 3])  # its rows are ours reversed
     slices, rows, columns = shape
     limits = [-columns / 2, columns / 2, -rows / 2, rows / 2, source_slice - slices, source_slice]
-    scan = load().create_proj_geom("cone_vec", geometry.rows, geometry.bins, vectors)
+    kind = "parallel3d_vec" if geometry.parallel else "cone_vec"
+    scan = load().create_proj_geom(kind, geometry.rows, geometry.bins, vectors)
     return scan, load().create_vol_geom(rows, columns, slices, *(pixel_size * limit for limit in limits))
 
 

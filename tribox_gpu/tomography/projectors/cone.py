@@ -1,88 +1,168 @@
-"""The engine for detectors with rows."""
+"""The engines for detectors with rows."""
 
 import copy
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Self
 
 import numpy as np
 
 from ...backend import Array, Backend, Shape
-from ...backend.plain.cone import pillars_size, rimmed_shape
+from ...backend.plain.cone import POSE, pillars_size, rimmed_shape
+from ...backend.plain.warp import MAPS
 from ..geometry import Panel
 from .engines import Running
+from .poses import Tables, pose_tables
 
 _SHARING = 8  # rows or slices to a GPU thread, as in kernels/gpu/pillars.cuh
 VIEWS_AT_ONCE = 16  # of a back projection, which keeps a copy of them
+_ANEW, _RUNNING, _FURTHER = range(3)  # as `running` in kernels/cone.cu
 
 
-def secants(geometry: Panel) -> np.ndarray:
-    """For each detector pixel, one over the cosine between its ray and the central ray."""
-    heights = (np.arange(geometry.rows) + 0.5 - geometry.source_row) * geometry.row_height / geometry.magnification
-    return np.hypot(1, np.hypot(heights[:, None], geometry.positions()) / geometry.source_distance)
-
-
-class ConeEngine:
+class ConeEngine(ABC):
     """kernels/cone.cu: matrix-free, matched and deterministic. With `filtered` its back projection is FDK's."""
 
     def __init__(
-        self, be: Backend, geometry: Panel, shape: Shape, pixel_size: float, source_slice: float, filtered: bool = False
+        self, be: Backend, tables: Tables, shape: Shape, range_shape: Shape, pixel_size: float, filtered: bool
     ) -> None:
-        self.shape, self.range_shape, self.filtered = shape, geometry.sinogram_shape, filtered
-        to_bins = pixel_size * geometry.magnification / geometry.bin_width
-        scales = (pixel_size / geometry.source_distance, to_bins, geometry.rows_per_slice(pixel_size))
-        places = (geometry.bins / 2 - geometry.offset, geometry.source_row, source_slice)
-        turns = np.stack([np.cos(geometry.angles), np.sin(geometry.angles)], axis=1)
-        lengths = np.ones(self.range_shape[1:]) if filtered else pixel_size * secants(geometry)
-        self.beam, self.turns, self.lengths = map(be.array, (np.array([*scales, *places]), turns, lengths))
-        self.every_view = be.array(np.arange(geometry.angles.size), np.int32)
-        self.sizes, self._host_turns = (*shape, geometry.rows, geometry.bins), turns
+        self.shape, self.range_shape, self.pixel_size, self.filtered = shape, range_shape, pixel_size, filtered
+        self._tables, self._kinds = tables, np.unique(tables.lying).tolist()
+        self.every_view = be.array(np.arange(range_shape[0]), np.int32)
+        self._take(be, slice(None))
 
-    def of_views(self, be: Backend, views: np.ndarray) -> "ConeEngine":
+    def _take(self, be: Backend, views: np.ndarray | slice) -> None:
+        self.poses = be.array(self._tables.poses[views])
+
+    def of_views(self, be: Backend, views: np.ndarray) -> Self:
         """Its sinograms hold only those."""
         fewer = copy.copy(self)
-        fewer.turns, fewer.every_view = be.array(self._host_turns[views]), self.every_view[: views.size]
+        fewer.every_view = self.every_view[: views.size]
+        fewer._take(be, views)
         return fewer
 
-    def spare_size(self, be: Backend) -> int:
+    def _sizes(self, lying: bool) -> tuple[int, ...]:
         slices, rows, columns = self.shape
-        return pillars_size(slices, rows * columns) if be.on_gpu else slices * rows * columns
+        return (rows, slices, columns) if lying else (slices, rows, columns)
 
+    def spare_size(self, be: Backend) -> int:
+        if not be.on_gpu:
+            return math.prod(self.shape)
+        return max(pillars_size(slices, rows * columns) for slices, rows, columns in map(self._sizes, self._kinds))
+
+    def _pillars(self, be: Backend, x: Array, lying: bool, spare: Array | None) -> Array:
+        if not be.on_gpu:
+            return x
+        pillars = be.scratch("pillars", (self.spare_size(be),)) if spare is None else spare
+        be.kernels.stand_pillars(pillars, x, self.shape[0] if lying else 1, self._sizes(lying)[0], x.size)
+        return pillars
+
+    def _project(
+        self, be: Backend, out: Array, x: Array, pillars: Array, poses: Array, chosen: Array, lying: bool
+    ) -> None:
+        rows, bins = self._tables.panel
+        threads = chosen.size * bins * -(-rows // _SHARING)
+        be.kernels.cone_forward(
+            out, self.filtered, x, pillars, poses, self.pixel_size, chosen, chosen.size, *self._sizes(lying), rows,
+            bins, lying, threads,
+        )  # fmt: skip
+
+    def _smear(
+        self, be: Backend, out: Array, running: Running, mode: int, y: Array, poses: Array, chosen: Array, lying: bool
+    ) -> None:
+        (rows, bins), sizes = self._tables.panel, self._sizes(lying)
+        views = (poses, self.pixel_size, chosen, chosen.size)
+        one_view = math.prod(rimmed_shape(rows, bins)) if be.on_gpu else (bins + 2) * -(-rows // 16) * 16
+        work = be.scratch("copied views", (min(self.range_shape[0], VIEWS_AT_ONCE) * one_view,))
+        if be.on_gpu:
+            be.kernels.rim_views(work, self.filtered, y, *views, rows, bins, chosen.size * one_view)
+        threads = -(-sizes[0] // _SHARING) * math.prod(sizes[1:])
+        be.kernels.cone_back(out, *running, mode, self.filtered, y, work, *views, *sizes, rows, bins, lying, threads)
+
+    def _runs(self, chosen: Array) -> Iterator[Array]:
+        return (chosen[first : first + VIEWS_AT_ONCE] for first in range(0, chosen.size, VIEWS_AT_ONCE))
+
+    @abstractmethod
     def forward(
         self, be: Backend, out: Array, x: Array, chosen: Array | None = None, spare: Array | None = None
     ) -> None:
         """Only the chosen views of `out` are written."""
-        chosen = self.every_view if chosen is None else chosen
-        pillars, (_, rows, bins) = x, self.range_shape
-        if be.on_gpu:
-            pillars = be.scratch("pillars", (self.spare_size(be),)) if spare is None else spare
-            be.kernels.stand_pillars(pillars, x, self.shape[0], x.size)
-        threads = chosen.size * bins * -(-rows // _SHARING)
-        be.kernels.cone_forward(
-            out, x, pillars, self.beam, self.turns, self.lengths, chosen, chosen.size, *self.sizes, threads
-        )
+
+    @abstractmethod
+    def _to_smear(self, be: Backend, y: Array, chosen: Array) -> Iterator[tuple[Array, Array, Array, bool]]:
+        """The last arguments of `_smear`, for each launch."""
 
     def back(
         self, be: Backend, out: Array, y: Array, chosen: Array | None = None, running: Running | None = None
     ) -> None:
-        if chosen is not None:
-            self._back(be, out, y, chosen, running)
-            return
-        for first in range(0, len(self.turns), VIEWS_AT_ONCE):
-            some = self.every_view[first : first + VIEWS_AT_ONCE]
-            self._back(be, out, y, some, (out, 0.0) if first else None)
+        mode = _ANEW if running is None else _RUNNING
+        for views in self._to_smear(be, y, self.every_view if chosen is None else chosen):
+            self._smear(be, out, running or (out, 0.0), mode, *views)
+            mode = _FURTHER
 
     def add_back(self, be: Backend, total: Array, leading: Array, gain: float, y: Array) -> None:
-        self._back(be, leading, y, self.every_view, (total, gain))
+        self.back(be, leading, y, running=(total, gain))
 
-    def _back(self, be: Backend, out: Array, y: Array, chosen: Array, running: Running | None) -> None:
-        views, rows, bins = self.range_shape
-        held = max(chosen.size, min(views, VIEWS_AT_ONCE))
-        one_view = math.prod(rimmed_shape(rows, bins)) if be.on_gpu else (bins + 2) * -(-rows // 16) * 16
-        work = be.scratch("copied views", (held * one_view,))
-        if be.on_gpu:
-            be.kernels.rim_views(work, y, self.lengths, chosen, chosen.size, rows, bins, chosen.size * one_view)
-        total, gain = running or (out, 0.0)
-        threads = -(-self.shape[0] // _SHARING) * math.prod(self.shape[1:])
-        be.kernels.cone_back(
-            out, total, gain, running is not None, self.filtered, y, work, self.beam, self.turns, self.lengths, chosen,
-            chosen.size, *self.sizes, threads,
-        )  # fmt: skip
+
+class _Upright(ConeEngine):
+    """The detector's columns run along the volume's pillars."""
+
+    def forward(
+        self, be: Backend, out: Array, x: Array, chosen: Array | None = None, spare: Array | None = None
+    ) -> None:
+        chosen = self.every_view if chosen is None else chosen
+        self._project(be, out, x, self._pillars(be, x, False, spare), self.poses, chosen, False)
+
+    def _to_smear(self, be: Backend, y: Array, chosen: Array) -> Iterator[tuple[Array, Array, Array, bool]]:
+        return ((y, self.poses, some, False) for some in self._runs(chosen))
+
+
+class _Warped(ConeEngine):
+    """Any pose, by way of an upright panel and kernels/warp.cu."""
+
+    def _take(self, be: Backend, views: np.ndarray | slice) -> None:
+        super()._take(be, views)
+        assert self._tables.maps is not None
+        self._maps, self._lying = be.array(self._tables.maps[views]), be.array(self._tables.lying[views], np.int32)
+
+    def _taken(self, be: Backend, chosen: Array, lying: bool) -> tuple[Array, Array, Array, Array]:
+        """Room for the panels of a few views, and their poses, maps and places in it."""
+        panels = be.scratch("made-up panels", (min(self.range_shape[0], VIEWS_AT_ONCE), *self._tables.panel))
+        poses, maps = be.scratch("poses", (VIEWS_AT_ONCE, POSE)), be.scratch("maps", (VIEWS_AT_ONCE, MAPS))
+        places = be.kept("places", lambda: be.xp.zeros(VIEWS_AT_ONCE, np.int32))[: chosen.size]
+        be.kernels.take_views(poses, maps, places, self.poses, self._maps, self._lying, lying, chosen, chosen.size)
+        return panels, poses, maps, places
+
+    def _warp(self, be: Backend, out: Array, given: Array, maps: Array, views: tuple[Array, Array], back: bool) -> None:
+        """`views` are the places in the detector's array and among the panels."""
+        sides: tuple[Shape, Shape] = (self.range_shape[1:], self._tables.panel)
+        threads = views[0].size * math.prod(sides[back])
+        if self.filtered:
+            views, sides = (views[1], views[0]), (sides[1], sides[0])
+        kernel = be.kernels.warp_views if back == self.filtered else be.kernels.unwarp_views
+        kernel(out, given, maps, *views, views[0].size, *sides[0], *sides[1], threads)
+
+    def forward(
+        self, be: Backend, out: Array, x: Array, chosen: Array | None = None, spare: Array | None = None
+    ) -> None:
+        for lying in self._kinds:
+            pillars = self._pillars(be, x, lying, spare)
+            for some in self._runs(self.every_view if chosen is None else chosen):
+                panels, poses, maps, places = self._taken(be, some, lying)
+                self._project(be, panels, x, pillars, poses, places, lying)
+                self._warp(be, out, panels, maps, (some, places), back=False)
+
+    def _to_smear(self, be: Backend, y: Array, chosen: Array) -> Iterator[tuple[Array, Array, Array, bool]]:
+        for lying in self._kinds:
+            for some in self._runs(chosen):
+                panels, poses, maps, places = self._taken(be, some, lying)
+                self._warp(be, panels, y, maps, (some, places), back=True)
+                yield panels, poses, places, lying
+
+
+def cone_engine(
+    be: Backend, geometry: Panel, shape: Shape, pixel_size: float, source_slice: float, filtered: bool = False
+) -> ConeEngine:
+    tables = pose_tables(geometry, shape, pixel_size, source_slice, filtered)
+    kind = _Upright if tables.maps is None else _Warped
+    return kind(be, tables, shape, geometry.sinogram_shape, pixel_size, filtered)

@@ -12,8 +12,9 @@ from ...operators.algebra import Composable
 from ...operators.norms import nonnegative_norm
 from ...operators.subsets import Divisible, Subsets
 from ..geometry import Geometry, Panel, require_geometry
+from ..trajectory import Trajectory
 from . import astra_calls, view_subsets
-from .cone import VIEWS_AT_ONCE, ConeEngine
+from .cone import VIEWS_AT_ONCE, ConeEngine, cone_engine
 from .engines import AstraEngine, Engine, MatrixEngine, NativeEngine
 
 MATRIX_BUDGET = 128 * 2**20  # bytes that engine="auto" will spend on a stored matrix and its transpose
@@ -25,7 +26,7 @@ _MAX_PLANE = 2**31 - 2**24  # a GPU counts a plane's values, and its rim, in 32 
 class Projector(Composable, Divisible):
     """Line integrals through an image, as `sinogram[view, bin]`, in the geometry's length unit.
 
-    With a ConeBeam they go through a volume [slice, row, column], and are [view, row, bin].
+    With a ConeBeam or a Trajectory they go through a volume [slice, row, column], and are [view, row, bin].
     Row 0 is the top of the image. `shape` and `pixel_size` default to the detector's field of view.
     `engine` is "matrix" (ASTRA's matrix on our kernels), "native" (matrix-free), "astra" (ASTRA's own calls),
     or "auto". That is native, which needs no set-up, unless the compiled CPU kernels are missing: then it is the
@@ -69,6 +70,8 @@ class Projector(Composable, Divisible):
                 f"the source, {self.geometry.source_distance:g} from the axis, passes through the image, whose corners "
                 f"are {radius:g} from it: give source_origin, bin_width and pixel_size in one unit"
             )
+        if isinstance(self.geometry, Trajectory):  # its engine looks at each view
+            return
         positions = self.geometry.positions()
         nearest = abs(positions).min()
         if nearest / math.hypot(1, nearest / self.geometry.source_distance) >= radius:
@@ -122,21 +125,28 @@ class Projector(Composable, Divisible):
             raise ValueError(f"{self} is too large for a GPU, where a slice or a view may have {_MAX_PLANE} values")
         geometry, grid = self.geometry, (self.image_shape, self.pixel_size)
         if isinstance(geometry, Panel):
-            return self.on_device(be, lambda: ConeEngine(be, geometry, *grid, self.source_slice), "native")
+            return self.on_device(be, lambda: cone_engine(be, geometry, *grid, self.source_slice), "native")
         return self.on_device(be, lambda: NativeEngine(be, geometry, *grid), "native")
 
     def subset_count(self, be: Backend, portable: bool) -> int:
         if self.engine_on(be) != "native":
             return 1
-        return view_subsets.best_count(self.geometry, self.domain_shape, be.on_gpu and not portable)
+        return view_subsets.best_count(self.geometry, self.domain_shape, self.share_seen, be.on_gpu and not portable)
+
+    @property
+    def share_seen(self) -> float:
+        """Of the image, by one view."""
+        return (
+            self.geometry.share_seen(self.image_shape[0] * self.pixel_size) if isinstance(self.geometry, Panel) else 1
+        )
 
     def spare_size(self, be: Backend) -> int:
         engine = self._native(be)
         return engine.spare_size(be) if isinstance(engine, ConeEngine) else math.prod(self.domain_shape)
 
     def subsets(self, be: Backend, count: int, spare: Array) -> Subsets:
-        angles = self.geometry.angles
-        return self.on_device(be, lambda: view_subsets.split(be, self._native(be), angles, count, spare), count)
+        order = self.geometry.spread_order()
+        return self.on_device(be, lambda: view_subsets.split(be, self._native(be), order, count, spare), count)
 
     def of_rows(self, be: Backend, rows: np.ndarray) -> ConeEngine:
         engine = self._native(be)
@@ -160,6 +170,9 @@ class Projector(Composable, Divisible):
         return be.norm(sums) / math.sqrt(math.prod(self.domain_shape))
 
     def identity(self) -> list[object]:
+        if isinstance(poses := self.geometry, Trajectory):
+            grid = (self.domain_shape, self.pixel_size, self.source_slice)
+            return ["trajectory", *grid, poses.vectors, self.range_shape, poses.parallel]
         fields = dict(vars(self.geometry))
         if isinstance(self.geometry, Panel):
             fields["source_slice"] = self.source_slice

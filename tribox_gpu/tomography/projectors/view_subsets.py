@@ -22,7 +22,7 @@ _MANY_VIEWS = 128  # beyond which still more subsets save no passes
 _MARGIN = 1.03  # on a norm that is estimated from below
 
 
-def best_count(geometry: Geometry, shape: Shape, for_gpu: bool) -> int:
+def best_count(geometry: Geometry, shape: Shape, share_seen: float, for_gpu: bool) -> int:
     """`shape` is that of an image, a stack of them or a volume."""
     views, kind = geometry.angles.size, "stack" if len(shape) > 2 else "slice"
     if isinstance(geometry, Panel):
@@ -31,14 +31,13 @@ def best_count(geometry: Geometry, shape: Shape, for_gpu: bool) -> int:
         return 1
     if for_gpu:
         kind = "gpu cone" if kind == "cone" else "gpu"
-    views_each = round(_TV_STEP[kind] + _LAUNCHES[kind] / math.prod(shape))
+    views_each = round((_TV_STEP[kind] + _LAUNCHES[kind] / math.prod(shape)) / share_seen)
     fewest = 2 if kind == "slice" and views <= _MANY_VIEWS else 3
     return max(-(-views // max(views_each, fewest)), 2)
 
 
-def interleaved(angles: np.ndarray, count: int) -> np.ndarray:
-    """Each subset gets views from all directions. Opposite views tell much the same."""
-    order = np.argsort(angles % math.pi, kind="stable")
+def interleaved(order: np.ndarray, count: int) -> np.ndarray:
+    """Each subset gets views from all along that order."""
     return np.pad(order, (0, -order.size % count), constant_values=-1).reshape(-1, count).T
 
 
@@ -57,16 +56,16 @@ def _few_views(
     return fewer, be.zeros((views.size, *engine.range_shape[1:])), fewer.every_view
 
 
-def split(be: Backend, engine: NativeEngine | ConeEngine, angles: np.ndarray, count: int, spare: Array) -> Subsets:
+def split(be: Backend, engine: NativeEngine | ConeEngine, order: np.ndarray, count: int, spare: Array) -> Subsets:
     """A flat image is close to every subset's top singular vector, so it tells which has the largest norm.
 
     A few steps of power iteration on that subset then give its norm.
     """
-    rows, image = interleaved(angles, count), be.zeros(engine.shape)
+    rows, image = interleaved(order, count), be.zeros(engine.shape)
     image.fill(1)
-    energies = np.zeros(angles.size + 1)  # view -1 is none
-    at_once = VIEWS_AT_ONCE if isinstance(engine, ConeEngine) else angles.size
-    for views in np.split(np.arange(angles.size), range(at_once, angles.size, at_once)):
+    energies = np.zeros(order.size + 1)  # view -1 is none
+    at_once = VIEWS_AT_ONCE if isinstance(engine, ConeEngine) else order.size
+    for views in np.split(np.arange(order.size), range(at_once, order.size, at_once)):
         part, sinogram, chosen = _few_views(be, engine, views)
         part.forward(be, sinogram, image, chosen, spare)
         energies[views] = _energies(be, sinogram)
