@@ -51,7 +51,7 @@ def test_tensors_in_give_tensors_out(torch, name):
     assert np.array_equal(b, SINOGRAM) and np.array_equal(x, TRUTH)
     with pytest.raises(TypeError, match=r"half precision.*\.float\(\)"):
         CALLS[name](b.half(), x.bfloat16())
-    if name != "operator":
+    if name not in ("operator", "fbp"):
         with pytest.raises(ValueError, match="not differentiable"):
             CALLS[name](b.requires_grad_(), x.requires_grad_())
         with torch.no_grad():

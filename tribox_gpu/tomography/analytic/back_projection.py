@@ -1,38 +1,69 @@
-"""Filtered back projection."""
+"""Filtered back projection, and its adjoint."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from ...backend import Array, Backend
 from ...backend.spill import let_go
 from ...solvers.console import Bar
-from ..geometry import Panel
-from ..projectors import VIEWS_AT_ONCE, ConeEngine, Projector, Reach
+from ..geometry import Geometry, Panel
+from ..projectors import VIEWS_AT_ONCE, ConeEngine, Projector, Reach, cone_engine
 from ..survey import Extent
+from ..trajectory import Trajectory
 from .filtering import Filter
+
+
+def require_method(geometry: Geometry) -> None:
+    if isinstance(geometry, Trajectory) and geometry.circle is None:
+        raise ValueError(
+            "filtered back projection has no method for these poses, only for one circle about z, whose upright "
+            "detector may shift: solve with reconstruct_ct, or leave --fbp out"
+        )
+
+
+def _smearing(be: Backend, geometry: Geometry, pixel_size: float) -> tuple[Array, float, float, float]:
+    turns = be.array(np.stack([np.cos(geometry.angles), np.sin(geometry.angles)], axis=1))
+    to_bins = pixel_size * geometry.magnification / geometry.bin_width
+    return turns, to_bins, pixel_size / geometry.source_distance, (geometry.bins + 1) / 2 - geometry.offset
 
 
 def filtered_image(be: Backend, values: Array, grid: Projector, window: str, extent: Extent) -> Array:
     views = Filter(be, values, grid.geometry, window, extent)
-    geometry, (rows, columns) = views.geometry, grid.domain_shape
-    count, bins = geometry.sinogram_shape
+    (count, bins), (rows, columns) = views.geometry.sinogram_shape, grid.domain_shape
     be.require_memory((rows * columns + 4 * count * views.size) * values.itemsize, "filtered back projection")
-    filtered = be.zeros((count, bins + 3))
+    filtered, image = be.zeros((count, bins + 3)), be.zeros((rows, columns))
     filtered[:, 1 : bins + 1] = views.filtered()
-    turns = be.array(np.stack([np.cos(geometry.angles), np.sin(geometry.angles)], axis=1))
-    scales = (grid.pixel_size * geometry.magnification / geometry.bin_width, grid.pixel_size / geometry.source_distance)
-    image = be.zeros((rows, columns))
-    be.kernels.smear(
-        image, filtered, turns, *scales, (bins + 1) / 2 - geometry.offset, count, bins, columns, image.size
-    )
+    be.kernels.smear(image, filtered, *_smearing(be, views.geometry, grid.pixel_size), count, bins, columns, image.size)
     return image
 
 
 def rows_for_fdk(grid: Projector, slices: range) -> range:
     assert isinstance(grid.geometry, Panel)
+    if isinstance(grid.geometry, Trajectory):
+        return range(grid.geometry.rows)
     corner = math.hypot(*grid.domain_shape[1:]) * grid.pixel_size / 2
-    return Reach(grid.geometry, grid.pixel_size, grid.source_slice, corner).rows_meeting(slices, spare=1)
+    spare = 3 if grid.geometry.lean else 1  # rows that interpolation reads
+    return Reach(grid.geometry, grid.pixel_size, grid.source_slice, corner).rows_meeting(slices, spare)
+
+
+def _fdk_runs(
+    be: Backend, values: Array, grid: Projector, slices: range, window: str, extent: Extent
+) -> Iterator[tuple[Filter, ConeEngine, slice]]:
+    """A few views at a time."""
+    assert isinstance(grid.geometry, Panel)
+    if not (rows := rows_for_fdk(grid, slices)):
+        return
+    geometry = grid.geometry.cropped(rows)
+    circle = geometry.circle if isinstance(geometry, Trajectory) else geometry
+    assert circle is not None
+    views, shape = Filter(be, values, circle, window, extent), (len(slices), *grid.domain_shape[1:])
+    source_slice = grid.source_slice - slices.start
+    engine = cone_engine(be, geometry.widened(*views.margins), shape, grid.pixel_size, source_slice, filtered=True)
+    for first in range(0, len(values), VIEWS_AT_ONCE):
+        some = slice(first, first + VIEWS_AT_ONCE)
+        yield views, engine.of_views(be, np.arange(len(values))[some]), some
 
 
 def fdk(
@@ -42,19 +73,31 @@ def fdk(
 
     Each row is filtered by itself, so a slab is the same as that part of the whole.
     """
-    assert isinstance(grid.geometry, Panel)
-    shape, rows = (len(slices), *grid.domain_shape[1:]), rows_for_fdk(grid, slices)
+    shape = (len(slices), *grid.domain_shape[1:])
     be.require_memory(math.prod(shape) * be.dtype.itemsize, "filtered back projection")
     volume = be.zeros(shape)
-    if not rows:
-        return volume
-    views = Filter(be, values, grid.geometry.cropped(rows), window, extent)
-    assert isinstance(views.geometry, Panel)
-    engine = ConeEngine(be, views.geometry, shape, grid.pixel_size, grid.source_slice - slices.start, filtered=True)
     with Bar(progress, len(values), "view") as bar:
-        for first in range(0, len(values), VIEWS_AT_ONCE):
-            bar.show(first, "back projecting")
-            some = slice(first, first + VIEWS_AT_ONCE)
-            engine.of_views(be, np.arange(len(values))[some]).add_back(be, volume, volume, 0.0, views.filtered(some))
+        for views, engine, some in _fdk_runs(be, values, grid, slices, window, extent):
+            bar.show(some.start, "back projecting")
+            engine.add_back(be, volume, volume, 0.0, views.filtered(some))
             let_go(values)
     return volume
+
+
+def filtered_adjoint(be: Backend, image: Array, grid: Projector, window: str, extent: Extent) -> Array:
+    """Of either, for a whole image or volume and a sample that is not truncated."""
+    sinogram = be.zeros(grid.range_shape)
+    if isinstance(grid.geometry, Panel):
+        rows = rows_for_fdk(grid, slices := range(len(image)))
+        values = sinogram[:, rows.start : rows.stop]
+        for views, engine, some in _fdk_runs(be, values, grid, slices, window, extent):
+            filtered = be.zeros((engine.every_view.size, *engine.range_shape[1:]))
+            engine.forward(be, filtered, image)
+            values[some] = views.adjoint(filtered, some)
+        return sinogram
+    views = Filter(be, sinogram, grid.geometry, window, extent)
+    turns, to_bins, to_source, axis = _smearing(be, views.geometry, grid.pixel_size)
+    widest_bin = (1 + to_source * math.hypot(*image.shape) / 2) / to_bins + 0.01
+    filtered, sizes = be.zeros(views.geometry.sinogram_shape), (*image.shape, views.geometry.bins)
+    be.kernels.unsmear(filtered, image, turns, to_bins, to_source, axis, widest_bin, *sizes, filtered.size)
+    return be.array(views.adjoint(filtered))

@@ -8,7 +8,6 @@ import numpy as np
 from ...backend import Array, Backend
 from ...backend.arrays import to_host
 from ..geometry import Geometry, Panel
-from ..projectors import secants
 from ..survey import Extent
 
 WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -90,26 +89,43 @@ class _Tail:
         return np.sqrt((squares - fall * self._further).clip(0))
 
 
+def _slants(geometry: Panel) -> np.ndarray:
+    """For each detector pixel, the weight for how its ray leans out of the plane of the source."""
+    heights = (geometry.source_row - 0.5 - np.arange(geometry.rows)) * geometry.row_height / geometry.magnification
+    up, across = heights[:, None] / geometry.source_distance, geometry.positions() / geometry.source_distance
+    lean = math.radians(geometry.lean)  # the back projection measures depth square to the axis
+    return np.hypot(1, across) / np.hypot(1, np.hypot(up, across)) * math.cos(lean) * (1 + up * math.tan(lean)) ** 2
+
+
 class Filter:
-    """Makes views ready for the back projection. They then belong to `geometry`, whose detector may be wider."""
+    """Makes views ready for the back projection, with `margins` of further bins. Unless the sample is truncated, that
+    is linear."""
 
     def __init__(self, be: Backend, values: Array, geometry: Geometry, window: str, extent: Extent) -> None:
-        self.be, self.values, self._tails = be, values, []
+        self.be, self.values, self._tails, self.margins = be, values, [], (0, 0)
         positions, overlap = geometry.positions(), None
         if extent.one_sided:
             overlap = math.copysign(np.abs(positions[[0, -1]]).min() or 1e-30, geometry.offset)
         if extent.truncated or extent.one_sided:
             for column, distance in ((0, -positions[0]), (-1, positions[-1])):
                 self._tails.append(_Tail(to_host(values[..., column]), distance, geometry, extent))
-            before, after = (tail.size for tail in self._tails)
-            geometry = geometry.replace(
-                bins=geometry.bins + before + after, offset=geometry.offset + (after - before) / 2
-            )
+            self.margins = (self._tails[0].size, self._tails[1].size)
+            geometry = geometry.widened(*self.margins)
         self.geometry, self.size = geometry, 2 ** math.ceil(math.log2(2 * geometry.bins))
         self._weights = be.array(_ray_weights(geometry, overlap))
         self._ramp = be.array(_ramp(self.size, geometry.bin_width / geometry.magnification, window))
-        if isinstance(geometry, Panel):  # a ray also leans out of the plane
-            self._leaning = be.array(np.hypot(1, geometry.positions() / geometry.source_distance) / secants(geometry))
+        if isinstance(geometry, Panel):
+            self._slants = be.array(_slants(geometry))
+
+    def _weighted(self, values: Array, views: slice) -> Array:
+        if isinstance(self.geometry, Panel):
+            return values * self._slants * self._weights[views][:, None]
+        return values * self._weights[views]
+
+    def _sharpened(self, values: Array) -> Array:
+        spectrum = self.be.fft.rfft(values, self.size)
+        spectrum *= self._ramp
+        return self.be.array(self.be.fft.irfft(spectrum, self.size)[..., : self.geometry.bins])
 
     def filtered(self, views: slice = slice(None)) -> Array:
         be = self.be
@@ -117,10 +133,8 @@ class Filter:
         if self._tails:
             before, after = (tail.values(views) for tail in self._tails)
             values = be.xp.concatenate([be.array(before[..., ::-1]), values, be.array(after)], axis=-1)
-        if isinstance(self.geometry, Panel):
-            values = values * self._leaning * self._weights[views][:, None]
-        else:
-            values = values * self._weights[views]
-        spectrum = be.fft.rfft(values, self.size)
-        spectrum *= self._ramp
-        return be.array(be.fft.irfft(spectrum, self.size)[..., : self.geometry.bins])
+        return self._sharpened(self._weighted(values, views))
+
+    def adjoint(self, filtered: Array, views: slice = slice(None)) -> Array:
+        values = self._weighted(self._sharpened(filtered), views)
+        return values[..., self.margins[0] : self.geometry.bins - self.margins[1]]
