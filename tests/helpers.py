@@ -116,6 +116,19 @@ def discs_error(image, discs=DISCS, radius=43):
 BALLS = np.array([(1, -1, 0.5, 13, 0.02), (5, -3, 4, 4, 0.03), (-6, 4, -5, 3, 0.04), (0, 7, -1, 2.5, -0.02)])
 
 
+# Small and far from the axis, where a wrong pose shows.
+BEADS = np.array([(14, 0, 3, 3, 0.05), (-7, 12, -4, 3, 0.05), (-7, -12, 0, 3, 0.05), (0, 1, 7, 4, 0.03)])
+
+
+def leaning_vectors(circle, degrees):
+    """The scanner stands upright, and the sample turns about an axis that leans towards the source."""
+    from scipy.spatial.transform import Rotation
+
+    lean = Rotation.from_euler("x", -degrees, degrees=True).as_matrix()
+    turns = Rotation.from_euler("z", circle.angles[:, None]).as_matrix()
+    return circle.with_angles(np.zeros(1)).vectors.reshape(4, 3) @ lean.T @ turns.swapaxes(1, 2)
+
+
 def cone_scan(degrees, side=40, source=80.0, **changes):
     """Its pixels are one unit wide at the axis."""
     geometry = tb.ConeBeam([0], side, side, 2.0, 2.0, source, source).replace(**changes)
@@ -131,6 +144,19 @@ def cone_rays(geometry, tilt=0.0):
     place = ((u + 1j * v[:, None]) * np.exp(1j * np.deg2rad(tilt)))[..., None]
     rays = (g.source_origin + g.origin_detector) * forwards + place.real * along + place.imag * [0, 0, 1]
     return -g.source_origin * forwards, rays / np.linalg.norm(rays, axis=-1, keepdims=True)
+
+
+def posed_lines(vectors, bins, rows, balls=BALLS, parallel=False, shifts=(-0.25, 0.25)):
+    """Exact chords for the rows of ASTRA's cone_vec, as the mean over a few points in each detector pixel."""
+    first, centre, along, down = np.moveaxis(np.reshape(vectors, (-1, 1, 1, 4, 3)), 3, 0)
+    total = 0
+    for across, below in itertools.product(shifts, shifts):
+        row, bin = np.indices((rows, bins))[..., None]
+        pixels = centre + (bin + across - (bins - 1) / 2) * along + (row + below - (rows - 1) / 2) * down
+        start, rays = (pixels, first) if parallel else (first, pixels - first)
+        rays = rays / np.linalg.norm(rays, axis=-1, keepdims=True)
+        total += sum(value * chords(start, rays, middle, radius) for *middle, radius, value in balls)
+    return (total / len(shifts) ** 2).astype(np.float32)
 
 
 def chords(source, directions, centre, radii):

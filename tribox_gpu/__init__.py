@@ -20,7 +20,7 @@ from .solvers.driver import solve
 from .solvers.paper import DualForwardBackward, DualThreeOperator, PrimalDualForwardBackward, PrimalDualThreeOperator
 from .solvers.problem import Problem
 from .solvers.result import Interrupted, Result
-from .tomography import ConeBeam, FanBeam, ParallelBeam, Sinogram, fbp, reconstruct_ct, shepp_logan
+from .tomography import ConeBeam, FanBeam, ParallelBeam, Sinogram, Trajectory, fbp, reconstruct_ct, shepp_logan
 from .tomography.alignment import find_offset
 from .tomography.preparation import bin_detector, line_integrals, select_views, suppress_rings
 from .tomography.projectors import Projector
@@ -55,6 +55,7 @@ __all__ = [
     "Result",
     "Sinogram",
     "Stack",
+    "Trajectory",
     "TriboxWarning",
     "bin_detector",
     "denoise_tv",

@@ -14,13 +14,14 @@ from ..models.weights import resumed_weights
 from ..solvers.driver import Options, solve
 from ..solvers.primal_dual.footprint import USABLE
 from ..solvers.result import Result
-from .analytic import fdk, filtered_image, rows_for_fdk
+from .analytic import fdk, filtered_image, require_method, rows_for_fdk
 from .geometry import Panel
 from .priors import Prior, pushed_start, weight_for, with_rim
 from .projectors import Projector, cut_up
-from .sinogram import Sinogram, rows_of
-from .survey import WIDER, Extent, Survey
-from .tv import Bound, CtModel, VolumeModel, coarse_start, validated_weight
+from .sinogram import Sinogram
+from .survey import WIDER, Extent, Survey, with_footprint
+from .trajectory import Trajectory
+from .tv import Bound, CtModel, VolumeModel, coarse_start, validated_weight, volume_model
 
 _PADDED = f"{WIDER}, so the views are padded. Values near the rim are uncertain"
 _FILTERED_VIEWS = 250  # what a few take while they are padded and transformed
@@ -67,14 +68,16 @@ class Plan:
 
     @cached_property
     def _volume(self) -> VolumeModel:
-        return VolumeModel(self.model, self.extent)
+        return volume_model(self.model, self.extent)
 
     def rows_for(self, slices: range) -> range:
         """The detector rows that some slices of a volume need."""
         return rows_for_fdk(self.projector, slices) if self.window else self._volume.slab(slices).rows
 
-    def data_for(self, data: Sinogram, slices: range) -> Sinogram:
-        return rows_of(data, self.rows_for(slices)) if self.is_volume else data
+    def data_for(self, survey: Survey, slices: range) -> Sinogram:
+        if not self.is_volume:
+            return survey.data
+        return survey.rows(self.rows_for(slices)) if self.window else self._volume.slab(slices).data(survey)
 
     def bytes_for(self, slices: range) -> float:
         """The least that they need on the device. The data may stay elsewhere."""
@@ -120,7 +123,7 @@ class Plan:
         if self.is_volume:
             slab = self._volume.slab_for_search(survey)
             model = self._volume.model_of(slab)
-            survey = Survey(survey.rows(slab.rows), model.projector.geometry)
+            survey = Survey(slab.data(survey), model.projector.geometry)
         values = survey.data.values
         with open_backend(options.get("device") or device_of(values), values.dtype) as be:
             return validated_weight(be, model, survey, options.get("progress"))
@@ -139,11 +142,13 @@ class Plan:
             return fdk(be, values, self.projector, slices, self.window, extent, progress)
         return filtered_image(be, be.array(values), self.projector, self.window, extent)
 
-    def projected(self, model: CtModel, x: Array, row: int, device: str) -> np.ndarray:
-        """One detector row of the projections of an x that still has its margins."""
+    def projected(self, model: CtModel, x: Array, row: int, device: str) -> np.ndarray | None:
+        """One detector row of the projections of an x that still has its margins, if that is all that it sees."""
         A, geometry = model.projector, self.projector.geometry
         if not isinstance(geometry, Panel):
             return A(x)
+        if A.range_shape[0] < geometry.angles.size or (isinstance(geometry, Trajectory) and any(model.margins[0])):
+            return None
         one_row = Projector(geometry.cropped(range(row, row + 1)), A.image_shape, A.pixel_size)
         with open_backend(device, x.dtype) as be:
             return to_host(one_row.with_source_at(A.source_slice)(be.array(x)))[:, 0]
@@ -152,10 +157,14 @@ class Plan:
 def make_plan(survey: Survey, wishes: Wishes, prior: Prior, one_sided: bool = False) -> Plan:
     """`one_sided` is for a stack, in which another row may be seen so."""
     geometry = survey.geometry
+    if wishes.window:
+        require_method(geometry)
     extent = survey.extent if wishes.repair else Extent()
     is_wide = wishes.repair and (extent.one_sided or one_sided)
     shape, pixel_size = geometry.grid(wishes.shape, wishes.pixel_size, is_wide)
-    if isinstance(geometry, Panel) and (wishes.shape is None or len(as_shape(wishes.shape)) == 2):
+    if isinstance(geometry, Trajectory):
+        extent = with_footprint(extent, geometry, shape[0] * pixel_size)
+    elif isinstance(geometry, Panel) and (wishes.shape is None or len(as_shape(wishes.shape)) == 2):
         shape = (_slices_needed(geometry, extent, shape[0], pixel_size), *shape[1:])
     projector = Projector(geometry, shape, pixel_size, wishes.engine)
     solved = Prior() if wishes.window else prior  # filtered back projection ignores even a support that does not fit
@@ -165,6 +174,8 @@ def make_plan(survey: Survey, wishes: Wishes, prior: Prior, one_sided: bool = Fa
 
 def smallest_plan(geometry: Panel, wishes: Wishes) -> Plan:
     """That of a tiny sample. It needs no data, and a volume's true plan takes at least as much memory."""
+    if wishes.window:
+        require_method(geometry)
     projector = Projector(geometry, *geometry.grid(wishes.shape, wishes.pixel_size), wishes.engine)
     model = Prior().model(projector, wishes.isotropic, wishes.lower, wishes.upper)
     return Plan(projector, Extent(radius=projector.pixel_size), Prior(), wishes.window, model, False)

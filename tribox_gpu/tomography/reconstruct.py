@@ -1,4 +1,4 @@
-"""reconstruct_ct and fbp: from arrays to an image or a volume."""
+"""reconstruct_ct: from arrays to an image or a volume."""
 
 import time
 from collections.abc import Sequence
@@ -14,10 +14,9 @@ from ..models.weights import is_auto
 from ..solvers.checkpoint import is_from_first_release
 from ..solvers.driver import Options, require_options
 from ..solvers.result import Progress, Result
-from .analytic import WINDOWS
 from .geometry import Geometry, Panel, ParallelBeam, ParallelRows
 from .plan import Wishes, make_plan, solve_model
-from .priors import Knowledge, Prior, fit_prior
+from .priors import Knowledge, fit_prior
 from .sinogram import Sinogram, as_sinogram
 from .survey import Survey
 from .tv import Bound, CtModel, Support, padded
@@ -76,8 +75,8 @@ def reconstruct_ct(
     """Minimise 0.5 ||Ax - sinogram||^2 + weight TV(x) within bounds. Takes the options of `solve`.
 
     Args:
-        sinogram: Line integrals as [view, bin], or with a ConeBeam [view, row, bin]. Or a Sinogram, whose weights
-            multiply the squared residuals.
+        sinogram: Line integrals as [view, bin], or with a ConeBeam or a Trajectory [view, row, bin]. Or a
+            Sinogram, whose weights multiply the squared residuals.
         shape, pixel_size: What is left out is chosen so that the image spans the detector's field of view.
         weight: A number, or "auto" for the one that best predicts held-out rays. `result.weight` tells it.
         lower, upper: Bounds on the image; None for none.
@@ -105,7 +104,7 @@ def reconstruct_ct(
     plan = make_plan(survey, wishes, fit_prior(survey, known))
     survey = survey.straightened(plan.prior.hardening)
     weight = plan.choose_weight(survey, options) if wants_weight else number(weight, "weight", at_least=0)
-    data = plan.data_for(survey.data, plan.slices)
+    data = plan.data_for(survey, plan.slices)
     del survey  # with its copies of the data
 
     model = plan.model_for(plan.slices)
@@ -124,27 +123,3 @@ def reconstruct_ct(
     result.weight = weight
     result.seconds += prepared
     return result
-
-
-@takes_tensors
-def fbp(
-    sinogram: Array | Sinogram,
-    geometry: Geometry,
-    shape: int | Sequence[int] | None = None,
-    pixel_size: float | None = None,
-    window: str = "ramp",
-    *,
-    repair: bool = True,
-) -> Array:
-    """The filtered back projection, on the grid that `reconstruct_ct` would use. For a ConeBeam it is FDK.
-
-    `window` is "ramp", "shepp-logan" or "hann". Views may be uneven, and a fan or cone's scan may be short.
-    `repair` allows for a sample that is wider than the detector, and for a full turn with the axis near its edge.
-    """
-    if window not in WINDOWS:
-        raise ValueError(f"window must be one of {', '.join(WINDOWS)}, not {window!r}")
-    survey = Survey(as_sinogram(sinogram, geometry), geometry)
-    plan = make_plan(survey, Wishes(shape, pixel_size, "native", repair, window), Prior())
-    values = plan.data_for(Sinogram(survey.values), plan.slices).values
-    with backend_for(values) as be:
-        return plan.filtered(be, plan.slices, values, plan.extent, progress=False)

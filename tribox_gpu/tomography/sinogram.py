@@ -25,10 +25,10 @@ class Sinogram:
         return Sinogram(self.values.reshape(shape), None if self.weights is None else self.weights.reshape(shape))
 
 
-def as_sinogram(sinogram: Array | Sinogram, geometry: Geometry | None = None) -> Sinogram:
+def as_sinogram(sinogram: Array | Sinogram, geometry: Geometry | None = None, finite: bool = True) -> Sinogram:
     """Checked, dense and real."""
     given = sinogram if isinstance(sinogram, Sinogram) else Sinogram(sinogram)
-    values = real_array(given.values, "the sinogram")
+    values = real_array(given.values, "the sinogram", finite=finite)
     if geometry is not None:
         require_geometry(geometry)
         axes = "(views, rows, bins)" if isinstance(geometry, Panel) else "(views, bins)"

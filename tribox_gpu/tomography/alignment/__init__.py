@@ -2,6 +2,7 @@
 
 from .cone import CoarseScan
 from .consistency import Consistency, assess, better_angles, coarsened
-from .fit import check_image, report_scan
+from .drift import DEGREE, DriftSearch, drift_at, hints_at_shifts
+from .fit import check_image, report_poses, report_scan
 from .lean import Lean, LeanSearch
 from .offset import UNCERTAIN, UndeterminedOffset, estimate_offset, find_offset

@@ -14,14 +14,16 @@ from ...solvers.driver import solve
 from ..geometry import Panel
 from ..preparation import Turn, bin_detector, binned, chosen_views
 from ..projectors import Projector
-from ..sinogram import Sinogram, noise_level, rows_of, used_views
-from ..survey import Survey
-from ..tv import NEAREST_SOURCE, CtModel, VolumeModel
+from ..sinogram import Sinogram, noise_level, used_views
+from ..survey import Survey, with_footprint
+from ..trajectory import Trajectory
+from ..tv import NEAREST_SOURCE, CtModel, volume_model
 from .consistency import BLUR, Consistency, smoothed
 
 _SIDE, _VIEWS = 48, 32
 _STEPS = 150  # of a solve, each with a subset of the views
 _GROUPS = 4  # of views, so that few are held at full size
+_LONGEST = 8  # detector heights of a helix, beyond which it gets no more views
 _RIM = 2  # coarse pixels at the detector's edges, where the blur is wrong
 
 
@@ -36,15 +38,16 @@ class CoarseScan:
 
     def __init__(self, survey: Survey) -> None:
         geometry, extent = survey.geometry, survey.extent
+        assert isinstance(geometry, Panel)
         views, rows, bins = geometry.sinogram_shape
         self.factor = min(math.ceil((rows * bins**2) ** (1 / 3) / _SIDE), rows, bins)
-        self.views, self.extent = chosen_views(min(views, _VIEWS), views), extent
+        wanted = round(_VIEWS / max(geometry.share_seen(math.inf), 1 / _LONGEST))
+        self.views, self.extent = chosen_views(min(views, wanted), views), extent
+        self.times = np.interp(self.views, [0, views - 1], [-1, 1])
         small, used, sample = [], [], []
         for chosen in np.array_split(self.views, min(_GROUPS, self.views.size)):
             some = survey.views(chosen)
-            small.append(
-                bin_detector(some.values, geometry.with_angles(geometry.angles[chosen]), self.factor)[0].values
-            )
+            small.append(bin_detector(some.values, geometry.of_views(chosen), self.factor)[0].values)
             used.append(used_views(some))
             sample.append(some.values[used[-1].argmax()].copy())
         self.values = _blurred_both_ways(np.concatenate(small) - extent.air)
@@ -52,40 +55,51 @@ class CoarseScan:
         for lines in (self.weights.swapaxes(0, 1), self.weights.swapaxes(0, 2)):
             if len(lines) >= 6 * _RIM:
                 lines[:_RIM] = lines[-_RIM:] = 0
+        self._shifts = np.zeros((self.views.size, 2))
         left = 1 / (2 * math.sqrt(math.pi) * BLUR * self.factor)
         self.noise = left * noise_level(np.array(sample))
         self.roughness = left * math.sqrt(np.mean(np.diff(sample, 2) ** 2) / 6) if bins > 2 else 0.0
 
     def drifts(self) -> np.ndarray:
         """[kind, view, axis]: slow movements of the sample over the scan, down and across, of about one pixel."""
-        time = np.interp(self.views, self.views[[0, -1]], [-1, 1])[:, None]
+        time = self.times[:, None]
         return np.array([course * axis for axis in np.eye(2) for course in (time, 1.5 * time**2 - 0.5)])
 
     def moved(self, by: np.ndarray) -> "CoarseScan":
         """With each view read a little further on, by [view, axis] in coarse pixels."""
         other = copy.copy(self)
-        down, across = (np.gradient(self.values, axis=k) if self.values.shape[k] > 1 else 0 for k in (1, 2))
-        other.values = (self.values + by[:, 0, None, None] * down + by[:, 1, None, None] * across).astype(np.float32)
+        other._shifts = self._shifts + by
         return other
+
+    def _grid(self, small: Panel) -> Projector:
+        spacing = small.bin_width / small.magnification
+        if isinstance(small, Trajectory):
+            slices, *sides = small.grid(None, spacing)[0]
+            half = max(with_footprint(self.extent, small, slices * spacing).radius, max(sides) * spacing / 2)
+            half = min(half, max(sides) * spacing)
+        else:
+            half = min(max(self.extent.radius + 2 * spacing, np.abs(small.positions()).max()), small.bins * spacing)
+            slices = math.ceil((small.rows + 2 * abs(small.row_offset)) / small.rows_per_slice(spacing))
+        side = max(math.floor(2 * min(half, NEAREST_SOURCE * small.source_distance) / spacing), 1)
+        return Projector(small, (slices, side, side), spacing)
 
     def assess(self, geometry: Panel, tilt: float = 0.0, shift: float = 0.0) -> Consistency:
         """`geometry` is the whole scan's. The views are first turned, and read `shift` coarse bins further on."""
-        small = binned(geometry.with_angles(geometry.angles[self.views]), self.factor)
+        small = binned(geometry.of_views(self.views), self.factor)
         with backend_for(self.values) as be:
-            values = Turn(small, tilt, shift)(be, Sinogram(self.values), range(small.rows)).values
+            values = Turn(small, tilt, self._shifts + np.array([0, shift]))(
+                be, Sinogram(self.values), range(small.rows)
+            ).values
         size = math.sqrt(np.average(self.values**2, weights=self.weights))
-        spacing = small.bin_width / small.magnification
-        half = min(max(self.extent.radius + 2 * spacing, np.abs(small.positions()).max()), small.bins * spacing)
-        side = max(math.floor(2 * min(half, NEAREST_SOURCE * small.source_distance) / spacing), 1)
-        slices = math.ceil((small.rows + 2 * abs(small.row_offset)) / small.rows_per_slice(spacing))
-        whole = CtModel(Projector(small, (slices, side, side), spacing), True, 0.0, None, None)
-        volume = VolumeModel(whole, self.extent)
+        grid = self._grid(small)
+        volume = volume_model(CtModel(grid, True, 0.0, None, None), self.extent)
         slab = volume.slab(volume.slices)
         model = volume.model_of(slab)
-        data = rows_of(Sinogram(values / (size or 1), self.weights), slab.rows)
+        data = slab.data(Survey(Sinogram(values / (size or 1), self.weights), small))
         passes = -(-_STEPS // model.projector.subset_count(open_backend("cpu", np.float32), portable=True))
-        image = solve(model.problem(data, 1e-3 * spacing), tol=0, max_iter=passes, progress=False).x
+        image = solve(model.problem(data, 1e-3 * grid.pixel_size), tol=0, max_iter=passes, progress=False).x
         residual = np.zeros_like(values)
-        residual[:, slab.rows.start : slab.rows.stop] = size * (model.projector(image) - data.values) * data.weights
+        views = slice(None) if slab.views is None else slab.views
+        residual[views, slab.rows.start : slab.rows.stop] = size * (model.projector(image) - data.values) * data.weights
         misfit = math.sqrt(np.average(residual**2, weights=self.weights))
         return Consistency(self.views, residual, misfit, size, self.noise, self.roughness)

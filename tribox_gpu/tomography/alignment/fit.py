@@ -12,6 +12,7 @@ from ..survey import Survey
 from .consistency import Consistency, coarsened, smoothed
 
 _UNEXPLAINED = 0.1  # of the data, beyond which an image of a consistent scan is called wrong
+_CHECK_POSES = "so check the vectors: their order, their unit, and that a row's step leads to the next row as stored"
 
 
 def _odd_views(found: Consistency) -> np.ndarray:
@@ -74,6 +75,15 @@ def report_scan(row: Survey, found: Consistency, binning: int, better_offset: fl
         small = coarsened(row)
         cause = _likely_cause(small.data, small.geometry, found)
         warn(f"no image fits this scan to better than {found.share:.0%}: {cause}")
+
+
+def report_poses(found: Consistency, doubts: list[str]) -> None:
+    """Likewise for a trajectory."""
+    if (odd := found.views[_odd_views(found)]).size and not doubts:
+        warn(f"view(s) {listed(odd)} do not fit the others: check their vectors, or leave them out with --views")
+    elif found.is_poor:
+        cause = f"likely for {' and '.join(doubts)}" if doubts else _CHECK_POSES
+        warn(f"no image fits this scan to better than {found.share:.0%}, {cause}")
 
 
 def check_image(row: Survey, residual: np.ndarray, scan: Consistency, converged: bool) -> str:

@@ -84,14 +84,6 @@ class LeanSearch:
             own.reshape(shape), left.reshape(shape)
         )
 
-    def drift(self) -> np.ndarray | None:
-        """[view, axis] in coarse pixels, if that explains half of what the tilt and the offset leave."""
-        step, left = _step(np.vstack([self._slopes, self._drift_slopes]), self._residual)
-        _, without = _step(self._slopes, self._residual)
-        if left @ left > 0.5 * (without @ without):
-            return None
-        return _DRIFT_PROBE * np.tensordot(step[len(self._slopes) :], self.scan.drifts(), 1)
-
     def best(self) -> Lean:
         """By Gauss-Newton steps on the residual."""
         place, best = np.array([self.start.tilt, 0.0]), self.start.fit

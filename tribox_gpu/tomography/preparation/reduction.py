@@ -9,6 +9,7 @@ from ...backend.arrays import as_numbers, count
 from ...backend.tensors import takes_tensors
 from ..geometry import AnyGeometry, Panel
 from ..sinogram import Sinogram, as_sinogram, part_of
+from ..trajectory import Trajectory
 
 _BATCH_VALUES = 2**21  # enough for the launches to cost little, and few enough for a CPU's cache
 _BATCH_BYTES = 100  # for each value, in all the steps' arrays and with room to spare
@@ -33,6 +34,8 @@ def binned(geometry: AnyGeometry, factor: int) -> AnyGeometry:
         rows, dropped = divmod(geometry.rows, factor)
         if not rows:
             raise ValueError(f"cannot bin by {factor}: the detector has only {geometry.rows} rows")
+        if isinstance(geometry, Trajectory):
+            return geometry.binned(factor)
         row_offset = (geometry.row_offset - dropped / 2) / factor
         changes |= {"rows": rows, "row_height": geometry.row_height * factor, "row_offset": row_offset}
     return geometry.replace(**changes)
@@ -81,4 +84,4 @@ def select_views(
     data, chosen = as_sinogram(sinogram, geometry), chosen_views(views, geometry.angles.size)
     with backend_for(data.values) as be:
         kept = part_of(data, be.array(chosen, np.int64))
-    return kept, geometry.with_angles(geometry.angles[chosen])
+    return kept, geometry.of_views(chosen)

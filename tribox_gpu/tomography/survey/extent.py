@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,10 +10,11 @@ from ...backend import backend_for
 from ...backend.arrays import to_host
 from ..geometry import Geometry
 from ..sinogram import LEVEL, Sinogram, filled, noise_level
+from ..trajectory import Trajectory
 
 _NEAREST_END, _FURTHEST_END = 1.1, 3.0  # of a sample that is cut off, in distances from the axis to the edge
 _USUAL_END = 2.0  # likewise, where its profile does not fall towards the edge
-_END_OF_A_ROD = 1.25
+_END_OF_A_ROD, _END_ALONG = 1.25, 1.5  # the second for any trajectory
 WIDER = "the sample is wider than the detector (truncated views)"
 
 
@@ -127,3 +128,40 @@ def measure_extent(data: Sinogram, geometry: Geometry, is_wary: bool = True) -> 
             ends.append(_end_of_cylinder(distances[::inwards], typical[::inwards].astype(np.float64)))
     seen = distances[profile - air > max(0.05 * (peak - air), 6 * noise)]
     return Extent(float(max(ends, default=seen.max(initial=0))), any(cut), one_sided, air)
+
+
+def extent_along(views: np.ndarray, geometry: Trajectory) -> Extent:
+    """From some whole views, which are all that `geometry` has. Its heights count from the origin."""
+    step = max(min(views.shape[1:]) // 128, 1)
+    views = views[:, ::step, ::step]
+    if min(views.shape[1:]) < 2:
+        return Extent()
+    lowest = np.minimum(
+        np.minimum(views[:, 1:, 1:], views[:, :-1, 1:]), np.minimum(views[:, 1:, :-1], views[:, :-1, :-1])
+    )
+    is_lit = lowest > max(0.03 * lowest.max(), 2.5 * noise_level(views))
+    if not is_lit.any():
+        return Extent()
+    if geometry.is_flat:
+        rim = np.concatenate([is_lit[:, 0], is_lit[:, -1], is_lit[:, :, 0], is_lit[:, :, -1]], axis=1)
+        return Extent(truncated=bool(rim.mean() > 0.01))
+    places = step * (np.indices(is_lit.shape[1:]).reshape(2, -1) + 0.5)
+    (starts, rays), is_lit = geometry.rays(*places), is_lit.reshape(len(views), -1)
+    level = np.square(rays[..., :2]).sum(axis=2).clip(1e-2)
+    nearest = starts - rays * (np.vecdot(starts[..., :2], rays[..., :2]) / level)[..., None]
+    distances, heights = np.hypot(nearest[..., 0], nearest[..., 1]), nearest[..., 2]
+    pixel = step * max(geometry.bin_width, geometry.row_height) / geometry.magnification
+    radius, at_the_rim = distances[is_lit].max() + pixel, distances > distances.max(axis=1, keepdims=True) - pixel / 2
+    is_cut = (is_lit & at_the_rim).any(axis=1).mean() > 0.1
+    above, below = (
+        math.inf if way[is_lit].max() > way.max() - 2 * pixel else float(way[is_lit].max())
+        for way in (heights, -heights)
+    )
+    return Extent(float(radius * (_END_ALONG if is_cut else 1)), bool(is_cut), heights=(above, below))
+
+
+def with_footprint(extent: Extent, geometry: Trajectory, thickness: float) -> Extent:
+    """A board that runs past the detector may reach as far as any ray crosses a volume that thick."""
+    if not (geometry.is_flat and extent.truncated):
+        return extent
+    return replace(extent, radius=float(geometry.footprint(thickness / 2).max()))

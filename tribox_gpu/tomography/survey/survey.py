@@ -13,7 +13,8 @@ from ...backend.arrays import on_gpu, to_host
 from ..geometry import Geometry, Panel
 from ..preparation import straightened
 from ..sinogram import Sinogram, filled, mean_over, noise_level, on_host, part_of, rows_of
-from .extent import Extent, measure_extent
+from ..trajectory import Trajectory
+from .extent import Extent, extent_along, measure_extent
 
 _BANDS, _VIEWS = 8, 16
 _FAINT = 0.3  # of the strongest row: too little of the sample to go by
@@ -27,7 +28,7 @@ class Survey:
         self.data, self.geometry, self.is_wary = data, geometry, is_wary
 
     def rows(self, rows: range) -> Sinogram:
-        """Of a detector. This and the next are all that a survey of one reads."""
+        """Of a detector. This and the next two are all that a survey of one reads."""
         return rows_of(self.data, rows)
 
     def views(self, views: np.ndarray) -> Sinogram:
@@ -35,6 +36,14 @@ class Survey:
         with backend_for(self.data.values) as be:
             some = on_host(part_of(self.data, be.array(views, np.int64)))
         return replace(some, values=filled(some))
+
+    def lines(self, views: np.ndarray, rows: range, used: np.ndarray) -> Sinogram:
+        """Those views and rows, masked but for the lines that are `used`."""
+        with backend_for(self.data.values) as be:
+            some, mask = part_of(self.rows(rows), be.array(views, np.int64)), be.array(used[..., None])
+            return Sinogram(
+                be.array(some.values), mask * (be.xp.ones_like(some.values) if some.weights is None else some.weights)
+            )
 
     @cached_property
     def values(self) -> Array:
@@ -49,6 +58,11 @@ class Survey:
     def extent(self) -> Extent:
         if not isinstance(self.geometry, Panel):
             return measure_extent(*self._between_borders(), self.is_wary)
+        if isinstance(poses := self.geometry, Trajectory):
+            if poses.circle is not None:
+                return self.seen_by(poses.circle).extent
+            views = np.union1d(self._chosen, [poses.heights.argmin(), poses.heights.argmax()])
+            return extent_along(self.views(views).values, poses.of_views(views))
         extents = [band.extent for band in self._bands]
         widest = max(extents, key=lambda extent: extent.reach)
         air = float(np.median([extent.air for extent in extents]))
@@ -87,6 +101,12 @@ class Survey:
 
     def sample_rows(self) -> list["Survey"]:
         """For fits: a band at the telling row, and then those of the others that see the sample."""
+        if isinstance(self.geometry, Trajectory):
+            if self.geometry.circle is None:
+                raise ValueError(
+                    "an outline, a hardening or a material is fitted only to a circular scan: give its value"
+                )
+            return self.seen_by(self.geometry.circle).sample_rows()
         return [self.band(self.telling_row), *self._bands] if isinstance(self.geometry, Panel) else [self.row]
 
     def band(self, row: int, height: int = 2) -> "Survey":
@@ -108,10 +128,21 @@ class Survey:
     def straightened(self, hardening: float | None) -> "Survey":
         return Survey(straightened(self.data, hardening), self.geometry, self.is_wary) if hardening else self
 
+    @property
+    def _chosen(self) -> np.ndarray:
+        views = self.geometry.angles.size
+        return np.arange(0, views, -(-views // _VIEWS))
+
     @cached_property
     def _some(self) -> Sinogram:
-        views = self.geometry.angles.size
-        return self.views(np.arange(0, views, -(-views // _VIEWS)))
+        return self.views(self._chosen)
+
+    @property
+    def telling_view(self) -> int:
+        """One that sees the sample well, in the middle of those that do."""
+        strengths = self._some_views.std(axis=(1, 2))
+        strong = self._chosen[strengths >= 0.7 * strengths.max()]
+        return int(strong[strong.size // 2])
 
     @property
     def _some_views(self) -> np.ndarray:

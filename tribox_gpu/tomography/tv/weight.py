@@ -22,7 +22,7 @@ def rays_per_pixel(A: Projector) -> float:
     """The data term grows with this, and TV's weight must too."""
     geometry = A.geometry
     rays = geometry.angles.size * A.pixel_size * geometry.magnification / geometry.bin_width
-    return rays * geometry.rows_per_slice(A.pixel_size) if isinstance(geometry, Panel) else rays
+    return rays * geometry.rows_per_slice(A.pixel_size) * A.share_seen if isinstance(geometry, Panel) else rays
 
 
 def first_guess(survey: Survey, projector: Projector) -> float:
@@ -31,7 +31,7 @@ def first_guess(survey: Survey, projector: Projector) -> float:
     noise = max(survey.noise, 1e-3 * size)
     weights = survey.data.weights
     with backend_for(survey.data.values):
-        mean_weight = 1.0 if weights is None else float(weights.mean())
+        mean_weight = 1.0 if weights is None else float(weights.sum() / max(int((weights > 0).sum()), 1))
     return 0.5 * noise * mean_weight * projector.pixel_size * math.sqrt(rays_per_pixel(projector))
 
 
