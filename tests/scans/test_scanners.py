@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from helpers import balls_lines, balls_volume, cone_scan, distance
+from helpers import BEADS, balls_lines, balls_volume, cone_scan, distance, leaning_vectors, posed_lines
 from PIL import Image
 
 import tribox_gpu as tb
@@ -131,7 +131,6 @@ def test_the_row_offset_changes_sign_only_as_a_repair_and_from_half_a_turn(tmp_p
         (write_nikon, "[XTekCT]", "[XTekHelixCT]", r"not the file of a circular.*xtekhelixct"),
         (write_nikon, "SrcToObject=80", "", "no SrcToObject"),
         (write_nikon, "SrcToObject=80", "SrcToObject=800", "nearer to the source"),
-        (write_nikon, "Units=mm", "ObjectTilt=30", "leans towards the source"),
         (write_nikon, "Units=mm", "Projections=44", "Projections twice"),
         (write_skyscan, "ROUND", "SPIRAL", "helical"),
         (write_skyscan, "Positions=1", "Positions=2", "stitched from 2"),
@@ -227,6 +226,17 @@ def test_a_nikons_own_alignment_is_used_where_the_data_cannot_tell(keys, tmp_pat
     assert distance(data.values, balls_lines(geometry)) < 0.025
 
 
+@pytest.mark.parametrize(("stated", "warnings"), [(10, 0), (-10, 1)])
+def test_a_nikons_object_tilt_is_used_with_the_sign_that_fits(stated, warnings, tmp_path):
+    path, vectors = write_nikon(tmp_path), leaning_vectors(cone_scan(TURN, bins=44, offset=1.4), 10)
+    for number, lines in enumerate(posed_lines(vectors, 44, 40, BEADS), 1):
+        tifffile.imwrite(tmp_path / f"views/a nut_{number:04d}.tif", np.uint16(50000 * np.exp(-lines[:, ::-1])))
+    with findings() as found:
+        _, read = tb.read_scan(edited(path, ObjectTilt=stated), offset=1.4, tilt=0, angle_fix="none")
+    assert ["--lean 10" in message for message in found] == [True] * warnings
+    assert np.allclose(read.vectors, vectors.reshape(-1, 12), atol=1e-4)
+
+
 def test_an_offset_for_the_images_as_they_are_stored_still_serves(tmp_path):
     with pytest.warns(tb.TriboxWarning, match="before they were mirrored"):
         assert tb.read_scan(write_nikon(tmp_path), offset=-1.4)[1].offset == 1.4
@@ -245,8 +255,6 @@ def test_a_released_record_repeats_with_that_releases_conventions(tribox, tmp_pa
 
 
 def test_what_a_file_asks_for_and_is_not_done_gets_a_warning(tmp_path):
-    with pytest.warns(tb.TriboxWarning, match=r"ObjectTilt 1\.9, which is ignored.* 0\.7 pixels"):
-        tb.read_scan(edited(write_nikon(tmp_path), ObjectTilt=1.9))
     path = write_skyscan(tmp_path)
     (tmp_path / "nut~00_TS.csv").write_text("0, 1.5, 2.5")
     with pytest.warns(tb.TriboxWarning, match=r"nut~00_TS\.csv is a table of drift"):

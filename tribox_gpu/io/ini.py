@@ -28,13 +28,14 @@ def parse_ini(text: str) -> dict[str, dict[str, list[str]]]:
 
 
 class Section:
-    def __init__(self, path: Path, name: str, kind: str) -> None:
+    def __init__(self, path: Path, name: str, kind: str | None) -> None:
+        """Unless the file is then not of some `kind`, the section may be missing."""
         # Scanners write in their Windows code page. Only a sample's name can suffer, and files are matched loosely.
         sections = parse_ini(read_text(path, only_numbers=True))
-        if _folded(name) not in sections:
+        if kind and _folded(name) not in sections:
             found = ", ".join(f"[{other}]" for other in list(sections)[1:6]) or "no sections"
             raise InputError(f"{path} is not {kind}: it has no section [{name}], but {found}")
-        self.path, self.name, self._values = path, name, sections[_folded(name)]
+        self.path, self.name, self._values = path, name, sections.get(_folded(name), {})
         self._all_keys = [key for values in sections.values() for key in values]
 
     def file_has_key(self, start: str) -> bool:

@@ -1,12 +1,13 @@
 """Finding the scan among a file's arrays, with whatever the file says about it. Each format has a file here."""
 
+from contextlib import ExitStack
 from pathlib import Path
 
 from ...errors import warn
 from ...io.guards import InputError, files_in, suffix
 from ...io.stored import describe, in_grey
 from ..settings import Settings
-from . import exchange, helsinki, nikon, nxtomo, skyscan
+from . import exchange, helsinki, nikon, nxtomo, skyscan, waygate, zeiss
 from .exchange import ANGLE_NAMES, FIELD_NAMES
 from .found import Arrays, Found
 
@@ -67,16 +68,20 @@ def find_scan(arrays: Arrays, label: str, wanted: str | None, edition: int) -> F
 def described_by(path: Path, given: Settings) -> Path:
     """In place of a scanner's folder, the text file in it, unless the flags say all that it would."""
     has_geometry = given.angles is not None and (given.beam == "parallel" or given.source_origin is not None)
-    if has_geometry or not path.is_dir():
+    if has_geometry or given.vectors is not None or not path.is_dir():
         return path
-    files = [file for file in files_in(path) if suffix(file) in nikon.SUFFIXES or skyscan.is_scans_log(file)]
+    files = [file for file in files_in(path) if suffix(file) in (*nikon.SUFFIXES, ".pca") or skyscan.is_scans_log(file)]
     if len(files) > 1:
         raise InputError(f"{path} holds several scanners' files: give one of {', '.join(file.name for file in files)}")
     return files[0] if files else path
 
 
-def read_scanner_file(path: Path, edition: int) -> Found | None:
-    """For a text file that describes a folder of images. None if this is no such file."""
+def read_scanner_file(path: Path, edition: int, resources: ExitStack) -> Found | None:
+    """None if this is no such file."""
+    if suffix(path) in zeiss.SUFFIXES:
+        return zeiss.read(path, resources)
+    if suffix(path) == ".pca":
+        return waygate.read(path)
     if suffix(path) in nikon.SUFFIXES:
         return nikon.read(path, edition)
     return skyscan.read(path, edition) if suffix(path) == ".log" else None

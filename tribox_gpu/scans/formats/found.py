@@ -28,6 +28,8 @@ class Known(TypedDict, total=False):
     shape: int
     pixel_size: float
     row_offset: float
+    lean: float
+    shifts: str
     flat: float
 
 
@@ -48,9 +50,10 @@ class Found:
     flat: Stored | None = None
     dark: Stored | None = None
     is_view: np.ndarray | None = None  # for each frame in the file, if not all are views
-    unsigned: bool = False  # the signs of its angles and row offset are not known
+    unsigned: bool = False  # the signs of its angles, row offset and lean are not known
     flips: bool = False  # its images are stored mirrored
     calibrated: Calibrated = field(default_factory=Calibrated)  # once those are mirrored back
+    shifts: np.ndarray | None = None  # [view, axis]: rows and bins by which each image is off, with either sign
     conventions: list[str] = field(default_factory=list)  # that the file does not state
 
     def assumed(self, s: Settings) -> list[str]:

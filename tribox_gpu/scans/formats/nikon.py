@@ -5,7 +5,6 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from ...errors import warn
 from ...io.guards import InputError, suffix
 from ...io.ini import Section
 from ...io.units import METRES
@@ -13,8 +12,7 @@ from .found import Calibrated, Found, Known
 from .laboratory import cone, numbered_images
 
 SUFFIXES = (".xtekct", ".xtekhelixct")
-_UPRIGHT = 2.0  # degrees by which the axis may lean towards the source
-_NOTICEABLE = 0.5  # pixels by which that lean moves the rim
+_NOTICEABLE = 0.5  # pixels by which a lean of the axis moves the rim; allowing for less blurs more than it mends
 
 
 def _folder(path: Path, named: str) -> Path:
@@ -36,10 +34,10 @@ def _calibrated(section: Section, known: Known, rows: int) -> Calibrated:
 
 def read(path: Path, edition: int) -> Found:
     if suffix(path) == ".xtekhelixct":
-        raise InputError(f"{path} is a helical scan, and only circular ones are supported")
+        raise InputError(
+            f"{path} is a helical scan, whose poses this reader does not know: give its images with --vectors"
+        )
     section = Section(path, "XTekCT", "the file of a circular Nikon scan")
-    if abs(lean := section.number("ObjectTilt", 0.0)) > _UPRIGHT:
-        raise InputError(f"{path} has ObjectTilt {lean:g}: an axis that leans towards the source is not supported")
     known = cone(section, "SrcToObject", "SrcToDetector")
     unit = section.text("Units", "").lower() or "mm"
     if unit not in METRES:
@@ -60,11 +58,12 @@ def read(path: Path, edition: int) -> Found:
         _folder(path, section.text("InputFolderName", "")), prefix, None, range(1, views + 1), size
     )
     known["angles"] = first + step * np.arange(views)
-    if (moved := size[1] / 2 * math.sin(math.radians(abs(lean)))) > _NOTICEABLE:
-        warn(f"{path} has ObjectTilt {lean:g}, which is ignored: at the rim, rays are {moved:.1f} pixels off")
     if edition < 3:
         return Found(images, known, unsigned=True)
     known["row_offset"] = 0 - known["row_offset"]
+    lean = section.number("ObjectTilt", 0.0)
+    if size[1] / 2 * math.sin(math.radians(abs(lean))) > _NOTICEABLE:
+        known["lean"] = lean
     conventions = ["a Nikon turns, and counts its offsets, as CIL's reader has it"]
     calibrated = _calibrated(section, known, size[0])
     return Found(images, known, unsigned=True, flips=True, calibrated=calibrated, conventions=conventions)

@@ -15,7 +15,7 @@ from .laboratory import cone, numbered_images
 def _require_one_circle(section: Section, prefix: str) -> None:
     path, trajectory = section.path, section.text("Scanning Trajectory", "round")
     if trajectory.lower() not in ("round", ""):
-        raise InputError(f"{path} has the trajectory {trajectory}, a helical scan: only ROUND is supported")
+        raise InputError(f"{path} has the trajectory {trajectory}, a helical scan: give its images with --vectors")
     if (positions := section.number("Number Of Horizontal Offset Positions", 1)) > 1:
         raise InputError(f"{path} is stitched from {positions:g} positions of the camera, which is not supported")
     parts = section.number("Number of connected scans", 1)
