@@ -20,7 +20,7 @@ def register(commands: Commands) -> None:
         "scan",
         nargs="?",
         type=Path,
-        help="HDF5, MATLAB, TIFF, Zarr, npy, npz, a folder of images, .xtekct or SkyScan .log",
+        help="HDF5, MATLAB, TIFF, Zarr, npy, npz, a folder of images, .xtekct, .txrm, .pca or SkyScan .log",
     )
     add_output(parser, "a .tif, .npy or .nii file, or a .zarr or .ome.zarr store for many slices")
     parser.add_argument(

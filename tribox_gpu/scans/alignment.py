@@ -9,17 +9,19 @@ from ..errors import warn
 from ..tomography import Geometry, Sinogram
 from ..tomography.alignment import (
     UNCERTAIN,
+    CoarseScan,
     Consistency,
     UndeterminedOffset,
     assess,
     better_angles,
     coarsened,
     estimate_offset,
+    report_poses,
     report_scan,
 )
 from ..tomography.survey import Survey
 from .angles import FIXES, possible_fixes, warn_of_radians
-from .cone_alignment import align_all_rows, is_taken
+from .cone_alignment import align_all_rows, is_taken, settle_shifts
 from .source import Scan
 from .views import Alignment, Views
 from .volume import Volume
@@ -94,9 +96,15 @@ def _warn_of_leaning(scan: Scan, rows: dict[int, Survey], used: float, binning: 
 
 def align(views: Views) -> Consistency:
     """Leaves the views aligned. Returns how well any image can fit them."""
+    if isinstance(views, Volume) and views.scan.trajectory:
+        fit = CoarseScan(views.survey).assess(views.geometry)
+        report_poses(fit, views.scan.doubts)
+        return fit
+    if isinstance(views, Volume) and views.scan.settings.shifts == "auto":
+        settle_shifts(views)
     row, binning = views.whole_row(), views.preparation.binning
     alignment, better_offset = _from_one_row(views.scan, row)
-    views.align(alignment)
+    views.align(replace(alignment, shifts=views.alignment.shifts) if isinstance(views, Volume) else alignment)
     if isinstance(views, Volume):
         fit = align_all_rows(views, row)
     else:

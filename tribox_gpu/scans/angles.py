@@ -13,6 +13,11 @@ from ..io.images import read_image
 from ..io.tables import listed, read_table
 
 
+def without_decimal_flag(error: InputError) -> InputError:
+    """The ct command has none."""
+    return InputError(re.sub(r"(Add a header row, or g|G)ive --decimal.*", "Use decimal points", str(error)))
+
+
 def read_angles(path: Path) -> np.ndarray:
     """One column, one row, or the column whose name says angle, theta or degrees."""
     try:
@@ -23,10 +28,8 @@ def read_angles(path: Path) -> np.ndarray:
             if len(columns) != 1:
                 raise InputError(f"{path} has the columns {listed(table.names)}: call one of them 'angle'")
         angles = np.concatenate([table.numbers(i) for i in columns])
-    except InputError as error:  # the ct command has no --decimal
-        raise InputError(
-            re.sub(r"(Add a header row, or g|G)ive --decimal.*", "Use decimal points", str(error))
-        ) from error
+    except InputError as error:
+        raise without_decimal_flag(error) from error
     if np.isnan(angles).any():
         raise InputError(
             f"{path}, line {table.rows[np.isnan(angles).argmax() % len(table.rows)].line}, lacks its angle"

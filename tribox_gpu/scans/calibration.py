@@ -59,7 +59,10 @@ def _slabs(views: Views, plan: Plan, workers: Workers, say: Say) -> list[range]:
     count, memory = workers.capacity()
     say(f"scan: {s.data}, {A.geometry}")
     say("volume: {} x {} x {}, voxel size {:.7g} {}".format(len(slices), *A.image_shape[1:], A.pixel_size, s.unit))
-    say(f"offset: {views.alignment.offset:g} unbinned bins, tilt: {views.alignment.tilt:g} degrees")
+    if s.vectors is None:
+        say(f"offset: {views.alignment.offset:g} unbinned bins, tilt: {views.alignment.tilt:g} degrees")
+    if views.alignment.shifts:
+        say(f"shifts: {views.alignment.shifts}")
     slabs = cut_up(slices, min(s.slabs or plan.fewest_slabs(slices, count, memory), len(slices)))
     how = "whole" if len(slabs) == 1 else f"in {len(slabs)} slabs"
     needed = max(map(plan.bytes_for, slabs))

@@ -18,7 +18,7 @@ from .views import Views
 
 _RESOLVED = (
     "angle_fix", "offset", "row_offset", "tilt", "hardening", "attenuation", "push", "weight", "shape", "pixel_size",
-    "engine", "slabs", "rim",
+    "engine", "slabs", "rim", "lean", "drift", "shifts",
 )  # fmt: skip
 
 
@@ -26,6 +26,7 @@ def _asked(scan: Scan) -> dict[str, object]:
     """All that decides the images but the measured values, in a form that does not depend on where files are."""
     support = load_support(scan.settings.support)
     arrays = {"angles": scan.geometry.angles, "support": None if isinstance(support, str) else support}
+    arrays["vectors"] = scan.trajectory and scan.trajectory.vectors
     hashes = {
         name: hashlib.sha256(np.asarray(a, "<f8").tobytes()).hexdigest() for name, a in arrays.items() if a is not None
     }

@@ -157,14 +157,19 @@ class PreparedViews:
         index = np.s_[:, rows.start : rows.stop]
         return Sinogram(self._values[index], self._weights_at(index))
 
-    def views(self, places: np.ndarray) -> Sinogram:
-        """Whole, with masked values filled in from among them. It is not for a scan whose rings are suppressed."""
+    def require_views(self, places: np.ndarray) -> None:
         missing = places[~self._has_view[places]]
-        if missing.size and not self._has_row.all():
+        if self._how.rings:
+            self.require(range(len(self._has_row)))
+        elif missing.size and not self._has_row.all():
             with open_backend(self._device, np.float32) as be:
                 uncounted = Marks(self._integrator.frames.shape[1])
                 self._stream(be, self._integrator, missing, range(len(self._has_row)), uncounted)
             self._has_view[missing] = True
+
+    def views(self, places: np.ndarray) -> Sinogram:
+        """Whole, with masked values filled in from among them."""
+        self.require_views(places)
         data = Sinogram(self._values[places], self._weights_at((places, slice(None))))
         return replace(data, values=filled(data))
 

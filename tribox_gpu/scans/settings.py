@@ -18,12 +18,15 @@ from ..io.guards import InputError
 from ..io.images import read_image
 from ..io.stored import LATEST_EDITION
 from ..io.text import read_toml
+from ..tomography.alignment import DEGREE
 from ..tomography.survey import PREFIX
 from ..tomography.tv import Support
 
 FORMAT, READABLE = 3, (1, 2, 3)
+SHIFT_SIGNS = {"as-stored": (1, 1), "x-reversed": (1, -1), "y-reversed": (-1, 1), "reversed": (-1, -1), "none": (0, 0)}
 ANGLE_FIXES = ("auto", "none", "reversed", "sorted", "radians", "numbered", "doubled", "halved")
-PATHS = ("scan", "angles", "flat", "dark", "support")  # may name a file
+PATHS = ("scan", "angles", "flat", "dark", "support", "vectors")  # may name a file
+_MOST_LEAN = 60
 
 
 def _setting(group: str, kind: object, meaning: str, default: object = None) -> Any:
@@ -51,6 +54,9 @@ class Settings:
         object,
         "degrees: START:STOP[:STEP] without STOP, START..STOP with it, a list, a file or an array's name",
     )
+    vectors: str | ArrayLike | None = _setting(
+        "geometry", object, "a file or an array's name, with 12 numbers for each view's pose, in place of the rest"
+    )
     angle_fix: str = _setting("geometry", ANGLE_FIXES, "how to mend those angles (default: as the data tell)", "auto")
     bin_width: float | None = _setting("geometry", float, "pitch of the detector (parallel beam: default 1)")
     row_height: float | None = _setting("geometry", float, "pitch of its rows (default: the same)")
@@ -62,6 +68,13 @@ class Settings:
     row_offset: float | None = _setting("geometry", float, "of a cone's detector, in unbinned rows (default: 0)")
     tilt: float | str | None = _setting(
         "geometry", "auto", "degrees that a cone's axis leans to the right, or auto (default: auto, if it matters)"
+    )
+    lean: float | None = _setting("geometry", float, "degrees that the top of a cone's axis leans towards the source")
+    drift: str | Sequence[float] | None = _setting(
+        "geometry", object, "auto (default), none, or DOWN,ACROSS,... in pixels, at even times from start to end"
+    )
+    shifts: str | None = _setting(
+        "geometry", ("auto", *SHIFT_SIGNS), "how to take a file's shifts of each view (default: as the data tell)"
     )
     unit: str | None = _setting("geometry", ("m", "cm", "mm", "um", "nm", "pixel"), "of all lengths (default: mm)")
 
@@ -114,6 +127,10 @@ class Settings:
             raise ValueError(f"edition must be 1, 2 or left out, not {self.edition}")
         if self.crop is not None:
             vars(self)["crop"] = _four_edges(self.crop)
+        if self.drift is not None:
+            vars(self)["drift"] = _course(self.drift)
+        if abs(self.lean or 0) > _MOST_LEAN:
+            raise ValueError(f"lean must be within {_MOST_LEAN} degrees of zero, not {self.lean:g}: give vectors")
 
     @property
     def repairs(self) -> bool:
@@ -130,9 +147,14 @@ class Settings:
         return self.edition or LATEST_EDITION
 
     @property
+    def mixes_rows(self) -> bool:
+        """Whether a slice needs other rows than its own."""
+        return self.beam == "cone" or self.vectors is not None or self.shifts not in (None, "none")
+
+    @property
     def is_volume(self) -> bool:
         """Whether all rows are reconstructed together."""
-        return self.beam == "cone" or (self.across_slices and not self.fbp)
+        return self.mixes_rows or (self.across_slices and not self.fbp)
 
     def replace(self, **changes: object) -> "Settings":
         return settings_from(vars(self) | changes)
@@ -164,6 +186,17 @@ def _four_edges(given: object) -> tuple[int, ...]:
     if len(parts) != 4 or not all(part.strip().isdecimal() for part in parts):
         raise ValueError(f"crop must be four whole numbers, TOP,BOTTOM,LEFT,RIGHT, and none negative, not {given!r}")
     return tuple(map(int, parts))
+
+
+def _course(given: object) -> tuple[float, ...] | None:
+    """None is for the data to tell."""
+    if isinstance(given, str) and given in ("auto", "none"):
+        return None if given == "auto" else ()
+    with suppress(ValueError):
+        values = np.array(given.split(",") if isinstance(given, str) else given, np.float64).ravel()
+        if values.size in (0, *range(4, 2 * DEGREE + 3, 2)) and np.isfinite(values).all():
+            return tuple(values.tolist())
+    raise ValueError(f"drift must be auto, none, or 2 to {DEGREE + 1} pairs of DOWN,ACROSS, not {given!r}")
 
 
 def _plain(value: object) -> object:

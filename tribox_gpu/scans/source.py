@@ -16,7 +16,7 @@ from ..errors import warn
 from ..io.containers import open_arrays
 from ..io.guards import InputError, require_within_limit
 from ..io.stored import Stored, describe, in_memory
-from ..tomography import FanBeam, Geometry, ParallelBeam
+from ..tomography import FanBeam, Geometry, ParallelBeam, Trajectory
 from ..tomography.preparation import LARGEST_INTEGRAL, Frames, PanelFaults, edge_width
 from .angles import fixed, parse_angles, require_degrees
 from .formats import described_by, find_scan, read_scanner_file
@@ -24,6 +24,7 @@ from .formats.exchange import roles
 from .formats.found import Found
 from .rows import Rows
 from .settings import Settings, as_slice
+from .vectors import read_vectors, require_no_circle
 from .window import Window
 
 Source: TypeAlias = Any  # a path, or anything with shape, dtype and slicing
@@ -55,7 +56,8 @@ class Scan:
         found = found or find_scan(arrays, label, given.array, given.rules)
         self.unsigned_angles = found.unsigned and given.angles is None
         self.unsigned_row_offset = found.unsigned and given.row_offset is None
-        self.settings = _complete(given, found)
+        self.unsigned_lean = found.unsigned and given.lean is None
+        self.settings, self.shifts = _complete(given, found), found.shifts
         self.doubts: list[str] = []  # faults that were named and not mended, which explain a poor fit
         self.flips_unasked = found.flips and given.flip is None
         self.window, self.assumed = Window.of(self.settings), found.assumed(self.settings)
@@ -63,6 +65,9 @@ class Scan:
         self._angles = self.settings.angles
         if isinstance(self._angles, str) and self._angles.strip("/") in arrays:
             self._angles = found.angles_from(arrays[self._angles.strip("/")])
+        vectors = None if self.settings.vectors is None else read_vectors(self.settings.vectors, arrays)
+        if vectors is not None:  # which are counted, and left out with missing files, as angles are
+            self._angles = np.arange(len(vectors))
         self._leave_out_fields(found)
         self._places: list[int] = found.frames.attributes.get("places") or []
         if self._places:
@@ -71,11 +76,11 @@ class Scan:
         self._frames = Rows(found.frames, self._order, resources, self.window)
         require_within_limit([self._frames.size[axis] for axis in ("view", "bin")], found.frames.dtype.itemsize, label)
         self.rows = self._chosen_rows()
-        # A slice of a cone needs other rows than its own.
-        self.read_rows = range(self._frames.size["row"]) if self.settings.beam == "cone" else self.rows
-        self.degrees = self._degrees()
-        self.numbered = self._numbered()
-        self.geometry = self._geometry()
+        self.read_rows = range(self._frames.size["row"]) if self.settings.mixes_rows else self.rows
+        self.trajectory = None if vectors is None else self._trajectory(vectors[np.asarray(self._angles, int)])
+        self.degrees = np.rad2deg(self.trajectory.angles) if self.trajectory else self._degrees()
+        self.numbered = None if self.trajectory else self._numbered()
+        self.geometry = self.trajectory.plane() if self.trajectory else self._geometry()
         self._flat = self._field("flat", found.flat, arrays, resources)
         self._dark = self._field("dark", found.dark, arrays, resources)
         self.settings = self.settings.replace(axes=",".join(self._order), data=self._kind())
@@ -112,7 +117,7 @@ class Scan:
             return self._frames.block(views, own(rows))
 
         shape = (self._frames.size["view"], len(among), self._frames.size["bin"])
-        are_counts, turns = self.settings.data == "counts", np.ptp(self.degrees) > _TURNING
+        are_counts, turns = self.settings.data == "counts", np.ptp(self.degrees) > _TURNING and not self.trajectory
         return Frames(shape, read, field(self._flat), field(self._dark), are_counts, in_file=True, turns=turns)
 
     def check_of_fields(self) -> list[float | None]:
@@ -127,7 +132,7 @@ class Scan:
     def settle(self, found: Mapping[str, object]) -> None:
         """Takes what an earlier run worked out as given."""
         self.settings = self.settings.replace(**found)
-        self.unsigned_row_offset = False
+        self.unsigned_row_offset = self.unsigned_lean = False
 
     def _leave_out_fields(self, found: Found) -> None:
         """Flats and darks that are numbered along with the views. Angles that count them keep them, to be masked."""
@@ -169,7 +174,9 @@ class Scan:
     def _axes(self, shape: tuple[int, ...]) -> list[str]:
         orders = ["view,bin", "bin,view"] if len(shape) == 2 else ["view,row,bin", "row,view,bin"]
         choices = " or ".join(f"--axes {order}" for order in orders)
-        if self.settings.angles is None:
+        if self.settings.vectors is not None and len(shape) == 2:
+            raise InputError(f"{self.label} has shape {shape}, which is one row: --vectors needs views, rows and bins")
+        if self._angles is None:
             raise InputError(
                 f"{self.label} holds an array of shape {shape} but no angles: give --angles, as in 0:180:1"
             )
@@ -214,6 +221,14 @@ class Scan:
             )
         require_degrees(degrees)
         return degrees
+
+    def _trajectory(self, vectors: np.ndarray) -> Trajectory:
+        s, size = self.settings, self._frames.size
+        if len(vectors) != size["view"]:
+            raise InputError(f"there are vectors for {len(vectors)} views, but {self.label} has {size['view']}")
+        across = self.window.offset + (s.offset if isinstance(s.offset, float) else 0.0)
+        whole = Trajectory(vectors, size["bin"], size["row"], s.beam == "parallel")
+        return whole.shifted(across, self.window.row_offset + (s.row_offset or 0.0))
 
     def _geometry(self) -> Geometry:
         s, bins, radians = self.settings, self._frames.size["bin"], np.deg2rad(self.degrees)
@@ -305,6 +320,12 @@ def _kind_of(values: np.ndarray, stored_as: np.dtype, label: str) -> str:
 def _complete(given: Settings, found: Found) -> Settings:
     found.convert(given.unit)
     known = dict(found.known) | ({"flip": True} if found.flips else {})
+    if given.vectors is not None:
+        require_no_circle(given)
+        known = {name: known[name] for name in ("data", "axes", "flat", "flip") if name in known}
+        known = {"beam": "cone", "axes": "view,row,bin", "unit": "mm"} | known
+    if given.shifts not in (None, "none") and (found.shifts is None or given.vectors is not None):
+        raise InputError("--shifts is for a file that has a shift for each view: give others in --vectors")
     if given.source_origin is not None or given.origin_detector is not None:
         if given.beam == "parallel":
             raise InputError("--source-origin and --origin-detector belong to a fan, but --beam is parallel")
@@ -320,7 +341,9 @@ def _complete(given: Settings, found: Found) -> Settings:
     s = given.replace(**{name: value for name, value in known.items() if getattr(given, name) is None})
     if s.across_slices and s.beam == "fan":
         raise InputError("--across-slices is for parallel beam. The rows of a fan's detector are --beam cone")
-    for name in ("row_offset", "tilt", "slabs"):
+    if s.lean and s.beam != "cone":
+        raise InputError("--lean belongs to --beam cone")
+    for name in ("row_offset", "tilt", "slabs", "drift"):
         if getattr(given, name) is not None and not s.is_volume:
             raise InputError(f"--{name.replace('_', '-')} belongs to --beam cone, or to --across-slices")
     return s
@@ -334,6 +357,6 @@ def open_scan(source: Source, settings: Settings) -> Iterator[Scan]:
             yield Scan({"data": in_memory("the scan", array)}, "the scan", settings, resources)
             return
         path = described_by(Path(source), settings)
-        found = read_scanner_file(path, settings.rules)
+        found = read_scanner_file(path, settings.rules, resources)
         arrays = {} if found else resources.enter_context(open_arrays(path, settings.rules))
         yield Scan(arrays, str(path), settings, resources, found)

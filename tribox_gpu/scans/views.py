@@ -28,19 +28,25 @@ from .source import RawSlice, Scan
 
 @dataclass(frozen=True)
 class Alignment:
-    """Offsets are in unbinned pixels. Only a volume has the last two."""
+    """Offsets are in unbinned pixels. Only a volume has the rest."""
 
     angle_fix: str = "none"
     offset: float = 0.0
     row_offset: float | None = None
     tilt: float | None = None
+    lean: float | None = None
+    drift: tuple[float, ...] | None = None
+    shifts: str | None = None
 
     @classmethod
     def given_by(cls, s: Settings) -> "Alignment":
         """With nothing in place of what is still to be found."""
         fix = "none" if s.angle_fix == "auto" else s.angle_fix
         offset, tilt = (value if isinstance(value, float) else 0.0 for value in (s.offset, s.tilt))
-        return cls(fix, offset, s.row_offset, tilt if s.is_volume else None)
+        if not s.is_volume:
+            return cls(fix, offset)
+        drift = tuple(map(float, s.drift or ()))
+        return cls(fix, offset, s.row_offset, tilt, s.lean, drift, "none" if s.shifts == "auto" else s.shifts)
 
 
 @dataclass(frozen=True)
@@ -90,7 +96,7 @@ class Preparation:
         return Survey(data, geometry, self.is_wary)
 
     def reduced_geometry(self, geometry: AnyGeometry) -> AnyGeometry:
-        return binned(geometry.with_angles(geometry.angles[self.views]), self.binning)
+        return binned(geometry.of_views(self.views), self.binning)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """A scan whose rows are solved together: a cone, or parallel rays with TV across the slices."""
 
 import hashlib
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,20 +12,40 @@ from ..backend.spill import dense, let_go, spilled_zeros
 from ..errors import findings
 from ..io.guards import InputError
 from ..solvers.console import Bar
-from ..tomography import ConeBeam, FanBeam, Panel, ParallelRows, Plan, Sinogram, on_host, part_of
+from ..tomography import (
+    ConeBeam,
+    FanBeam,
+    LeaningCone,
+    Panel,
+    ParallelRows,
+    Plan,
+    Sinogram,
+    filled,
+    on_host,
+    part_of,
+    rows_of,
+)
+from ..tomography.alignment import drift_at
 from ..tomography.preparation import Integrator, Turn, batch_size, calibrate_detector, straightened
 from ..tomography.projectors import within
 from ..tomography.survey import Survey
 from .outputs.base import Placement
 from .prepared import PreparedViews
+from .settings import SHIFT_SIGNS
 from .source import Scan
 from .views import Alignment, Piece, Preparation, Views
 
 _THIN = 2  # rows: a band that is read at once, which would otherwise bring in the pages all about it
+_VIEWS_AT_ONCE = 16
+_BAND = 8  # times the rows by which a lean moves the rim
 
 
 def panel(scan: Scan, alignment: Alignment) -> Panel:
     """The geometry of the prepared views."""
+    return Preparation.of(scan).reduced_geometry(scan.trajectory or _whole_panel(scan, alignment))
+
+
+def _whole_panel(scan: Scan, alignment: Alignment) -> Panel:
     row, rows = scan.geometry_with(alignment.angle_fix, alignment.offset), len(scan.read_rows)
     height = (scan.settings.row_height or row.bin_width) * abs(scan.read_rows.step)
     whole: Panel
@@ -32,9 +53,22 @@ def panel(scan: Scan, alignment: Alignment) -> Panel:
         lowered = (alignment.row_offset or 0.0) + scan.window.row_offset
         lengths = (row.bin_width, height, row.source_origin, row.origin_detector)
         whole = ConeBeam([0], row.bins, rows, *lengths, row.offset, lowered)
+        if alignment.lean:
+            whole = LeaningCone(**vars(whole), lean=alignment.lean)
     else:
         whole = ParallelRows([0], row.bins, rows, row.bin_width, height, row.offset)
-    return Preparation.of(scan).reduced_geometry(whole.with_angles(row.angles))
+    return whole.with_angles(row.angles)
+
+
+def shifts_of(scan: Scan, alignment: Alignment) -> np.ndarray:
+    """[view, axis]: how far down and across each view's shadow lies, in the pixels that are read."""
+    shifts = np.zeros((scan.degrees.size, 2))
+    if scan.shifts is not None:
+        shifts += scan.window.upright(scan.shifts * SHIFT_SIGNS[alignment.shifts or "none"])
+    if alignment.drift:
+        kept = Preparation.of(scan).views
+        shifts[kept] += drift_at(np.reshape(alignment.drift, (-1, 2)), kept.size)
+    return shifts
 
 
 def wanted_slices(scan: Scan, geometry: Panel, plan: Plan) -> range:
@@ -56,19 +90,25 @@ class _Survey(Survey):
 
     geometry: Panel
 
-    def __init__(self, volume: "Volume", tilt: float = 0.0, hardening: float | None = None) -> None:
-        self.geometry, self._volume, self.tilt, self._hardening = volume.geometry, volume, tilt, hardening
-        self.is_wary = volume.preparation.is_wary
+    def __init__(self, volume: "Volume", alignment: Alignment, hardening: float | None = None) -> None:
+        self.geometry, self._volume, self._hardening = volume.geometry, volume, hardening
+        self.is_wary, how = volume.preparation.is_wary, volume.preparation
+        self._tilt, self._shifts = alignment.tilt or 0.0, shifts_of(volume.scan, alignment)[how.views] / how.binning
 
     @cached_property
     def data(self) -> Sinogram:  # type: ignore[override]
         return self.rows(range(self.geometry.rows))
 
-    def source_of(self, rows: range) -> range:
-        return Turn(self.geometry, self.tilt).rows_for(rows) if self.tilt and rows else rows
+    @property
+    def _turn(self) -> Turn | None:
+        return Turn(self.geometry, self._tilt, self._shifts) if self._tilt or self._shifts.any() else None
 
-    def _finished(self, source: Sinogram, rows: range) -> Sinogram:
-        if not rows or not (self.tilt or self._hardening):
+    def source_of(self, rows: range) -> range:
+        return self._turn.rows_for(rows) if self._turn and rows else rows
+
+    def _finished(self, source: Sinogram, rows: range, views: np.ndarray) -> Sinogram:
+        turn = self._turn
+        if not rows or not (turn or self._hardening):
             return source
         shape = (len(source.values), len(rows), self.geometry.bins)
         data = Sinogram(spilled_zeros(shape), None if source.weights is None else spilled_zeros(shape))
@@ -77,8 +117,8 @@ class _Survey(Survey):
             for first in range(0, shape[0], size):
                 bar.show(first, "straightening")
                 some = part_of(source, place := slice(first, first + size))
-                if self.tilt:
-                    some = Turn(self.geometry, self.tilt)(be, some, rows)
+                if turn:
+                    some = turn(be, some, rows, views[place])
                 some = on_host(straightened(replace(some, values=be.array(some.values)), self._hardening))
                 data.values[place] = some.values
                 if data.weights is not None:
@@ -88,11 +128,27 @@ class _Survey(Survey):
         return data
 
     def rows(self, rows: range) -> Sinogram:
-        data = self._finished(self._volume.prepared.rows(self.source_of(rows), self.geometry.angles), rows)
+        source = self._volume.prepared.rows(self.source_of(rows), self.geometry.angles)
+        data = self._finished(source, rows, np.arange(len(source.values)))
         return _dense(data) if len(rows) <= _THIN else data
 
     def views(self, views: np.ndarray) -> Sinogram:
-        return self._finished(self._volume.sampled.views(views), range(self.geometry.rows))
+        every_row = range(self.geometry.rows)
+        return self._finished(rows_of(self._volume.sampled.views(views), self.source_of(every_row)), every_row, views)
+
+    def lines(self, views: np.ndarray, rows: range, used: np.ndarray) -> Sinogram:
+        """Only those views are read. They are a trajectory's, which are not turned."""
+        shape = (views.size, len(rows), self.geometry.bins)
+        values, weights, prepared = spilled_zeros(shape), spilled_zeros(shape), self._volume.prepared
+        prepared.require_views(views)
+        for first in range(0, views.size, _VIEWS_AT_ONCE):
+            place = slice(first, first + _VIEWS_AT_ONCE)
+            some = straightened(rows_of(prepared.views(views[place]), rows), self._hardening)
+            values[place] = some.values
+            weights[place] = used[place, :, None] * (1 if some.weights is None else some.weights)
+            let_go(values)
+            let_go(weights)
+        return Sinogram(values, weights)
 
 
 class Volume(Views):
@@ -100,19 +156,19 @@ class Volume(Views):
 
     def __init__(self, scan: Scan, device: str, progress: bool | None) -> None:
         self.scan, self.preparation, self.other_rows, self.device = scan, Preparation.of(scan), {}, device
-        if scan.settings.beam == "cone" and scan.rows.step != 1:
+        if scan.settings.mixes_rows and scan.rows.step != 1:
             raise InputError("--rows can have no step for a cone: use --bin, or a larger --pixel-size")
         self.alignment = Alignment.given_by(scan.settings)
         self.geometry, how, frames = panel(scan, self.alignment), self.preparation, scan.frames(scan.read_rows)
         detector = calibrate_detector(frames, how.care, np.dtype(np.float32))
+        scan.doubts += detector.faults.doubts if detector.faults else ()
         self._faults = detector.faults
-        scan.doubts += self._faults.doubts if self._faults else ()
-        integrator = Integrator(frames, detector, how.air_bins, how.statistical)
+        self._integrator = integrator = Integrator(frames, detector, how.air_bins, how.statistical)
         self._calibration = hashlib.sha256(f"{detector.check} {scan.check_of_fields()}".encode()).hexdigest()
         self.prepared = self.sampled = PreparedViews(integrator, how, device, progress)
         if how.rings:  # a few whole views would then cost as much as all
             self.sampled = PreparedViews(integrator, replace(how, rings=None), device, progress)
-        self.survey = _Survey(self)
+        self.survey = _Survey(self, replace(self.alignment, tilt=None, drift=None))
         self._digest: str | None = None
         self._has_announced = False
 
@@ -131,7 +187,8 @@ class Volume(Views):
         self.prepare(range(self.geometry.rows))
 
     def expect(self, plan: Plan, parts: list[range]) -> None:
-        self.prepare(self._source_of(plan, parts))
+        if not self.scan.trajectory:  # whose slabs read their own views
+            self.prepare(self._source_of(plan, parts))
 
     @property
     def shown_row(self) -> int:
@@ -142,24 +199,39 @@ class Volume(Views):
         self.prepared.require(range(self.shown_row, self.shown_row + 1))
         rows = self.shown_row * binning + (np.arange(binning) + binning // 2) % binning  # the middle one first
         row = int(rows[np.round(self.prepared.marks.shares[rows], 1).argmin()])
+        shifts = shifts_of(self.scan, replace(self.alignment, drift=None))
+        if shifts.any() or self.alignment.lean:
+            return self._steady_row(row, shifts)
         raw = replace(self.scan.read(self.scan.read_rows[row]), faults=self._faults and self._faults.of_row(row))
         with findings():  # they have been said
             return self.preparation.integrals(raw)
 
+    def _steady_row(self, row: int, shifts: np.ndarray) -> Sinogram:
+        """If the axis leans, the sample wanders in and out of one row, so this is the mean of a band."""
+        whole = _whole_panel(self.scan, self.alignment)
+        reach = round(_BAND * whole.bins / 2 * abs(math.sin(math.radians(whole.lean))))
+        turn, band, lines = Turn(whole, 0.0, shifts), within(range(row - reach, row + reach + 1), range(whole.rows)), []
+        with open_backend(self.device, np.float32) as be:
+            for batch in self._integrator.batches(be, np.arange(len(shifts)), turn.rows_for(band)):
+                steady = turn(be, Sinogram(filled(batch.data)), band, batch.views)
+                lines.append(on_host(steady).values.mean(axis=1))
+        return Sinogram(np.concatenate(lines))
+
     def align(self, alignment: Alignment) -> None:
-        """The tilt is undone later, by `set_upright`."""
-        if replace(alignment, tilt=None) != replace(self.alignment, tilt=None):
-            self.geometry = panel(self.scan, alignment)
-            self.survey = self.survey.seen_by(self.geometry)
+        """The tilt and the drift are undone later, by `set_upright`."""
+        before, after = (replace(each, tilt=None, drift=None) for each in (self.alignment, alignment))
         self.alignment = alignment
+        if after != before:
+            self.geometry = panel(self.scan, alignment)
+            self.survey = self.survey.seen_by(self.geometry) if after.shifts == before.shifts else _Survey(self, after)
 
     def set_upright(self) -> None:
-        if self.alignment.tilt:
-            self.survey = _Survey(self, self.alignment.tilt)
+        if self.alignment.tilt or self.alignment.drift:
+            self.survey = _Survey(self, self.alignment)
 
     def straighten(self, hardening: float | None) -> None:
         if hardening:
-            self.survey = _Survey(self, self.survey.tilt, hardening)
+            self.survey = _Survey(self, self.alignment, hardening)
 
     def keep_to_format_2(self) -> None:
         rows = self.scan.read_rows[: self.geometry.rows * self.preparation.binning]
@@ -195,7 +267,7 @@ class Volume(Views):
         return Placement(A.pixel_size, -thickness, top, self.scan.settings.unit or "pixel", self.slices(plan).start)
 
     def pieces(self, plan: Plan, part: range) -> list[Piece]:
-        data = self.survey.rows(rows := plan.rows_for(part))
+        data, rows = plan.data_for(self.survey, part), plan.rows_for(part)
         if not plan.window:  # a solve would copy them into memory
             data = _dense(data)
         return [Piece(part, rows, data, self.digest(plan, part.start))]

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..io.guards import InputError
 from .settings import Settings
 
@@ -34,6 +36,11 @@ class Window:
     @property
     def row_offset(self) -> float:
         return (self.top - self.bottom) / 2
+
+    def upright(self, shifts: np.ndarray) -> np.ndarray:
+        """From rows and bins of the stored images to those of the views."""
+        turned = shifts[:, ::-1] * [1, -1] if self.is_turned else shifts
+        return turned * [1, -1] if self.is_flipped else turned
 
     def kept(self, rows: int, bins: int) -> tuple[range, range]:
         """Those stored rows and bins, in the order in which they are used."""
