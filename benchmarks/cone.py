@@ -1,4 +1,4 @@
-"""Cone beam against RTK on equal threads, and the cost of a voxel as volumes grow."""
+"""Cone beam and other trajectories against RTK on equal threads, and the cost of a voxel as volumes grow."""
 
 import argparse
 import functools
@@ -44,7 +44,7 @@ def scan(size: int, views: int) -> tuple[tb.ConeBeam, np.ndarray, np.ndarray]:
     return geometry, fine.reshape(size, 2, size, 2, size, 2).mean(axis=(1, 3, 5)), data
 
 
-def our_pair(geometry: tb.ConeBeam, x: np.ndarray) -> np.ndarray:
+def our_pair(geometry: tb.ConeBeam | tb.Trajectory, x: np.ndarray) -> np.ndarray:
     A = tb.Projector(geometry, x.shape, 1.0)
     return A.adjoint(A(x))
 
@@ -67,6 +67,41 @@ def direct(flags: argparse.Namespace) -> Rows:
     theirs = min(seconds(functools.partial(rtk.run, made)) for made in filters)
     errors = {"our error": distance(ours_fdk(), truth), "RTK's": distance(rtk.as_volume(rtk.run(filters[0])), truth)}
     return [*rows, row("FDK", seconds(ours_fdk, 5), theirs, **errors)]
+
+
+def trajectories(circle: tb.ConeBeam, size: int) -> dict[str, tb.ConeBeam | tb.Trajectory]:
+    """Each keeps the whole volume in view, or nearly, so that all have as much to do."""
+    from scipy.spatial.transform import Rotation
+
+    rng, views = np.random.default_rng(0), len(circle.angles)
+    anywhere = circle.vectors.reshape(-1, 4, 3) @ Rotation.random(views, rng).as_matrix()
+    return {
+        "circle": circle,
+        "helix": tb.Trajectory.helix(circle, size / 8),
+        "shifts": tb.Trajectory.of(circle).shifted(*rng.normal(0, 3, (2, views))),
+        "laminography": tb.Trajectory.laminography(circle, np.deg2rad(45)),
+        "tomosynthesis": tb.Trajectory.tomosynthesis(
+            circle.replace(origin_detector=size, bin_width=1, row_height=1).with_angles(np.linspace(-0.3, 0.3, views))
+        ),
+        "random poses": tb.Trajectory(anywhere.reshape(-1, 12), circle.bins, circle.rows),
+    }
+
+
+def poses(flags: argparse.Namespace) -> Rows:
+    """The pair with its set-up, in turns with the circle's."""
+    from . import rtk
+
+    circle, volume, rows = geometry_for(flags.size, flags.views), phantom(flags.size), []
+    for name, geometry in trajectories(circle, flags.size).items():
+        pairs = [functools.partial(our_pair, scan, volume) for scan in (geometry, circle)]
+        ours, circular = np.median([list(map(seconds, pairs)) for _ in range(7)], axis=0).tolist()
+        views = tb.Projector(geometry, flags.size, 1.0)(volume)
+        peer = rtk.Rtk(geometry, flags.size, flags.threads, flags.scratch)
+        forward, back = peer.forward(volume), peer.back(views)
+        theirs = sum(seconds(functools.partial(rtk.run, made)) for made in (forward, back))
+        apart = distance(views, rtk.run(forward)[:, ::-1])
+        rows.append(row(name, ours, theirs, apart=apart) | {"times the circle's": ours / circular})
+    return rows
 
 
 def admm_error(
@@ -114,7 +149,7 @@ def growth(flags: argparse.Namespace) -> Rows:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (direct, tv, growth)}
+    parts = {part.__name__: part for part in (direct, poses, tv, growth)}
     flags = parser(__doc__, list(parts))
     flags.add_argument("--alphas", type=float, nargs="+", default=[0.05, 0.1, 0.2], help="RTK's TV weights")
     flags.add_argument("--betas", type=float, nargs="+", default=[0.4, 1.2], help="its penalty parameters")

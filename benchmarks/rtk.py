@@ -22,14 +22,14 @@ def _image(values: np.ndarray, spacing: list[float], centred: int) -> Any:
 class Rtk:
     """Each method returns a filter that is ready, so that only `run` is timed. Voxels are one unit wide."""
 
-    def __init__(self, geometry: tb.ConeBeam, size: int, threads: int, folder: Path) -> None:
+    def __init__(self, geometry: tb.ConeBeam | tb.Trajectory, size: int, threads: int, folder: Path) -> None:
         itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(threads)
         self.cone, self.blank, self.folder = geometry, np.zeros((size,) * 3), folder
         self.geometry = RTK.ThreeDCircularProjectionGeometry.New()
-        for degrees in np.rad2deg(geometry.angles):
-            self.geometry.AddProjection(
-                geometry.source_origin, geometry.source_origin + geometry.origin_detector, degrees
-            )
+        point, vector = itk.Point[itk.D, 3], itk.Vector[itk.D, 3]
+        for source, centre, along, down in geometry.vectors.reshape(-1, 4, 3)[..., [0, 2, 1]] * [1, 1, -1]:
+            steps = (along / geometry.bin_width, -down / geometry.row_height)
+            self.geometry.AddProjection(point(source), point(centre), *map(vector, steps))
 
     def _volume(self, x: np.ndarray) -> Any:
         return _image(x[::-1].transpose(1, 0, 2), [1.0, 1.0, 1.0], 3)
