@@ -72,6 +72,7 @@ class Experiment:
         chosen = method(algorithm, inner, kind, self.squared_norm)
         self.solve(method=chosen, tol=0, max_iter=self.cap, callback=note, progress=False)
         run.row |= {f"{tol:.0e}": self._scores(run.x, f"capped at {self.cap}") for tol in left}
+        print(self.name, run.row, flush=True)
         return run
 
     def table(self, suffix: str, settings: Sequence[tuple[str, int]]) -> None:
@@ -129,7 +130,7 @@ def _ct(flags: argparse.Namespace, name: str, spread: bool, inners: Sequence[int
 
 
 def ct_spread(flags: argparse.Namespace) -> None:
-    _ct(flags, "ct_spread", True, (1, 2, 10))
+    _ct(flags, "ct_spread", True, flags.inner)
 
 
 def ct_random(flags: argparse.Namespace) -> None:
@@ -143,8 +144,8 @@ def sr(flags: argparse.Namespace) -> None:
     def solve(**options: Any) -> tb.Result:
         return tb.super_resolve(coarse, shape=truth.shape, **options)
 
-    experiment = Experiment("sr", solve, truth, 8, (1e-6, 1e-8), 20 if flags.quick else flags.sr_cap, flags.out, True)
-    experiment.table("", [("imaging", inner) for inner in (1, 2, 10)])
+    experiment = Experiment("sr", solve, truth, 8, (1e-6,), 20 if flags.quick else flags.sr_cap, flags.out, True)
+    experiment.table("", [("imaging", inner) for inner in flags.inner])
     best = to_host(solve(tol=1e-5).x)
     print(f"The minimiser, by the default method: {experiment._scores(best, '-')}")
 
@@ -154,8 +155,9 @@ def main() -> None:
     flags = parser(__doc__, list(parts))
     flags.add_argument("--device", default="cpu", help="cpu or cuda:N")
     flags.add_argument("--image", type=Path, help="the MR slice (default: 217 x 181 pixels of matplotlib's)")
-    flags.add_argument("--ct-cap", type=int, default=20_000, help="most iterations of a CT run")
-    flags.add_argument("--sr-cap", type=int, default=3000, help="most iterations of a super-resolution run")
+    flags.add_argument("--ct-cap", type=int, default=100_000, help="most iterations of a CT run")
+    flags.add_argument("--sr-cap", type=int, default=100_000, help="most iterations of a super-resolution run")
+    flags.add_argument("--inner", type=int, nargs="+", default=[1], help="inner steps of ct_spread and sr")
     given = flags.parse_args()
     with open_backend(given.device, np.float64) as be:
         given.device = be.device
