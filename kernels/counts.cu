@@ -90,18 +90,20 @@ template <class T>
 TB_KERNEL count_marks(Out<int> out, In<T> x, Index bins, Index n) {
     for_each_task(n, n * bins, [=](Index line) {
         int masked = 0;
+        TB_ROLLED
         for (Index bin = 0; bin < bins; ++bin) masked += x[line * bins + bin] >= MASKED<T>;
         TB_ROLLED
         for (int mark = DEAD; mark <= UNLIT; ++mark) {
             int count = 0;
+            TB_ROLLED
             for (Index bin = 0; masked && bin < bins; ++bin) count += x[line * bins + bin] == T(mark) * MASKED<T>;
             out[4 * line + mark - 1] = count;
         }
     });
 }
 
-// The means of blocks of `tall` rows and `wide` bins, of x less each line's level, and of the weights. Those are `given`
-// if `weighted`, and otherwise one; a masked value has none. What is left over at the far ends is dropped.
+// The means of blocks of `tall` rows and `wide` bins, of x less each line's level, and of the weights. Those are
+// `given` if `weighted`, and otherwise one; a masked value has none. What is left at the far ends is dropped.
 template <class T>
 TB_KERNEL average_pixels(Out<T> out, Out<T> weights, In<T> x, In<T> levels, In<T> given, int weighted, int tall,
                          int wide, Index rows, Index bins, Index n) {

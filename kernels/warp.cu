@@ -11,7 +11,8 @@ constexpr int MAPS = 20;  // as in backend/plain/warp.py
 template <class T> struct Place { Pack<T> row, bin; };
 
 template <class T> TB_INLINE Place<T> mapped(In<T> map, Pack<T> row, Pack<T> bin) {
-    auto line = [=](int k) { return madd(splat<T>(map[k]), row, madd(splat<T>(map[k + 1]), bin, splat<T>(map[k + 2]))); };
+    auto entry = [=](int k) { return splat<T>(map[k]); };
+    auto line = [=](int k) { return madd(entry(k), row, madd(entry(k + 1), bin, entry(k + 2))); };
     Pack<T> nearness = 1 / greater(line(6), splat<T>(T(1e-6)));  // a ray that leads away from the panel misses it
     return {line(0) * nearness, line(3) * nearness};
 }
@@ -78,7 +79,8 @@ TB_KERNEL unwarp_views(Out<T> plain, In<T> warped, In<T> maps, In<int> warped_vi
             In<T> view = warped + warped_views[k] * rows * bins;
             Pack<T> own = counting_from<T>(T(bin)), sum = {};
             Place<T> centre = mapped<T>(map + 9, splat<T>(T(row)), own);
-            Pack<T> top = first_tap<T>(centre.row - down, tall, rows), left = first_tap<T>(centre.bin - across, wide, bins);
+            Pack<T> top = first_tap<T>(centre.row - down, tall, rows);
+            Pack<T> left = first_tap<T>(centre.bin - across, wide, bins);
             Ints<T> corner = to_ints<T>(top) * int(bins) + to_ints<T>(left);
             TB_ROLLED
             for (int i = 0; i < tall; ++i) {

@@ -8,7 +8,7 @@ constexpr int MOST_ARGUMENTS = 32;
 
 struct Parameter {
     bool array, writable, real;
-    int size;  // of a number or an element, in bytes
+    unsigned char size;  // of a number or an element, in bytes
 };
 
 union Argument {

@@ -6,7 +6,8 @@ constexpr Index TILE_WIDTH = 128, TILE_DEPTH = 2, TALLEST_TILE = 384, VIEWS_TO_A
 
 TB_INLINE Index rounded_up(Index n) { return (n + 15) / 16 * 16; }
 
-template <class T> TB_INLINE void transposed(Out<T> out, Index pitch, In<T> x, Index batches, Index rows, Index columns) {
+template <class T>
+TB_INLINE void transposed(Out<T> out, Index pitch, In<T> x, Index batches, Index rows, Index columns) {
     for (Index k = 0; k < batches; ++k)
         copy_turned(out + k * columns * pitch, pitch, x + k * rows * columns, columns, rows, columns);
 }
@@ -200,7 +201,8 @@ TB_INLINE void sum_at_detector(ConeSizes sizes, bool filtered, In<T> x, In<T>, I
                     cover.begin = place_in<T>(rows, top) & -LANES<T>;
                     cover.end = place_in<T>(rows, bottom + 1) & (top < T(rows.end));
                     if (!filtered) shadow.weight *= shadow.zoom;
-                    return [=, &cover, &shadow, view = sums_of(k)](int p, In<T> pillar, Index bin, In<Pack<T>> weights) {
+                    return [=, &cover, &shadow, view = sums_of(k)](int p, In<T> pillar, Index bin,
+                                                                   In<Pack<T>> weights) {
                         auto add = [=](Index row, Pack<T> values) {
                             TB_UNROLL
                             for (int j = 0; j < BINS_AT_ONCE; ++j) {
@@ -252,8 +254,8 @@ TB_INLINE void stand_columns(Out<T> work, bool filtered, In<T> y, T length, In<T
 // Calls finish(voxel, sums, room) for packs along the rows of the volume; with `only_seen`, not for slices that get
 // nothing. A task owns a tile.
 template <class T, class G>
-TB_INLINE void sum_at_voxels(ConeSizes sizes, bool filtered, bool only_seen, In<T> y, T length, Out<T> work, In<T> poses,
-                             In<int> chosen, Index count, G finish) {
+TB_INLINE void sum_at_voxels(ConeSizes sizes, bool filtered, bool only_seen, In<T> y, T length, Out<T> work,
+                             In<T> poses, In<int> chosen, Index count, G finish) {
     stand_columns<T>(work, filtered, y, length, poses, chosen, count, sizes);
     Index height = rounded_up(sizes.detector_rows), one_view = (sizes.bins + BINS_AT_ONCE - 1) * height;
     Range rows{0, sizes.detector_rows}, wanted{0, sizes.slices};

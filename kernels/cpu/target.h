@@ -22,6 +22,12 @@
 #define TB_INDEPENDENT _Pragma("GCC ivdep")
 #endif
 
+// Keeps a loop from being vectorised, where that would only make it longer.
+TB_INLINE long long one_by_one(long long index) {
+    asm("" : "+r"(index));
+    return index;
+}
+
 TB_INLINE float root(float x) { return __builtin_sqrtf(x); }
 TB_INLINE double root(double x) { return __builtin_sqrt(x); }
 TB_INLINE float magnitude(float x) { return __builtin_fabsf(x); }
@@ -59,24 +65,19 @@ template <class F> TB_INLINE void for_each_task(Index count, Index work, F task)
 // `body` is copied so that the compiler can see that no store changes what it captured.
 template <class F> TB_INLINE void along(Index begin, Index end, F body) {
     TB_INDEPENDENT
+    TB_ROLLED  // or the last few elements would each get code of their own
     for (Index i = begin; i < end; ++i) body(i);
 }
 
-template <class F> TB_INLINE void for_each_span(Index rows, Index columns, F span) {
-    Index chunks = (columns + CHUNK - 1) / CHUNK;
-    for_each_task(rows * chunks, rows * columns, [=](Index t) {
-        Index row = chunks == 1 ? t : t / chunks, begin = (t - row * chunks) * CHUNK;
-        span(row, begin, at_most(begin + CHUNK, columns));
-    });
-}
-
 template <class F> TB_INLINE void for_each(Index n, F body) {
-    for_each_span(1, n, [=](Index, Index begin, Index end) { along(begin, end, body); });
+    for_each_task((n + CHUNK - 1) / CHUNK, n, [=](Index t) { along(t * CHUNK, at_most((t + 1) * CHUNK, n), body); });
 }
 
 template <class F> TB_INLINE void for_each_cell(Index rows, Index columns, F body) {
-    for_each_span(rows, columns, [=](Index row, Index begin, Index end) {
-        along(begin, end, [=](Index column) { body(row, column); });
+    Index chunks = (columns + CHUNK - 1) / CHUNK;
+    for_each_task(rows * chunks, rows * columns, [=](Index t) {
+        Index row = chunks == 1 ? t : t / chunks, begin = (t - row * chunks) * CHUNK;
+        along(begin, at_most(begin + CHUNK, columns), [=](Index column) { body(row, column); });
     });
 }
 
@@ -88,8 +89,10 @@ template <class F> __attribute__((flatten)) static double sum_along(Index begin,
 #pragma GCC unroll 1
         for (int k = 0; k < SUMS; ++k) sums[k] += term(begin + k);
     }
-    for (; begin < end; ++begin) total += term(begin);
-    for (double sum : sums) total += sum;
+    TB_ROLLED
+    for (; begin < end; ++begin) total += term(one_by_one(begin));
+    TB_ROLLED
+    for (Index k = 0; k < SUMS; ++k) total += sums[one_by_one(k)];
     return total;
 }
 

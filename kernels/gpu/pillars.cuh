@@ -5,7 +5,8 @@ constexpr int SHARING = 8;  // as in tomography/projectors/cone.py
 constexpr int TAPS = RIM;
 
 // out[(batch * columns + column) * pitch + row] = x[batch, row, column].
-template <class T> TB_INLINE void transposed(Out<T> out, Index pitch, In<T> x, Index batches, Index rows, Index columns) {
+template <class T>
+TB_INLINE void transposed(Out<T> out, Index pitch, In<T> x, Index batches, Index rows, Index columns) {
     constexpr int SIDE = 16;
     __shared__ T square[SIDE][SIDE + 1];
     Index across = (columns + SIDE - 1) / SIDE, squares = (rows + SIDE - 1) / SIDE * across;
@@ -76,25 +77,30 @@ TB_INLINE void sum_at_detector(ConeSizes sizes, bool filtered, In<T>, In<T> pill
         if (view < 0) return;
         Cone<T> cone(sizes, poses + POSE * view);
         T sums[SHARING] = {};
-        near_ray<T>(cone, bin, filtered, [&](int row, int column) {
-            Shadow<T> shadow = shadow_of<T>(cone, T(column), T(row), filtered);
+        auto pillar_at = [&](int row, int column) { return pillars + Index(row * columns + column) * (slices + RIM); };
+        auto add_for_fdk = [&](int row, int column) {
+            Shadow<T> shadow = shadow_of<T>(cone, T(column), T(row), true);
             T weight = shadow.weight * covered(shadow.left, shadow.width, T(bin));
             if (weight == 0) return;
-            In<T> pillar = pillars + Index(row * columns + column) * (slices + RIM);
-            if (filtered) {
-                T top = top_of(cone, shadow), last = T(slices - 1);
-                TB_UNROLL
-                for (int s = 0; s < SHARING; ++s) {
-                    T own = T(first_row + s * apart);
-                    sums[s] += weight * overlapping<T>(own, top, shadow.zoom, shadow.height, pillar + RIM, 0, last);
-                }
-                return;
+            T top = top_of(cone, shadow), last = T(slices - 1);
+            In<T> pillar = pillar_at(row, column) + RIM;
+            TB_UNROLL
+            for (int s = 0; s < SHARING; ++s) {
+                T own = T(first_row + s * apart);
+                sums[s] += weight * overlapping<T>(own, top, shadow.zoom, shadow.height, pillar, 0, last);
             }
+        };
+        auto add = [&](int row, int column) {
+            Shadow<T> shadow = shadow_of<T>(cone, T(column), T(row), false);
+            T weight = shadow.weight * covered(shadow.left, shadow.width, T(bin));
+            if (weight == 0) return;
             T step = quotient(T(1), shadow.zoom);
             T first = RIM + shadow.level + (T(first_row) - cone.source_row) * step;
-            auto voxel = [=](int k, int t) { return (pillar + k)[t]; };
+            auto voxel = [pillar = pillar_at(row, column)](int k, int t) { return (pillar + k)[t]; };
             add_integrals<T>(sums, weight * shadow.zoom, first, T(apart) * step, step, slices, voxel);
-        });
+        };
+        if (filtered) near_ray<T>(cone, bin, true, add_for_fdk);
+        else near_ray<T>(cone, bin, false, add);
         TB_UNROLL
         for (int s = 0; s < SHARING; ++s)
             if (Index row = first_row + s * apart; row < sizes.detector_rows) finish(cone, view, row, bin, sums[s], 1);

@@ -5,6 +5,7 @@
 #define TB_ROLLED _Pragma("unroll 1")
 #define TB_INLINE __device__ __forceinline__
 
+TB_INLINE long long one_by_one(long long index) { return index; }
 TB_INLINE float root(float x) { return sqrtf(x); }
 TB_INLINE double root(double x) { return sqrt(x); }
 TB_INLINE float magnitude(float x) { return fabsf(x); }
