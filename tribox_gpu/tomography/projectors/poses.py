@@ -13,7 +13,7 @@ from ..geometry import Panel
 from ..trajectory import Trajectory
 
 _SAME_PLACE = 0.02  # pixels
-_FINER = 1.5  # a made-up panel than the voxels or the detector, so that interpolating it blurs no more than a pixel
+_FINER = 1.75  # a made-up panel than the voxels or the detector, so that interpolating it blurs no more than a pixel
 _STEEPEST = 0.72  # the sine of a central ray's climb along the pillars
 _RIM = 1.5  # pixels about a made-up panel
 _GRAZING = 0.05  # of the central ray's advance, below which a ray is taken to miss that panel
