@@ -59,3 +59,21 @@ TB_KERNEL axis_product(Out<T> out, In<T> x, In<int> columns, In<T> values, Index
         };
     });
 }
+
+// out[i] = the sum of values[k] x[i + offsets[k]]. A CPU reads up to 64 elements of x beyond those that count.
+template <class T>
+TB_KERNEL stencil(Out<T> out, In<T> x, In<Index> offsets, In<T> values, Index taps, Index n) {
+    constexpr int width = BATCH * LANES<T>;
+    for_each_task((n + width - 1) / width, n * taps / LANES<T>, [=](Index task) {
+        Pack<T> sum[BATCH] = {};
+        Index first = task * width;
+        TB_ROLLED
+        for (Index k = 0; k < taps; ++k) {
+            TB_UNROLL
+            for (int p = 0; p < BATCH; ++p)
+                sum[p] = madd(splat<T>(values[k]), load<T>(x + (first + offsets[k] + p * LANES<T>)), sum[p]);
+        }
+        TB_UNROLL
+        for (int p = 0; p < BATCH; ++p) store<T>(out + (first + p * LANES<T>), sum[p], n - first - p * LANES<T>);
+    });
+}

@@ -26,10 +26,21 @@ TB_KERNEL multiply(Out<T> out, In<T> x, In<T> y, Index n) {
     for_each(n, [=](Index i) { out[i] = x[i] * y[i]; });
 }
 
+// A box of n elements, from the first corner of x to that of `out`. Each has the lengths of its last two axes.
+template <class T>
+TB_KERNEL copy_corner(Out<T> out, In<T> x, Index out_rows, Index out_columns, Index x_rows, Index x_columns, Index rows,
+                      Index columns, Index n) {
+    for_each_pack_by_rows<T>(n / columns, columns, 1, [=](Index line) {
+        Index slice = line / rows, row = line % rows;
+        Index to = (slice * out_rows + row) * out_columns, from = (slice * x_rows + row) * x_columns;
+        return [=](Index k) { store<T>(out + (to + k), load<T>(x + (from + k), columns - k), columns - k); };
+    });
+}
+
 // Every `stride`th element.
 template <class T>
 TB_KERNEL sample(Out<T> out, In<T> x, Index stride, Index n) {
-    for_each(n, [=](Index i) { out[i] = x[i * stride]; });
+    for_each(n, [=](Index i) { out[i] = x[one_by_one(i * stride)]; });
 }
 
 // The next of `count` lines, which come round in a cycle. Each element keeps its own turn, so that no
@@ -60,7 +71,10 @@ TB_KERNEL sum_squared_differences(Out<double> partial, In<T> x, In<T> y, Index n
 
 template <class T>
 TB_KERNEL sum_sampled_differences(Out<double> partial, In<T> x, Index stride, In<T> y, Index n, Index blocks) {
-    sum_each(partial, blocks, n, [=](Index i) { return double(x[i * stride] - y[i]) * double(x[i * stride] - y[i]); });
+    sum_each(partial, blocks, n, [=](Index i) {
+        double difference = x[one_by_one(i * stride)] - y[i];
+        return difference * difference;
+    });
 }
 
 template <class T>
@@ -73,6 +87,15 @@ TB_KERNEL sum_roots(Out<double> partial, In<T> x, Index n, Index blocks) {
     sum_each(partial, blocks, n, [=](Index i) { return double(root(x[i])); });
 }
 
+// Infinite if something was counted where the mean is not positive.
+template <class T>
+TB_KERNEL sum_poisson(Out<double> partial, In<T> z, In<T> counts, In<T> background, T infinity, Index n, Index blocks) {
+    sum_each(partial, blocks, n, [=](Index i) {
+        T mean = z[i] + background[i], term = mean - counts[i] * logarithm(mean > 0 ? mean : T(1));
+        return double((mean <= 0) & (counts[i] > 0) ? infinity : term);
+    });
+}
+
 // The lengths of n vectors, stored as `components` planes.
 template <class T>
 TB_KERNEL sum_lengths(Out<double> partial, In<T> x, Index components, Index n, Index blocks) {
@@ -81,6 +104,7 @@ TB_KERNEL sum_lengths(Out<double> partial, In<T> x, Index components, Index n, I
         return sum_each(partial, blocks, n, [=](Index i) { return double(root(x[i] * x[i] + x[n + i] * x[n + i])); });
     sum_each(partial, blocks, n, [=](Index i) {
         T squared = 0;
+        TB_ROLLED
         for (Index c = 0; c < components; ++c) squared += x[c * n + i] * x[c * n + i];
         return double(root(squared));
     });
@@ -91,6 +115,7 @@ template <class T>
 TB_KERNEL sum_for_momentum(Out<T> state, In<double> partial, Index parts, Index n) {
     for_each_task(n, 1, [=](Index) {
         double uphill = 0;
+        TB_ROLLED
         for (Index k = 0; k < parts; ++k) uphill += partial[k];
         T t = uphill > 0 ? T(1) : state[0];
         state[0] = (1 + root(1 + 4 * t * t)) / 2;

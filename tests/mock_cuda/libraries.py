@@ -267,6 +267,14 @@ def cufftExecZ2D(plan: int, x, out):
     _transform(plan, x, out, np.fft.irfft)
 
 
+def cufftExecC2C(plan: int, x, out, direction: int):
+    _transform(plan, x, out, np.fft.fft if direction == -1 else np.fft.ifft)
+
+
+def cufftExecZ2Z(plan: int, x, out, direction: int):
+    cufftExecC2C(plan, x, out, direction)
+
+
 def cufftMakePlan1d(plan: int, n: int, kind: int, batch: int, work):
     types = FFT_TYPES[kind]
     sides = [n // 2 + 1 if this.isupper() and other.islower() else n for this, other in (types, types[::-1])]
@@ -315,7 +323,7 @@ def _transform(plan, source, target, function):
     plan = _handles[plan]
     _begin("cuFFT", plan)
     x, out = (_view(address, *layout) for address, layout in zip((source, target), plan.layouts, strict=True))
-    result = function(x, plan.n, norm="forward" if function is np.fft.irfft else "backward")
+    result = function(x, plan.n, norm="forward" if function in (np.fft.irfft, np.fft.ifft) else "backward")
     if function is np.fft.irfft:
         x[...] = np.nan  # as cuFFT may
     out[...] = result * (_view(plan.scale, out.real.dtype, ()) if hasattr(plan, "scale") else 1)

@@ -1,11 +1,14 @@
 import gc
+import math
 import pickle
 
 import numpy as np
 import psutil
 import pytest
+import pywt
 import scipy.sparse as sp
 from helpers import as_matrix, degrade, differences, disc_image, disc_sinogram, distance
+from scipy.ndimage import convolve
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import tribox_gpu as tb
@@ -28,6 +31,8 @@ OPERATORS = {
     "blur": lambda: tb.Blur((9, 3), (1.0, 2.0)),
     "downsample": lambda: tb.Downsample((7, 5, 4), (2, 3, 1)),
     "blur and downsample": lambda: tb.Downsample((9, 7), 2) @ tb.Blur((9, 7), 1.0),
+    "convolution": lambda: tb.Convolution(MATRIX[:3, :4], (5, 6)),
+    "wavelet": lambda: tb.Wavelet((4, 8), "db2", 2),
     "dense": lambda: as_operator(MATRIX, "A"),
     "sparse": lambda: as_operator(RAGGED, "A"),
     "composition": lambda: MATRIX @ tb.Gradient((2, 3)),
@@ -67,6 +72,39 @@ def test_gradient_is_forward_differences(shape, rng):
 def test_blur_and_block_means_match_scipy(shape, factor, blur, rng):
     x = rng.standard_normal(shape)
     assert np.allclose((tb.Downsample(shape, factor) @ tb.Blur(shape, blur))(x), degrade(x, factor, blur), atol=1e-13)
+
+
+@pytest.mark.parametrize("mode", ["reflect", "constant", "wrap"])
+@pytest.mark.parametrize(
+    ("shape", "sides"),
+    [((50,), (6,)), ((9, 40), (9, 1)), ((13, 11), (4, 5)), ((5, 6, 7), (3, 2, 4)), ((31, 28), (30, 27))],
+)
+@pytest.mark.parametrize("is_product", [False, True])
+def test_convolution_is_scipys(shape, sides, mode, is_product, place, rng):
+    psf = math.prod(np.ix_(*map(rng.random, sides))) if is_product else rng.random(sides).round(2)
+    A, (x, y) = tb.Convolution(psf, shape, mode), rng.standard_normal((2, *shape))
+    forward = place.get(A(place.put(x)))
+    assert distance(forward, convolve(x, psf, mode=mode)) < 1e-12
+    assert np.vdot(forward, y) == pytest.approx(np.vdot(x, place.get(A.adjoint(place.put(y)))), rel=1e-10)
+
+
+@pytest.mark.parametrize("mode", ["reflect", "constant", "wrap"])
+@pytest.mark.parametrize("psf", [[0.2, 0.6, 0.2], [1, 0, 0, 0, 0], [-1, 3, 1]])
+def test_the_norm_of_a_convolution_is_a_close_bound(psf, mode):
+    A = tb.Convolution(psf, 40, mode)
+    assert 1 <= A.norm() / np.linalg.norm(as_matrix(A, (40,)), 2) < 1.1
+
+
+@pytest.mark.filterwarnings("ignore:Level value")
+@pytest.mark.parametrize(
+    ("shape", "name", "levels"),
+    [((64,), "db4", None), ((32, 48), "haar", 4), ((16, 8), "sym8", 2), ((4, 8, 12), "coif1", 2)],
+)
+def test_wavelets_are_pywavelets(shape, name, levels, rng):
+    A, x = tb.Wavelet(shape, name, levels), rng.standard_normal(shape)
+    expected, _ = pywt.coeffs_to_array(pywt.wavedecn(x, name, "periodization", levels))
+    assert distance(A(x), expected) < 1e-12
+    assert distance(A.adjoint(expected), x) < 1e-10
 
 
 def test_norm_is_not_underestimated_with_evenly_spaced_singular_values(rng):

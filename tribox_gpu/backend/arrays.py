@@ -139,6 +139,11 @@ def require_shape(actual: Shape, expected: Shape, name: str) -> None:
         raise ValueError(f"{name} has shape {tuple(actual)}, but {tuple(expected)} is expected{hint}")
 
 
+def require_broadcast(actual: Shape, target: Shape, name: str) -> None:
+    if len(actual) > len(target) or any(a not in (1, b) for a, b in zip(actual[::-1], target[::-1], strict=False)):
+        raise ValueError(f"{name} has shape {actual}, but {target} is expected")
+
+
 def number(value: object, name: str, *, above: float | None = None, at_least: float | None = None) -> float:
     """A finite Python float, which never promotes a float32 array."""
     value = as_numbers(value)

@@ -1,5 +1,6 @@
 """Sums over arrays, in double precision, to be read later."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -25,7 +26,7 @@ class Sums(ABC):
     @abstractmethod
     def _total(self, parts: int, fill: Fill) -> Later: ...
 
-    def _sum(self, kernel: Callable[..., None], n: int, *arguments: Array | int) -> Later:
+    def _sum(self, kernel: Callable[..., None], n: int, *arguments: Array | float) -> Later:
         return self._total(self.parts(n), lambda partial: kernel(partial, *arguments, n, partial.size))
 
     def of(self, partial: Array) -> Later:
@@ -40,6 +41,9 @@ class Sums(ABC):
 
     def roots(self, x: Array) -> Later:
         return self._sum(self._kernels.sum_roots, x.size, x)
+
+    def poisson(self, z: Array, counts: Array, background: Array) -> Later:
+        return self._sum(self._kernels.sum_poisson, z.size, z, counts, background, math.inf)
 
     def norm(self, x: Array) -> Later:
         return self.dot(x, x).sqrt()

@@ -123,9 +123,11 @@ def _returned(value: object) -> object:
 
 
 class HoldsTensors:
+    _tensors: tuple[Tensor, ...] = ()
+
     def tensors(self) -> list[Tensor]:
         """Those that it was made from."""
-        return []
+        return list(self._tensors)
 
 
 def takes_tensors(function: Callable[P, R]) -> Callable[P, R]:

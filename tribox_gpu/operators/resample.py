@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..backend import Array, Backend
+from ..backend import Array, Backend, Shape
 from ..backend.arrays import as_shape, count, number, per_axis
 from .algebra import Composable
 from .base import Operator
@@ -87,7 +87,13 @@ class Separable(Composable):
         return (len(self.matrices) - 1) * math.prod(self.domain_shape) * be.dtype.itemsize
 
 
-def _sparse(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> "csr_array":
+def copy_corner(be: Backend, out: Array, out_shape: Shape, x: Array, shape: Shape, corner: Shape) -> None:
+    """out[:a, :b, :c] = x[:a, :b, :c], for arrays of up to three axes."""
+    sides = (side for each in (out_shape, shape, corner) for side in (1, *each)[-2:])
+    be.kernels.copy_corner(out, x, *sides, math.prod(corner))
+
+
+def sparse_matrix(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> "csr_array":
     import scipy.sparse
 
     return scipy.sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())))
@@ -99,12 +105,12 @@ def _gaussian(n: int, sigma: float) -> "csr_array":
     weights = np.exp(-0.5 * (offsets / sigma) ** 2) if radius else np.ones(1)
     rows, taps = np.meshgrid(np.arange(n), offsets, indexing="ij")
     mirrored = (rows + taps) % (2 * n)
-    return _sparse(np.tile(weights / weights.sum(), n), rows, np.minimum(mirrored, 2 * n - 1 - mirrored))
+    return sparse_matrix(np.tile(weights / weights.sum(), n), rows, np.minimum(mirrored, 2 * n - 1 - mirrored))
 
 
 def _block_means(n: int, factor: int) -> "csr_array":
     block = np.arange(n) // factor
-    return _sparse(1 / np.bincount(block)[block], block, np.arange(n))
+    return sparse_matrix(1 / np.bincount(block)[block], block, np.arange(n))
 
 
 class Blur(Separable):
@@ -141,7 +147,7 @@ def profile_matrix(centres: np.ndarray, length: int, width: float, gaussian: boo
     shares = (below[1] - below[0]) * ((pixels >= 0) & (pixels < length))
     shares[shares < 1e-4] = 0
     shares /= shares.sum(axis=1, keepdims=True).clip(1e-30)
-    matrix = _sparse(shares, np.indices(pixels.shape)[0], pixels.clip(0, length - 1))
+    matrix = sparse_matrix(shares, np.indices(pixels.shape)[0], pixels.clip(0, length - 1))
     matrix.resize(len(centres), length)
     matrix.eliminate_zeros()
     return matrix

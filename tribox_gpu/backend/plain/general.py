@@ -35,6 +35,13 @@ def multiply(out: A, x: A, y: A, n: int) -> None:
     _put(out, x.ravel() * y.ravel())
 
 
+def copy_corner(
+    out: A, x: A, out_rows: int, out_columns: int, x_rows: int, x_columns: int, rows: int, columns: int, n: int
+) -> None:
+    corner = np.s_[: n // (rows * columns), :rows, :columns]
+    out.reshape(-1, out_rows, out_columns)[corner] = x.reshape(-1, x_rows, x_columns)[corner]
+
+
 def sample(out: A, x: A, stride: int, n: int) -> None:
     out[...] = x.reshape(-1)[::stride]
 
@@ -68,6 +75,12 @@ def sum_roots(partial: A, x: A, n: int, blocks: int) -> None:
     _total(partial, np.sqrt(x))
 
 
+def sum_poisson(partial: A, z: A, counts: A, background: A, infinity: float, n: int, blocks: int) -> None:
+    means, counts = z.ravel() + background.ravel(), counts.ravel().astype(np.float64)
+    terms = means - counts * np.log(np.where(means > 0, means, 1))
+    _total(partial, np.where((means <= 0) & (counts > 0), infinity, terms))
+
+
 def sum_lengths(partial: A, x: A, components: int, n: int, blocks: int) -> None:
     _total(partial, np.linalg.norm(x.reshape(components, n), axis=0))
 
@@ -94,10 +107,34 @@ def clip_between(out: A, x: A, low: A, high: A, n: int) -> None:
     _put(out, np.clip(x.ravel(), low.ravel(), high.ravel()))
 
 
-def project_balls(out: A, x: A, radius: float, components: int, n: int) -> None:
-    vectors = x.reshape(components, n)
+def project_balls(out: A, x: A, radius: float, shares: A, weighted: int, components: int, n: int) -> None:
+    vectors, radii = x.reshape(components, n), radius * shares if weighted else radius
     lengths = np.linalg.norm(vectors, axis=0)
-    _put(out, vectors * np.divide(radius, lengths, out=np.ones_like(lengths), where=lengths > radius))
+    _put(out, vectors * np.divide(radii, lengths, out=np.ones_like(lengths), where=lengths > radii))
+
+
+def sum_for_ball(share: A, partial: A, parts: int, radius: float, n: int) -> None:
+    distance = np.sqrt(partial.sum())
+    share[0] = radius / distance if distance > radius else 1
+
+
+def draw_towards(out: A, x: A, centre: A, share: A, n: int) -> None:
+    _put(out, centre.ravel() + share[0] * (x.ravel() - centre.ravel()) if share[0] < 1 else x)
+
+
+def _positive_root(s: A, q: A) -> A:
+    half = (np.abs(s) + np.sqrt(s * s + 4 * q)) / 2
+    return np.where(s >= 0, half, q / np.maximum(half, 1e-36))
+
+
+def poisson_prox(out: A, x: A, counts: A, background: A, step: float, n: int) -> None:
+    _put(out, _positive_root(x.ravel() + background.ravel() - step, step * counts.ravel()) - background.ravel())
+
+
+def poisson_dual_step(y: A, z: A, counts: A, background: A, sigma: float, relaxation: float, n: int) -> None:
+    old = y.ravel()
+    new = 1 - _positive_root(1 - old - sigma * (z.ravel() + background.ravel()), sigma * counts.ravel())
+    _put(y, old + relaxation * (new - old))
 
 
 def data_dual_step(y: A, z: A, data: A, weights: A, sigma: float, relaxation: float, n: int) -> None:
@@ -176,14 +213,14 @@ def tv_primal_step(
 
 
 def tv_dual_step(
-    y: A, x: A, sigma: float, radius: float, relaxation: float, isotropic: int, s0: float, s1: float, s2: float,
-    dims: int, rows: int, columns: int, n: int,
+    y: A, x: A, sigma: float, kept: float, radius: float, relaxation: float, isotropic: int, s0: float, s1: float,
+    s2: float, dims: int, rows: int, columns: int, n: int,
 ) -> None:  # fmt: skip
     moved = np.empty_like(y)
     gradient(moved, x, s0, s1, s2, dims, rows, columns, n)
-    moved = y + sigma * moved
+    moved = kept * (y + sigma * moved)
     if isotropic:
-        project_balls(moved, moved, radius, dims, n)
+        project_balls(moved, moved, radius, moved, 0, dims, n)
     else:
         clip(moved, moved, -radius, radius, n)
     y += relaxation * (moved - y)
@@ -194,9 +231,8 @@ def tv_survey(
     rows: int, columns: int, n: int,
 ) -> None:  # fmt: skip
     if moves:
-        tv_dual_step(
-            change := y.reshape(3, n).copy(), x, sigma, radius, 1.0, isotropic, s0, s1, s2, 3, rows, columns, n
-        )
+        change = y.reshape(3, n).copy()
+        tv_dual_step(change, x, sigma, 1.0, radius, 1.0, isotropic, s0, s1, s2, 3, rows, columns, n)
         change -= y.reshape(3, n)
     else:
         gradient(change := np.empty((3, n), x.dtype), sigma * x, s0, s1, s2, 3, rows, columns, n)
@@ -214,6 +250,10 @@ def sliced_product(out: A, x: A, starts: A, order: A, columns: A, values: A, ste
 
 def windowed_product(out: A, x: A, starts: A, windows: A, offsets: A, values: A, steps: int, rows: int) -> None:
     _put(out, _row_sums(values * x.ravel()[windows[:, None] + offsets], starts, rows))
+
+
+def stencil(out: A, x: A, offsets: A, values: A, taps: int, n: int) -> None:
+    out[:n] = sum(value * x[offset : offset + n] for offset, value in zip(offsets, values, strict=True))
 
 
 def axis_product(out: A, x: A, columns: A, values: A, taps: int, length: int, rows: int, inner: int, n: int) -> None:

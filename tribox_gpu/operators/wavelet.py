@@ -1,0 +1,83 @@
+"""Orthogonal wavelet transforms. PyWavelets supplies the filters."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..backend import Array, Backend, Shape
+from ..backend.arrays import as_shape, count
+from .algebra import Composable
+from .resample import Separable, copy_corner, sparse_matrix
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+def _filters(name: str) -> np.ndarray:
+    """The low pass and the high pass."""
+    import pywt
+
+    if not isinstance(name, str) or name.lower() not in pywt.wavelist(kind="discrete"):
+        raise ValueError(f"PyWavelets has no discrete wavelet {name!r}: try haar, db4, sym8 or coif2")
+    filters = np.array(pywt.Wavelet(name).filter_bank[:2])
+    one_level = _one_level(2 * filters.shape[1], filters).toarray()
+    if not np.allclose(one_level @ one_level.T, np.eye(len(one_level)), atol=1e-8):
+        raise ValueError(f"the wavelet {name} is not orthogonal: take one of the families haar, db, sym and coif")
+    return filters
+
+
+def _one_level(side: int, filters: np.ndarray) -> "csr_array":
+    """The approximations, and below them the details."""
+    taps = filters.shape[1]
+    band, place, tap = np.indices((2, side // 2, taps))
+    return sparse_matrix(filters[band, tap], band * (side // 2) + place, (2 * place + taps // 2 - tap) % side)
+
+
+def _settled_levels(shape: Shape, taps: int, levels: int | None) -> int:
+    possible = min((side & -side).bit_length() - 1 for side in shape)  # the times that 2 divides each side
+    if levels is None:
+        useful = (min(shape) // (taps - 1)).bit_length() - 1
+        levels = max(min(useful, possible), 1)
+    if count(levels, "levels") > possible:
+        raise ValueError(f"for {levels} level(s) each side must be a multiple of {2**levels}, not {shape}: pad or crop")
+    return int(levels)
+
+
+class Wavelet(Composable):
+    """The periodic transform, laid out as by pywt.coeffs_to_array. Its adjoint is its inverse.
+
+    By default it has as many `levels` as the filter's length and the evenness of the sides allow.
+    """
+
+    def __init__(self, shape: int | Sequence[int], name: str = "db4", levels: int | None = None) -> None:
+        shape, filters = as_shape(shape), _filters(name)
+        if len(shape) > 3:
+            raise ValueError(f"Wavelet takes one to three axes, not shape {shape}")
+        super().__init__(shape, shape, 1.0)
+        self.name, self.levels = name, _settled_levels(shape, filters.shape[1], levels)
+        self._steps = [Separable([_one_level(side >> k, filters) for side in shape]) for k in range(self.levels)]
+
+    def _on_corner(self, be: Backend, array: Array, step: Separable, transposed: bool) -> None:
+        whole, corner = self.range_shape, step.domain_shape
+        before, after = be.scratch("corner", corner), be.scratch("transformed corner", corner)
+        copy_corner(be, before, corner, array, whole, corner)
+        (step.adjoint_into if transposed else step.forward_into)(be, after, before)
+        copy_corner(be, array, whole, after, corner, corner)
+
+    def forward_into(self, be: Backend, out: Array, x: Array) -> None:
+        self._steps[0].forward_into(be, out, x)
+        for step in self._steps[1:]:
+            self._on_corner(be, out, step, transposed=False)
+
+    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
+        be.copy(partly := be.scratch("coefficients", self.range_shape), y)
+        for step in self._steps[:0:-1]:
+            self._on_corner(be, partly, step, transposed=True)
+        self._steps[0].adjoint_into(be, out, partly)
+
+    def working_bytes(self, be: Backend) -> float:
+        return 2 * self._steps[0].working_bytes(be)
+
+    def identity(self) -> list[object]:
+        return ["wavelet", self.domain_shape, self.name, self.levels]
