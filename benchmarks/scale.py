@@ -47,7 +47,7 @@ def bandwidth(flags: argparse.Namespace) -> Rows:
             be.kernels.tv_primal_step(
                 x, ahead, y, data, -1.0, 1.0, 0.0, 0.1, 1.9, 0.0, 9.0, x, x, 0, 1.0, 1.0, 1.0, *grid
             )
-            be.kernels.tv_dual_step(y, ahead, 1.0, 0.1, 1.9, 1, 1.0, 1.0, 1.0, *grid)
+            be.kernels.tv_dual_step(y, ahead, 1.0, 1.0, 0.1, 1.9, 1, 1.0, 1.0, 1.0, *grid)
 
         def products() -> None:
             A.forward_into(be, sinogram, image)

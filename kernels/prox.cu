@@ -1,5 +1,7 @@
 // Proximal maps. The output may be the input.
 
+constexpr Index LINE = 1024;  // elements of a flat array that a CPU takes at a time
+
 template <class T>
 TB_KERNEL soft_threshold(Out<T> out, In<T> x, T threshold, Index n) {
     for_each(n, [=](Index i) { out[i] = x[i] - clamp(T(x[i]), -threshold, threshold); });
@@ -16,19 +18,71 @@ TB_KERNEL clip_between(Out<T> out, In<T> x, In<T> low, In<T> high, Index n) {
     for_each(n, [=](Index i) { out[i] = clamp(T(x[i]), T(low[i]), T(high[i])); });
 }
 
-template <class T> TB_INLINE void project_vector(Out<T> out, In<T> x, T radius, Index components, Index n, Index i) {
-    T squared = 0;
-    for (Index c = 0; c < components; ++c) squared += x[c * n + i] * x[c * n + i];
-    T factor = into_ball(squared, radius);
-    for (Index c = 0; c < components; ++c) out[c * n + i] = factor * x[c * n + i];
+// n vectors, stored as planes, onto balls: the dual projection of isotropic TV. If `weighted`, each has its own share
+// of the radius.
+template <class T>
+TB_KERNEL project_balls(Out<T> out, In<T> x, T radius, In<T> shares, int weighted, Index components, Index n) {
+    for_each_pack_by_rows<T>((n + LINE - 1) / LINE, LINE, components, [=](Index line) {
+        return [=](Index within) {
+            Index i = line * LINE + within;
+            if (i >= n) return;
+            Pack<T> squared = {}, own = weighted ? radius * load<T>(shares + i, n - i) : splat<T>(radius);
+            TB_ROLLED
+            for (Index c = 0; c < components; ++c) {
+                Pack<T> value = load<T>(x + (c * n + i), n - i);
+                squared += value * value;
+            }
+            Pack<T> factor = into_ball(squared, own);
+            TB_ROLLED
+            for (Index c = 0; c < components; ++c) {
+                Pack<T> value = load<T>(x + (c * n + i), n - i);
+                store<T>(out + (c * n + i), components == 1 ? clamp(value, -own, own) : factor * value, n - i);
+            }
+        };
+    });
 }
 
-// n vectors, stored as planes, onto a ball: the dual projection of isotropic TV. Fixed counts vectorise.
+// Onto one ball about `centre`, in two steps: the share of its distance that x keeps, from the partial sums of its
+// square; and the move.
 template <class T>
-TB_KERNEL project_balls(Out<T> out, In<T> x, T radius, Index components, Index n) {
-    if (components == 2) for_each(n, [=](Index i) { project_vector<T>(out, x, radius, 2, n, i); });
-    else if (components == 3) for_each(n, [=](Index i) { project_vector<T>(out, x, radius, 3, n, i); });
-    else for_each(n, [=](Index i) { project_vector<T>(out, x, radius, components, n, i); });
+TB_KERNEL sum_for_ball(Out<T> share, In<double> partial, Index parts, double radius, Index n) {
+    for_each_task(n, 1, [=](Index) {
+        double squared = 0;
+        TB_ROLLED
+        for (Index k = 0; k < parts; ++k) squared += partial[k];
+        share[0] = T(into_ball(squared, radius));
+    });
+}
+
+template <class T>
+TB_KERNEL draw_towards(Out<T> out, In<T> x, In<T> centre, In<T> share, Index n) {
+    for_each(n, [=](Index i) {
+        T kept = share[0], moved = centre[i] + kept * (x[i] - centre[i]);
+        out[i] = kept < 1 ? moved : T(x[i]);
+    });
+}
+
+// The root of u^2 - s u - q that is not negative, in a form that does not cancel.
+template <class T> TB_INLINE T positive_root(T s, T q) {
+    T half = (magnitude(s) + root(s * s + 4 * q)) / 2;
+    return s >= 0 ? half : q / at_least(half, T(1e-36));  // which may have underflowed, if q is zero
+}
+
+// Of step * sum(z + background - counts log(z + background)).
+template <class T>
+TB_KERNEL poisson_prox(Out<T> out, In<T> x, In<T> counts, In<T> background, T step, Index n) {
+    for_each(n, [=](Index i) {
+        out[i] = positive_root<T>(x[i] + background[i] - step, step * counts[i]) - background[i];
+    });
+}
+
+// The relaxed dual step of that sum, given z.
+template <class T>
+TB_KERNEL poisson_dual_step(Out<T> y, In<T> z, In<T> counts, In<T> background, T sigma, T relaxation, Index n) {
+    for_each(n, [=](Index i) {
+        T next = 1 - positive_root<T>(1 - y[i] - sigma * (z[i] + background[i]), sigma * counts[i]);
+        y[i] = y[i] + relaxation * (next - y[i]);
+    });
 }
 
 // The relaxed dual step of 0.5 * sum(weights * (z - data)^2), given z.

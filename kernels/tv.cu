@@ -48,17 +48,17 @@ TB_KERNEL tv_primal_step(Out<T> x, Out<T> ahead, In<T> y, In<T> force, T force_s
     });
 }
 
-// y moves by `relaxation` towards the projection of y + sigma D x.
+// y moves by `relaxation` towards the projection of kept (y + sigma D x). Only Huber's penalty keeps less than all.
 template <class T>
-TB_KERNEL tv_dual_step(Out<T> y, In<T> x, T sigma, T radius, T relaxation, int isotropic, T s0, T s1, T s2,
-                       int dims, Index rows, Index columns, Index n) {
+TB_KERNEL tv_dual_step(Out<T> y, In<T> x, T sigma, T kept, T radius, T relaxation, int isotropic, T s0, T s1,
+                       T s2, int dims, Index rows, Index columns, Index n) {
     Scales<T> steps{sigma * s0, sigma * s1, sigma * s2};
     over_image<T>(dims, rows, columns, n, [=](auto p) {
         constexpr int D = decltype(p)::dims;
         typename decltype(p)::Value old[D], next[D], squared = p.everywhere(0), bound = p.everywhere(radius);
         for (int axis = 0; axis < D; ++axis) {
             old[axis] = p.at(y + axis * n);
-            next[axis] = old[axis] + steps.along[axis] * p.rise(x, axis);
+            next[axis] = kept * (old[axis] + steps.along[axis] * p.rise(x, axis));
             squared += next[axis] * next[axis];
         }
         if (isotropic) {

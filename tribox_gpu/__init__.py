@@ -4,18 +4,21 @@ from typing import TYPE_CHECKING
 
 from .backend.cuda_setup import gpu_count
 from .errors import ConvergenceWarning, DeviceError, DivergenceError, TriboxWarning
-from .functions.constraints import Box, NonNegative
+from .functions.constraints import Box, L2Ball, NonNegative
 from .functions.least_squares import LeastSquares
 from .functions.nuclear import Nuclear
-from .functions.penalties import L1, L21
+from .functions.penalties import L1, L21, Huber
+from .functions.poisson import Poisson
 from .metrics import global_ssim, nmsd, snr_db
 from .models.denoise import denoise_tv
 from .models.fusion import fuse_scans
 from .models.lasso import fused_lasso
 from .models.super_resolution import super_resolve
 from .operators.algebra import Stack
+from .operators.convolution import Convolution
 from .operators.gradient import Gradient
 from .operators.resample import Blur, Downsample
+from .operators.wavelet import Wavelet
 from .solvers.driver import solve
 from .solvers.paper import DualForwardBackward, DualThreeOperator, PrimalDualForwardBackward, PrimalDualThreeOperator
 from .solvers.problem import Problem
@@ -36,6 +39,7 @@ __all__ = [
     "Box",
     "ConeBeam",
     "ConvergenceWarning",
+    "Convolution",
     "DeviceError",
     "DivergenceError",
     "Downsample",
@@ -43,11 +47,14 @@ __all__ = [
     "DualThreeOperator",
     "FanBeam",
     "Gradient",
+    "Huber",
     "Interrupted",
+    "L2Ball",
     "LeastSquares",
     "NonNegative",
     "Nuclear",
     "ParallelBeam",
+    "Poisson",
     "PrimalDualForwardBackward",
     "PrimalDualThreeOperator",
     "Problem",
@@ -57,6 +64,7 @@ __all__ = [
     "Stack",
     "Trajectory",
     "TriboxWarning",
+    "Wavelet",
     "bin_detector",
     "denoise_tv",
     "fbp",

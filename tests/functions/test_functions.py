@@ -7,6 +7,7 @@ import tribox_gpu as tb
 from tribox_gpu.backend import open_backend
 
 B, W = np.random.default_rng(1).random((2, 3, 4))
+COUNTS = np.floor(4 * B)
 SHRINK = tb.Downsample((3, 4), 2) @ tb.Blur((3, 4))
 DENSE = np.stack([SHRINK(unit.reshape(3, 4)).ravel() for unit in np.eye(12)], axis=1)
 CASES = {
@@ -16,6 +17,13 @@ CASES = {
     "nonnegative": (tb.NonNegative(), None, lambda X: [X >= 0]),
     "box": (tb.Box(-B, 0.2), None, lambda X: [X >= -B, X <= 0.2]),
     "weighted": (tb.LeastSquares(None, B, W), lambda X: cp.sum(cp.multiply(W, (X - B) ** 2)) / 2, None),
+    "l1 with weights": (tb.L1(W[0].round()), lambda X: cp.sum(cp.abs(X) @ W[0].round()), None),
+    "l21 with weights": (tb.L21(2 * W[1]), lambda X: 2 * W[1] @ cp.norm(X, 2, axis=0), None),
+    "huber": (tb.Huber(0.7, 0.4), lambda X: 0.7 * cp.sum(cp.huber(X, 0.4)) / 0.8, None),
+    "isotropic huber": (tb.Huber(0.7, 0.9, True), lambda X: 0.7 * cp.sum(cp.huber(cp.norm(X, 2, 0), 0.9)) / 1.8, None),
+    "ball": (tb.L2Ball(B, 1.5), None, lambda X: [cp.norm(X - B, "fro") <= 1.5]),
+    "wide ball": (tb.L2Ball(0.5, 50), None, None),
+    "poisson": (tb.Poisson(COUNTS, W), lambda X: cp.sum(X + W - cp.multiply(COUNTS, cp.log(X + W))), None),
     "separable": (
         tb.LeastSquares(SHRINK, B[:2, :2]),
         lambda X: cp.sum_squares(DENSE @ cp.vec(X, "C") - B[:2, :2].ravel()) / 2,
@@ -44,6 +52,18 @@ def test_moreau_identity_and_fenchel_equality(name, rng):
         function.conjugate_prox_into(be, y := np.empty_like(v), v, 0.6)
         assert np.allclose(y + 0.6 * x, v)
         assert function(x) + function.conjugate_on(be, y) == pytest.approx(np.vdot(x, y), abs=1e-9)
+
+
+def test_poisson_is_infinite_outside_its_domain_and_its_prox_stays_inside():
+    assert tb.Poisson([2, 0])([1, 0]) == 1
+    assert tb.Poisson([2, 0])([0, 1]) == tb.Poisson([2, 0])([1, -1]) == np.inf
+    assert tb.Poisson([2]).prox(np.float32([-1e6])) == pytest.approx(2e-6, rel=1e-5)
+
+
+def test_poissons_dual_step_survives_an_underflow():
+    with open_backend("cpu", np.float32) as be:
+        tb.Poisson(np.zeros(99)).ascend(be, y := np.ones(99, np.float32), np.full(99, 1.3e-38, np.float32), 1.0, 1.0)
+    assert (y == 1).all()
 
 
 def threshold(matrix, amount):

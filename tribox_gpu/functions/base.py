@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..backend import Array, Backend, Later, Shape, backend_for
-from ..backend.arrays import is_boolean, number, real_array
+from ..backend.arrays import is_boolean, number, real_array, require_shape
 from ..backend.tensors import HoldsTensors, for_caller, takes_tensors
 from ..operators.adapters import call_user
 
@@ -16,6 +16,8 @@ class Function(HoldsTensors, ABC):
     capturable = True  # gradient and prox only launch kernels
     constraint = False  # the value is zero or infinite
     convex = True
+    is_data = False  # it holds x to measurements, and is no prior
+    shape: Shape | None = None  # of its argument, if its data tell that
 
     def __call__(self, x: Array) -> float:
         x = self._checked(x)
@@ -58,6 +60,22 @@ class Function(HoldsTensors, ABC):
         """The conjugate's value at a point of its domain, or None if it is not known."""
         return None
 
+    def nearest_dual(self, be: Backend, y: Array) -> Array:
+        """A point of the conjugate's domain that is near y. It may be y itself, or a shared buffer."""
+        return y
+
+    def dual_share(self, be: Backend, y: Array) -> float:
+        """A factor of at most one that brings y into the conjugate's domain."""
+        return 1.0
+
+    def data_size(self, be: Backend) -> float:
+        """About how large its argument will be, or zero if that is not known."""
+        return 0.0
+
+    def curvature(self) -> float:
+        """A typical second derivative, or zero."""
+        return 0.0
+
     def dual_size(self, shape: Shape) -> float | None:
         """About how large a subgradient is, if that is known."""
         return None
@@ -67,13 +85,16 @@ class Function(HoldsTensors, ABC):
         return 0
 
     def require_domain(self, shape: Shape) -> None:
-        return None
+        if self.shape is not None:
+            require_shape(shape, self.shape, f"the argument of {type(self).__name__}")
 
     def arrays(self) -> list[Array]:
         return []
 
 
 class Smooth(Function):
+    has_lipschitz = True
+
     @takes_tensors
     def gradient(self, x: Array) -> Array:
         return self._new(self.gradient_into, x)
@@ -110,12 +131,13 @@ class Zero(Smooth):
 
 
 class UserFunction(Smooth):
-    """An object that is callable (or has `value`) and has `prox(x, step)`, or `gradient(x)` and `lipschitz`."""
+    """An object that is callable (or has `value`), with `prox(x, step)`, or `gradient(x)` and perhaps `lipschitz`."""
 
     capturable = False
 
     def __init__(self, source: Any) -> None:
         self.source, self.name = source, type(source).__name__
+        self.has_lipschitz = getattr(source, "lipschitz", None) is not None
 
     def value_on(self, be: Backend, x: Array) -> Later:
         value = getattr(self.source, "value", self.source)(for_caller(x.copy()))
@@ -130,7 +152,12 @@ class UserFunction(Smooth):
         call_user(be, out, f"{self.name}.gradient", self.source.gradient, x)
 
     def lipschitz_on(self, be: Backend) -> float:
+        if not self.has_lipschitz:
+            raise TypeError(f'{self.name} has no lipschitz: use method="auto", or give the method its gamma')
         return number(self.source.lipschitz, f"{self.name}.lipschitz", at_least=0)
+
+    def cheap_lipschitz(self, be: Backend) -> float:
+        return self.lipschitz_on(be) if self.has_lipschitz else 0.0
 
     def identity(self) -> list[object]:
         return ["user"]
@@ -151,7 +178,7 @@ def _adopt(value: object, name: str, needs: tuple[str, ...]) -> UserFunction:
 def as_smooth(value: object, name: str) -> Smooth:
     if value is None:
         return Zero()
-    return value if isinstance(value, Smooth) else _adopt(value, name, ("gradient", "lipschitz"))
+    return value if isinstance(value, Smooth) else _adopt(value, name, ("gradient",))
 
 
 def as_proximable(value: object, name: str) -> Function:

@@ -1,4 +1,4 @@
-"""Bounds, as functions that are zero inside and infinite outside."""
+"""Sets, as functions that are zero inside and infinite outside."""
 
 import math
 from typing import Any
@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Backend, Later, Shape
-from ..backend.arrays import as_numbers, real_array
+from ..backend.arrays import as_numbers, number, real_array, require_broadcast, to_host
+from ..backend.tensors import is_tensor
 from .base import Function
 
 
@@ -38,9 +39,7 @@ class Box(Function):
 
     def require_domain(self, shape: Shape) -> None:
         for bound in (self.lower, self.upper):
-            sides = np.shape(bound)
-            if len(sides) > len(shape) or any(a not in (1, b) for a, b in zip(sides[::-1], shape[::-1], strict=False)):
-                raise ValueError(f"a bound has shape {sides}, but {shape} is expected")
+            require_broadcast(np.shape(bound), shape, "a bound")
 
     def slope_within(self) -> tuple[float, float]:
         """Between the bounds its derivative is the first number times x, plus the second."""
@@ -85,6 +84,44 @@ class NonNegative(Box):
 
     def __init__(self) -> None:
         super().__init__(0.0)
+
+
+class L2Ball(Function):
+    """||x - centre|| <= radius. The centre is an array like x, or a number."""
+
+    constraint = is_data = True
+
+    def __init__(self, centre: Array | float, radius: float) -> None:
+        self.centre, self.radius = real_array(centre, "centre"), number(radius, "radius", at_least=0)
+        self.shape, self._tensors = self.centre.shape or None, tuple(filter(is_tensor, [centre]))
+        if self.shape is None:
+            self.centre = to_host(self.centre)
+
+    def _centre_on(self, be: Backend, shape: Shape) -> Array:
+        return be.kept((self, shape), lambda: be.array(self.centre if self.shape else np.full(shape, self.centre)))
+
+    def value_on(self, be: Backend, x: Array) -> Later:
+        rounding = 8 * float(np.finfo(be.dtype).eps) * (self.radius + be.norm(x))
+        return Later(0.0 if be.distance(x, self._centre_on(be, x.shape)) <= self.radius + rounding else math.inf)
+
+    def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
+        centre, share = self._centre_on(be, x.shape), be.scratch("share", (1,))
+        partial = be.kept(("distance", x.size), lambda: be.partial_sums(x.size))
+        be.kernels.sum_squared_differences(partial, x, centre, x.size, partial.size)
+        be.kernels.sum_for_ball(share, partial, partial.size, self.radius, 1)
+        be.kernels.draw_towards(out, x, centre, share, x.size)
+
+    def conjugate_on(self, be: Backend, y: Array) -> float:
+        return be.dot(y, self._centre_on(be, y.shape)) + self.radius * be.norm(y)
+
+    def data_size(self, be: Backend) -> float:
+        return be.norm(be.array(self.centre)) if self.shape else 0.0
+
+    def arrays(self) -> list[Array]:
+        return [self.centre] if self.shape else []
+
+    def identity(self) -> list[object]:
+        return ["ball", self.centre if self.shape else float(self.centre), self.radius]
 
 
 class TwoValued(Box):

@@ -21,8 +21,10 @@ _LONGEST_FACTORED_AXIS = 4096
 class LeastSquares(Smooth):
     """0.5 * sum(weights * (A x - b)^2). `A=None` is the identity. A zero weight leaves its datum out."""
 
+    is_data = True
+
     def __init__(self, A: object, b: Array, weights: Array | None = None) -> None:
-        self.b, self._tensors = real_array(b, "b"), list(filter(is_tensor, (b, weights)))
+        self.b, self._tensors = real_array(b, "b"), tuple(filter(is_tensor, (b, weights)))
         self.A = Identity(self.b.shape) if A is None else as_operator(A, "A")
         self.A.require_fit(self.b.shape, self.A.range_shape, "b")
         self.weights = None if weights is None else real_array(weights, "weights")
@@ -134,6 +136,12 @@ class LeastSquares(Smooth):
         z = _along_axes(be, bases, x)
         be.kernels.fit_in_basis(z, rotated, values, step, z.size)
         return _along_axes(be, [basis.T for basis in bases], z, first=len(bases))
+
+    def data_size(self, be: Backend) -> float:
+        return be.norm(self.data(be))
+
+    def curvature(self) -> float:
+        return self.heaviest
 
     def dense_work(self, shape: Shape) -> int:
         return math.prod(shape) if self.is_factored else self.A.dense_work

@@ -39,7 +39,7 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
     assert windowed is not None
     bounds = (-0.5, 0.9, z.clip(max=0), z.clip(0))
     taps, last_row = rng.integers(0, rows, (4, 3), np.int32), np.array([-1, rows - 1])
-    sample = noise(-(-n // 7))
+    sample, taller, wider = noise(-(-n // 7)), (rows + 1, columns), (rows, columns + 2)
     general = {
         "scale": (out, 0.3, x, n),
         "combine": (out, 0.3, x, -2.0, y, n),
@@ -65,14 +65,21 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
         "soft_threshold": (out, x, 0.4, n),
         "clip": (out, x, -0.4, np.inf, n),
         "clip_between": (out, x, y, y + 1, n),
-        "project_balls": (noise(dims, n), field, 0.8, dims, n),
+        "project_balls": (noise(dims, n), field, 0.8, z.clip(0), seed % 2, dims, n),
+        "sum_for_ball": (np.zeros(1), noise(5) ** 2, 5, 9.0 ** (seed % 2) / 3, 1),
+        "draw_towards": (out, x, y, np.array([0.5 + seed % 2 / 2]), n),
+        "poisson_prox": (out, x, y.clip(0), z.clip(0), 0.7, n),
+        "poisson_dual_step": (out, x, y.clip(0), z.clip(0), 0.7, 1.9, n),
+        "sum_poisson": (partial, np.where(y > 0, x**2, x), y.clip(0), z.clip(0), np.inf, n, 5),
+        "copy_corner": (noise(3, *taller), noise(2, *wider), *taller, *wider, rows, columns, 2 * rows * columns),
+        "stencil": (out, noise(n + 99), np.array([0, 35, 3]), noise(3), 3, n),
         "data_dual_step": (out, x, y, np.maximum(z, 0), 0.7, 1.9, n),
         "data_dual_rows": (out, x, y, np.maximum(z, 0), seed % 2, 0.7, last_row, 2, rows, columns, 2 * n // rows),
         "tv1d_prox": (out, x, np.zeros(8 * n), 0.6, columns, n // columns),
         "gradient": (field, x, *grid),
         "gradient_adjoint": (out, field, *grid),
         "tv_primal_step": (out, x, field, y, -1.0, 1.0, 0.1, 0.2, 1.9, *bounds, seed % 4, *grid),
-        "tv_dual_step": (field, x, 0.3, 0.8, 1.9, 1 - seed % 2, *grid),
+        "tv_dual_step": (field, x, 0.3, 0.9, 0.8, 1.9, 1 - seed % 2, *grid),
         "tv_survey": (out, noise(3, n), x, 0.3, 0.8, seed % 2, seed // 2 % 2, *scales, rows, columns, n),
         "sliced_product": (noise(n + 30), noise(n + 80), *sliced.arrays, sliced.steps, n + 30),
         "windowed_product": (noise(n + 30), noise(n + 80), *windowed.arrays, windowed.steps, n + 30),

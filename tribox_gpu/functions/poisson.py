@@ -1,0 +1,91 @@
+"""The data term for counts."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..backend import Array, Backend, Later, backend_for
+from ..backend.arrays import as_numbers, real_array, require_broadcast
+from ..backend.tensors import is_tensor
+from .base import Function
+
+
+class Poisson(Function):
+    """The sum of z + background - counts * log(z + background), as an h or g term.
+
+    That is the negative log-likelihood of counts whose mean is z + background, but for a constant. The background is a
+    number or an array that broadcasts to the counts.
+    """
+
+    is_data = True
+
+    def __init__(self, counts: Array, background: float | ArrayLike = 0.0) -> None:
+        self.counts, self._tensors = real_array(counts, "counts"), tuple(filter(is_tensor, (counts, background)))
+        self.background = real_array(as_numbers(background), "background")
+        self.shape = self.counts.shape
+        require_broadcast(self.background.shape, self.shape, "background")
+        with backend_for(self.counts) as be:
+            least, self._mean = float(self.counts.min()), float(self.counts.mean(dtype=np.float64))
+            self._size = be.norm(self.counts)
+        if least < 0:
+            raise ValueError(
+                f"counts must not be negative, but the least is {least:g}: "
+                "leave a dark level in them, and give it as the background"
+            )
+        if self.background.min() < 0:
+            raise ValueError(f"background must not be negative, but its least is {self.background.min():g}")
+
+    def _data(self, be: Backend) -> tuple[Array, Array]:
+        def make() -> tuple[Array, Array]:
+            return be.array(self.counts), be.clone(np.broadcast_to(self.background, self.counts.shape))
+
+        return be.kept(self, make)
+
+    def __call__(self, x: Array) -> float:
+        x = self._checked(x)
+        with backend_for(x) as be:
+            return math.inf if (x < -self._data(be)[1]).any() else float(self.value_on(be, x))
+
+    def value_on(self, be: Backend, x: Array) -> Later:
+        """Where nothing was counted the mean may be below zero, since a solver meets that bound only in the limit."""
+        return be.later.poisson(x, *self._data(be))
+
+    def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
+        be.kernels.poisson_prox(out, x, *self._data(be), step, x.size)
+
+    def ascend(self, be: Backend, y: Array, z: Array, sigma: float, relaxation: float) -> None:
+        """y moves towards the conjugate's prox at y + sigma z."""
+        be.kernels.poisson_dual_step(y, z, *self._data(be), sigma, relaxation, y.size)
+
+    def conjugate_prox_into(self, be: Backend, out: Array, y: Array, step: float) -> None:
+        if out is not y:
+            be.copy(out, y)
+        self.ascend(be, out, be.scratch("zeros", y.shape), step, 1.0)
+
+    def conjugate_on(self, be: Backend, y: Array) -> float:
+        xp, (counts, background) = be.xp, self._data(be)
+        counts, room = counts.astype(np.float64).ravel(), 1 - y.astype(np.float64).ravel()
+        if ((room < 0) | ((room == 0) & (counts > 0))).any():
+            return math.inf
+        means = xp.where(counts > 0, counts / xp.maximum(room, 1e-300), 1.0)
+        return float((counts * (xp.log(means) - 1)).sum()) - be.dot(y, background)
+
+    def nearest_dual(self, be: Backend, y: Array) -> Array:
+        be.kernels.clip(inside := be.scratch("range", y.shape), y, -math.inf, 1.0, y.size)
+        return inside
+
+    def dual_share(self, be: Backend, y: Array) -> float:
+        return 1 / max(float(y.max()) * (1 + 1e-6), 1.0)
+
+    def data_size(self, be: Backend) -> float:
+        return self._size
+
+    def curvature(self) -> float:
+        return 1 / (self._mean or 1.0)
+
+    def arrays(self) -> list[Array]:
+        return [self.counts]
+
+    def identity(self) -> list[object]:
+        return ["poisson", self.counts, self.background.ravel(), self.background.shape]
