@@ -11,6 +11,7 @@ from tribox_gpu.tomography import paper_geometry
 from tribox_gpu.tomography.projectors import astra_calls
 
 GEOMETRY, TRUTH, SINOGRAM = small_scan()
+BLUR = tb.Convolution(np.eye(3), (16, 16))
 needs_astra = pytest.mark.skipif(not astra_calls.installed(), reason="needs ASTRA")
 
 
@@ -20,6 +21,11 @@ def ct(weight=0.2, **options):
 
 def denoise(**options):
     return tb.denoise_tv(TRUTH, 0.1, **options)
+
+
+def huber(**options):
+    problem = tb.Problem(tb.LeastSquares(None, TRUTH), h=tb.Huber(0.1, 0.05, True), B=tb.Gradient((16, 16)))
+    return tb.solve(problem, **options)
 
 
 def lasso(A=None, **options):
@@ -49,6 +55,7 @@ def costs(gpu, monkeypatch):
     [
         (denoise, {}, 22),  # ten iterations
         (denoise, {"isotropic": False}, 22),
+        (huber, {}, 22),
         (ct, {}, 17),  # a pass over two subsets
         (ct, {"support": "circle"}, 17),
         pytest.param(ct, {"engine": "matrix"}, 64, marks=needs_astra),
@@ -91,6 +98,10 @@ def cone(**options):
         general(weighted(TRUTH), tb.Box(0, TRUTH + 0.1), tb.L21(0.1), tb.Gradient((16, 16))),
         general(None, weighted(TRUTH.T), [tb.L1(0.1), tb.Box(0, 0.5)], [tb.Blur((16, 16)), None]),
         general(None, tb.L1(0.1), weighted(TRUTH[::2, ::2]), tb.Downsample((16, 16))),
+        general(
+            None, tb.L2Ball(0, 2), [tb.Poisson(TRUTH + 1, 1), tb.L1(TRUTH**2)], [BLUR, tb.Wavelet((16, 16), "db2")]
+        ),
+        general(None, tb.L21(TRUTH[0] + 0.1), tb.Huber(0.1, 0.1), BLUR),
     ],
 )
 def test_all_of_a_run_is_in_graphs_and_in_the_order_of_plain_launches(costs, solve):

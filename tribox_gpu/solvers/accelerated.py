@@ -6,7 +6,7 @@ from ..backend import Array, Backend, Later
 from ..functions.base import Zero
 from ..functions.constraints import Box
 from ..functions.least_squares import LeastSquares
-from ..functions.penalties import L1
+from ..functions.penalties import L1, Norm
 from .iteration import Iteration, Numbers, Steps, ratio
 from .problem import Problem
 
@@ -14,8 +14,9 @@ from .problem import Problem
 def is_fused_lasso(problem: Problem) -> bool:
     """One 1D TV term and a g that treats all entries alike: the prox of the sum is then one after the other."""
     g, terms = problem.g, problem.terms
-    alike = isinstance(g, Zero | L1) or (isinstance(g, Box) and g.uniform)
-    return alike and len(terms) == 1 and terms[0].as_tv() is not None and len(terms[0].B.domain_shape) == 1
+    alike = isinstance(g, Zero) or (isinstance(g, L1) and g.shares is None) or (isinstance(g, Box) and g.uniform)
+    is_tv = len(terms) == 1 and terms[0].as_tv() is not None and isinstance(terms[0].h, Norm)
+    return alike and is_tv and len(terms[0].B.domain_shape) == 1
 
 
 class Accelerated(Iteration):

@@ -9,78 +9,102 @@ import math
 import numpy as np
 
 from ..backend import Array
-from ..functions.base import Function, Zero
+from ..functions.base import Function, UserFunction, Zero
 from ..functions.constraints import Box
 from ..functions.least_squares import LeastSquares
 from ..functions.penalties import Norm
+from ..functions.poisson import Poisson
 from ..operators.base import Identity
 from .iteration import Iteration
 from .problem import Term
 
+Pairs = list[tuple[Term, Array]]  # each term with its dual variable
+Conjugates = list[float | None]
+
 
 def duality_gap(run: Iteration, objective: float) -> float | None:
-    be, f, g = run.be, run.f, run.g
-    if not isinstance(f, LeastSquares) or not all(B.matched_on(be) for B in run.problem.operators):
+    be, f, problem = run.be, run.f, run.problem
+    is_known = not any(isinstance(function, UserFunction) for function in (f, *(h for h, _ in run.terms)))
+    if not is_known or not math.isfinite(objective) or not all(B.matched_on(be) for B in problem.operators):
         return None
     pairs = list(zip(run.terms, run.duals(), strict=True))
-    if isinstance(g, Zero) and not f.is_distance:  # a norm of x itself can take g's part
-        slack = next((p for p in pairs if isinstance(p[0].h, Norm) and isinstance(p[0].B, Identity)), None)
-        if slack is not None:
-            g, pairs = slack[0].h, [pair for pair in pairs if pair is not slack]
-    found = _with_distance(run, f, pairs) if f.is_distance else _with_operator(run, f, g, pairs)
-    if found is None:
-        return None
-    parts, force = found
+    if isinstance(f, LeastSquares) and f.is_distance:
+        parts, force = _with_distance(run, f, pairs)
+    else:
+        parts, force = _with_any(run, _smooth_pairs(run) + pairs)
     if None in parts or not math.isfinite(bound := -sum(part or 0.0 for part in parts)):
         return None
     rounding = 8 * np.finfo(be.dtype).eps * (abs(objective) + force * be.norm(run.x))
     return max(objective - bound, 0.0) + float(rounding)
 
 
-def _force(run: Iteration, pairs: list[tuple[Term, Array]]) -> Array:
-    """The sum of B'y, with each norm's y brought into its ball. That makes its conjugate zero, at any smaller scale."""
+def _smooth_pairs(run: Iteration) -> Pairs:
+    f = run.f
+    if isinstance(f, LeastSquares):
+        u = run.data_dual()
+        u = f.weighted_residual(run.be, run.x) if u is None else u
+        return [(Term(f.without_operator(), f.A), u.reshape(f.b.shape).copy())]
+    if isinstance(f, Zero):
+        return []
+    f.gradient_into(run.be, u := run.be.zeros(run.x.shape), run.x)
+    return [(Term(f, Identity(u.shape)), u)]
+
+
+def _force(run: Iteration, pairs: Pairs) -> Array:
+    """The sum of B'y, with each y brought into its conjugate's domain."""
     be, force, part = run.be, run.be.zeros(run.x.shape), run.spare("force")
     for (h, B), y in pairs:
-        if isinstance(h, Norm):
-            h.project(be, inside := be.scratch("range", y.shape), y, h.weight)
-            y = inside
-        B.adjoint_into(be, part, y)
+        B.adjoint_into(be, part, h.nearest_dual(be, y))
         be.combine(force, 1.0, force, 1.0, part)
     return force
 
 
-def _with_distance(run: Iteration, f: LeastSquares, pairs: list[tuple[Term, Array]]) -> tuple[list, float]:
+def _conjugates(run: Iteration, pairs: Pairs, share: float = 1.0) -> Conjugates:
+    """At that share of each y. A norm's is zero."""
+    be = run.be
+    return [h.conjugate_on(be, share * h.nearest_dual(be, y)) for (h, _), y in pairs if not isinstance(h, Norm)]
+
+
+def _with_distance(run: Iteration, f: LeastSquares, pairs: Pairs) -> tuple[Conjugates, float]:
     """f + g + <B'y, x> is least at prox_g(b - B'y), so every y gives a finite bound."""
     be, force = run.be, _force(run, pairs)
     best = f.data(be).reshape(force.shape) - force
     run.g.prox_into(be, best, best, 1.0)
     least = float(f.value_on(be, best) + run.g.value_on(be, best) + be.later.dot(force, best))
-    return [-least, *(term.h.conjugate_on(be, y) for term, y in pairs)], be.norm(force)
+    return [-least, *_conjugates(run, pairs)], be.norm(force)
 
 
-def _with_operator(
-    run: Iteration, f: LeastSquares, g: Function, pairs: list[tuple[Term, Array]]
-) -> tuple[list, float] | None:
-    be, data = run.be, Term(f.without_operator(), f.A)
-    u = run.data_dual()
-    u = (f.weighted_residual(be, run.x) if u is None else u).reshape(f.b.shape).copy()
-    pull = _force(run, [(data, u)])
-    force, size = _force(run, pairs), be.norm(pull)
+def _with_any(run: Iteration, pairs: Pairs) -> tuple[Conjugates, float]:
+    """g must absorb what is left of the force."""
+    be, g = run.be, run.g
+    if isinstance(g, Zero):  # a norm of x itself can take its part
+        slack = next((p for p in pairs if isinstance(p[0].h, Norm) and isinstance(p[0].B, Identity)), None)
+        if slack is None:
+            return [None], 0.0
+        g, pairs = slack[0].h, [pair for pair in pairs if pair is not slack]
+    pairs = sorted(pairs, key=lambda pair: not pair[0].h.is_data)
+    pull, force = _force(run, pairs[:1]), _force(run, pairs[1:])
     be.combine(force, -1.0, force, -1.0, pull)
-    shrink = 1.0
-    if isinstance(g, Norm):
-        if (excess := g.dual_norm(be, force)) > g.weight:
-            shrink = g.weight / excess
-    elif isinstance(g, Box):
-        # Where x has no upper bound the force must not be positive. Adding a constant to u sees to that if A >= 0.
-        unbounded = be.xp.isinf(g.bounds(be, force.shape)[1])
-        used = (f.data_weights(be) > 0).astype(be.dtype)
-        lift = _force(run, [(data, used)])
-        shift = 1.0001 * float(be.xp.where(unbounded & (lift > 0), force / be.xp.maximum(lift, 1e-30), 0).max())
-        if shift > 0:
-            be.combine(u, 1.0, u, shift, used)
-            be.combine(force, 1.0, force, -shift, lift)
-    else:
-        return None
-    conjugates = [h.conjugate_on(be, shrink * y) for (h, _), y in [(data, u), *pairs] if not isinstance(h, Norm)]
-    return [g.conjugate_on(be, force), *conjugates], size
+    if isinstance(g, Box) and pairs and pairs[0][0].h.is_data:
+        return _within_box(run, g, pairs, force), be.norm(pull)
+    share = g.dual_share(be, force)
+    return [g.conjugate_on(be, share * force), *_conjugates(run, pairs, share)], be.norm(pull)
+
+
+def _within_box(run: Iteration, g: Box, pairs: Pairs, force: Array) -> Conjugates:
+    """Where x has no upper bound the force must not be positive. If the first operator has no negative entries, adding
+    a constant to its dual variable sees to that."""
+    be, (data, u) = run.be, pairs[0]
+    used = _used(run, data.h, u)
+    lift, unbounded = _force(run, [(data, used)]), be.xp.isinf(g.bounds(be, force.shape)[1])
+    shift = 1.0001 * max(float(be.xp.where(unbounded & (lift > 0), force / be.xp.maximum(lift, 1e-30), 0).max()), 0)
+    share = 1 / (1 + shift) if isinstance(data.h, Poisson) else 1.0  # whose dual variable must stay below one
+    u = share * (data.h.nearest_dual(be, u) + shift * used)
+    be.combine(force, share, force, -share * shift, lift)
+    return [g.conjugate_on(be, force), *_conjugates(run, [(data, u)]), *_conjugates(run, pairs[1:], share)]
+
+
+def _used(run: Iteration, h: Function, like: Array) -> Array:
+    if isinstance(h, LeastSquares):
+        return (h.data_weights(run.be) > 0).astype(run.be.dtype).reshape(like.shape)
+    return run.be.zeros(like.shape) + 1

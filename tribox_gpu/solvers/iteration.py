@@ -29,6 +29,7 @@ Numbers = TypedDict(
         "largest": float,
         "began": int,
         "t": float,
+        "search": list[float],
         "balance": list[float],
         "rebalance at": float,
         "subsets": SubsetNumbers,

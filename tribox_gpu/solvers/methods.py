@@ -9,6 +9,7 @@ from .checkpoint import Header
 from .iteration import Iteration
 from .paper import DualForwardBackward, DualThreeOperator, PaperMethod, PrimalDualForwardBackward
 from .primal_dual.footprint import Footprint
+from .primal_dual.line_search import SearchingPrimalDual
 from .primal_dual.method import AdaptivePrimalDual
 from .primal_dual.subset_method import SubsetPrimalDual, subset_count
 from .problem import Problem
@@ -56,6 +57,8 @@ def start(
     """
     if method is not None:
         return method.start(problem, be, x0)
+    if not problem.f.has_lipschitz:
+        return SearchingPrimalDual(problem, be, x0)
     # The exact 1D TV prox is sequential, which suits a CPU only.
     exact_tv = is_fused_lasso(problem) and (saved["scheme"] == Accelerated.name if saved else not be.on_gpu)
     if exact_tv or not problem.terms:

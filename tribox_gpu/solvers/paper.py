@@ -39,7 +39,7 @@ class _Nested(Iteration):
         return [f"gamma < 2/L is needed, but gamma*L is {product:.4g}"] if product >= 2 else []
 
     def suspects(self) -> list[str]:
-        return self.broken(self.f.lipschitz_on(self.be), self.squared_norm())
+        return self.broken(self.f.lipschitz_on(self.be) if self.f.has_lipschitz else 0.0, self.squared_norm())
 
     def squared_norm(self) -> float:
         return sum(B.norm_on(self.be) ** 2 for _, B in self.terms) or 1.0

@@ -10,7 +10,7 @@ from ..backend.protocols import Tensor
 from ..backend.tensors import HoldsTensors, takes_tensors
 from ..functions.base import Function, as_proximable, as_smooth
 from ..functions.least_squares import LeastSquares
-from ..functions.penalties import L1, L21, Norm
+from ..functions.penalties import L1, L21, Huber, Lengths
 from ..operators.adapters import as_operator
 from ..operators.algebra import Stack, common_domain, compose
 from ..operators.base import Identity, Operator
@@ -21,24 +21,26 @@ class Term(NamedTuple):
     h: Function
     B: Operator
 
-    def as_tv(self) -> tuple[Norm, Gradient] | None:
-        """The term's parts, if it is total variation."""
+    def as_tv(self) -> tuple[Lengths | Huber, Gradient] | None:
+        """The term's parts, if it is total variation with one weight, or Huber's."""
         h, B = self
         if not isinstance(B, Gradient):
             return None
-        if type(h) is L1 or (type(h) is L21 and h.components in (None, B.range_shape[0])):
+        if type(h) is Huber:
             return h, B
+        if type(h) is L1 or (type(h) is L21 and h.components in (None, B.range_shape[0])):
+            return (h, B) if h.shares is None else None
         return None
 
     @property
     def is_volume_tv(self) -> bool:
-        return (tv := self.as_tv()) is not None and tv[1].grid[0] == 3
+        return (tv := self.as_tv()) is not None and isinstance(self.h, Lengths) and tv[1].grid[0] == 3
 
     def value_on(self, be: Backend, x: Array) -> Later:
         if (tv := self.as_tv()) and self.is_volume_tv:  # without the differences, which take three volumes
             (h, B), sizes = tv, be.scratch("force", x.shape)
-            be.kernels.tv_survey(sizes, x, x, 1.0, 1.0, isinstance(h, L21), False, *B.scales, *B.grid[1:])
-            return h.weight * (be.later.roots(sizes) if isinstance(h, L21) else be.later.lengths(sizes, 1))
+            be.kernels.tv_survey(sizes, x, x, 1.0, 1.0, h.isotropic, False, *B.scales, *B.grid[1:])
+            return h.weight * (be.later.roots(sizes) if h.isotropic else be.later.lengths(sizes, 1))
         if self.h.constraint:  # met only in the limit: the residual tells how nearly
             return Later(0.0)
         if isinstance(self.B, Identity):
@@ -73,18 +75,22 @@ class Problem(HoldsTensors):
             (as_proximable(function, "h"), None if operator is None else as_operator(operator, "B"))
             for function, operator in _pair_up(h, B)
         ]
-        operators = [function.A for function in (self.f, self.g) if isinstance(function, LeastSquares)]
-        for function, operator in self._pairs:
+        operators = [self.f.A] if isinstance(self.f, LeastSquares) else []
+        for function, operator in [(self.g, None), *self._pairs]:
             if operator is not None:
                 operators.append(operator)
             elif isinstance(function, LeastSquares):
                 operators.append(function.A)
+            elif function.shape is not None:
+                operators.append(Identity(function.shape))
         if shape is not None:
             operators.insert(0, Identity(as_shape(shape)))
         self.shape: Shape | None = common_domain(operators) if operators else None
         self.terms: list[Term] = []
         if self.shape is not None:
             self.g.require_domain(self.shape)
+            if isinstance(self.f, Huber):
+                self.f.require_domain(self.shape)
             self.terms = [_term(function, operator or Identity(self.shape)) for function, operator in self._pairs]
 
     def with_shape(self, shape: Shape) -> "Problem":
@@ -132,7 +138,7 @@ class Problem(HoldsTensors):
     def require_range(self, be: Backend) -> None:
         """Vectors as long as an L21 weight are squared, which float32 cannot do at any size."""
         for function in self.functions if be.dtype.itemsize == 4 else []:
-            if isinstance(function, L21) and function.weight and not 1e-17 < function.weight < 1e17:
+            if isinstance(function, L21 | Huber) and function.weight and not 1e-17 < function.weight < 1e17:
                 raise ValueError(f"a weight of {function.weight:g} is out of float32's range: rescale, or use float64")
 
     def dense_work(self) -> int:
@@ -165,6 +171,8 @@ def _term(h: Function, B: Operator) -> Term:
         return Term(h.without_operator(), h.A if isinstance(B, Identity) else compose(h.A, B))
     if isinstance(h, LeastSquares):
         B.require_fit(h.b.shape, B.range_shape, "the data of h")
+    elif h.shape is not None:
+        B.require_fit(h.shape, B.range_shape, "the data of h")
     else:
         h.require_domain(B.range_shape)
     return Term(h, B)

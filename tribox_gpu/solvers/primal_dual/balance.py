@@ -33,9 +33,13 @@ class Balance:
         self.due = self._first_at = first_at
 
     @property
+    def dual_load(self) -> float:
+        """The sum of sigma ||K||^2."""
+        return sum(block.balance * block.norm for block in self.plan.blocks)
+
+    @property
     def tau(self) -> float:
-        load = sum(block.balance * block.norm for block in self.plan.blocks) + self.plan.lipschitz
-        return 0.999 / load
+        return 0.999 / (self.dual_load + self.plan.lipschitz)
 
     @property
     def last(self) -> int:
@@ -51,9 +55,10 @@ class Balance:
         for block in plan.blocks:
             dual = block.h.dual_size(block.y.shape)
             if size and dual is not None:
-                shares[block] = min(max(_FIRST_GUESS * plan.gain * dual * block.norm / size, 1e-9 * stiffness), ceiling)
+                share = _FIRST_GUESS * plan.gain * dual * block.norm / size
+                shares[block] = min(max(share, 1e-9 * self.lipschitz), ceiling) or 1e-9
         known = sum(shares.values()) or 0.1 * stiffness
-        unknown = min(max(known, 1e-4 * stiffness), stiffness)
+        unknown = min(max(known, 1e-4 * stiffness), stiffness) if self.lipschitz else known
         for block in plan.blocks:
             block.balance = shares.get(block, unknown) / block.norm
 

@@ -8,7 +8,8 @@ from ...backend import Array, Backend, Later
 from ...functions.base import Function
 from ...functions.least_squares import LeastSquares
 from ...functions.nuclear import Nuclear, Unfolding
-from ...functions.penalties import L21, Norm
+from ...functions.penalties import Huber, Lengths
+from ...functions.poisson import Poisson
 from ...operators.base import Identity, Operator
 from ...operators.gradient import Gradient
 from .anchor import Anchor
@@ -110,15 +111,15 @@ class ProximalBlock(Block):
 class TvBlock(Block):
     """Total variation: differences, projection and relaxation in one kernel."""
 
-    def __init__(self, be: Backend, h: Norm, K: Gradient, relaxation: float, stride: int = 1) -> None:
+    def __init__(self, be: Backend, h: Lengths | Huber, K: Gradient, relaxation: float, stride: int = 1) -> None:
         super().__init__(be, h, K, relaxation, stride=stride)
-        self.penalty, self.isotropic, self.gradient = h, isinstance(h, L21), K
+        self.penalty, self.isotropic, self.gradient = h, h.isotropic, K
         self.layout = (*K.scales, *K.grid)
 
     def ascend(self, ahead: Array) -> None:
-        self.be.kernels.tv_dual_step(
-            self.y, ahead, self.sigma, self.penalty.weight, self.relaxation, self.isotropic, *self.layout
-        )
+        h, sigma = self.penalty, self.sigma
+        kept = h.kept_share(sigma) if isinstance(h, Huber) else 1.0
+        self.be.kernels.tv_dual_step(self.y, ahead, sigma, kept, h.weight, self.relaxation, h.isotropic, *self.layout)
 
     def largest_balance(self, lipschitz: float) -> float:
         # y is at most a running sum of f's gradient along the longest axis.
@@ -202,6 +203,21 @@ class LeastSquaresBlock(Block):
         self.K.forward_into(be, image, change())
         be.kernels.multiply(image, image, self.weights, image.size)
         return _DATA_GAIN * be.later.norm(image)
+
+
+class PoissonBlock(Block):
+    spare_buffer = "residual"
+
+    def __init__(self, be: Backend, h: Poisson, K: Operator, relaxation: float) -> None:
+        super().__init__(be, h, K, relaxation)
+        self.likelihood = h
+
+    def ascend(self, ahead: Array) -> None:
+        self.K.forward_into(self.be, image := self._range_buffer(), ahead)
+        self.likelihood.ascend(self.be, self.y, image, self.sigma, self.relaxation)
+
+    def travel(self, change: Change, gain: float) -> Later:
+        return super().travel(change, _DATA_GAIN)
 
 
 def total_force(be: Backend, blocks: Sequence[Block], like: Array) -> Array:

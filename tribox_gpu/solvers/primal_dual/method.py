@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from ...backend import Array, Backend, Later
+from ...functions.base import Function
 from ..iteration import Check, Iteration, Numbers, Steps
 from ..problem import Problem
 from . import optimality
@@ -68,11 +69,17 @@ class AdaptivePrimalDual(Iteration):
     def _after_rebalancing(self, iteration: int) -> None:
         self.balance.drop_anchors()
 
+    def _other_terms(self) -> list[tuple[Function, float]]:
+        """With the norms of their operators. Without an f, the data are in one of them."""
+        return [(self.g, 1.0), *((block.h, block.norm) for block in self.plan.priors)]
+
     def _lipschitz(self) -> float:
-        return self.f.lipschitz_on(self.be)
+        return self.f.lipschitz_on(self.be) or sum(h.curvature() * norm**2 for h, norm in self._other_terms())
 
     def _expected_size(self) -> float:
-        return max(self.be.norm(self.x), self._slope() / (self.balance.lipschitz or 1.0))
+        by_slope = self._slope() / (self.balance.lipschitz or 1.0)
+        by_data = by_slope or max(h.data_size(self.be) / norm for h, norm in self._other_terms())
+        return max(self.be.norm(self.x), by_data)
 
     def _slope(self) -> float:
         self.f.gradient_into(self.be, gradient := self.spare("force"), self.x)

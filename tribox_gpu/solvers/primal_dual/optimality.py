@@ -47,6 +47,6 @@ def dual_residual(run: Iteration, block: Block, size: Later) -> Later:
 def _pull(plan: Plan) -> Later:
     """The size of the priors' force on x. It alone settles what the data leave open, however weak it is."""
     be, x = plan.primal.be, plan.primal.x
-    priors = [block for block in plan.priors if block.h.dual_size(block.y.shape) != 0]
+    priors = [block for block in plan.priors if not block.h.is_data and block.h.dual_size(block.y.shape) != 0]
     pull = be.later.norm(total_force(be, priors or plan.blocks, x))
     return Later(lambda: float(pull) or be.norm(total_force(be, plan.blocks, x)))

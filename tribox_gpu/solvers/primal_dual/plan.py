@@ -7,10 +7,11 @@ from ...functions.base import Function, Zero
 from ...functions.constraints import Box
 from ...functions.least_squares import LeastSquares
 from ...functions.nuclear import Nuclear
+from ...functions.poisson import Poisson
 from ...operators.base import Identity
 from ...operators.subsets import Divisible
 from ..problem import Problem, Term
-from .blocks import Block, LeastSquaresBlock, NuclearBlock, ProximalBlock, TvBlock, VolumeTvBlock
+from .blocks import Block, LeastSquaresBlock, NuclearBlock, PoissonBlock, ProximalBlock, TvBlock, VolumeTvBlock
 from .footprint import Footprint
 from .policy import Policy, choose_policy
 from .primal import FactoredPrimal, FusedPrimal, Primal, ProximalPrimal
@@ -41,10 +42,10 @@ def make_plan(problem: Problem, be: Backend, x: Array, subsets: int = 1) -> Plan
     f, g = problem.f, problem.g
     policy = choose_policy(problem, x.shape, has_subsets=subsets > 1)
     if not isinstance(f, LeastSquares | Zero):
-        relaxation = _RELAXATION_WITH_GRADIENT
+        relaxation = _RELAXATION_WITH_GRADIENT if f.has_lipschitz else 1.0
         primal = ProximalPrimal(be, x, relaxation, g, f, exact=False)
         priors = [_block(be, term, policy, relaxation) for term in problem.terms]
-        return Plan(policy, primal, priors, lipschitz=f.lipschitz_on(be))
+        return Plan(policy, primal, priors, lipschitz=f.cheap_lipschitz(be))
 
     data: Block | None = None
     if subsets > 1:  # first, since finding its norm takes memory
@@ -74,6 +75,8 @@ def _block(be: Backend, term: Term, policy: Policy, relaxation: float = _RELAXAT
         return (VolumeTvBlock if term.is_volume_tv else TvBlock)(be, *tv, relaxation, stride)
     if isinstance(term.h, LeastSquares):
         return LeastSquaresBlock(be, term.h, term.B, relaxation)
+    if isinstance(term.h, Poisson):
+        return PoissonBlock(be, term.h, term.B, relaxation)
     if isinstance(term.h, Nuclear) and isinstance(term.B, Identity):
         return NuclearBlock(be, term.h, term.B, relaxation, stride)
     return ProximalBlock(be, term.h, term.B, relaxation)

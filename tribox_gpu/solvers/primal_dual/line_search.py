@@ -1,0 +1,120 @@
+"""The default method for a smooth term whose Lipschitz constant is not known.
+
+It is Algorithm 4 of Malitsky and Pock, "A first-order primal-dual algorithm with linesearch" (2018), with the roles of
+the two variables exchanged. Their test of a step is met through upper bounds on its two terms, so their proof holds
+after the last rebalancing.
+"""
+
+import math
+
+import numpy as np
+
+from ...backend import Array, Backend, Later
+from ...errors import DivergenceError
+from ..iteration import Iteration, Numbers, Steps
+from ..problem import Problem
+from .blocks import total_force
+from .method import AdaptivePrimalDual
+
+_GROWTH, _SHRINKING, _DELTA = 1.1, 0.7, 0.99
+_MOST_TRIALS = 200
+_PROBE = 1e-2  # of ||x||: the step over which f's curvature is first measured
+
+
+class SearchingPrimalDual(AdaptivePrimalDual):
+    name = "primal-dual with a line search"
+
+    def __init__(self, problem: Problem, be: Backend, x0: Array) -> None:
+        self.slope, self.new, self.new_slope, self.force, self.earlier_force = (be.zeros(x0.shape) for _ in range(5))
+        self.value: float | None = None  # of f at x, once that and `slope` are known
+        super().__init__(problem, be, x0)
+        self.tau, self.theta = 0.5 / (self.balance.dual_load + self.balance.lipschitz), 1.0
+
+    def _evaluate(self, slope: Array, x: Array) -> float:
+        """Infinite outside f's domain."""
+        with np.errstate(divide="ignore"):
+            value = float(self.f.value_on(self.be, x))
+            if math.isfinite(value):
+                self.f.gradient_into(self.be, slope, x)
+        return value if math.isfinite(value) and math.isfinite(self.be.norm(slope)) else math.inf
+
+    def _lipschitz(self) -> float:
+        """A first guess: the curvature along the gradient."""
+        be, x = self.be, self.x
+        if math.isinf(self._evaluate(self.slope, x)):
+            raise ValueError("f or its gradient is not finite at the start: give an x0 at which both are")
+        steepness = be.norm(self.slope) or 1.0
+        length = _PROBE * (be.norm(x) or 1.0)
+        for _ in range(10):
+            be.combine(self.new, 1.0, x, -length / steepness, self.slope)
+            if math.isinf(self._evaluate(self.new_slope, self.new)):
+                length /= 30
+            elif (change := be.distance(self.new_slope, self.slope)) < 1e-4 * steepness:
+                length *= 30
+            else:
+                return change / length
+        return steepness / (be.norm(x) or 1.0)
+
+    def step(self) -> None:
+        be, x = self.be, self.x
+        if self.value is None:
+            self.value = self._evaluate(self.slope, x)
+            self._total_force()
+        self.force, self.earlier_force = self.earlier_force, self.force
+        for block in self.blocks:
+            block.ascend(x)
+        self._total_force()
+        theta = min(_GROWTH, math.sqrt(1 + self.theta))
+        for _ in range(_MOST_TRIALS):
+            tau = theta * self.tau
+            be.combine(self.new, 1.0, self.slope, 1 + theta, self.force, -theta, self.earlier_force)
+            be.combine(self.new, 1.0, x, -tau, self.new)
+            self.g.prox_into(be, self.new, self.new, tau)
+            value = self._evaluate(self.new_slope, self.new)
+            if self._is_short_enough(theta, value):
+                break
+            theta *= _SHRINKING
+        else:
+            raise DivergenceError("the line search found no step: f is not finite or not smooth where g allows x")
+        be.copy(x, self.new)
+        self.slope, self.new_slope = self.new_slope, self.slope
+        self.tau, self.theta, self.value = tau, theta, value
+        for block in self.blocks:
+            block.balance *= theta
+
+    def _total_force(self) -> None:
+        if self.blocks:
+            self.be.copy(self.force, total_force(self.be, self.blocks, self.x))
+
+    def _is_short_enough(self, theta: float, value: float) -> bool:
+        """tau (sum of sigma ||K||^2) ||move||^2 + 2 tau (f's excess over its tangent) <= delta ||move||^2."""
+        be, move = self.be, self.spare("moved")
+        if math.isinf(value):
+            return False
+        be.combine(move, 1.0, self.new, -1.0, self.x)
+        squared, tangent = be.dot(move, move), be.dot(self.slope, move)
+        if not squared:  # nothing speaks for a longer step
+            return theta <= 1
+        assert self.value is not None
+        rounding = 8 * float(np.finfo(be.dtype).eps) * abs(value)
+        excess = min(value - self.value + rounding, be.dot(self.new_slope, move)) - tangent  # the second by convexity
+        return theta * self.tau * (theta * self.balance.dual_load + 2 * excess / squared) <= _DELTA
+
+    def measured_step(self) -> None:
+        self.step()
+
+    def residual(self, size: Later) -> Later:
+        return Iteration.residual(self, size)
+
+    def safe_step(self) -> float:
+        return self.tau
+
+    def numbers(self) -> Numbers:
+        return {**super().numbers(), "search": [self.tau, self.theta, self.balance.lipschitz]}
+
+    def restore(self, numbers: Numbers) -> None:
+        super().restore(numbers)
+        self.tau, self.theta, self.balance.lipschitz = numbers["search"]
+
+    def steps(self) -> Steps:
+        return {"tau": self.tau, "sigma": [block.sigma for block in self.blocks]}
