@@ -164,6 +164,34 @@ def denoise(flags: argparse.Namespace) -> tuple[Race | None, list[Row]]:
     return race, [race.against("scikit-image's Chambolle", lambda: chambolle(count))]
 
 
+def photons(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """A photograph out of focus, with up to 300 counts over a background of 2; and the PSF, a disc 9 pixels wide."""
+    from scipy.ndimage import convolve
+    from skimage import data
+
+    disc = np.float32(np.hypot(*np.mgrid[-4:5, -4:5]) < 4.5)
+    psf, scene = disc / disc.sum(), data.camera()[:: 512 // size, :: 512 // size] * (300 / 255)
+    return np.random.default_rng(0).poisson(convolve(scene, psf, mode="wrap") + 2).astype(np.float32), psf
+
+
+def poisson(flags: argparse.Namespace) -> tuple[Race | None, list[Row]]:
+    counts, psf = photons(32 if flags.quick else 512)
+
+    def ours(unit: float = 1.0, **options: Any) -> tb.Result:
+        terms = [tb.Poisson(unit * counts, unit * 2), tb.L21(0.02)]
+        operators = [tb.Convolution(psf, counts.shape, "wrap"), tb.Gradient(counts.shape)]
+        return tb.solve(tb.Problem(g=tb.NonNegative(), h=terms, B=operators), progress=False, **options)
+
+    best, name = ours(tol=0, max_iter=5000).x, "Poisson deconvolution, {}x{}".format(*counts.shape)
+    race = Race(name, ours, lambda x: distance(x, best), flags)
+    peer = functools.partial(rivals.poisson_pyproximal, counts, psf, 2.0, 0.02, 0.6, 200.0)
+    row = race.following("PyProximal PDHG, tuned", peer)
+    for unit in (1e-3, 1e3):
+        scaled = Race(name, functools.partial(ours, unit), functools.partial(distance, reference=unit * best), flags)
+        row["note"] += f"{scaled.iterations} iterations with the data times {unit:g}. "
+    return race, [row]
+
+
 def lasso(flags: argparse.Namespace) -> tuple[Race | None, list[Row]]:
     A, b, _ = lasso_data()
     objective = tb.Problem(tb.LeastSquares(A, b), tb.L1(0.2), tb.L1(0.8), tb.Gradient(200)).objective
@@ -210,7 +238,7 @@ def plot(path: Path, races: list[Race]) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (ct, tooth, sr, denoise, lasso, projection)}
+    parts = {part.__name__: part for part in (ct, tooth, sr, denoise, poisson, lasso, projection)}
     flags = parser(__doc__, list(parts))
     flags.add_argument("--cap", type=float, default=60, help="seconds after which a peer is stopped")
     flags.add_argument("--image", type=Path, help="an MR slice of at least 216 x 180 (default: matplotlib's)")

@@ -1,5 +1,6 @@
 """The peers' solvers. Each calls watch(x) after every iteration, and runs until that raises."""
 
+import functools
 import math
 import os
 from collections.abc import Callable
@@ -138,3 +139,37 @@ def clarabel_seconds(A: np.ndarray, b: np.ndarray, tol: float) -> tuple[float, n
     problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) / 2 + 0.2 * cp.norm1(x) + 0.8 * cp.tv(x)))
     problem.solve(cp.CLARABEL, tol_gap_rel=tol, tol_gap_abs=tol, tol_feas=tol)
     return float(problem.solver_stats.solve_time or 0), np.asarray(x.value)
+
+
+def poisson_pyproximal(
+    counts: np.ndarray, psf: np.ndarray, background: float, weight: float, scale: float, tau: float, watch: Watch
+) -> None:
+    """PyProximal has no such data term, so it gets the closed form of the conjugate's prox. The edges are periodic, so
+    a convolution is one pair of real transforms, in float32 on every core. `scale` balances the two dual steps."""
+    import pylops
+    import pyproximal
+    from scipy import fft
+
+    shape, flat = counts.shape, counts.ravel()
+    padded = np.pad(psf, [(0, side - len(psf)) for side in shape])
+    response = fft.rfft2(np.roll(padded, -(len(psf) // 2), (0, 1)))
+
+    def convolve(spectrum: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return fft.irfft2(spectrum * fft.rfft2(x.reshape(shape), workers=-1), shape, workers=-1).ravel()
+
+    class Likelihood(pyproximal.ProxOperator):
+        def __call__(self, z: np.ndarray) -> float:
+            return 0.0  # only printed
+
+        def proxdual(self, y: np.ndarray, sigma: float) -> np.ndarray:
+            room = 1 - y - sigma * background
+            return 1 - (room + np.sqrt(room * room + 4 * sigma * flat)) / 2
+
+    forward, adjoint = functools.partial(convolve, response), functools.partial(convolve, response.conj())
+    A = pylops.FunctionOperator(forward, adjoint, flat.size, flat.size, dtype="float32")
+    D = pylops.Gradient(shape, sampling=1 / scale, kind="forward", dtype="float32")
+    terms = pyproximal.VStack([Likelihood(), pyproximal.L21(2, weight / scale)], nn=[flat.size, 2 * flat.size])
+    pyproximal.optimization.primaldual.PrimalDual(
+        pyproximal.Box(lower=0), terms, pylops.VStack([A, D]), np.zeros_like(flat), tau,
+        0.98 / (tau * (1 + 8 * scale**2)), niter=FOREVER // 100, callback=watch,
+    )  # fmt: skip
