@@ -10,7 +10,7 @@ import math
 import sys
 import traceback
 from ctypes import c_int, c_size_t, c_void_p
-from functools import cache
+from functools import cache, partial
 from itertools import count
 from types import SimpleNamespace
 
@@ -310,8 +310,9 @@ def cufftXtMakePlanMany(
         layouts[:] = [(kind, shape, strides) for (kind, shape, _), strides in zip(layouts, steps, strict=True)]
 
 
-def cufftXtExec(plan: int, x, out):
-    _transform(plan, x, out, {"c": np.fft.irfft, "f": np.fft.rfft}[np.dtype(_handles[plan].layouts[0][0]).kind])
+def cufftXtExec(plan: int, x, out, direction: int):
+    kinds = "".join(np.dtype(layout[0]).kind for layout in _handles[plan].layouts)
+    {"fc": cufftExecR2C, "cf": cufftExecC2R, "cc": partial(cufftExecC2C, direction=direction)}[kinds](plan, x, out)
 
 
 def cufftXtSetJITCallback(plan: int, name, code, size, kind, data):
