@@ -210,6 +210,11 @@ class Panel(_Scan):
         source = -self.source_distance * forwards
         return np.hstack([source, centre + (1 - self.magnification) * source, along, down])
 
+    @property
+    def middles(self) -> np.ndarray:
+        """The point at which each view looks. It stays when the detector is cropped."""
+        return np.zeros((self.angles.size, 3))
+
     def share_seen(self, height: float) -> float:
         """About how much of a volume that tall one view sees, of what all do."""
         return 1.0

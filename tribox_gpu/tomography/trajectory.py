@@ -83,7 +83,7 @@ class Trajectory(Panel):
         self.angles = np.unwrap(np.arctan2(-rays[:, 0], rays[:, 1]))
         self._magnification, self._source_distance = 1.0, math.inf
         if not parallel:
-            normals, on_axis = np.cross(along, down), np.where(is_steep[:, None], 1, [0, 0, 1]) * self._middles
+            normals, on_axis = np.cross(along, down), np.where(is_steep[:, None], 1, [0, 0, 1]) * self.middles
             nearness = np.median(np.vecdot(on_axis - starts, normals) / np.vecdot(centre - starts, normals))
             if not nearness > 0:
                 raise ValueError("the origin, which is the volume's centre, lies behind the source: check the vectors")
@@ -166,6 +166,10 @@ class Trajectory(Panel):
         return self._vectors
 
     @property
+    def middles(self) -> np.ndarray:
+        return self._middles
+
+    @property
     def parallel(self) -> bool:
         return self._parallel
 
@@ -222,7 +226,7 @@ class Trajectory(Panel):
         return type(self)(**(given | changes))  # type: ignore[arg-type]
 
     def of_views(self, views: np.ndarray) -> Self:
-        return self._with(_vectors=self.vectors[views], angles=self.angles[views], _middles=self._middles[views])
+        return self._with(_vectors=self.vectors[views], angles=self.angles[views], _middles=self.middles[views])
 
     def cropped(self, rows: range) -> Self:
         return self._with(_vectors=self._moved(0, (rows.start + rows.stop - self.rows) / 2), rows=len(rows))
@@ -243,7 +247,7 @@ class Trajectory(Panel):
     @property
     def heights(self) -> np.ndarray:
         """At which each view looks."""
-        return self._middles[:, 2]
+        return self.middles[:, 2]
 
     def _field(self) -> tuple[float, float]:
         """The width and the height of the detector, scaled to the sample."""
@@ -269,14 +273,14 @@ class Trajectory(Panel):
         ends = [
             starts + rays * ((z - starts[..., 2]) / rays[..., 2])[..., None] for z in (-half_thickness, half_thickness)
         ]
-        longest = np.abs(self._middles).max() + _LONGEST_FOOTPRINT * math.hypot(*self._field()) / 2
+        longest = np.abs(self.middles).max() + _LONGEST_FOOTPRINT * math.hypot(*self._field()) / 2
         return np.abs(ends).max(axis=(0, 1, 2))[:2].clip(max=longest)
 
     def _seen(self) -> np.ndarray:
         """The sides of a box about the origin that holds what is seen, along z, y and x."""
         width, height = self._field()
         if not self.is_flat:
-            aside, above = np.median(np.hypot(*self._middles[:, :2].T)), np.abs(self.heights).max()
+            aside, above = np.median(np.hypot(*self.middles[:, :2].T)), np.abs(self.heights).max()
             slight = 0 if self.circle is None else _OFF_CENTRE
             if aside > max(slight, _NEARLY) * width:
                 width += 2 * aside

@@ -45,7 +45,7 @@ class _Frame:
         self, geometry: Panel, vectors: np.ndarray, sides: np.ndarray, lying: np.ndarray, facing: np.ndarray
     ) -> None:
         order = np.where(lying[:, None], [0, 2, 1], [0, 1, 2])
-        first, centre, along, down = np.take_along_axis(vectors, order[:, None], 2).swapaxes(0, 1)
+        first, centre, along, down, self._middles = np.take_along_axis(vectors, order[:, None], 2).swapaxes(0, 1)
         self.sides, facing = sides[order], np.take_along_axis(facing, order, 1)
         self.cosine, self.sine = np.array([facing[:, 1], -facing[:, 0]]) / np.hypot(*facing[:, :2].T).clip(1e-12)
         zero = np.zeros(len(first))
@@ -100,8 +100,10 @@ class _Frame:
         return low, high
 
     def pitches(self) -> np.ndarray:
-        """How far a detector's pixel reaches down and across those planes."""
-        places, _ = _applied(self.from_pixels, np.array(self.detector) / 2 + np.array([[0, 0], [1, 0], [0, 1]]))
+        """How far a detector's pixel reaches down and across those planes, where each view looks. So a slab, which
+        takes some of the rows, has the same model as the whole."""
+        pixel, _ = _applied(np.linalg.solve(self.from_pixels, self.projection), self._middles[:, None])
+        places, _ = _applied(self.from_pixels, pixel + np.array([[0, 0], [1, 0], [0, 1]]))
         return np.linalg.norm(places[:, 1:] - places[:, :1], axis=1)
 
 
@@ -126,10 +128,12 @@ def _lies(rays: np.ndarray) -> np.ndarray:
 def pose_tables(geometry: Panel, shape: Shape, pixel_size: float, source_slice: float, filtered: bool) -> Tables:
     """The origin lies `source_slice` slices below the volume's top. With `filtered` the made-up panels read the
     detector, for FDK, and otherwise it reads them."""
-    vectors = geometry.vectors.reshape(-1, 4, 3) / [pixel_size, pixel_size, geometry.slice_thickness(pixel_size)]
-    vectors[:, int(geometry.parallel) : 2, 2] -= source_slice - shape[0] / 2
+    vectors = np.hstack([geometry.vectors, geometry.middles]).reshape(-1, 5, 3)
+    vectors /= [pixel_size, pixel_size, geometry.slice_thickness(pixel_size)]
+    points = [1, 4] if geometry.parallel else [0, 1, 4]
+    vectors[:, points, 2] -= source_slice - shape[0] / 2
     sides, upright = np.array(shape[::-1]), np.zeros(len(vectors), bool)
-    rays = vectors[:, 0] if geometry.parallel else vectors[:, 1] - vectors[:, 0]
+    rays = vectors[:, 0] if geometry.parallel else vectors[:, 4] - vectors[:, 0]
     frame = _Frame(geometry, vectors, sides, upright, rays if geometry.parallel else np.cross([0, 0, 1], vectors[:, 2]))
     if (poses := frame.of_the_detector()) is not None:
         if isinstance(geometry, Trajectory) and not filtered:
