@@ -29,7 +29,7 @@ def draw_poses(
         beyond = 1.5 * size.max() - np.vecdot(vectors[:, None, 3:6], rays)
         corners = corners + beyond[..., None] * rays
         sources = corners - 3 * size.max() * rays
-    figure = Figure((7, 7), layout="constrained")
+    figure = Figure((7, 6), layout="constrained")
     axes: Any = figure.add_subplot(projection="3d")
     _draw_volume(axes, size)
     axes.plot(*sources.mean(axis=1).T, color="grey", linewidth=0.6, label="the source's path")
@@ -45,6 +45,7 @@ def draw_poses(
         xlabel="x", ylabel="y", zlabel="z", title="A star is a source. A detector's row 0 is thick, from its bin 0"
     )
     axes.set_aspect("equal")
+    axes.set_box_aspect(axes.get_box_aspect(), zoom=0.88)  # or the label of z is cut off
     axes.locator_params(nbins=4)
     figure.legend(loc="outside lower center", ncols=3)
     return figure
