@@ -10,18 +10,24 @@ enum Mark { DEAD = 1, NOT_FINITE, ZINGER, UNLIT };
 template <class T>
 TB_KERNEL take_logarithms(Out<T> out, In<unsigned char> raw, int bytes, int are_counts, In<T> dark, In<T> beam,
                           Index rows, Index bins, Index n) {
-    auto from = [=](auto values) {
+    auto widen = [=](auto values) {
         for_each_cell(n / bins, bins, [=](Index line, Index bin) {
-            T value = T(values[line * bins + bin]);
-            T signal = value - dark[line % rows * bins + bin], open = beam[line % rows * bins + bin];
-            T integral = (signal > 0) & (open > 0) ? 0 - logarithm(signal / open) : DEAD * MASKED<T>;
-            integral = are_counts ? integral : open > 0 ? value : DEAD * MASKED<T>;
-            out[line * (bins + 2) + 1 + bin] = value - value == 0 ? integral : NOT_FINITE * MASKED<T>;
+            out[line * (bins + 2) + 1 + bin] = T(values[line * bins + bin]);
         });
     };
-    if (bytes == 1) from(raw);
-    else if (bytes == 2) from(reinterpret_cast<In<unsigned short>>(raw));
-    else from(reinterpret_cast<In<T>>(raw));
+    if (bytes == 1) widen(raw);
+    else if (bytes == 2) widen(reinterpret_cast<In<unsigned short>>(raw));
+    else widen(reinterpret_cast<In<T>>(raw));
+    // A GPU's thread gets the same elements again.
+    T least_signal = are_counts ? 0 : -MASKED<T>;  // as a flag, this would keep GCC from vectorising
+    for_each_cell(n / bins, bins, [=](Index line, Index bin) {
+        Index place = line * (bins + 2) + 1 + bin, pixel = line % rows * bins + bin;
+        T value = out[place], signal = value - dark[pixel], open = beam[pixel];
+        T integral = 0 - logarithm(signal / open);
+        integral = least_signal < 0 ? value : integral;
+        integral = (open > 0) & (signal > least_signal) ? integral : DEAD * MASKED<T>;
+        out[place] = value - value == 0 ? integral : NOT_FINITE * MASKED<T>;
+    });
 }
 
 // What a row's noise allows, as in tomography/preparation/repairs.py.
@@ -96,7 +102,8 @@ TB_KERNEL count_marks(Out<int> out, In<T> x, Index bins, Index n) {
         for (int mark = DEAD; mark <= UNLIT; ++mark) {
             int count = 0;
             TB_ROLLED
-            for (Index bin = 0; masked && bin < bins; ++bin) count += x[line * bins + bin] == T(mark) * MASKED<T>;
+            for (Index bin = 0; masked && bin < bins; ++bin)
+                count += x[one_by_one(line * bins + bin)] == T(mark) * MASKED<T>;
             out[4 * line + mark - 1] = count;
         }
     });

@@ -105,7 +105,7 @@ TB_KERNEL sum_lengths(Out<double> partial, In<T> x, Index components, Index n, I
     sum_each(partial, blocks, n, [=](Index i) {
         T squared = 0;
         TB_ROLLED
-        for (Index c = 0; c < components; ++c) squared += x[c * n + i] * x[c * n + i];
+        for (Index k = i; k < components * n; k = one_by_one(k + n)) squared += x[k] * x[k];
         return double(root(squared));
     });
 }

@@ -33,8 +33,8 @@ template <class F> TB_INLINE void merge_exchange(Index count, F exchange) {
     }
 }
 
-// Sorts each pixel's values over the views, in `rows` rows of x, whose views are `pitch` apart. What is sorted is a key:
-// the value's place in its pixel's range, in the high bits, and the view's number in the low `bits`. `sorted` is
+// Sorts each pixel's values over the views, in `rows` rows of x, whose views are `pitch` apart. What is sorted is a
+// key: the value's place in its pixel's range, in the high bits, and the view's number in the low `bits`. `sorted` is
 // [row, rank, bin], with `half` spare places at both ends of each line. `tiles` gets the views' numbers.
 template <class T>
 TB_KERNEL sort_views(Out<T> sorted, Out<T> tiles, In<T> x, Index pitch, int bits, Index half, Index views, Index rows,

@@ -20,9 +20,11 @@ def wanted_threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def map_in_threads(function: Callable[[Item], Made], items: Iterable[Item]) -> Iterator[Made]:
+def map_in_threads(
+    function: Callable[[Item], Made], items: Iterable[Item], most: int = _MOST_THREADS
+) -> Iterator[Made]:
     """Like `map`. Only a few items are taken ahead, and in the caller's thread, so they may come from a file."""
-    threads = min(wanted_threads(), _MOST_THREADS)
+    threads = min(wanted_threads(), most)
     running: deque[Future[Made]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for item in items:

@@ -8,6 +8,7 @@ from ..errors import Say
 from ..io.iterates import keeping_iterate
 from ..solvers.console import Bar
 from ..solvers.driver import Options
+from ..threads import map_in_threads
 from ..tomography import smallest_plan
 from .alignment import align
 from .calibration import calibrate, wishes_of
@@ -77,7 +78,9 @@ def _solve_parts(
         options["max_iter"] = s.max_iter
     missing = [part for part in recipe.parts if tally.missing(part)]
     views.expect(recipe.plan, missing)
-    parts = (views.pieces(recipe.plan, part) for part in missing)
+    read = partial(views.pieces, recipe.plan)
+    # A stack's next rows are read while these are solved. A volume's next slab would need as much memory again.
+    parts = map(read, missing) if recipe.plan.is_volume or is_alone else map_in_threads(read, missing, 1)
     console = keeping_iterate(output.path, say) if is_alone else nullcontext()
     with console, Bar(False if is_alone else progress, len(recipe.slices), "slice") as bar:
         bar.show(tally.done)

@@ -123,9 +123,9 @@ class Filter:
         return values * self._weights[views]
 
     def _sharpened(self, values: Array) -> Array:
-        spectrum = self.be.fft.rfft(values, self.size)
+        spectrum = self.be.fft.rfft(values, self.size, norm="ortho")  # by default NumPy would work in float64
         spectrum *= self._ramp
-        return self.be.array(self.be.fft.irfft(spectrum, self.size)[..., : self.geometry.bins])
+        return self.be.array(self.be.fft.irfft(spectrum, self.size, norm="ortho")[..., : self.geometry.bins])
 
     def filtered(self, views: slice = slice(None)) -> Array:
         be = self.be
