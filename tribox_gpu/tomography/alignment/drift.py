@@ -12,7 +12,9 @@ from .consistency import Consistency
 from .lean import Lean
 
 DEGREE = 6  # the highest, of a polynomial in time for each direction
-_HINT = 0.04  # of the squared misfit, that a shift of each view must explain for a drift to be looked for
+# Of the squared misfit, that the views' slopes must explain for a drift to be looked for. They explain most of what a
+# true drift does, and one that is taken explains over a third.
+_HINT = 0.25
 _PROBE, _TILT_PROBE = 0.15, 0.3  # coarse pixels and degrees
 _WORTH_A_TERM = 1.04  # by which each further one must divide the squared misfit
 _MOST_STEPS, _SETTLED = 8, 0.02  # the second in pixels
