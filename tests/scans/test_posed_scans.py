@@ -10,7 +10,7 @@ from helpers import BALLS, BEADS, balls_volume, cone_scan, distance, leaning_vec
 from scipy.ndimage import gaussian_filter
 
 import tribox_gpu as tb
-from tribox_gpu.tomography.alignment import drift_at
+from tribox_gpu.tomography.alignment import cone, drift_at
 
 SIDE = 24
 SHORT = [(0.5, -0.5, 0, (8, 8, 9), 0.03), (3, -2, 3, 2.5, 0.03), (-3, 2, -4, 2, -0.03)]
@@ -100,6 +100,12 @@ def test_wrong_vectors_are_noticed(helix, tribox):
     assert "check the vectors" in tribox(helix, "--weight 0.01 --max-iter 1 -o out.npy")
 
 
+@pytest.fixture(autouse=True)
+def few_trial_views(monkeypatch):
+    """These scans are no larger than a real one's coarse copy, which would then take most of the time."""
+    monkeypatch.setattr(cone, "_VIEWS", 24)
+
+
 CIRCLE = cone_scan(np.arange(60) * 6.0, 48, 120.0, offset=1.3)
 FLAGS = "--beam cone --angles 0:360 --bin-width 2 --source-origin 120 --origin-detector 120 --flat 100000 --fbp"
 TIME = np.linspace(0, 1, 60)
@@ -114,19 +120,24 @@ DRIFTS = {
 def test_a_drift_is_found_and_undone(name, tribox):
     down, across = (course - course.mean() for course in DRIFTS[name])
     np.save("scan.npy", counts(tb.Trajectory.of(CIRCLE).shifted(-across, -down).vectors, 48, BALLS))
-    np.save("still.npy", counts(CIRCLE.vectors, 48, BALLS))
     said = tribox("ct scan.npy", FLAGS, "-o out.npy")
     assert "drifts" in said
     assert "leans" not in said
     found = record("out.npy")
     shifts = drift_at(np.reshape(found["drift"], (-1, 2)), 60) - [0, found["offset"] - 1.3]
     assert np.abs(shifts - np.c_[down, across]).max() < 0.25
-    assert "warning" not in tribox("ct still.npy", FLAGS, "-o reference.npy")
-    tribox("ct scan.npy", FLAGS, "--drift none -o left.npy")
-    errors = [distance(np.load(name), np.load("reference.npy")) for name in ("out.npy", "left.npy")]
-    assert errors[0] < errors[1] / 1.5
+    still, left = (
+        tb.fbp(-np.log(each / 1e5), CIRCLE) for each in (counts(CIRCLE.vectors, 48, BALLS), np.load("scan.npy"))
+    )
+    assert distance(np.load("out.npy"), still) < distance(left, still) / 1.5
     tribox("ct --settings out.npy.toml -o again.npy")
     assert np.array_equal(np.load("again.npy"), np.load("out.npy"))
+
+
+def test_a_scan_that_stands_still_gets_no_drift(tribox):
+    np.save("scan.npy", counts(CIRCLE.vectors, 48, BALLS))
+    assert "warning" not in tribox("ct scan.npy", FLAGS, "-o out.npy")
+    assert record("out.npy")["drift"] == []
 
 
 def test_an_axis_that_leans_towards_the_source(tribox):

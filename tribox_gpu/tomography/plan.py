@@ -1,6 +1,7 @@
 """From what is asked of an image to how it is made. Arrays, slices and slabs all go this way."""
 
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -194,8 +195,10 @@ def solve_model(model: CtModel, data: Sinogram, weight: float, options: Options,
     model = with_rim(model, data)
     problem = model.problem(data, weight)
     problem.wants_gap &= wants_gap
-    if options.get("x0") is None and model.pushed_to:
+    checkpoint = options.get("checkpoint")
+    has_a_start = options.get("x0") is not None or (checkpoint is not None and os.path.exists(checkpoint))
+    if not has_a_start and model.pushed_to:
         options = options | {"x0": pushed_start(model, data, weight, options.get("device"))}
-    elif options.get("x0") is None and options.get("method", "auto") == "auto":
+    elif not has_a_start and options.get("method", "auto") == "auto":
         options = options | {"x0": coarse_start(problem, model, data, weight, options.get("device"))}
     return solve(problem, **options)
