@@ -44,6 +44,30 @@ def test_checkpoint_format_2(tmp_path):
     assert distance(solve(checkpoint=path, tol=1e-5).x, solve(tol=1e-5).x) < 1e-3
 
 
+class Softened:
+    def __call__(self, x):
+        return np.hypot(1, x - DATA[:4]).sum()
+
+    def gradient(self, x):
+        return (x - DATA[:4]) / np.hypot(1, x - DATA[:4])
+
+
+def problem_of_release_3(name):
+    if name == "search":
+        return tb.Problem(Softened(), tb.L2Ball(5, 9), tb.Huber(0.2, 1), tb.Gradient((4, 6)))
+    operators = [tb.Convolution([[1, 4], [0, 1]], (4, 6)), tb.Wavelet((4, 6), "haar")]
+    return tb.Problem(None, tb.NonNegative(), [tb.Poisson(DATA[:4], 1), tb.L1(DATA[1:] / 20)], operators)
+
+
+@pytest.mark.parametrize("name", ["counts", "search"])
+def test_checkpoints_of_the_functions_and_the_method_that_came_with_0_3_0(name, tmp_path):
+    path, problem = shutil.copy(FIXTURES / f"checkpoint_2_{name}.npz", tmp_path), problem_of_release_3(name)
+    stored = tb.solve(problem, checkpoint=path, tol=0, max_iter=0)
+    assert stored.iterations == 20
+    assert np.array_equal(stored.x, np.load(FIXTURES / f"checkpoint_2_{name}.npz")["x"])
+    assert distance(tb.solve(problem, checkpoint=path, tol=1e-6).x, tb.solve(problem, tol=1e-6).x) < 1e-3
+
+
 def test_a_fusion_that_a_release_began_goes_on_from_its_image(tmp_path):
     """That release read oblique scans otherwise, and had other bounds."""
     scan, upright, turned = np.add.outer(DATA, [20.0, 21]), np.diag([1.0, 1, 2, 1]), np.diag([1.0, 1, 2, 1])
@@ -91,8 +115,9 @@ def test_a_released_record_and_store_get_no_repairs(tribox, tmp_path):
     assert distance(zarr.open_array("new.zarr")[1], released) > 0.2
 
 
-def test_store_and_record_format_2(tribox, tmp_path):
-    shutil.copytree(FIXTURES / "stack_2", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("version", [2, 3])
+def test_later_stores_and_records(version, tribox, tmp_path):
+    shutil.copytree(FIXTURES / f"stack_{version}", tmp_path, dirs_exist_ok=True)
     assert "1 computed on cpu, 1 already done" in tribox("ct --settings out.zarr.toml -o out.zarr --device cpu")
     first, second = zarr.open_array("out.zarr")[:]
     assert distance(second, first) < 1e-4
@@ -106,6 +131,12 @@ def test_a_volume_in_ome_zarr(version, tribox, tmp_path):
     volume = zarr.open_array("out.ome.zarr/0")[:]
     assert np.array_equal(volume[:3], stored)
     assert distance(volume[3], volume[0]) < 0.02  # the ball is centred on the plane of the source
+
+
+def test_a_helix_in_format_3(tribox, tmp_path):
+    shutil.copytree(FIXTURES / "helix_3", tmp_path, dirs_exist_ok=True)
+    assert "1 computed on cpu, 3 already done" in tribox("ct --settings out.zarr.toml -o out.zarr --device cpu")
+    assert distance(zarr.open_array("out.zarr")[:], np.load("whole.npy")) < 3e-3
 
 
 SLICE = "ct stack.npy --beam parallel --angles 0:180:7.5 --flat 1000 --rows 0 --offset 0.1 --bin 2"
