@@ -213,6 +213,15 @@ def test_hubers_tv_goes_with_subsets_of_views():
     assert distance(result.x, tb.solve(problem, "pd3o", tol=1e-4).x) < 3e-3
 
 
+def test_a_search_keeps_its_step_long_after_it_has_converged():
+    result = tb.solve(problems(np.float32)["search without h"][0], x0=np.zeros(SHAPE, np.float32), tol=0, max_iter=3000)
+    assert 1e-4 < result.steps["tau"] < 1e4
+
+
+def test_large_counts_alone_are_their_own_minimiser():
+    assert distance(tb.solve(tb.Problem(g=tb.Poisson(1e4 * COUNTS))).x, 1e4 * COUNTS) < 1e-3
+
+
 def test_without_a_constant_the_papers_methods_need_their_step():
     problem = PROBLEMS["search without h"][0]
     with pytest.raises(TypeError, match=r"no lipschitz.*gamma"):

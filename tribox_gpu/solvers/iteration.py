@@ -191,7 +191,7 @@ class Iteration(ABC):
         return Later(lambda: max(ratio(float(move), scale) for move, scale in lacks))
 
     def safe_step(self) -> float:
-        return 1 / (self.f.lipschitz_on(self.be) or 1.0)
+        return 1 / (self.f.lipschitz_on(self.be) or self.g.curvature() or 1.0)
 
     def reach(self, B: Operator) -> float:
         """About ||B||."""

@@ -56,7 +56,7 @@ class SearchingPrimalDual(AdaptivePrimalDual):
         return steepness / (be.norm(x) or 1.0)
 
     def step(self) -> None:
-        be, x = self.be, self.x
+        be, x, move = self.be, self.x, self.spare("moved")
         if self.value is None:
             self.value = self._evaluate(self.slope, x)
             self._total_force()
@@ -71,14 +71,16 @@ class SearchingPrimalDual(AdaptivePrimalDual):
             be.combine(self.new, 1.0, x, -tau, self.new)
             self.g.prox_into(be, self.new, self.new, tau)
             value = self._evaluate(self.new_slope, self.new)
-            if self._is_short_enough(theta, value):
+            be.combine(move, 1.0, self.new, -1.0, x)
+            if math.isfinite(value) and self._is_short_enough(move, theta, value):
                 break
             theta *= _SHRINKING
         else:
             raise DivergenceError("the line search found no step: f is not finite or not smooth where g allows x")
         be.copy(x, self.new)
         self.slope, self.new_slope = self.new_slope, self.slope
-        self.tau, self.theta, self.value = tau, theta, value
+        self.tau, self.value = tau, value
+        self.theta = theta if be.norm(move) else 0.0  # at rest the step must not grow for ever
         for block in self.blocks:
             block.balance *= theta
 
@@ -86,19 +88,14 @@ class SearchingPrimalDual(AdaptivePrimalDual):
         if self.blocks:
             self.be.copy(self.force, total_force(self.be, self.blocks, self.x))
 
-    def _is_short_enough(self, theta: float, value: float) -> bool:
+    def _is_short_enough(self, move: Array, theta: float, value: float) -> bool:
         """tau (sum of sigma ||K||^2) ||move||^2 + 2 tau (f's excess over its tangent) <= delta ||move||^2."""
-        be, move = self.be, self.spare("moved")
-        if math.isinf(value):
-            return False
-        be.combine(move, 1.0, self.new, -1.0, self.x)
+        be = self.be
         squared, tangent = be.dot(move, move), be.dot(self.slope, move)
-        if not squared:  # nothing speaks for a longer step
-            return theta <= 1
         assert self.value is not None
         rounding = 8 * float(np.finfo(be.dtype).eps) * abs(value)
         excess = min(value - self.value + rounding, be.dot(self.new_slope, move)) - tangent  # the second by convexity
-        return theta * self.tau * (theta * self.balance.dual_load + 2 * excess / squared) <= _DELTA
+        return theta * self.tau * (theta * self.balance.dual_load * squared + 2 * excess) <= _DELTA * squared
 
     def measured_step(self) -> None:
         self.step()
