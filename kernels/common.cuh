@@ -14,8 +14,8 @@ template <class V> TB_INLINE V at_least(V value, V bound) { return value < bound
 template <class V> TB_INLINE V at_most(V value, V bound) { return value > bound ? bound : value; }
 template <class V> TB_INLINE V clamp(V value, V low, V high) { return at_most(at_least(value, low), high); }
 
-// The factor that brings a vector of the given squared length into a ball.
-template <class T> TB_INLINE T into_ball(T squared, T radius) {
+// The largest factor up to `most` that brings a vector of the given squared length into a ball.
+template <class T> TB_INLINE T into_ball(T squared, T radius, T most = 1) {
     T length = root(squared);
-    return length > radius ? radius / length : T(1);
+    return most * length > radius ? radius / length : most;
 }

@@ -58,13 +58,12 @@ TB_KERNEL tv_dual_step(Out<T> y, In<T> x, T sigma, T kept, T radius, T relaxatio
         typename decltype(p)::Value old[D], next[D], squared = p.everywhere(0), bound = p.everywhere(radius);
         for (int axis = 0; axis < D; ++axis) {
             old[axis] = p.at(y + axis * n);
-            next[axis] = kept * (old[axis] + steps.along[axis] * p.rise(x, axis));
+            next[axis] = old[axis] + steps.along[axis] * p.rise(x, axis);
             squared += next[axis] * next[axis];
         }
-        if (isotropic) {
-            auto factor = into_ball(squared, bound);
-            for (int axis = 0; axis < D; ++axis) next[axis] *= factor;
-        } else {
+        auto factor = isotropic ? into_ball(squared, bound, p.everywhere(kept)) : p.everywhere(kept);
+        for (int axis = 0; axis < D; ++axis) next[axis] *= factor;
+        if (!isotropic) {
             for (int axis = 0; axis < D; ++axis) next[axis] = clamp(next[axis], -bound, bound);
         }
         for (int axis = 0; axis < D; ++axis) p.put(y + axis * n, old[axis] + relaxation * (next[axis] - old[axis]));

@@ -101,14 +101,14 @@ TB_INLINE Pack<double> root(Pack<double> x) {
     return by_lane<Pack<double>>([=](int lane) { return root(x[lane]); });
 }
 
-TB_INLINE Pack<float> into_ball(Pack<float> squared, Pack<float> radius) {
+TB_INLINE Pack<float> into_ball(Pack<float> squared, Pack<float> radius, Pack<float> most = splat(1.0f)) {
     Pack<float> normal = clamp(squared, splat(__FLT_MIN__), splat(__FLT_MAX__));
-    return at_most(radius * inverse_root(normal), splat(1.0f));
+    return at_most(radius * inverse_root(normal), most);
 }
 
-TB_INLINE Pack<double> into_ball(Pack<double> squared, Pack<double> radius) {
+TB_INLINE Pack<double> into_ball(Pack<double> squared, Pack<double> radius, Pack<double> most = splat(1.0)) {
     Pack<double> length = root(squared);
-    return length > radius ? radius / length : splat(1.0);
+    return most * length > radius ? radius / length : most;
 }
 
 // For geometry. A GPU has quicker versions of these, which are of no use here.

@@ -1,6 +1,5 @@
 """A report on the installation, and on each GPU against the CPU."""
 
-import importlib.metadata
 import platform
 import re
 from collections.abc import Callable
@@ -30,9 +29,11 @@ def _compile(say: Say, target: str) -> None:
 
 
 def _describe(say: Say) -> None:
+    from importlib.metadata import distributions  # which would slow the start of every command
+
     say(f"tribox_gpu {__version__}, Python {platform.python_version()}, {platform.system()} {platform.machine()}")
     for name in _PACKAGES:
-        for found in list(importlib.metadata.distributions(name=name))[:1]:
+        for found in list(distributions(name=name))[:1]:
             say(f"{name} {found.version}")
     say(f"CPU path: {open_backend('cpu', np.float32).code_path}")
     if astra_calls.installed():
