@@ -152,7 +152,7 @@ def main() -> None:
     parts = {part.__name__: part for part in (direct, poses, tv, growth)}
     flags = parser(__doc__, list(parts))
     flags.add_argument("--alphas", type=float, nargs="+", default=[0.05, 0.1, 0.2], help="RTK's TV weights")
-    flags.add_argument("--betas", type=float, nargs="+", default=[0.4, 1.2], help="its penalty parameters")
+    flags.add_argument("--betas", type=float, nargs="+", default=[0.4, 1.2, 3.6], help="its penalty parameters")
     flags.add_argument("--outer", type=int, default=10, help="its ADMM iterations")
     flags.add_argument("--inner", type=int, default=3, help="and conjugate-gradient steps in each")
     given = flags.parse_args()

@@ -56,15 +56,18 @@ def error_of(output: Path, *flags: str) -> float:
 def race(name: str, arguments: list[str], flags: argparse.Namespace, folder: Path, *one_row: str) -> Row:
     """Ours runs before and after the other, so that the machine's drift falls on both."""
     ours, theirs = folder / f"{name}.tif", folder / f"{name}_other.tif"
-    mine = [tribox(sys.executable, ours, *arguments)]
-    other = tribox(flags.against, theirs, *arguments) if flags.against else None
-    mine += [tribox(sys.executable, ours, *arguments) for _ in range(1 if mine[0][0] > 20 else 2)]
+    mine, others = [tribox(sys.executable, ours, *arguments)], []
+    for _ in range(1 if mine[0][0] > 10 or flags.quick else 7):
+        if flags.against:
+            others.append(tribox(flags.against, theirs, *arguments))
+        mine.append(tribox(sys.executable, ours, *arguments))
     seconds, record = statistics.median(run[0] for run in mine), tomllib.loads(Path(f"{ours}.toml").read_text())
     row = {"scan": name, "image": "x".join(map(str, record["shape"])), "weight": record["weight"]}
     row |= {"passes": record["result"].get("iterations", ""), "seconds": seconds, "peak MB": mine[0][1]}
     row["error"] = f"{error_of(ours, *one_row):.0e}"
-    if other:
-        row |= {"other's seconds": other[0], "other's MB": other[1], "ratio": other[0] / seconds}
+    if others:
+        other = statistics.median(run[0] for run in others)
+        row |= {"other's seconds": other, "other's MB": others[0][1], "ratio": other / seconds}
     print(row, flush=True)
     return row
 
