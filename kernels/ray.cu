@@ -75,16 +75,17 @@ TB_KERNEL ray_collect(Out<T> out, In<T> partial, In<T> lengths, In<int> chosen, 
     });
 }
 
-// The chosen views of a sinogram, times `lengths`.
+// The chosen views of a sinogram, times `lengths` and the sharpness.
 template <class T>
-TB_KERNEL ray_weigh(Out<T> weighted, In<T> y, In<T> lengths, Index stride, In<int> chosen, Index count, Index views,
-                    Index bins, Index n) {
+TB_KERNEL ray_weigh(Out<T> weighted, In<T> y, In<T> lengths, In<T> rays, Index stride, In<int> chosen, Index count,
+                    Index views, Index bins, Index n) {
     for_each_pack_by_rows<T>(n / bins, bins, 1, [=](Index task) {
         Index slice = task / count, view = chosen[task - slice * count];
         return [=](Index bin) {
             if (view < 0) return;
             Index ray = view * bins + bin, room = bins - bin;
             Pack<T> value = load<T>(y + (slice * views * bins + ray), room) * load<T>(lengths + ray, room);
+            value *= magnitude(load<T>(rays + (2 * stride + MARGIN + ray)));
             store<T>(weighted + (slice * stride + MARGIN + ray), value, room);
         };
     });

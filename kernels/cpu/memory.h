@@ -115,7 +115,9 @@ template <class T, int size = WINDOW> TB_INLINE Pack<T> pick(const T* window, In
         return offset & size / 2 ? pick<T, size / 2>(window + size / 2, offset) : pick<T, size / 2>(window, offset);
 #elif defined(__AVX2__)
     } else if constexpr (parts == 1) {
-        return _mm256_permutevar8x32_ps(part(0), __m256i(offset));
+        Pack<T> values = part(0);
+        asm("" : "+x"(values));  // a Zen takes twice as long over a permutation that does its own load
+        return _mm256_permutevar8x32_ps(values, __m256i(offset));
     } else {
         __m256 upper = __m256(offset << (32 - __builtin_ctz(size)));
         return _mm256_blendv_ps(pick<T, size / 2>(window, offset), pick<T, size / 2>(window + size / 2, offset), upper);

@@ -1,31 +1,47 @@
 // The loops of ray.cu's forward projection on the CPU.
 
-// The lower or upper halves of two packs, interleaved in pieces of `unit` lanes.
-template <class T, int unit, int half, size_t... lane>
-TB_INLINE Pack<T> zip(Pack<T> a, Pack<T> b, std::index_sequence<lane...>) {
-#define TB_SOURCE (half * LANES<T> / 2 + lane / (2 * unit) * unit + lane % unit + lane / unit % 2 * LANES<T>)
+// The lanes of a and then b that source(0), source(1), ... name.
+template <class T, int (*source)(int), size_t... lane>
+TB_INLINE Pack<T> shuffled(Pack<T> a, Pack<T> b, std::index_sequence<lane...>) {
 #ifdef __clang__
-    return __builtin_shufflevector(a, b, TB_SOURCE...);
+    return __builtin_shufflevector(a, b, source(lane)...);
 #else
-    return __builtin_shuffle(a, b, Ints<T>{Int<T>(TB_SOURCE)...});
+    return __builtin_shuffle(a, b, Ints<T>{source(lane)...});
 #endif
-#undef TB_SOURCE
 }
 
-// Of N packs that each hold N pieces.
-template <class T, int N> TB_INLINE void transpose(Pack<T> (&square)[N]) {
+// Within each `group` of lanes, the lower or upper halves of two packs, interleaved in pieces of `unit` lanes.
+template <int lanes, int group, int unit, int half> constexpr int zip_source(int lane) {
+    int within = lane % group;
+    return lane - within + half * group / 2 + within / (2 * unit) * unit + within % unit + within / unit % 2 * lanes;
+}
+
+// Of N packs, `apart` in their array, where each group of lanes holds N pieces.
+template <class T, int N, int group = LANES<T>, int apart = 1> TB_INLINE void transpose(Pack<T>* square) {
     std::make_index_sequence<LANES<T>> lanes;
     TB_UNROLL
     for (int round = 1; round < N; round *= 2) {
         Pack<T> next[N];
         TB_UNROLL
         for (int k = 0; k < N / 2; ++k) {
-            next[2 * k] = zip<T, LANES<T> / N, 0>(square[k], square[k + N / 2], lanes);
-            next[2 * k + 1] = zip<T, LANES<T> / N, 1>(square[k], square[k + N / 2], lanes);
+            Pack<T> a = square[k * apart], b = square[(k + N / 2) * apart];
+            next[2 * k] = shuffled<T, zip_source<LANES<T>, group, group / N, 0>>(a, b, lanes);
+            next[2 * k + 1] = shuffled<T, zip_source<LANES<T>, group, group / N, 1>>(a, b, lanes);
         }
         TB_UNROLL
-        for (int k = 0; k < N; ++k) square[k] = next[k];
+        for (int k = 0; k < N; ++k) square[k * apart] = next[k];
     }
+}
+
+// Shuffles are cheapest within 16 bytes. So squares of that width change places whole, and are then turned.
+template <class T> TB_INLINE void transpose_lanes(Pack<T>* square) {
+    constexpr int SMALL = 16 / sizeof(T), SQUARES = LANES<T> / SMALL;
+    if constexpr (SQUARES > 1) {
+        TB_UNROLL
+        for (int k = 0; k < SMALL; ++k) transpose<T, SQUARES, LANES<T>, SMALL>(square + k);
+    }
+    TB_UNROLL
+    for (int k = 0; k < SQUARES; ++k) transpose<T, SMALL, SMALL>(square + k * SMALL);
 }
 
 // to[c, r] = from[r, c], where rows lie `to_pitch` and `from_pitch` apart.
@@ -45,7 +61,7 @@ static void copy_turned(T* to, Index to_pitch, const T* from, Index from_pitch, 
                     expect_later(source, (k + ahead) * from_pitch);  // too many streams for the hardware to follow
                     square[k] = load<T>(source + k * from_pitch);
                 }
-                transpose<T>(square);
+                transpose_lanes<T>(square);
                 TB_UNROLL
                 for (int k = 0; k < W; ++k) store<T>(target + k * to_pitch, square[k], W);
             } else {

@@ -6,117 +6,112 @@ template <class T> constexpr int TILE_ROWS = LANES<T> / TILE_COLUMNS<T>;
 
 constexpr int WIDEST_STRIP = 256;  // so that its sums stay in the first cache
 
-// A row of tiles with S sums for each pixel. Finding the indices and using them are loops of their own, since in one
+// Where pixels lie along one axis: counted from the image's middle, and as a ray's position is.
+template <class T> struct Places {
+    Pack<T> from_middle, centre;
+    TB_INLINE void set(Pack<T> index, Index size) {
+        index = at_most(index, splat(T(size - 1)));
+        from_middle = index - T(0.5) * T(size - 1);
+        centre = index + T(1.5);
+    }
+};
+
+// A row of tiles with S sums for each pixel. Finding a view's rays and adding them are loops of their own, since in one
 // loop the CPU would wait on a long chain of results.
 template <class T, int S> struct Strip {
-    static constexpr int MOST = WIDEST_STRIP / TILE_COLUMNS<T>;
-    Pack<T> sums[MOST][S], row, first_column, last_column;
-    Ints<T> offsets[MOST];
-    Index bases[MOST], tiles;
-};
+    static constexpr int L = LANES<T>, MOST = WIDEST_STRIP / TILE_COLUMNS<T>, WINDOW = L < 8 ? 8 : L;
+    Pack<T> sums[MOST][S];
+    Places<T> rows, columns[MOST], corners[MOST / L];  // the last are the columns of the tiles' first pixels
+    Ints<T> offsets[MOST];                             // of the first ray that can touch each pixel, from a base
+    alignas(64) Int<T> bases[MOST];
+    Index count;
 
-// A strip, as a view sees it. If `windowed`, a tile's indices lie in one window.
-template <class T, int S, bool windowed = PERMUTES<T>> struct StripPixels {
-    static constexpr int size = LANES<T> < 8 ? 8 : LANES<T>;
-    static constexpr int TOGETHER = windowed && sizeof(T) == 4 ? BATCH : 1;  // tiles, whose chains then overlap
-    Strip<T, S>* strip;
-    int below = 0;  // how far an index can lie below that of lane 0
-
-    // Given the least and greatest slopes of the index along the columns and the rows. If it says no, use scattered().
-    TB_INLINE bool stay_near(In<T> slopes) {
-        if constexpr (!windowed) return true;
+    // How far a pixel's first ray can lie below that of its tile's first pixel, or -1 if no window holds them all.
+    // `slopes` are the least and greatest of that ray's number along the columns and the rows.
+    static TB_INLINE int furthest_below(In<T> slopes) {
         T fall = -(TILE_COLUMNS<T> - 1) * slopes[0] - (TILE_ROWS<T> - 1) * slopes[2];
         T climb = (TILE_COLUMNS<T> - 1) * slopes[1] + (TILE_ROWS<T> - 1) * slopes[3];
-        below = int(at_most(fall, T(size))) + 1;
-        return below + int(at_most(climb, T(size))) + 1 < size;
-    }
-    TB_INLINE StripPixels<T, S, false> scattered() const { return {strip}; }
-
-    // index(column, row) is where each pixel gathers from. WINDOW elements before and after it must be readable.
-    template <class F> TB_INLINE void locate(F index) const {
-        Pack<T> column = strip->first_column, row = strip->row, last_column = strip->last_column;
-        for (Index tile = 0, tiles = strip->tiles; tile < tiles; tile += TOGETHER) {
-            Ints<T> where[TOGETHER];
-            TB_UNROLL
-            for (int k = 0; k < TOGETHER; ++k, column += T(TILE_COLUMNS<T>))
-                where[k] = index(at_most(column, last_column), row);
-            TB_UNROLL
-            for (int k = 0; k < TOGETHER; ++k) {
-                Int<T> base = windowed ? where[k][0] - below : 0;
-                strip->bases[tile + k] = base;
-                strip->offsets[tile + k] = where[k] - base;
-            }
-        }
+        int below = int(at_most(fall, T(WINDOW))) + 1;
+        return PERMUTES<T> && below + int(at_most(climb, T(WINDOW))) + 1 < WINDOW ? below : -1;
     }
 
-    // Calls body(column, row, gather, sums), where gather(array) is the array's element at the index.
-    template <class F> TB_INLINE void add(F body) const {
-        constexpr int together = S == 1 ? TOGETHER : 1;
-        Pack<T> column = strip->first_column, row = strip->row;
-        for (Index tile = 0, tiles = strip->tiles; tile < tiles; tile += together) {
-            Pack<T> sums[together * S];
-            TB_UNROLL
-            for (int k = 0; k < together * S; ++k) sums[k] = strip->sums[tile + k / S][k % S];
-            TB_UNROLL
-            for (int k = 0; k < together; ++k, column += T(TILE_COLUMNS<T>)) {
-                auto gather = [base = strip->bases[tile + k], offset = strip->offsets[tile + k]](In<T> array) {
-                    if constexpr (windowed) return pick<T, size>(array + base, offset);
-                    else return load_each(array, offset);
-                };
-                body(column, row, gather, sums + k * S);
-            }
-            TB_UNROLL
-            for (int k = 0; k < together * S; ++k) strip->sums[tile + k / S][k % S] = sums[k];
-        }
-    }
-};
-
-template <class T> struct View {
-    In<T> shadow, rays, values;
-    Index span, stride, bins, rows, columns;
-};
-
-// Adds the view's back projection to S sums at each of the pixels.
-template <class T, int S, Rays kind, class P> TB_INLINE void add_view(View<T> view, P pixels) {
-    T middle_column = T(0.5) * T(view.columns - 1), middle_row = T(0.5) * T(view.rows - 1);
-    T map[6], last_ray = T(view.bins - view.span);
-    for (int k = 0; k < 6; ++k) map[k] = view.shadow[k];
-    pixels.locate([=](Pack<T> column, Pack<T> row) {
-        Pack<T> X = column - middle_column, Y = row - middle_row, first = X * map[0] + (Y * map[1] + map[2]);
-        if constexpr (kind != PARALLEL) first /= X * map[3] + (Y * map[4] + map[5]);
-        return to_ints<T>(clamp(first, splat<T>(0), splat<T>(last_ray)));
-    });
-    T common_slope = view.rays[view.stride], common_sharpness = view.rays[2 * view.stride];
-    for (Index j = 0; j < view.span; ++j) {
-        In<T> ray = view.rays + j, values = view.values + j;
-        pixels.add([=](Pack<T> column, Pack<T> row, auto gather, Pack<T>* sums) {
-            Pack<T> slope = splat<T>(common_slope), sharpness = splat<T>(common_sharpness), line, centre;
-            if constexpr (kind != PARALLEL) {
-                slope = gather(ray + view.stride);
-                sharpness = gather(ray + 2 * view.stride);
-            }
-            auto orient = [&](auto steep) {
-                line = steep ? row - middle_row : column - middle_column;
-                centre = steep ? column + T(1.5) : row + T(1.5);
+    template <bool parallel> TB_INLINE void locate(In<T> map, T last_ray, int below) {
+        auto in_rows = [=](Pack<T> Y) {
+            Pack<T> above = Y * map[1] + map[2], depth = Y * map[4] + map[5];
+            return [=, a = map[0], d = map[3]](Pack<T> X) {
+                Pack<T> first = X * a + above;
+                if constexpr (!parallel) first /= X * d + depth;
+                return to_ints<T>(clamp(first, splat<T>(0), splat<T>(last_ray)));
             };
-            if constexpr (kind == MIXED) orient(sharpness > 0);
-            else orient(common_sharpness > 0);
-            Pack<T> part = share_at<T>(line, centre, gather(ray), slope, sharpness);
-            TB_UNROLL
-            for (int s = 0; s < S; ++s) sums[s] = madd(part, gather(values + s * view.stride), sums[s]);
-        });
+        };
+        auto in_top_row = in_rows(splat(rows.from_middle[0])), first_ray = in_rows(rows.from_middle);
+        TB_ROLLED
+        for (Index k = 0; k * L < count; ++k) {
+            Ints<T> base = in_top_row(corners[k].from_middle) - below;
+            std::memcpy(bases + k * L, &base, sizeof base);
+        }
+        TB_ROLLED
+        for (Index k = 0, n = count; k < n; ++k) offsets[k] = first_ray(columns[k].from_middle) - bases[k];
     }
-}
 
-template <class T, int S> TB_INLINE void add_view_of(const Views<T>& all, Index v, StripPixels<T, S> pixels) {
-    In<T> shadow = all.shadows + all.SHADOW * v;
-    Index start = MARGIN + v * all.bins, span = shadow[7];
-    View<T> view{shadow, all.rays + start, all.weighted + start, span, all.stride, all.bins, all.rows, all.columns};
-    if (!pixels.stay_near(shadow + 8)) add_view<T, S, MIXED>(view, pixels.scattered());
-    else if (all.kinds[v] == PARALLEL) add_view<T, S, PARALLEL>(view, pixels);
-    else if (all.kinds[v] == ALIKE) add_view<T, S, ALIKE>(view, pixels);
-    else add_view<T, S, MIXED>(view, pixels);
-}
+    // Adds R rays at each pixel, from as far past its first one as `ray` lies past the view's first.
+    template <int R, Rays kind, bool windowed = true> TB_INLINE void add(In<T> ray, In<T> values, Index stride) {
+        constexpr int TOGETHER = windowed && sizeof(T) == 4 && S == 1 ? 2 : 1;  // tiles, whose chains then overlap
+        Pack<T> common_slope = splat(ray[stride]);
+        bool steep = ray[2 * stride] > 0 || kind == MIXED;
+        const Places<T>*lines = steep ? &rows : columns, *along = steep ? columns : &rows;
+        for (Index first = 0, n = count; first < n; first += TOGETHER) {
+            Pack<T> added[TOGETHER][S];
+            TB_UNROLL
+            for (int k = 0; k < TOGETHER; ++k, lines += !steep, along += steep) {
+                TB_UNROLL
+                for (int s = 0; s < S; ++s) added[k][s] = sums[first + k][s];
+                TB_UNROLL
+                for (int j = 0; j < R; ++j) {
+                    auto gather = [base = Index(bases[first + k]) + j, offset = offsets[first + k]](In<T> array) {
+                        if constexpr (windowed) return pick<T, WINDOW>(array + base, offset);
+                        else return load_each(array + base, offset);
+                    };
+                    Pack<T> slope = kind == PARALLEL ? common_slope : gather(ray + stride);
+                    Pack<T> line = lines->from_middle, centre = along->centre;
+                    if constexpr (kind == MIXED) {
+                        auto flat = gather(ray + 2 * stride) < 0;
+                        line = flat ? along->from_middle : line;
+                        centre = flat ? lines->centre : centre;
+                    }
+                    // As share_at, but for the sharpness, which is in the values.
+                    Pack<T> inside = T(0.5) - magnitude(madd(slope, line, gather(ray)) - centre);
+                    Pack<T> part = clamp(madd(magnitude(slope), splat(T(0.5)), inside), Pack<T>{}, magnitude(slope));
+                    TB_UNROLL
+                    for (int s = 0; s < S; ++s) added[k][s] = madd(part, gather(values + s * stride), added[k][s]);
+                }
+            }
+            TB_UNROLL
+            for (int k = 0; k < TOGETHER * S; ++k) sums[first + k / S][k % S] = added[k / S][k % S];
+        }
+    }
+
+    TB_INLINE void add_view(const Views<T>& all, Index view) {
+        In<T> shadow = all.shadows + all.SHADOW * view;
+        Index span = shadow[7], ray = MARGIN + view * all.bins, end = ray + span, stride = all.stride;
+        int below = furthest_below(shadow + 8), kind = all.kinds[view];
+        if (kind == PARALLEL) locate<true>(shadow, T(all.bins - span), below);
+        else locate<false>(shadow, T(all.bins - span), below);
+        if constexpr (PERMUTES<T> && sizeof(T) == 4 && S == 1) {
+            for (; below >= 0 && ray + 2 <= end; ray += 2) {
+                if (kind == PARALLEL) add<2, PARALLEL>(all.rays + ray, all.weighted + ray, stride);
+                else if (kind == ALIKE) add<2, ALIKE>(all.rays + ray, all.weighted + ray, stride);
+                else add<2, MIXED>(all.rays + ray, all.weighted + ray, stride);
+            }
+        }
+        for (; ray < end; ++ray) {
+            if (below < 0 && kind == PARALLEL) add<1, PARALLEL, false>(all.rays + ray, all.weighted + ray, stride);
+            else if (below < 0) add<1, MIXED, false>(all.rays + ray, all.weighted + ray, stride);
+            else if (kind == PARALLEL) add<1, PARALLEL>(all.rays + ray, all.weighted + ray, stride);
+            else add<1, MIXED>(all.rays + ray, all.weighted + ray, stride);
+        }
+    }
+};
 
 // Adds up the chosen views, of S slices, at every pixel. Calls finish(s, pixel, sums, room) for packs along rows.
 template <class T, int S, class G> TB_INLINE void sum_at_pixels(Views<T> views, In<int> chosen, Index count, G finish) {
@@ -127,13 +122,19 @@ template <class T, int S, class G> TB_INLINE void sum_at_pixels(Views<T> views, 
         constexpr int TC = TILE_COLUMNS<T>, TR = TILE_ROWS<T>;
         Index top = t / pieces * TR, left = t % pieces * width, room = at_most(width, columns - left);
         Strip<T, S> strip;
-        strip.tiles = (room + BATCH * TC - 1) / (BATCH * TC) * BATCH;
-        strip.row = at_most(T(top) + by_lane<Pack<T>>([](int lane) { return T(lane / TC); }), splat(T(rows - 1)));
-        strip.first_column = T(left) + by_lane<Pack<T>>([](int lane) { return T(lane % TC); });
-        strip.last_column = splat(T(columns - 1));
-        std::memset(strip.sums, 0, strip.tiles * sizeof strip.sums[0]);
+        strip.count = (room + LANES<T> - 1) / LANES<T> * TR;
+        strip.rows.set(T(top) + by_lane<Pack<T>>([](int lane) { return T(lane / TC); }), rows);
+        Pack<T> column = T(left) + by_lane<Pack<T>>([](int lane) { return T(lane % TC); });
+        TB_ROLLED
+        for (Index k = 0; k < strip.count; ++k, column += T(TC)) {
+            strip.columns[k].set(column, columns);
+            for (int s = 0; s < S; ++s) strip.sums[k][s] = Pack<T>{};
+        }
+        TB_ROLLED
+        for (Index k = 0; k * LANES<T> < strip.count; ++k)
+            strip.corners[k].set(T(left) + T(TC) * counting_from<T>(T(k * LANES<T>)), columns);
         for (Index k = 0; k < count; ++k)
-            if (chosen[k] >= 0) add_view_of<T, S>(views, chosen[k], {&strip});
+            if (chosen[k] >= 0) strip.add_view(views, chosen[k]);
 
         G end = finish;
         for (Index s = 0; s < S; ++s) {
@@ -141,7 +142,7 @@ template <class T, int S, class G> TB_INLINE void sum_at_pixels(Views<T> views, 
                 Pack<T> packs[TR];
                 TB_UNROLL
                 for (int k = 0; k < TR; ++k) packs[k] = strip.sums[c / TC + k][s];
-                transpose<T>(packs);
+                transpose<T, TR>(packs);
                 TB_UNROLL
                 for (int r = 0; r < TR; ++r)
                     if (top + r < rows) end(s, (top + r) * columns + left + c, packs[r], room - c);

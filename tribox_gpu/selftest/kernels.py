@@ -110,12 +110,12 @@ def _ray_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
     image, smearing = noise((rows, columns)), (turns, 0.9, 0.5 / radius, bins / 2)
     tables = (ray.rays, ray.stride)
     records = np.vstack([ray.rays[:, MARGIN:-MARGIN], ray.lengths]).T
-    weighed = np.pad(sinograms.reshape(slices, -1) * ray.lengths, ((0, 0), (MARGIN, MARGIN)))
+    weighed = np.pad(sinograms.reshape(slices, -1) * ray.lengths, ((0, 0), (MARGIN, MARGIN))) * np.abs(ray.rays[2])
     return {
         "frame_image": (0 * framed, images, rows, columns, images.size),
         "ray_forward": (partial, images, framed, *tables, *chosen, bins, bands, slices, rows, columns, partial[0].size),
         "ray_collect": (sinograms, partial, ray.lengths, *chosen, views, bins, bands, partial.size // bands),
-        "ray_weigh": (weighted, sinograms, ray.lengths, ray.stride, *chosen, views, bins, partial.size // bands),
+        "ray_weigh": (weighted, sinograms, ray.lengths, *tables, *chosen, views, bins, partial.size // bands),
         "ray_back": (
             images, noise(images.shape), 2.0, seed % 2, sinograms, records, weighed, *tables, ray.shadows, ray.kinds,
             *chosen, bins, slices, rows, columns, pixels,

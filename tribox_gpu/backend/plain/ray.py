@@ -75,9 +75,12 @@ def ray_collect(
     out.reshape(-1, views, bins)[:, chosen[used]] = sums[:, used] * lengths.reshape(views, bins)[chosen[used]]
 
 
-def ray_weigh(weighted: A, y: A, lengths: A, stride: int, chosen: A, count: int, views: int, bins: int, n: int) -> None:
+def ray_weigh(
+    weighted: A, y: A, lengths: A, rays: A, stride: int, chosen: A, count: int, views: int, bins: int, n: int
+) -> None:
     which = (chosen[chosen >= 0, None] * bins + np.arange(bins)).ravel()
-    weighted.reshape(-1, stride)[:, MARGIN + which] = y.reshape(-1, views * bins)[:, which] * lengths.ravel()[which]
+    factors = lengths.ravel()[which] * np.abs(rays[2, MARGIN + which])
+    weighted.reshape(-1, stride)[:, MARGIN + which] = y.reshape(-1, views * bins)[:, which] * factors
 
 
 def ray_back(
@@ -89,7 +92,8 @@ def ray_back(
     for view in chosen[chosen >= 0]:
         for which, before, share in _crossings(rays, view, bins, frame):
             for image, sinogram in zip(framed, weighted.reshape(slices, stride), strict=True):
-                values = sinogram[MARGIN + view * bins + which, None]
+                places = MARGIN + view * bins + which[:, None]
+                values = sinogram[places] / np.abs(rays[2, places])
                 image += np.bincount(before.ravel(), (share * values).ravel(), frame.size)
                 image += np.bincount(before.ravel() + 1, ((1 - share) * values).ravel(), frame.size)
     row, column = np.ix_(range(frame.rows), range(columns))

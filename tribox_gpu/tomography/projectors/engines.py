@@ -89,7 +89,9 @@ class NativeEngine:
         if not be.on_gpu:
             weighted = be.scratch("weighted sinogram", (slices * self.stride,))
             rays = slices * count * self.bins
-            be.kernels.ray_weigh(weighted, y, self.lengths, self.stride, chosen, count, self.views, self.bins, rays)
+            be.kernels.ray_weigh(
+                weighted, y, self.lengths, self.rays, self.stride, chosen, count, self.views, self.bins, rays
+            )
         total, gain = running or (out, 0.0)
         threads = math.prod(-(-side // tile) * tile for side, tile in zip(self.shape, _GPU_TILE, strict=True))
         be.kernels.ray_back(

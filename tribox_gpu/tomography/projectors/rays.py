@@ -64,12 +64,13 @@ def trace(geometry: Geometry, shape: Shape, pixel_size: float) -> Rays:
     position = (np.where(steep, shape[1], shape[0]) + 2) / 2 - shift / major
     # A ray along an axis stays in one row or column. Exactly on an edge it takes the higher one, as in ASTRA.
     level = np.abs(slope) < _AXIS_PARALLEL
-    return Rays(np.where(level, np.floor(position + 1e-4) + 0.5, position), np.where(level, 0, slope), steep)
+    position = np.where(level, np.floor(position + 1e-4) + 0.5, position)
+    return Rays(position, np.where(level, _AXIS_PARALLEL, slope), steep)
 
 
 def ray_table(rays: Rays) -> np.ndarray:
     """Position, slope and signed sharpness, as three rows."""
-    sharpness = np.where(rays.steep, 1, -1) / np.maximum(np.abs(rays.slope), _AXIS_PARALLEL)
+    sharpness = np.where(rays.steep, 1, -1) / np.abs(rays.slope)
     return np.stack([rays.position, rays.slope, sharpness])
 
 
