@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from helpers import as_matrix, cvx_minimise, cvx_tv, distance
+from scipy.ndimage import gaussian_filter
 
 import tribox_gpu as tb
+from tribox_gpu.solvers.primal_dual.pace import Pace
 from tribox_gpu.tomography.projectors import view_subsets
 from tribox_gpu.tomography.tv import small
 
@@ -107,6 +109,19 @@ def test_every_view_is_in_one_subset_whose_norm_is_known(seed):
     matrix = as_matrix(A, (12, 15)).reshape(angles.size, -1, 180)
     largest = max(np.linalg.norm(matrix[rows[rows >= 0]].reshape(-1, 180), 2) for rows in subsets.rows)
     assert 0.97 < subsets.norm / largest < 1.04
+    assert 0.9 < subsets.row_norm / max(np.linalg.norm(view, 2) for view in matrix) < 1.04
+
+
+@pytest.mark.parametrize(("views", "weight"), [(16, 0.02), (20, 0.05), (24, 0.05), (60, 0.05), (60, 2.0)])
+def test_bold_steps_save_passes_even_with_few_views_and_a_small_weight(views, weight, many_subsets, monkeypatch):
+    A = tb.Projector(tb.ParallelBeam(np.arange(views) * np.pi / views, 134), 96, 1.0)
+    texture = gaussian_filter(np.random.default_rng(views).standard_normal((96, 96), np.float32), 2.5)
+    data = A((texture > 0) * (tb.shepp_logan(96) > 0) * (1 + texture))
+    bold = solve(A, data, weight)
+    monkeypatch.setattr(Pace, "bold", lambda subsets: Pace())
+    cautious = solve(A, data, weight)
+    assert distance(bold.x, cautious.x) < 2e-3
+    assert bold.iterations < cautious.iterations
 
 
 def test_an_exact_fit_is_kept_however_long_the_run(many_subsets):

@@ -14,6 +14,7 @@ from .base import Operator
 class Subsets:
     rows: np.ndarray  # [subset, place]: row numbers, and -1 where a subset has one fewer
     norm: float  # about the largest norm that a subset's operator has
+    row_norm: float  # likewise of a single row
     whole_norm: float  # about the whole operator's, from below
 
 

@@ -35,7 +35,10 @@ class Balance:
     @property
     def dual_load(self) -> float:
         """The sum of sigma ||K||^2."""
-        return sum(block.balance * block.norm for block in self.plan.blocks)
+        load = 0.0
+        for block in self.plan.blocks:
+            load = block.load(load)
+        return load
 
     @property
     def tau(self) -> float:

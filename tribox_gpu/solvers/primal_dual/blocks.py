@@ -47,6 +47,10 @@ class Block(ABC):
     def sigma(self) -> float:
         return self.balance / self.norm
 
+    def load(self, others: float) -> float:
+        """Its sigma ||K||^2, together with that of the blocks before it."""
+        return others + self.balance * self.norm
+
     @abstractmethod
     def ascend(self, ahead: Array) -> None: ...
 

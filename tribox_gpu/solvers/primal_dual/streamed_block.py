@@ -51,7 +51,7 @@ class StreamedBlock(SubsetBlock):
             y, change, data, weights, weighted, self.sigma, self._places, rows.size, *y.shape, y.size
         )
         self._y[rows] = to_host(y)
-        K.add_back(be, self.total, self.leading, self.count, change)
+        K.add_back(be, self.total, self.leading, self.foreseen, change)
 
     def _runs(self) -> Iterator[tuple[np.ndarray, slice]]:
         rows, step = np.arange(len(self._y)), self.divisible.rows_at_once

@@ -8,23 +8,21 @@ from ...backend import Array, Backend, Later
 from ...functions.least_squares import LeastSquares
 from ...operators.subsets import Divisible
 from .blocks import Block, Change
+from .pace import Pace
 
 ORDERS = 32  # one fixed order stalls, but a cycle of ten is already as good as fresh ones
-# Broad optima over sparse, dense and limited-angle scans and a range of weights. From a start that fits the data, what
-# is left of the way hardly changes the misfit.
-_GAIN, _GAIN_FROM_A_START = 0.5, 0.8
+_GAIN = 0.8  # a broad optimum over sparse, dense and limited-angle scans and a range of weights
 
 
 class SubsetBlock(Block):
     """A step moves the rows of y that belong to one subset. What x then feels is K'y, plus the last change in it
-    as if every subset had made that change.
+    as if more subsets had made that change.
 
     That force lasts only until x has felt it, so its buffer is also the one that projections and checks work in.
     """
 
     turns: list[Array]  # the rows of each step of the present pass
     rows: Array  # of the next step
-    has_a_start = False
 
     def __init__(self, be: Backend, h: LeastSquares, K: Divisible, x: Array, count: int, stride: int) -> None:
         self.spare = be.zeros(K.spare_size(be))
@@ -32,6 +30,7 @@ class SubsetBlock(Block):
         subsets = K.subsets(be, count, self.spare)
         super().__init__(be, h, K, 1.0, count * subsets.norm, stride)
         self.divisible, self.x, self.count, self.total = K, x, count, be.zeros(x.shape)
+        self.pace = Pace.bold(subsets)
         self.lipschitz = h.heaviest * subsets.whole_norm**2  # of the whole term, from below
         random = np.random.RandomState(0)  # its stream is frozen, so checkpoints outlast NumPy's releases
         self._set_up(h, np.stack([subsets.rows[random.permutation(count)] for _ in range(ORDERS)]))
@@ -67,12 +66,20 @@ class SubsetBlock(Block):
     def sigma(self) -> float:
         return self.count * self.balance / self.norm
 
+    @property
+    def foreseen(self) -> float:
+        """How many times over x feels the last change in K'y."""
+        return self.pace.foresight * self.count
+
+    def load(self, others: float) -> float:
+        return self.pace.load(self.balance * self.norm, others)
+
     def force(self, buffer: Array) -> Array:
         return self.leading
 
     def travel(self, change: Change, gain: float) -> Later:
         # y also drifts in ways that x never feels, so take the change that x calls for.
-        return (_GAIN_FROM_A_START if self.has_a_start else _GAIN) * self._misfit_travel()
+        return _GAIN * self._misfit_travel()
 
 
 class ResidentBlock(SubsetBlock):
@@ -100,7 +107,7 @@ class ResidentBlock(SubsetBlock):
         sizes = (rows.size, *K.table_shape, change.size // K.table_shape[0] * rows.size)
         K.forward_rows(be, change, ahead, rows, self.spare)
         be.kernels.data_dual_rows(self.y, change, self.data, self.weights, self.weighted, self.sigma, rows, *sizes)
-        K.add_adjoint_rows(be, self.total, self.leading, self.count, change, rows)
+        K.add_adjoint_rows(be, self.total, self.leading, self.foreseen, change, rows)
 
     def survey(self) -> Later:
         be, misfit = self.be, self.misfit

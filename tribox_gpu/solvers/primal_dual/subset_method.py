@@ -1,8 +1,9 @@
 """The default method for a data term that splits into subsets. An iteration is one pass over all of them.
 
 The published proof covers subsets drawn independently, with no relaxation. Taking each once, with the priors
-relaxed, is about twice as fast but has no proof. So the stopping test looks at all the data, and a run that makes no
-progress first shortens its steps and then goes on with the whole data term, for which the proof holds.
+relaxed and at a bolder pace, is much faster but has no proof. So the stopping test looks at all the data, and
+a run that makes no progress first shortens its steps and then goes on with the whole data term, for which the proof
+holds.
 """
 
 import math
@@ -18,12 +19,14 @@ from ..iteration import Check, Iteration, Numbers, Steps, SubsetNumbers, ratio
 from ..problem import Problem
 from .method import AdaptivePrimalDual
 from .optimality import dual_residual
+from .pace import Pace
 from .progress import Watch
 from .streamed_block import StreamedBlock
 from .subset_block import SubsetBlock
 
 # With these the default tol ends near 1e-3 from the minimiser, on full, sparse and limited-angle scans alike.
 _CONDITIONS_PER_ERROR, _DRIFT_PER_ERROR, _PRIORS_WEIGHT = 7.0, 23.0, 2.5
+_STEPS_IN_LINE = 2.5
 _NEARLY = 3.0  # within this multiple of tol, checks come closer together
 _LONGEST_UNCHECKED = 10
 _RECOUNT_FROM = 50  # before this rounding is far below the error
@@ -44,7 +47,6 @@ class SubsetPrimalDual(AdaptivePrimalDual):
     def __init__(self, problem: Problem, be: Backend, x0: Array, count: int) -> None:
         super().__init__(problem, be, x0, count)
         self.age = problem.age_of_start if be.norm(x0) else 0
-        self.subsets.has_a_start = self.age > 0
         self.declare("total", self.subsets.total)
         self.subsets.drop_anchor()
         self.watch, self.stalls, self.check_at = Watch(), 0, 1
@@ -100,7 +102,9 @@ class SubsetPrimalDual(AdaptivePrimalDual):
 
     def _error(self, iteration: int, size: Later, travelled: Later) -> Later:
         """The worst of what each optimality condition lacks, and of how far x would still go at its present speed."""
-        move = self.subsets.count * self.be.later.distance(self.primal.ahead, self.x)
+        count = self.subsets.count
+        steps = min(count, _STEPS_IN_LINE * math.sqrt(count))  # most of a step is undone by the other subsets' steps
+        move = steps * self.be.later.distance(self.primal.ahead, self.x)
         priors = [_PRIORS_WEIGHT * dual_residual(self, block, size) for block in self.plan.priors]
         data = 0.1 * dual_residual(self, self.subsets, size)  # over the whole of ||x||
         drift = (self.age + iteration) / (iteration - self.balance.last) * travelled
@@ -119,6 +123,7 @@ class SubsetPrimalDual(AdaptivePrimalDual):
         spoilt = self.watch.is_spoilt(objective)
         if self.watch.has_stalled(iteration, residual, objective) and residual > tol:
             self.watch, self.stalls, changed = Watch(iteration), self.stalls + 1, True
+            self.subsets.pace = Pace()
             self.subsets.norm *= _CAUTION
             # Where the data can be fitted exactly, rounding alone can double the objective.
             if spoilt and objective > self._value_at_zero():
@@ -188,7 +193,8 @@ class SubsetPrimalDual(AdaptivePrimalDual):
         super().restore(numbers)
         state = numbers["subsets"]
         self.subsets.norm, self.age, self.stalls = state["norm"], state["age"], state["stalls"]
-        self.subsets.has_a_start = self.age > 0
+        if self.stalls:
+            self.subsets.pace = Pace()
         self.check_at, self.watch = state["check_at"], Watch(*state["watch"])
 
     def steps(self) -> Steps:

@@ -56,20 +56,10 @@ def _few_views(
     return fewer, be.zeros((views.size, *engine.range_shape[1:])), fewer.every_view
 
 
-def split(be: Backend, engine: NativeEngine | ConeEngine, order: np.ndarray, count: int, spare: Array) -> Subsets:
-    """A flat image is close to every subset's top singular vector, so it tells which has the largest norm.
-
-    A few steps of power iteration on that subset then give its norm.
-    """
-    rows, image = interleaved(order, count), be.zeros(engine.shape)
+def _norm(be: Backend, engine: NativeEngine | ConeEngine, views: np.ndarray, image: Array, spare: Array) -> float:
+    """Of those views alone, by a few steps of power iteration from a flat image."""
+    part, sinogram, chosen = _few_views(be, engine, views)
     image.fill(1)
-    energies = np.zeros(order.size + 1)  # view -1 is none
-    at_once = VIEWS_AT_ONCE if isinstance(engine, ConeEngine) else order.size
-    for views in np.split(np.arange(order.size), range(at_once, order.size, at_once)):
-        part, sinogram, chosen = _few_views(be, engine, views)
-        part.forward(be, sinogram, image, chosen, spare)
-        energies[views] = _energies(be, sinogram)
-    part, sinogram, chosen = _few_views(be, engine, rows[energies[rows].sum(axis=1).argmax()])
     repeater, size = be.repeater(), math.sqrt(image.size)
 
     def power_step() -> Later:
@@ -80,4 +70,19 @@ def split(be: Backend, engine: NativeEngine | ConeEngine, order: np.ndarray, cou
 
     for _ in range(6):
         size = float(repeater.as_one(power_step))
-    return Subsets(rows, _MARGIN * math.sqrt(size), math.sqrt(energies.sum() / image.size))
+    return _MARGIN * math.sqrt(size)
+
+
+def split(be: Backend, engine: NativeEngine | ConeEngine, order: np.ndarray, count: int, spare: Array) -> Subsets:
+    """A flat image is close to every subset's top singular vector, so it tells which has the largest norm."""
+    rows, image = interleaved(order, count), be.zeros(engine.shape)
+    image.fill(1)
+    energies = np.zeros(order.size + 1)  # view -1 is none
+    at_once = VIEWS_AT_ONCE if isinstance(engine, ConeEngine) else order.size
+    for views in np.split(np.arange(order.size), range(at_once, order.size, at_once)):
+        part, sinogram, chosen = _few_views(be, engine, views)
+        part.forward(be, sinogram, image, chosen, spare)
+        energies[views] = _energies(be, sinogram)
+    norm = _norm(be, engine, rows[energies[rows].sum(axis=1).argmax()], image, spare)
+    view_norm = _norm(be, engine, np.array([energies[:-1].argmax()]), image, spare)
+    return Subsets(rows, norm, view_norm, math.sqrt(energies.sum() / image.size))
