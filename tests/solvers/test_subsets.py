@@ -118,7 +118,7 @@ def test_bold_steps_save_passes_even_with_few_views_and_a_small_weight(views, we
     texture = gaussian_filter(np.random.default_rng(views).standard_normal((96, 96), np.float32), 2.5)
     data = A((texture > 0) * (tb.shepp_logan(96) > 0) * (1 + texture))
     bold = solve(A, data, weight)
-    monkeypatch.setattr(Pace, "bold", lambda subsets: Pace())
+    monkeypatch.setattr(Pace, "boldest", lambda subsets: Pace())
     cautious = solve(A, data, weight)
     assert distance(bold.x, cautious.x) < 2e-3
     assert bold.iterations < cautious.iterations

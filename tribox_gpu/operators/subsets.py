@@ -9,6 +9,8 @@ import numpy as np
 from ..backend import Array, Backend
 from .base import Operator
 
+ENOUGH_SUBSETS = 8  # for longer steps than the proof allows; with five, those were seen to swing
+
 
 @dataclass(frozen=True)
 class Subsets:

@@ -8,10 +8,9 @@ stable. Sparse scans with a small weight are the first to swing, at steps 1.4 ti
 import math
 from dataclasses import dataclass
 
-from ...operators.subsets import Subsets
+from ...operators.subsets import ENOUGH_SUBSETS, Subsets
 
 _FORESIGHT = 0.35
-_FEWEST_FORESEEN = 3  # subsets
 
 
 @dataclass(frozen=True)
@@ -20,17 +19,17 @@ class Pace:
 
     foresight: float = 1.0  # the share of all the subsets that x takes to have changed as the last one did
     share: float = 1.0  # of sigma ||K||^2, that counts towards the bound on tau
-    is_bold: bool = False
 
     @classmethod
-    def bold(cls, subsets: Subsets) -> "Pace":
-        foresight = min(max(_FORESIGHT, _FEWEST_FORESEEN / len(subsets.rows)), 1.0)
+    def boldest(cls, subsets: Subsets) -> "Pace":
+        if len(subsets.rows) < ENOUGH_SUBSETS:
+            return cls()
         # Broad shapes are seen by every row of a subset, and fine ones by a single row, whose norm then sets the limit.
         fine = (subsets.row_norm / (subsets.norm or 1.0)) ** 2
-        return cls(foresight, max(foresight, fine), is_bold=True)
+        return cls(_FORESIGHT, max(_FORESIGHT, fine))
 
     def load(self, data: float, priors: float) -> float:
         """The bound on 1 / tau, given each one's sigma ||K||^2."""
-        if self.is_bold:  # the priors are stiffest on the finest shapes, which the data hardly see
-            return math.hypot(self.share * data, priors)
-        return data + priors
+        if self == Pace():
+            return data + priors
+        return math.hypot(self.share * data, priors)  # the priors are stiffest on shapes that the data hardly see

@@ -30,7 +30,7 @@ class SubsetBlock(Block):
         subsets = K.subsets(be, count, self.spare)
         super().__init__(be, h, K, 1.0, count * subsets.norm, stride)
         self.divisible, self.x, self.count, self.total = K, x, count, be.zeros(x.shape)
-        self.pace = Pace.bold(subsets)
+        self.pace = Pace.boldest(subsets)
         self.lipschitz = h.heaviest * subsets.whole_norm**2  # of the whole term, from below
         random = np.random.RandomState(0)  # its stream is frozen, so checkpoints outlast NumPy's releases
         self._set_up(h, np.stack([subsets.rows[random.permutation(count)] for _ in range(ORDERS)]))

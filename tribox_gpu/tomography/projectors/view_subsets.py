@@ -6,7 +6,7 @@ import numpy as np
 
 from ...backend import Array, Backend, Later, Shape
 from ...backend.arrays import to_host
-from ...operators.subsets import Subsets
+from ...operators.subsets import ENOUGH_SUBSETS, Subsets
 from ..geometry import Geometry, Panel
 from .cone import VIEWS_AT_ONCE, ConeEngine
 from .engines import NativeEngine
@@ -33,7 +33,10 @@ def best_count(geometry: Geometry, shape: Shape, share_seen: float, for_gpu: boo
         kind = "gpu cone" if kind == "cone" else "gpu"
     views_each = round((_TV_STEP[kind] + _LAUNCHES[kind] / math.prod(shape)) / share_seen)
     fewest = 2 if kind == "slice" and views <= _MANY_VIEWS else 3
-    return max(-(-views // max(views_each, fewest)), 2)
+    views_each = max(views_each, fewest)
+    if views >= ENOUGH_SUBSETS:
+        views_each = min(views_each, views // ENOUGH_SUBSETS)
+    return max(-(-views // views_each), 2)
 
 
 def interleaved(order: np.ndarray, count: int) -> np.ndarray:
