@@ -1,6 +1,8 @@
 """The `tribox` command."""
 
 import argparse
+import atexit
+import gc
 import re
 import sys
 import warnings
@@ -38,6 +40,9 @@ def _one_line(kind: str, message: object) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 1 error, 2 bad flags, 3 some slices failed, 130 interrupted."""
+    if argv is None:  # the process is ours, and the collector need not search its modules, least of all at the end
+        gc.freeze()
+        atexit.register(gc.freeze)
     arguments = build_parser().parse_args(argv)
     shown: set[str] = set()
 

@@ -138,12 +138,15 @@ def profile_matrix(centres: np.ndarray, length: int, width: float, gaussian: boo
 
     Pixel k is centred on k. What would lie beyond the ends is left out of a mean.
     """
-    from scipy.special import ndtr
-
     reach = 1.5 * width if gaussian else width / 2
     pixels = np.floor(centres - reach + 0.5).astype(int)[:, None] + np.arange(math.ceil(2 * reach) + 1)
     edges = (pixels - centres[:, None] + np.array([-0.5, 0.5])[:, None, None]) / width
-    below = ndtr(edges * math.sqrt(8 * math.log(2))) if gaussian else edges.clip(-0.5, 0.5)
+    if gaussian:
+        from scipy.special import ndtr  # which is slow to load
+
+        below = ndtr(edges * math.sqrt(8 * math.log(2)))
+    else:
+        below = edges.clip(-0.5, 0.5)
     shares = (below[1] - below[0]) * ((pixels >= 0) & (pixels < length))
     shares[shares < 1e-4] = 0
     shares /= shares.sum(axis=1, keepdims=True).clip(1e-30)
