@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -93,6 +94,15 @@ def _fit_centres_of_mass(values: np.ndarray, geometry: Geometry) -> tuple[float,
     return None
 
 
+def _unlikeness(a: np.ndarray, b: np.ndarray) -> float:
+    """The squared difference, over what it would be for unrelated values."""
+    if not a.size:
+        return math.inf
+    difference, a, b = a - b, a - a.sum() / a.size, b - b.sum() / b.size
+    spread = a @ a + b @ b
+    return float(difference @ difference / spread) if spread else math.inf
+
+
 class _OppositeSides:
     """The ray at (angle, fan angle) is the ray at (angle + pi - 2 fan angle, -fan angle), run backwards."""
 
@@ -106,12 +116,15 @@ class _OppositeSides:
         self.step = float(np.median(gaps))
         self.views = np.arange(0)
         if angles.size >= 2 and geometry.bins >= 8:
-            seen = self._locate(self.angles[:, None] + math.pi - 2 * self._fan(0.0))[2]
+            seen = self._opposites(np.arange(angles.size), 0.0)[2]
             usable = np.flatnonzero(seen.mean(axis=1) > 0.25)
             self.views = usable[:: usable.size // 64 + 1]
 
-    def _fan(self, offset: float) -> np.ndarray:
-        return np.arctan(self.geometry.positions(offset) / self.geometry.source_distance)
+    def _opposites(self, views: np.ndarray, offset: float) -> tuple[np.ndarray, ...]:
+        """What `_locate` says of the opposite of each ray in those views."""
+        fan = np.arctan(self.geometry.positions(offset) / self.geometry.source_distance)
+        located = self._locate(self.angles[views, None] + math.pi - 2 * (fan if fan.any() else 0.0))
+        return tuple(np.broadcast_to(table, (views.size, fan.size)) for table in located)
 
     def _locate(self, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The view before each angle, the share of the way to the next, and whether that is near enough."""
@@ -123,20 +136,25 @@ class _OppositeSides:
         on_a_view = np.minimum(np.abs(share), np.abs(share - 1)) * gap < 1e-4
         return before, share, on_a_view | ((gap <= _WIDEST_GAP) & (wanted <= self.angles[-1] + margin))
 
-    def _mismatch(self, smooth: np.ndarray, shift: int, stride: int, views: np.ndarray) -> float:
-        """For the offset shift / 2, at which bins mirror onto bins."""
-        bins = self.geometry.bins
-        here = np.arange(max(0, -shift), min(bins, bins - shift), stride)
-        there = bins - 1 - shift - here
-        fan = 0.0 if math.isinf(self.geometry.source_distance) else self._fan(shift / 2)[here]
-        before, share, seen = self._locate(self.angles[views, None] + math.pi - 2 * fan)
-        places = before * bins + there
-        own, opposite = smooth[views[:, None], here], smooth.take(places)
-        opposite += share * (smooth.take(places + bins) - opposite)
-        if not seen.all():
-            own, opposite = (values[np.broadcast_to(seen, own.shape)] for values in (own, opposite))
-        spread = own.var() + opposite.var() if own.size else 0.0
-        return float(np.mean((own - opposite) ** 2) / spread) if spread else math.inf
+    def _mismatches(self, blur: float, stride: int, views: np.ndarray) -> Callable[[int], float]:
+        """As a function of the shift: for the offset shift / 2, bins mirror onto bins.
+
+        A ray then lies as far from the axis as another does at an offset of zero or a half. So two tables serve all.
+        """
+        bins, smooth = self.geometry.bins, blurred(self.values, blur)
+        own_views, tables = smooth[views], [self._opposites(views, offset) for offset in (0.0, 0.5)]
+
+        @functools.cache
+        def mismatch(shift: int) -> float:
+            first, end = max(0, -shift), min(bins, bins - shift)
+            alike = np.s_[:, first + shift // 2 : end + shift // 2 : stride]
+            before, share, seen = (table[alike] for table in tables[shift % 2])
+            places = before * bins + (bins - 1 - shift - np.arange(first, end, stride))
+            own, opposite = own_views[:, first:end:stride], smooth.take(places)
+            opposite += share * (smooth.take(places + bins) - opposite)
+            return _unlikeness(own[seen], opposite[seen])
+
+        return mismatch
 
     def best_offset(self) -> float:
         bins = self.geometry.bins
@@ -145,16 +163,14 @@ class _OppositeSides:
         if self.views.size > 8:  # with few, a narrow overlap could match by chance
             limit = max(limit, bins - max(bins // 20, 8))
         shifts = np.arange(-limit, limit + 1, stride)
-        smooth = blurred(self.values, stride)
         some = self.views[:: self.views.size // _VIEWS_FOR_A_FIRST_LOOK + 1]
-        coarse = np.array([self._mismatch(smooth, int(shift), stride, some) for shift in shifts])
+        coarse = np.array(list(map(self._mismatches(stride, stride, some), shifts.tolist())))
         at = int(np.argmin(np.where(np.abs(shifts) > central, _NARROW_HANDICAP, 1) * coarse))
         if at in (0, shifts.size - 1) or coarse[at] > 0.5:
             raise UndeterminedOffset(
                 "cannot find the offset: opposite views do not match. Check the angles and the axis order"
             )
-        smooth, reach = blurred(self.values, 1.5), 2 * stride + 1
-        mismatch = functools.cache(lambda shift: self._mismatch(smooth, shift, stride // 8 + 1, self.views))
+        mismatch, reach = self._mismatches(1.5, stride // 8 + 1, self.views), 2 * stride + 1
         near = range(shifts[at] - reach, shifts[at] + reach + 1)
         step = max(stride // 3, 1)  # the dip is wider than that
         roughly = min(near[::step], key=mismatch)
