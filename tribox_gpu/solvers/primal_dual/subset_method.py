@@ -30,6 +30,8 @@ _STEPS_IN_LINE = 2.5
 _NEARLY = 3.0  # within this multiple of tol, checks come closer together
 _LONGEST_UNCHECKED = 10
 _RECOUNT_FROM = 50  # before this rounding is far below the error
+# From zero, the balance of many subsets would spend the first passes on rising.
+_FEW_SUBSETS, _MOST_HEAD_START = 10, 6
 _CAUTION = 1.5  # by which a run that stalls first shortens its steps
 
 
@@ -46,7 +48,10 @@ class SubsetPrimalDual(AdaptivePrimalDual):
 
     def __init__(self, problem: Problem, be: Backend, x0: Array, count: int) -> None:
         super().__init__(problem, be, x0, count)
-        self.age = problem.age_of_start if be.norm(x0) else 0
+        self.age = problem.age_of_start
+        if not be.norm(x0):
+            self.age = 0
+            self.subsets.balance *= min(max(count / _FEW_SUBSETS, 1), _MOST_HEAD_START)
         self.declare("total", self.subsets.total)
         self.subsets.drop_anchor()
         self.watch, self.stalls, self.check_at = Watch(), 0, 1
@@ -74,11 +79,12 @@ class SubsetPrimalDual(AdaptivePrimalDual):
     def _take_turns(self, measured: bool) -> None:
         """One subset's step says little, so only the priors' last steps are measured: a check surveys all the data."""
         data, priors, ahead = self.subsets, self.plan.priors, self.primal.ahead
+        blocks, tau = [data, *priors], self.balance.tau
         data.shuffle()
         for turn, rows in enumerate(data.turns, 1):
             data.rows = rows
             data.ascend(self.x)
-            self.primal.descend([data, *priors], self.balance.tau)
+            self.primal.descend(blocks, tau)
             for block in priors:
                 if measured and turn == data.count:
                     block.measured_ascend(ahead)
