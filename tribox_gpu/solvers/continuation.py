@@ -28,8 +28,7 @@ class Continuation:
         methods.require_memory(None, problem, be)
         self.penalty, self.progress = penalty, progress
         start = be.zeros(problem.shape) if x0 is None else be.clone(x0)
-        # Where a loose solve ends depends on its steps, and the weight that is chosen must not depend on the device.
-        run = methods.start(None, problem, be, start, portable=True)
+        run = methods.start(None, problem, be, start, for_search=True)
         tol, self._settling = _FIRST_TOL, _SETTLING
         if isinstance(run, SubsetPrimalDual):
             tol, self._settling = _FIRST_TOL_OF_SUBSETS / run.policy.leniency, _SETTLING_OF_SUBSETS

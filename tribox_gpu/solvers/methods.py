@@ -49,11 +49,12 @@ def start(
     be: Backend,
     x0: Array,
     saved: Header | None = None,
-    portable: bool = False,
+    for_search: bool = False,
 ) -> Iteration:
     """With the header of a checkpoint, "auto" keeps to the scheme that wrote it, on any device.
 
-    A `portable` run takes the same steps on every device.
+    A search for a weight compares loose solves, and where those end depends on their steps. So its run takes the same
+    steps on every device, and no head start, which would make it favour large weights.
     """
     if method is not None:
         return method.start(problem, be, x0)
@@ -63,9 +64,11 @@ def start(
     exact_tv = is_fused_lasso(problem) and (saved["scheme"] == Accelerated.name if saved else not be.on_gpu)
     if exact_tv or not problem.terms:
         return Accelerated(problem, be, x0)
-    count = subset_count(problem, be, portable)
+    count = subset_count(problem, be, portable=for_search)
     if saved and saved["scheme"] == SubsetPrimalDual.name:
         count = saved["numbers"]["subsets"]["count"]
     elif saved:
         count = 1
-    return SubsetPrimalDual(problem, be, x0, count) if count > 1 else AdaptivePrimalDual(problem, be, x0)
+    if count == 1:
+        return AdaptivePrimalDual(problem, be, x0)
+    return SubsetPrimalDual(problem, be, x0, count, head_start=not for_search)
