@@ -59,7 +59,7 @@ def test_subsets_reach_cvxpys_minimiser(kind, weight, many_subsets, rng):
     )
     result = solve(A, tb.Sinogram(data, weights), weight, **options)
     assert (result.method, result.converged) == ("subset primal-dual", True)
-    assert result.steps["subsets"] == -(-len(data) // 2)
+    assert result.steps["subsets"] == max(-(-len(data) // 2), 8)
     assert distance(result.x, expected) < 2e-3
 
 
@@ -146,6 +146,15 @@ def test_subsets_with_a_norm_as_g_and_two_tv_terms(many_subsets, place):
     result = tb.solve(tb.Problem(tb.LeastSquares(A, place.put(data)), tb.L1(0.5), [tb.L21(0.2), tb.L1(0.1)], D))
     assert result.method == "subset primal-dual"
     assert distance(place.get(result.x), expected) < 2e-3
+
+
+def test_a_coarse_start_brings_its_dual_variables_which_keep_x_in_place(many_subsets, monkeypatch):
+    A, data = scan("limited", 64)
+    exact = solve(A, data, 1.0, tol=2e-5).x
+    monkeypatch.setattr(small, "_SMALLEST_HALVED", 64)
+    start = solve(A, data, 1.0, tol=0, max_iter=0).x
+    with_duals, without = (solve(A, data, 1.0, tol=0, max_iter=8, x0=x0).x for x0 in (None, start))
+    assert distance(with_duals, exact) < 0.8 * distance(without, exact)
 
 
 @pytest.mark.parametrize("options", [{}, {"support": "circle", "upper": 0.9}])

@@ -1,6 +1,7 @@
 """A model's problem on a coarser grid, as a start for the real one."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,8 +22,8 @@ _VIEWS = 120
 _VIEWS_TO_A_STAGE = 4000  # projected, over all its passes
 _WIDEST_UNSEEN = 45  # degrees, beyond which a solve spends most of its passes on broad shapes that no view sees
 _SMALLEST_HALVED = 192  # pixels a side
-_COARSE_TOL, _MOST_COARSE_PASSES = 4e-4, 150
-_AGE = 10  # passes, by which a run from such a start counts as older in the stopping test
+_COARSE_TOL, _MOST_COARSE_PASSES = 7e-4, 150
+_AGE = 25  # passes, by which a run from such a start counts as older in the stopping test
 
 
 def _resampling(given: Shape, wanted: Shape, step: float) -> Separable:
@@ -36,12 +37,12 @@ def _resampling(given: Shape, wanted: Shape, step: float) -> Separable:
 class Small:
     """With pixels that are `factor` times as wide."""
 
-    def __init__(self, model: CtModel, data: Sinogram, weight: float, factor: int) -> None:
+    def __init__(self, model: CtModel, data: Sinogram, weight: float, factor: int, views: int = _VIEWS) -> None:
         A = model.projector
         bins_to_a_pixel = math.floor(factor * A.pixel_size * A.geometry.magnification / A.geometry.bin_width + 0.01)
-        binning = min(max(bins_to_a_pixel, 1), *A.range_shape[1:])
-        data, geometry = select_views(data, A.geometry, min(A.geometry.angles.size, _VIEWS))
-        self.data, geometry = bin_detector(data, geometry, binning)
+        self.binning = min(max(bins_to_a_pixel, 1), *A.range_shape[1:])
+        data, geometry = select_views(data, A.geometry, min(A.geometry.angles.size, views))
+        self.data, geometry = bin_detector(data, geometry, self.binning)
         shape = tuple(-(-side // factor) for side in A.image_shape)
         source_slice = shape[0] / 2 + (A.source_slice - A.image_shape[0] / 2) / factor
         self.projector = Projector(geometry, shape, factor * A.pixel_size).with_source_at(source_slice)
@@ -72,18 +73,21 @@ class Small:
         )
 
 
-def coarse_start(problem: Problem, model: CtModel, data: Sinogram, weight: float, device: str | None) -> Array | None:
+def coarse_start(problem: Problem, model: CtModel, data: Sinogram, weight: float, device: str | None) -> Result | None:
     """For the model's `problem`, from half the grid, if the scan has a short range of angles. Other scans converge no
-    sooner from it."""
+    sooner from it. The dual variables come along, since without them the first passes would undo much of the start."""
     A = model.projector
     is_one_slice = data.values.ndim == 2
     if not is_one_slice or min(A.image_shape) < _SMALLEST_HALVED or A.geometry.unseen_degrees < _WIDEST_UNSEEN:
         return None
-    small = Small(model, data, weight, 2)
+    small = Small(model, data, weight, 2, views=len(data.values))
     coarse = small.model.problem(small.data, small.weight)
     coarse.wants_gap = False
     x0 = coarse_start(coarse, small.model, small.data, small.weight, device)
     with findings():  # it need not converge
         result = solve(coarse, tol=_COARSE_TOL, max_iter=_MOST_COARSE_PASSES, x0=x0, progress=False, device=device)
     problem.age_of_start = _AGE
-    return small.enlarge(result.x)
+    field = to_host(small.enlarge(result._warm["y0"])) * (weight / small.weight if weight else 0.0)
+    wide_bins = np.minimum(np.arange(A.geometry.bins) // small.binning, small.projector.geometry.bins - 1)
+    misfit = to_host(result._warm["y1"])[:, wide_bins]
+    return replace(result, x=small.enlarge(result.x), _warm={"y0": field, "y1": misfit})
