@@ -101,7 +101,7 @@ def test_a_run_that_stalls_finds_its_way_and_resumes_exactly(margin, method, man
 def test_every_view_is_in_one_subset_whose_norm_is_known(seed):
     rng = np.random.default_rng(seed)
     angles = rng.uniform(0, rng.uniform(1, 7), rng.integers(6, 30))
-    count = -(-angles.size // 3)
+    count = -(-angles.size // (3 - seed % 2))
     A = tb.Projector(tb.FanBeam(angles, int(rng.integers(6, 30)), 1.5, 25, 20, rng.uniform(-2, 2)), (12, 15), 1.0)
     with tb.backend.open_backend("cpu", np.float64) as be:
         subsets = A.subsets(be, count, be.zeros(A.spare_size(be)))
@@ -109,7 +109,8 @@ def test_every_view_is_in_one_subset_whose_norm_is_known(seed):
     matrix = as_matrix(A, (12, 15)).reshape(angles.size, -1, 180)
     largest = max(np.linalg.norm(matrix[rows[rows >= 0]].reshape(-1, 180), 2) for rows in subsets.rows)
     assert 0.97 < subsets.norm / largest < 1.04
-    assert 0.9 < subsets.row_norm / max(np.linalg.norm(view, 2) for view in matrix) < 1.04
+    single = max(np.linalg.norm(view, 2) for view in matrix) if count >= 8 else largest
+    assert 0.9 < subsets.row_norm / single < 1.04
 
 
 @pytest.mark.parametrize(("views", "weight"), [(16, 0.02), (20, 0.05), (24, 0.05), (60, 0.05), (60, 2.0)])

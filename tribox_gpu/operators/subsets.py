@@ -16,7 +16,7 @@ ENOUGH_SUBSETS = 8  # for longer steps than the proof allows; with five, those w
 class Subsets:
     rows: np.ndarray  # [subset, place]: row numbers, and -1 where a subset has one fewer
     norm: float  # about the largest norm that a subset's operator has
-    row_norm: float  # likewise of a single row
+    row_norm: float  # likewise of a single row; with too few subsets to need that, the same
     whole_norm: float  # about the whole operator's, from below
 
 

@@ -34,9 +34,10 @@ def best_count(geometry: Geometry, shape: Shape, share_seen: float, for_gpu: boo
     views_each = round((_TV_STEP[kind] + _LAUNCHES[kind] / math.prod(shape)) / share_seen)
     fewest = 2 if kind == "slice" and views <= _MANY_VIEWS else 3
     views_each = max(views_each, fewest)
-    if views >= ENOUGH_SUBSETS:
-        views_each = min(views_each, views // ENOUGH_SUBSETS)
-    return max(-(-views // views_each), 2)
+    count = max(-(-views // views_each), 2)
+    if ENOUGH_SUBSETS / 2 <= count < ENOUGH_SUBSETS <= views:  # longer steps are worth twice as many
+        return -(-views // (views // ENOUGH_SUBSETS))
+    return count
 
 
 def interleaved(order: np.ndarray, count: int) -> np.ndarray:
@@ -87,5 +88,7 @@ def split(be: Backend, engine: NativeEngine | ConeEngine, order: np.ndarray, cou
         part.forward(be, sinogram, image, chosen, spare)
         energies[views] = _energies(be, sinogram)
     norm = _norm(be, engine, rows[energies[rows].sum(axis=1).argmax()], image, spare)
-    view_norm = _norm(be, engine, np.array([energies[:-1].argmax()]), image, spare)
+    view_norm = norm
+    if count >= ENOUGH_SUBSETS:
+        view_norm = _norm(be, engine, np.array([energies[:-1].argmax()]), image, spare)
     return Subsets(rows, norm, view_norm, math.sqrt(energies.sum() / image.size))
