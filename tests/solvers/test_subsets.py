@@ -125,6 +125,20 @@ def test_bold_steps_save_passes_even_with_few_views_and_a_small_weight(views, we
     assert bold.iterations < cautious.iterations
 
 
+@pytest.mark.parametrize("views", [40, 43, 46])
+def test_subsets_that_are_all_alike_do_not_swing(views):
+    """As in tomosynthesis. A swing raises the balances, and x then creeps so slowly that it seems to have settled."""
+    poses = tb.Trajectory.tomosynthesis(tb.ConeBeam(np.linspace(-0.5, 0.5, views), 40, 40, 2.0, 2.0, 60, 60))
+    A, rng = tb.Projector(poses, (10, 28, 28), 1.0), np.random.default_rng(views)
+    truth = np.pad(gaussian_filter(rng.standard_normal((8, 20, 20)), 1.5) > 0, ((1, 1), (4, 4), (4, 4)))
+    data = np.float32(A(1.0 * truth) + 0.05 * rng.standard_normal(A.range_shape))
+    result = solve(A, data, 0.02, repair=False)
+    objectives = result.history["objective"][result.history["iteration"] >= 14]
+    assert result.steps["subsets"] >= 8
+    assert (objectives[1:] < 1.02 * objectives[:-1]).all()
+    assert distance(result.x, solve(A, data, 0.02, repair=False, tol=2e-5).x) < 2e-3
+
+
 def test_an_exact_fit_is_kept_however_long_the_run(many_subsets):
     A, truth = scan("full", 12)[0], tb.shepp_logan(12)
     errors = []

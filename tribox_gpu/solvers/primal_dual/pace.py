@@ -2,7 +2,7 @@
 
 The proof must allow for any order of unrelated subsets. Those of a scan are fair samples of it, and each comes once in
 a pass. So the next subset itself makes up for most of what the force would have to anticipate, and longer steps are
-stable. Sparse scans with a small weight are the first to swing, at steps 1.4 times as long as these.
+stable. Sparse scans with a small weight, and tomosynthesis, were seen to swing at steps a third longer than these.
 """
 
 import math
@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 from ...operators.subsets import ENOUGH_SUBSETS, Subsets
 
-_FORESIGHT = 0.35
+_FORESIGHT, _MARGIN = 0.3, 1.2
+_GAIN, _BOLD_GAIN = 0.5, 0.8  # broad optima over sparse, dense and limited-angle scans and a range of weights
 
 
 @dataclass(frozen=True)
@@ -22,14 +23,24 @@ class Pace:
 
     @classmethod
     def boldest(cls, subsets: Subsets) -> "Pace":
-        if len(subsets.rows) < ENOUGH_SUBSETS:
+        count = len(subsets.rows)
+        if count < ENOUGH_SUBSETS:
             return cls()
-        # Broad shapes are seen by every row of a subset, and fine ones by a single row, whose norm then sets the limit.
-        fine = (subsets.row_norm / (subsets.norm or 1.0)) ** 2
-        return cls(_FORESIGHT, max(_FORESIGHT, fine))
+        broad = _MARGIN * (_FORESIGHT + 0.5 / count)  # with less, shapes that every row sees would flip at each step
+        fine = (subsets.row_norm / (subsets.norm or 1.0)) ** 2  # for shapes that a single row sees
+        return cls(_FORESIGHT, max(broad, fine))
+
+    @property
+    def is_bold(self) -> bool:
+        return self.foresight < 1
+
+    @property
+    def gain(self) -> float:
+        """The data's balance aims at this multiple of its travel over that of x."""
+        return _BOLD_GAIN if self.is_bold else _GAIN
 
     def load(self, data: float, priors: float) -> float:
         """The bound on 1 / tau, given each one's sigma ||K||^2."""
-        if self == Pace():
-            return data + priors
-        return math.hypot(self.share * data, priors)  # the priors are stiffest on shapes that the data hardly see
+        if self.is_bold:  # the priors are stiffest on the finest shapes, which the data hardly see
+            return math.hypot(self.share * data, priors)
+        return data + priors

@@ -11,7 +11,6 @@ from .blocks import Block, Change
 from .pace import Pace
 
 ORDERS = 32  # one fixed order stalls, but a cycle of ten is already as good as fresh ones
-_GAIN = 0.8  # a broad optimum over sparse, dense and limited-angle scans and a range of weights
 
 
 class SubsetBlock(Block):
@@ -79,7 +78,7 @@ class SubsetBlock(Block):
 
     def travel(self, change: Change, gain: float) -> Later:
         # y also drifts in ways that x never feels, so take the change that x calls for.
-        return _GAIN * self._misfit_travel()
+        return self.pace.gain * self._misfit_travel()
 
 
 class ResidentBlock(SubsetBlock):

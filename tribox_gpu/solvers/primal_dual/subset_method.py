@@ -33,6 +33,7 @@ _RECOUNT_FROM = 50  # before this rounding is far below the error
 # From zero, the balance of many subsets would spend the first passes on rising.
 _FEW_SUBSETS, _MOST_HEAD_START = 10, 6
 _CAUTION = 1.5  # by which a run that stalls first shortens its steps
+_AGEING = 4  # swinging raises the balances, after which x creeps as in a much older run
 
 
 def subset_count(problem: Problem, be: Backend, portable: bool = False) -> int:
@@ -131,6 +132,7 @@ class SubsetPrimalDual(AdaptivePrimalDual):
             self.watch, self.stalls, changed = Watch(iteration), self.stalls + 1, True
             self.subsets.pace = Pace()
             self.subsets.norm *= _CAUTION
+            self.age += _AGEING * iteration
             # Where the data can be fitted exactly, rounding alone can double the objective.
             if spoilt and objective > self._value_at_zero():
                 self._start_again()
