@@ -172,6 +172,12 @@ def test_a_coarse_start_brings_its_dual_variables_which_keep_x_in_place(many_sub
     assert distance(with_duals, exact) < 0.8 * distance(without, exact)
 
 
+def test_a_short_range_with_no_tv_starts_from_zero(monkeypatch):
+    """It has many minimisers, and the start decides which it ends at."""
+    monkeypatch.setattr(small, "_SMALLEST_HALVED", 64)
+    assert not solve(*scan("limited", 64), 0, tol=0, max_iter=0).x.any()
+
+
 @pytest.mark.parametrize("options", [{}, {"support": "circle", "upper": 0.9}])
 def test_a_short_range_starts_from_a_coarser_grid_and_resumes_exactly(options, many_subsets, monkeypatch, tmp_path):
     A, data = scan("limited", 64)

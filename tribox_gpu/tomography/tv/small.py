@@ -80,6 +80,8 @@ def coarse_start(problem: Problem, model: CtModel, data: Sinogram, weight: float
     is_one_slice = data.values.ndim == 2
     if not is_one_slice or min(A.image_shape) < _SMALLEST_HALVED or A.geometry.unseen_degrees < _WIDEST_UNSEEN:
         return None
+    if not weight:  # nothing would take out again what a start puts where no view sees it
+        return None
     small = Small(model, data, weight, 2, views=len(data.values))
     coarse = small.model.problem(small.data, small.weight)
     coarse.wants_gap = False
@@ -87,7 +89,7 @@ def coarse_start(problem: Problem, model: CtModel, data: Sinogram, weight: float
     with findings():  # it need not converge
         result = solve(coarse, tol=_COARSE_TOL, max_iter=_MOST_COARSE_PASSES, x0=x0, progress=False, device=device)
     problem.age_of_start = _AGE
-    field = to_host(small.enlarge(result._warm["y0"])) * (weight / small.weight if weight else 0.0)
+    field = to_host(small.enlarge(result._warm["y0"])) * (weight / small.weight)
     wide_bins = np.minimum(np.arange(A.geometry.bins) // small.binning, small.projector.geometry.bins - 1)
     misfit = to_host(result._warm["y1"])[:, wide_bins]
     return replace(result, x=small.enlarge(result.x), _warm={"y0": field, "y1": misfit})
