@@ -5,7 +5,7 @@
 //     position    where it crosses the middle line, with the pixels' edges at 1, 2, ...
 //     slope       how far that moves per line
 //     sharpness   1 / |slope|, negated for a flat ray
-// Both kernels find a pixel's share of the path by the same operations, so their weights are the same.
+// Both kernels find where a ray crosses a line by the same operations, so their weights agree to rounding.
 //
 // A launch takes `count` views, whose numbers are in `chosen`, where -1 stands for none. It takes a stack of
 // `slices` images, and works out the weights once for up to four of them.

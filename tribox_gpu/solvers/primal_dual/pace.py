@@ -2,7 +2,7 @@
 
 The proof must allow for any order of unrelated subsets. Those of a scan are fair samples of it, and each comes once in
 a pass. So the next subset itself makes up for most of what the force would have to anticipate, and longer steps are
-stable. Sparse scans with a small weight, and tomosynthesis, were seen to swing at steps a third longer than these.
+stable. Sparse scans with a small weight, and tomosynthesis, were seen to swing at steps 1.25 to 1.4 times as long.
 """
 
 import math
