@@ -4,13 +4,15 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import as_matrix, cvx_minimise, cvx_tv, distance
+from helpers import as_matrix, cone_scan, cvx_minimise, cvx_tv, distance, posed_lines
 from scipy.ndimage import gaussian_filter
 
 import tribox_gpu as tb
+from tribox_gpu.solvers.primal_dual.footprint import Footprint
 from tribox_gpu.solvers.primal_dual.pace import Pace
+from tribox_gpu.solvers.primal_dual.subset_method import SubsetPrimalDual
 from tribox_gpu.tomography.projectors import view_subsets
-from tribox_gpu.tomography.tv import small
+from tribox_gpu.tomography.tv import coarse_start
 
 
 def scan(kind, side):
@@ -166,7 +168,7 @@ def test_subsets_with_a_norm_as_g_and_two_tv_terms(many_subsets, place):
 def test_a_coarse_start_brings_its_dual_variables_which_keep_x_in_place(many_subsets, monkeypatch):
     A, data = scan("limited", 64)
     exact = solve(A, data, 1.0, tol=2e-5).x
-    monkeypatch.setattr(small, "_SMALLEST_HALVED", 64)
+    monkeypatch.setattr(coarse_start, "_SMALLEST_HALVED", 64)
     start = solve(A, data, 1.0, tol=0, max_iter=0).x
     with_duals, without = (solve(A, data, 1.0, tol=0, max_iter=8, x0=x0).x for x0 in (None, start))
     assert distance(with_duals, exact) < 0.8 * distance(without, exact)
@@ -174,7 +176,7 @@ def test_a_coarse_start_brings_its_dual_variables_which_keep_x_in_place(many_sub
 
 def test_a_short_range_with_no_tv_starts_from_zero(monkeypatch):
     """It has many minimisers, and the start decides which it ends at."""
-    monkeypatch.setattr(small, "_SMALLEST_HALVED", 64)
+    monkeypatch.setattr(coarse_start, "_SMALLEST_HALVED", 64)
     assert not solve(*scan("limited", 64), 0, tol=0, max_iter=0).x.any()
 
 
@@ -182,7 +184,7 @@ def test_a_short_range_with_no_tv_starts_from_zero(monkeypatch):
 def test_a_short_range_starts_from_a_coarser_grid_and_resumes_exactly(options, many_subsets, monkeypatch, tmp_path):
     A, data = scan("limited", 64)
     exact, from_zero = (solve(A, data, 1.0, tol=tol, **options) for tol in (2e-5, None))
-    monkeypatch.setattr(small, "_SMALLEST_HALVED", 64)
+    monkeypatch.setattr(coarse_start, "_SMALLEST_HALVED", 64)
     start, broadly = solve(A, data, 1.0, tol=0, max_iter=0, **options).x, tb.Downsample((64, 64), 8)
     assert distance(broadly(start), broadly(exact.x)) < 0.25
     result = solve(A, data, 1.0, **options)
@@ -190,3 +192,44 @@ def test_a_short_range_starts_from_a_coarser_grid_and_resumes_exactly(options, m
     with pytest.warns(tb.ConvergenceWarning):
         solve(A, data, 1.0, max_iter=11, checkpoint=tmp_path / "run", **options)
     assert np.array_equal(solve(A, data, 1.0, checkpoint=tmp_path / "run", **options).x, result.x)
+
+
+def sparse_volume(path, **options):
+    """Its sides are odd, and its rays are a seventh of its voxels."""
+    geometry = cone_scan(np.arange(9) * 40 + 3, 47, 100.0, rows=19, row_offset=0.8)
+    if path == "helix":
+        geometry = tb.Trajectory.helix(geometry, 6)
+    balls = [(0, 0, 0, np.array([20, 18, 7]), 0.05), (6, -5, 2, 4, 0.05)]
+    data = posed_lines(tb.Trajectory.of(geometry).vectors, 47, 19, balls)
+    return tb.reconstruct_ct(data, geometry, (25, 47, 47), 1.0, 0.05, **options)
+
+
+@pytest.mark.parametrize("path", ["circle", "helix"])
+def test_a_sparse_volume_starts_from_a_coarser_grid_and_resumes_exactly(path, monkeypatch, tmp_path):
+    exact, early = sparse_volume(path, tol=2e-5).x, sparse_volume(path, tol=0, max_iter=3).x
+    monkeypatch.setattr(coarse_start, "_SMALLEST_HALVED", 40)
+    sooner = sparse_volume(path, tol=0, max_iter=3, checkpoint=tmp_path / "run").x
+    assert distance(sooner, exact) < 0.6 * distance(early, exact)
+    result = sparse_volume(path)
+    assert distance(result.x, exact) < 2e-3
+    assert np.array_equal(sparse_volume(path, checkpoint=tmp_path / "run").x, result.x)
+
+
+def test_a_coarse_start_is_alike_on_every_device_and_with_streamed_data(place, monkeypatch):
+    monkeypatch.setattr(coarse_start, "_SMALLEST_HALVED", 40)
+    monkeypatch.setitem(coarse_start._MOST_PASSES, "volume", 3)
+    monkeypatch.setattr(tb.Projector, "subset_count", lambda *_: 3)
+    expected = sparse_volume("circle", tol=0, max_iter=1).x
+    monkeypatch.setattr(Footprint, "must_stream", lambda self, be: True)
+    assert distance(sparse_volume("circle", tol=0, max_iter=1, device=place.name).x, expected) < 1e-4
+
+
+def test_ctrl_c_in_a_coarse_start_hands_back_no_iterate_of_the_wrong_size(monkeypatch):
+    def press(run):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(coarse_start, "_SMALLEST_HALVED", 40)
+    monkeypatch.setattr(SubsetPrimalDual, "measured_step", press)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        sparse_volume("circle")
+    assert not isinstance(caught.value, tb.Interrupted)

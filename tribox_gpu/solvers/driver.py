@@ -8,7 +8,7 @@ from typing import TypedDict
 
 import numpy as np
 
-from ..backend import Array, device_of, open_backend
+from ..backend import Array, Backend, device_of, open_backend
 from ..backend.arrays import count, move, number, real_array, require_shape
 from ..backend.tensors import takes_tensors
 from ..errors import ConvergenceWarning, warn
@@ -93,12 +93,16 @@ def solve(
         problem.require_range(be)
         methods.require_memory(chosen, problem, be)
         saved = None if checkpoint is None else Checkpoint(checkpoint, problem, chosen, be)
+        resumed = saved.header if saved else None
         x = be.zeros(problem.shape) if first is None else be.clone(first).reshape(problem.shape)
-        run = methods.start(chosen, problem, be, x, saved.header if saved else None)
+        duals = {} if resumed else _take_own_start(problem, be, x)
+        run = methods.start(chosen, problem, be, x, resumed)
         if earlier and earlier._family == (run.family or run.name):
-            run.warm_start(earlier._warm)
+            duals = earlier._warm
+        if duals:
+            run.warm_start(duals)
         loop = Loop(run, stop, tol, callback, saved, started)
-        del run  # the loop may replace it
+        del run, duals  # the loop may replace the run
         try:
             loop.until(max_iter, progress)
         except np.linalg.LinAlgError as error:  # a decomposition met NaN between two checks
@@ -128,6 +132,13 @@ def _with_shape(problem: Problem, x0: Array | None) -> Problem:
             return problem.with_shape(x0.shape)
         require_shape(x0.shape, problem.shape, "x0")
     return problem
+
+
+def _take_own_start(problem: Problem, be: Backend, x: Array) -> dict[str, Array]:
+    try:
+        return problem.own_start(be, x) if problem.own_start else {}
+    except Interrupted:
+        raise KeyboardInterrupt from None  # its iterate is that of a smaller problem
 
 
 def _report(loop: Loop, home: str) -> Result:

@@ -1,10 +1,9 @@
 """From what is asked of an image to how it is made. Arrays, slices and slabs all go this way."""
 
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from .projectors import Projector, cut_up
 from .sinogram import Sinogram
 from .survey import WIDER, Extent, Survey, with_footprint
 from .trajectory import Trajectory
-from .tv import Bound, CtModel, VolumeModel, coarse_start, validated_weight, volume_model
+from .tv import Bound, CtModel, VolumeModel, start_coarsely, validated_weight, volume_model
 
 _PADDED = f"{WIDER}, so the views are padded. Values near the rim are uncertain"
 _FILTERED_VIEWS = 250  # what a few take while they are padded and transformed
@@ -195,10 +194,9 @@ def solve_model(model: CtModel, data: Sinogram, weight: float, options: Options,
     model = with_rim(model, data)
     problem = model.problem(data, weight)
     problem.wants_gap &= wants_gap
-    checkpoint = options.get("checkpoint")
-    has_a_start = options.get("x0") is not None or (checkpoint is not None and os.path.exists(checkpoint))
+    has_a_start = options.get("x0") is not None
     if not has_a_start and model.pushed_to:
-        options = options | {"x0": pushed_start(model, data, weight, options.get("device"))}
+        problem.own_start = partial(pushed_start, model, data, weight)
     elif not has_a_start and options.get("method", "auto") == "auto":
-        options = options | {"x0": coarse_start(problem, model, data, weight, options.get("device"))}
+        start_coarsely(problem, model, data, weight, options.get("progress"))
     return solve(problem, **options)

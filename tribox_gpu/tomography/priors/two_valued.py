@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...backend import Array
+from ...backend import Array, Backend
 from ...backend.arrays import to_host
 from ...functions.constraints import Box
 from ..projectors import Projector
@@ -70,7 +70,8 @@ def weight_for(model: CtModel, attenuation: float, row: Survey, is_pushed: bool 
     return max(by_size, 2 * first_guess(row, A))
 
 
-def pushed_start(model: CtModel, data: Sinogram, weight: float, device: str | None) -> Array:
+def pushed_start(model: CtModel, data: Sinogram, weight: float, be: Backend, x: Array) -> dict[str, Array]:
     small = small_problem(model, data, weight)
-    images = [small.stage(push, device=device) for push in STAGES]
-    return small.enlarge(images[-1])
+    images = [small.stage(push, device=be.device) for push in STAGES]
+    small.enlarge_into(be, x, images[-1])
+    return {}

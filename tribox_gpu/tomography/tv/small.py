@@ -1,16 +1,13 @@
 """A model's problem on a coarser grid, as a start for the real one."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from ...backend import Array, Shape
-from ...backend.arrays import to_host
-from ...errors import findings
+from ...backend import Array, Backend, Shape
+from ...backend.arrays import assign, to_host
 from ...operators.resample import Separable, profile_matrix
 from ...solvers.driver import solve
-from ...solvers.problem import Problem
 from ...solvers.result import Result
 from ..preparation import bin_detector, select_views
 from ..projectors import Projector
@@ -20,10 +17,6 @@ from .weight import rays_per_pixel
 
 _VIEWS = 120
 _VIEWS_TO_A_STAGE = 4000  # projected, over all its passes
-_WIDEST_UNSEEN = 45  # degrees, beyond which a solve spends most of its passes on broad shapes that no view sees
-_SMALLEST_HALVED = 192  # pixels a side
-_COARSE_TOL, _MOST_COARSE_PASSES = 7e-4, 150
-_AGE = 25  # passes, by which a run from such a start counts as older in the stopping test
 
 
 def _resampling(given: Shape, wanted: Shape, step: float) -> Separable:
@@ -65,31 +58,12 @@ class Small:
         self._last = solve(problem, tol=0, max_iter=passes, x0=self._last, progress=False, device=device)
         return self._last.x
 
+    def enlarge_into(self, be: Backend, out: Array, x: Array) -> None:
+        assign(out, self.enlarge(be.array(x)))
+
     def misfit(self, x: np.ndarray) -> float:
         """As a share of the data, which must be on the host."""
         values, weights = self.data.values, self.data.weights
         return math.sqrt(
             np.average((self.projector(x) - values) ** 2, weights=weights) / np.average(values**2, weights=weights)
         )
-
-
-def coarse_start(problem: Problem, model: CtModel, data: Sinogram, weight: float, device: str | None) -> Result | None:
-    """For the model's `problem`, from half the grid, if the scan has a short range of angles. Other scans converge no
-    sooner from it. The dual variables come along, since without them the first passes would undo much of the start."""
-    A = model.projector
-    is_one_slice = data.values.ndim == 2
-    if not is_one_slice or min(A.image_shape) < _SMALLEST_HALVED or A.geometry.unseen_degrees < _WIDEST_UNSEEN:
-        return None
-    if not weight:  # nothing would take out again what a start puts where no view sees it
-        return None
-    small = Small(model, data, weight, 2, views=len(data.values))
-    coarse = small.model.problem(small.data, small.weight)
-    coarse.wants_gap = False
-    x0 = coarse_start(coarse, small.model, small.data, small.weight, device)
-    with findings():  # it need not converge
-        result = solve(coarse, tol=_COARSE_TOL, max_iter=_MOST_COARSE_PASSES, x0=x0, progress=False, device=device)
-    problem.age_of_start = _AGE
-    field = to_host(small.enlarge(result._warm["y0"])) * (weight / small.weight)
-    wide_bins = np.minimum(np.arange(A.geometry.bins) // small.binning, small.projector.geometry.bins - 1)
-    misfit = to_host(result._warm["y1"])[:, wide_bins]
-    return replace(result, x=small.enlarge(result.x), _warm={"y0": field, "y1": misfit})
