@@ -43,6 +43,7 @@ TB_KERNEL tv_primal_step(Out<T> x, Out<T> ahead, In<T> y, In<T> force, T force_s
         auto next = relaxed - tau * slope;
         next = at_least(next, varying & 1 ? p.at(lows) : p.everywhere(low));
         next = at_most(next, varying & 2 ? p.at(highs) : p.everywhere(high));
+        p.claim(x);  // which a projection has just read, on every core
         p.put(x, next);
         p.put(ahead, next + (next - relaxed));
     });

@@ -8,6 +8,7 @@ template <class T, int D> struct InnerPixels {
 
     TB_INLINE Value at(In<T> array) const { return load<T>(array + i); }
     TB_INLINE void put(Out<T> array, Value value) const { store<T>(array + i, value, LANES<T>); }
+    TB_INLINE void claim(Out<T> array) const { expect_to_write(array, i); }
     TB_INLINE Value everywhere(T value) const { return splat<T>(value); }
     TB_INLINE Value previous(In<T> array, int axis) const { return at(array - stride[axis]); }
     TB_INLINE Value unless_last(In<T> array, int) const { return at(array); }
@@ -23,6 +24,7 @@ template <class T, int D> struct EdgePixels {
 
     TB_INLINE Value at(In<T> array) const { return load_where(real, array + i); }
     TB_INLINE void put(Out<T> array, Value value) const { store_where(real, array + i, value); }
+    TB_INLINE void claim(Out<T> array) const { expect_to_write(array, i); }
     TB_INLINE Value everywhere(T value) const { return splat<T>(value); }
     TB_INLINE Value previous(In<T> array, int axis) const {
         return load_where(has_before[axis], array + i - stride[axis]);

@@ -1,19 +1,18 @@
 // The loops of ray.cu's forward projection on the CPU.
 
-// The lanes of a and then b that source(0), source(1), ... name.
-template <class T, int (*source)(int), size_t... lane>
-TB_INLINE Pack<T> shuffled(Pack<T> a, Pack<T> b, std::index_sequence<lane...>) {
-#ifdef __clang__
-    return __builtin_shufflevector(a, b, source(lane)...);
-#else
-    return __builtin_shuffle(a, b, Ints<T>{source(lane)...});
-#endif
+constexpr int zip_source(int lane, int lanes, int group, int unit, int half) {
+    int within = lane % group;
+    return lane - within + half * group / 2 + within / (2 * unit) * unit + within % unit + within / unit % 2 * lanes;
 }
 
 // Within each `group` of lanes, the lower or upper halves of two packs, interleaved in pieces of `unit` lanes.
-template <int lanes, int group, int unit, int half> constexpr int zip_source(int lane) {
-    int within = lane % group;
-    return lane - within + half * group / 2 + within / (2 * unit) * unit + within % unit + within / unit % 2 * lanes;
+template <class T, int group, int unit, int half, size_t... lane>
+TB_INLINE Pack<T> zipped(Pack<T> a, Pack<T> b, std::index_sequence<lane...>) {
+#ifdef __clang__
+    return __builtin_shufflevector(a, b, zip_source(lane, LANES<T>, group, unit, half)...);
+#else
+    return __builtin_shuffle(a, b, Ints<T>{zip_source(lane, LANES<T>, group, unit, half)...});
+#endif
 }
 
 // Of N packs, `apart` in their array, where each group of lanes holds N pieces.
@@ -25,8 +24,8 @@ template <class T, int N, int group = LANES<T>, int apart = 1> TB_INLINE void tr
         TB_UNROLL
         for (int k = 0; k < N / 2; ++k) {
             Pack<T> a = square[k * apart], b = square[(k + N / 2) * apart];
-            next[2 * k] = shuffled<T, zip_source<LANES<T>, group, group / N, 0>>(a, b, lanes);
-            next[2 * k + 1] = shuffled<T, zip_source<LANES<T>, group, group / N, 1>>(a, b, lanes);
+            next[2 * k] = zipped<T, group, group / N, 0>(a, b, lanes);
+            next[2 * k + 1] = zipped<T, group, group / N, 1>(a, b, lanes);
         }
         TB_UNROLL
         for (int k = 0; k < N; ++k) square[k * apart] = next[k];

@@ -5,6 +5,7 @@ template <class T> constexpr int TILE_COLUMNS = LANES<T> >= 8 ? 4 : 2;
 template <class T> constexpr int TILE_ROWS = LANES<T> / TILE_COLUMNS<T>;
 
 constexpr int WIDEST_STRIP = 256;  // so that its sums stay in the first cache
+constexpr int ROWS_TO_A_TASK = 16;  // whose strips share their tables
 
 // Where pixels lie along one axis: counted from the image's middle, and as a ray's position is.
 template <class T> struct Places {
@@ -19,20 +20,33 @@ template <class T> struct Places {
 // A row of tiles with S sums for each pixel. Finding a view's rays and adding them are loops of their own, since in one
 // loop the CPU would wait on a long chain of results.
 template <class T, int S> struct Strip {
-    static constexpr int L = LANES<T>, MOST = WIDEST_STRIP / TILE_COLUMNS<T>, WINDOW = L < 8 ? 8 : L;
+    static constexpr int L = LANES<T>, MOST = WIDEST_STRIP / TILE_COLUMNS<T>, REACH = L < 8 ? 8 : L;
     Pack<T> sums[MOST][S];
     Places<T> rows, columns[MOST], corners[MOST / L];  // the last are the columns of the tiles' first pixels
     Ints<T> offsets[MOST];                             // of the first ray that can touch each pixel, from a base
     alignas(64) Int<T> bases[MOST];
     Index count;
 
+    // For `room` columns from `left`, of an image that is `width` wide.
+    TB_INLINE Strip(Index left, Index room, Index width) : count((room + L - 1) / L * TILE_ROWS<T>) {
+        constexpr int TC = TILE_COLUMNS<T>;
+        Pack<T> column = T(left) + by_lane<Pack<T>>([](int lane) { return T(lane % TC); });
+        TB_ROLLED
+        for (Index k = 0; k < count; ++k, column += T(TC)) {
+            columns[k].set(column, width);
+            for (int s = 0; s < S; ++s) sums[k][s] = Pack<T>{};
+        }
+        TB_ROLLED
+        for (Index k = 0; k * L < count; ++k) corners[k].set(T(left) + T(TC) * counting_from<T>(T(k * L)), width);
+    }
+
     // How far a pixel's first ray can lie below that of its tile's first pixel, or -1 if no window holds them all.
     // `slopes` are the least and greatest of that ray's number along the columns and the rows.
     static TB_INLINE int furthest_below(In<T> slopes) {
         T fall = -(TILE_COLUMNS<T> - 1) * slopes[0] - (TILE_ROWS<T> - 1) * slopes[2];
         T climb = (TILE_COLUMNS<T> - 1) * slopes[1] + (TILE_ROWS<T> - 1) * slopes[3];
-        int below = int(at_most(fall, T(WINDOW))) + 1;
-        return PERMUTES<T> && below + int(at_most(climb, T(WINDOW))) + 1 < WINDOW ? below : -1;
+        int below = int(at_most(fall, T(REACH))) + 1;
+        return PERMUTES<T> && below + int(at_most(climb, T(REACH))) + 1 < REACH ? below : -1;
     }
 
     template <bool parallel> TB_INLINE void locate(In<T> map, T last_ray, int below) {
@@ -66,11 +80,12 @@ template <class T, int S> struct Strip {
             for (int k = 0; k < TOGETHER; ++k, lines += !steep, along += steep) {
                 TB_UNROLL
                 for (int s = 0; s < S; ++s) added[k][s] = sums[first + k][s];
+                Index base = one_by_one(bases[first + k]);
                 TB_UNROLL
                 for (int j = 0; j < R; ++j) {
-                    auto gather = [base = Index(bases[first + k]) + j, offset = offsets[first + k]](In<T> array) {
-                        if constexpr (windowed) return pick<T, WINDOW>(array + base, offset);
-                        else return load_each(array + base, offset);
+                    auto gather = [=, offset = offsets[first + k]](In<T> array) {
+                        if constexpr (windowed) return pick<T, REACH>(array + base + j, offset);
+                        else return load_each(array + base + j, offset);
                     };
                     Pack<T> slope = kind == PARALLEL ? common_slope : gather(ray + stride);
                     Pack<T> line = lines->from_middle, centre = along->centre;
@@ -118,34 +133,25 @@ template <class T, int S, class G> TB_INLINE void sum_at_pixels(Views<T> views, 
     Index rows = views.rows, columns = views.columns;
     Index pieces = (columns + WIDEST_STRIP - 1) / WIDEST_STRIP;
     Index width = ((columns + pieces - 1) / pieces + 15) / 16 * 16;
-    for_each_task((rows + TILE_ROWS<T> - 1) / TILE_ROWS<T> * pieces, S * rows * columns * count, [=](Index t) {
+    for_each_task((rows + ROWS_TO_A_TASK - 1) / ROWS_TO_A_TASK * pieces, S * rows * columns * count, [=](Index t) {
         constexpr int TC = TILE_COLUMNS<T>, TR = TILE_ROWS<T>;
-        Index top = t / pieces * TR, left = t % pieces * width, room = at_most(width, columns - left);
-        Strip<T, S> strip;
-        strip.count = (room + LANES<T> - 1) / LANES<T> * TR;
-        strip.rows.set(T(top) + by_lane<Pack<T>>([](int lane) { return T(lane / TC); }), rows);
-        Pack<T> column = T(left) + by_lane<Pack<T>>([](int lane) { return T(lane % TC); });
-        TB_ROLLED
-        for (Index k = 0; k < strip.count; ++k, column += T(TC)) {
-            strip.columns[k].set(column, columns);
-            for (int s = 0; s < S; ++s) strip.sums[k][s] = Pack<T>{};
-        }
-        TB_ROLLED
-        for (Index k = 0; k * LANES<T> < strip.count; ++k)
-            strip.corners[k].set(T(left) + T(TC) * counting_from<T>(T(k * LANES<T>)), columns);
-        for (Index k = 0; k < count; ++k)
-            if (chosen[k] >= 0) strip.add_view(views, chosen[k]);
-
+        Index first = t / pieces * ROWS_TO_A_TASK, left = t % pieces * width, room = at_most(width, columns - left);
+        Strip<T, S> strip(left, room, columns);
         G end = finish;
-        for (Index s = 0; s < S; ++s) {
-            for (Index c = 0; c < room; c += LANES<T>) {
-                Pack<T> packs[TR];
-                TB_UNROLL
-                for (int k = 0; k < TR; ++k) packs[k] = strip.sums[c / TC + k][s];
-                transpose<T, TR>(packs);
-                TB_UNROLL
-                for (int r = 0; r < TR; ++r)
-                    if (top + r < rows) end(s, (top + r) * columns + left + c, packs[r], room - c);
+        for (Index top = first; top < at_most(first + ROWS_TO_A_TASK, rows); top += TR) {
+            strip.rows.set(T(top) + by_lane<Pack<T>>([](int lane) { return T(lane / TC); }), rows);
+            for (Index k = 0; k < count; ++k)
+                if (chosen[k] >= 0) strip.add_view(views, chosen[k]);
+            for (Index s = 0; s < S; ++s) {
+                for (Index c = 0; c < room; c += LANES<T>) {
+                    Pack<T> packs[TR];
+                    TB_UNROLL
+                    for (int k = 0; k < TR; ++k) packs[k] = std::exchange(strip.sums[c / TC + k][s], Pack<T>{});
+                    transpose<T, TR>(packs);
+                    TB_UNROLL
+                    for (int r = 0; r < TR; ++r)
+                        if (top + r < rows) end(s, (top + r) * columns + left + c, packs[r], room - c);
+                }
             }
         }
     });

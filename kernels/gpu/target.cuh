@@ -41,6 +41,7 @@ template <class T, int D> struct Pixel {
 
     TB_INLINE T at(In<T> array) const { return array[i]; }
     TB_INLINE void put(Out<T> array, T value) const { array[i] = value; }
+    TB_INLINE void claim(Out<T>) const {}
     TB_INLINE T everywhere(T value) const { return value; }
     TB_INLINE T previous(In<T> array, int axis) const { return before[axis] ? array[i - before[axis]] : T(0); }
     TB_INLINE T unless_last(In<T> array, int axis) const { return after[axis] ? array[i] : T(0); }

@@ -16,7 +16,7 @@ from .rays import ray_table, shadows, trace, view_kinds
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_CPU_BAND, _CPU_PARTIAL_SUMS = 32, 2**18  # lines; elements
+_CPU_BAND, _CPU_PARTIAL_SUMS = 64, 2**18  # lines; elements
 _GPU_THINNEST_BAND, _GPU_THREADS = 4, 2**16
 _GPU_TILE = (4, 8)  # pixels to a warp, as in kernels/gpu/rays.cuh
 UNMATCHED = (
