@@ -120,6 +120,20 @@ def test_automatic_weight_is_near_the_best_and_cheap(noise, monkeypatch):
     assert np.array_equal(run(result.weight).x, result.x)
 
 
+@pytest.mark.parametrize(("views", "degrees", "noise"), [(360, 180, 0.5), (100, 360, 0.03)])
+def test_a_search_on_fewer_views_is_near_the_best_even_if_each_ray_has_a_twin(views, degrees, noise, rng):
+    """The phantom is finer than the grid, and opposite rays share what that adds to the noise."""
+    angles, fine = np.deg2rad(np.arange(views) * degrees / views), tb.shepp_logan(192)
+    rays = tb.Projector(tb.ParallelBeam(angles, 212, 0.5), 192, 0.5)(fine)
+    sinogram = tb.Downsample(rays.shape, (1, 2))(rays) + noise * rng.standard_normal((views, 106), np.float32)
+    truth = tb.Downsample(fine.shape, 2)(fine)
+
+    def quality(weight):
+        return tb.snr_db(truth, tb.reconstruct_ct(sinogram, tb.ParallelBeam(angles, 106), 96, 1.0, weight).x)
+
+    assert quality("auto") > max(map(quality, 0.06 * 2.0 ** np.arange(9))) - 1
+
+
 def test_automatic_weight_on_each_device(place):
     geometry, _, sinogram = small_scan()
     weight = tb.reconstruct_ct(sinogram, geometry, 16, 1.0).weight

@@ -8,14 +8,20 @@ from ...backend import Backend, backend_for
 from ...backend.arrays import to_host
 from ...models.weight_search import search_weight
 from ...solvers.continuation import Continuation
-from ..geometry import Panel
+from ..geometry import Geometry, Panel
+from ..preparation import select_views
 from ..projectors import Projector
-from ..sinogram import Sinogram
+from ..sinogram import Sinogram, used_views
 from ..survey import Survey
 from .model import CtModel
 
 _HELD_OUT = 0.1
 _START_ABOVE = 3.0  # the first guess: large weights are solved soonest, and are good starts for smaller ones
+# A slice's search takes every second view from this density, every third from (3/2)^3 of it, and so on. From
+# fewer it would choose otherwise, since TV then has streaks to remove as well as noise.
+_DENSE = 0.5  # views for each pixel of the side
+_FEWEST_VIEWS = 60
+_DIRECTIONS = 100_000  # that are told apart
 
 
 def rays_per_pixel(A: Projector) -> float:
@@ -35,7 +41,32 @@ def first_guess(survey: Survey, projector: Projector) -> float:
     return 0.5 * noise * mean_weight * projector.pixel_size * math.sqrt(rays_per_pixel(projector))
 
 
+def _views_to_search(geometry: Geometry, side: int) -> np.ndarray:
+    """Few enough to be quick, and none twice: a ray that was shown would give away its held-out twin."""
+    views = geometry.angles.size
+    stride = min(math.floor(2 * math.cbrt(views / side / _DENSE)), views // _FEWEST_VIEWS)
+    period = math.pi if math.isinf(geometry.source_distance) else math.tau
+    directions = np.unique(np.round(geometry.angles / period * _DIRECTIONS) % _DIRECTIONS).size
+    stride = max(stride, round(views / directions))
+    if stride == 1:
+        return np.arange(views)
+    wanted = views // stride | 1  # odd, so that those of a full turn fall between the opposite ones
+    return np.argsort(geometry.angles % math.tau, kind="stable")[np.arange(wanted) * views // wanted]
+
+
 def validated_weight(be: Backend, model: CtModel, survey: Survey, progress: bool | None) -> float:
+    geometry, used = model.projector.geometry, np.flatnonzero(used_views(survey.data))
+    if isinstance(geometry, Panel) or not used.size:
+        return _searched_weight(be, model, survey, progress)
+    views = used[_views_to_search(geometry.of_views(used), max(model.projector.image_shape))]
+    if views.size == used.size:
+        return _searched_weight(be, model, survey, progress)
+    data, fewer = select_views(survey.data, geometry, views)
+    weight = _searched_weight(be, model.resized(((0, 0), (0, 0)), fewer), Survey(data, fewer), progress)
+    return weight * math.sqrt(used.size / views.size)  # as the noise grows in a back projection
+
+
+def _searched_weight(be: Backend, model: CtModel, survey: Survey, progress: bool | None) -> float:
     guess = first_guess(survey, model.projector)
     values = be.array(survey.data.values)
     weights = be.zeros(values.shape) + 1 if survey.data.weights is None else be.array(survey.data.weights)
