@@ -1,5 +1,6 @@
 """Cone beam on arrays, against exact chords and CVXPY."""
 
+import functools
 import tracemalloc
 
 import numpy as np
@@ -185,8 +186,10 @@ def test_a_whole_solve_takes_9_volumes_and_little_over_3_copies_of_the_data_and_
     geometry = cone_scan(np.arange(views) * 360 / views, 64, 200.0)
     data = tb.Projector(geometry)(balls_volume((64, 64, 64)))
     sinogram = tb.Sinogram(data, (data < 0.7).astype(np.float32) if masked else None)
+    run = functools.partial(tb.reconstruct_ct, sinogram, geometry, weight=0.01, support="circle", tol=0)
+    run(max_iter=0)  # or the modules that it loads would count, unless another test had loaded them
     tracemalloc.start()
-    tb.reconstruct_ct(sinogram, geometry, weight=0.01, support="circle", tol=0, max_iter=4)
+    run(max_iter=4)
     peak = tracemalloc.get_traced_memory()[1] + (1 + masked) * data.nbytes
     tracemalloc.stop()
     assert peak < 9 * 4 * 64**3 + (3 + masked + 0.3) * data.nbytes
