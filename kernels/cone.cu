@@ -52,7 +52,7 @@ TB_KERNEL cone_back(Out<T> out, Out<T> total, T gain, int running, int filtered,
                     T length, In<int> chosen, Index count, Index slices, Index rows, Index columns, Index detector_rows,
                     Index bins, int lying, Index n) {
     ConeSizes sizes{slices, rows, columns, detector_rows, bins, lying};
-    Index later = 2 * sizes.slice_pitch();
+    Index later = 6 * sizes.slice_pitch();
     auto finish = [=](Index i, Pack<T> sum, Index room) {
         if (running) {
             expect_later(total, i + later);

@@ -5,6 +5,7 @@
 
 constexpr int WINDOW = 32;  // the widest, in values
 constexpr int BATCH = 4;    // packs that are worked on together, to hide latency
+template <class T> constexpr int NARROWEST_WINDOW = LANES<T> < 8 ? 8 : LANES<T>;
 
 template <class T, class S> TB_INLINE Pack<T> load(const S* from) {
     typename Vector<S, LANES<T>>::type values;
@@ -18,7 +19,7 @@ template <class T, class S> TB_INLINE Pack<T> load(const S* from) {
 // Asks for memory that a stream will soon reach. The hardware does not look across a page boundary.
 template <class S> TB_INLINE void expect(const S* array, Index i) { __builtin_prefetch(array + i); }
 template <class S> TB_INLINE void expect_later(const S* array, Index i) { __builtin_prefetch(array + i, 0, 2); }
-// Takes memory further along a stream from the caches of other cores. Left to the stores, that goes a few lines at a time.
+// Takes memory further along a stream from other cores' caches. Left to the stores, that goes a few lines at a time.
 template <class S> TB_INLINE void expect_to_write(S* array, Index i) { __builtin_prefetch(array + i + 512, 1); }
 
 template <class T> TB_INLINE Ints<T> load_offsets(const unsigned char* from) {

@@ -77,7 +77,22 @@ template <class T> struct Stretches {
         for (Index k = 0, i = begin[p], last = end[p]; i < last; ++k, i += L) {
             const T* window = line - APRON + wholes[k][p];
             use(i, integral<T>(spread + parts[k][p], own, taps, [=](Ints<T> at, int t) {
-                return pick<T, size>(window, at + t);
+                if constexpr (size == L) return pick<T, size>(window + t, at);  // which leaves no room for the taps
+                else return pick<T, size>(window, at + t);
+            }));
+        }
+    }
+
+    // Stretches up to L / (L - 1) long start in the element of their own lane, or in the next. That spares AVX2 its
+    // wide windows, which are slow.
+    template <class F> TB_INLINE void nearly_in_step(const T* line, int p, F use) const {
+        Pack<T> lead = counting_from<T>(0) * (step[p] - 1), own = splat<T>(length[p]);
+        TB_ROLLED
+        for (Index k = 0, i = begin[p], last = end[p]; i < last; ++k, i += L) {
+            const T* window = line - APRON + wholes[k][p];
+            Pack<T> low = lead + parts[k][p];
+            use(i, integral<T>(low, own, 3, [=](Ints<T>, int t) {
+                return low < 1 ? load<T>(window + t) : load<T>(window + t + 1);
             }));
         }
     }
@@ -87,7 +102,8 @@ template <class T> struct Stretches {
     template <class F> TB_INLINE void resample(const T* line, Range held, int p, F use) const {
         if constexpr (PERMUTES<T>) {
             if constexpr (sizeof(T) == 4) {
-                if (length[p] <= 1) return in_windows<2 * L, 2>(line, p, use);
+                if (length[p] <= 1) return in_windows<NARROWEST_WINDOW<T>, 2>(line, p, use);
+                if (L == 8 && length[p] < 1.14f) return nearly_in_step(line, p, use);
                 if (length[p] < (2 * L - 2.1f) / L) return in_windows<2 * L, 3>(line, p, use);
             }
             if (length[p] < T(4 * L - 2.1) / (L + 2)) return in_windows<4 * L, 0>(line, p, use);
@@ -150,18 +166,21 @@ template <class T> struct Tile {
     }
 };
 
+// Whether a shadow misses the last of its run of bins, as most do.
+template <class T> TB_INLINE bool is_narrow(In<Pack<T>> weights) { return weights[BINS_AT_ONCE - 1][0] == 0; }
+
 // Calls finish(line, element, pack, room) for packs across `lines`, which lie `pitch` apart in `from`.
 template <class T, class G>
 TB_INLINE void turn_back(const T* from, Index pitch, Range lines, Range elements, G finish) {
     constexpr Index WIDE = TILE_WIDTH, TALL = 16;
     for (Index top = elements.begin; top < elements.end; top += TALL) {
         for (Index left = 0; left < lines.size(); left += WIDE) {
-            alignas(64) T turned[TALL][WIDE] = {};
+            alignas(64) T turned[TALL][WIDE];
             Index width = at_most(WIDE, lines.size() - left);
             copy_turned(turned[0], WIDE, from + left * pitch + top, pitch, width, TALL);
             for (Index k = 0; k < at_most(TALL, elements.end - top); ++k)
                 for (Index line = 0; line < width; line += LANES<T>)
-                    finish(lines.begin + left + line, top + k, load<T>(turned[k] + line), width - line);
+                    finish(lines.begin + left + line, top + k, load<T>(turned[k] + line, width - line), width - line);
         }
     }
 }
@@ -203,9 +222,11 @@ TB_INLINE void sum_at_detector(ConeSizes sizes, bool filtered, In<T> x, In<T>, I
                     if (!filtered) shadow.weight *= shadow.zoom;
                     return [=, &cover, &shadow, view = sums_of(k)](int p, In<T> pillar, Index bin,
                                                                    In<Pack<T>> weights) {
+                        bool narrow = is_narrow<T>(weights);
                         auto add = [=](Index row, Pack<T> values) {
                             TB_UNROLL
                             for (int j = 0; j < BINS_AT_ONCE; ++j) {
+                                if (j == BINS_AT_ONCE - 1 && narrow) break;
                                 T* at = view + (bin + j) * height + row;
                                 store<T>(at, madd(weights[j], values, load<T>(at)), LANES<T>);
                             }
@@ -286,11 +307,14 @@ TB_INLINE void sum_at_voxels(ConeSizes sizes, bool filtered, bool only_seen, In<
                 Ints<T> end_row = place_in<T>(rows, top + to_reals<T>(cover.end) * shadow.zoom + shadow.height + 1);
                 return [=, &cover, view = work + k * one_view](int p, T* pillar, Index bin, const Pack<T>* weights) {
                     const T* column = view + bin * height;
+                    bool narrow = is_narrow<T>(weights);
                     for (Index row = first_row[p], last = end_row[p]; row < last; row += LANES<T>) {
                         Pack<T> sum = weights[0] * load<T>(column + row);
                         TB_UNROLL
-                        for (int j = 1; j < BINS_AT_ONCE; ++j)
+                        for (int j = 1; j < BINS_AT_ONCE; ++j) {
+                            if (j == BINS_AT_ONCE - 1 && narrow) break;
                             sum = madd(weights[j], load<T>(column + j * height + row), sum);
+                        }
                         store<T>(blend + row, sum, LANES<T>);
                     }
                     cover.resample(blend, rows, p, [=](Index slice, Pack<T> values) {

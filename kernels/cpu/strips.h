@@ -20,7 +20,7 @@ template <class T> struct Places {
 // A row of tiles with S sums for each pixel. Finding a view's rays and adding them are loops of their own, since in one
 // loop the CPU would wait on a long chain of results.
 template <class T, int S> struct Strip {
-    static constexpr int L = LANES<T>, MOST = WIDEST_STRIP / TILE_COLUMNS<T>, REACH = L < 8 ? 8 : L;
+    static constexpr int L = LANES<T>, MOST = WIDEST_STRIP / TILE_COLUMNS<T>, REACH = NARROWEST_WINDOW<T>;
     Pack<T> sums[MOST][S];
     Places<T> rows, columns[MOST], corners[MOST / L];  // the last are the columns of the tiles' first pixels
     Ints<T> offsets[MOST];                             // of the first ray that can touch each pixel, from a base

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from helpers import cvx_minimise, distance, small_scan
+from helpers import cone_scan, cvx_minimise, distance, small_scan
 
 import tribox_gpu as tb
 from tribox_gpu.backend import cpu, open_backend, sources
@@ -39,6 +39,19 @@ def test_every_instruction_set_matches_plain_arrays(target, dtype, monkeypatch):
     monkeypatch.setenv("TRIBOX_CPU", target)
     assert target in open_backend("cpu", dtype).code_path
     check_all("cpu", dtype, SHAPES)
+
+
+@pytest.mark.parametrize("pixel_size", [0.9, 1.0, 1.1])
+@pytest.mark.parametrize("target", cpu.compiled_targets())
+def test_voxels_about_as_large_as_a_detectors_pixels_match_plain_arrays(target, pixel_size, monkeypatch, rng):
+    """That is the usual scan, and its pillars take every short cut, with the limits between them."""
+    geometry, volume = cone_scan([0, 45, 200], 45, 70.0), rng.random((43, 21, 24), np.float32)
+    views, results = rng.random(geometry.sinogram_shape, np.float32), []
+    for path in (target, "plain"):
+        monkeypatch.setenv("TRIBOX_CPU", path)
+        A = tb.Projector(geometry, volume.shape, pixel_size)
+        results.append(np.append(A(volume), A.adjoint(views)))
+    assert np.allclose(*results, rtol=0, atol=1e-3)
 
 
 def test_compiled_path_is_the_default_and_plain_agrees(monkeypatch):
