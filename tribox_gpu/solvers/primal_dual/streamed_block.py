@@ -28,6 +28,7 @@ class StreamedBlock(SubsetBlock):
         self._places = self.be.array(np.arange(orders.shape[2]), np.int32)
         self._sample = self.be.zeros(self.anchor.array.size)  # of the misfit, as the anchor takes it
         self._move = self._size = 0.0
+        self.survey()
 
     def shuffle(self) -> None:
         self._order[...] = self._orders[self._passes % ORDERS]

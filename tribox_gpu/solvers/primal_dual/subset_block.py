@@ -33,11 +33,10 @@ class SubsetBlock(Block):
         self.lipschitz = h.heaviest * subsets.whole_norm**2  # of the whole term, from below
         random = np.random.RandomState(0)  # its stream is frozen, so checkpoints outlast NumPy's releases
         self._set_up(h, np.stack([subsets.rows[random.permutation(count)] for _ in range(ORDERS)]))
-        self.survey()
 
     @abstractmethod
     def _set_up(self, h: LeastSquares, orders: np.ndarray) -> None:
-        """`orders` is [pass, turn, row]."""
+        """`orders` is [pass, turn, row]. It ends with a survey."""
 
     @abstractmethod
     def shuffle(self) -> None:
@@ -94,6 +93,10 @@ class ResidentBlock(SubsetBlock):
         self._order = self._orders[0].copy()
         self._next = be.xp.zeros(self._order.shape, np.int32)
         self.turns = [self._order[turn] for turn in range(self.count)]
+        if be.norm(self.x):
+            self.survey()
+        else:  # the buffer already holds the projection of zero
+            self._compare_with_data()
 
     def shuffle(self) -> None:
         self.be.kernels.next_line(self._order, self._next, self._orders, ORDERS, self._order.size)
@@ -109,8 +112,11 @@ class ResidentBlock(SubsetBlock):
         K.add_adjoint_rows(be, self.total, self.leading, self.foreseen, change, rows)
 
     def survey(self) -> Later:
+        self.divisible.forward_rows(self.be, self.misfit, self.x, self._every_row, self.spare)
+        return self._compare_with_data()
+
+    def _compare_with_data(self) -> Later:
         be, misfit = self.be, self.misfit
-        self.divisible.forward_rows(be, misfit, self.x, self._every_row, self.spare)
         be.combine(misfit, 1.0, misfit, -1.0, self.data)
         if not self.weighted:
             return 0.5 * be.later.dot(misfit, misfit)
