@@ -1,5 +1,6 @@
 """Previews of a command's result. Pillow draws them, since matplotlib takes longer to load than a slice to solve."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -48,4 +49,4 @@ def save_preview(path: Path, panels: Sequence[Panel]) -> None:
         for text, place, y in labels:
             draw.text((left + place * (_SIDE - draw.textlength(text, font)), y), text, "black", font)
     with atomic_path(path) as temporary:
-        page.save(temporary, compress_level=1)
+        page.save(temporary, compress_level=1, compress_type=zlib.Z_RLE)  # quick, and suits noise

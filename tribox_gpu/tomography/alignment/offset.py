@@ -116,13 +116,13 @@ class _OppositeSides:
         self.step = float(np.median(gaps))
         self.views = np.arange(0)
         if angles.size >= 2 and geometry.bins >= 8:
-            seen = self._opposites(np.arange(angles.size), 0.0)[2]
+            seen = self._opposites(np.arange(angles.size), 0.0, stride=geometry.bins // 128 + 1)[2]
             usable = np.flatnonzero(seen.mean(axis=1) > 0.25)
             self.views = usable[:: usable.size // 64 + 1]
 
-    def _opposites(self, views: np.ndarray, offset: float) -> tuple[np.ndarray, ...]:
-        """What `_locate` says of the opposite of each ray in those views."""
-        fan = np.arctan(self.geometry.positions(offset) / self.geometry.source_distance)
+    def _opposites(self, views: np.ndarray, offset: float, stride: int = 1) -> tuple[np.ndarray, ...]:
+        """What `_locate` says of the opposites of the rays in those views."""
+        fan = np.arctan(self.geometry.positions(offset)[::stride] / self.geometry.source_distance)
         located = self._locate(self.angles[views, None] + math.pi - 2 * (fan if fan.any() else 0.0))
         return tuple(np.broadcast_to(table, (views.size, fan.size)) for table in located)
 
