@@ -112,17 +112,18 @@ template <class T, int S> struct Strip {
         int below = furthest_below(shadow + 8), kind = all.kinds[view];
         if (kind == PARALLEL) locate<true>(shadow, T(all.bins - span), below);
         else locate<false>(shadow, T(all.bins - span), below);
-        if constexpr (PERMUTES<T> && sizeof(T) == 4 && S == 1) {
+        if constexpr (PERMUTES<T> && sizeof(T) == 4) {
             for (; below >= 0 && ray + 2 <= end; ray += 2) {
                 if (kind == PARALLEL) add<2, PARALLEL>(all.rays + ray, all.weighted + ray, stride);
                 else if (kind == ALIKE) add<2, ALIKE>(all.rays + ray, all.weighted + ray, stride);
                 else add<2, MIXED>(all.rays + ray, all.weighted + ray, stride);
             }
         }
+        bool parallel = kind == PARALLEL && S == 1;  // a stack would gain too little for the code that it takes
         for (; ray < end; ++ray) {
-            if (below < 0 && kind == PARALLEL) add<1, PARALLEL, false>(all.rays + ray, all.weighted + ray, stride);
+            if (below < 0 && parallel) add<1, PARALLEL, false>(all.rays + ray, all.weighted + ray, stride);
             else if (below < 0) add<1, MIXED, false>(all.rays + ray, all.weighted + ray, stride);
-            else if (kind == PARALLEL) add<1, PARALLEL>(all.rays + ray, all.weighted + ray, stride);
+            else if (parallel) add<1, PARALLEL>(all.rays + ray, all.weighted + ray, stride);
             else add<1, MIXED>(all.rays + ray, all.weighted + ray, stride);
         }
     }
