@@ -57,7 +57,8 @@ def race(name: str, arguments: list[str], flags: argparse.Namespace, folder: Pat
     """Ours runs before and after the other, so that the machine's drift falls on both."""
     ours, theirs = folder / f"{name}.tif", folder / f"{name}_other.tif"
     mine, others = [tribox(sys.executable, ours, *arguments)], []
-    for _ in range(1 if mine[0][0] > 10 or flags.quick else 7):
+    turns = 3 if mine[0][0] > 10 else 7
+    for _ in range(1 if flags.quick else turns):
         if flags.against:
             others.append(tribox(flags.against, theirs, *arguments))
         mine.append(tribox(sys.executable, ours, *arguments))
