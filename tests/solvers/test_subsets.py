@@ -215,6 +215,16 @@ def test_a_sparse_volume_starts_from_a_coarser_grid_and_resumes_exactly(path, mo
     assert np.array_equal(sparse_volume(path, checkpoint=tmp_path / "run").x, result.x)
 
 
+@pytest.mark.parametrize("lower", [0.0, None])
+def test_a_coarse_start_takes_a_support_on_odd_sides(lower, monkeypatch):
+    """Its bounds are infinite in part, and the coarse pixels at the edges average fewer values than the rest."""
+    options, limited = {"support": "circle", "lower": lower}, scan("limited", 47)
+    expected = [sparse_volume("circle", **options).x, solve(*limited, 1.0, **options).x]
+    monkeypatch.setattr(coarse_start, "_SMALLEST_HALVED", 40)
+    assert distance(sparse_volume("circle", **options).x, expected[0]) < 3e-3
+    assert distance(solve(*limited, 1.0, **options).x, expected[1]) < 3e-3
+
+
 def test_a_coarse_start_is_alike_on_every_device_and_with_streamed_data(place, monkeypatch):
     monkeypatch.setattr(coarse_start, "_SMALLEST_HALVED", 40)
     monkeypatch.setitem(coarse_start._MOST_PASSES, "volume", 3)

@@ -27,6 +27,20 @@ def _resampling(given: Shape, wanted: Shape, step: float) -> Separable:
     )
 
 
+def _smaller(shape: Shape, factor: int) -> Shape:
+    return tuple(-(-side // factor) for side in shape)
+
+
+def _shrunk(bound: float | Array, factor: int, endless: float) -> float | Array:
+    """Infinite values stay out of the product, whose zeros would turn them into NaN."""
+    if not np.ndim(bound):
+        return bound
+    values = to_host(bound)
+    shrink = _resampling(values.shape, _smaller(values.shape, factor), factor)
+    is_free = values == endless
+    return np.where(shrink(is_free.astype(np.float32)) > 0, endless, shrink(np.where(is_free, 0, values)))
+
+
 class Small:
     """With pixels that are `factor` times as wide."""
 
@@ -36,15 +50,13 @@ class Small:
         self.binning = min(max(bins_to_a_pixel, 1), *A.range_shape[1:])
         data, geometry = select_views(data, A.geometry, min(A.geometry.angles.size, views))
         self.data, geometry = bin_detector(data, geometry, self.binning)
-        shape = tuple(-(-side // factor) for side in A.image_shape)
+        shape = _smaller(A.image_shape, factor)
         source_slice = shape[0] / 2 + (A.source_slice - A.image_shape[0] / 2) / factor
         self.projector = Projector(geometry, shape, factor * A.pixel_size).with_source_at(source_slice)
-        shrink = _resampling(A.image_shape, shape, factor)
         self.enlarge = _resampling(shape, A.image_shape, 1 / factor)
-        lower, upper = (
-            shrink(np.broadcast_to(to_host(bound), A.image_shape)) if np.ndim(bound) else bound
-            for bound in (model.box.lower, model.box.upper)
-        )
+        lower, upper = _shrunk(model.box.lower, factor, -math.inf), _shrunk(model.box.upper, factor, math.inf)
+        if np.any(lower > upper):  # by rounding, where the two meet
+            lower = np.minimum(lower, upper)
         self.model = CtModel(self.projector, model.isotropic, lower, upper, None)
         self.model.pushed_to = model.pushed_to
         self.weight = weight * rays_per_pixel(self.projector) / rays_per_pixel(A)
