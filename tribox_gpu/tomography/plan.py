@@ -194,9 +194,9 @@ def solve_model(model: CtModel, data: Sinogram, weight: float, options: Options,
     model = with_rim(model, data)
     problem = model.problem(data, weight)
     problem.wants_gap &= wants_gap
-    has_a_start = options.get("x0") is not None
-    if not has_a_start and model.pushed_to:
-        problem.own_start = partial(pushed_start, model, data, weight)
-    elif not has_a_start and options.get("method", "auto") == "auto":
-        start_coarsely(problem, model, data, weight, options.get("progress"))
+    if options.get("x0") is None:
+        if model.pushed_to:
+            problem.own_start = partial(pushed_start, model, data, weight)
+        elif options.get("method", "auto") == "auto":
+            start_coarsely(problem, model, data, weight, options.get("progress"))
     return solve(problem, **options)

@@ -9,7 +9,7 @@ from ...backend.arrays import to_host
 from ...models.weight_search import search_weight
 from ...solvers.continuation import Continuation
 from ..geometry import Geometry, Panel
-from ..preparation import select_views
+from ..preparation import chosen_views, select_views
 from ..projectors import Projector
 from ..sinogram import Sinogram, used_views
 from ..survey import Survey
@@ -50,8 +50,8 @@ def _views_to_search(geometry: Geometry, side: int) -> np.ndarray:
     stride = max(stride, round(views / directions))
     if stride == 1:
         return np.arange(views)
-    wanted = views // stride | 1  # odd, so that those of a full turn fall between the opposite ones
-    return np.argsort(geometry.angles % math.tau, kind="stable")[np.arange(wanted) * views // wanted]
+    wanted = (views // stride) | 1  # odd, so that those of a full turn fall between the opposite ones
+    return np.argsort(geometry.angles % math.tau, kind="stable")[chosen_views(wanted, views)]
 
 
 def validated_weight(be: Backend, model: CtModel, survey: Survey, progress: bool | None) -> float:
