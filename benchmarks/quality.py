@@ -1,9 +1,10 @@
-"""Image quality on public data. docs/ct.md says where the files come from."""
+"""Image quality on public data: the scoreboard, and some studies. docs/scoreboard.md names the files' sources."""
 
 import argparse
 import functools
 import gzip
 import itertools
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -13,13 +14,12 @@ import numpy as np
 import tribox_gpu as tb
 from tribox_gpu.cli import main as tribox
 from tribox_gpu.io.figures import save_panels
-from tribox_gpu.io.images import read_image
 
 from .common import degraded, mr_image, parser, peak_megabytes, publish, seconds
-from .left_out import CASES, prediction_db
+from .scoreboard import CASES, regressions, score_cases
+from .scoreboard.ct import HELSINKI_DISCS, helsinki_segmentation, matthews_correlation
 
 Rows = list[dict[str, Any]]
-DISCS = ("01a", "05a", "04b", "06c", "07b", "07c")
 KNOWN = ["--support", "fit", "--one-material"]
 
 
@@ -123,70 +123,6 @@ def fusion(flags: argparse.Namespace) -> Rows:
     return rows
 
 
-def patients(flags: argparse.Namespace) -> Rows:
-    """The command on two real scans of a subject, against cubic interpolation of the first."""
-    from scipy.ndimage import affine_transform
-
-    rows, folder = [], flags.data / "thick-slices"
-    for name, case in CASES.items():
-        output, first = flags.out / f"{name}.nii", read_image(folder / case.scans[0])
-        words = ["sr", *(str(folder / scan) for scan in case.scans), "-o", str(output), "--voxel-size=1", "--force"]
-        taken = seconds(functools.partial(tribox, words + ([f"--mask={folder / case.mask}"] if case.mask else [])))
-        fused, left_out = read_image(output), read_image(folder / case.left_out)
-        assert first.affine is not None and fused.affine is not None
-        to_first = np.linalg.solve(first.affine, fused.affine)
-        cubic = affine_transform(first.values.astype("f4"), to_first, output_shape=fused.values.shape, mode="nearest")
-        scores = [f"{prediction_db(volume, fused.affine, left_out, case):.2f}" for volume in (cubic, fused.values)]
-        rows.append({"subject": name, "cubic, dB": scores[0], "fused, dB": scores[1], "seconds": taken})
-    return rows
-
-
-def fluorescence(flags: argparse.Namespace) -> Rows:
-    """One frame each, against the mean of fifty."""
-    rows = []
-    for path in sorted((flags.data / "microscopy").glob("*_raw.png")):
-        image, truth = (read_image(Path(str(path).replace("_raw", end))).values.astype("f4") for end in ("_raw", "_gt"))
-        result = tb.denoise_tv(image, "auto")
-        best = max(tb.snr_db(truth, tb.denoise_tv(image, weight, tol=3e-3).x) for weight in np.geomspace(2, 50, 13))
-        rows.append(
-            {"image": path.stem, "automatic, dB": f"{tb.snr_db(truth, result.x):.2f}", "best, dB": f"{best:.2f}"}
-        )
-    return rows
-
-
-def cone(flags: argparse.Namespace) -> Rows:
-    """30 views of the cone-beam walnut against the FDK of all, within 120 voxels of the axis."""
-    given = f"ct {flags.data}/cone/walnut_cone.npz --beam cone --bin-width 0.4 --source-origin 210.66 "
-    given += "--origin-detector 343.08 --angles 0..360 --air-bins 6 --force"
-    volumes, rows, inside = {}, [], np.hypot(*np.indices((256, 256)) - 127.5) <= 120
-    for name, more in (("FDK of all", "--fbp"), ("FDK of 30", "--fbp --views 30"), ("TV of 30", "--views 30")):
-        output = flags.out / f"cone_{name.replace(' ', '_')}.npy"
-        taken = seconds(functools.partial(tribox, [*given.split(), *more.split(), "-o", str(output)]))
-        volumes[name] = np.load(output)[:, inside]
-        rows.append({"volume": name, "seconds": taken})
-        if len(volumes) > 1:
-            pair = (volumes["FDK of all"], volumes[name])
-            rows[-1] |= {"SNR, dB": tb.snr_db(*pair), "middle, dB": tb.snr_db(*(v[127:129].mean(axis=0) for v in pair))}
-    return rows
-
-
-def walnut(flags: argparse.Namespace) -> Rows:
-    """30 views, against a reconstruction from 300 views of the other scan."""
-    truth = np.load(flags.walnut_reference)["image"]
-    scan = tb.read_scan(
-        flags.data / "walnut/FullSizeSinograms.mat", array="sinogram120", angles="0:360:3", bin_width=0.05,
-        source_origin=110, origin_detector=190, offset=5.5, air_bins=50, bin=7, views=30,
-    )  # fmt: skip
-    weights: list[Any] = [0.0003, 0.001, 0.003, 0.01, 0.03, "auto"]
-    results = {weight: tb.reconstruct_ct(*scan, 256, 42.09 / 256, weight) for weight in weights}
-    panels = {"reference": truth, "FBP": tb.fbp(*scan, 256, 42.09 / 256), "weight 0.003": results[0.003].x}
-    save_panels(flags.out / "walnut.png", panels | {"automatic weight": results["auto"].x}, 0, 0.055)
-    return [
-        {"asked": asked, "weight": r.weight, "SNR, dB": f"{tb.snr_db(truth, r.x):.2f}", "iterations": r.iterations}
-        for asked, r in results.items()
-    ]
-
-
 def _helsinki_run(flags: argparse.Namespace, scan: str, name: str, *more: str) -> tuple[np.ndarray, float]:
     import tifffile
 
@@ -196,18 +132,9 @@ def _helsinki_run(flags: argparse.Namespace, scan: str, name: str, *more: str) -
     return tifffile.imread(output), taken
 
 
-def _segmentation(flags: argparse.Namespace, scan: str) -> np.ndarray:
-    import scipy.io
-
-    name = f"htc2022_{scan.removesuffix('_limited')}_recon_fbp_seg.mat"
-    return scipy.io.loadmat(flags.data / "htc2022" / name)["reconFullFbpSeg"] > 0
-
-
 def helsinki(flags: argparse.Namespace) -> Rows:
-    """tribox ct, then Otsu's threshold. For two classes Matthews's correlation is Pearson's."""
-    from skimage.filters import threshold_otsu
-
-    cases: list[tuple[str, str, list[str]]] = [(f"{name}_limited", name, []) for name in DISCS]
+    """tribox ct, then Otsu's threshold, with and without what is known of the discs."""
+    cases: list[tuple[str, str, list[str]]] = [(f"{name}_limited", name, []) for name in HELSINKI_DISCS]
     for span, first in itertools.product((40, 30), (0, 110, 220)):  # the views are half a degree apart
         cases.append(("ta_full", f"ta_{first}_to_{first + span}", ["--views", f"{2 * first}:{2 * (first + span) + 1}"]))
     rows: Rows = []
@@ -216,10 +143,10 @@ def helsinki(flags: argparse.Namespace) -> Rows:
         rows.append({"scan": name})
         for kind, more in (("plain", []), ("known", KNOWN))[flags.skip_plain :]:
             image, taken = _helsinki_run(flags, scan, f"{name}_{kind}", *views, *more)
-            score = np.corrcoef((image > threshold_otsu(image)).ravel(), _segmentation(flags, scan).ravel())[0, 1]
-            rows[-1] |= {kind: float(score), f"{kind}, s": taken}
+            score = matthews_correlation(image, helsinki_segmentation(flags.data, scan.removesuffix("_limited")))
+            rows[-1] |= {kind: score, f"{kind}, s": taken}
             panels[name] = image
-    save_panels(flags.out / "helsinki.png", {name: panels[name] for name in DISCS}, 0, 0.05)
+    save_panels(flags.out / "helsinki.png", {name: panels[name] for name in HELSINKI_DISCS}, 0, 0.05)
     return rows
 
 
@@ -227,7 +154,7 @@ def cupping(flags: argparse.Namespace) -> Rows:
     """On the full scan ta: how much brighter the acrylic is near the rim than in the inner half."""
     from scipy.ndimage import binary_erosion, binary_fill_holes, distance_transform_edt
 
-    acrylic, rows = _segmentation(flags, "ta_full"), []
+    acrylic, rows = helsinki_segmentation(flags.data, "ta_full"), []
     depth, even = distance_transform_edt(binary_fill_holes(acrylic)), binary_erosion(acrylic, iterations=5)
     rim, inner = even & (depth < 0.1 * depth.max()), even & (depth > 0.5 * depth.max())
     for name, more in (("plain", []), ("hardening", ["--hardening", "auto"]), ("known", KNOWN)):
@@ -242,20 +169,33 @@ def cupping(flags: argparse.Namespace) -> Rows:
     return rows
 
 
+def scoreboard(flags: argparse.Namespace) -> None:
+    """It ends the program with an error if a default no longer beats the simple method."""
+    cases = [case for case in CASES if flags.rows in case.name and (case.quick or not flags.quick)]
+    if not cases:
+        sys.exit(f"no row has {flags.rows!r} in its name")
+    rows = score_cases(cases, flags.folder, flags.out / "scoreboard", sweep=not flags.quick)
+    publish(flags.out, "scoreboard", rows)
+    if failures := regressions(cases, rows):
+        sys.exit("\n".join(failures))
+
+
 def main() -> None:
-    parts = {
-        part.__name__: part
-        for part in (brain, noise, search, fusion, patients, fluorescence, walnut, cone, helsinki, cupping)
-    }
-    flags = parser(__doc__, list(parts), quick=False)
+    studies = {study.__name__: study for study in (brain, noise, search, fusion, helsinki, cupping)}
+    flags = parser(__doc__, quick=False)
     flags.add_argument("folder", type=Path, help="holds data/ and reference/")
+    flags.add_argument("--quick", action="store_true", help="leave out the scoreboard's sweeps and its slow rows")
+    flags.add_argument("--rows", default="", help="only the rows that have this text in their names")
+    flags.add_argument("--only", nargs="+", choices=list(studies), help="run these studies in place of the scoreboard")
     flags.add_argument("--dtype", default="float32", choices=["float32", "float64"], help="of the brain volume")
     flags.add_argument("--skip-plain", action="store_true", help="leave out the Helsinki runs without priors")
     given = flags.parse_args()
-    given.data, given.walnut_reference = given.folder / "data", given.folder / "reference/walnut256.npz"
+    given.data = given.folder / "data"
     given.out.mkdir(parents=True, exist_ok=True)
-    for name in given.only:
-        publish(given.out, name, parts[name](given))
+    if not given.only:
+        scoreboard(given)
+    for name in given.only or []:
+        publish(given.out, name, studies[name](given))
 
 
 if __name__ == "__main__":

@@ -201,9 +201,9 @@ def test_the_command_takes_a_mask_on_any_grid_and_minds_the_headers(tribox):
 
 
 def test_the_fetus_predicts_a_scan_that_was_left_out(shared):
-    scoring = runpy.run_path(Path(__file__).parents[2] / "benchmarks/left_out.py")
-    case, folder = scoring["CASES"]["fetus"], shared / "data/thick-slices"
-    images = [read_image(folder / name) for name in case.scans]
+    scoring = runpy.run_path(Path(__file__).parents[2] / "benchmarks/scoreboard/left_out.py")
+    case, folder = scoring["SUBJECTS"]["fetus"], shared / "data/thick-slices"
+    images = [read_image(folder / name) for name in case.stacks]
     mask = read_image(folder / case.mask).values
     result = tb.fuse_scans([image.values for image in images], [image.affine for image in images], 1.5, mask=mask)
     assert scoring["prediction_db"](result.x, result.affine, read_image(folder / case.left_out), case) > 6

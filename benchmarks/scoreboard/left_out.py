@@ -10,28 +10,32 @@ from scipy.spatial.transform import Rotation
 from tribox_gpu.io.images import Image
 
 
-class Case(NamedTuple):
-    scans: tuple[str, ...]
+class Subject(NamedTuple):
+    stacks: tuple[str, ...]
     left_out: str
     centre: tuple[float, float, float]  # of the ball that is scored, in mm
     radius: float
     mask: str | None = None
 
 
-_RUN = "fetal/sub-01_run-{}_T2w{}.nii.gz"
-CASES = {
-    "prostate": Case(("prostate/axial", "prostate/coronal"), "prostate/sagittal", (-39, -20.1, -33), 20),
-    "fetus": Case(
-        (_RUN.format(1, ""), _RUN.format(3, "")),
-        _RUN.format(5, ""),
+_FETUS = "fetal/sub-01_run-{}_T2w{}.nii.gz"
+_PROSTATE = "prostate-0001/{}.nii.gz"
+SUBJECTS = {
+    "prostate 0000": Subject(("prostate/axial", "prostate/coronal"), "prostate/sagittal", (-39, -20.1, -33), 20),
+    "prostate 0001": Subject(
+        (_PROSTATE.format("axial"), _PROSTATE.format("coronal")), _PROSTATE.format("sagittal"), (22.2, -32.8, -17.1), 20
+    ),
+    "fetus": Subject(
+        (_FETUS.format(1, ""), _FETUS.format(3, "")),
+        _FETUS.format(5, ""),
         (-1.3, 5.3, 3.5),
         24,
-        _RUN.format(1, "_desc-brain_mask"),
+        _FETUS.format(1, "_desc-brain_mask"),
     ),
 }
 
 
-def prediction_db(volume: np.ndarray, affine: np.ndarray, scan: Image, case: Case) -> float:
+def prediction_db(volume: np.ndarray, affine: np.ndarray, scan: Image, subject: Subject) -> float:
     """Within the ball, on pixels of about 1 mm, after the best rigid motion and quadratic gain."""
     assert scan.affine is not None
     steps = scan.affine[:3, :3]
@@ -39,16 +43,20 @@ def prediction_db(volume: np.ndarray, affine: np.ndarray, scan: Image, case: Cas
     wide = np.maximum(np.round(1 / sizes), 1).astype(int)
     whole = scan.values[tuple(slice(side // k * k) for side, k in zip(scan.values.shape, wide, strict=True))]
     means = whole.reshape(np.column_stack([np.array(whole.shape) // wide, wide]).ravel()).mean(axis=(1, 3, 5))
-    offsets = (np.argwhere(np.ones(means.shape)) * wide + (wide - 1) / 2) @ steps.T + scan.affine[:3, 3] - case.centre
-    inside = np.linalg.norm(offsets, axis=1) < case.radius
+    offsets = (
+        (np.argwhere(np.ones(means.shape)) * wide + (wide - 1) / 2) @ steps.T + scan.affine[:3, 3] - subject.centre
+    )
+    inside = np.linalg.norm(offsets, axis=1) < subject.radius
     offsets, measured = offsets[inside], means.ravel()[inside]
     points = offsets + np.multiply.outer((np.arange(5) - 2) / 5, steps[:, sizes.argmax()])[:, None]
-    linear = np.column_stack([np.ones(len(offsets)), offsets / case.radius])
+    linear = np.column_stack([np.ones(len(offsets)), offsets / subject.radius])
     gains, to_indices = (linear[:, :, None] * linear[:, None])[:, *np.triu_indices(4)], np.linalg.inv(affine)
 
     def unexplained(move: np.ndarray, image: np.ndarray, some: slice) -> float:
         places = (
-            Rotation.from_rotvec(move[3:] / case.radius).apply(points[:, some].reshape(-1, 3)) + move[:3] + case.centre
+            Rotation.from_rotvec(move[3:] / subject.radius).apply(points[:, some].reshape(-1, 3))
+            + move[:3]
+            + subject.centre
         )
         read = map_coordinates(image, to_indices[:3, :3] @ places.T + to_indices[:3, 3:], order=1, mode="nearest")
         columns = read.reshape(5, -1).mean(axis=0)[:, None] * gains[some]
