@@ -1,0 +1,47 @@
+"""Second differences."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..backend import Shape
+from .algebra import Stack
+from .resample import Separable
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+def _forward_differences(length: int) -> "csr_array":
+    """The last one is zero."""
+    from scipy.sparse import diags_array
+
+    diagonal = np.append(-np.ones(length - 1), 0)
+    return diags_array([diagonal, np.ones(length - 1)], offsets=[0, 1], shape=(length, length), format="csr")
+
+
+class Hessian(Stack):
+    """The second differences along `axes`, which have at least two pixels each, stacked along a new first axis.
+
+    A mixed difference stands once, times the root of two, so each pixel's vector has its Hessian's Frobenius norm.
+    """
+
+    def __init__(self, shape: Shape, axes: Sequence[int]) -> None:
+        from scipy.sparse import eye_array
+
+        differences = {axis: _forward_differences(shape[axis]) for axis in axes}
+        parts = []
+        for first, second in itertools.combinations_with_replacement(axes, 2):
+            matrices = [eye_array(side, format="csr") for side in shape]
+            if first == second:
+                matrices[first] = -differences[first].T @ differences[first]
+            else:
+                matrices[first] = math.sqrt(2) * differences[first]
+                matrices[second] = differences[second]
+            parts.append(Separable(matrices))
+        super().__init__(parts)
+        self.range_shape = (len(parts), *shape)
+        self._norm = 4.0 * len(axes)  # that of the Laplacian
