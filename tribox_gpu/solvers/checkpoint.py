@@ -32,6 +32,7 @@ from .problem import Problem
 
 FORMAT, READABLE = 2, (1, 2)
 _BEGUN_EARLIER = "begun before 0.3.0"
+_BEGUN_BEFORE_4 = "begun before 0.4.0"
 Header: TypeAlias = dict[str, Any]
 _KEYS = (
     "format",
@@ -100,6 +101,11 @@ def is_from_a_release(path: str | os.PathLike | None) -> bool:
     return path is not None and read_header(path).get(_BEGUN_EARLIER, False)
 
 
+def began_before_0_4(path: str | os.PathLike | None) -> bool:
+    """Whether it was begun by a release up to 0.3.0. Such a run keeps the model that it had."""
+    return path is not None and read_header(path).get(_BEGUN_BEFORE_4, False)
+
+
 def read_header(path: str | os.PathLike) -> Header:
     """Empty if there is no such file."""
     if not (path := Path(path)).exists():
@@ -112,6 +118,7 @@ def read_header(path: str | os.PathLike) -> Header:
             header = json.loads(str(stored["header"]))
         if header["format"] in READABLE:
             later = {"writer": header.get("writer"), _BEGUN_EARLIER: header.get(_BEGUN_EARLIER, "writer" not in header)}
+            later[_BEGUN_BEFORE_4] = header.get(_BEGUN_BEFORE_4, True)
             return {key: header[key] for key in _KEYS} | later
     raise ValueError(
         f"{path} has checkpoint format {header['format']}, but this tribox_gpu reads up to {FORMAT}: upgrade it"
@@ -193,6 +200,7 @@ class Checkpoint:
             "format": self.header.get("format", FORMAT),  # a run keeps to the format that it began with
             **self.identity,
             _BEGUN_EARLIER: self.header.get(_BEGUN_EARLIER, False),
+            _BEGUN_BEFORE_4: self.header.get(_BEGUN_BEFORE_4, False),
             "weights": self.weights,
             "scheme": run.name,
             "iteration": iteration,
