@@ -52,8 +52,11 @@ def is_auto(weight: object, name: str) -> bool:
     return isinstance(weight, str)
 
 
-def image_noise(image: Array) -> float:
-    """From what alternates along every axis at once, as little detail does. A background of zeros is left out."""
+def image_noise(image: Array, order: int = _ORDER) -> float:
+    """From what alternates along every axis at once, as little detail does. A background of zeros is left out.
+
+    Differences of order 1 are Donoho's estimate. They take in more detail, and miss less noise that has been filtered.
+    """
     with backend_for(image) as be:
         values, gain = image.reshape([side for side in image.shape if side > 1] or [1]), 1.0
         if values.size > _MOST_SAMPLES:
@@ -61,9 +64,9 @@ def image_noise(image: Array) -> float:
             values = values[max((len(values) - kept) // 2, 0) :][:kept]
         inside, values = values != 0, values.astype(np.float64)
         for axis, side in enumerate(values.shape):
-            order = min(_ORDER, side - 1)
-            values, gain = be.xp.diff(values, order, axis), gain * math.comb(2 * order, order)
-            inside = be.xp.take(inside, be.xp.arange(side - order) + order // 2, axis)
+            taken = min(order, side - 1)
+            values, gain = be.xp.diff(values, taken, axis), gain * math.comb(2 * taken, taken)
+            inside = be.xp.take(inside, be.xp.arange(side - taken) + taken // 2, axis)
         sizes = abs(values[inside])
         return float(be.xp.median(sizes)) / (0.6745 * math.sqrt(gain)) if sizes.size and gain > 1 else 0.0
 

@@ -4,7 +4,7 @@ import math
 import time
 
 from ..backend import Array, Backend
-from ..functions.penalties import Norm
+from ..functions.penalties import Huber, Norm
 from . import methods
 from .loop import Loop
 from .primal_dual.method import AdaptivePrimalDual
@@ -23,7 +23,7 @@ class Continuation:
 
     def __init__(self, problem: Problem, be: Backend, progress: bool | None, x0: Array | None = None) -> None:
         penalty = problem.terms[0].h
-        assert isinstance(penalty, Norm) and problem.shape is not None
+        assert isinstance(penalty, Norm | Huber) and problem.shape is not None
         problem.require_range(be)
         methods.require_memory(None, problem, be)
         self.penalty, self.progress = penalty, progress
