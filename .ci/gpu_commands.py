@@ -19,7 +19,10 @@ MEASURED = {
     "the cone walnut": "ct {data}/cone/walnut_cone.npz --beam cone --angles 0..360 --bin-width 0.4 "
     "--source-origin 210.66 --origin-detector 343.08 --air-bins 6 --views 30 --bin 8",
 }
-SIMULATED = {"super-resolution": "sr coarse.npy"}
+SIMULATED = {
+    "super-resolution by the paper's model": "sr coarse.npy --model paper",
+    "super-resolution by the scanner model": "sr coarse.npy --model scanner",
+}
 
 
 def result_of(command: str, device: str, folder: str) -> np.ndarray:

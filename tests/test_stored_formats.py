@@ -156,3 +156,24 @@ def test_a_command_that_a_release_began_goes_on(command, name, tribox, tmp_path)
     assert "iterations: 30" in tribox(command, flags, "further.npy --max-iter 30")
     shutil.copy(FIXTURES / f"commands/{name}.npz", tmp_path)
     assert "another problem" in tribox(command, "--dark 20", flags, "other.npy", status=1)
+
+
+@pytest.mark.filterwarnings("default::tribox_gpu.TriboxWarning")
+@pytest.mark.parametrize(
+    ("name", "command"),
+    [
+        ("factor", "sr axial.nii.gz --factor 1,1,2 --rank-weight 0"),
+        ("stack", "sr axial.nii.gz --voxel-size 2"),
+        ("fusion", "sr axial.nii.gz sagittal.nii.gz --voxel-size 2 --rank-weight 0"),
+    ],
+)
+def test_a_super_resolution_that_0_3_0_began_keeps_its_model_and_its_grid(name, command, tribox, tmp_path):
+    shutil.copytree(FIXTURES / "commands", tmp_path, dirs_exist_ok=True)
+    flags = f"--checkpoint {name}_0.3.0.npz --tol 0 --device cpu -o"
+    stored = np.load(FIXTURES / f"commands/{name}_0.3.0.npz")["x"]
+    tribox(command, flags, "begun.npy --max-iter 10")
+    begun = np.load("begun.npy")
+    assert np.array_equal(begun[begun != 0], stored[begun != 0])
+    assert np.mean(begun != 0) > 0.4
+    for iterations in (20, 30):  # the second goes on from a file that this release saved
+        assert f"iterations: {iterations}" in tribox(command, flags, f"{iterations}.npy --max-iter {iterations}")

@@ -12,6 +12,7 @@ from ..io.images import Image, read_image, require_output, write_image
 from ..io.iterates import keeping_iterate
 from ..io.preview import Panel, save_preview
 from ..io.spaces import parts_of, same_planes, space_of
+from ..models.missing import filled
 from ..models.super_resolution import nearest_upsampling
 from ..solvers.checkpoint import is_from_first_release
 from ..solvers.result import Result
@@ -77,10 +78,7 @@ def _restored(values: np.ndarray, restore: Restore, factors: Sequence[int]) -> n
         result = restore(values, None)
         report(result)
         return result.x
-    from scipy.ndimage import distance_transform_edt
-
-    nearest = distance_transform_edt(~known, return_distances=False, return_indices=True)
-    start = np.nan_to_num(values[tuple(nearest)], posinf=0, neginf=0)
+    start = np.nan_to_num(filled(values, known), posinf=0, neginf=0)
     result = restore(start, known if known.any() else None)
     report(result)
     return np.where(nearest_upsampling(known.astype(np.float32), factors, result.x.shape), result.x, np.float32("nan"))

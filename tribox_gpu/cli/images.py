@@ -5,16 +5,21 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ..backend.arrays import per_axis
+from ..backend.arrays import count, number, per_axis
 from ..errors import warn
 from ..io.images import Image, read_image
 from ..io.spaces import affine_in_millimetres, on_grid_of, parts_of, relative_spacing, space_of
+from ..models.blur_evidence import shows_paper_blur
 from ..models.denoise import denoise_tv
-from ..models.fusion import PROFILES, REGISTRATIONS, USUAL_PROFILE, fuse_scans
-from ..models.super_resolution import super_resolve
+from ..models.fusion import NO_BLUR, REGISTRATIONS, USUAL_PROFILE, fuse_scans
+from ..models.missing import filled
+from ..models.scanner import PROFILES, SAME_SIZE
+from ..models.super_resolution import MODELS, super_resolve
+from ..solvers.checkpoint import began_before_0_4
 from ..solvers.result import Result
 from .common import Commands, add_output, add_solver, numbers, report, say, solver_options
 from .image_work import add_spacing, each_part, finish, given_weight, load, restore_each, weight
@@ -29,14 +34,19 @@ def register(commands: Commands) -> None:
         "--voxel-size", type=numbers, help="in mm, in place of --factor; the files' headers do the rest"
     )
     parser.add_argument(
-        "--profile", choices=PROFILES, help="across a slice, with --voxel-size (default: as the scans tell)"
+        "--model",
+        choices=["auto", *MODELS],
+        default="auto",
+        help="scanner: a band limit and a slice profile; paper: a Gaussian blur and block means "
+        "(default: scanner, unless --blur is given or the data clearly show the paper's blur)",
     )
+    parser.add_argument("--profile", choices=PROFILES, help="of a slice (default: box, or as several scans tell)")
     parser.add_argument(
         "--slice-thickness", type=numbers, help="in mm, for all scans or for each (default: the header's)"
     )
     parser.add_argument("--register", choices=REGISTRATIONS, help="undo motion (default: auto, as far as it helps)")
     parser.add_argument("--mask", type=Path, help="an image that marks, on the first scan, the part that matters")
-    parser.add_argument("--blur", type=numbers, help="in fine pixels, like --factor (default: 1; with --voxel-size 0)")
+    parser.add_argument("--blur", type=numbers, help="of the paper's model, in fine pixels, like --factor (default: 1)")
     parser.add_argument("--rank-weight", type=weight, help="in the image's units, or auto (default)")
     parser.add_argument("--tv-weight", type=weight, help="likewise")
     parser.add_argument("--shape", type=numbers, help="of the result, if its last blocks are partial")
@@ -59,36 +69,99 @@ def _refuse(arguments: argparse.Namespace, names: tuple[str, ...], reason: str) 
 
 
 def run(arguments: argparse.Namespace) -> None:
-    tv = given_weight(arguments, arguments.tv_weight, 0.01)
-    # Beside a given TV weight, the rank's stays what it was before there was any choosing.
-    rank = given_weight(arguments, arguments.rank_weight, 0.01)
-    if tv != "auto" and arguments.rank_weight is None:
-        rank = 0.01
+    if arguments.model == "scanner":
+        _refuse(arguments, ("blur",), "belongs to the paper's model, and does not go with --model scanner")
     if arguments.voxel_size is not None or len(arguments.input) > 1:
         reason = "does not go with --voxel-size or several scans, whose headers tell it"
         _refuse(arguments, ("factor", "shape", "spacing"), reason)
-        _by_headers(arguments, rank, tv)
+        _by_headers(arguments)
     else:
-        _refuse(arguments, ("profile", "slice_thickness", "register", "mask"), "needs --voxel-size")
-        _by_factors(arguments, rank, tv)
+        _refuse(arguments, ("register", "mask"), "needs --voxel-size")
+        _by_factors(arguments)
 
 
-def _by_factors(a: argparse.Namespace, rank: float | str, tv: float | str) -> None:
+def _prior_weights(arguments: argparse.Namespace, model: str) -> tuple[float | str, float | str]:
+    """Of the rank and of TV."""
+    tv = given_weight(arguments, arguments.tv_weight, 0.01)
+    rank = given_weight(arguments, arguments.rank_weight, 0.01)
+    if tv != "auto" and arguments.rank_weight is None:
+        rank = 0.01 if model == "paper" else 0.0
+    return rank, tv
+
+
+def _choose_model(arguments: argparse.Namespace, image: Image, factors: Sequence[int] | None) -> str:
+    """For one scan. It says which model runs, and why. The factors are None if they are not whole numbers."""
+    values = parts_of(image)[(0,) * len(image.apart)]
+    describes_slices = arguments.profile is not None or arguments.slice_thickness is not None
+    may_be_simulated = not image.is_dicom and not describes_slices and values.ndim in (2, 3)
+    reason = ""
+    if arguments.model != "auto":
+        model = arguments.model
+    elif arguments.blur is not None:
+        model, reason = "paper", ", since --blur is given"
+    elif may_be_simulated and factors is not None and shows_paper_blur(filled(values, np.isfinite(values)), factors):
+        model, reason = "paper", ", since the data show its blur (--model scanner overrides this)"
+    else:
+        model = "scanner"
+    say(f"model: {model}{reason}")
+    return model
+
+
+def _say_fitted(result: Result) -> None:
+    for name, done in result.fitted.items():
+        say(f"{name}: {done}")
+
+
+def _slice_options(arguments: argparse.Namespace, image: Image, spacing: Sequence[float]) -> dict[str, Any]:
+    """The arguments of `super_resolve` that describe the slices. The thickness is in the unit of `spacing`."""
+    options: dict[str, Any] = {"profile": arguments.profile or "box", "slice_axis": image.slice_axis}
+    thickness = image.thickness if arguments.slice_thickness is None else arguments.slice_thickness
+    if thickness is None or len(spacing) < 3:
+        return options
+    thickness = number(thickness, "--slice-thickness", above=0)
+    if arguments.spacing is not None:
+        return options | {"thickness": thickness}
+    if image.affine is None:
+        raise ValueError(f"--slice-thickness needs --spacing, since {arguments.input[0]} gives no size of its voxels")
+    millimetres = np.linalg.norm(affine_in_millimetres(image)[:3, :3], axis=0)
+    return options | {"thickness": thickness * max(spacing) / millimetres.max()}
+
+
+def _by_factors(a: argparse.Namespace) -> None:
     image, factor = load(a.input[0], a), 2 if a.factor is None else a.factor
-    factors = per_axis(factor, len(space_of(image)), "--factor")
+    factors = tuple(count(value, "factor") for value in per_axis(factor, len(space_of(image)), "--factor"))
     if not np.ndim(factor):  # a slice that is stored as a volume stays one slice
         factors = tuple(1 if side == 1 else factor for side in space_of(image))
-    spacing = relative_spacing(image, factors) if a.spacing is None and tv == "auto" and min(factors) > 0 else a.spacing
-    options, blur = solver_options(a), 1.0 if a.blur is None else a.blur
+    model = "paper" if began_before_0_4(a.checkpoint) else _choose_model(a, image, factors)
+    rank, tv = _prior_weights(a, model)
+    spacing = a.spacing
+    if spacing is None and (tv == "auto" or model == "scanner"):
+        spacing = relative_spacing(image, factors)
+    if model == "paper":
+        _refuse(a, ("profile", "slice_thickness"), "belongs to the scanner model, or needs --voxel-size")
+        described: dict[str, Any] = {"blur": 1.0 if a.blur is None else a.blur}
+    else:
+        described = _slice_options(a, image, per_axis(spacing or factors, len(factors), "--spacing"))
+    options = solver_options(a)
 
     def restore(values: np.ndarray, weights: np.ndarray | None) -> Result:
         result = super_resolve(
-            values, factors, blur, rank, tv, shape=a.shape, spacing=spacing, data_weights=weights, **options
-        )
+            values, factors, rank_weight=rank, tv_weight=tv, shape=a.shape, spacing=spacing, data_weights=weights,
+            model=model, **described, **options,
+        )  # fmt: skip
+        _say_fitted(result)
         _say_weights({"tv-weight": result.weight, "rank-weight": result.rank_weight}, spacing)
         return result
 
     restore_each(a, image, restore, factors)
+
+
+def _whole_factors(image: Image, voxel_size: float | Sequence[float]) -> list[int] | None:
+    """How many voxels of that size make one of the image's, if those are whole numbers."""
+    sizes = [number(size, "voxel_size", above=0) for size in per_axis(voxel_size, 3, "voxel_size")]
+    ratios = (np.linalg.norm(affine_in_millimetres(image)[:3, :3], axis=0) / sizes)[: len(space_of(image))]
+    factors = np.rint(ratios)
+    return factors.astype(int).tolist() if np.allclose(ratios, factors, rtol=SAME_SIZE, atol=0) else None
 
 
 def _affine(image: Image, path: Path) -> np.ndarray:
@@ -110,7 +183,7 @@ def _require_one_space(images: list[Image], paths: list[Path]) -> None:
             warn(f"the scans' headers lead to different spaces ({' and '.join(sorted(named))}), so they may not agree")
 
 
-def _by_headers(a: argparse.Namespace, rank: float | str, tv: float | str) -> None:
+def _by_headers(a: argparse.Namespace) -> None:
     images = [load(path, a, "filled in, or zero in the output where no scan has values nearby") for path in a.input]
     affines, first = list(map(_affine, images, a.input)), images[0]
     if len({parts_of(image).shape[: len(image.apart)] for image in images}) > 1:
@@ -118,10 +191,14 @@ def _by_headers(a: argparse.Namespace, rank: float | str, tv: float | str) -> No
     if len(images) > 1:
         _require_one_space(images, a.input)
     thickness = [image.thickness for image in images] if a.slice_thickness is None else a.slice_thickness
+    is_one_new_scan = len(images) == 1 and not began_before_0_4(a.checkpoint)
+    model = _choose_model(a, first, _whole_factors(first, a.voxel_size)) if is_one_new_scan else a.model
+    rank, tv = _prior_weights(a, model if is_one_new_scan else "paper")
+    blur = a.blur
+    if blur is None:
+        blur = 1.0 if model == "paper" else NO_BLUR
     options = solver_options(a)
-    fuse_these = partial(
-        fuse_scans, profile=a.profile or USUAL_PROFILE, thickness=thickness, blur=a.blur or 0.0, **options
-    )
+    fuse_these = partial(fuse_scans, profile=a.profile or USUAL_PROFILE, thickness=thickness, blur=blur, **options)
     mask = None if a.mask is None else on_grid_of(first, read_image(a.mask))
     slice_axes = [image.slice_axis for image in images]
     fuse_these = partial(fuse_these, register=a.register or "auto", mask=mask, slice_axis=slice_axes)
@@ -130,8 +207,7 @@ def _by_headers(a: argparse.Namespace, rank: float | str, tv: float | str) -> No
     def fuse(index: tuple[int, ...]) -> np.ndarray:
         volumes = [np.atleast_3d(parts_of(image)[index]).astype(np.float32, casting="same_kind") for image in images]
         result = fuse_these(volumes, affines, a.voxel_size, rank, tv, names=list(map(str, a.input)))
-        for name, done in result.fitted.items():
-            say(f"{name}: {done}")
+        _say_fitted(result)
         _say_weights({"tv-weight": result.weight, "rank-weight": result.rank_weight})
         report(result)
         placed[...] = result.affine

@@ -40,6 +40,7 @@ class Image:
     thickness: float | None = None  # of its slices, if the file says so
     slice_axis: int | None = None  # among those in space, likewise
     space: str | None = ""  # the name of the one that the affine leads to, if it has any; None if that is a stand-in
+    is_dicom: bool = False  # and so straight from a scanner
 
     @property
     def apart(self) -> tuple[int, ...]:
@@ -171,7 +172,7 @@ def read_image(path: Path) -> Image:
         series = read_dicom(path)
         in_space = series.values.ndim - series.has_times
         axes, slice_axis = "T" + "ZYX"[-in_space:] if series.has_times else "", 0 if in_space > 2 else 2
-        image = Image(series.values, series.affine, axes=axes, thickness=series.thickness)
+        image = Image(series.values, series.affine, axes=axes, thickness=series.thickness, is_dicom=True)
         image = replace(image, slice_axis=slice_axis, space=series.frame and f"frame of reference {series.frame}")
     elif path.name.lower().endswith((*NIFTI, *_NIFTI_PAIRS)):
         image = _read_nifti(path)

@@ -1,4 +1,4 @@
-"""Low-rank total-variation super-resolution."""
+"""Super-resolution of one image: by the paper's low-rank total variation, or with a model of an MR scanner."""
 
 import math
 from collections.abc import Sequence
@@ -6,18 +6,23 @@ from typing import Unpack
 
 import numpy as np
 
-from ..backend import Array, Shape, backend_for
-from ..backend.arrays import as_shape, count, number, per_axis, real_array
+from ..backend import Array, Shape, backend_for, device_of
+from ..backend.arrays import as_numbers, as_shape, count, number, per_axis, real_array, require_shape, to_host
 from ..backend.tensors import takes_tensors
+from ..errors import warn
 from ..functions.least_squares import LeastSquares
 from ..operators.resample import Blur, Downsample
 from ..solvers.driver import Options
 from ..solvers.result import Result
+from .blur_evidence import contradicts_blur
 from .denoise import Spacing
 from .priors import Priors
+from .scanner import Acquisition, checked_slice_axis, require_profile, super_resolve_scan
 from .weights import Default, warn_if_far_too_small
 
+MODELS = ("paper", "scanner")
 _WEIGHT = Default(0.01)
+_BLUR = Default(1.0)
 
 
 def nearest_upsampling(image: Array, factors: Sequence[int], shape: Shape) -> Array:
@@ -28,29 +33,100 @@ def nearest_upsampling(image: Array, factors: Sequence[int], shape: Shape) -> Ar
     return image
 
 
+def _warn_if_too_sharp(image: Array, factors: Sequence[int], blur: float | Sequence[float]) -> None:
+    blurs = [float(value) for value in per_axis(blur, image.ndim, "the blur")]
+    if contradicts_blur(image, factors, blurs):
+        warn(
+            f"the image is sharper than a blur of {max(blurs):g} fine pixel(s) would leave it, so undoing that blur "
+            'adds ringing and noise. For a measured scan use model="scanner" (--model scanner), or give a smaller blur'
+        )
+
+
+def _host_weights(data_weights: Array | None, image: Array, priors: Priors) -> np.ndarray:
+    """For the scanner model."""
+    if data_weights is None:
+        return np.ones(image.shape, image.dtype)
+    weights = to_host(real_array(data_weights, "data_weights")).astype(image.dtype)
+    require_shape(weights.shape, image.shape, "data_weights")
+    if weights.min() < 0 or not weights.any():
+        raise ValueError("data_weights must not be negative or all zero")
+    if not (priors.tv or priors.rank) and np.ptp(weights[weights > 0]):
+        raise ValueError('with model="scanner", data_weights can only mark missing values, unless tv_weight is given')
+    return weights
+
+
 @takes_tensors
 def super_resolve(
     image: Array,
     factor: int | Sequence[int] = 2,
-    blur: float | Sequence[float] = 1.0,
-    rank_weight: float | str = 0.01,
+    blur: float | Sequence[float] = _BLUR,
+    rank_weight: float | str = _WEIGHT,
     tv_weight: float | str = _WEIGHT,
     *,
     shape: Sequence[int] | None = None,
     isotropic: bool = True,
     spacing: Spacing | None = None,
     data_weights: Array | None = None,
+    model: str = "paper",
+    profile: str = "box",
+    thickness: float | None = None,
+    slice_axis: int | None = None,
     **options: Unpack[Options],
 ) -> Result:
-    """Minimise 0.5 ||D S x - image||^2 + rank_weight ||x||_* + tv_weight TV(x) for a 2D or 3D image.
+    """Restore a 2D or 3D image on a finer grid.
 
-    S is a Gaussian blur of `blur` fine pixels and D takes means over blocks of `factor`; both may be given for each
-    axis. `shape` is that of the result, for when its last blocks are partial. In 3D the nuclear norm is the mean
-    over the three unfoldings. The weights are in the image's units, or "auto" to choose them from the data; the result
-    has them as `rank_weight` and `weight`. `spacing` is the size of a pixel of `image`, and TV's differences are then
-    divided by that of the result's. `data_weights` multiply the squared residuals; give a missing value zero weight.
-    Takes the options of `solve`.
+    The paper's model minimises ``0.5 ||D S x - image||^2 + rank_weight ||x||_* + tv_weight TV(x)``. S is a Gaussian
+    blur, and D takes means over blocks. In 3D the nuclear norm is the mean over the three unfoldings.
+
+    A measured MR scan has no such blur. The scanner model keeps its k-space in the plane and fills in the rest under a
+    Hessian prior. Across thick slices it corrects cubic interpolation by what it learns from the scan's own plane.
+
+    Parameters
+    ----------
+    image : array
+        Two or three axes.
+    factor : int or sequence of int
+        How many fine pixels make one of `image`, for all axes or for each.
+    blur : float or sequence of float
+        The standard deviation of S, in fine pixels. The paper's model warns if the image is clearly sharper. The
+        scanner model takes none.
+    rank_weight, tv_weight : float or "auto"
+        In the image's units; "auto" chooses from the data. The scanner model uses these two terms, in place of its own
+        priors, only if a weight is given as a number above zero.
+    shape : sequence of int, optional
+        Of the result, if its last blocks are partial.
+    isotropic : bool
+        Whether TV sums the lengths of gradients, or else the sizes of their components.
+    spacing : float or sequence of float, optional
+        The size of a pixel of `image`. TV's differences are divided by that of the result's. By default the result's
+        pixels are cubes of size one.
+    data_weights : array, optional
+        They multiply the squared residuals. Give a missing value zero weight.
+    model : {"paper", "scanner"}
+        How the image was made.
+    profile : {"box", "gaussian"}
+        Of a slice, for the scanner model. A Gaussian has `thickness` as its full width at half maximum.
+    thickness : float, optional
+        Of a slice, in the unit of `spacing`, for the scanner model. The default is the spacing of the slices.
+    slice_axis : int, optional
+        For the scanner model. The default is the axis with the largest spacing.
+    **options
+        Those of `solve`.
+
+    Returns
+    -------
+    Result
+        `x` is the fine image, and `weight` and `rank_weight` are the weights that were used. With the scanner model,
+        `fitted` says what was done along which axes.
+
+    Examples
+    --------
+    >>> import tribox_gpu as tb
+    >>> tb.super_resolve(tb.shepp_logan(32), 2, model="scanner").x.shape
+    (64, 64)
     """
+    if model not in MODELS:
+        raise ValueError(f"model must be {' or '.join(MODELS)}, not {model!r}")
     image = real_array(image, "the image")
     if image.ndim not in (2, 3):
         raise ValueError(f"the image must have two or three axes, but has shape {image.shape}")
@@ -58,13 +134,37 @@ def super_resolve(
     fine = as_shape([n * k for n, k in zip(image.shape, factors, strict=True)] if shape is None else shape)
     if len(fine) != image.ndim or tuple(-(-n // k) for n, k in zip(fine, factors, strict=True)) != image.shape:
         raise ValueError(f"shape {fine} in blocks of {tuple(factors)} does not give the image's shape, {image.shape}")
-    steps = [1.0] * image.ndim
-    if spacing is not None:
-        sizes = zip(per_axis(spacing, image.ndim, "spacing"), factors, strict=True)
-        steps = [number(size, "spacing", above=0) / k for size, k in sizes]
+    given_sizes = per_axis(factors if spacing is None else spacing, image.ndim, "spacing")
+    pixel_size = [number(size, "spacing", above=0) for size in given_sizes]
+    voxel_size = [size / k for size, k in zip(pixel_size, factors, strict=True)]
+
+    if model == "scanner":
+        if blur is not _BLUR and np.any(as_numbers(blur)):
+            raise ValueError('the scanner model has no blur to give: leave it out, or use model="paper"')
+        require_profile(profile)
+        acquisition = Acquisition(
+            fine,
+            steps=[1 / k for k in factors],
+            origins=[(1 / k - 1) / 2 for k in factors],
+            spacing=pixel_size,
+            slice_axis=None if slice_axis is None else checked_slice_axis(slice_axis),
+            thickness=None if thickness is None else number(thickness, "thickness", above=0),
+            gaussian=profile == "gaussian",
+        )
+        rank_weight = "auto" if rank_weight is _WEIGHT else rank_weight
+        tv_weight = "auto" if tv_weight is _WEIGHT else tv_weight
+        priors = Priors(rank_weight, tv_weight, voxel_size, isotropic)
+        weights = _host_weights(data_weights, image, priors)
+        return super_resolve_scan(to_host(image), weights, acquisition, priors, device_of(image), options)
+
+    if profile != "box" or thickness is not None or slice_axis is not None:
+        raise ValueError('profile, thickness and slice_axis need model="scanner"')
     start = nearest_upsampling(image, factors, fine)
     f = LeastSquares(Downsample(fine, factors) @ Blur(fine, blur), image, data_weights)
+    if data_weights is None:  # a missing value may hold anything
+        _warn_if_too_sharp(image, factors, blur)
     if not isinstance(tv_weight, str):
-        warn_if_far_too_small(tv_weight, "tv_weight", f, min(steps))
+        warn_if_far_too_small(tv_weight, "tv_weight", f, min(voxel_size))
     is_thick_scan = image.ndim == 3 and factors.count(1) == 2  # the low-rank term would leave its slices as steps
-    return Priors(rank_weight, tv_weight, steps, isotropic).solve(f, start, options, rank_may_help=not is_thick_scan)
+    priors = Priors(rank_weight, tv_weight, voxel_size, isotropic)
+    return priors.solve(f, start, options, rank_may_help=not is_thick_scan)

@@ -10,26 +10,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...backend import Array, backend_for, device_of, open_backend
-from ...backend.arrays import as_numbers, count, move, number, per_axis, real_array, require_shape, to_host
+from ...backend.arrays import as_numbers, move, number, per_axis, real_array, require_shape, to_host
 from ...backend.tensors import takes_tensors
 from ...functions.constraints import Box
 from ...functions.least_squares import LeastSquares
 from ...operators.resample import Blur
-from ...solvers.checkpoint import is_from_a_release
+from ...solvers.checkpoint import began_before_0_4, is_from_a_release
 from ...solvers.driver import Options, require_options, solve
 from ...solvers.result import Result
+from ..missing import is_magnitude
 from ..priors import Priors
-from ..weights import image_noise
+from ..scanner import THICK, checked_slice_axis, require_profile
+from ..weights import Default
 from .agreement import Agreement, require_near
 from .grids import Grid, common_grid
 from .reference import Region
 from .scan import Scan, blend, joined, sampling, smoothed_within
 from .seams import within_mask, without_seams
+from .single_stack import refine_stack
 from .weights import Sample
 
-PROFILES, REGISTRATIONS = ("box", "gaussian"), ("auto", "none", "scans", "slices")
+REGISTRATIONS = ("auto", "none", "scans", "slices")
 _VOLUMES, _WITH_LOW_RANK = 14, 24  # that a solve holds
-_THICK = 1.25  # times the other spacings: such an axis runs across the slices
 _MARGIN, _ROOM_TO_MOVE = 0.12, 0.4  # about a mask, as shares of its size
 _TOL_IF_THEY_DISAGREE = 2e-3  # which is still far finer than they tell the image
 _LEEWAY = 0.9  # of the objective of a checkpoint: release 0.2.0 had another model of the scans
@@ -42,6 +44,7 @@ class _Unsaid(str):
 
 
 USUAL_PROFILE = _Unsaid("box")
+NO_BLUR = Default(0.0)
 
 
 def _grid(values: np.ndarray, affine: ArrayLike, name: str) -> Grid:
@@ -63,13 +66,11 @@ def _for_each(value: object, scans: int, name: str) -> list[Any]:
 
 def _slice_axis(grid: Grid, given: int | None) -> int:
     if given is not None:
-        if count(given, "slice_axis", at_least=-3) > 2:
-            raise ValueError(f"slice_axis must be 0, 1 or 2, not {given}")
-        return int(given) % 3
+        return checked_slice_axis(given)
     if 1 in grid.shape:
         return 2 - grid.shape[::-1].index(1)
     *_, second, first = np.argsort(grid.spacing)
-    return int(first) if grid.spacing[first] > _THICK * grid.spacing[second] else 2
+    return int(first) if grid.spacing[first] > THICK * grid.spacing[second] else 2
 
 
 def _scan(name: str, values: np.ndarray, grid: Grid, axis: int, thickness: float | None, gaussian: bool) -> Scan:
@@ -131,8 +132,7 @@ def _start(scans: list[Scan], volume: Grid) -> tuple[np.ndarray, np.ndarray, np.
 
 def _bounds(scans: list[Scan], start: np.ndarray, inside: np.ndarray) -> Box:
     """Outside the scans the image is held at its start. A zero there would draw the rim down."""
-    is_magnitude = all(scan.values.min() >= -6 * image_noise(scan.values) for scan in scans)
-    lowest = 0.0 if is_magnitude else -np.inf
+    lowest = 0.0 if all(is_magnitude(scan.values) for scan in scans) else -np.inf
     if inside.all():
         return Box(lowest)
     held = np.maximum(start, lowest)
@@ -183,7 +183,7 @@ def fuse_scans(
     *,
     profile: str = USUAL_PROFILE,
     thickness: float | Sequence[float | None] | None = None,
-    blur: float | Sequence[float] = 0.0,
+    blur: float | Sequence[float] = NO_BLUR,
     names: Sequence[str] | None = None,
     register: str = "auto",
     mask: Array | None = None,
@@ -214,9 +214,9 @@ def fuse_scans(
     require_options(options)
     if not len(images) or len(images) != len(affines):
         raise ValueError(f"there are {len(images)} images and {len(affines)} affines, but each image needs its own")
-    for name, given, choices in (("profile", profile, PROFILES), ("register", register, REGISTRATIONS)):
-        if given not in choices:
-            raise ValueError(f"{name} must be {' or '.join(choices)}, not {given!r}")
+    require_profile(profile)
+    if register not in REGISTRATIONS:
+        raise ValueError(f"register must be {' or '.join(REGISTRATIONS)}, not {register!r}")
     names = names or [f"scan {k}" for k in range(len(images))]
     arrays = [to_host(real_array(image, name, finite=False)) for image, name in zip(images, names, strict=True)]
     arrays = [array.astype(arrays[0].dtype, copy=False) for array in arrays]
@@ -228,6 +228,13 @@ def fuse_scans(
     scans = list(map(partial(_scan, gaussian=profile == "gaussian"), names, arrays, grids, axes, thicknesses))
     part = None if mask is None else _mask(mask, grids[0], axes[0], arrays[0].dtype)
     require_near(scans)
+    if len(scans) == 1 and blur is NO_BLUR and not began_before_0_4(options.get("checkpoint")):
+        window = tuple(slice(0, side) for side in grids[0].shape)
+        if part is not None:
+            window = grids[0].window_about(part.corners(), _MARGIN * part.grid.lengths.max())
+        priors = Priors(rank_weight, tv_weight, sizes, isotropic=True)
+        stack = (arrays[0][window], grids[0][window], sizes, axes[0], scans[0].thickness, scans[0].gaussian)
+        return refine_stack(*stack, priors, device_of(*images), options)
 
     volume = _volume(grids, scans, part, sizes)
     priors = Priors(rank_weight, tv_weight, volume.spacing.tolist(), isotropic=True)

@@ -1,0 +1,89 @@
+"""Whether an image has the Gaussian blur that the paper's model undoes.
+
+Undoing a blur that is there leaves an image with about as much variation as the data. Undoing one that is not there
+needs ringing, and so much more. The limits here part images that were blurred and averaged over blocks from images
+that were cut to the middle of k-space or to thick slices. Smooth or noisy images can be either.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..backend import Array
+from ..backend.arrays import to_host
+from ..errors import findings
+from ..functions.least_squares import LeastSquares
+from ..operators.gradient import Gradient
+from ..operators.resample import Blur, Downsample
+from ..solvers.driver import solve
+from .priors import Priors
+from .weights import image_noise
+
+_SAMPLE_VOXELS = 2**16  # of the fine image, at its middle
+_FAINTEST_NOISE = 1e-3  # that is assumed, as a share of the sample's standard deviation
+_CONTRADICTING_GROWTH = 1.8  # of the gradient's 2-norm. Blurred images reach 1.65, and real stacks 2.4 or more
+_CONSISTENT_GROWTH = 1.28  # of its 1/2-norm, at a factor of 2. The smoothest band-limited MR slice tried has 1.3
+_LIGHT_WEIGHT = 0.03  # of total variation at a factor of 2, in units of the noise
+
+
+def _middle(image: Array, factors: Sequence[int]) -> np.ndarray:
+    """Scaled to a standard deviation of one, unless it is constant."""
+    dimensions = max(sum(side > 1 for side in image.shape), 1)
+    fine_side = _SAMPLE_VOXELS ** (1 / dimensions)
+    window = []
+    for side, factor in zip(image.shape, factors, strict=True):
+        kept = min(math.ceil(fine_side / factor), side)
+        window.append(slice((side - kept) // 2, (side + kept) // 2))
+    sample = to_host(image[tuple(window)]).astype(np.float64)
+    return sample / (sample.std() or 1)
+
+
+def contradicts_blur(image: Array, factors: Sequence[int], blurs: Sequence[float]) -> bool:
+    """Whether the image is clearly sharper than that blur, in fine pixels, would leave it.
+
+    It compares the least cost of explaining the data under a quadratic prior on the gradient, with and without the
+    blur. Both have a closed form in the cosine transform, so the test takes about a millisecond.
+    """
+    from scipy.fft import dctn
+
+    sample = _middle(image, factors)
+    if not np.ptp(sample):
+        return False
+    frequencies = np.ix_(*(np.pi * np.arange(side) / side for side in sample.shape))
+    laplacian = sum(4 * np.sin(frequency / 2) ** 2 for frequency in frequencies)
+    exponents = zip(frequencies, blurs, factors, strict=True)
+    transfer = np.exp(-sum((frequency * blur / factor) ** 2 for frequency, blur, factor in exponents))  # of power
+    gradient_power = laplacian * dctn(sample, norm="ortho") ** 2
+    weight = max(image_noise(sample), _FAINTEST_NOISE) ** 2 / gradient_power.mean()
+    with_blur = np.sum(gradient_power / (transfer + weight * laplacian))
+    without_blur = np.sum(gradient_power / (1 + weight * laplacian))
+    return bool(with_blur > _CONTRADICTING_GROWTH**2 * without_blur)
+
+
+def _sparse_cost(sample: np.ndarray, factors: Sequence[int], blur: float, weight: float) -> float:
+    """The objective of a TV restoration, with the gradient in the 1/2-norm, which favours few and sharp edges."""
+    shape = tuple(side * factor for side, factor in zip(sample.shape, factors, strict=True))
+    data_term = LeastSquares(Downsample(shape, factors) @ Blur(shape, blur), sample)
+    problem = Priors(0, weight, [1.0] * len(shape), isotropic=True).problem(data_term, weight, 0)
+    with findings():
+        result = solve(problem, x0=np.kron(sample, np.ones(factors)), tol=1e-2, max_iter=300, progress=False)
+    slopes = np.linalg.norm(Gradient(shape)(result.x), axis=0)
+    return float(result.objective * np.sqrt(slopes).mean() ** 2 / slopes.mean()) if slopes.any() else math.inf
+
+
+def shows_paper_blur(image: Array, factors: Sequence[int]) -> bool:
+    """Whether the image is best explained by a blur of one fine pixel along every axis, and then block means."""
+    sample = _middle(image, factors)
+    if max(factors) == 1 or not np.ptp(sample) or contradicts_blur(image, factors, [1.0] * len(factors)):
+        return False
+    least_factor = min(factor for factor, side in zip(factors, image.shape, strict=True) if side > 1)
+    blur_variance = (2 / least_factor) ** 2  # in the image's pixels, relative to that at a factor of 2
+    weight = _LIGHT_WEIGHT * blur_variance * max(image_noise(sample), _FAINTEST_NOISE)
+    cost = _sparse_cost(sample, factors, 1.0, weight)
+    growth = cost / _sparse_cost(sample, factors, 0.0, weight)
+    if growth < _CONSISTENT_GROWTH ** min(blur_variance, 1):
+        return True
+    # Thin lines gain height even from the right blur. But then twice its variance costs far more again.
+    further_growth = _sparse_cost(sample, factors, math.sqrt(2), weight) / cost
+    return further_growth > growth**2
