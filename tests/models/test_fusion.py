@@ -207,3 +207,24 @@ def test_the_fetus_predicts_a_scan_that_was_left_out(shared):
     mask = read_image(folder / case.mask).values
     result = tb.fuse_scans([image.values for image in images], [image.affine for image in images], 1.5, mask=mask)
     assert scoring["prediction_db"](result.x, result.affine, read_image(folder / case.left_out), case) > 6
+
+
+@pytest.mark.parametrize("gaussian", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_upright_stacks_are_read_as_the_kernel_reads_them(seed, gaussian, monkeypatch):
+    rng = np.random.default_rng(seed)
+    stacks = []
+    for _ in range(2):
+        to_volume = np.eye(4)
+        to_volume[:3, :3] = np.diag([2.5, -1, 0.8])[rng.permutation(3)]
+        to_volume[:3, 3] = 5 + rng.uniform(-3, 3, 3) - to_volume[:3, :3] @ [2, 4, 5]
+        stacks.append(slice_stack((10, 11, 12), (5, 9, 11), np.tile(to_volume, (5, 1, 1)), 1.2, gaussian))
+    by_kernel = ThickSlices((10, 11, 12), stacks)
+    x = rng.random(by_kernel.domain_shape)
+    y = rng.random(by_kernel.range_shape)
+    expected = by_kernel(x), by_kernel.adjoint(y)
+    monkeypatch.setattr("tribox_gpu.operators.slices._FEWEST_UPRIGHT", 0)
+    monkeypatch.setattr(ThickSlices, "_sample", None)
+    by_matrices = ThickSlices((10, 11, 12), stacks)
+    assert distance(by_matrices(x), expected[0]) < 1e-9
+    assert distance(by_matrices.adjoint(y), expected[1]) < 1e-9

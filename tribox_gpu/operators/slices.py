@@ -10,10 +10,13 @@ import numpy as np
 from ..backend import Array, Backend, Shape
 from .algebra import Composable
 from .norms import flat_image_bound
+from .resample import Separable
 
 _FAINT = 0.4  # of a pixel's full weight: with less inside the volume, it reads as zero
 _HALF_HEIGHT = math.sqrt(8 * math.log(2))  # a Gaussian's width there, in deviations
 _POINT = 1e-6  # what a voxel is shrunk to where that changes no weight, so that fewer are looked at
+_UPRIGHT = 1e-9  # pixels for each voxel, by which the axes of an upright stack may lean
+_FEWEST_UPRIGHT = 100_000  # pixels: for a smaller stack, making the matrices takes longer than they save
 _EXACT = 1e-5  # voxels, by which a weight may be cut short, so that rounding adds no layer of zeros
 
 
@@ -72,11 +75,50 @@ def slice_stack(volume: Shape, shape: Shape, to_volume: np.ndarray, thickness: f
     return SliceStack(shape, poses, np.append(usual, slack), gaussian, full_weight, blur[1:])
 
 
+class _Upright(NamedTuple):
+    """A stack whose axes run along the volume's, and whose slices have not moved against each other."""
+
+    order: tuple[int, ...]  # for each axis of the stack, that of the volume
+    sums: Separable  # the kernel's weights, in the volume's order of axes
+
+
+def _profile_weights(offsets: np.ndarray, reach: float, slope: float, gaussian: bool) -> np.ndarray:
+    """As SlicePose::weight in kernels/slices.cu."""
+    rise = np.maximum((reach - np.abs(offsets)) * slope, 0)
+    if gaussian:
+        return rise**3 - 4 * np.maximum(rise - 1, 0) ** 3
+    return np.minimum(rise, 1)
+
+
+def _as_upright(stack: SliceStack, volume: Shape) -> _Upright | None:
+    """Such a stack needs only a small matrix along each axis, which a CPU applies several times as fast."""
+    from scipy.sparse import csr_array
+
+    to_stack = stack.poses[:, :12].reshape(-1, 3, 4).copy()
+    to_stack[:, 0, 3] += np.arange(len(to_stack))
+    order = np.abs(to_stack[0, :, :3]).argmax(axis=1)
+    upright = np.zeros((3, 4))
+    upright[range(3), order] = to_stack[0, range(3), order]
+    upright[:, 3] = to_stack[0, :, 3]
+    if len(set(order)) < 3 or np.abs(to_stack - upright).max() > _UPRIGHT:
+        return None
+    reach, slope = stack.poses[0, 24:30].reshape(2, 3)
+    matrices = {}
+    for axis, along in enumerate(order):
+        places = upright[axis, along] * np.arange(volume[along]) + upright[axis, 3]
+        offsets = places - np.arange(stack.shape[axis])[:, None]
+        matrices[along] = csr_array(_profile_weights(offsets, reach[axis], slope[axis], stack.gaussian and axis == 0))
+    if not all(matrix.nnz for matrix in matrices.values()):
+        return None
+    return _Upright(tuple(order.tolist()), Separable([matrices[along] for along in range(3)]))
+
+
 class _OnDevice(NamedTuple):
     poses: Array
     band: Array
     seen: Array  # one for a pixel that lies inside the volume, else zero
     shares: Array  # that, over its total weight
+    upright: _Upright | None
 
 
 class ThickSlices(Composable):
@@ -99,25 +141,46 @@ class ThickSlices(Composable):
 
         def of(stack: SliceStack) -> _OnDevice:
             poses, (unused, totals) = be.array(stack.poses), be.zeros((2, math.prod(stack.shape)))
-            self._sample(be, stack, poses, unused, totals, x)
+            upright = (
+                None if be.on_gpu or math.prod(stack.shape) < _FEWEST_UPRIGHT else _as_upright(stack, self.domain_shape)
+            )
+            if upright is None:
+                self._sample(be, stack, poses, unused, totals, x)
+            else:
+                sums = [upright.sums.matrices[along].sum(axis=1) for along in upright.order]
+                totals = be.array(np.einsum("i,j,k->ijk", *sums).ravel())
             seen = (totals > _FAINT * stack.full_weight).astype(be.dtype)
-            return _OnDevice(poses, be.array(stack.band), seen, seen / (totals + (1 - seen)))
+            return _OnDevice(poses, be.array(stack.band), seen, seen / (totals + (1 - seen)), upright)
 
         return self.on_device(be, lambda: list(map(of, self.stacks)))
 
     def forward_into(self, be: Backend, out: Array, x: Array) -> None:
         spares = self._parts(be.scratch("slices", self.range_shape))
         for stack, tables, own, spare in zip(self.stacks, self._tables(be, x), self._parts(out), spares, strict=True):
-            self._sample(be, stack, tables.poses, own, spare, x)
-            be.kernels.multiply(own, own, tables.seen, own.size)
+            if tables.upright is None:
+                self._sample(be, stack, tables.poses, own, spare, x)
+                be.kernels.multiply(own, own, tables.seen, own.size)
+            else:
+                order, sums = tables.upright
+                sums.forward_into(be, spare, x)
+                own.reshape(stack.shape)[...] = spare.reshape(sums.range_shape).transpose(order)
+                be.kernels.multiply(own, own, tables.shares, own.size)
 
     def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
         spares = self._parts(be.scratch("slices", self.range_shape))
         parts = zip(self.stacks, self._tables(be, out), self._parts(y), spares, strict=True)
         for k, (stack, tables, own, shared) in enumerate(parts):
             be.kernels.multiply(shared, own, tables.shares, own.size)
-            sizes = (*stack.shape, *self.domain_shape[1:], out.size)
-            be.kernels.spread_slices(out, shared, tables.poses, tables.band, stack.gaussian, k > 0, *sizes)
+            if tables.upright is None:
+                sizes = (*stack.shape, *self.domain_shape[1:], out.size)
+                be.kernels.spread_slices(out, shared, tables.poses, tables.band, stack.gaussian, k > 0, *sizes)
+            else:
+                order, sums = tables.upright
+                spread = be.scratch("spread slices", self.domain_shape) if k else out
+                turned = np.ascontiguousarray(shared.reshape(stack.shape).transpose(np.argsort(order)))
+                sums.adjoint_into(be, spread, turned)
+                if k:
+                    be.combine(out, 1.0, out, 1.0, spread)
 
     def _find_norm(self, be: Backend) -> float:
         return flat_image_bound(self, be)
@@ -127,4 +190,4 @@ class ThickSlices(Composable):
         return ["thick slices", self.domain_shape, *items]
 
     def working_bytes(self, be: Backend) -> float:
-        return 3 * self.range_shape[0] * be.dtype.itemsize
+        return (3 * self.range_shape[0] + math.prod(self.domain_shape)) * be.dtype.itemsize
