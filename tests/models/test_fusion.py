@@ -8,7 +8,7 @@ import nibabel
 import numpy as np
 import pytest
 from helpers import distance
-from scipy.ndimage import affine_transform, gaussian_filter
+from scipy.ndimage import affine_transform, gaussian_filter, map_coordinates
 from scipy.spatial.transform import Rotation
 
 import tribox_gpu as tb
@@ -228,3 +228,13 @@ def test_upright_stacks_are_read_as_the_kernel_reads_them(seed, gaussian, monkey
     by_matrices = ThickSlices((10, 11, 12), stacks)
     assert distance(by_matrices(x), expected[0]) < 1e-9
     assert distance(by_matrices.adjoint(y), expected[1]) < 1e-9
+
+
+@pytest.mark.filterwarnings("default::tribox_gpu.TriboxWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_deformation_is_not_taken_for_moving_slices(seed):
+    rng = np.random.default_rng(seed)
+    field = gaussian_filter(rng.standard_normal((3, *HEAD.shape)), (0, 4, 4, 4))
+    deformed = map_coordinates(HEAD, np.indices(HEAD.shape) + 1.2 * field / field.std(), order=1)
+    result = fused(scanned(0), scanned(1, volume=deformed), max_iter=1)
+    assert not any("slices moved" in done for done in result.fitted.values())

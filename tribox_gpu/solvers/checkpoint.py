@@ -106,6 +106,12 @@ def began_before_0_4(path: str | os.PathLike | None) -> bool:
     return path is not None and read_header(path).get(_BEGUN_BEFORE_4, False)
 
 
+def stored_shape(path: str | os.PathLike) -> tuple[int, ...]:
+    """Of the iterate."""
+    with _reading(Path(path)), np.load(path, allow_pickle=False) as stored:
+        return stored["x"].shape
+
+
 def read_header(path: str | os.PathLike) -> Header:
     """Empty if there is no such file."""
     if not (path := Path(path)).exists():

@@ -1,4 +1,8 @@
-"""Making scans of one subject agree: in position, in brightness, and slice by slice."""
+"""Registration and intensity matching of several stacks, and the rejection of outlying slices.
+
+A motion lowers the misfit that it was fitted to whether anything moved or not. So it is kept only if it also predicts
+pixels that were held out of its fit.
+"""
 
 import itertools
 import math
@@ -8,17 +12,32 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import warn
-from .motion import Fit, as_moves, chance_gain, find_motion, fit_slices, fit_whole, gains_by_layers, with_motion_of
+from .motion import (
+    as_moves,
+    find_motion,
+    fit_slices,
+    fit_whole,
+    folds_of_halves,
+    folds_of_slices,
+    held_out_ratio,
+    slice_misfit,
+    stack_misfit,
+    with_motion_of,
+)
 from .reference import Reference, Region
 from .scan import Scan, blend
 from .shading import fit_gain, slice_weights
 
 _LEAST_OVERLAP = 0.01  # of a scan
-# A move is made only if it is this long, in the finest voxels that scans are compared on, and removes this share of
-# the squared misfit beyond what chance would.
-_LEAST_MOVE, _SCAN_GAIN, _SLICE_GAIN, _MIDDLE_GAIN = 0.15, 0.05, 0.15, 0.2
+_LEAST_MOVE = 0.15  # in the finest voxels that stacks are compared on. Resampling would cost more than a smaller gains
 _LEAST_JITTER = 0.2  # of their thickness: slices that did not move seem to by half that, since they are few
-_OVER_RIVALS = 2.0  # times what moving layers in place of slices would remove
+_GOOD_FIT = 0.1  # of the variance: a stack that fits so well where its header puts it is not sought elsewhere
+# The most that a held-out misfit may be, over that without the motion. The more a motion risks, the lower this is.
+_STACK_RATIO = 0.95
+_SLICE_RATIO = 0.9
+_MIDDLE_RATIO = 0.8
+_FITTED_RATIO = 0.75  # on the pixels that were fitted. Slices that do no better there are spared the slow test
+_COARSEST_FOR_SLICES = 0.8  # voxel size, in slice thicknesses
 _ROUNDS, _STEPS = 3, 3  # of the slices' registration, and in each
 _UNLIKE = 0.6  # of the variance
 
@@ -39,10 +58,14 @@ def require_near(scans: Sequence[Scan]) -> None:
         raise _refusal(apart, scans[0])
 
 
-def _fits(reference: Reference, *scans: Scan) -> list[Fit]:
-    """They differ only in their motion."""
-    alike = reference.alike(scans[0], across_slices=True)
-    return [fit_whole(with_motion_of(alike, scan), reference, steps=0) for scan in scans]
+def _refit_ratio(before: Scan, after: Scan, reference: Reference) -> float:
+    """The held-out misfit of a stack's motion near that of `after`, over the misfit of `before`."""
+
+    def refit(half: Scan) -> Scan:
+        return fit_whole(with_motion_of(half, after), reference, _STEPS).scan
+
+    folds = folds_of_slices(reference.alike(before, across_slices=True))
+    return held_out_ratio(folds, reference, refit, stack_misfit)
 
 
 class Agreement:
@@ -76,19 +99,28 @@ class Agreement:
         """Each against those before it, taking first the one that overlaps them most."""
         placed, waiting = [0], list(range(1, len(self.scans)))
         while waiting:
-            references = [Reference(list(map(self._trusted, placed)), self.region, size) for size in self.region.sizes]
-            overlaps = [np.mean(references[-1].predict(self.scans[k])[0] > 0) for k in waiting]
-            k = waiting[int(np.argmax(overlaps))]
+            finest = Reference(list(map(self._trusted, placed)), self.region, self.region.sizes[-1])
+            k = waiting[0]
+            if len(waiting) > 1:
+                overlaps = [np.mean(finest.predict(self.scans[j].binned(finest.size))[0] > 0) for j in waiting]
+                k = waiting[int(np.argmax(overlaps))]
             if not self._touches(self.scans[k], placed):
                 raise _refusal([self.scans[k] for k in waiting], self.scans[0])
-            self._move(k, references, [self.scans[j] for j in placed])
-            self._shade(k, references[-1])
+            if not self._is_still(self.scans[k], finest):
+                self._move(k, finest, placed)
+            self._shade(k, finest)
             placed.append(waiting.pop(waiting.index(k)))
+
+    def _is_still(self, scan: Scan, reference: Reference) -> bool:
+        """Whether it fits well by its header, and a step of the registration would hardly move it."""
+        fit = fit_whole(reference.alike(scan, across_slices=True), reference, steps=1)
+        move = np.linalg.norm(as_moves(fit.scan.motion[:1], self.region))
+        return bool(fit.misfit < _GOOD_FIT and move < _LEAST_MOVE * reference.size / 2)
 
     def _touches(self, scan: Scan, placed: list[int]) -> bool:
         grid = self.region.grid.coarsened(self.region.sizes[-1])
         coverage = blend([self.scans[k].binned(self.region.sizes[-1]) for k in placed], grid)[1]
-        return bool(np.mean(scan.read(grid, coverage)[0] > 0.3) >= _LEAST_OVERLAP)
+        return bool(np.mean(scan.binned(self.region.sizes[-1]).read(grid, coverage)[0] > 0.3) >= _LEAST_OVERLAP)
 
     def _in_the_middle(self, moved: Scan, whole: Reference, placed: list[Scan]) -> tuple[Scan, Reference]:
         """An organ may move against what is around it, and scans are centred on the one that matters."""
@@ -97,22 +129,21 @@ class Agreement:
             return moved, whole
         references = [Reference(placed, middle, size) for size in middle.sizes]
         own = find_motion(moved, references, from_turns=False)
-        rigid, alone = _fits(references[-1], moved, own)
-        if middle is not self.focus and not alone.misfit < (1 - _MIDDLE_GAIN - chance_gain(alone)) * rigid.misfit:
+        if middle is not self.focus and not _refit_ratio(moved, own, references[-1]) < _MIDDLE_RATIO:
             return moved, whole
         if middle is not self.focus:
             warn(f"{moved.name} did not move as one, so its middle is followed: for another part, give a mask")
         self.focus = middle
         return own, references[-1]
 
-    def _move(self, k: int, references: list[Reference], placed: list[Scan]) -> None:
+    def _move(self, k: int, whole: Reference, placed: list[int]) -> None:
         scan = self.scans[k]
-        moved, finest = self._in_the_middle(find_motion(scan, references), references[-1], placed)
-        before, after = _fits(finest, scan, moved)
+        coarser = [Reference(list(map(self._trusted, placed)), self.region, size) for size in self.region.sizes[:-1]]
+        moved = find_motion(scan, [*coarser, whole])
+        moved, finest = self._in_the_middle(moved, whole, [self.scans[j] for j in placed])
         move = as_moves(moved.motion[:1], self.focus)[0]
-        helps = after.misfit < (1 - _SCAN_GAIN - chance_gain(after)) * before.misfit
-        if not helps or np.linalg.norm(move) < _LEAST_MOVE * finest.size:
-            after = before
+        if np.linalg.norm(move) < _LEAST_MOVE * finest.size or not _refit_ratio(scan, moved, finest) < _STACK_RATIO:
+            moved = scan
         else:
             turn = math.degrees(np.linalg.norm(move[3:]) / self.focus.ball[1])
             motion = f"{np.linalg.norm(move[:3]):.2g} mm and {turn:.2g} degrees"
@@ -121,7 +152,10 @@ class Agreement:
             else:
                 self.scans[k], self.wholes[k] = moved, moved.motion[0]
                 self.notes[k].append(f"moved by {motion}")
-        if _UNLIKE < after.misfit < math.inf:
+        misfit = stack_misfit(finest.alike(moved, across_slices=True), finest)
+        if math.isinf(misfit) and self.region.mask is not None:
+            warn(f"too few pixels of {scan.name} lie in the mask to register it, so it stays: give a larger mask")
+        if _UNLIKE < misfit < math.inf:
             warn(
                 f"{scan.name} is unlike {self.scans[0].name} even at its best place and brightness: their contrast may "
                 "differ, or their headers be wrong, or not all may have moved as one (give a mask)"
@@ -141,27 +175,41 @@ class Agreement:
             self.notes[k].append(f"a brightness of {gain.item():.2f}")
 
     def _coarse_others(self, k: int) -> Reference:
-        return self._others(k, -min(len(self.focus.sizes), 2))
+        """At the coarsest level that still shows the motion of a slice."""
+        sizes = self.focus.sizes
+        levels = [level for level, size in enumerate(sizes) if size < _COARSEST_FOR_SLICES * self.scans[k].thickness]
+        return self._others(k, levels[0] if levels else -1)
 
-    def _evidence(self, k: int) -> float:
-        """That the scan's slices moved. Above one it is enough."""
-        if self.register == "slices":
-            return math.inf
-        reference = self._coarse_others(k)
-        sound = replace(self.scans[k], weights=self.scans[k].weights * (self._trust[k] == 1)[:, None, None])
-        own, *rivals = gains_by_layers(reference.alike(sound), reference)
-        return own / max(_SLICE_GAIN, _OVER_RIVALS * min(rivals))
+    def _fit_slices(self, scan: Scan, k: int, reference: Reference) -> Scan:
+        """At first odd and even slices move as two, in case they were taken in turns."""
+        numbers = np.arange(len(scan.motion))
+        scan = fit_slices(scan, reference, self.wholes[k], numbers % 2, _STEPS)
+        return fit_slices(scan, reference, self.wholes[k], numbers, _STEPS)
 
-    def _begin_slices(self, k: int) -> bool:
-        """Returns whether they moved. At first odd and even slices move as two, in case they were taken in turns."""
-        scan, numbers, coarse = self.scans[k], np.arange(len(self.scans[k].motion)), self._coarse_others(k)
-        alike = fit_slices(coarse.alike(scan), coarse, self.wholes[k], numbers % 2, 2 * _STEPS)
-        alike = fit_slices(alike, coarse, self.wholes[k], numbers, _STEPS)
-        if self.register == "auto" and self._jitter(alike, k) < _LEAST_JITTER * scan.thickness:
+    def _tears_the_rest(self, k: int, motion: np.ndarray) -> bool:
+        """Whether a motion of the slices that was fitted in the middle fails to fit the whole volume better."""
+        if self.focus is self.region:
             return False
-        self.scans[k] = replace(scan, motion=alike.motion)
-        self._refine_slices(k)
-        return True
+        whole = Reference(self.scans[:k] + self.scans[k + 1 :], self.region, self.region.sizes[-1])
+        alike = whole.alike(self.scans[k])
+        return not slice_misfit(replace(alike, motion=motion), whole) < _SLICE_RATIO * slice_misfit(alike, whole)
+
+    def _try_slices(self, k: int) -> tuple[float, np.ndarray]:
+        """A first motion of each slice, and before that its held-out ratio. That is infinite if it is ruled out."""
+        reference = self._coarse_others(k)
+        alike = reference.alike(self.scans[k])
+        moved = self._fit_slices(alike, k, reference)
+        if self.register == "slices":
+            return 0.0, moved.motion
+        is_slight = self._jitter(moved, k) < _LEAST_JITTER * alike.thickness
+        if is_slight or not slice_misfit(moved, reference) < _FITTED_RATIO * slice_misfit(alike, reference):
+            return math.inf, moved.motion
+        sound = replace(alike, weights=alike.weights * (self._trust[k] == 1)[:, None, None])
+        folds = folds_of_halves(sound, reference)
+        ratio = held_out_ratio(folds, reference, lambda half: self._fit_slices(half, k, reference), slice_misfit)
+        if ratio < _SLICE_RATIO and self._tears_the_rest(k, moved.motion):
+            return math.inf, moved.motion
+        return ratio, moved.motion
 
     def _refine_slices(self, k: int) -> None:
         scan, finest = self.scans[k], self._others(k)
@@ -177,12 +225,15 @@ class Agreement:
         """The clearest case goes first, since slices that moved also cast doubt on the scans that they cross."""
         moving, waiting = [], set(range(len(self.scans)))
         while waiting:
-            evidence, k = max((self._evidence(k), k) for k in waiting)
-            if evidence <= 1:
+            trials = {k: self._try_slices(k) for k in sorted(waiting)}
+            k = min(trials, key=lambda k: trials[k][0])
+            ratio, motion = trials[k]
+            if not ratio < _SLICE_RATIO:
                 break
             waiting.remove(k)
-            if self._begin_slices(k):
-                moving.append(k)
+            moving.append(k)
+            self.scans[k] = replace(self.scans[k], motion=motion)
+            self._refine_slices(k)
         for _, k in itertools.product(range(_ROUNDS - 1), moving):
             self._refine_slices(k)
         for k in moving:

@@ -9,13 +9,13 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...backend import Array, backend_for, device_of, open_backend
+from ...backend import Array, Shape, backend_for, device_of, open_backend
 from ...backend.arrays import as_numbers, move, number, per_axis, real_array, require_shape, to_host
 from ...backend.tensors import takes_tensors
 from ...functions.constraints import Box
 from ...functions.least_squares import LeastSquares
 from ...operators.resample import Blur
-from ...solvers.checkpoint import began_before_0_4, is_from_a_release
+from ...solvers.checkpoint import began_before_0_4, is_from_a_release, stored_shape
 from ...solvers.driver import Options, require_options, solve
 from ...solvers.result import Result
 from ..missing import is_magnitude
@@ -25,7 +25,7 @@ from ..weights import Default
 from .agreement import Agreement, require_near
 from .grids import Grid, common_grid
 from .reference import Region
-from .scan import Scan, blend, joined, sampling, smoothed_within
+from .scan import Scan, extended_blend, joined, sampling
 from .seams import within_mask, without_seams
 from .single_stack import refine_stack
 from .weights import Sample
@@ -34,6 +34,7 @@ REGISTRATIONS = ("auto", "none", "scans", "slices")
 _VOLUMES, _WITH_LOW_RANK = 14, 24  # that a solve holds
 _MARGIN, _ROOM_TO_MOVE = 0.12, 0.4  # about a mask, as shares of its size
 _TOL_IF_THEY_DISAGREE = 2e-3  # which is still far finer than they tell the image
+_FOREGROUND = 0.25  # of the mean brightness
 _LEEWAY = 0.9  # of the objective of a checkpoint: release 0.2.0 had another model of the scans
 
 Blurs = float | Sequence[float]
@@ -99,6 +100,12 @@ def _volume(grids: list[Grid], scans: list[Scan], mask: Scan | None, voxel_size:
     return volume if mask is None else volume[volume.window_about(mask.corners(), _MARGIN * mask.grid.lengths.max())]
 
 
+def _as_stored(volume: Grid, shape: Shape) -> Grid:
+    """An earlier release may have kept other motions, and so have made a slightly different grid to hold the stacks."""
+    is_near = len(shape) == 3 and np.allclose(shape, volume.shape, rtol=0.25, atol=2)
+    return volume.resized(shape) if is_near else volume
+
+
 def _near(scans: list[Scan], volume: Grid, margin: float) -> list[Scan]:
     scans = [scan.near(volume, margin) for scan in scans]
     for scan in scans:
@@ -114,29 +121,12 @@ def _data_term(scans: Sequence[Scan], volume: Grid, blur: Blurs, device: str = "
     return LeastSquares(blurred, move(values, device), None if (weights == 1).all() else move(weights, device))
 
 
-def _start(scans: list[Scan], volume: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A first image that goes on smoothly beyond the scans, where they reach, and how many do.
-
-    What lies between slices that are thinner than their spacing is left to the priors.
-    """
-    from scipy.ndimage import maximum_filter, minimum_filter
-
-    image, coverage = blend(scans, volume)
-    seen = coverage > 0.25
-    if seen.all():
-        return image, seen, coverage
-    size = 2 * int(np.ceil(max(scan.grid.spacing[0] for scan in scans) / volume.spacing.min() / 2)) + 1
-    inside = minimum_filter(maximum_filter(seen, size), size)
-    return np.where(seen, image, smoothed_within(image, seen, size / 3)[0]), inside, coverage
-
-
-def _bounds(scans: list[Scan], start: np.ndarray, inside: np.ndarray) -> Box:
-    """Outside the scans the image is held at its start. A zero there would draw the rim down."""
-    lowest = 0.0 if all(is_magnitude(scan.values) for scan in scans) else -np.inf
-    if inside.all():
+def _bounds(lowest: float, start: np.ndarray, is_free: np.ndarray) -> Box:
+    """Elsewhere the image is held at its start. A zero outside the scans would draw their edge down."""
+    if is_free.all():
         return Box(lowest)
     held = np.maximum(start, lowest)
-    return Box(np.where(inside, lowest, held), np.where(inside, np.inf, held))
+    return Box(np.where(is_free, lowest, held), np.where(is_free, np.inf, held))
 
 
 def _solve(
@@ -150,10 +140,12 @@ def _solve(
     options: Options,
 ) -> Result:
     """`device` is that of the result."""
-    start, inside, coverage = _start(scans, volume)
+    start, inside, coverage = extended_blend(scans, volume)
+    lowest = 0.0 if all(is_magnitude(scan.values) for scan in scans) else -np.inf
     scans = [scan.as_blurred_as_read(volume) for scan in scans]
-    sample = Sample(scans, volume, coverage**4 * np.abs(start), partial(_data_term, blur=blur))
-    del coverage
+    is_foreground = np.abs(start) > _FOREGROUND * np.abs(start).mean()
+    sample = Sample(scans, volume, coverage**4 * is_foreground, partial(_data_term, blur=blur), lowest)
+    del coverage, is_foreground
     weights = priors.settled(options) or sample.weights(priors, options | {"device": options.get("device") or device})
     if sample.disagrees:
         scans = without_seams(scans, volume, focus)
@@ -163,7 +155,7 @@ def _solve(
         options["tol"] = _TOL_IF_THEY_DISAGREE
     if options.get("x0") is None:
         options["x0"] = start
-    problem = priors.problem(_data_term(scans, volume, blur, device), *weights, _bounds(scans, start, inside))
+    problem = priors.problem(_data_term(scans, volume, blur, device), *weights, _bounds(lowest, start, inside))
     problem.leeway, problem.wants_gap = _LEEWAY, False
     result = solve(problem, **options)
     if not inside.all():
@@ -247,6 +239,8 @@ def fuse_scans(
         register = "none"
     agreement = Agreement(scans, Region.of(volume, scans, part), register)
     scans, volume = agreement.scans, _volume(grids, agreement.scans, part, sizes)
+    if (checkpoint := options.get("checkpoint")) and began_before_0_4(checkpoint):
+        volume = _as_stored(volume, stored_shape(checkpoint))
     if part is not None:
         scans = within_mask(_near(scans, volume, scans[0].thickness), volume, part)
     result = _solve(scans, volume, agreement.focus.grid, priors, profile, blur, device_of(*images), options)

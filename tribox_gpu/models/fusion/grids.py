@@ -55,6 +55,11 @@ class Grid:
         first = np.array([part.start for part in window])
         return Grid(tuple(part.stop - part.start for part in window), self.affine @ rescaling(np.ones(3), first))
 
+    def resized(self, shape: Shape) -> "Grid":
+        """With voxels added or dropped, as evenly as may be at both ends of each axis."""
+        firsts = [(side - wanted) // 2 for side, wanted in zip(self.shape, shape, strict=True)]
+        return self[tuple(slice(first, first + side) for first, side in zip(firsts, shape, strict=True))]
+
     def coarsened(self, size: float, axes: Sequence[int] = (0, 1, 2)) -> "Grid":
         """The same box, with voxels of about that size along those axes, unless they are larger already."""
         shape = tuple(

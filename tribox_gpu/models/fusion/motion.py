@@ -5,7 +5,7 @@ A move has six numbers, all lengths: a shift, and a turn times the region's typi
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,9 +18,13 @@ _MOST_STEPS, _SETTLED, _LONGEST_STEP = 20, 0.02, 1.5  # the last two in voxels
 _OUTLIER = 2.5  # typical misfits, at which a pixel counts half
 _PIXELS_ALIKE = 15.0  # neighbours, whose misfits tell as much as one
 _FEWEST_PIXELS, _MOST_PIXELS = 150, 40_000
+_BAND_ROWS = 8
 _OTHER_STARTS = math.radians(22)
 _CLEARLY_BETTER = 0.8  # of the squared misfit, for another start to be taken
 _SCAN_SPREAD, _SLICE_SPREAD = 0.5, 0.7  # of moves: in the region's radii, and in slice thicknesses
+
+Fold = tuple[Scan, Scan]  # a stack with only the pixels that are fitted, and with only those that are held out
+Misfit = Callable[[Scan, Reference], float]
 
 
 class Fit(NamedTuple):
@@ -55,7 +59,6 @@ class _Linearised:
         if most and used[0].size > most:
             some = np.sort(np.random.default_rng(0).choice(used[0].size, most, replace=False))
             used = tuple(index[some] for index in used)
-        self.indices = used
         self.slices, self.weights = used[0], weights[used].astype(np.float64)
         self.measured, self.predicted = scan.values[used].astype(np.float64), predicted[used].astype(np.float64)
         to_space = (scan.motion @ scan.grid.affine)[:, :3]
@@ -69,6 +72,13 @@ class _Linearised:
         terms = np.column_stack([np.ones(len(self.places)), self.places - self.places.mean(axis=0)])
         pairs = np.array(list(itertools.combinations_with_replacement(range(4), 2)))
         return self.predicted[:, None] * terms[:, pairs[:, 0]] * terms[:, pairs[:, 1]]
+
+    def residual_by_slices(self) -> np.ndarray:
+        """After the best gain for each slice."""
+        products = np.bincount(self.slices, self.weights * self.predicted * self.measured)
+        squares = np.bincount(self.slices, self.weights * self.predicted**2)
+        gains = products / squares.clip(1e-300)
+        return self.measured - gains[self.slices] * self.predicted
 
     def misfit(self, residual: np.ndarray) -> float:
         variance = np.cov(self.measured, aweights=self.weights, ddof=0)
@@ -148,8 +158,7 @@ def fit_slices(scan: Scan, reference: Reference, whole: np.ndarray, groups: np.n
         now = _Linearised(scan, reference)
         if now.weights.sum() < _FEWEST_PIXELS:
             break
-        sums = (np.bincount(now.slices, now.weights * now.predicted * v) for v in (now.measured, now.predicted))
-        residual = now.measured - (next(sums) / next(sums).clip(1e-300))[now.slices] * now.predicted
+        residual = now.residual_by_slices()
         so_far, moves = as_moves(scan.motion @ np.linalg.inv(whole), region), np.zeros((len(groups), 6))
         columns, trust = np.column_stack([now.columns, now.predicted]), now.trust(residual)
         for group in np.unique(groups):
@@ -159,24 +168,60 @@ def fit_slices(scan: Scan, reference: Reference, whole: np.ndarray, groups: np.n
     return scan
 
 
-def gains_by_layers(scan: Scan, reference: Reference) -> list[float]:
-    """The share of the squared misfit that one step would remove if each slice moved by itself, and if in their place
-    equally thick layers did, along either other axis. Layers do as well if the cause is not the motion of slices."""
+def _folds(scan: Scan, is_first: np.ndarray) -> list[Fold]:
+    first = replace(scan, weights=scan.weights * is_first)
+    second = replace(scan, weights=scan.weights * ~is_first)
+    return [(first, second), (second, first)]
+
+
+def folds_of_slices(scan: Scan) -> list[Fold]:
+    """To test the motion of a whole stack: every other pair of slices is held out, so odd and even ones alike."""
+    is_first = np.arange(len(scan.motion)) // 2 % 2 == 0
+    if is_first.all():
+        return _folds_of_rows(scan)
+    return _folds(scan, is_first[:, None, None])
+
+
+def _folds_of_rows(scan: Scan) -> list[Fold]:
+    """Likewise, for a stack with too few slices: every other band of rows is held out."""
+    is_first = np.arange(scan.grid.shape[1]) // _BAND_ROWS % 2 == 0
+    return _folds(scan, is_first[:, None])
+
+
+def folds_of_halves(scan: Scan, reference: Reference) -> list[Fold]:
+    """To test the motion of each slice: its left, right, upper or lower half is held out.
+
+    A rigid motion holds in both halves. One that only imitates a deformation, a bias field or noise does not.
+    """
+    weights = reference.predict(scan)[0]
+    folds = []
+    for other_axes in ((0, 1), (0, 2)):
+        counts = weights.sum(axis=other_axes)
+        is_first = np.cumsum(counts) <= counts.sum() / 2
+        folds += _folds(scan, np.expand_dims(is_first, other_axes))
+    return folds
+
+
+def held_out_ratio(folds: Sequence[Fold], reference: Reference, fit: Callable[[Scan], Scan], misfit: Misfit) -> float:
+    """How well a motion predicts pixels that it was not fitted to: their misfit with it, over that without it."""
+    with_motion = 0.0
+    without_motion = 0.0
+    for fitted, held_out in folds:
+        with_motion += misfit(replace(held_out, motion=fit(fitted).motion), reference)
+        without_motion += misfit(held_out, reference)
+    if math.isinf(with_motion) or not without_motion:
+        return math.inf
+    return with_motion / without_motion
+
+
+def stack_misfit(scan: Scan, reference: Reference) -> float:
+    """As a share of the variance, after the best smooth gain. It is infinite if too little can be compared."""
+    return fit_whole(scan, reference, steps=0).misfit
+
+
+def slice_misfit(scan: Scan, reference: Reference) -> float:
+    """Likewise, after the best gain for each slice."""
     now = _Linearised(scan, reference)
-    if now.weights.sum() < _FEWEST_PIXELS:
-        return [0.0] * 3
-    gains = []
-    for index, step in zip(now.indices, scan.grid.spacing / scan.grid.spacing[0], strict=True):
-        layers, misfits = (index * step + 1e-9).astype(int), np.full(2, 1e-300)
-        for own in (layers == layer for layer in np.unique(layers)):
-            columns = np.column_stack([now.predicted[own], now.columns[own]])
-            for k, some in enumerate((columns[:, :1], columns)):
-                fitted = some @ _least_squares(some, now.measured[own], now.weights[own])
-                misfits[k] += now.weights[own] @ (now.measured[own] - fitted) ** 2
-        gains.append(1 - misfits[1] / misfits[0])
-    return gains
-
-
-def chance_gain(fit: Fit) -> float:
-    """The share of the squared misfit that a move would remove if nothing had moved."""
-    return 6 * _PIXELS_ALIKE / max(fit.pixels, 1)
+    if now.weights.sum() < _FEWEST_PIXELS / 2:
+        return math.inf
+    return now.misfit(now.residual_by_slices())

@@ -13,6 +13,7 @@ _MOST_VOXELS = 700_000  # on which scans are compared
 _COARSEST_SIDE = 10  # voxels across the thinnest side of what is compared
 _SMOOTHING = 0.7  # voxels
 _SHARPENINGS = 2
+_ROOM_TO_MOVE = 0.25  # around what is compared, as a share of its size
 _SMALL_PART = 0.15
 _PIXELS_FOR_SHARPNESS = 20_000
 
@@ -95,7 +96,10 @@ class Reference:
         return [np.gradient(image, axis=axis) if side > 1 else 0 * image for axis, side in enumerate(image.shape)]
 
     def alike(self, scan: Scan, across_slices: bool = False) -> Scan:
-        """The scan, as coarse and about as smooth as this is."""
+        """The scan, as coarse and about as smooth as this is. Its slices are cut down to what may come near."""
+        _, *in_plane = scan.window_about(self.grid, _ROOM_TO_MOVE * self.grid.lengths.max())
+        if all(part.stop > part.start for part in in_plane):
+            scan = scan[(slice(0, len(scan.values)), *in_plane)]
         scan = scan.binned(self.size, across_slices)
         sigmas = np.minimum(self.size / scan.grid.spacing, 1) * [_SMOOTHING * across_slices, 1, 1]
         return replace(scan, values=smoothed_within(scan.values, scan.weights > 0, sigmas)[0])

@@ -70,10 +70,14 @@ class Scan:
         own = {"values": self.values[window], "weights": self.weights[window], "grid": self.grid[window]}
         return replace(self, motion=self.motion[window[0]], numbers=self.numbers[window[0]], **own)  # type: ignore[arg-type]
 
+    def window_about(self, volume: Grid, margin: float) -> tuple[slice, ...]:
+        """The part of the scan that lies in the volume, or within that length of it."""
+        corners = np.linalg.solve(self.motion[len(self.motion) // 2], volume.corners())
+        return self.grid.window_about(corners, margin)
+
     def near(self, volume: Grid, margin: float) -> "Scan":
         """Without what lies outside that, which may be all."""
-        corners = np.linalg.solve(self.motion[len(self.motion) // 2], volume.corners())
-        return self[self.grid.window_about(corners, margin)]
+        return self[self.window_about(volume, margin)]
 
     def binned(self, size: float, across_slices: bool = False) -> "Scan":
         """To pixels of about that size, whose weights are the sums of their parts'."""
@@ -123,3 +127,19 @@ def smoothed_within(image: np.ndarray, known: np.ndarray, sigma: float | np.ndar
     blur, known = Blur(image.shape, np.broadcast_to(sigma, 3).tolist()), known.astype(image.dtype)
     share = blur(known)
     return blur(image * known) / np.maximum(share, 1e-6), share
+
+
+def extended_blend(scans: Sequence[Scan], volume: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A first image that goes on smoothly beyond the scans, where they reach, and how many do.
+
+    What lies between slices that are thinner than their spacing is left to the priors.
+    """
+    from scipy.ndimage import maximum_filter, minimum_filter
+
+    image, coverage = blend(scans, volume)
+    seen = coverage > 0.25
+    if seen.all():
+        return image, seen, coverage
+    size = 2 * int(np.ceil(max(scan.grid.spacing[0] for scan in scans) / volume.spacing.min() / 2)) + 1
+    inside = minimum_filter(maximum_filter(seen, size), size)
+    return np.where(seen, image, smoothed_within(image, seen, size / 3)[0]), inside, coverage

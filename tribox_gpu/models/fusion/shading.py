@@ -26,7 +26,10 @@ def _smooth_terms(side: int, length: float) -> np.ndarray:
 
 
 def fit_gain(scan: Scan, reference: Reference) -> np.ndarray:
-    """For each pixel, by Gaussian-process regression on its logarithm. Away from the other scans that levels off."""
+    """For each pixel, by Gaussian-process regression on its logarithm. Away from the other scans that levels off.
+
+    It is one number unless a bias field predicts held-out cells better.
+    """
     (weights, predicted), longest = reference.predict(scan), scan.grid.lengths.max()
     weights *= scan.weights / scan.weights.max()
     measured, predicted = weights * scan.values, weights * predicted
@@ -55,11 +58,13 @@ def fit_gain(scan: Scan, reference: Reference) -> np.ndarray:
     columns, scatter = columns.reshape(len(ratios), -1), 0.05
     for _ in range(3):
         weighted = columns.T * trust
-        shares = np.linalg.solve(
-            weighted @ columns + (scatter / _SPREAD) ** 2 * np.eye(len(weighted)), weighted @ ratios
-        )
+        to_shares = np.linalg.solve(weighted @ columns + (scatter / _SPREAD) ** 2 * np.eye(len(weighted)), weighted)
+        shares = to_shares @ ratios
         scatter = max(2 * np.sqrt(np.average((ratios - columns @ shares) ** 2, weights=trust)), 0.01)
-    if np.average((columns @ shares) ** 2, weights=trust) < _EVEN**2:
+    leverages = np.einsum("ct,tc->c", columns, to_shares)
+    held_out_errors = (ratios - columns @ shares) / (1 - leverages)  # of each cell, had it been left out of the fit
+    predicts_better = trust @ held_out_errors**2 < trust @ ratios**2
+    if not predicts_better or np.average((columns @ shares) ** 2, weights=trust) < _EVEN**2:
         return float(level) * one
     field = functools.reduce(lambda x, own: np.tensordot(x, own, (0, 1)), terms, shares.reshape((_TERMS,) * 3))
     return (level * np.exp(field)).astype(one.dtype)

@@ -1,4 +1,8 @@
-"""The weights of a fusion's priors, from a cube in which the scans overlap."""
+"""The regularization weights of a fusion, by cross-validation on a cube in which the stacks overlap.
+
+Where the stacks agree to within their noise, single pixels are held out (GCV). Real stacks disagree by much more, and
+neighbouring pixels share that error. Then a whole stack is held out, and predicted from the others.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,17 +11,24 @@ from dataclasses import replace
 import numpy as np
 
 from ...backend import open_backend
+from ...functions.constraints import Box
 from ...functions.least_squares import LeastSquares
+from ...solvers.continuation import Continuation
 from ...solvers.driver import Options
 from ..priors import Priors
-from ..weights import first_guess, image_noise
+from ..weight_search import search_weight
+from ..weights import image_noise
 from .grids import Grid
-from .scan import Scan, blend
+from .scan import Scan, blend, extended_blend
 
 _SAMPLE_SIZE = 2**18  # voxels
 _FITTING_STEPS = 12
 _MISFIT_MATTERS = 2.0  # times the noise
-_HEAVIEST = 0.008  # of the brightness. A misfit that calls for more is mostly too broad for TV to mend
+_MOST_HELD_OUT = 3  # stacks
+_SCORED_RADIUS = 1 / 3  # of the cube's side. Near its faces the volume is poorly determined
+_FIRST_WEIGHT = 0.01  # of the brightness: where the search starts
+_HEAVIEST_WEIGHT = 0.04  # likewise. A misfit that calls for more is motion that was not undone, and TV cannot mend it
+_WEIGHT_FACTOR = 2.0  # between the weights that it tries
 
 Term = Callable[[Sequence[Scan], Grid], LeastSquares]
 
@@ -54,7 +65,11 @@ def _unexplained(f: LeastSquares, data: np.ndarray) -> float:
 class Sample:
     """Noise is that of a pixel of weight one."""
 
-    def __init__(self, scans: Sequence[Scan], volume: Grid, interest: np.ndarray, data_term: Term) -> None:
+    def __init__(
+        self, scans: Sequence[Scan], volume: Grid, interest: np.ndarray, data_term: Term, lowest: float
+    ) -> None:
+        self.data_term = data_term
+        self.lowest = lowest
         self.volume, self.grid = volume, _cube(volume, interest)
         parts = (scan.near(self.grid, 0) for scan in scans) if self.grid.shape != volume.shape else scans
         self.scans = [self._inside(scan) for scan in parts if scan.values.size and scan.weights.any()]
@@ -85,14 +100,40 @@ class Sample:
         """As real scans do. Cross-validation would take that for detail, since neighbours share it."""
         return self.misfit > _MISFIT_MATTERS * self.noise
 
+    def _scored_weights(self) -> list[np.ndarray]:
+        """For each stack, those of its pixels in the ball at the cube's middle."""
+        offsets = (np.indices(self.grid.shape).T + 0.5) / self.grid.shape - 0.5
+        ball = (np.linalg.norm(offsets, axis=-1).T < _SCORED_RADIUS).astype(self.start.dtype)
+        return [scan.weights * scan.read(self.grid, ball)[0] for scan in self.scans]
+
+    def _by_held_out_stacks(self, priors: Priors, options: Options) -> float:
+        """The TV weight with which the other stacks best predict one that is left out."""
+        pixel_weight = np.mean([scan.weights.max() for scan in self.scans])
+        brightness = float(np.abs(self.start).mean() * pixel_weight * min(priors.spacing))  # in the weight's unit
+        guess = _FIRST_WEIGHT * brightness
+        scored = self._scored_weights()
+        held_out = [k for k, weights in enumerate(scored) if weights.any()][:_MOST_HELD_OUT]
+        with open_backend(options.get("device") or "cpu", self.start.dtype) as be:
+            folds = []
+            for k in held_out:
+                others = self.scans[:k] + self.scans[k + 1 :]
+                problem = priors.problem(self.data_term(others, self.grid), guess, 0.0, Box(self.lowest))
+                start = extended_blend(others, self.grid)[0]
+                test = self.data_term([replace(self.scans[k], weights=scored[k])], self.grid)
+                folds.append((Continuation(problem, be, options.get("progress"), start), test))
+
+            def error(weight: float) -> float:
+                if weight > _HEAVIEST_WEIGHT * brightness:
+                    return math.inf
+                return sum(float(test.value_on(be, run.solve(weight))) for run, test in folds)
+
+            return search_weight(guess, error, _WEIGHT_FACTOR) if folds else guess
+
     def weights(self, priors: Priors, options: Options) -> tuple[float, float]:
         """Of TV and the rank."""
         if self.disagrees:
-            with open_backend("cpu", self.start.dtype) as be:
-                tv = first_guess(be, self.f, self.misfit, min(priors.spacing))
-            weight = np.mean([scan.weights.max() for scan in self.scans])
-            tv = min(tv, float(_HEAVIEST * np.abs(self.start).mean() * weight * min(priors.spacing)))
-            return tv if priors.tv is None else priors.tv, priors.rank or 0.0
+            tv = self._by_held_out_stacks(priors, options) if priors.tv is None else priors.tv
+            return tv, priors.rank or 0.0
 
         # Where all slices are parallel the low-rank term would leave them as steps.
         normals = np.array([np.linalg.inv(scan.grid.affine)[0, :3] * scan.grid.spacing[0] for scan in self.scans])
