@@ -13,7 +13,12 @@ from scipy.spatial.transform import Rotation
 
 import tribox_gpu as tb
 from tribox_gpu.errors import findings
-from tribox_gpu.io.images import read_image
+from tribox_gpu.io.images import Image, read_image
+from tribox_gpu.io.spaces import on_grid_of
+from tribox_gpu.models.fusion.grids import Grid
+from tribox_gpu.models.fusion.masks import binary_mask
+from tribox_gpu.models.fusion.seams import without_bright_ends
+from tribox_gpu.models.fusion.stacks import as_stack
 from tribox_gpu.operators.slices import ThickSlices, slice_stack
 
 SIDE = 48
@@ -238,3 +243,82 @@ def test_a_deformation_is_not_taken_for_moving_slices(seed):
     deformed = map_coordinates(HEAD, np.indices(HEAD.shape) + 1.2 * field / field.std(), order=1)
     result = fused(scanned(0), scanned(1, volume=deformed), max_iter=1)
     assert not any("slices moved" in done for done in result.fitted.values())
+
+
+@pytest.mark.parametrize("tight", [False, True])
+def test_zeros_outside_each_stacks_own_mask_are_missing(tight):
+    """A loose mask shows itself only where another stack has tissue."""
+    masks = [(RADII < 21) & (np.indices(HEAD.shape)[0] < 33), (15 if tight else 21) > RADII]
+    stacks = [scanned(0), scanned(1)]
+    kept = [scanned(axis, volume=100.0 * mask)[0] > 50 for axis, mask in enumerate(masks)]
+    results = [
+        fused(*((np.where(own, values, fill), affine) for (values, affine), own in zip(stacks, kept, strict=True)))
+        for fill in (0, np.nan)
+    ]
+    assert results[0].fitted["scan 0"] == "zeros taken for a mask"
+    assert distance(results[0].x, results[1].x) < 1e-3
+
+
+def test_a_background_of_zeros_is_kept():
+    stacks = [scanned(axis) for axis in range(2)]
+    assert not fused(*((values * (values > 5), affine) for values, affine in stacks), max_iter=1).fitted
+
+
+@pytest.mark.parametrize("position", [0, 2])
+@pytest.mark.parametrize(("level", "words"), [(1000, "is blank"), (50, "as a mask does")])
+def test_a_blank_scan_or_a_mask_among_the_scans_is_named_and_left_out(level, words, position):
+    stacks = [scanned(0), scanned(1)]
+    expected = fused(*stacks, max_iter=2)
+    values, affine = scanned(2)
+    stacks.insert(position, ((values > level).astype("f4"), affine))
+    with pytest.warns(tb.TriboxWarning, match=f"scan {position} .*{words}.*left out"):
+        result = fused(*stacks, max_iter=2)
+    assert np.array_equal(result.x, expected.x)
+    assert len(result.motion) == 3
+
+
+def test_soft_masks_and_maps_of_labels():
+    grid = Grid(HEAD.shape, np.eye(4))
+    soft = gaussian_filter((RADII < 15).astype(float), 2, truncate=8)
+    for mask in (soft, np.rint(255 * soft), np.where(soft > 0.5, 1, np.nan), (soft > 0.5) * (1 + 4 * BLOBS)):
+        assert np.mean(binary_mask(mask, grid) != (soft > 0.5)) < 1e-3
+
+
+def test_a_small_mask_is_grown_so_that_motion_is_still_undone():
+    move = pose((2, -2, 1))
+    with pytest.warns(tb.TriboxWarning, match="too small to register"):
+        result = fused(scanned(2), scanned(0, move), mask=(RADII < 3)[..., 1::3])
+    assert error(result, RADII < 3) < 0.05
+
+
+def test_a_mask_without_its_header_is_taken_voxel_for_voxel_and_a_stray_one_is_named():
+    values, affine = scanned(0)
+    mask = values > 50
+    with pytest.warns(tb.TriboxWarning, match="voxel for voxel"):
+        assert np.array_equal(on_grid_of(Image(values, affine), Image(mask, np.eye(4))), mask)
+    with pytest.warns(tb.TriboxWarning, match="of the mask lies in the first scan"):
+        on_grid_of(Image(values, affine), Image(mask, pose((30, 0, 0)) @ affine))
+
+
+@pytest.mark.parametrize("short", [1, 2])
+def test_a_bright_end_slice_is_not_amplified(short):
+    volume = 100 + HEAD / 4
+    first, affine = scanned(1, volume=volume)
+    second = scanned(0, volume=volume)
+    second[0][..., -1] *= 1.1
+    result = fused((first[:-short], affine), second, max_iter=100)
+    assert result.x.mean() == pytest.approx(volume.mean(), rel=0.02)
+    assert result.x[-3:].mean(axis=(1, 2)).max() < 112
+
+
+def test_bright_fluid_in_an_end_slice_gives_way_to_the_other_stack():
+    def stack(axis, name):
+        values, affine = scanned(axis, volume=np.full(HEAD.shape, 100.0))
+        return as_stack(name, values, Grid(values.shape, affine), 2, None, False)
+
+    slab = stack(0, "slab")[slice(4, 12), slice(0, SIDE), slice(0, SIDE)]
+    slab.values[-1, :20] *= 1.3
+    weights = without_bright_ends([slab, stack(1, "whole")], Grid(HEAD.shape, np.eye(4)))[0].weights
+    assert not weights[-1, :17].any()
+    assert weights[-1, 23:].all()
+    assert weights[:-1].all()

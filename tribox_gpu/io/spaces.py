@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..errors import warn
 from .images import Image
 from .units import METRES
 
@@ -58,11 +59,28 @@ def same_planes(before: Image, after: Image, to_before: np.ndarray) -> list[tupl
     return planes
 
 
+def _is_placeholder(affine: np.ndarray) -> bool:
+    """Whether it has no rotation and no origin, as when an array is saved without its header."""
+    return bool(np.array_equal(affine, np.diag(np.diag(affine))))
+
+
 def on_grid_of(image: Image, mask: Image) -> np.ndarray:
     """The mask's values, by the two affines if both have one."""
     if image.affine is None or mask.affine is None or mask.space is None or mask.values.ndim != 3:
         return mask.values
     to_mask = np.linalg.solve(affine_in_millimetres(mask), affine_in_millimetres(image))
     shape = (*space_of(image), 1)[:3]
+    if mask.values.shape == shape and _is_placeholder(mask.affine):
+        if not np.allclose(to_mask, np.eye(4), atol=1e-3):
+            warn("the mask has the first scan's shape, but an affine with no origin, so it is taken voxel for voxel")
+        return mask.values
     places = to_mask[:3, :3] @ np.indices(shape).reshape(3, -1) + to_mask[:3, 3:] + 0.5
-    return nearest_values(mask.values, places).reshape(shape)
+    values = nearest_values(mask.values, places).reshape(shape)
+    marked = np.count_nonzero(mask.values)
+    covered = np.count_nonzero(values) * abs(np.linalg.det(to_mask))
+    if covered < marked / 2:
+        warn(
+            f"by its affine, only {covered / marked:.0%} of the mask lies in the first scan: "
+            "check that the two share one space"
+        )
+    return values

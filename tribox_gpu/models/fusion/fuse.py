@@ -1,16 +1,15 @@
-"""fuse_scans."""
+"""Multi-stack super-resolution, with slice-to-volume registration (after Kuklisova-Murgasova and others, 2012)."""
 
 import time
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ...backend import Array, Shape, backend_for, device_of, open_backend
-from ...backend.arrays import as_numbers, move, number, per_axis, real_array, require_shape, to_host
+from ...backend.arrays import move, number, per_axis, real_array, to_host
 from ...backend.tensors import takes_tensors
 from ...functions.constraints import Box
 from ...functions.least_squares import LeastSquares
@@ -20,14 +19,16 @@ from ...solvers.driver import Options, require_options, solve
 from ...solvers.result import Result
 from ..missing import is_magnitude
 from ..priors import Priors
-from ..scanner import THICK, checked_slice_axis, require_profile
+from ..scanner import require_profile
 from ..weights import Default
 from .agreement import Agreement, require_near
 from .grids import Grid, common_grid
+from .masks import binary_mask, large_enough_to_register
 from .reference import Region
 from .scan import Scan, extended_blend, joined, sampling
-from .seams import within_mask, without_seams
+from .seams import slivers, within_mask, without_bright_ends, without_seams
 from .single_stack import refine_stack
+from .stacks import as_stack, checked_grid, for_each, slice_axis_of, with_images, without_masked_zeros
 from .weights import Sample
 
 REGISTRATIONS = ("auto", "none", "scans", "slices")
@@ -48,50 +49,9 @@ USUAL_PROFILE = _Unsaid("box")
 NO_BLUR = Default(0.0)
 
 
-def _grid(values: np.ndarray, affine: ArrayLike, name: str) -> Grid:
-    if values.ndim != 3:
-        raise ValueError(f"{name} must have three axes, but has shape {values.shape}")
-    matrix = to_host(real_array(affine, f"the affine of {name}")).astype(np.float64)
-    if matrix.shape != (4, 4) or matrix[3].tolist() != [0, 0, 0, 1] or np.linalg.matrix_rank(matrix[:3, :3]) < 3:
-        raise ValueError(f"the affine of {name} must be an invertible 4 x 4 matrix that ends in 0, 0, 0, 1")
-    return Grid(values.shape, matrix)
-
-
-def _for_each(value: object, scans: int, name: str) -> list[Any]:
-    value = as_numbers(value)
-    values = list(value) if np.ndim(value) else [value] * scans
-    if len(values) != scans:
-        raise ValueError(f"{name} has {len(values)} entries, but there are {scans} scans")
-    return values
-
-
-def _slice_axis(grid: Grid, given: int | None) -> int:
-    if given is not None:
-        return checked_slice_axis(given)
-    if 1 in grid.shape:
-        return 2 - grid.shape[::-1].index(1)
-    *_, second, first = np.argsort(grid.spacing)
-    return int(first) if grid.spacing[first] > THICK * grid.spacing[second] else 2
-
-
-def _scan(name: str, values: np.ndarray, grid: Grid, axis: int, thickness: float | None, gaussian: bool) -> Scan:
-    order = [axis, *(k for k in range(3) if k != axis)]
-    values, grid = values.transpose(order), Grid(tuple(grid.shape[k] for k in order), grid.affine[:, [*order, 3]])
-    usable = np.isfinite(values)
-    if not usable.any():
-        raise ValueError(f"{name} holds nothing but NaN or infinity")
-    thickness = grid.spacing[0] if thickness is None else number(thickness, "thickness", above=0)
-    values, weights = (np.ascontiguousarray(part, values.dtype) for part in (np.where(usable, values, 0), usable))
-    return Scan.still(name, values, weights, grid, thickness, gaussian)
-
-
-def _mask(mask: Array, grid: Grid, axis: int, dtype: np.dtype) -> Scan:
+def _mask_as_stack(inside: np.ndarray, grid: Grid, axis: int, dtype: np.dtype) -> Scan:
     """Cut down to its box."""
-    inside = to_host(real_array(mask, "the mask")) != 0
-    require_shape(inside.shape, grid.shape, "the mask, which lies on the first scan,")
-    if not inside.any():
-        raise ValueError("the mask is empty: it must be true or nonzero on the part that matters")
-    scan = _scan("the mask", inside.astype(dtype), grid, axis, None, False)
+    scan = as_stack("the mask", inside.astype(dtype), grid, axis, None, False)
     return scan[tuple(slice(index.min(), index.max() + 1) for index in np.nonzero(scan.values))]
 
 
@@ -148,20 +108,64 @@ def _solve(
     del coverage, is_foreground
     weights = priors.settled(options) or sample.weights(priors, options | {"device": options.get("device") or device})
     if sample.disagrees:
+        scans = without_bright_ends(scans, volume)
+        start = extended_blend(scans, volume)[0]
         scans = without_seams(scans, volume, focus)
+        is_free = inside
+    else:
+        is_free = inside & ~slivers(scans, volume)
     if sample.disagrees and profile is USUAL_PROFILE:  # a real slice has soft edges
         scans = [replace(scan, gaussian=True) for scan in scans]
     if sample.disagrees and options.get("tol") is None and options.get("stop", "optimality") == "optimality":
         options["tol"] = _TOL_IF_THEY_DISAGREE
     if options.get("x0") is None:
         options["x0"] = start
-    problem = priors.problem(_data_term(scans, volume, blur, device), *weights, _bounds(lowest, start, inside))
+    problem = priors.problem(_data_term(scans, volume, blur, device), *weights, _bounds(lowest, start, is_free))
     problem.leeway, problem.wants_gap = _LEEWAY, False
     result = solve(problem, **options)
     if not inside.all():
         with backend_for(result.x) as be:
             result.x *= be.array(inside)
     result.weight, result.rank_weight = weights
+    return result
+
+
+def _fuse(
+    scans: list[Scan], grids: list[Grid], mask: Scan | None, voxel_size: list[float], priors: Priors, register: str,
+    profile: str, blur: Blurs, device: str, options: Options,
+) -> Result:  # fmt: skip
+    """Register the stacks, and solve. `grids` are theirs, with the axes in the caller's order."""
+    require_near(scans)
+    volume = _volume(grids, scans, mask, voxel_size)
+    priors.spacing = volume.spacing.tolist()
+    dtype = scans[0].values.dtype
+    needed = (_WITH_LOW_RANK if priors.rank else _VOLUMES) * volume.size * dtype.itemsize
+    open_backend("cpu", dtype).require_memory(needed, f"a volume of shape {volume.shape}")
+    checkpoint = options.get("checkpoint")
+    unmasked = scans if began_before_0_4(checkpoint) else without_masked_zeros(scans)
+    notes = [
+        [] if after is before else ["zeros taken for a mask"] for before, after in zip(scans, unmasked, strict=True)
+    ]
+    scans = unmasked
+    if mask is not None:
+        scans = _near(scans, volume, _ROOM_TO_MOVE * mask.grid.lengths.max())
+    scans = [scan.binned(min(voxel_size)) for scan in scans]
+    if is_from_a_release(checkpoint):  # which must keep its grid
+        register = "none"
+
+    agreement = Agreement(scans, Region.of(volume, scans, mask), register)
+    scans = agreement.scans
+    volume = _volume(grids, scans, mask, voxel_size)
+    if checkpoint is not None and began_before_0_4(checkpoint):
+        volume = _as_stored(volume, stored_shape(checkpoint))
+    if mask is not None:
+        scans = within_mask(_near(scans, volume, scans[0].thickness), volume, mask)
+    result = _solve(scans, volume, agreement.focus.grid, priors, profile, blur, device, options)
+    result.affine = volume.affine
+    result.motion = agreement.wholes
+    for scan, earlier, later in zip(scans, notes, agreement.notes, strict=True):
+        if earlier or later:
+            result.fitted[scan.name] = ", ".join(earlier + later)
     return result
 
 
@@ -182,25 +186,47 @@ def fuse_scans(
     slice_axis: int | Sequence[int | None] | None = None,
     **options: Unpack[Options],
 ) -> Result:
-    """The volume that best explains one or several scans, under the priors of `super_resolve`.
+    """Multi-stack super-resolution: one fine volume from one or several MR scans with thick slices.
 
-    `result.x` holds all the scans, in the place and at the brightness of the first, and is zero where none reaches.
-    `result.affine` places it. For each scan, `result.motion` has the 4 x 4 matrix that takes a place by its header to
-    the true one, and `result.fitted` says what was done to it. Takes the options of `solve`.
+    Several stacks are registered and matched in intensity. The volume then minimises their misfit under the priors of
+    `super_resolve`. One stack is refined by that function's scanner model, unless `blur` is given.
 
-    Args:
-        images: 3D arrays, in any orientation. NaN marks a missing value.
-        affines: For each, the 4 x 4 matrix from its indices to a space that all share, as in NIfTI.
-        voxel_size: Of the result, in that space's unit. The default is the finest that a scan has.
-        profile: Across a slice: "box", or "gaussian" with the slice's thickness as its width at half height.
-            If it is left out, scans that disagree as real ones do get the second.
-        thickness: Of the slices, for all scans or for each. The default is their spacing.
-        blur: A further Gaussian blur, in voxels of the result.
-        names: What to call the scans in messages.
-        register: "scans" undoes rigid motion between them, and "slices" that of each slice too. "auto" does the second
-            where it helps. "none" only warns.
-        mask: On the first scan, the part that matters and moves as one. The result is then cut down to about its box.
-        slice_axis: For all scans or for each. The default is an axis whose spacing is clearly the largest, or the last.
+    Parameters
+    ----------
+    images : sequence of array
+        3D arrays, in any orientation. NaN marks a missing value, and so do the zeros outside a mask that was applied.
+        A scan that is blank, or is itself a mask, is left out with a warning.
+    affines : sequence of array
+        For each, the 4 x 4 matrix from its indices to a space that all share, as in NIfTI.
+    voxel_size : float or sequence of float, optional
+        Of the result, in that space's unit. The default is the finest that a scan has.
+    rank_weight, tv_weight : float or "auto"
+        As in `super_resolve`.
+    profile : {"box", "gaussian"}
+        Of a slice. A Gaussian has the slice's thickness as its full width at half maximum. If this is left out, several
+        scans that disagree as real ones do get the Gaussian.
+    thickness : float or sequence of float, optional
+        Of the slices, for all scans or for each. The default is their spacing.
+    blur : float or sequence of float
+        The standard deviation of a further Gaussian blur, in voxels of the result.
+    names : sequence of str, optional
+        What to call the scans in messages.
+    register : {"auto", "none", "scans", "slices"}
+        "scans" undoes rigid motion between the scans, and "slices" that of each slice too. "auto" does the second where
+        it predicts held-out pixels better. "none" only warns.
+    mask : array, optional
+        On the first scan, the part that matters and moves as one. The result is then cut down to about its box.
+    slice_axis : int or sequence of int, optional
+        For all scans or for each. The default is an axis whose spacing is clearly the largest, or the last.
+    **options
+        Those of `solve`.
+
+    Returns
+    -------
+    Result
+        `x` holds all the scans, in the place and at the brightness of the first, and is zero where none reaches.
+        `affine` places it. For each scan, `motion` has the 4 x 4 matrix that takes a place by its header to the true
+        one, and `fitted` says what was done to it.
     """
     started = time.perf_counter()
     require_options(options)
@@ -212,38 +238,34 @@ def fuse_scans(
     names = names or [f"scan {k}" for k in range(len(images))]
     arrays = [to_host(real_array(image, name, finite=False)) for image, name in zip(images, names, strict=True)]
     arrays = [array.astype(arrays[0].dtype, copy=False) for array in arrays]
-    grids = list(map(_grid, arrays, affines, names))
-    finest = min(grid.spacing.min() for grid in grids) if voxel_size is None else voxel_size
+    grids = list(map(checked_grid, arrays, affines, names))
+    axes = list(map(slice_axis_of, grids, for_each(slice_axis, len(grids), "slice_axis")))
+    thicknesses = for_each(thickness, len(grids), "thickness")
+    scans = list(map(partial(as_stack, gaussian=profile == "gaussian"), names, arrays, grids, axes, thicknesses))
+    is_earlier_run = began_before_0_4(options.get("checkpoint"))
+    kept = list(range(len(scans))) if is_earlier_run else with_images(scans)
+    scans = [scans[k] for k in kept]
+    finest = min(grids[k].spacing.min() for k in kept) if voxel_size is None else voxel_size
     sizes = [number(size, "voxel_size", above=0) for size in per_axis(finest, 3, "voxel_size")]
-    axes = list(map(_slice_axis, grids, _for_each(slice_axis, len(grids), "slice_axis")))
-    thicknesses = _for_each(thickness, len(grids), "thickness")
-    scans = list(map(partial(_scan, gaussian=profile == "gaussian"), names, arrays, grids, axes, thicknesses))
-    part = None if mask is None else _mask(mask, grids[0], axes[0], arrays[0].dtype)
-    require_near(scans)
-    if len(scans) == 1 and blur is NO_BLUR and not began_before_0_4(options.get("checkpoint")):
-        window = tuple(slice(0, side) for side in grids[0].shape)
-        if part is not None:
-            window = grids[0].window_about(part.corners(), _MARGIN * part.grid.lengths.max())
-        priors = Priors(rank_weight, tv_weight, sizes, isotropic=True)
-        stack = (arrays[0][window], grids[0][window], sizes, axes[0], scans[0].thickness, scans[0].gaussian)
-        return refine_stack(*stack, priors, device_of(*images), options)
+    priors = Priors(rank_weight, tv_weight, sizes, isotropic=True)
 
-    volume = _volume(grids, scans, part, sizes)
-    priors = Priors(rank_weight, tv_weight, volume.spacing.tolist(), isotropic=True)
-    needed = (_WITH_LOW_RANK if priors.rank else _VOLUMES) * volume.size * arrays[0].itemsize
-    open_backend("cpu", arrays[0].dtype).require_memory(needed, f"a volume of shape {volume.shape}")
-    if part is not None:
-        scans = _near(scans, volume, _ROOM_TO_MOVE * part.grid.lengths.max())
-    scans = [scan.binned(min(sizes)) for scan in scans]
-    if is_from_a_release(options.get("checkpoint")):  # which must keep its grid
-        register = "none"
-    agreement = Agreement(scans, Region.of(volume, scans, part), register)
-    scans, volume = agreement.scans, _volume(grids, agreement.scans, part, sizes)
-    if (checkpoint := options.get("checkpoint")) and began_before_0_4(checkpoint):
-        volume = _as_stored(volume, stored_shape(checkpoint))
-    if part is not None:
-        scans = within_mask(_near(scans, volume, scans[0].thickness), volume, part)
-    result = _solve(scans, volume, agreement.focus.grid, priors, profile, blur, device_of(*images), options)
-    result.affine, result.motion, result.seconds = volume.affine, agreement.wholes, time.perf_counter() - started
-    result.fitted = {name: ", ".join(notes) for name, notes in zip(names, agreement.notes, strict=True) if notes}
+    part = None
+    if mask is not None:
+        inside = binary_mask(mask, grids[0])
+        if len(scans) > 1 and register != "none" and not is_earlier_run:
+            inside = large_enough_to_register(inside, grids[0], scans[0].thickness)
+        part = _mask_as_stack(inside, grids[0], axes[0], arrays[0].dtype)
+    if len(scans) == 1 and blur is NO_BLUR and not is_earlier_run:
+        (k,) = kept
+        window = tuple(slice(0, side) for side in grids[k].shape)
+        if part is not None:
+            window = grids[k].window_about(part.corners(), _MARGIN * part.grid.lengths.max())
+        stack = (arrays[k][window], grids[k][window], sizes, axes[k], scans[0].thickness, scans[0].gaussian)
+        result = refine_stack(*stack, priors, device_of(*images), options)
+    else:
+        kept_grids = [grids[k] for k in kept]
+        result = _fuse(scans, kept_grids, part, sizes, priors, register, profile, blur, device_of(*images), options)
+    motions = dict(zip(kept, result.motion or [], strict=False))
+    result.motion = [motions.get(k, np.eye(4)) for k in range(len(images))]
+    result.seconds = time.perf_counter() - started
     return result

@@ -9,6 +9,10 @@ from .reference import Reference, Region
 from .scan import Scan, blend, smoothed_within
 
 _TAPER = 1.5  # slices, over which a scan fades out
+_MOSTLY_SHARED = 0.3  # of a pixel, that other scans cover too
+_WELL_COVERED = 0.7  # likewise. It allows for gaps between their slices
+_FEWEST_SLICES = 5  # in a stack that can spare its end slices
+_BRIGHTER = 1.15  # times what other scans show. In the bladder an end slice has about 1.3
 _FAR_OFF = 3.0  # times the usual squared misfit: there a pixel counts half
 
 
@@ -40,6 +44,43 @@ def _fading(scan: Scan, others: list[Scan], volume: Grid) -> Scan:
     coarse = volume.coarsened(scan.grid.spacing[0])
     coverage = blend([other.binned(scan.grid.spacing[0]) for other in others], coarse)[1]
     return replace(scan, weights=scan.weights * (1 - np.minimum(scan.read(coarse, coverage)[0], 1) * (1 - kept)))
+
+
+def without_bright_ends(scans: list[Scan], volume: Grid) -> list[Scan]:
+    """An end slice has one neighbour less to saturate it, so fluid is brighter in it than in the other slices.
+
+    Its pixels are left out where other scans cover them, and show them clearly darker.
+    """
+    trimmed = []
+    for k, scan in enumerate(scans):
+        others = scans[:k] + scans[k + 1 :]
+        coarse = volume.coarsened(scan.grid.spacing[0])
+        image, coverage = blend([other.binned(scan.grid.spacing[0]) for other in others], coarse)
+        predicted, covered = scan.read(coarse, image, coverage)
+        smooth = smoothed_within(scan.values, scan.weights > 0, scan.thickness / scan.grid.spacing * [0, 1, 1])[0]
+        is_bright = (covered > _WELL_COVERED) & (smooth > _BRIGHTER * predicted)
+        weights = scan.weights.copy()
+        if len(weights) >= _FEWEST_SLICES:
+            weights[[0, -1]] *= ~is_bright[[0, -1]]
+        trimmed.append(replace(scan, weights=weights))
+    return trimmed
+
+
+def slivers(scans: list[Scan], volume: Grid) -> np.ndarray:
+    """The voxels that only one scan sees, through a pixel that other scans cover in good part.
+
+    The whole of that pixel's disagreement with them would go into these few voxels, and so be amplified.
+    """
+    found = np.zeros(volume.shape, bool)
+    gapless = [replace(scan, thickness=max(scan.thickness, scan.grid.spacing[0])) for scan in scans]
+    coverages = [blend([scan], volume)[1] > 0.5 for scan in gapless]
+    counts = np.sum(coverages, axis=0, dtype=np.uint8)
+    for scan, coverage in zip(gapless, coverages, strict=True):
+        is_alone = coverage & (counts == 1)
+        if is_alone.any():
+            shares = scan.read(volume, (counts > 1).astype(scan.values.dtype))[0]
+            found |= is_alone & (blend([replace(scan, values=shares)], volume)[0] > _MOSTLY_SHARED)
+    return found
 
 
 def without_seams(scans: list[Scan], volume: Grid, focus: Grid) -> list[Scan]:

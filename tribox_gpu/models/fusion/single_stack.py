@@ -38,5 +38,4 @@ def refine_stack(
         with backend_for(result.x) as be:
             result.x *= be.array(on_result_grid(_without_gaps(known, grid), acquisition))
     result.affine = volume.affine
-    result.motion = [np.eye(4)]
     return result

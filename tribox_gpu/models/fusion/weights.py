@@ -21,7 +21,8 @@ from ..weights import image_noise
 from .grids import Grid
 from .scan import Scan, blend, extended_blend
 
-_SAMPLE_SIZE = 2**18  # voxels
+_SIDE_IN_SLICES = 22  # of the cube. Scans are centred on what matters, and further out organs move otherwise
+_SIDE_IN_VOXELS = (32, 64)  # the least and the most
 _FITTING_STEPS = 12
 _MISFIT_MATTERS = 2.0  # times the noise
 _MOST_HELD_OUT = 3  # stacks
@@ -33,9 +34,10 @@ _WEIGHT_FACTOR = 2.0  # between the weights that it tries
 Term = Callable[[Sequence[Scan], Grid], LeastSquares]
 
 
-def _cube(volume: Grid, interest: np.ndarray) -> Grid:
+def _cube(volume: Grid, interest: np.ndarray, thickness: float) -> Grid:
     """About the centre of that."""
-    sides, size = list(volume.shape), float(_SAMPLE_SIZE)
+    sides = list(volume.shape)
+    size = float(np.clip(_SIDE_IN_SLICES * thickness / volume.spacing.mean(), *_SIDE_IN_VOXELS)) ** 3
     for left, axis in zip((3, 2, 1), np.argsort(volume.shape), strict=True):
         sides[axis] = min(round(size ** (1 / left)), sides[axis])
         size /= sides[axis]
@@ -70,7 +72,7 @@ class Sample:
     ) -> None:
         self.data_term = data_term
         self.lowest = lowest
-        self.volume, self.grid = volume, _cube(volume, interest)
+        self.volume, self.grid = volume, _cube(volume, interest, scans[0].thickness)
         parts = (scan.near(self.grid, 0) for scan in scans) if self.grid.shape != volume.shape else scans
         self.scans = [self._inside(scan) for scan in parts if scan.values.size and scan.weights.any()]
         self.scans = [scan for scan in self.scans if scan.weights.any()] or list(scans)
