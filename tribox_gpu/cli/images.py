@@ -11,8 +11,8 @@ import numpy as np
 
 from ..backend.arrays import count, number, per_axis
 from ..errors import warn
-from ..io.images import Image, read_image
-from ..io.spaces import affine_in_millimetres, on_grid_of, parts_of, relative_spacing, space_of
+from ..io.images import Image, affine_in_millimetres, read_image
+from ..io.spaces import on_grid_of, parts_of, relative_spacing, space_of
 from ..models.blur_evidence import shows_paper_blur
 from ..models.denoise import denoise_tv
 from ..models.fusion import NO_BLUR, REGISTRATIONS, USUAL_PROFILE, fuse_scans
@@ -27,8 +27,10 @@ from .image_work import add_spacing, each_part, finish, given_weight, load, rest
 
 def register(commands: Commands) -> None:
     parser = commands.add_parser("sr", help="super-resolve an image or a volume, or fuse several scans")
-    parser.add_argument("input", type=Path, nargs="+", help="NIfTI, DICOM (file or folder), PNG, TIFF, Zarr or npy")
-    add_output(parser, "a .nii, .nii.gz, .png, .tif or .npy file")
+    parser.add_argument(
+        "input", type=Path, nargs="+", help="NIfTI, NRRD, MetaImage, DICOM (file or folder), PNG, TIFF, Zarr or npy"
+    )
+    add_output(parser, "a .nii, .nii.gz, .nrrd, .mha, .png, .tif or .npy file")
     parser.add_argument("--factor", type=numbers, help="for all axes, or for each as in 1,1,3 (default: 2)")
     parser.add_argument(
         "--voxel-size", type=numbers, help="in mm, in place of --factor; the files' headers do the rest"

@@ -30,7 +30,7 @@ def register(commands: Commands) -> None:
     lasso.set_defaults(run=run_lasso)
 
     denoise = commands.add_parser("denoise", help="denoise an image, a volume or a table's column by total variation")
-    denoise.add_argument("input", type=Path, help="NIfTI, DICOM, PNG, TIFF, npy, or a table (.csv, .tsv, .txt, .dat)")
+    denoise.add_argument("input", type=Path, help="an image file, as for sr, or a table (.csv, .tsv, .txt, .dat)")
     add_output(denoise, "an image file, or .csv or .tsv for a table")
     denoise.add_argument("--weight", type=weight, help="in the data's units, or auto (default)")
     add_spacing(denoise)

@@ -1,8 +1,5 @@
 """Images and volumes with their place in space."""
 
-import json
-import math
-import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,16 +10,17 @@ import numpy as np
 
 from ..errors import import_extra, warn
 from ..files import atomic_path, require_writable
+from .bids import slice_thickness
 from .containers import open_arrays
 from .dicom import is_dicom, read_dicom
 from .guards import InputError, files_in, reading, require_content, require_within_limit, suffix
+from .itk import ITK, data_file, read_itk, write_itk
 from .stored import describe
-from .text import read_text
 from .tiff import TIFF
 from .units import METRES, unit_name
 
 NIFTI = (".nii", ".nii.gz")
-WRITABLE = (*TIFF, ".npy", *NIFTI, ".png")
+WRITABLE = (*TIFF, ".npy", *NIFTI, *ITK, ".png")
 _NIFTI_UNITS = {"m": "meter", "mm": "mm", "um": "micron"}
 _SCANNER = "a scanner's space"
 _NIFTI_SPACES = {1: _SCANNER, 2: _SCANNER, 3: "Talairach space", 4: "MNI space", 5: "a template's space"}
@@ -57,6 +55,10 @@ class Image:
         return replace(self, values=values, affine=affine, header=_moved_header(self.header, to_own))
 
 
+def affine_in_millimetres(image: Image) -> np.ndarray:
+    return np.diag([*[METRES.get(image.unit, 1e-3) / 1e-3] * 3, 1]) @ image.affine
+
+
 def _refinement(factors: Sequence[int]) -> np.ndarray:
     steps = 1 / np.array([*factors, 1, 1][:3])
     matrix = np.diag([*steps, 1])
@@ -87,22 +89,6 @@ def _with_channels(values: np.ndarray) -> Image:
     return Image(values[..., :3], axes="ZYXC"[-values.ndim :])
 
 
-def _thickness_beside(path: Path) -> float | None:
-    """In millimetres, from the JSON file that dcm2niix writes and BIDS asks for."""
-    notes = path.with_name(re.sub(r"\.(nii|hdr|img)(\.gz)?$", ".json", path.name, flags=re.IGNORECASE))
-    if not notes.is_file():
-        return None
-    try:
-        with reading(notes, "JSON"):
-            given = json.loads(read_text(notes, only_numbers=True)).get("SliceThickness")
-            if given is not None and (isinstance(given, bool) or not 0 < float(given) < math.inf):
-                raise InputError(f"{notes} gives SliceThickness as {given!r}, which is not a positive number")
-    except InputError as error:
-        warn(f"{error}. The slices are taken to be as thick as their spacing")
-        return None
-    return None if given is None else float(given)
-
-
 def _read_nifti(path: Path) -> Image:
     nibabel = import_extra("nibabel", "io")
     with reading(path, "NIfTI"), nibabel.imageglobals.LoggingOutputSuppressor():
@@ -116,7 +102,7 @@ def _read_nifti(path: Path) -> Image:
         values, axes = np.asarray(file.dataobj).reshape(shape), "ZYXTC"[: len(shape)] if len(shape) > 3 else ""
         is_nifti = isinstance(file.header, nibabel.Nifti1Header)  # a pair may be plain Analyze
         unit = unit_name(file.header.get_xyzt_units()[0].replace("unknown", "mm")) if is_nifti else "mm"
-    image = Image(values, file.affine, unit, axes=axes, thickness=_thickness_beside(path), space=None)
+    image = Image(values, file.affine, unit, axes=axes, thickness=slice_thickness(path), space=None)
     if not is_nifti:
         return image
     code = int(file.header["sform_code"] or file.header["qform_code"])
@@ -166,7 +152,7 @@ def _tiff_grid(path: Path, dims: int) -> tuple[np.ndarray | None, str]:
 
 
 def read_image(path: Path) -> Image:
-    """NIfTI (a file or a pair), DICOM (a file or a folder), PNG, TIFF (a file or a folder), Zarr or npy."""
+    """NIfTI (a file or a pair), NRRD, MetaImage, PNG, Zarr, npy, or a file or a folder of DICOM or TIFF."""
     require_content(path)
     if any(map(is_dicom, files_in(path) if path.is_dir() else [path])):
         series = read_dicom(path)
@@ -176,6 +162,9 @@ def read_image(path: Path) -> Image:
         image = replace(image, slice_axis=slice_axis, space=series.frame and f"frame of reference {series.frame}")
     elif path.name.lower().endswith((*NIFTI, *_NIFTI_PAIRS)):
         image = _read_nifti(path)
+    elif suffix(path) in ITK:
+        file = read_itk(path)
+        image = Image(file.values, file.affine, axes=file.axes, space="" if file.is_oriented else None)
     elif suffix(path) in (".png", ".jpg", ".jpeg", ".bmp"):
         image = _read_picture(path)
     else:
@@ -187,10 +176,14 @@ def require_output(path: Path, dims: int, force: bool, allowed: Sequence[str] = 
     """Everything that could stop `write_image`, checked before the solve."""
     if suffix(path) not in allowed:
         raise ValueError(f"cannot write {path}: its name must end in {', '.join(allowed)}")
-    if (suffix(path) == ".png" and dims != 2) or (suffix(path) in TIFF and dims < 2):
+    if (suffix(path) == ".png" and dims != 2) or (suffix(path) in (*TIFF, *ITK) and dims < 2):
         raise ValueError(f"cannot write {dims}D data to {path}: use .npy or .nii")
     if suffix(path) in NIFTI:
         import_extra("nibabel", "io")
+    if suffix(path) in ITK:
+        import_extra("SimpleITK", "io")
+    if data := data_file(path):
+        require_writable(data, replace=force)
     require_writable(path, replace=force)
 
 
@@ -243,6 +236,9 @@ def _write_png(path: Path, image: Image, values: np.ndarray) -> None:
 def write_image(path: Path, image: Image) -> None:
     """Atomically, as float32. PNG keeps the input's 8 or 16 bits."""
     values = np.asarray(image.values, np.float32)
+    if suffix(path) in ITK:
+        write_itk(path, values, None if image.affine is None else affine_in_millimetres(image), image.axes)
+        return
     with atomic_path(path) as temporary:
         if suffix(path) == ".npy":
             with temporary.open("wb") as file:

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import warn
-from .images import Image
-from .units import METRES
+from .images import Image, affine_in_millimetres
 
 
 def space_of(image: Image) -> list[int]:
@@ -22,10 +21,6 @@ def relative_spacing(image: Image, factors: Sequence[int]) -> list[float] | None
     if not fine.size or not fine.min() > 0 or fine.max() < 1.01 * fine.min():
         return None
     return [float(f"{size:.4g}") for size in sizes / fine.min()]
-
-
-def affine_in_millimetres(image: Image) -> np.ndarray:
-    return np.diag([*[METRES.get(image.unit, 1e-3) / 1e-3] * 3, 1]) @ image.affine
 
 
 def parts_of(image: Image) -> np.ndarray:
