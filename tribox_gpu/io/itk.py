@@ -32,6 +32,12 @@ def data_file(path: Path) -> Path | None:
     return path.with_suffix(".raw") if suffix(path) in (".nhdr", ".mhd") else None
 
 
+def _cause(error: RuntimeError) -> str:
+    """Without the place in ITK's source, and without an errno that was never set."""
+    lines = [line for line in str(error).strip().splitlines() if line != "Reason: Success"]
+    return lines[-1].rpartition("): ")[2]
+
+
 def read_itk(path: Path) -> ItkImage:
     """An image, a volume or a series of volumes, with one or several channels."""
     sitk = import_extra("SimpleITK", "io")
@@ -46,8 +52,8 @@ def read_itk(path: Path) -> ItkImage:
             if reader.GetDimension() > 4:
                 raise InputError(f"{path} has shape {reader.GetSize()}, with more axes than space and time")
             file = reader.Execute()
-        except RuntimeError as error:  # its message starts with a place in ITK's source
-            raise ValueError(str(error).strip().splitlines()[-1]) from error
+        except RuntimeError as error:
+            raise ValueError(_cause(error)) from error
     dimension = file.GetDimension()
     values = sitk.GetArrayFromImage(file)
     values = values.transpose(*reversed(range(dimension)), *range(dimension, values.ndim))
@@ -91,7 +97,7 @@ def write_itk(path: Path, values: np.ndarray, affine: np.ndarray | None, axes: s
         try:
             sitk.WriteImage(file, str(written))
         except RuntimeError as error:
-            raise OSError(f"cannot write {path}: {str(error).strip().splitlines()[-1]}") from error
+            raise OSError(f"cannot write {path}: {_cause(error)}") from error
         values_file = written if data is None else written.with_suffix(".raw")
         if values_file.stat().st_size < math.prod(values.shape) * values.itemsize:
             raise OSError(f"cannot write {path}: it was cut short, so the disk may be full")
