@@ -29,7 +29,7 @@ from .scan import Scan, blend
 from .shading import fit_gain, slice_weights
 
 _LEAST_OVERLAP = 0.01  # of a scan
-_LEAST_MOVE = 0.15  # in the finest voxels that stacks are compared on. Resampling would cost more than a smaller gains
+_LEAST_MOVE = 0.15  # in the finest voxels that stacks are compared on. A smaller one is not worth the resampling
 _LEAST_JITTER = 0.2  # of their thickness: slices that did not move seem to by half that, since they are few
 _GOOD_FIT = 0.1  # of the variance: a stack that fits so well where its header puts it is not sought elsewhere
 # The most that a held-out misfit may be, over that without the motion. The more a motion risks, the lower this is.
@@ -66,6 +66,13 @@ def _refit_ratio(before: Scan, after: Scan, reference: Reference) -> float:
 
     folds = folds_of_slices(reference.alike(before, across_slices=True))
     return held_out_ratio(folds, reference, refit, stack_misfit)
+
+
+def _is_still(scan: Scan, reference: Reference) -> bool:
+    """Whether it fits well by its header, and a step of the registration would hardly move it."""
+    fit = fit_whole(reference.alike(scan, across_slices=True), reference, steps=1)
+    move = np.linalg.norm(as_moves(fit.scan.motion[:1], reference.region))
+    return bool(fit.misfit < _GOOD_FIT and move < _LEAST_MOVE * reference.size / 2)
 
 
 class Agreement:
@@ -106,16 +113,19 @@ class Agreement:
                 k = waiting[int(np.argmax(overlaps))]
             if not self._touches(self.scans[k], placed):
                 raise _refusal([self.scans[k] for k in waiting], self.scans[0])
-            if not self._is_still(self.scans[k], finest):
+            if not self._stayed(k, finest, placed):
                 self._move(k, finest, placed)
             self._shade(k, finest)
             placed.append(waiting.pop(waiting.index(k)))
 
-    def _is_still(self, scan: Scan, reference: Reference) -> bool:
-        """Whether it fits well by its header, and a step of the registration would hardly move it."""
-        fit = fit_whole(reference.alike(scan, across_slices=True), reference, steps=1)
-        move = np.linalg.norm(as_moves(fit.scan.motion[:1], self.region))
-        return bool(fit.misfit < _GOOD_FIT and move < _LEAST_MOVE * reference.size / 2)
+    def _stayed(self, k: int, whole: Reference, placed: list[int]) -> bool:
+        """Whether it is still as a whole, and in the middle too."""
+        if not _is_still(self.scans[k], whole):
+            return False
+        middle = self._middle
+        if middle is None:
+            return True
+        return _is_still(self.scans[k], Reference([self.scans[j] for j in placed], middle, middle.sizes[-1]))
 
     def _touches(self, scan: Scan, placed: list[int]) -> bool:
         grid = self.region.grid.coarsened(self.region.sizes[-1])
