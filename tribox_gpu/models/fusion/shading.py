@@ -61,7 +61,7 @@ def fit_gain(scan: Scan, reference: Reference) -> np.ndarray:
         to_shares = np.linalg.solve(weighted @ columns + (scatter / _SPREAD) ** 2 * np.eye(len(weighted)), weighted)
         shares = to_shares @ ratios
         scatter = max(2 * np.sqrt(np.average((ratios - columns @ shares) ** 2, weights=trust)), 0.01)
-    leverages = np.einsum("ct,tc->c", columns, to_shares)
+    leverages = np.einsum("ij,ji->i", columns, to_shares)
     held_out_errors = (ratios - columns @ shares) / (1 - leverages)  # of each cell, had it been left out of the fit
     predicts_better = trust @ held_out_errors**2 < trust @ ratios**2
     if not predicts_better or np.average((columns @ shares) ** 2, weights=trust) < _EVEN**2:
