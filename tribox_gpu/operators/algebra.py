@@ -32,6 +32,8 @@ def compose(outer: Operator, inner: Operator) -> Composable:
 
 
 class _Compound(Composable):
+    stored_name: str  # in the hash of a checkpoint, so it must never change
+
     def __init__(self, parts: Sequence[Operator], domain_shape: Shape, range_shape: Shape) -> None:
         super().__init__(domain_shape, range_shape)
         self.parts = tuple(parts)
@@ -44,7 +46,7 @@ class _Compound(Composable):
         return all(part.matched_on(be) for part in self.parts)
 
     def identity(self) -> list[object]:
-        return [type(self).__name__, *(item for part in self.parts for item in part.identity())]
+        return [self.stored_name, *(item for part in self.parts for item in part.identity())]
 
     def arrays(self) -> list[Array]:
         return [array for part in self.parts for array in part.arrays()]
@@ -57,6 +59,8 @@ class _Compound(Composable):
 
 
 class Composition(_Compound):
+    stored_name = "Composition"
+
     def __init__(self, outer: Operator, inner: Operator) -> None:
         (outer if outer.flat else inner).require_fit(inner.range_shape, outer.domain_shape, f"the output of {inner}")
         super().__init__((outer, inner), inner.domain_shape, outer.range_shape)
@@ -82,6 +86,8 @@ def common_domain(operators: Sequence[Operator]) -> Shape:
 
 class Stack(_Compound):
     """Several operators on one input. Their outputs are flattened and joined."""
+
+    stored_name = "Stack"
 
     def __init__(self, operators: Sequence[object]) -> None:
         parts = [as_operator(operator, "each part of a Stack") for operator in operators]

@@ -48,7 +48,7 @@ def as_begun(asked: Settings, store: Path | None, checkpoint: Path | None = None
 class Ledger:
     def __init__(self, views: Views, output: Output) -> None:
         self.views, self.scan, self.output = views, views.scan, output
-        self._asked = _asked(self.scan) | {"store": type(output).__name__}
+        self._asked = _asked(self.scan) | {"store": output.stored_name}
         self._earlier = output.manifest()
 
     def _refusal(self, what: str) -> InputError:

@@ -58,6 +58,7 @@ class Output(Protocol):
     """Slices go by their names. The defaults are for an output that keeps no books, and so cannot be resumed."""
 
     path: Path
+    stored_name: str  # of its kind, in a store's manifest, so it must never change
     resumes: bool = False
 
     def require_room(self, shape: Shape) -> None:
@@ -87,6 +88,8 @@ class Output(Protocol):
 
 class OneFile(Output):
     """It is written when all slices are done."""
+
+    stored_name = "OneFile"
 
     def __init__(self, path: Path) -> None:
         self.path = path

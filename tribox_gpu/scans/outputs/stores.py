@@ -133,6 +133,8 @@ class Store(Output):
 class ZarrStore(Store):
     """One array [slice, row, column] with a chunk for each slice. A slice that is not there reads as NaN."""
 
+    stored_name = "ZarrStore"
+
     def open_images(self, place: Placement, shape: Shape, names: range) -> None:
         self.names, self.skipped = names, place.skipped
         voxel = place(np.empty((1, 1, 1)))
@@ -163,6 +165,7 @@ class ZarrStore(Store):
 class OmeZarrStore(ZarrStore):
     """A group with that array as level 0. The coarser levels are listed only while they are up to date."""
 
+    stored_name = "OmeZarrStore"
     _pyramid: ome.Pyramid | None = None
 
     def _open_array(self, shape: Shape, attributes: dict[str, object]) -> Any:
@@ -197,6 +200,8 @@ class OmeZarrStore(ZarrStore):
 
 class TiffFolder(Store):
     """slice_00012.tif is detector row 12, or that slice of a volume."""
+
+    stored_name = "TiffFolder"
 
     def open_images(self, place: Placement, shape: Shape, names: range) -> None:
         self._place, self.names = place, names
