@@ -17,7 +17,7 @@ def test_every_public_name_and_flag_is_documented():
     manual = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/*.md"))
     commands = build_parser()._subparsers._group_actions[0].choices.values()
     flags = {action.option_strings[0] for command in commands for action in command._actions if action.option_strings}
-    assert [flag for flag in flags - {"-h"} if not re.search(rf"{flag}\b", manual)] == []
+    assert [flag for flag in flags - {"-h"} if not re.search(rf"{flag}(?![\w-])", manual)] == []
 
 
 def test_links_between_pages_lead_somewhere():
@@ -48,6 +48,11 @@ def import_graph():
                 targets = (f"{source}.{alias.name}" for alias in node.names)
                 graph[name] |= {target if target in paths else source for target in targets} & paths.keys()
     return graph
+
+
+def test_every_package_is_a_layer_or_is_known_to_be_none():
+    packages = {path.parent.name for path in ROOT.glob("tribox_gpu/*/__init__.py")}
+    assert packages == {*LAYERS, "selftest"}
 
 
 def test_layers_import_only_from_below():
@@ -85,6 +90,6 @@ def test_no_files_import_each_other_in_a_circle():
 
 
 def test_the_general_layers_know_nothing_of_ct():
-    for layer in ("operators", "functions", "solvers", "models"):
+    for layer in LAYERS[LAYERS.index("operators") : LAYERS.index("tomography")]:
         for path in (ROOT / "tribox_gpu" / layer).rglob("*.py"):
             assert not re.findall(r"(?i)projector|sinogram|astra|\bCT\b", path.read_text("utf-8")), path

@@ -65,6 +65,7 @@ def test_ct256_by_default_in_any_unit(ct256, unit, engine):
     assert distance(unit * result.x, data["minimiser"]) < 2e-3
     assert min(at_700) < 1e-3
     assert result.gap >= result.objective - data["objective"] - 0.01 * (engine != "matrix")
+    assert result.gap < 0.1 * result.objective
 
 
 @pytest.mark.parametrize("weight", [0.05, 5])

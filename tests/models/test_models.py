@@ -61,7 +61,7 @@ def test_super_resolution_agrees_with_cvxpy(shape, factors, blur, method, place,
     result = tb.super_resolve(place.put(coarse), factors, blur, 0.03, 0.01, shape=shape, method=method, tol=1e-5)
     assert distance(place.get(result.x), expected) < 1e-3
     assert result.objective == pytest.approx(least, rel=1e-5)
-    assert result.gap >= result.objective - least * (1 + 1e-7)
+    assert result.objective - least * (1 + 1e-7) <= result.gap < 1e-3 * least
 
 
 @pytest.mark.parametrize("priors", [False, True])

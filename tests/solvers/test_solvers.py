@@ -153,6 +153,9 @@ def problems(put):
     }
 
 
+WITHOUT_GAP = ("f alone", "no g", "own f", "own g, h and B", "matrix B")
+
+
 @pytest.mark.parametrize("method", ["auto", "pd3o"])
 @pytest.mark.parametrize("name", problems(np.asarray))
 def test_every_kind_of_problem_and_its_gap(name, method, place):
@@ -161,10 +164,13 @@ def test_every_kind_of_problem_and_its_gap(name, method, place):
     result = tb.solve(problem, method, tol=1e-6, device=place.name)
     assert distance(place.get(result.x), expected) < 3e-4
     assert result.objective == pytest.approx(least, rel=1e-5)
-    assert result.gap is None or result.gap < 1e-3 * least
+    if name in WITHOUT_GAP:
+        assert result.gap is None
+        return
+    assert result.gap < 1e-3 * least
     for steps in (0, 3, 20):
         early = tb.solve(problem, method, tol=0, max_iter=steps, device=place.name)
-        assert early.gap is None or early.gap >= early.objective - least * (1 + 1e-7)
+        assert early.gap >= early.objective - least * (1 + 1e-7)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -179,7 +185,7 @@ def test_default_options_on_random_badly_scaled_problems(seed):
         tb.Problem(tb.LeastSquares(unit * matrix, data), tb.NonNegative(), tb.L21(unit * weight), tb.Gradient(SHAPE))
     )
     assert result.objective == pytest.approx(least, rel=2e-3)
-    assert result.gap >= result.objective - least * (1 + 1e-7)
+    assert result.objective - least * (1 + 1e-7) <= result.gap < 0.02 * least
 
 
 def test_davis_yin():
