@@ -322,3 +322,8 @@ def test_bright_fluid_in_an_end_slice_gives_way_to_the_other_stack():
     assert not weights[-1, :17].any()
     assert weights[-1, 23:].all()
     assert weights[:-1].all()
+
+
+def test_scans_that_are_all_blank_are_refused():
+    with pytest.raises(ValueError, match="scan 0 and scan 1 are all blank"):
+        fused(*((0 * values, affine) for values, affine in map(scanned, range(2))))

@@ -202,3 +202,12 @@ def test_a_measured_head_degraded_as_a_scanner_would(shared):
     gains = runpy.run_path(shared / "degraded_scan.py")["gains"](shared / "data/mri/chris_t1.nii.gz")
     assert gains["in plane"] > 0.4
     assert min(gains["box slices"], gains["Gaussian slices"]) > 0.9
+
+
+@pytest.mark.filterwarnings("default::tribox_gpu.TriboxWarning")
+def test_the_blur_is_judged_alike_with_a_voxel_size(tribox):
+    save("stack.nii", STACK, (1, 1, 4))
+    assert "sharper than a blur" in tribox("sr stack.nii -o a.nii --voxel-size 1 --model paper --max-iter 1")
+    save("slice.nii", STACK[..., :1], (1, 1, 4))
+    for flags in ("--voxel-size 0.5", "--factor 2"):
+        assert "model: scanner" in tribox("sr slice.nii -o b.nii --force", flags)

@@ -13,7 +13,7 @@ from ..backend.arrays import count, number, per_axis
 from ..errors import warn
 from ..io.images import Image, affine_in_millimetres, read_image
 from ..io.spaces import on_grid_of, parts_of, relative_spacing, space_of
-from ..models.blur_evidence import shows_paper_blur
+from ..models.blur_evidence import shows_paper_blur, warn_if_too_sharp
 from ..models.denoise import denoise_tv
 from ..models.fusion import NO_BLUR, REGISTRATIONS, USUAL_PROFILE, fuse_scans
 from ..models.missing import filled
@@ -91,17 +91,22 @@ def _prior_weights(arguments: argparse.Namespace, model: str) -> tuple[float | s
     return rank, tv
 
 
+def _first_part(image: Image) -> np.ndarray:
+    """Its first channel and time, with the gaps filled."""
+    values = parts_of(image)[(0,) * len(image.apart)]
+    return np.nan_to_num(filled(values, np.isfinite(values)))
+
+
 def _choose_model(arguments: argparse.Namespace, image: Image, factors: Sequence[int] | None) -> str:
     """For one scan. It says which model runs, and why. The factors are None if they are not whole numbers."""
-    values = parts_of(image)[(0,) * len(image.apart)]
     describes_slices = arguments.profile is not None or arguments.slice_thickness is not None
-    may_be_simulated = not image.is_dicom and not describes_slices and values.ndim in (2, 3)
+    may_be_simulated = not image.is_dicom and not describes_slices and len(space_of(image)) in (2, 3)
     reason = ""
     if arguments.model != "auto":
         model = arguments.model
     elif arguments.blur is not None:
         model, reason = "paper", ", since --blur is given"
-    elif may_be_simulated and factors is not None and shows_paper_blur(filled(values, np.isfinite(values)), factors):
+    elif may_be_simulated and factors is not None and shows_paper_blur(_first_part(image), factors):
         model, reason = "paper", ", since the data show its blur (--model scanner overrides this)"
     else:
         model = "scanner"
@@ -162,6 +167,7 @@ def _whole_factors(image: Image, voxel_size: float | Sequence[float]) -> list[in
     """How many voxels of that size make one of the image's, if those are whole numbers."""
     sizes = [number(size, "voxel_size", above=0) for size in per_axis(voxel_size, 3, "voxel_size")]
     ratios = (np.linalg.norm(affine_in_millimetres(image)[:3, :3], axis=0) / sizes)[: len(space_of(image))]
+    ratios[np.equal(space_of(image), 1)] = 1  # a lone slice stays one slice
     factors = np.rint(ratios)
     return factors.astype(int).tolist() if np.allclose(ratios, factors, rtol=SAME_SIZE, atol=0) else None
 
@@ -194,11 +200,14 @@ def _by_headers(a: argparse.Namespace) -> None:
         _require_one_space(images, a.input)
     thickness = [image.thickness for image in images] if a.slice_thickness is None else a.slice_thickness
     is_one_new_scan = len(images) == 1 and not began_before_0_4(a.checkpoint)
-    model = _choose_model(a, first, _whole_factors(first, a.voxel_size)) if is_one_new_scan else a.model
+    factors = _whole_factors(first, a.voxel_size) if is_one_new_scan else None
+    model = _choose_model(a, first, factors) if is_one_new_scan else a.model
     rank, tv = _prior_weights(a, model if is_one_new_scan else "paper")
     blur = a.blur
     if blur is None:
         blur = 1.0 if model == "paper" else NO_BLUR
+    if model == "paper" and factors is not None:
+        warn_if_too_sharp(_first_part(first), factors, per_axis(blur, 3, "the blur")[: len(factors)])
     options = solver_options(a)
     fuse_these = partial(fuse_scans, profile=a.profile or USUAL_PROFILE, thickness=thickness, blur=blur, **options)
     mask = None if a.mask is None else on_grid_of(first, read_image(a.mask))

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..backend import Array
-from ..backend.arrays import to_host
-from ..errors import findings
+from ..backend.arrays import per_axis, to_host
+from ..errors import findings, warn
 from ..functions.least_squares import LeastSquares
 from ..operators.gradient import Gradient
 from ..operators.resample import Blur, Downsample
@@ -59,6 +59,16 @@ def contradicts_blur(image: Array, factors: Sequence[int], blurs: Sequence[float
     with_blur = np.sum(gradient_power / (transfer + weight * laplacian))
     without_blur = np.sum(gradient_power / (1 + weight * laplacian))
     return bool(with_blur > _CONTRADICTING_GROWTH**2 * without_blur)
+
+
+def warn_if_too_sharp(image: Array, factors: Sequence[int], blur: float | Sequence[float]) -> None:
+    """Warn if the image contradicts that blur, in fine pixels."""
+    blurs = [float(value) for value in per_axis(blur, image.ndim, "the blur")]
+    if contradicts_blur(image, factors, blurs):
+        warn(
+            f"the image is sharper than a blur of {max(blurs):g} fine pixel(s) would leave it, so undoing that blur "
+            'adds ringing and noise. For a measured scan use model="scanner" (--model scanner), or give a smaller blur'
+        )
 
 
 def _sparse_cost(sample: np.ndarray, factors: Sequence[int], blur: float, weight: float) -> float:

@@ -9,12 +9,11 @@ import numpy as np
 from ..backend import Array, Shape, backend_for, device_of
 from ..backend.arrays import as_numbers, as_shape, count, number, per_axis, real_array, require_shape, to_host
 from ..backend.tensors import takes_tensors
-from ..errors import warn
 from ..functions.least_squares import LeastSquares
 from ..operators.resample import Blur, Downsample
 from ..solvers.driver import Options
 from ..solvers.result import Result
-from .blur_evidence import contradicts_blur
+from .blur_evidence import warn_if_too_sharp
 from .denoise import Spacing
 from .priors import Priors
 from .scanner import Acquisition, checked_slice_axis, require_profile, super_resolve_scan
@@ -31,15 +30,6 @@ def nearest_upsampling(image: Array, factors: Sequence[int], shape: Shape) -> Ar
         for axis, (factor, side) in enumerate(zip(factors, shape, strict=True)):
             image = be.xp.take(image, be.array(np.arange(side) // factor, np.int64), axis=axis)
     return image
-
-
-def _warn_if_too_sharp(image: Array, factors: Sequence[int], blur: float | Sequence[float]) -> None:
-    blurs = [float(value) for value in per_axis(blur, image.ndim, "the blur")]
-    if contradicts_blur(image, factors, blurs):
-        warn(
-            f"the image is sharper than a blur of {max(blurs):g} fine pixel(s) would leave it, so undoing that blur "
-            'adds ringing and noise. For a measured scan use model="scanner" (--model scanner), or give a smaller blur'
-        )
 
 
 def _host_weights(data_weights: Array | None, image: Array, priors: Priors) -> np.ndarray:
@@ -162,7 +152,7 @@ def super_resolve(
     start = nearest_upsampling(image, factors, fine)
     f = LeastSquares(Downsample(fine, factors) @ Blur(fine, blur), image, data_weights)
     if data_weights is None:  # a missing value may hold anything
-        _warn_if_too_sharp(image, factors, blur)
+        warn_if_too_sharp(image, factors, blur)
     if not isinstance(tv_weight, str):
         warn_if_far_too_small(tv_weight, "tv_weight", f, min(voxel_size))
     is_thick_scan = image.ndim == 3 and factors.count(1) == 2  # the low-rank term would leave its slices as steps

@@ -72,6 +72,8 @@ def _level_count(scan: Scan) -> int:
 
 def with_images(scans: Sequence[Scan]) -> list[int]:
     """The indices of the scans that show something. Those that are blank, or are masks, are named in a warning."""
+    if len(scans) > 1 and not any(scan.values.any() for scan in scans):
+        raise ValueError(f"{' and '.join(scan.name for scan in scans)} are all blank, with nothing but zeros")
     counts = [_level_count(scan) for scan in scans]
     kept = []
     for index, (scan, count) in enumerate(zip(scans, counts, strict=True)):
