@@ -87,8 +87,9 @@ class Agreement:
         if len(scans) == 1:
             return
         self._middle = region.middle(scans)
+        self._all_stayed = True
         self._place_scans()
-        if register in ("auto", "slices"):
+        if register == "slices" or (register == "auto" and self._slices_may_have_moved()):
             self._place_slices()
         for k in range(len(scans)):
             self._judge_slices(k)
@@ -114,6 +115,7 @@ class Agreement:
             if not self._touches(self.scans[k], placed):
                 raise _refusal([self.scans[k] for k in waiting], self.scans[0])
             if not self._stayed(k, finest, placed):
+                self._all_stayed = False
                 self._move(k, finest, placed)
             self._shade(k, finest)
             placed.append(waiting.pop(waiting.index(k)))
@@ -230,6 +232,18 @@ class Agreement:
     def _jitter(self, scan: Scan, k: int) -> float:
         moves = as_moves(scan.motion @ np.linalg.inv(self.wholes[k]), self.focus)
         return math.sqrt(np.mean(np.sum(moves**2, axis=1)))
+
+    def _slices_may_have_moved(self) -> bool:
+        """Stacks that all fit by their headers get only a quick look: one step, on a coarse grid."""
+        if not self._all_stayed:
+            return True
+        for k, scan in enumerate(self.scans):
+            reference = self._others(k, -min(len(self.focus.sizes), 2))
+            alike = reference.alike(scan)
+            moved = fit_slices(alike, reference, self.wholes[k], np.arange(len(scan.motion)), steps=1)
+            if slice_misfit(moved, reference) < _FITTED_RATIO * slice_misfit(alike, reference):
+                return True
+        return False
 
     def _place_slices(self) -> None:
         """The clearest case goes first, since slices that moved also cast doubt on the scans that they cross."""
