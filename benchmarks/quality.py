@@ -1,4 +1,4 @@
-"""Image quality on public data: the scoreboard, and some studies. docs/scoreboard.md names the files' sources."""
+"""Image quality on public data: the scoreboard, and some studies. docs/ct.md says where the files come from."""
 
 import argparse
 import functools

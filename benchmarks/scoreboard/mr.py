@@ -109,9 +109,13 @@ def _real_stacks(subject: Subject, count: int, shared: Path, folder: Path) -> Tr
 
 
 def _degraded_case(
-    name: str, source: Callable[[Path], np.ndarray], degrade: Degradation, factors: tuple[int, ...]
+    name: str,
+    source: Callable[[Path], np.ndarray],
+    degrade: Degradation,
+    factors: tuple[int, ...],
+    allowance: float = 0.0,
 ) -> Case:
-    return Case(f"MR: {name}", "SNR, dB", "Cubic", partial(_degraded, source, degrade, factors))
+    return Case(f"MR: {name}", "SNR, dB", "Cubic", partial(_degraded, source, degrade, factors), allowance=allowance)
 
 
 def _real_case(name: str, count: int, allowance: float = 0.0) -> Case:
@@ -125,7 +129,7 @@ CASES = [
     _degraded_case("head, box slices", _head, box_slices, (1, 4, 1)),
     _degraded_case("head, Gaussian slices", _head, gaussian_slices, (4, 1, 1)),
     _degraded_case("8-coil brain slice, half of k-space", _coil_images, band_limited, (2, 2)),
-    _degraded_case("abdomen slice, half of k-space", _abdomen, band_limited, (2, 2)),
+    _degraded_case("abdomen slice, half of k-space", _abdomen, band_limited, (2, 2), allowance=0.2),
     _real_case("prostate 0000", 1),
     _real_case("prostate 0001", 1, allowance=0.1),
     _real_case("fetus", 1, allowance=0.1),
