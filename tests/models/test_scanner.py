@@ -158,10 +158,10 @@ def test_the_command_chooses_its_model_and_has_one_method(tribox, refined):
     for flags in ("--factor 1,1,4", "--voxel-size 0.5", "--factor 1,1,4 --tv-weight 0 --rank-weight 0"):
         assert "model: scanner" in tribox("sr stack.nii -o fine.nii --force", flags)
         assert distance(nibabel.load("fine.nii").get_fdata(), refined.x) < 1e-5
-    for name, flags in (("a", "--factor 1,1,4"), ("b", "--voxel-size 0.5")):
+    for name, flags in (("a", "--factor 1,1,4"), ("b", "--voxel-size 0.5"), ("c", "--factor 1,1,4 --spacing 1,1,4")):
         tribox(f"sr stack.nii -o {name}.nii --slice-thickness 3 --profile gaussian", flags)
     thicker = scanner(STACK, (1, 1, 4), thickness=6, profile="gaussian").x
-    assert max(distance(nibabel.load(f"{name}.nii").get_fdata(), thicker) for name in "ab") < 1e-5
+    assert max(distance(nibabel.load(f"{name}.nii").get_fdata(), thicker) for name in "abc") < 1e-5
     assert distance(thicker, refined.x) > 0.01
 
     np.save("blurred.npy", degrade(200 * tb.shepp_logan(64), (2, 2), 1))

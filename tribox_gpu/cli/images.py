@@ -105,9 +105,11 @@ def _choose_model(arguments: argparse.Namespace, image: Image, factors: Sequence
     if arguments.model != "auto":
         model = arguments.model
     elif arguments.blur is not None:
-        model, reason = "paper", ", since --blur is given"
+        model = "paper"
+        reason = ", since --blur is given"
     elif may_be_simulated and factors is not None and shows_paper_blur(_first_part(image), factors):
-        model, reason = "paper", ", since the data show its blur (--model scanner overrides this)"
+        model = "paper"
+        reason = ", since the data show its blur (--model scanner overrides this)"
     else:
         model = "scanner"
     say(f"model: {model}{reason}")
@@ -126,12 +128,12 @@ def _slice_options(arguments: argparse.Namespace, image: Image, spacing: Sequenc
     if thickness is None or len(spacing) < 3:
         return options
     thickness = number(thickness, "--slice-thickness", above=0)
-    if arguments.spacing is not None:
-        return options | {"thickness": thickness}
-    if image.affine is None:
+    if image.affine is not None:
+        millimetres = np.linalg.norm(affine_in_millimetres(image)[:3, :3], axis=0)
+        thickness *= max(spacing) / millimetres.max()
+    elif arguments.spacing is None:
         raise ValueError(f"--slice-thickness needs --spacing, since {arguments.input[0]} gives no size of its voxels")
-    millimetres = np.linalg.norm(affine_in_millimetres(image)[:3, :3], axis=0)
-    return options | {"thickness": thickness * max(spacing) / millimetres.max()}
+    return options | {"thickness": thickness}
 
 
 def _by_factors(a: argparse.Namespace) -> None:
