@@ -35,7 +35,6 @@ REGISTRATIONS = ("auto", "none", "scans", "slices")
 _VOLUMES, _WITH_LOW_RANK = 14, 24  # that a solve holds
 _MARGIN, _ROOM_TO_MOVE = 0.12, 0.4  # about a mask, as shares of its size
 _TOL_IF_THEY_DISAGREE = 2e-3  # which is still far finer than they tell the image
-_REAL_WIDTH = 1.15  # of a real slice, over its nominal thickness. A wider profile predicts held-out slices better
 _FOREGROUND = 0.25  # of the mean brightness
 _LEEWAY = 0.9  # of the objective of a checkpoint: release 0.2.0 had another model of the scans
 
@@ -108,7 +107,8 @@ def _solve(
     sample = Sample(scans, volume, coverage**4 * is_foreground, partial(_data_term, blur=blur), lowest)
     is_all_shared = coverage.min() > 1.5  # as where the scans have one field of view
     del coverage, is_foreground
-    weights = priors.settled(options) or sample.weights(priors, options | {"device": options.get("device") or device})
+    search_options = options | {"device": options.get("device") or device}
+    weights = priors.settled(options) or sample.weights(priors, search_options)
     if sample.disagrees:
         scans = without_bright_ends(scans, volume)
         start = extended_blend(scans, volume)[0]
@@ -119,7 +119,8 @@ def _solve(
     else:
         is_free = inside & ~slivers(scans, volume)
     if sample.disagrees and profile is USUAL_PROFILE:  # a real slice has soft edges
-        scans = [replace(scan, gaussian=True, thickness=_REAL_WIDTH * scan.thickness) for scan in scans]
+        width = sample.profile_width(priors, weights[0], search_options)
+        scans = [replace(scan, gaussian=True, thickness=width * scan.thickness) for scan in scans]
     if sample.disagrees and options.get("tol") is None and options.get("stop", "optimality") == "optimality":
         options["tol"] = _TOL_IF_THEY_DISAGREE
     if options.get("x0") is None:

@@ -30,6 +30,8 @@ _SCORED_RADIUS = 1 / 3  # of the cube's side. Near its faces the volume is poorl
 _FIRST_WEIGHT = 0.01  # of the brightness: where the search starts
 _HEAVIEST_WEIGHT = 0.04  # likewise. A misfit that calls for more is motion that was not undone, and TV cannot mend it
 _WEIGHT_FACTOR = 2.0  # between the weights that it tries
+_PROFILE_WIDTHS = (1.0, 1.15)  # of a Gaussian slice profile, over the nominal thickness
+_HELD_OUT_EVERY = 4  # slices
 
 Term = Callable[[Sequence[Scan], Grid], LeastSquares]
 
@@ -130,6 +132,27 @@ class Sample:
                 return sum(float(test.value_on(be, run.solve(weight))) for run, test in folds)
 
             return search_weight(guess, error, _WEIGHT_FACTOR) if folds else guess
+
+    def profile_width(self, priors: Priors, tv_weight: float, options: Options) -> float:
+        """The width of a Gaussian profile, over the nominal thickness, that best predicts slices that are held out."""
+        is_held_out = [(np.arange(len(scan.values)) % _HELD_OUT_EVERY == 1)[:, None, None] for scan in self.scans]
+        pairs = list(zip(self.scans, is_held_out, strict=True))
+        kept = [replace(scan, weights=scan.weights * ~held_out) for scan, held_out in pairs]
+        tested = [replace(scan, weights=scan.weights * held_out) for scan, held_out in pairs]
+        if not tv_weight or not all(scan.weights.any() for scan in (*kept, *tested)):
+            return _PROFILE_WIDTHS[0]
+
+        def data_term(scans: list[Scan], width: float) -> LeastSquares:
+            soft = [replace(scan, gaussian=True, thickness=width * scan.thickness) for scan in scans]
+            return self.data_term(soft, self.grid)
+
+        def error(width: float) -> float:
+            problem = priors.problem(data_term(kept, width), tv_weight, 0.0, Box(self.lowest))
+            with open_backend(options.get("device") or "cpu", self.start.dtype) as be:
+                volume = Continuation(problem, be, options.get("progress"), self.start).solve(tv_weight)
+                return float(data_term(tested, width).value_on(be, volume))
+
+        return min(_PROFILE_WIDTHS, key=error)
 
     def weights(self, priors: Priors, options: Options) -> tuple[float, float]:
         """Of TV and the rank."""
