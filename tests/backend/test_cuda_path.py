@@ -35,7 +35,8 @@ def test_device_data_never_goes_to_the_host(gpu):
     put, options = gpu.cupy.asarray, {"tol": 0, "max_iter": 10}
     tb.reconstruct_ct(put(sinogram), geometry, 48, 1.0, 0.2, repair=False, **options)
     tb.denoise_tv(put(truth), **options)
-    tb.super_resolve(put(truth[:24]), **options)
+    with pytest.warns(tb.TriboxWarning, match="sharper than a blur"):  # the phantom has none
+        tb.super_resolve(put(truth[:24]), **options)
     tb.fused_lasso(put(truth), put(truth[8]), **options)
     assert gpu.counts()["largest_download"] < truth.nbytes / 2  # partial sums
 

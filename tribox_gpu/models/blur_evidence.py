@@ -10,11 +10,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..backend import Array
-from ..backend.arrays import per_axis, to_host
+from ..backend import Array, backend_for
+from ..backend.arrays import per_axis, real_array, to_host
 from ..errors import findings, warn
 from ..functions.least_squares import LeastSquares
 from ..operators.gradient import Gradient
+from ..operators.interpolation import along_axis
 from ..operators.resample import Blur, Downsample
 from ..solvers.driver import solve
 from .priors import Priors
@@ -27,38 +28,44 @@ _CONSISTENT_GROWTH = 1.28  # of its 1/2-norm, at a factor of 2. The smoothest ba
 _LIGHT_WEIGHT = 0.03  # of total variation at a factor of 2, in units of the noise
 
 
-def _middle(image: Array, factors: Sequence[int]) -> np.ndarray:
-    """Scaled to a standard deviation of one, unless it is constant."""
-    dimensions = max(sum(side > 1 for side in image.shape), 1)
+def _middle(image: Array, factors: Sequence[int]) -> Array:
+    """On its device, in float64, and scaled to a standard deviation of one, unless it is constant."""
+    dimensions = max(sum(side > 1 for side in image.shape), 2)
     fine_side = _SAMPLE_VOXELS ** (1 / dimensions)
     window = []
     for side, factor in zip(image.shape, factors, strict=True):
         kept = min(math.ceil(fine_side / factor), side)
         window.append(slice((side - kept) // 2, (side + kept) // 2))
-    sample = to_host(image[tuple(window)]).astype(np.float64)
-    return sample / (sample.std() or 1)
+    image = real_array(image, "the image")
+    with backend_for(image):
+        sample = image[tuple(window)].astype(np.float64, order="C")
+        return sample / (float(sample.std()) or 1)
 
 
 def contradicts_blur(image: Array, factors: Sequence[int], blurs: Sequence[float]) -> bool:
     """Whether the image is clearly sharper than that blur, in fine pixels, would leave it.
 
     It compares the least cost of explaining the data under a quadratic prior on the gradient, with and without the
-    blur. Both have a closed form in the cosine transform, so the test takes about a millisecond.
+    blur. Both have a closed form in the cosine transform, so the test needs no solve.
     """
-    from scipy.fft import dctn
+    from scipy.fft import dct
 
     sample = _middle(image, factors)
-    if not np.ptp(sample):
-        return False
     frequencies = np.ix_(*(np.pi * np.arange(side) / side for side in sample.shape))
-    laplacian = sum(4 * np.sin(frequency / 2) ** 2 for frequency in frequencies)
+    laplacian = np.asarray(sum(4 * np.sin(frequency / 2) ** 2 for frequency in frequencies))
     exponents = zip(frequencies, blurs, factors, strict=True)
     transfer = np.exp(-sum((frequency * blur / factor) ** 2 for frequency, blur, factor in exponents))  # of power
-    gradient_power = laplacian * dctn(sample, norm="ortho") ** 2
-    weight = max(image_noise(sample), _FAINTEST_NOISE) ** 2 / gradient_power.mean()
-    with_blur = np.sum(gradient_power / (transfer + weight * laplacian))
-    without_blur = np.sum(gradient_power / (1 + weight * laplacian))
-    return bool(with_blur > _CONTRADICTING_GROWTH**2 * without_blur)
+    with backend_for(sample) as be, be.small_matrices():
+        if float(sample.max()) == float(sample.min()):
+            return False
+        spectrum = sample
+        for axis, side in enumerate(sample.shape):
+            spectrum = along_axis(be.array(dct(np.eye(side), axis=0, norm="ortho")), spectrum, axis)
+        gradient_power = be.array(laplacian) * spectrum**2
+        weight = max(image_noise(sample), _FAINTEST_NOISE) ** 2 / float(gradient_power.mean())
+        with_blur = float((gradient_power / be.array(transfer + weight * laplacian)).sum())
+        without_blur = float((gradient_power / be.array(1 + weight * laplacian)).sum())
+    return with_blur > _CONTRADICTING_GROWTH**2 * without_blur
 
 
 def warn_if_too_sharp(image: Array, factors: Sequence[int], blur: float | Sequence[float]) -> None:
@@ -84,7 +91,7 @@ def _sparse_cost(sample: np.ndarray, factors: Sequence[int], blur: float, weight
 
 def shows_paper_blur(image: Array, factors: Sequence[int]) -> bool:
     """Whether the image is best explained by a blur of one fine pixel along every axis, and then block means."""
-    sample = _middle(image, factors)
+    sample = to_host(_middle(image, factors))
     if max(factors) == 1 or not np.ptp(sample) or contradicts_blur(image, factors, [1.0] * len(factors)):
         return False
     least_factor = min(factor for factor, side in zip(factors, image.shape, strict=True) if side > 1)
