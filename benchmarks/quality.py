@@ -16,6 +16,7 @@ from tribox_gpu.cli import main as tribox
 from tribox_gpu.io.figures import save_panels
 
 from .common import degraded, mr_image, parser, peak_megabytes, publish, seconds
+from .mr_costs import costs
 from .scoreboard import CASES, regressions, score_cases
 from .scoreboard.ct import HELSINKI_DISCS, helsinki_segmentation, matthews_correlation
 
@@ -181,7 +182,7 @@ def scoreboard(flags: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (brain, noise, search, fusion, helsinki, cupping)}
+    studies = {study.__name__: study for study in (brain, noise, search, fusion, costs, helsinki, cupping)}
     flags = parser(__doc__, quick=False)
     flags.add_argument("folder", type=Path, help="holds data/ and reference/")
     flags.add_argument("--quick", action="store_true", help="leave out the scoreboard's sweeps and its slow rows")
