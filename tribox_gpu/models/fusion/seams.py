@@ -12,7 +12,6 @@ _TAPER = 1.5  # slices, over which a scan fades out
 _MOSTLY_SHARED = 0.3  # of a pixel, that other scans cover too
 _WELL_COVERED = 0.7  # likewise. It allows for gaps between their slices
 _FEWEST_SLICES = 5  # in a stack that can spare its end slices
-_BRIGHTER = 1.15  # times what other scans show. In the bladder an end slice has about 1.3
 _FAR_OFF = 3.0  # times the usual squared misfit: there a pixel counts half
 
 
@@ -49,7 +48,7 @@ def _fading(scan: Scan, others: list[Scan], volume: Grid) -> Scan:
 def without_bright_ends(scans: list[Scan], volume: Grid) -> list[Scan]:
     """An end slice has one neighbour less to saturate it, so fluid is brighter in it than in the other slices.
 
-    Its pixels are left out where other scans cover them, and show them clearly darker.
+    Its pixels are left out where other scans cover them, and show them darker.
     """
     trimmed = []
     for k, scan in enumerate(scans):
@@ -58,7 +57,7 @@ def without_bright_ends(scans: list[Scan], volume: Grid) -> list[Scan]:
         image, coverage = blend([other.binned(scan.grid.spacing[0]) for other in others], coarse)
         predicted, covered = scan.read(coarse, image, coverage)
         smooth = smoothed_within(scan.values, scan.weights > 0, scan.thickness / scan.grid.spacing * [0, 1, 1])[0]
-        is_bright = (covered > _WELL_COVERED) & (smooth > _BRIGHTER * predicted)
+        is_bright = (covered > _WELL_COVERED) & (smooth > predicted)
         weights = scan.weights.copy()
         if len(weights) >= _FEWEST_SLICES:
             weights[[0, -1]] *= ~is_bright[[0, -1]]
