@@ -14,7 +14,7 @@ import numpy as np
 
 import tribox_gpu as tb
 from tribox_gpu.io.images import read_image
-from tribox_gpu.solvers.paper import PaperMethod
+from tribox_gpu.solvers.three_operator import PaperMethod
 
 from .common import ct_problem, ct_scan, degraded, lasso_data, mr_image, parser
 from .scoreboard import CASES

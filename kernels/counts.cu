@@ -1,6 +1,6 @@
 // From a detector's counts to line integrals. Arrays are [view, row, bin], and a line is one row of one view.
 
-// A value that cannot be used becomes a multiple of MASKED, which tells why. As in backend/plain/counts.py.
+// A value that cannot be used becomes a multiple of MASKED, which tells why. As in backend/reference/counts.py.
 template <class T> constexpr T MASKED = T(1e30);
 enum Mark { DEAD = 1, NOT_FINITE, ZINGER, UNLIT };
 

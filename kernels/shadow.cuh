@@ -4,7 +4,7 @@
 //
 // Places are counted so that element k of any axis lies between k and k + 1.
 
-// As in backend/plain/cone.py.
+// As in backend/reference/cone.py.
 constexpr int RIM = 3;           // zeros at the ends of the lines that a GPU reads
 constexpr int BINS_AT_ONCE = 3;  // of a shadow
 
@@ -25,7 +25,7 @@ struct ConeSizes {
     }
 };
 
-constexpr int POSE = 10;  // numbers for each view, as in backend/plain/cone.py
+constexpr int POSE = 10;  // numbers for each view, as in backend/reference/cone.py
 
 // One view. Its central ray is square to the detector's rows, and "the axis" is where that ray is nearest to the middle
 // pillar.

@@ -1,6 +1,6 @@
 // Suppressing rings in views, and turning them. Arrays are [view, row, bin].
 
-constexpr int TILE = 16;  // bins whose values in all views lie together while they are sorted; as in plain/views.py
+constexpr int TILE = 16;  // bins whose values in all views lie together while they are sorted; as in reference/views.py
 constexpr int AHEAD = 8;  // views, whose lines lie too far apart for the hardware to fetch them unasked
 constexpr int NARROW = 15;  // the widest median that is taken in registers
 
@@ -131,7 +131,7 @@ TB_KERNEL unsort_medians(Out<T> x, Out<T> tiles, In<T> sorted, Index pitch, Inde
     });
 }
 
-constexpr int SPLINE_REACH = 8;  // as in plain/views.py
+constexpr int SPLINE_REACH = 8;  // as in reference/views.py
 
 // The coefficients of the cubic B-spline through x, along the axis whose elements are `step` apart. The recursive
 // filter of Unser, Aldroubi and Eden (1991) is cut off, so `out` starts SPLINE_REACH steps into x and ends as early.

@@ -6,7 +6,7 @@
 // and bins of the first are within one pixel of the second at most. Pixel k is centred on k.
 // View k of a launch is plain_views[k] of one array and warped_views[k] of the other, and -1 in either is none.
 
-constexpr int MAPS = 20;  // as in backend/plain/warp.py
+constexpr int MAPS = 20;  // as in backend/reference/warp.py
 
 template <class T> struct Place { Pack<T> row, bin; };
 

@@ -7,8 +7,8 @@ from .errors import ConvergenceWarning, DeviceError, DivergenceError, TriboxWarn
 from .functions.constraints import Box, L2Ball, NonNegative
 from .functions.least_squares import LeastSquares
 from .functions.nuclear import Nuclear
-from .functions.penalties import L1, L21, Huber
 from .functions.poisson import Poisson
+from .functions.regularizers import L1, L21, Huber
 from .metrics import global_ssim, nmsd, snr_db
 from .models.denoise import denoise_tv
 from .models.fusion import fuse_scans
@@ -20,9 +20,14 @@ from .operators.gradient import Gradient
 from .operators.resample import Blur, Downsample
 from .operators.wavelet import Wavelet
 from .solvers.driver import solve
-from .solvers.paper import DualForwardBackward, DualThreeOperator, PrimalDualForwardBackward, PrimalDualThreeOperator
 from .solvers.problem import Problem
 from .solvers.result import Interrupted, Result
+from .solvers.three_operator import (
+    DualForwardBackward,
+    DualThreeOperator,
+    PrimalDualForwardBackward,
+    PrimalDualThreeOperator,
+)
 from .tomography import ConeBeam, FanBeam, ParallelBeam, Sinogram, Trajectory, fbp, reconstruct_ct, shepp_logan
 from .tomography.alignment import find_offset
 from .tomography.preparation import bin_detector, line_integrals, select_views, suppress_rings

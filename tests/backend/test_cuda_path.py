@@ -11,7 +11,7 @@ import zarr
 from helpers import counts_stack, distance, small_scan
 
 import tribox_gpu as tb
-from tribox_gpu.backend import cuda, cuda_setup, open_backend, plain, sources
+from tribox_gpu.backend import cuda, cuda_setup, open_backend, reference, sources
 from tribox_gpu.backend.launches import Tape
 from tribox_gpu.backend.sums import DeviceSums
 from tribox_gpu.scans import cluster, workers
@@ -104,7 +104,7 @@ def test_command_uses_the_gpu_and_says_which(gpu, tribox):
 def test_doctor_passes_and_can_fail(gpu, tribox, monkeypatch):
     gpu.reset(devices=1)
     assert tribox("doctor").count("pass ") == 2 * len(sources.kernels()) + 7
-    monkeypatch.setattr(plain, "multiply", lambda out, x, y, n: np.copyto(out, x))
+    monkeypatch.setattr(reference, "multiply", lambda out, x, y, n: np.copyto(out, x))
     monkeypatch.setattr(solves, "solve_errors", dict)
     assert "FAIL multiply" in tribox("doctor", status=1, error_line=False)
 

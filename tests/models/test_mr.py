@@ -16,7 +16,7 @@ import tribox_gpu as tb
 from tribox_gpu.io.samples import mr_slice
 from tribox_gpu.models.noise import noise_like
 from tribox_gpu.solvers.loop import Loop
-from tribox_gpu.solvers.primal_dual import blocks, policy
+from tribox_gpu.solvers.pdhg import blocks, check_policy
 
 SLICE = mr_slice()[70:166, 80:176].astype(np.float32)
 BLOBS = [(0, 0, 0, 13, 100), (4, -3, 2, 4, 80), (-5, 4, -4, 3, -70), (0, 6, 6, 2.5, 90), (-3, -7, -1, 2, 120)]
@@ -284,5 +284,5 @@ def test_a_large_volume_resumes_from_whole_anchors(monkeypatch, tmp_path):
     solve = functools.partial(tb.super_resolve, coarse, (1, 1, 2), 1.0, 1.0, 0.1)
     expected = solve(tol=3e-5)
     solve(tol=0, max_iter=20, checkpoint=tmp_path / "run")
-    monkeypatch.setattr(policy, "LARGE", 0)
+    monkeypatch.setattr(check_policy, "LARGE", 0)
     assert distance(solve(checkpoint=tmp_path / "run").x, expected.x) < 2e-3

@@ -11,7 +11,7 @@ import tribox_gpu as tb
 from tribox_gpu.backend import cpu, launches
 from tribox_gpu.scans import recipe
 from tribox_gpu.solvers import continuation
-from tribox_gpu.solvers.primal_dual.footprint import Footprint
+from tribox_gpu.solvers.pdhg.memory import Footprint
 from tribox_gpu.tomography import Wishes, make_plan
 from tribox_gpu.tomography.priors import Prior
 from tribox_gpu.tomography.projectors import cut_up

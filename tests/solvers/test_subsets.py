@@ -8,9 +8,9 @@ from helpers import as_matrix, cone_scan, cvx_minimise, cvx_tv, distance, posed_
 from scipy.ndimage import gaussian_filter
 
 import tribox_gpu as tb
-from tribox_gpu.solvers.primal_dual.footprint import Footprint
-from tribox_gpu.solvers.primal_dual.pace import Pace
-from tribox_gpu.solvers.primal_dual.subset_method import SubsetPrimalDual
+from tribox_gpu.solvers.pdhg.memory import Footprint
+from tribox_gpu.solvers.pdhg.spdhg import SubsetPrimalDual
+from tribox_gpu.solvers.pdhg.spdhg_step_rule import Pace
 from tribox_gpu.tomography.projectors import view_subsets
 from tribox_gpu.tomography.tv import coarse_start
 

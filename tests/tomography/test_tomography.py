@@ -3,7 +3,7 @@ import pytest
 from helpers import disc_image, disc_sinogram, distance, small_scan
 
 import tribox_gpu as tb
-from tribox_gpu.solvers.primal_dual.subset_method import SubsetPrimalDual
+from tribox_gpu.solvers.pdhg.spdhg import SubsetPrimalDual
 from tribox_gpu.tomography import paper_geometry, simulate
 
 

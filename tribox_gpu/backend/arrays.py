@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .cuda_setup import usable_cupy
+from .device_context import visiting
 from .tensors import from_tensor, is_tensor
-from .visit import visiting
 
 Array: TypeAlias = np.ndarray  # or a cupy.ndarray, which has the same interface
 Shape: TypeAlias = tuple[int, ...]

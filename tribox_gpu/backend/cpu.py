@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike
 
 from ..errors import DeviceError, warn
 from ..threads import wanted_threads
-from . import plain, sources
+from . import reference, sources
 from .arrays import Array, Shape, to_host
 from .base import Backend
 from .protocols import Kernels
@@ -78,7 +78,7 @@ class CpuBackend(Backend):
         module = _module(os.environ.get("TRIBOX_CPU", ""))
         self.plain = module is None
         if module is None:
-            self.kernels, self.code_path = cast(Kernels, plain), "plain NumPy"
+            self.kernels, self.code_path = cast(Kernels, reference), "plain NumPy"
         else:
             self.kernels = _typed_kernels(module, self.dtype)
             self.code_path = f"compiled ({module.__name__.rpartition('.')[2]}, {module.threads()} threads)"

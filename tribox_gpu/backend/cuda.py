@@ -11,10 +11,10 @@ from ..errors import DeviceError
 from .arrays import Array, device_of, on_gpu, upload
 from .base import Backend, Repeater
 from .cuda_setup import load_cufft, usable_cupy
+from .device_context import visiting
 from .graphs import Graphs
 from .launches import CudaKernels
 from .sums import DeviceSums
-from .visit import visiting
 
 T = TypeVar("T")
 _NO_MEMORY = 2  # cudaErrorMemoryAllocation

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Array, to_host
-from .later import Later
+from .lazy_scalar import Later
 from .protocols import CuPy, Kernels
 from .sources import BLOCK
 

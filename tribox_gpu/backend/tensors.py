@@ -15,8 +15,8 @@ from typing import Any, ParamSpec, TypeGuard, TypeVar
 import numpy as np
 
 from .cuda_setup import usable_cupy
+from .device_context import visiting
 from .protocols import Tensor
-from .visit import visiting
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..backend import Array, Backend, Later, Shape
 from ..backend.arrays import count
-from .penalties import Norm
+from .regularizers import Norm
 
 _LARGEST_SVD = 2**20  # elements; beyond this the value comes from the Gram matrix too
 

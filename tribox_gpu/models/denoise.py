@@ -11,7 +11,7 @@ from ..backend import Array, Shape, backend_for
 from ..backend.arrays import as_numbers, real_array, require_shape, to_host
 from ..backend.tensors import takes_tensors
 from ..functions.least_squares import LeastSquares
-from ..functions.penalties import L1, L21
+from ..functions.regularizers import L1, L21
 from ..operators.gradient import Gradient
 from ..solvers.driver import Options, solve
 from ..solvers.problem import Problem, Term

@@ -9,7 +9,7 @@ from ..backend import Array
 from ..backend.arrays import number, real_array
 from ..backend.tensors import takes_tensors
 from ..functions.least_squares import LeastSquares
-from ..functions.penalties import L1
+from ..functions.regularizers import L1
 from ..operators.gradient import Gradient
 from ..solvers.driver import Options, solve
 from ..solvers.problem import Problem

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..backend import Array, Backend
-from ..backend.plain.general import SLICE
+from ..backend.reference.general import SLICE
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..backend import Backend, open_backend
-from ..backend.spill import let_go, spilled_zeros
+from ..backend.memmap import let_go, spilled_zeros
 from ..solvers.console import Bar
 from ..threads import map_in_threads
 from ..tomography import Sinogram, fill_rows, fill_views, filled, on_host, part_of, rows_of

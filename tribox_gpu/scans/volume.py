@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..backend import open_backend
-from ..backend.spill import dense, let_go, spilled_zeros
+from ..backend.memmap import dense, let_go, spilled_zeros
 from ..errors import findings
 from ..io.guards import InputError
 from ..solvers.console import Bar

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..backend import open_backend, plain, sources
+from ..backend import open_backend, reference, sources
 from ..backend.arrays import to_host
-from ..backend.plain.counts import MASKED
-from ..backend.plain.ray import MARGIN
+from ..backend.reference.counts import MASKED
+from ..backend.reference.ray import MARGIN
 from ..operators import layouts
 from ..operators.slices import slice_stack
 from ..tomography import FanBeam, ParallelBeam
@@ -101,7 +101,7 @@ def _ray_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
     with open_backend("cpu", np.float64) as be:
         ray = NativeEngine(be, geometry, (rows, columns), 1.0)
     images, framed = noise((slices, pixels)), np.zeros(slices * ray.frame.size)
-    plain.frame_image(framed, images, rows, columns, images.size)
+    reference.frame_image(framed, images, rows, columns, images.size)
     sinograms, weighted = noise((slices, views, bins)), noise((slices, ray.stride))
     chosen = (np.array([5, 0, -1, 2, 6, 3]), 6)
     partial = noise((slices, bands, 6, bins))
@@ -137,11 +137,11 @@ def _cone_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
     poses[0, 7] += slices  # as on a helix
     tables, filtered, lying = (poses, 0.7, np.array([3, -1, 0, 2]), 4), seed // 2 % 2, seed // 3 % 2
     rest, batches = (*tables, *volume.shape, *detector, lying, volume.size), rows if lying else 1
-    pillars = np.zeros(plain.pillars_size(slices, rows * columns))
-    plain.stand_pillars(pillars, volume, batches, slices, volume.size)
+    pillars = np.zeros(reference.pillars_size(slices, rows * columns))
+    reference.stand_pillars(pillars, volume, batches, slices, volume.size)
     work = noise(4 * (detector[0] + 15) * (detector[1] + 2))
-    weighing = (filtered, views, *tables, *detector, 4 * math.prod(plain.rimmed_shape(*detector)))
-    plain.rim_views(work, *weighing)
+    weighing = (filtered, views, *tables, *detector, 4 * math.prod(reference.rimmed_shape(*detector)))
+    reference.rim_views(work, *weighing)
     return {
         "stand_pillars": (noise(pillars.size), volume, batches, slices, volume.size),
         "cone_forward": (views, filtered, volume, pillars, *rest),
@@ -159,9 +159,9 @@ def _warp_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
     maps, chosen = warp_maps(there, (rows, columns)), np.array([2, -1, 0])
     warped, flat = noise((3, rows, columns)), noise((3, *other))
     rest = (maps, chosen, np.arange(3), 3, rows, columns, *other)
-    taken = (noise((3, plain.POSE)), 0 * maps, np.zeros(3))
+    taken = (noise((3, reference.POSE)), 0 * maps, np.zeros(3))
     return {
-        "take_views": (*taken, noise((3, plain.POSE)), maps, np.array([0, 1, 1]), seed % 2, chosen, 3),
+        "take_views": (*taken, noise((3, reference.POSE)), maps, np.array([0, 1, 1]), seed % 2, chosen, 3),
         "warp_views": (warped, flat, *rest, warped.size),
         "unwarp_views": (flat, warped, *rest, flat.size),
     }
@@ -189,7 +189,7 @@ def kernel_error(name: str, device: str, dtype: DTypeLike, case: Case | None = N
             for (p, _), value in zip(pairs, values, strict=True)
         ]
         actual = [be.array(value.copy(), value.dtype) if np.ndim(value) else value for value in expected]
-        getattr(plain, name)(*expected)
+        getattr(reference, name)(*expected)
         getattr(be.kernels, name)(*actual)
         errors = [0.0]
         for (parameter, _), wanted, got in zip(pairs, expected, actual, strict=True):

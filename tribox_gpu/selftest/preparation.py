@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import plain
+from ..backend import reference
 
 
 def count_cases(rows: int, bins: int, seed: int) -> dict[str, tuple[Any, ...]]:
@@ -26,7 +26,7 @@ def count_cases(rows: int, bins: int, seed: int) -> dict[str, tuple[Any, ...]]:
         return counts.astype(stored or dtype).view(np.uint8)
 
     def marked(dtype: np.dtype) -> np.ndarray:
-        return np.where(kinds > 0, kinds.astype(dtype) * dtype.type(plain.MASKED), lines)
+        return np.where(kinds > 0, kinds.astype(dtype) * dtype.type(reference.MASKED), lines)
 
     def size(dtype: np.dtype) -> int:
         return np.dtype(stored or dtype).itemsize
@@ -46,16 +46,19 @@ def count_cases(rows: int, bins: int, seed: int) -> dict[str, tuple[Any, ...]]:
 def view_cases(rows: int, bins: int, seed: int) -> dict[str, tuple[Any, ...]]:
     rng, half, views = np.random.default_rng(seed), (5, 1, 7, 8, 2)[seed % 5], (23, 1, 2, 16, 33)[seed % 5]
     noise, x = rng.standard_normal, rng.standard_normal((views, rows + 1, bins))
-    ranks, tiles = noise(views * rows * (bins + 2 * half) + plain.TILE), np.zeros(plain.tiles_shape(views, rows, bins))
-    bits, sizes = (views - 1).bit_length(), (half, views, rows, bins, rows * (bins + plain.TILE))
-    plain.sort_views(ranks[: -plain.TILE], tiles, x, x[0].size, bits, *sizes)
+    ranks, tiles = (
+        noise(views * rows * (bins + 2 * half) + reference.TILE),
+        np.zeros(reference.tiles_shape(views, rows, bins)),
+    )
+    bits, sizes = (views - 1).bit_length(), (half, views, rows, bins, rows * (bins + reference.TILE))
+    reference.sort_views(ranks[: -reference.TILE], tiles, x, x[0].size, bits, *sizes)
     rimmed, step = noise((2, rows + 8, bins + 8)), 1 + seed % 2 * 6
     turn = np.array([0.99, 0.14, -1.3, -0.14, 0.99, 2.2, -2, rows + 1, -2, bins + 1])
     maps = (turn, noise((2, 2)))
     layout = (4 * (bins + 8) + 4, bins + 8, rimmed[0].size)
     return {
-        "sort_views": (noise(ranks.size - plain.TILE), 0 * tiles, x, x[0].size, bits, *sizes),
+        "sort_views": (noise(ranks.size - reference.TILE), 0 * tiles, x, x[0].size, bits, *sizes),
         "unsort_medians": (x, tiles, ranks, x[0].size, *sizes),
-        "spline_coefficients": (x, noise(x.size + 2 * plain.SPLINE_REACH * step), step, x.size),
+        "spline_coefficients": (x, noise(x.size + 2 * reference.SPLINE_REACH * step), step, x.size),
         "turn_views": (noise((2, rows, bins)), rimmed, *maps, 1 - seed % 2, *layout, 1, rows, bins, 2 * rows * bins),
     }

@@ -23,12 +23,12 @@ from ..backend import Backend
 from ..backend.arrays import assign, require_shape, to_host
 from ..files import atomic_path, require_writable
 from ..functions.base import UserFunction
-from ..functions.penalties import Norm
+from ..functions.regularizers import Norm
 from ..operators.norms import probe
 from ..version import __version__
 from .iteration import Iteration
-from .paper import PaperMethod
 from .problem import Problem
+from .three_operator import PaperMethod
 
 FORMAT, READABLE = 2, (1, 2)
 _BEGUN_EARLIER = "begun before 0.3.0"

@@ -4,11 +4,11 @@ import math
 import time
 
 from ..backend import Array, Backend
-from ..functions.penalties import Huber, Norm
+from ..functions.regularizers import Huber, Norm
 from . import methods
 from .loop import Loop
-from .primal_dual.method import AdaptivePrimalDual
-from .primal_dual.subset_method import SubsetPrimalDual
+from .pdhg.adaptive import AdaptivePrimalDual
+from .pdhg.spdhg import SubsetPrimalDual
 from .problem import Problem
 
 _FIRST_TOL, _MOST_FIRST_ITERATIONS = 3e-3, 300  # about half of the work of a whole solve

@@ -14,7 +14,7 @@ from ..backend.tensors import takes_tensors
 from ..errors import ConvergenceWarning, warn
 from . import methods
 from .checkpoint import Checkpoint
-from .gap import duality_gap
+from .duality_gap import duality_gap
 from .loop import HISTORY, Loop
 from .methods import Method
 from .problem import Problem

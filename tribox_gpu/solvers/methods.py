@@ -4,15 +4,15 @@ from typing import TypeAlias
 
 from ..backend import Array, Backend
 from ..operators.base import Identity
-from .accelerated import Accelerated, is_fused_lasso
 from .checkpoint import Header
+from .fista import Accelerated, is_fused_lasso
 from .iteration import Iteration
-from .paper import DualForwardBackward, DualThreeOperator, PaperMethod, PrimalDualForwardBackward
-from .primal_dual.footprint import Footprint
-from .primal_dual.line_search import SearchingPrimalDual
-from .primal_dual.method import AdaptivePrimalDual
-from .primal_dual.subset_method import SubsetPrimalDual, subset_count
+from .pdhg.adaptive import AdaptivePrimalDual
+from .pdhg.line_search import SearchingPrimalDual
+from .pdhg.memory import Footprint
+from .pdhg.spdhg import SubsetPrimalDual, subset_count
 from .problem import Problem
+from .three_operator import DualForwardBackward, DualThreeOperator, PaperMethod, PrimalDualForwardBackward
 
 Method: TypeAlias = str | PaperMethod
 NAMED: dict[str, PaperMethod] = {

@@ -10,7 +10,7 @@ from ..backend.protocols import Tensor
 from ..backend.tensors import HoldsTensors, takes_tensors
 from ..functions.base import Function, as_proximable, as_smooth
 from ..functions.least_squares import LeastSquares
-from ..functions.penalties import L1, L21, Huber, Lengths
+from ..functions.regularizers import L1, L21, Huber, Lengths
 from ..operators.adapters import as_operator
 from ..operators.algebra import Stack, common_domain, compose
 from ..operators.base import Identity, Operator

@@ -12,7 +12,7 @@ from ..backend.arrays import as_shape, to_host
 from ..errors import warn
 from ..models.weights import resumed_weights
 from ..solvers.driver import Options, solve
-from ..solvers.primal_dual.footprint import USABLE
+from ..solvers.pdhg.memory import USABLE
 from ..solvers.result import Result
 from .analytic import fdk, filtered_image, require_method, rows_for_fdk
 from .geometry import Panel

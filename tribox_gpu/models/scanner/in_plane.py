@@ -9,7 +9,7 @@ import numpy as np
 from ...backend import Array, Backend, Shape
 from ...backend.arrays import to_host
 from ...functions.least_squares import LeastSquares
-from ...functions.penalties import Huber
+from ...functions.regularizers import Huber
 from ...operators.hessian import Hessian
 from ...operators.interpolation import DenseSeparable, along_axis, zero_filling_matrix
 from ...solvers.driver import Options

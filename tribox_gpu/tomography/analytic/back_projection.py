@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...backend import Array, Backend
-from ...backend.spill import let_go
+from ...backend.memmap import let_go
 from ...solvers.console import Bar
 from ..geometry import Geometry, Panel
 from ..projectors import VIEWS_AT_ONCE, ConeEngine, Projector, Reach, cone_engine

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...backend import Array, Backend, Shape, backend_for
 from ...backend.arrays import count, real_array, to_host
-from ...backend.plain.counts import DEAD, MASKED, NOT_FINITE, UNLIT, ZINGER, mark
+from ...backend.reference.counts import DEAD, MASKED, NOT_FINITE, UNLIT, ZINGER, mark
 from ...backend.tensors import takes_tensors
 from ...errors import warn
 from ...threads import map_in_threads

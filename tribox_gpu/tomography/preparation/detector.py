@@ -14,7 +14,7 @@ import numpy as np
 
 from ...backend import Array
 from ...backend.arrays import to_host
-from ...backend.plain.counts import MASKED
+from ...backend.reference.counts import MASKED
 from ...errors import findings, warn
 from ...threads import map_in_threads
 from . import repairs

@@ -5,7 +5,7 @@ Each test asks for something that no sample can cause, so clean data pass unchan
 
 import numpy as np
 
-from ...backend.plain.counts import MASKED, ZINGER_RANGES
+from ...backend.reference.counts import MASKED, ZINGER_RANGES
 
 _DEVIATIONS = 7.0
 _LEAST_SPIKE = 0.05  # as a line integral, or as a share of the counts

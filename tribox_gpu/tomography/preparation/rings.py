@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from ...backend import Array, Backend, backend_for
 from ...backend.arrays import count, number
-from ...backend.plain.views import TILE, tiles_shape
+from ...backend.reference.views import TILE, tiles_shape
 from ...backend.tensors import takes_tensors
 from ..sinogram import Sinogram, as_sinogram, filled
 from .reduction import batch_size

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...backend import Array, Backend, backend_for
-from ...backend.plain.views import SPLINE_REACH
+from ...backend.reference.views import SPLINE_REACH
 from ..geometry import Panel
 from ..sinogram import Sinogram
 

@@ -9,8 +9,8 @@ from typing import Self
 import numpy as np
 
 from ...backend import Array, Backend, Shape
-from ...backend.plain.cone import POSE, pillars_size, rimmed_shape
-from ...backend.plain.warp import MAPS
+from ...backend.reference.cone import POSE, pillars_size, rimmed_shape
+from ...backend.reference.warp import MAPS
 from ..geometry import Panel
 from .engines import Running
 from .poses import Tables, pose_tables

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from ...backend import Array, Backend, Shape
-from ...backend.plain.ray import MARGIN, Frame
+from ...backend.reference.ray import MARGIN, Frame
 from ...errors import DeviceError, warn
 from ...operators.layouts import lay_out
 from ..geometry import Geometry, Panel

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...backend import Array, Backend
-from ...backend.plain.cone import pillars_size
+from ...backend.reference.cone import pillars_size
 from ...operators.algebra import Composable
 from ...operators.norms import nonnegative_norm
 from ...operators.subsets import Divisible, Subsets

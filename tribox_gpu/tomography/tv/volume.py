@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...solvers.primal_dual.footprint import Footprint
+from ...solvers.pdhg.memory import Footprint
 from ..geometry import Panel
 from ..projectors import Reach, Spans, within
 from ..sinogram import Sinogram

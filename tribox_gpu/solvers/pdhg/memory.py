@@ -7,7 +7,7 @@ from ...backend import Backend, Shape
 from ...functions.constraints import Box
 from ...operators.subsets import Divisible
 from ..problem import Problem
-from .policy import volume_policy
+from .check_policy import volume_policy
 
 USABLE = 0.9  # of the free memory
 _VOLUMES = 7  # x, its extrapolation, three of TV's dual, K'y, and one to work in

@@ -2,9 +2,9 @@
 
 from ...backend import Later
 from ..iteration import Check, Iteration, ratio
-from .balance import Balance
 from .blocks import Block, total_force
-from .plan import Plan
+from .splitting import Plan
+from .step_sizes import Balance
 
 _DRIFT_PER_ERROR, _MOST_LENIENCY = 15.0, 40.0
 

@@ -13,8 +13,8 @@ from ...backend import Array, Backend, Later
 from ...errors import DivergenceError
 from ..iteration import Iteration, Numbers, Steps
 from ..problem import Problem
+from .adaptive import AdaptivePrimalDual
 from .blocks import total_force
-from .method import AdaptivePrimalDual
 
 _GROWTH, _SHRINKING, _DELTA = 1.1, 0.7, 0.99
 _MOST_TRIALS = 200

@@ -17,10 +17,10 @@ from ...functions.least_squares import LeastSquares
 from ...operators.subsets import Divisible
 from ..iteration import Check, Iteration, Numbers, Steps, SubsetNumbers, ratio
 from ..problem import Problem
-from .method import AdaptivePrimalDual
-from .optimality import dual_residual
-from .pace import Pace
-from .progress import Watch
+from .adaptive import AdaptivePrimalDual
+from .spdhg_step_rule import Pace
+from .stall_detector import Watch
+from .stopping import dual_residual
 from .streamed_block import StreamedBlock
 from .subset_block import SubsetBlock
 

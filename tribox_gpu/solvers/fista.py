@@ -6,7 +6,7 @@ from ..backend import Array, Backend, Later
 from ..functions.base import Zero
 from ..functions.constraints import Box
 from ..functions.least_squares import LeastSquares
-from ..functions.penalties import L1, Norm
+from ..functions.regularizers import L1, Norm
 from .iteration import Iteration, Numbers, Steps, ratio
 from .problem import Problem
 

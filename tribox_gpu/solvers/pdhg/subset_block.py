@@ -8,7 +8,7 @@ from ...backend import Array, Backend, Later
 from ...functions.least_squares import LeastSquares
 from ...operators.subsets import Divisible
 from .blocks import Block, Change
-from .pace import Pace
+from .spdhg_step_rule import Pace
 
 ORDERS = 32  # one fixed order stalls, but a cycle of ten is already as good as fresh ones
 

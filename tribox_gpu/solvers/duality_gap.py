@@ -12,8 +12,8 @@ from ..backend import Array
 from ..functions.base import Function, UserFunction, Zero
 from ..functions.constraints import Box
 from ..functions.least_squares import LeastSquares
-from ..functions.penalties import Norm
 from ..functions.poisson import Poisson
+from ..functions.regularizers import Norm
 from ..operators.base import Identity
 from .iteration import Iteration
 from .problem import Term

@@ -6,10 +6,10 @@ from ...backend import Array, Backend, Later
 from ...functions.base import Function
 from ..iteration import Check, Iteration, Numbers, Steps
 from ..problem import Problem
-from . import optimality
-from .balance import Balance, Travel
-from .optimality import with_drift
-from .plan import make_plan
+from . import stopping
+from .splitting import make_plan
+from .step_sizes import Balance, Travel
+from .stopping import with_drift
 
 
 class AdaptivePrimalDual(Iteration):
@@ -47,7 +47,7 @@ class AdaptivePrimalDual(Iteration):
             block.measured_ascend(self.primal.ahead)
 
     def residual(self, size: Later) -> Later:
-        return optimality.residual(self, self.plan, self.balance.tau, size)
+        return stopping.residual(self, self.plan, self.balance.tau, size)
 
     def check(self, iteration: int, optimality: bool) -> Check:
         return self.repeater.as_one(lambda: self._check(iteration, optimality))

@@ -8,8 +8,8 @@ import math
 from dataclasses import dataclass
 
 from ...backend import Array, Backend, Later
-from .anchor import Anchor
-from .plan import Plan
+from .snapshot import Anchor
+from .splitting import Plan
 
 _SPACING = 1.4  # each rebalancing comes this much later than the one before
 _LAST_REBALANCE = 100_000

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...backend import Array, Later
 from ...backend.arrays import assign, to_host
-from ...backend.spill import spilled_zeros
+from ...backend.memmap import spilled_zeros
 from ...functions.least_squares import LeastSquares
 from .subset_block import ORDERS, SubsetBlock
 

@@ -8,11 +8,11 @@ from ...backend import Array, Backend, Later
 from ...functions.base import Function
 from ...functions.least_squares import LeastSquares
 from ...functions.nuclear import Nuclear, Unfolding
-from ...functions.penalties import Huber, Lengths
 from ...functions.poisson import Poisson
+from ...functions.regularizers import Huber, Lengths
 from ...operators.base import Identity, Operator
 from ...operators.gradient import Gradient
-from .anchor import Anchor
+from .snapshot import Anchor
 
 _DATA_GAIN = 0.4  # a broad optimum over sparse, dense and limited-angle scans and a range of weights
 # The share of the bound on the step sizes that a block's long step may take; at 0.3 runs were seen to swing. Such

@@ -12,8 +12,8 @@ from ...operators.base import Identity
 from ...operators.subsets import Divisible
 from ..problem import Problem, Term
 from .blocks import Block, LeastSquaresBlock, NuclearBlock, PoissonBlock, ProximalBlock, TvBlock, VolumeTvBlock
-from .footprint import Footprint
-from .policy import Policy, choose_policy
+from .check_policy import Policy, choose_policy
+from .memory import Footprint
 from .primal import FactoredPrimal, FusedPrimal, Primal, ProximalPrimal
 from .streamed_block import StreamedBlock
 from .subset_block import ResidentBlock
