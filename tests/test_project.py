@@ -8,7 +8,7 @@ import tribox_gpu as tb
 from tribox_gpu.cli import build_parser
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["backend", "operators", "functions", "solvers", "models", "tomography", "io", "scans", "cli"]
+LAYERS = ["backend", "operators", "functions", "solvers", "models", "mri", "tomography", "io", "scans", "cli"]
 
 
 def test_every_public_name_and_flag_is_documented():

@@ -10,10 +10,10 @@ from .functions.nuclear import Nuclear
 from .functions.poisson import Poisson
 from .functions.regularizers import L1, L21, Huber
 from .metrics import global_ssim, nmsd, snr_db
-from .models.denoise import denoise_tv
-from .models.fusion import fuse_scans
+from .models.denoising import denoise_tv
 from .models.lasso import fused_lasso
-from .models.super_resolution import super_resolve
+from .mri.multi_stack import fuse_scans
+from .mri.super_resolution import super_resolve
 from .operators.algebra import Stack
 from .operators.convolution import Convolution
 from .operators.gradient import Gradient

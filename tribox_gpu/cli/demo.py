@@ -10,7 +10,7 @@ from ..files import require_writable
 from ..io.figures import save_panels
 from ..io.samples import mr_slice
 from ..metrics import snr_db
-from ..models.super_resolution import super_resolve
+from ..mri.super_resolution import super_resolve
 from ..operators.resample import Blur, Downsample
 from ..solvers.result import Result
 from ..tomography import fbp, paper_geometry, reconstruct_ct, shepp_logan, simulate

@@ -12,8 +12,8 @@ from ..io.images import Image, read_image, require_output, write_image
 from ..io.iterates import keeping_iterate
 from ..io.preview import Panel, save_preview
 from ..io.spaces import parts_of, same_planes, space_of
-from ..models.missing import filled
-from ..models.super_resolution import nearest_upsampling
+from ..mri.missing_data import filled
+from ..mri.super_resolution import nearest_upsampling
 from ..solvers.checkpoint import is_from_first_release
 from ..solvers.result import Result
 from .common import literal, numbers, report, say

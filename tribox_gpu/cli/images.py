@@ -13,12 +13,12 @@ from ..backend.arrays import count, number, per_axis
 from ..errors import warn
 from ..io.images import Image, affine_in_millimetres, read_image
 from ..io.spaces import on_grid_of, parts_of, relative_spacing, space_of
-from ..models.blur_evidence import shows_paper_blur, warn_if_too_sharp
-from ..models.denoise import denoise_tv
-from ..models.fusion import NO_BLUR, REGISTRATIONS, USUAL_PROFILE, fuse_scans
-from ..models.missing import filled
-from ..models.scanner import PROFILES, SAME_SIZE
-from ..models.super_resolution import MODELS, super_resolve
+from ..models.denoising import denoise_tv
+from ..mri.blur_detection import shows_paper_blur, warn_if_too_sharp
+from ..mri.missing_data import filled
+from ..mri.multi_stack import NO_BLUR, REGISTRATIONS, USUAL_PROFILE, fuse_scans
+from ..mri.scanner import PROFILES, SAME_SIZE
+from ..mri.super_resolution import MODELS, super_resolve
 from ..solvers.checkpoint import began_before_0_4
 from ..solvers.result import Result
 from .common import Commands, add_output, add_solver, numbers, report, say, solver_options

@@ -11,7 +11,7 @@ from ..files import require_writable
 from ..io.guards import InputError, suffix
 from ..io.iterates import keeping_iterate
 from ..io.tables import SUFFIXES, Table, listed, read_table, write_table
-from ..models.denoise import denoising_weight
+from ..models.denoising import denoising_weight
 from ..models.lasso import fused_lasso
 from .common import Commands, add_output, add_solver, report, say, solver_options
 from .image_work import add_spacing, given_weight, weight

@@ -10,9 +10,9 @@ from ..backend import Array, open_backend
 from ..backend.arrays import to_host
 from ..errors import TriboxWarning
 from ..functions.nuclear import Nuclear
-from ..models.denoise import denoise_tv
+from ..models.denoising import denoise_tv
 from ..models.lasso import fused_lasso
-from ..models.super_resolution import super_resolve
+from ..mri.super_resolution import super_resolve
 from ..operators.resample import Blur
 from ..solvers.result import Result
 from ..tomography import fbp, paper_geometry, reconstruct_ct, shepp_logan, simulate

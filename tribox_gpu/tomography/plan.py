@@ -10,7 +10,7 @@ import numpy as np
 from ..backend import Array, Backend, device_of, open_backend
 from ..backend.arrays import as_shape, to_host
 from ..errors import warn
-from ..models.weights import resumed_weights
+from ..models.parameter_selection import resumed_weights
 from ..solvers.driver import Options, solve
 from ..solvers.pdhg.memory import USABLE
 from ..solvers.result import Result

@@ -10,7 +10,7 @@ import numpy as np
 from ..backend import Array, Shape, backend_for
 from ..backend.arrays import as_numbers, number, real_array, require_shape
 from ..backend.tensors import takes_tensors
-from ..models.weights import is_auto
+from ..models.parameter_selection import is_auto
 from ..solvers.checkpoint import is_from_first_release
 from ..solvers.driver import Options, require_options
 from ..solvers.result import Progress, Result

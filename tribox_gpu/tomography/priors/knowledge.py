@@ -9,7 +9,7 @@ from ...backend import backend_for
 from ...backend.arrays import number
 from ...errors import warn
 from ...functions.constraints import Box
-from ...models.weights import is_auto
+from ...models.parameter_selection import is_auto
 from ..analytic import filtered_image
 from ..geometry import Panel
 from ..projectors import Projector

@@ -10,7 +10,7 @@ from ...backend.arrays import real_array, require_shape, to_host
 from ...errors import warn
 from ...functions.constraints import Box, TwoValued
 from ...functions.least_squares import LeastSquares
-from ...models.denoise import total_variation
+from ...models.denoising import total_variation
 from ...operators.gradient import SliceGradient
 from ...solvers.problem import Problem
 from ..geometry import Geometry, Panel

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...backend import Backend, backend_for
 from ...backend.arrays import to_host
-from ...models.weight_search import search_weight
+from ...models.parameter_search import search_weight
 from ...solvers.continuation import Continuation
 from ..geometry import Geometry, Panel
 from ..preparation import chosen_views, select_views

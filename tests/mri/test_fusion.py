@@ -15,10 +15,10 @@ import tribox_gpu as tb
 from tribox_gpu.errors import findings
 from tribox_gpu.io.images import Image, read_image
 from tribox_gpu.io.spaces import on_grid_of
-from tribox_gpu.models.fusion.grids import Grid
-from tribox_gpu.models.fusion.masks import binary_mask
-from tribox_gpu.models.fusion.seams import without_bright_ends
-from tribox_gpu.models.fusion.stacks import as_stack
+from tribox_gpu.mri.multi_stack.boundary_weights import without_bright_ends
+from tribox_gpu.mri.multi_stack.grids import Grid
+from tribox_gpu.mri.multi_stack.inputs import as_stack
+from tribox_gpu.mri.multi_stack.masks import binary_mask
 from tribox_gpu.operators.slices import ThickSlices, slice_stack
 
 SIDE = 48

@@ -7,7 +7,7 @@ import numpy as np
 from ...backend import backend_for
 from ...solvers.driver import Options
 from ...solvers.result import Result
-from ..priors import Priors
+from ..low_rank_tv import Priors
 from ..scanner import SAME_SIZE, Acquisition, on_result_grid, super_resolve_scan
 from .grids import Grid, common_grid
 

@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 
 import tribox_gpu as tb
 from tribox_gpu.io.samples import mr_slice
-from tribox_gpu.models.noise import noise_like
+from tribox_gpu.models.signal_dependent_noise import noise_like
 from tribox_gpu.solvers.loop import Loop
 from tribox_gpu.solvers.pdhg import blocks, check_policy
 

@@ -13,23 +13,23 @@ from ...backend.arrays import move, number, per_axis, real_array, to_host
 from ...backend.tensors import takes_tensors
 from ...functions.constraints import Box
 from ...functions.least_squares import LeastSquares
+from ...models.parameter_selection import Default
 from ...operators.resample import Blur
 from ...solvers.checkpoint import began_before_0_4, is_from_a_release, stored_shape
 from ...solvers.driver import Options, require_options, solve
 from ...solvers.result import Result
-from ..missing import is_magnitude
-from ..priors import Priors
+from ..low_rank_tv import Priors
+from ..missing_data import is_magnitude
 from ..scanner import require_profile
-from ..weights import Default
-from .agreement import Agreement, require_near
+from .boundary_weights import slivers, within_mask, without_bright_ends, without_seams
+from .cross_validation import Sample
 from .grids import Grid, common_grid
+from .inputs import as_stack, checked_grid, for_each, slice_axis_of, with_images, without_masked_zeros
 from .masks import binary_mask, large_enough_to_register
 from .reference import Region
-from .scan import Scan, extended_blend, joined, sampling
-from .seams import slivers, within_mask, without_bright_ends, without_seams
+from .registration import Agreement, require_near
 from .single_stack import refine_stack
-from .stacks import as_stack, checked_grid, for_each, slice_axis_of, with_images, without_masked_zeros
-from .weights import Sample
+from .stack import Scan, extended_blend, joined, sampling
 
 REGISTRATIONS = ("auto", "none", "scans", "slices")
 _VOLUMES, _WITH_LOW_RANK = 14, 24  # that a solve holds

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .grids import Grid
-from .scan import Scan, blend, smoothed_within
+from .stack import Scan, blend, smoothed_within
 
 _MOST_VOXELS = 700_000  # on which scans are compared
 _COARSEST_SIDE = 10  # voxels across the thinnest side of what is compared

@@ -12,10 +12,10 @@ from scipy.fft import dctn, idctn
 from scipy.ndimage import gaussian_filter, zoom
 
 import tribox_gpu as tb
-from tribox_gpu.models import super_resolution
-from tribox_gpu.models.blur_evidence import contradicts_blur, shows_paper_blur
-from tribox_gpu.models.missing import masked_zeros
-from tribox_gpu.models.scanner import network
+from tribox_gpu.mri import super_resolution
+from tribox_gpu.mri.blur_detection import contradicts_blur, shows_paper_blur
+from tribox_gpu.mri.missing_data import masked_zeros
+from tribox_gpu.mri.scanner import network
 from tribox_gpu.operators.hessian import Hessian
 from tribox_gpu.operators.interpolation import cubic_matrix, voxel_mean_matrix, zero_filling_matrix
 

@@ -12,12 +12,12 @@ from ..functions.base import Function
 from ..functions.constraints import Box
 from ..functions.least_squares import LeastSquares
 from ..functions.nuclear import Nuclear
+from ..models.denoising import total_variation
+from ..models.parameter_selection import Weights, choose_weights, image_noise, is_auto, resumed_weights
 from ..operators.resample import Separable
 from ..solvers.driver import Options, solve
 from ..solvers.problem import Problem
 from ..solvers.result import Result
-from .denoise import total_variation
-from .weights import Weights, choose_weights, image_noise, is_auto, resumed_weights
 
 _SAMPLE_SIZE = 2**19  # pixels, on which the weights for a larger image are chosen
 _THINNEST = 24

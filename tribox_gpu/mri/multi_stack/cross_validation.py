@@ -13,13 +13,13 @@ import numpy as np
 from ...backend import open_backend
 from ...functions.constraints import Box
 from ...functions.least_squares import LeastSquares
+from ...models.parameter_search import search_weight
+from ...models.parameter_selection import image_noise
 from ...solvers.continuation import Continuation
 from ...solvers.driver import Options
-from ..priors import Priors
-from ..weight_search import search_weight
-from ..weights import image_noise
+from ..low_rank_tv import Priors
 from .grids import Grid
-from .scan import Scan, blend, extended_blend
+from .stack import Scan, blend, extended_blend
 
 _SIDE_IN_SLICES = 22  # of the cube. Scans are centred on what matters, and further out organs move otherwise
 _SIDE_IN_VOXELS = (32, 64)  # the least and the most

@@ -10,14 +10,14 @@ from ..backend import Array, Shape, backend_for, device_of
 from ..backend.arrays import as_numbers, as_shape, count, number, per_axis, real_array, require_shape, to_host
 from ..backend.tensors import takes_tensors
 from ..functions.least_squares import LeastSquares
+from ..models.denoising import Spacing
+from ..models.parameter_selection import Default, warn_if_far_too_small
 from ..operators.resample import Blur, Downsample
 from ..solvers.driver import Options
 from ..solvers.result import Result
-from .blur_evidence import warn_if_too_sharp
-from .denoise import Spacing
-from .priors import Priors
+from .blur_detection import warn_if_too_sharp
+from .low_rank_tv import Priors
 from .scanner import Acquisition, checked_slice_axis, require_profile, super_resolve_scan
-from .weights import Default, warn_if_far_too_small
 
 MODELS = ("paper", "scanner")
 _WEIGHT = Default(0.01)

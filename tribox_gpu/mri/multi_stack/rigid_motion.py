@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .reference import Reference, Region
-from .scan import Scan
+from .stack import Scan
 
 _MOST_STEPS, _SETTLED, _LONGEST_STEP = 20, 0.02, 1.5  # the last two in voxels
 _OUTLIER = 2.5  # typical misfits, at which a pixel counts half

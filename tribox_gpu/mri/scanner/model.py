@@ -14,8 +14,8 @@ from ...operators.resample import profile_matrix
 from ...solvers.driver import Options, require_options, solve
 from ...solvers.problem import Problem
 from ...solvers.result import Result
-from ..missing import filled, is_magnitude, masked_zeros
-from ..priors import Priors
+from ..low_rank_tv import Priors
+from ..missing_data import filled, is_magnitude, masked_zeros
 from .acquisition import Acquisition, on_result_grid
 from .in_plane import band_limit, in_plane_problem, interpolated, zero_filling
 from .through_plane import Slices, refine_across_slices

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from ...backend.arrays import as_numbers, number, real_array, to_host
 from ...errors import warn
-from ..missing import masked_zeros, unmeasured_zeros
+from ..missing_data import masked_zeros, unmeasured_zeros
 from ..scanner import THICK, checked_slice_axis
 from .grids import Grid
-from .scan import Scan
+from .stack import Scan
 
 _TISSUE = 0.5  # of the median brightness
 _HIDDEN_SHARE = 0.01  # of the tissue in one stack: if another has zeros on more, they are no background

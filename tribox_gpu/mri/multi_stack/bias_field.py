@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from .reference import Reference
-from .scan import Scan
+from .stack import Scan
 
 _CELLS = 9  # along the scan's longest side, in each of which the gain is measured
 _SMOOTHNESS, _TERMS = 0.45, 5  # the length over which it may change, as a share of that side; along each axis

@@ -23,7 +23,7 @@ from ..solvers.checkpoint import read_header
 from ..solvers.continuation import Continuation
 from ..solvers.driver import Options, require_options, solve
 from ..solvers.problem import Problem
-from .weight_search import search_weight
+from .parameter_search import search_weight
 
 _FAINTEST_NOISE = 1e-3  # that is assumed, as a share of the data's spread
 _PROBE = 0.3  # of the noise

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...backend import Array, Backend, open_backend
+from ...models.parameter_selection import SEED, image_noise
 from ...operators.interpolation import along_axis, cubic_matrix, voxel_mean_matrix
 from ...operators.resample import profile_matrix
-from ..weights import SEED, image_noise
 from . import network
 
 _SLICE_REACH = 2  # slices on each side of a patch's middle

@@ -14,12 +14,12 @@ from ..backend import Array, backend_for
 from ..backend.arrays import per_axis, real_array, to_host
 from ..errors import findings, warn
 from ..functions.least_squares import LeastSquares
+from ..models.parameter_selection import image_noise
 from ..operators.gradient import Gradient
 from ..operators.interpolation import along_axis
 from ..operators.resample import Blur, Downsample
 from ..solvers.driver import solve
-from .priors import Priors
-from .weights import image_noise
+from .low_rank_tv import Priors
 
 _SAMPLE_VOXELS = 2**16  # of the fine image, at its middle
 _FAINTEST_NOISE = 1e-3  # that is assumed, as a share of the sample's standard deviation

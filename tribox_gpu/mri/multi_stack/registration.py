@@ -12,7 +12,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import warn
-from .motion import (
+from .bias_field import fit_gain, slice_weights
+from .reference import Reference, Region
+from .rigid_motion import (
     as_moves,
     find_motion,
     fit_slices,
@@ -24,9 +26,7 @@ from .motion import (
     stack_misfit,
     with_motion_of,
 )
-from .reference import Reference, Region
-from .scan import Scan, blend
-from .shading import fit_gain, slice_weights
+from .stack import Scan, blend
 
 _LEAST_OVERLAP = 0.01  # of a scan
 _LEAST_MOVE = 0.15  # in the finest voxels that stacks are compared on. A smaller one is not worth the resampling

@@ -10,11 +10,11 @@ from ...backend import Array, Backend, Shape
 from ...backend.arrays import to_host
 from ...functions.least_squares import LeastSquares
 from ...functions.regularizers import Huber
+from ...models.parameter_selection import Weights, choose_weights, image_noise
 from ...operators.hessian import Hessian
 from ...operators.interpolation import DenseSeparable, along_axis, zero_filling_matrix
 from ...solvers.driver import Options
 from ...solvers.problem import Problem
-from ..weights import Weights, choose_weights, image_noise
 from .acquisition import Acquisition
 
 _HUBER_DELTA = 0.3  # times the mean norm of the Hessian; from 0.1 to 0.5 the result changes by about 0.1 dB

@@ -6,7 +6,7 @@ import numpy as np
 
 from .grids import Grid
 from .reference import Reference, Region
-from .scan import Scan, blend, smoothed_within
+from .stack import Scan, blend, smoothed_within
 
 _TAPER = 1.5  # slices, over which a scan fades out
 _MOSTLY_SHARED = 0.3  # of a pixel, that other scans cover too

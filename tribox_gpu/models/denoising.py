@@ -16,8 +16,7 @@ from ..operators.gradient import Gradient
 from ..solvers.driver import Options, solve
 from ..solvers.problem import Problem, Term
 from ..solvers.result import Result
-from .noise import noise_like
-from .weights import (
+from .parameter_selection import (
     SEED,
     Default,
     Weights,
@@ -28,6 +27,7 @@ from .weights import (
     warn_if_far_too_small,
     weight_by_risk,
 )
+from .signal_dependent_noise import noise_like
 
 Spacing = float | Sequence[float]
 _WEIGHT = Default(0.1)
