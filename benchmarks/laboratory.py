@@ -17,7 +17,7 @@ import tifffile
 import zarr
 
 from tribox_gpu import cli
-from tribox_gpu.scans import job, run, volume
+from tribox_gpu.pipeline import job, run, volume
 
 from .common import distance, parser, publish
 from .scans import tribox
@@ -36,13 +36,16 @@ print(time.perf_counter() - start)
 numpy.save(sys.argv[3], data.values[::10])
 """
 WRITE = """
-import sys, time, pathlib, shutil, numpy, zarr
+import sys, time, pathlib, shutil, numpy, zarr, tribox_gpu
 shutil.rmtree(path := pathlib.Path(sys.argv[1]), ignore_errors=True)
 images = 0.004 + 1e-3 * numpy.random.default_rng(0).standard_normal(eval(sys.argv[2]), "f4")
 names, notes = range(len(images)), {"input": "", "converged": True}
-try:
+package = pathlib.Path(tribox_gpu.__file__).parent
+if (package / "pipeline").is_dir():
+    from tribox_gpu.pipeline.writers import base, stores
+elif (package / "scans/outputs").is_dir():  # release 0.3.0
     from tribox_gpu.scans.outputs import base, stores
-except ImportError:  # release 0.2.0
+else:  # release 0.2.0
     from tribox_gpu.scans import stores
     base = None
 start = time.perf_counter()

@@ -30,7 +30,7 @@ TB_KERNEL take_logarithms(Out<T> out, In<unsigned char> raw, int bytes, int are_
     });
 }
 
-// What a row's noise allows, as in tomography/preparation/repairs.py.
+// What a row's noise allows, as in tomography/preprocessing/zingers.py.
 template <class T> struct ZingerLimits {
     static constexpr int RANGES = 6;
     T brightest;          // the least line integral that air could give

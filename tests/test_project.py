@@ -8,7 +8,7 @@ import tribox_gpu as tb
 from tribox_gpu.cli import build_parser
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["backend", "operators", "functions", "solvers", "models", "mri", "tomography", "io", "scans", "cli"]
+LAYERS = ["backend", "operators", "functions", "solvers", "models", "mri", "tomography", "io", "pipeline", "cli"]
 
 
 def test_every_public_name_and_flag_is_documented():
@@ -77,7 +77,7 @@ def room_of(name):
 def test_the_rooms_of_tomography_are_entered_by_their_doors():
     """Within tomography/ the files at its top, such as the geometry, are common ground."""
     graph = import_graph()
-    assert "tribox_gpu.tomography.alignment" in graph["tribox_gpu.scans.alignment"]
+    assert "tribox_gpu.tomography.alignment" in graph["tribox_gpu.pipeline.alignment"]
     for name, used in graph.items():
         insides = [other for other in used if room_of(other) not in (None, other)]
         strange = [other for other in insides if not f"{name}.".startswith(f"{room_of(other)}.")]

@@ -10,7 +10,7 @@ import pytest
 
 import tribox_gpu as tb
 from tribox_gpu.cli import build_parser
-from tribox_gpu.scans.settings import Settings
+from tribox_gpu.pipeline.config import Settings
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("fixtures/interface_*.json")}
 VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)

@@ -30,12 +30,12 @@ from .solvers.three_operator import (
 )
 from .tomography import ConeBeam, FanBeam, ParallelBeam, Sinogram, Trajectory, fbp, reconstruct_ct, shepp_logan
 from .tomography.alignment import find_offset
-from .tomography.preparation import bin_detector, line_integrals, select_views, suppress_rings
+from .tomography.preprocessing import bin_detector, line_integrals, select_views, suppress_rings
 from .tomography.projectors import Projector
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from .scans.api import read_scan, reconstruct_stack
+    from .pipeline.api import read_scan, reconstruct_stack
 
 __all__ = [
     "L1",
@@ -96,7 +96,7 @@ def __getattr__(name: str) -> object:
     """The file readers are loaded when first used, which keeps the import quick."""
     if name not in ("read_scan", "reconstruct_stack"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from .scans import api
+    from .pipeline import api
 
     return getattr(api, name)
 

@@ -14,7 +14,7 @@ import tribox_gpu as tb
 from tribox_gpu.backend import cuda, cuda_setup, open_backend, reference, sources
 from tribox_gpu.backend.launches import Tape
 from tribox_gpu.backend.sums import DeviceSums
-from tribox_gpu.scans import cluster, workers
+from tribox_gpu.pipeline import distributed, workers
 from tribox_gpu.selftest import examination, solves
 from tribox_gpu.tomography.projectors import astra_calls
 
@@ -144,7 +144,7 @@ def test_synchronizing_is_legal_while_another_thread_captures(gpu):
 def test_two_workers_use_two_gpus(gpu, visible, monkeypatch):
     """dask-cuda rotates what its workers see; plain workers all see the same."""
     seen, used = dict(zip(("tcp://host:1", "tcp://host:2"), visible, strict=True)), []
-    for address, rank in cluster._ranks(seen).items():
+    for address, rank in distributed._ranks(seen).items():
         monkeypatch.setenv("CUDA_VISIBLE_DEVICES", seen[address] or "")
         gpu.reset()
         denoise(device=workers.pick_device("auto", rank), tol=0, max_iter=1)
@@ -163,11 +163,11 @@ def test_cuda_all_uses_every_gpu_and_equals_one(gpu, volume, tmp_path):
 
 
 def test_cuda_all_listens_to_this_machine_alone_and_needs_a_gpu(gpu):
-    with cluster.open_workers(None, "cuda:all"):
+    with distributed.open_workers(None, "cuda:all"):
         listening = [socket.laddr.ip for socket in psutil.Process().net_connections() if socket.status == "LISTEN"]
     assert set(listening) <= {"127.0.0.1"}
     gpu.switch_off()
-    with pytest.raises(tb.DeviceError), cluster.open_workers(None, "cuda:all"):
+    with pytest.raises(tb.DeviceError), distributed.open_workers(None, "cuda:all"):
         pass
     gpu.reset()
 
@@ -179,7 +179,7 @@ def test_each_worker_is_asked_about_its_own_gpu_and_sharers_divide_it(gpu, monke
     options = {"processes": False, "host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
     for count, share in ((2, 6000), (3, 4500)):
         with Client(n_workers=count, threads_per_worker=1, **options) as client:
-            assert cluster.Cluster(client, "cuda").capacity() == (count, share)
+            assert distributed.Cluster(client, "cuda").capacity() == (count, share)
 
 
 @pytest.mark.parametrize("output", ["out.zarr", "out.npy"])

@@ -7,8 +7,8 @@ from helpers import distance
 
 import tribox_gpu as tb
 from tribox_gpu.io.tables import read_table
-from tribox_gpu.scans.angles import read_angles
-from tribox_gpu.scans.settings import load_settings
+from tribox_gpu.pipeline.angles import read_angles
+from tribox_gpu.pipeline.config import load_settings
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*as a title")
 CLEAN = "name,dose,signal\nAnn,1,0.5\nBo,2,-1.25\nCy,3,\nDi,4,2e-3\n"

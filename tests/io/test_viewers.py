@@ -11,7 +11,7 @@ from ome_zarr_models.v04 import Image
 import tribox_gpu as tb
 from tribox_gpu.io import ome
 from tribox_gpu.io.images import read_image
-from tribox_gpu.scans import job
+from tribox_gpu.pipeline import job
 
 COUNTS, DEGREES, _ = counts_stack(5, 18)
 FLAGS = {"beam": "parallel", "angles": DEGREES, "flat": 1000, "offset": 0, "fbp": True, "bin_width": 0.5, "unit": "um"}

@@ -9,14 +9,14 @@ from helpers import balls_lines, cone_scan
 
 import tribox_gpu as tb
 from tribox_gpu.backend import cpu, launches
-from tribox_gpu.scans import recipe
+from tribox_gpu.pipeline import chunks
 from tribox_gpu.solvers import continuation
 from tribox_gpu.solvers.pdhg.memory import Footprint
 from tribox_gpu.tomography import Wishes, make_plan
+from tribox_gpu.tomography.analysis import Extent, Survey
+from tribox_gpu.tomography.iterative import regularization_weight
 from tribox_gpu.tomography.priors import Prior
 from tribox_gpu.tomography.projectors import cut_up
-from tribox_gpu.tomography.survey import Extent, Survey
-from tribox_gpu.tomography.tv import weight
 
 
 @pytest.mark.parametrize("masked", [False, True])
@@ -77,7 +77,9 @@ def test_a_tenth_of_it_runs_in_26_megabytes_of_a_gpu(tenth, gpu, tmp_path, monke
     monkeypatch.setattr(launches.Function, "launch", lambda f, *rest: f.name.startswith("cone_") or launch(f, *rest))
     gpu.reset(megabytes=26)
     gpu.use_pool()
-    monkeypatch.setattr(weight, "search_weight", lambda start, error: min([start], key=error))  # one trial
+    monkeypatch.setattr(
+        regularization_weight, "search_weight", lambda start, error: min([start], key=error)
+    )  # one trial
     monkeypatch.setattr(continuation, "_MOST_FIRST_ITERATIONS", 1)
     report = tb.reconstruct_stack(tenth[0], tmp_path / "v.zarr", device="cuda", **tenth[1] | {"weight": "auto"})
     assert (len(report.computed), report.devices) == (100, {"cuda:0"})
@@ -86,7 +88,7 @@ def test_a_tenth_of_it_runs_in_26_megabytes_of_a_gpu(tenth, gpu, tmp_path, monke
 
 @pytest.mark.filterwarnings("ignore:.*dead pixels")
 def test_and_of_a_cpu(tenth, tmp_path, monkeypatch):
-    peaks, solve = [], recipe.solve_model
+    peaks, solve = [], chunks.solve_model
 
     def measured(*arguments):
         tracemalloc.start()
@@ -96,7 +98,7 @@ def test_and_of_a_cpu(tenth, tmp_path, monkeypatch):
         return result
 
     monkeypatch.setattr(cpu.CpuBackend, "free_memory", lambda self: 26_000_000)
-    monkeypatch.setattr(recipe, "solve_model", measured)
+    monkeypatch.setattr(chunks, "solve_model", measured)
     tb.reconstruct_stack(tenth[0], tmp_path / "v.zarr", device="cpu", **tenth[1])
     assert len(peaks) == 2
     assert max(peaks) < 0.9 * 26e6

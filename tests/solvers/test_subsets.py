@@ -11,8 +11,8 @@ import tribox_gpu as tb
 from tribox_gpu.solvers.pdhg.memory import Footprint
 from tribox_gpu.solvers.pdhg.spdhg import SubsetPrimalDual
 from tribox_gpu.solvers.pdhg.spdhg_step_rule import Pace
+from tribox_gpu.tomography.iterative import multiresolution
 from tribox_gpu.tomography.projectors import view_subsets
-from tribox_gpu.tomography.tv import coarse_start
 
 
 def scan(kind, side):
@@ -168,7 +168,7 @@ def test_subsets_with_a_norm_as_g_and_two_tv_terms(many_subsets, place):
 def test_a_coarse_start_brings_its_dual_variables_which_keep_x_in_place(many_subsets, monkeypatch):
     A, data = scan("limited", 64)
     exact = solve(A, data, 1.0, tol=2e-5).x
-    monkeypatch.setattr(coarse_start, "_SMALLEST_HALVED", 64)
+    monkeypatch.setattr(multiresolution, "_SMALLEST_HALVED", 64)
     start = solve(A, data, 1.0, tol=0, max_iter=0).x
     with_duals, without = (solve(A, data, 1.0, tol=0, max_iter=8, x0=x0).x for x0 in (None, start))
     assert distance(with_duals, exact) < 0.8 * distance(without, exact)
@@ -176,7 +176,7 @@ def test_a_coarse_start_brings_its_dual_variables_which_keep_x_in_place(many_sub
 
 def test_a_short_range_with_no_tv_starts_from_zero(monkeypatch):
     """It has many minimisers, and the start decides which it ends at."""
-    monkeypatch.setattr(coarse_start, "_SMALLEST_HALVED", 64)
+    monkeypatch.setattr(multiresolution, "_SMALLEST_HALVED", 64)
     assert not solve(*scan("limited", 64), 0, tol=0, max_iter=0).x.any()
 
 
@@ -184,7 +184,7 @@ def test_a_short_range_with_no_tv_starts_from_zero(monkeypatch):
 def test_a_short_range_starts_from_a_coarser_grid_and_resumes_exactly(options, many_subsets, monkeypatch, tmp_path):
     A, data = scan("limited", 64)
     exact, from_zero = (solve(A, data, 1.0, tol=tol, **options) for tol in (2e-5, None))
-    monkeypatch.setattr(coarse_start, "_SMALLEST_HALVED", 64)
+    monkeypatch.setattr(multiresolution, "_SMALLEST_HALVED", 64)
     start, broadly = solve(A, data, 1.0, tol=0, max_iter=0, **options).x, tb.Downsample((64, 64), 8)
     assert distance(broadly(start), broadly(exact.x)) < 0.25
     result = solve(A, data, 1.0, **options)
@@ -207,7 +207,7 @@ def sparse_volume(path, **options):
 @pytest.mark.parametrize("path", ["circle", "helix"])
 def test_a_sparse_volume_starts_from_a_coarser_grid_and_resumes_exactly(path, monkeypatch, tmp_path):
     exact, early = sparse_volume(path, tol=2e-5).x, sparse_volume(path, tol=0, max_iter=3).x
-    monkeypatch.setattr(coarse_start, "_SMALLEST_HALVED", 40)
+    monkeypatch.setattr(multiresolution, "_SMALLEST_HALVED", 40)
     sooner = sparse_volume(path, tol=0, max_iter=3, checkpoint=tmp_path / "run").x
     assert distance(sooner, exact) < 0.6 * distance(early, exact)
     result = sparse_volume(path)
@@ -220,14 +220,14 @@ def test_a_coarse_start_takes_a_support_on_odd_sides(lower, monkeypatch):
     """Its bounds are infinite in part, and the coarse pixels at the edges average fewer values than the rest."""
     options, limited = {"support": "circle", "lower": lower}, scan("limited", 47)
     expected = [sparse_volume("circle", **options).x, solve(*limited, 1.0, **options).x]
-    monkeypatch.setattr(coarse_start, "_SMALLEST_HALVED", 40)
+    monkeypatch.setattr(multiresolution, "_SMALLEST_HALVED", 40)
     assert distance(sparse_volume("circle", **options).x, expected[0]) < 3e-3
     assert distance(solve(*limited, 1.0, **options).x, expected[1]) < 3e-3
 
 
 def test_a_coarse_start_is_alike_on_every_device_and_with_streamed_data(place, monkeypatch):
-    monkeypatch.setattr(coarse_start, "_SMALLEST_HALVED", 40)
-    monkeypatch.setitem(coarse_start._MOST_PASSES, "volume", 3)
+    monkeypatch.setattr(multiresolution, "_SMALLEST_HALVED", 40)
+    monkeypatch.setitem(multiresolution._MOST_PASSES, "volume", 3)
     monkeypatch.setattr(tb.Projector, "subset_count", lambda *_: 3)
     expected = sparse_volume("circle", tol=0, max_iter=1).x
     monkeypatch.setattr(Footprint, "must_stream", lambda self, be: True)
@@ -238,7 +238,7 @@ def test_ctrl_c_in_a_coarse_start_hands_back_no_iterate_of_the_wrong_size(monkey
     def press(run):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(coarse_start, "_SMALLEST_HALVED", 40)
+    monkeypatch.setattr(multiresolution, "_SMALLEST_HALVED", 40)
     monkeypatch.setattr(SubsetPrimalDual, "measured_step", press)
     with pytest.raises(KeyboardInterrupt) as caught:
         sparse_volume("circle")

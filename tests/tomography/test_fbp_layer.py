@@ -4,7 +4,7 @@ from helpers import cone_scan, discs_lines, discs_scan, distance
 
 import tribox_gpu as tb
 from tribox_gpu.tomography import LeaningCone, Wishes
-from tribox_gpu.tomography.filtered import _Filtering
+from tribox_gpu.tomography.reconstruct_fbp import _Filtering
 
 TURN = np.arange(18) * 20.0
 CONE = cone_scan(TURN, side=12, source=40.0, offset=0.4, row_offset=1.0)

@@ -13,8 +13,8 @@ from skimage.filters import threshold_otsu
 
 import tribox_gpu as tb
 from tribox_gpu.errors import findings
-from tribox_gpu.tomography.survey import Ellipse
-from tribox_gpu.tomography.survey.outline import _edge
+from tribox_gpu.tomography.analysis import Ellipse
+from tribox_gpu.tomography.analysis.support import _edge
 
 SIDE = 80
 SOFT, HARD, PURE = ([0.5, 0.3, 0.2], [0.5, 1.1, 2.1]), ([0.6, 0.4], [0.8, 1.3]), ([1.0], [1.0])  # shares, attenuations

@@ -9,7 +9,7 @@ import tribox_gpu as tb
 from tribox_gpu.backend import open_backend
 from tribox_gpu.errors import findings
 from tribox_gpu.tomography import filled
-from tribox_gpu.tomography.preparation import Turn, detector
+from tribox_gpu.tomography.preprocessing import Turn, calibration
 
 
 def test_the_logarithm_is_good_to_rounding_over_all_sizes(place):
@@ -58,7 +58,7 @@ def test_masked_values_views_and_rows_are_interpolated(place):
 
 
 def test_noise_is_judged_row_by_row_and_air_between_wires_is_not_stuck(rng, monkeypatch):
-    monkeypatch.setattr(detector, "_SAMPLE_VALUES", 0)
+    monkeypatch.setattr(calibration, "_SAMPLE_VALUES", 0)
     beam = np.geomspace(100, 1e5, 40)[:, None] * np.ones(300)
     counts = rng.poisson(beam, (100, 40, 300)).astype(np.float32)
     counts[50, 39, 70] *= 1.2

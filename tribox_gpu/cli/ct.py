@@ -6,9 +6,9 @@ import time
 from pathlib import Path
 from typing import Any
 
-from ..scans.cluster import open_workers
-from ..scans.job import Job
-from ..scans.settings import Settings, load_settings, settings_from
+from ..pipeline.config import Settings, load_settings, settings_from
+from ..pipeline.distributed import open_workers
+from ..pipeline.job import Job
 from .common import Commands, add_checkpoint, add_output, choose_device, literal, numbers, say
 
 SOME_SLICES_FAILED = 3

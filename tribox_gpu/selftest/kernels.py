@@ -14,7 +14,7 @@ from ..operators import layouts
 from ..operators.slices import slice_stack
 from ..tomography import FanBeam, ParallelBeam
 from ..tomography.projectors import NativeEngine
-from ..tomography.projectors.poses import warp_maps
+from ..tomography.projectors.geometry_vectors import warp_maps
 from .preparation import count_cases, view_cases
 
 Case = tuple[Any, ...]  # a kernel's arguments, or for some what makes them from the dtype

@@ -1,9 +1,18 @@
 """All of CT, on arrays. Each room is entered through its `__init__`, and the files beside them through this one."""
 
-from .filtered import fbp
-from .geometry import AnyGeometry, ConeBeam, FanBeam, Geometry, LeaningCone, Panel, ParallelBeam, ParallelRows
+from .geometry import (
+    AnyGeometry,
+    ConeBeam,
+    FanBeam,
+    Geometry,
+    LeaningCone,
+    Panel,
+    ParallelBeam,
+    ParallelRows,
+    Trajectory,
+)
 from .phantom import paper_geometry, shepp_logan, simulate
 from .plan import Plan, Wishes, make_plan, smallest_plan, solve_model
 from .reconstruct import reconstruct_ct
-from .sinogram import Sinogram, fill_rows, fill_views, filled, on_host, part_of, rows_of, stacked
-from .trajectory import Trajectory
+from .reconstruct_fbp import fbp
+from .sinogram import LARGEST_INTEGRAL, Sinogram, fill_rows, fill_views, filled, on_host, part_of, rows_of, stacked

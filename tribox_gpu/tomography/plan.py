@@ -14,14 +14,13 @@ from ..models.parameter_selection import resumed_weights
 from ..solvers.driver import Options, solve
 from ..solvers.pdhg.memory import USABLE
 from ..solvers.result import Result
+from .analysis import WIDER, Extent, Survey, with_footprint
 from .analytic import fdk, filtered_image, require_method, rows_for_fdk
-from .geometry import Panel
+from .geometry import Panel, Trajectory
+from .iterative import Bound, CtModel, VolumeModel, start_coarsely, validated_weight, volume_model
 from .priors import Prior, pushed_start, weight_for, with_rim
 from .projectors import Projector, cut_up
 from .sinogram import Sinogram
-from .survey import WIDER, Extent, Survey, with_footprint
-from .trajectory import Trajectory
-from .tv import Bound, CtModel, VolumeModel, start_coarsely, validated_weight, volume_model
 
 _PADDED = f"{WIDER}, so the views are padded. Values near the rim are uncertain"
 _FILTERED_VIEWS = 250  # what a few take while they are padded and transformed

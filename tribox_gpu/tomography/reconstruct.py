@@ -14,12 +14,12 @@ from ..models.parameter_selection import is_auto
 from ..solvers.checkpoint import is_from_first_release
 from ..solvers.driver import Options, require_options
 from ..solvers.result import Progress, Result
+from .analysis import Survey
 from .geometry import Geometry, Panel, ParallelBeam, ParallelRows
+from .iterative import Bound, CtModel, Support, padded
 from .plan import Wishes, make_plan, solve_model
 from .priors import Knowledge, fit_prior
 from .sinogram import Sinogram, as_sinogram
-from .survey import Survey
-from .tv import Bound, CtModel, Support, padded
 
 
 def _allow_for_margins(model: CtModel, shape: Shape, options: Options) -> None:

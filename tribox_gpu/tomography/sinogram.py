@@ -10,6 +10,7 @@ from ..backend.arrays import real_array, require_shape, to_host
 from .geometry import Geometry, Panel, require_geometry
 
 LEVEL = 1e-5  # a profile's relative slope, below which rounding could decide its sign
+LARGEST_INTEGRAL = 15.0  # a transmission of 3e-7, which no detector measures; larger values are in other units
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,13 +13,13 @@ import numpy as np
 
 from ...backend import open_backend
 from ...solvers.driver import solve
+from ..analysis import Extent, Survey, measure_extent
 from ..geometry import Geometry
-from ..preparation import bin_detector, select_views
+from ..iterative import NEAREST_SOURCE, CtModel
+from ..preprocessing import bin_detector, select_views
 from ..projectors import Projector
 from ..sinogram import Sinogram, blurred, used_views
-from ..survey import Extent, Survey, measure_extent
-from ..tv import NEAREST_SOURCE, CtModel
-from .offset import UndeterminedOffset, estimate_offset
+from .centre_of_rotation import UndeterminedOffset, estimate_offset
 
 _BINS, _TRIAL_VIEWS = 64, 240
 _VIEWS_PROJECTED, _FEWEST_STEPS, _FEWEST_PASSES = 1500, 60, 10  # of that solve; with few subsets it swings at first

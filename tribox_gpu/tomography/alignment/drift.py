@@ -7,9 +7,9 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ..geometry import Panel
-from .cone import CoarseScan
+from .coarse_scan import CoarseScan
 from .consistency import Consistency
-from .lean import Lean
+from .tilt import Lean
 
 DEGREE = 6  # the highest, of a polynomial in time for each direction
 # Of the squared misfit, that the views' slopes must explain for a drift to be looked for. They explain most of what a

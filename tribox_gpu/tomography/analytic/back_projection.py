@@ -8,10 +8,9 @@ import numpy as np
 from ...backend import Array, Backend
 from ...backend.memmap import let_go
 from ...solvers.console import Bar
-from ..geometry import Geometry, Panel
+from ..analysis import Extent
+from ..geometry import Geometry, Panel, Trajectory
 from ..projectors import VIEWS_AT_ONCE, ConeEngine, Projector, Reach, cone_engine
-from ..survey import Extent
-from ..trajectory import Trajectory
 from .filtering import Filter
 
 

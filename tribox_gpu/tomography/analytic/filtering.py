@@ -7,8 +7,8 @@ import numpy as np
 
 from ...backend import Array, Backend
 from ...backend.arrays import to_host
+from ..analysis import Extent
 from ..geometry import Geometry, Panel
-from ..survey import Extent
 
 WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "ramp": np.ones_like,

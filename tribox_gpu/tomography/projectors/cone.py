@@ -13,7 +13,7 @@ from ...backend.reference.cone import POSE, pillars_size, rimmed_shape
 from ...backend.reference.warp import MAPS
 from ..geometry import Panel
 from .engines import Running
-from .poses import Tables, pose_tables
+from .geometry_vectors import Tables, pose_tables
 
 _SHARING = 8  # rows or slices to a GPU thread, as in kernels/gpu/pillars.cuh
 VIEWS_AT_ONCE = 16  # of a back projection, which keeps a copy of them

@@ -11,8 +11,7 @@ from ...backend.reference.cone import pillars_size
 from ...operators.algebra import Composable
 from ...operators.norms import nonnegative_norm
 from ...operators.subsets import Divisible, Subsets
-from ..geometry import Geometry, Panel, require_geometry
-from ..trajectory import Trajectory
+from ..geometry import Geometry, Panel, Trajectory, require_geometry
 from . import astra_calls, view_subsets
 from .cone import VIEWS_AT_ONCE, ConeEngine, cone_engine
 from .engines import AstraEngine, Engine, MatrixEngine, NativeEngine

@@ -1,0 +1,278 @@
+"""What is asked for a scan. One list serves the command's flags, the TOML keys and the Python keywords."""
+
+import dataclasses
+import difflib
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..backend.arrays import as_numbers, count, number
+from ..files import atomic_path
+from ..io.guards import InputError
+from ..io.images import read_image
+from ..io.stored import LATEST_EDITION
+from ..io.text import read_toml
+from ..tomography.alignment import DEGREE
+from ..tomography.analysis import PREFIX
+from ..tomography.iterative import Support
+
+FORMAT, READABLE = 3, (1, 2, 3)
+SHIFT_SIGNS = {"as-stored": (1, 1), "x-reversed": (1, -1), "y-reversed": (-1, 1), "reversed": (-1, -1), "none": (0, 0)}
+ANGLE_FIXES = ("auto", "none", "reversed", "sorted", "radians", "numbered", "doubled", "halved")
+PATHS = ("scan", "angles", "flat", "dark", "support", "vectors")  # may name a file
+_MOST_LEAN = 60
+
+
+def _setting(group: str, kind: object, meaning: str, default: object = None) -> Any:
+    return field(default=default, metadata={"group": group, "kind": kind, "help": meaning})
+
+
+@dataclass(frozen=True)
+class Settings:
+    array: str | None = _setting("reading", str, "which array in the file holds the scan")
+    axes: str | None = _setting("reading", str, "its axes in order, such as bin,view or view,row,bin")
+    data: str | None = _setting("reading", ("counts", "integrals"), "what its values are")
+    rows: int | str | slice | None = _setting(
+        "reading", object, "detector rows to reconstruct: N or START:STOP[:STEP] (default: all)"
+    )
+    horizontal_axis: bool = _setting("reading", bool, "the axis lies across the images; their left is the top", False)
+    crop: str | Sequence[int] | None = _setting(
+        "reading", object, "TOP,BOTTOM,LEFT,RIGHT: pixels to drop at each edge of the images as they are stored"
+    )
+    flip: bool | None = _setting("reading", bool, "mirror the images left to right (default: only a Nikon's)")
+    edition: int | None = _setting("reading", int, "1 or 2 reads and repairs as release 0.1.0 or 0.2.0 did")
+
+    beam: str | None = _setting("geometry", ("fan", "parallel", "cone"), "the kind of beam")
+    angles: str | ArrayLike | None = _setting(
+        "geometry",
+        object,
+        "degrees: START:STOP[:STEP] without STOP, START..STOP with it, a list, a file or an array's name",
+    )
+    vectors: str | ArrayLike | None = _setting(
+        "geometry", object, "a file or an array's name, with 12 numbers for each view's pose, in place of the rest"
+    )
+    angle_fix: str = _setting("geometry", ANGLE_FIXES, "how to mend those angles (default: as the data tell)", "auto")
+    bin_width: float | None = _setting("geometry", float, "pitch of the detector (parallel beam: default 1)")
+    row_height: float | None = _setting("geometry", float, "pitch of its rows (default: the same)")
+    source_origin: float | None = _setting("geometry", float, "distance from the source to the axis")
+    origin_detector: float | None = _setting("geometry", float, "distance from the axis to the detector")
+    offset: float | str | None = _setting(
+        "geometry", "auto", "in unbinned bins, or auto (default: auto, and 0 if the scan cannot tell)"
+    )
+    row_offset: float | None = _setting("geometry", float, "of a cone's detector, in unbinned rows (default: 0)")
+    tilt: float | str | None = _setting(
+        "geometry", "auto", "degrees that a cone's axis leans to the right, or auto (default: auto, if it matters)"
+    )
+    lean: float | None = _setting("geometry", float, "degrees that the top of a cone's axis leans towards the source")
+    drift: str | Sequence[float] | None = _setting(
+        "geometry", object, "auto (default), none, or DOWN,ACROSS,... in pixels, at even times from start to end"
+    )
+    shifts: str | None = _setting(
+        "geometry", ("auto", *SHIFT_SIGNS), "how to take a file's shifts of each view (default: as the data tell)"
+    )
+    unit: str | None = _setting("geometry", ("m", "cm", "mm", "um", "nm", "pixel"), "of all lengths (default: mm)")
+
+    flat: str | ArrayLike | None = _setting(
+        "preparation", object, "flat field: a file, an array in the scan's file, or a number"
+    )
+    dark: str | ArrayLike | None = _setting("preparation", object, "dark field, likewise")
+    repair: bool = _setting("preparation", bool, "mend zingers, blank frames, truncation and more (default)", True)
+    air_bins: int | None = _setting("preparation", int, "normalise each view by this many bins at each edge")
+    statistical: bool = _setting("preparation", bool, "weight each value by its count", False)
+    rings: int | None = _setting("preparation", int, "suppress rings, with a median this many bins wide (try 11)")
+    hardening: float | str | None = _setting("preparation", "auto", "C, to take b for b / (1 - C b); or auto")
+    bin: int = _setting("preparation", int, "average this many detector bins, and rows of a volume", 1)
+    views: int | str | slice | list[int] | None = _setting(
+        "preparation", object, "keep N evenly spread views, or START:STOP[:STEP]"
+    )
+
+    shape: int | Sequence[int] | None = _setting(
+        "image", object, "N or [SLICES,]ROWS,COLUMNS (default: the field of view)"
+    )
+    pixel_size: float | None = _setting("image", float, "default: the field of view over the shape")
+    weight: float | str = _setting("image", "auto", "of total variation, or auto (default)", "auto")
+    anisotropic: bool = _setting("image", bool, "use anisotropic total variation", False)
+    across_slices: bool = _setting("image", bool, "solve parallel-beam rows as one volume, with 3D TV", False)
+    upper: float | None = _setting("image", float, "the largest attenuation allowed")
+    support: str | np.ndarray | None = _setting(
+        "image", object, "circle; fit, for an ellipse from the data; or an image that is zero where there is nothing"
+    )
+    one_material: bool = _setting(
+        "image", bool, "fit one attenuation and its hardening, and hold the image to it", False
+    )
+    attenuation: float | None = _setting("image", float, "of that material, if it is known; its fit is then left out")
+    push: bool | None = _setting("image", bool, "push the image towards zero and that (default: if it helps)")
+    rim: float | None = _setting("image", float, "thickness of a slice's solid rim (default: as the data show, or 0)")
+    fbp: bool = _setting("image", bool, "filtered back projection in place of the solve", False)
+
+    engine: str = _setting("solver", ("auto", "matrix", "native", "astra"), "the projector", "auto")
+    method: str = _setting("solver", ("auto", "pdfp", "condat-vu", "pd3o"), "the solver", "auto")
+    slabs: int | None = _setting("solver", int, "cut a volume into this many (default: as few as fit in memory)")
+    tol: float | None = _setting("solver", float, "of the stopping rule")
+    max_iter: int | None = _setting("solver", int, "the most iterations")
+
+    def __post_init__(self) -> None:
+        for item in dataclasses.fields(self):
+            value = as_numbers(getattr(self, item.name))
+            vars(self)[item.name] = item.default if value is None else _checked(item.name, item.metadata["kind"], value)
+        if not self.one_material and (self.attenuation, self.push, self.rim) != (None, None, None):
+            raise ValueError("rim, attenuation and push belong to one_material")
+        if self.edition not in (None, 1, 2):
+            raise ValueError(f"edition must be 1, 2 or left out, not {self.edition}")
+        if self.crop is not None:
+            vars(self)["crop"] = _four_edges(self.crop)
+        if self.drift is not None:
+            vars(self)["drift"] = _course(self.drift)
+        if abs(self.lean or 0) > _MOST_LEAN:
+            raise ValueError(f"lean must be within {_MOST_LEAN} degrees of zero, not {self.lean:g}: give vectors")
+
+    @property
+    def repairs(self) -> bool:
+        return self.repair and self.edition != 1
+
+    @property
+    def repairs_panel(self) -> bool:
+        """Whether faults are looked for on the whole detector, and weighed against their rivals."""
+        return self.repair and self.edition is None
+
+    @property
+    def rules(self) -> int:
+        """The edition by which files are read."""
+        return self.edition or LATEST_EDITION
+
+    @property
+    def mixes_rows(self) -> bool:
+        """Whether a slice needs other rows than its own."""
+        return self.beam == "cone" or self.vectors is not None or self.shifts not in (None, "none")
+
+    @property
+    def is_volume(self) -> bool:
+        """Whether all rows are reconstructed together."""
+        return self.mixes_rows or (self.across_slices and not self.fbp)
+
+    def replace(self, **changes: object) -> "Settings":
+        return settings_from(vars(self) | changes)
+
+    def plain(self) -> dict[str, object]:
+        """What is set, in the types that TOML and JSON have."""
+        return {name: _plain(value) for name, value in vars(self).items() if value is not None}
+
+
+def _checked(name: str, kind: object, value: object) -> object:
+    if isinstance(kind, tuple) and value not in kind:
+        raise ValueError(f"{name} must be one of {', '.join(kind)}, not {value!r}")
+    if kind in (bool, str) and not isinstance(value, kind):
+        raise ValueError(f"{name} must be {'true or false' if kind is bool else 'text'}, not {value!r}")
+    if kind is int:
+        return count(value, name)
+    if kind is float or (kind == "auto" and value != "auto"):
+        return number(
+            value,
+            name,
+            at_least=0 if name in ("weight", "tol", "hardening", "rim") else None,
+            above=0 if name in ("row_height", "attenuation") else None,
+        )
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _four_edges(given: object) -> tuple[int, ...]:
+    parts = given.split(",") if isinstance(given, str) else [str(part) for part in np.ravel(np.asarray(given))]
+    if len(parts) != 4 or not all(part.strip().isdecimal() for part in parts):
+        raise ValueError(f"crop must be four whole numbers, TOP,BOTTOM,LEFT,RIGHT, and none negative, not {given!r}")
+    return tuple(map(int, parts))
+
+
+def _course(given: object) -> tuple[float, ...] | None:
+    """None is for the data to tell."""
+    if isinstance(given, str) and given in ("auto", "none"):
+        return None if given == "auto" else ()
+    with suppress(ValueError):
+        values = np.array(given.split(",") if isinstance(given, str) else given, np.float64).ravel()
+        if values.size in (0, *range(4, 2 * DEGREE + 3, 2)) and np.isfinite(values).all():
+            return tuple(values.tolist())
+    raise ValueError(f"drift must be auto, none, or 2 to {DEGREE + 1} pairs of DOWN,ACROSS, not {given!r}")
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, slice):
+        return ":".join("" if part is None else str(part) for part in (value.start, value.stop, value.step))
+    return value if isinstance(value, str) else np.asarray(value).tolist()
+
+
+def is_named(support: object) -> bool:
+    return isinstance(support, str) and (support in ("circle", "fit", "none") or support.startswith(PREFIX))
+
+
+def load_support(given: Support) -> Support:
+    if not isinstance(given, str):
+        return given
+    if not is_named(given):
+        return read_image(Path(given)).values
+    return None if given == "none" else given
+
+
+def settings_from(given: Mapping[str, Any]) -> Settings:
+    known = [item.name for item in dataclasses.fields(Settings)]
+    for name in given.keys() - known:
+        close = difflib.get_close_matches(name, known, 1)
+        hint = f"did you mean {close[0]}?" if close else f"the settings are {', '.join(known)}"
+        raise TypeError(f"there is no setting {name!r}: {hint}")
+    return Settings(**given)
+
+
+def as_slice(value: object, name: str) -> slice:
+    if isinstance(value, slice):
+        return value
+    try:
+        chosen = slice(*(int(part) if part.strip() else None for part in str(value).split(":")))
+        chosen.indices(1)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a whole number or START:STOP[:STEP], not {value!r}") from error
+    return chosen
+
+
+def load_settings(path: Path) -> dict[str, Any]:
+    """The keys of a TOML file. They may stand under any headings, and file names are relative to it."""
+    document = read_toml(path)
+    if (version := document.pop("format", 1)) not in READABLE:
+        raise InputError(
+            f"{path} has settings format {version!r}, but this tribox_gpu reads up to {FORMAT}: upgrade it"
+        )
+    is_record = document.pop("result", None) is not None
+    values: dict[str, Any] = {}
+    for heading, content in document.items():
+        for key, value in content.items() if isinstance(content, dict) else [(heading, content)]:
+            if (name := key.lower().replace("-", "_")) in values:
+                raise InputError(f"{path} sets {name} twice")
+            is_file = (
+                name in PATHS and isinstance(value, str) and (name == "scan" or os.path.exists(path.parent / value))
+            )
+            values[name] = str(path.parent / value) if is_file else value
+    if is_record and version < FORMAT:
+        values.setdefault("edition", version)
+    try:
+        settings_from({name: value for name, value in values.items() if name != "scan"})
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{path}: {error}") from error
+    return values
+
+
+def save_record(path: Path, scan: Path, settings: Settings, result: Mapping[str, object]) -> None:
+    """A settings file that repeats a run. The `result` table is for people, and is ignored on loading."""
+    import tomli_w
+
+    values = {"scan": str(scan), **settings.plain()}
+    for name in PATHS:
+        file = values.get(name)
+        if isinstance(file, str) and os.path.exists(file):
+            values[name] = os.path.realpath(file)
+            with suppress(ValueError):  # on another Windows drive
+                values[name] = os.path.relpath(os.path.realpath(file), path.parent.resolve())
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        tomli_w.dump({"format": FORMAT, **values, "result": result}, file)

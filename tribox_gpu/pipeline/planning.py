@@ -1,0 +1,88 @@
+"""What is worked out once for all of an aligned scan: its priors, grid, parts and weight."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..backend import open_backend
+from ..errors import Say, warn
+from ..tomography import Plan, Wishes, make_plan
+from ..tomography.analysis import WIDER
+from ..tomography.priors import Knowledge, fit_prior
+from ..tomography.projectors import cut_up
+from .chunks import BATCH, Recipe
+from .config import Settings, load_support
+from .projections import Views
+from .workers import Workers, pick_device
+from .writers.base import ONE_SOLVE, Output
+
+
+def wishes_of(s: Settings) -> Wishes:
+    window = "ramp" if s.fbp else None
+    return Wishes(s.shape, s.pixel_size, s.engine, s.repairs, window, not s.anisotropic, upper=s.upper)
+
+
+def _make_plan(views: Views, say: Say) -> Plan:
+    s, others = views.scan.settings, views.other_rows.values()
+    is_truncated = views.survey.extent.truncated
+    one_sided = any(survey.extent.one_sided for survey in (views.survey, *others))
+    known = Knowledge(load_support(s.support), s.hardening, s.one_material, s.attenuation, s.push, s.rim)
+    prior = fit_prior(views.survey, known, (views.preparation.reduced(survey.data) for survey in others))
+    if known.wants_outline:
+        say(f"support: {prior.support or 'none'}")
+    if prior.hardening is not None:
+        say(f"hardening: {prior.hardening:g}")
+    if prior.attenuation is not None and not s.fbp:
+        pushed = "and the image is pushed to that or 0: the problem is not convex"
+        say(f"attenuation: {prior.attenuation:g} per {s.unit}, {pushed if prior.push else 'which bounds the image'}")
+    if prior.rim and not s.fbp:
+        say(f"rim: {prior.rim:g} {s.unit} within the outline are taken to be solid")
+    if is_truncated and not s.repairs:
+        warn(f"{WIDER}, and nothing is done about it: expect values that are too high")
+    views.straighten(prior.hardening)
+    return make_plan(views.survey, wishes_of(s), prior, one_sided)
+
+
+def _batches(views: Views, plan: Plan, engine: str, say: Say) -> list[range]:
+    s, rows = views.scan.settings, views.slices(plan)
+    say(f"scan: {s.data}, {len(rows)} row(s), {plan.projector.geometry}")
+    say("image: {} x {}, pixel size {:.7g} {}".format(*plan.projector.image_shape, plan.projector.pixel_size, s.unit))
+    say(f"offset: {views.alignment.offset:g} unbinned bins")
+    shares_work = engine == "native" and s.method == "auto" and not s.fbp and not s.one_material
+    size = BATCH if shares_work else 1
+    return [rows[first : first + size] for first in range(0, len(rows), size)]
+
+
+def _slabs(views: Views, plan: Plan, workers: Workers, say: Say) -> list[range]:
+    s, slices, A = views.scan.settings, views.slices(plan), plan.projector
+    count, memory = workers.capacity()
+    say(f"scan: {s.data}, {A.geometry}")
+    say("volume: {} x {} x {}, voxel size {:.7g} {}".format(len(slices), *A.image_shape[1:], A.pixel_size, s.unit))
+    if s.vectors is None:
+        say(f"offset: {views.alignment.offset:g} unbinned bins, tilt: {views.alignment.tilt:g} degrees")
+    if views.alignment.shifts:
+        say(f"shifts: {views.alignment.shifts}")
+    slabs = cut_up(slices, min(s.slabs or plan.fewest_slabs(slices, count, memory), len(slices)))
+    how = "whole" if len(slabs) == 1 else f"in {len(slabs)} slabs"
+    needed = max(map(plan.bytes_for, slabs))
+    say(f"plan: {how}, which takes about {needed / 1e9:.2g} GB of the {memory / 1e9:.2g} GB that are free")
+    return slabs
+
+
+def calibrate(views: Views, output: Output, workers: Workers, checkpoint: Path | None, say: Say) -> Recipe:
+    plan, device = _make_plan(views, say), pick_device(workers.own_device)
+    engine = plan.projector.engine_on(open_backend(device, np.float32))
+    parts = _slabs(views, plan, workers, say) if plan.is_volume else _batches(views, plan, engine, say)
+    recipe = Recipe(views.preparation, views.alignment, plan, engine, None, views.slices(plan), parts, views.shown_row)
+    output.require_room(recipe.shape)
+    if checkpoint and len(parts) > 1:
+        raise ValueError(ONE_SOLVE)
+    if plan.window:
+        return recipe
+    weight = views.scan.settings.weight
+    if isinstance(weight, str):
+        weight = plan.choose_weight(views.survey, {"device": device, "checkpoint": checkpoint})
+    say(f"weight: {weight:.6g}")
+    say(f"engine: {engine}")
+    return replace(recipe, weight=weight)

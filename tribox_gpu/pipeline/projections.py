@@ -1,0 +1,149 @@
+"""A scan's data on their way to a solve: what a stack of slices and a volume both offer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from ..backend import open_backend
+from ..backend.arrays import require_finite
+from ..io.guards import InputError
+from ..tomography import AnyGeometry, Geometry, Plan, Sinogram, on_host
+from ..tomography.analysis import Survey
+from ..tomography.preprocessing import (
+    Care,
+    bin_detector,
+    binned,
+    chosen_views,
+    frames_in_hand,
+    integrals_of,
+    select_views,
+    suppress_rings,
+)
+from .config import Settings, as_slice
+from .source import RawSlice, Scan
+from .writers.base import Placement
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """Offsets are in unbinned pixels. Only a volume has the rest."""
+
+    angle_fix: str = "none"
+    offset: float = 0.0
+    row_offset: float | None = None
+    tilt: float | None = None
+    lean: float | None = None
+    drift: tuple[float, ...] | None = None
+    shifts: str | None = None
+
+    @classmethod
+    def given_by(cls, s: Settings) -> "Alignment":
+        """With nothing in place of what is still to be found."""
+        fix = "none" if s.angle_fix == "auto" else s.angle_fix
+        offset, tilt = (value if isinstance(value, float) else 0.0 for value in (s.offset, s.tilt))
+        if not s.is_volume:
+            return cls(fix, offset)
+        drift = tuple(map(float, s.drift or ()))
+        return cls(fix, offset, s.row_offset, tilt, s.lean, drift, "none" if s.shifts == "auto" else s.shifts)
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """What is done to every row. It can be sent to a worker."""
+
+    geometry: Geometry  # of a row as it is read
+    are_counts: bool
+    air_bins: int | None
+    statistical: bool
+    care: Care
+    rings: int | None
+    views: np.ndarray  # that are kept
+    binning: int
+    is_wary: bool  # as a Survey is, unless a release's run is repeated
+
+    @classmethod
+    def of(cls, scan: Scan) -> "Preparation":
+        s = scan.settings
+        wanted = as_slice(s.views, "views") if isinstance(s.views, str) else s.views
+        views = chosen_views(slice(None) if wanted is None else wanted, scan.geometry.angles.size)
+        care = Care(s.repairs, s.repairs_panel, s.air_bins is not None)
+        return cls(
+            scan.geometry, s.data == "counts", s.air_bins, s.statistical, care, s.rings, views, s.bin, not s.edition
+        )
+
+    def integrals(self, raw: RawSlice, device: str = "cpu") -> Sinogram:
+        """With all views and bins, on that device."""
+        if not self.care.repair:
+            require_finite(raw.values, "the scan")
+        flat, dark = (None if field is None else np.atleast_2d(field)[:, None] for field in (raw.flat, raw.dark))
+        frames = frames_in_hand(raw.values[:, None], flat, dark, self.are_counts)
+        with open_backend(device, np.float32) as be:
+            care = replace(self.care, faults=raw.faults)
+            return integrals_of(be, frames, self.air_bins, self.statistical, care).reshaped(raw.values.shape)
+
+    def reduced(self, data: Sinogram) -> Sinogram:
+        """On the host."""
+        geometry = self.geometry
+        if self.rings:
+            data = suppress_rings(data, self.rings)
+        if not np.array_equal(self.views, np.arange(geometry.angles.size)):
+            data, geometry = select_views(data, geometry, self.views)
+        return on_host(bin_detector(data, geometry, self.binning)[0] if self.binning > 1 else data)
+
+    def survey(self, data: Sinogram, geometry: Geometry) -> Survey:
+        return Survey(data, geometry, self.is_wary)
+
+    def reduced_geometry(self, geometry: AnyGeometry) -> AnyGeometry:
+        return binned(geometry.of_views(self.views), self.binning)
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A slice or a slab, for a worker. Slices are named by their detector rows, or in a volume by their place."""
+
+    slices: range
+    rows: range  # of the detector
+    data: Sinogram | RawSlice | InputError  # prepared, or as read, or why it could not be
+    digest: str = ""  # of what was read
+    found: Sequence[str] = ()  # in preparing it
+
+
+class Views(Protocol):
+    scan: Scan
+    preparation: Preparation
+    alignment: Alignment
+    survey: Survey  # of what the plan is made from, as it is aligned so far
+    other_rows: dict[int, Survey]  # of a stack, unreduced
+
+    @property
+    def shown_row(self) -> int:
+        """The one on which the fit is checked."""
+
+    def whole_row(self) -> Sinogram:
+        """That row with all its views and bins, which tells the angles and the offset."""
+
+    def calibration_digest(self, row: int) -> str:
+        """Of enough of the input to tell another scan at once. `row` is the shown one."""
+
+    def digest(self, plan: Plan, name: int) -> str:
+        """Of the input on which that slice depends."""
+
+    def keep_to_format_2(self) -> None:
+        """From now on the digests are those that such a store holds."""
+        return None
+
+    def expect_all(self) -> None:
+        """All of the scan will be wanted."""
+        return None
+
+    def expect(self, plan: Plan, parts: list[range]) -> None:
+        """These will be."""
+        return None
+
+    def align(self, alignment: Alignment) -> None: ...
+    def straighten(self, hardening: float | None) -> None: ...
+    def slices(self, plan: Plan) -> range: ...
+    def placement(self, plan: Plan) -> Placement: ...
+    def pieces(self, plan: Plan, part: range) -> list[Piece]: ...

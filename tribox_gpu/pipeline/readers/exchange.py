@@ -1,0 +1,31 @@
+"""Data Exchange, or any array with flats, darks and angles beside it."""
+
+from ...io.stored import Stored
+from .metadata import Arrays, Found, Known
+
+FIELD_NAMES = {"flat": ("flat", "flats", "white", "data_white"), "dark": ("dark", "darks", "data_dark")}
+ANGLE_NAMES = ("theta", "angles")
+
+
+def roles(array: Stored) -> list[str] | None:
+    """What an array's own `axes` attribute says. Flats and darks call their first axis theta_white and theta_dark."""
+    if not isinstance(text := array.attributes.get("axes"), str):
+        return None
+    names = [axis.strip() for axis in text.split(":")]
+    return ["view" if name.startswith("theta") else {"y": "row", "x": "bin"}.get(name, name) for name in names]
+
+
+def read(arrays: Arrays, name: str) -> Found:
+    folder, frames = name[: name.rfind("/") + 1], arrays[name]
+
+    def beside(names: tuple[str, ...]) -> Stored | None:
+        return next((arrays[folder + other] for other in names if folder + other in arrays), None)
+
+    found = Found(frames, Known(), beside(FIELD_NAMES["flat"]), beside(FIELD_NAMES["dark"]))
+    if folder.startswith("exchange") and len(frames.shape) == 3:
+        # Without theta, the specification has the views evenly spaced over half a turn.
+        order = roles(frames) or ["view", "row", "bin"]
+        found.known = Known(beam="parallel", axes=",".join(order), angles="0:180")
+    if angles := beside(ANGLE_NAMES):
+        found.known["angles"] = found.angles_from(angles)
+    return found

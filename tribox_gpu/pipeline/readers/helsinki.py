@@ -1,0 +1,34 @@
+"""The University of Helsinki's CtData struct."""
+
+from .metadata import Arrays, Found, Known, degrees
+
+_CHALLENGE_BINS, _CHALLENGE_SIDE = 560, 512  # the Helsinki Tomography Challenge publishes its images on one grid
+
+
+def holds(arrays: Arrays, name: str) -> bool:
+    return name.removesuffix("sinogram") + "parameters/angles" in arrays
+
+
+def read(arrays: Arrays, name: str) -> Found:
+    prefix = name.removesuffix("sinogram") + "parameters/"
+
+    def value(*names: str) -> float | None:
+        return next((float(arrays[prefix + n].read().ravel()[0]) for n in names if prefix + n in arrays), None)
+
+    unit = arrays[prefix + "distanceUnit"].text() if prefix + "distanceUnit" in arrays else "mm"
+    angles = degrees(arrays[prefix + "angles"], True)
+    known = Known(beam="fan", data="integrals", angles=angles, unit=unit)
+    if (pitch := value("pixelSizePost", "pixelSize")) is not None:
+        known["bin_width"] = pitch
+    if (source := value("distanceSourceOrigin")) is not None:
+        known["source_origin"] = source
+    if source and (detector := value("distanceSourceDetector")):
+        known["origin_detector"] = detector - source
+    shape = arrays[name].shape
+    if len(shape) == 2 and shape[0] == angles.size:
+        known["axes"] = "view,bin"
+        if shape[1] == _CHALLENGE_BINS:
+            known["shape"] = _CHALLENGE_SIDE
+            if (pixel_size := value("effectivePixelSizePost")) is not None:
+                known["pixel_size"] = pixel_size
+    return Found(arrays[name], known)

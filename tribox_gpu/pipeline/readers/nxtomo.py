@@ -1,0 +1,55 @@
+"""NeXus NXtomo: one array of frames, and a key that tells projections from flats and darks."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...io.guards import InputError
+from ...io.stored import Stored
+from ...io.units import METRES, unit_name
+from .metadata import Arrays, Found, Known
+
+
+def holds(arrays: Arrays, name: str) -> bool:
+    return name.endswith("/data") and name.removesuffix("data") + "image_key" in arrays
+
+
+def _subset(frames: Stored, chosen: np.ndarray) -> Stored | None:
+    """Some of the frames, read in runs of neighbours."""
+
+    def fetch(index: tuple[slice, ...]) -> np.ndarray:
+        wanted = chosen[index[0]]
+        runs = np.split(wanted, np.flatnonzero(np.diff(wanted) != 1) + 1)
+        return np.concatenate([frames.read((slice(run[0], run[-1] + 1), *index[1:])) for run in runs])
+
+    return replace(frames, shape=(chosen.size, *frames.shape[1:]), fetch=fetch) if chosen.size else None
+
+
+def _millimetres(arrays: Arrays, name: str) -> float | None:
+    if name not in arrays or (unit := unit_name(arrays[name].attributes.get("units", ""))) not in METRES:
+        return None
+    size = float(arrays[name].read().ravel()[0]) * METRES[unit] * 1e3
+    return size if size > 0 else None
+
+
+def read(arrays: Arrays, name: str, plainly: bool) -> Found:
+    detector, frames = name.removesuffix("data"), arrays[name]
+    sample = "/".join([*name.split("/")[:-3], "sample/"])
+    control = None if plainly else arrays.get(detector + "image_key_control")  # which marks alignment frames as -1
+    keys = (control or arrays[detector + "image_key"]).read().ravel()
+    if keys.size != frames.shape[0]:
+        raise InputError(f"{frames.label} has {frames.shape[0]} frames, but its image_key has {keys.size} entries")
+    projections, flat, dark = (_subset(frames, np.flatnonzero(keys == key)) for key in (0, 1, 2))
+    if projections is None:
+        raise InputError(f"{frames.label} holds no projections: no image_key is 0")
+    found = Found(projections, Known(beam="parallel", axes="view,row,bin"), flat, dark, keys == 0)
+    if angles := arrays.get(sample + "rotation_angle"):
+        found.known["angles"] = found.angles_from(angles)
+    # Optics make a pixel at the sample smaller than the detector's own.
+    for group in [detector] if plainly else [sample, detector]:
+        if width := _millimetres(arrays, group + "x_pixel_size"):
+            found.known.update({"bin_width": width, "unit": "mm"})
+            if not plainly and (height := _millimetres(arrays, group + "y_pixel_size")):
+                found.known["row_height"] = height
+            break
+    return found

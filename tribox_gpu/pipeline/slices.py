@@ -1,0 +1,102 @@
+"""A scan whose rows are slices of their own. A row is read when it is wanted."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import findings
+from ..io.guards import InputError
+from ..tomography import Plan, Sinogram
+from ..tomography.preprocessing import doubts_among, panel_faults
+from .projections import Alignment, Piece, Preparation, Views
+from .source import RawSlice, Scan
+from .writers.base import Placement
+
+
+class _Row(NamedTuple):
+    number: int
+    data: Sinogram  # unreduced
+    digest: str
+    found: list[str]
+
+
+class Slices(Views):
+    def __init__(self, scan: Scan) -> None:
+        self.scan, self.preparation, self.other_rows = scan, Preparation.of(scan), {}
+        self._panel_rows, self._faults = scan.panel_rows, None
+        if self.preparation.care.on_panel and len(self._panel_rows) > 1:
+            with suppress(ValueError):  # damage then costs only the rows that it touches, and each is judged alone
+                self._faults = panel_faults(scan.frames(self._panel_rows), self.preparation.care)
+        scan.doubts += self._faults.doubts if self._faults else ()
+
+    def _read(self, row: int) -> RawSlice:
+        faults = self._faults and self._faults.of_row(self._panel_rows.index(row))
+        return replace(self.scan.read(row), faults=faults)
+
+    @cached_property
+    def _sound_row(self) -> _Row:
+        """The middle one, or the next one tried that can be used."""
+        rows, failures = self.scan.middle_out(), []
+        for row in rows:
+            try:
+                raw = self._read(row)
+                with findings(aloud=True) as found:
+                    data = self.preparation.integrals(raw)
+                if len(rows) > 1 and not np.ptp(data.values):
+                    raise ValueError(f"row {row} of {self.scan.label} is blank")
+                self.scan.doubts += doubts_among(found)
+                return _Row(row, data, raw.digest(), found)
+            except ValueError as error:
+                failures.append(error)
+        raise failures[0]
+
+    @property
+    def shown_row(self) -> int:
+        return self._sound_row.number
+
+    def whole_row(self) -> Sinogram:
+        return self._sound_row.data
+
+    def align(self, alignment: Alignment) -> None:
+        self.alignment = alignment
+        whole = self.scan.geometry_with(alignment.angle_fix, alignment.offset)
+        how = self.preparation
+        self.survey = how.survey(how.reduced(self.whole_row()), how.reduced_geometry(whole))
+        rows = self.scan.rows
+        for row in sorted({rows[len(rows) // 8], rows[-1 - len(rows) // 8]}) if len(rows) > 1 else ():
+            with suppress(ValueError), findings():  # what is wrong with it is said when it is reconstructed
+                self.other_rows[row] = how.survey(how.integrals(self._read(row)), whole)
+
+    def straighten(self, hardening: float | None) -> None:
+        self.survey = self.survey.straightened(hardening)
+
+    def calibration_digest(self, row: int) -> str:
+        return self.scan.read(row).digest()
+
+    def digest(self, plan: Plan, name: int) -> str:
+        return self.calibration_digest(name)
+
+    def slices(self, plan: Plan) -> range:
+        return self.scan.rows
+
+    def placement(self, plan: Plan) -> Placement:
+        s, geometry = self.scan.settings, self.scan.geometry
+        step = self.scan.rows.step * (s.row_height or geometry.bin_width) / geometry.magnification
+        return Placement(
+            plan.projector.pixel_size, step, 0.0, s.unit or "pixel", self.scan.rows.start / self.scan.rows.step
+        )
+
+    def pieces(self, plan: Plan, part: range) -> list[Piece]:
+        return [self._piece(range(row, row + 1)) for row in part]
+
+    def _piece(self, row: range) -> Piece:
+        if row.start == self.shown_row:
+            return Piece(row, row, self.survey.data, self._sound_row.digest, self._sound_row.found)
+        try:
+            raw = self._read(row.start)
+        except InputError as error:
+            return Piece(row, row, error)
+        return Piece(row, row, raw, raw.digest())

@@ -1,0 +1,52 @@
+"""A pose for each view, as users give it."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..io.guards import InputError, require_content, suffix
+from ..io.images import read_image
+from ..io.stored import Stored
+from ..io.tables import read_table
+from .angles import without_decimal_flag
+from .config import Settings
+
+_OF_A_CIRCLE = ("angles", "bin_width", "row_height", "source_origin", "origin_detector", "lean", "rows")
+_COLUMNS = "the source, the detector's centre, a bin's step and a row's, each as x, y, z"
+
+
+def _table(path: Path) -> np.ndarray:
+    try:
+        table = read_table(path, only_numbers=True)
+        values = np.array([table.numbers(column) for column in table.numeric_columns()]).T
+    except InputError as error:
+        raise without_decimal_flag(error) from error
+    if np.isnan(values).any():
+        raise InputError(f"{path}, line {table.rows[np.isnan(values).any(axis=1).argmax()].line}, lacks a number")
+    is_numbered = values.shape[1:] == (13,) and values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
+    return values[:, 1:] if is_numbered else values
+
+
+def read_vectors(given: object, arrays: dict[str, Stored]) -> np.ndarray:
+    """From an array, the name of one in the scan's file, a .npy file or a table."""
+    if not isinstance(given, str):
+        values = np.asarray(given, np.float64)
+    elif given.strip("/") in arrays:
+        values = arrays[given.strip("/")].read()
+    else:
+        require_content(path := Path(given))
+        values = read_image(path).values if suffix(path) == ".npy" else _table(path)
+    if values.ndim != 2 or values.shape[1] != 12:
+        name = given if isinstance(given, str) else "vectors"
+        raise InputError(f"{name} has shape {values.shape}, but each view needs a line of 12 numbers: {_COLUMNS}")
+    return values
+
+
+def require_no_circle(s: Settings) -> None:
+    """What the vectors settle must not be given as well."""
+    is_given = {f"--{name.replace('_', '-')}": getattr(s, name) is not None for name in _OF_A_CIRCLE}
+    is_given |= {"--tilt": bool(s.tilt), "--drift": bool(s.drift)}  # a record has them as nil
+    is_given |= {"--offset": s.offset == "auto", "--angle-fix": s.angle_fix not in ("auto", "none")}
+    is_given["--beam fan"] = s.beam == "fan"
+    for flag in filter(is_given.get, is_given):
+        raise InputError(f"{flag} is for a circular scan, and cannot go with --vectors")

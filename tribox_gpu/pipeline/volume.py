@@ -1,0 +1,273 @@
+"""A scan whose rows are solved together: a cone, or parallel rays with TV across the slices."""
+
+import hashlib
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..backend import open_backend
+from ..backend.memmap import dense, let_go, spilled_zeros
+from ..errors import findings
+from ..io.guards import InputError
+from ..solvers.console import Bar
+from ..tomography import (
+    ConeBeam,
+    FanBeam,
+    LeaningCone,
+    Panel,
+    ParallelRows,
+    Plan,
+    Sinogram,
+    filled,
+    on_host,
+    part_of,
+    rows_of,
+)
+from ..tomography.alignment import drift_at
+from ..tomography.analysis import Survey
+from ..tomography.preprocessing import Integrator, Turn, batch_size, calibrate_detector, straightened
+from ..tomography.projectors import within
+from .config import SHIFT_SIGNS
+from .projection_cache import PreparedViews
+from .projections import Alignment, Piece, Preparation, Views
+from .source import Scan
+from .writers.base import Placement
+
+_THIN = 2  # rows: a band that is read at once, which would otherwise bring in the pages all about it
+_VIEWS_AT_ONCE = 16
+_BAND = 8  # times the rows by which a lean moves the rim
+
+
+def panel(scan: Scan, alignment: Alignment) -> Panel:
+    """The geometry of the prepared views."""
+    return Preparation.of(scan).reduced_geometry(scan.trajectory or _whole_panel(scan, alignment))
+
+
+def _whole_panel(scan: Scan, alignment: Alignment) -> Panel:
+    row, rows = scan.geometry_with(alignment.angle_fix, alignment.offset), len(scan.read_rows)
+    height = (scan.settings.row_height or row.bin_width) * abs(scan.read_rows.step)
+    whole: Panel
+    if isinstance(row, FanBeam):
+        lowered = (alignment.row_offset or 0.0) + scan.window.row_offset
+        lengths = (row.bin_width, height, row.source_origin, row.origin_detector)
+        whole = ConeBeam([0], row.bins, rows, *lengths, row.offset, lowered)
+        if alignment.lean:
+            whole = LeaningCone(**vars(whole), lean=alignment.lean)
+    else:
+        whole = ParallelRows([0], row.bins, rows, row.bin_width, height, row.offset)
+    return whole.with_angles(row.angles)
+
+
+def shifts_of(scan: Scan, alignment: Alignment) -> np.ndarray:
+    """[view, axis]: how far down and across each view's shadow lies, in the pixels that are read."""
+    shifts = np.zeros((scan.degrees.size, 2))
+    if scan.shifts is not None:
+        shifts += scan.window.upright(scan.shifts * SHIFT_SIGNS[alignment.shifts or "none"])
+    if alignment.drift:
+        kept = Preparation.of(scan).views
+        shifts[kept] += drift_at(np.reshape(alignment.drift, (-1, 2)), kept.size)
+    return shifts
+
+
+def wanted_slices(scan: Scan, geometry: Panel, plan: Plan) -> range:
+    """Those that the chosen rows see on the axis."""
+    if scan.rows == scan.read_rows:
+        return plan.slices
+    A = plan.projector
+    edges = np.array([scan.rows.start, scan.rows.stop]) / scan.settings.bin - geometry.source_row
+    first, stop = np.floor(A.source_slice + edges / geometry.rows_per_slice(A.pixel_size) + 0.5).astype(int)
+    return within(range(first, max(stop, first + 1)), plan.slices)
+
+
+def _dense(data: Sinogram) -> Sinogram:
+    return Sinogram(dense(data.values), None if data.weights is None else dense(data.weights))
+
+
+class _Survey(Survey):
+    """Of views that are prepared, turned and straightened when they are asked for."""
+
+    geometry: Panel
+
+    def __init__(self, volume: "Volume", alignment: Alignment, hardening: float | None = None) -> None:
+        self.geometry, self._volume, self._hardening = volume.geometry, volume, hardening
+        self.is_wary, how = volume.preparation.is_wary, volume.preparation
+        self._tilt, self._shifts = alignment.tilt or 0.0, shifts_of(volume.scan, alignment)[how.views] / how.binning
+
+    @cached_property
+    def data(self) -> Sinogram:  # type: ignore[override]
+        return self.rows(range(self.geometry.rows))
+
+    @property
+    def _turn(self) -> Turn | None:
+        return Turn(self.geometry, self._tilt, self._shifts) if self._tilt or self._shifts.any() else None
+
+    def source_of(self, rows: range) -> range:
+        return self._turn.rows_for(rows) if self._turn and rows else rows
+
+    def _finished(self, source: Sinogram, rows: range, views: np.ndarray) -> Sinogram:
+        turn = self._turn
+        if not rows or not (turn or self._hardening):
+            return source
+        shape = (len(source.values), len(rows), self.geometry.bins)
+        data = Sinogram(spilled_zeros(shape), None if source.weights is None else spilled_zeros(shape))
+        with open_backend(self._volume.device, np.float32) as be, Bar(None, shape[0], "view") as bar:
+            size = batch_size(be, source.values[0].size)
+            for first in range(0, shape[0], size):
+                bar.show(first, "straightening")
+                some = part_of(source, place := slice(first, first + size))
+                if turn:
+                    some = turn(be, some, rows, views[place])
+                some = on_host(straightened(replace(some, values=be.array(some.values)), self._hardening))
+                data.values[place] = some.values
+                if data.weights is not None:
+                    data.weights[place] = some.weights
+                for array in (source.values, source.weights, data.values, data.weights):
+                    let_go(array)
+        return data
+
+    def rows(self, rows: range) -> Sinogram:
+        source = self._volume.prepared.rows(self.source_of(rows), self.geometry.angles)
+        data = self._finished(source, rows, np.arange(len(source.values)))
+        return _dense(data) if len(rows) <= _THIN else data
+
+    def views(self, views: np.ndarray) -> Sinogram:
+        every_row = range(self.geometry.rows)
+        return self._finished(rows_of(self._volume.sampled.views(views), self.source_of(every_row)), every_row, views)
+
+    def lines(self, views: np.ndarray, rows: range, used: np.ndarray) -> Sinogram:
+        """Only those views are read. They are a trajectory's, which are not turned."""
+        shape = (views.size, len(rows), self.geometry.bins)
+        values, weights, prepared = spilled_zeros(shape), spilled_zeros(shape), self._volume.prepared
+        prepared.require_views(views)
+        for first in range(0, views.size, _VIEWS_AT_ONCE):
+            place = slice(first, first + _VIEWS_AT_ONCE)
+            some = straightened(rows_of(prepared.views(views[place]), rows), self._hardening)
+            values[place] = some.values
+            weights[place] = used[place, :, None] * (1 if some.weights is None else some.weights)
+            let_go(values)
+            let_go(weights)
+        return Sinogram(values, weights)
+
+
+class Volume(Views):
+    survey: _Survey
+
+    def __init__(self, scan: Scan, device: str, progress: bool | None) -> None:
+        self.scan, self.preparation, self.other_rows, self.device = scan, Preparation.of(scan), {}, device
+        if scan.settings.mixes_rows and scan.rows.step != 1:
+            raise InputError("--rows can have no step for a cone: use --bin, or a larger --pixel-size")
+        self.alignment = Alignment.given_by(scan.settings)
+        self.geometry, how, frames = panel(scan, self.alignment), self.preparation, scan.frames(scan.read_rows)
+        detector = calibrate_detector(frames, how.care, np.dtype(np.float32))
+        scan.doubts += detector.faults.doubts if detector.faults else ()
+        self._faults = detector.faults
+        self._integrator = integrator = Integrator(frames, detector, how.air_bins, how.statistical)
+        self._calibration = hashlib.sha256(f"{detector.check} {scan.check_of_fields()}".encode()).hexdigest()
+        self.prepared = self.sampled = PreparedViews(integrator, how, device, progress)
+        if how.rings:  # a few whole views would then cost as much as all
+            self.sampled = PreparedViews(integrator, replace(how, rings=None), device, progress)
+        self.survey = _Survey(self, replace(self.alignment, tilt=None, drift=None))
+        self._digest: str | None = None
+        self._has_announced = False
+
+    def _source_of(self, plan: Plan, parts: list[range]) -> range:
+        needs = [rows for part in parts if (rows := self.survey.source_of(plan.rows_for(part)))]
+        return range(min(rows.start for rows in needs), max(rows.stop for rows in needs)) if needs else range(0)
+
+    def prepare(self, rows: range) -> None:
+        """The first call says what was masked."""
+        self.prepared.require(rows)
+        if not self._has_announced:
+            self.prepared.marks.announce()
+        self._has_announced = True
+
+    def expect_all(self) -> None:
+        self.prepare(range(self.geometry.rows))
+
+    def expect(self, plan: Plan, parts: list[range]) -> None:
+        if not self.scan.trajectory:  # whose slabs read their own views
+            self.prepare(self._source_of(plan, parts))
+
+    @property
+    def shown_row(self) -> int:
+        return self.survey.telling_row
+
+    def whole_row(self) -> Sinogram:
+        binning = self.preparation.binning
+        self.prepared.require(range(self.shown_row, self.shown_row + 1))
+        rows = self.shown_row * binning + (np.arange(binning) + binning // 2) % binning  # the middle one first
+        row = int(rows[np.round(self.prepared.marks.shares[rows], 1).argmin()])
+        shifts = shifts_of(self.scan, replace(self.alignment, drift=None))
+        if shifts.any() or self.alignment.lean:
+            return self._steady_row(row, shifts)
+        raw = replace(self.scan.read(self.scan.read_rows[row]), faults=self._faults and self._faults.of_row(row))
+        with findings():  # they have been said
+            return self.preparation.integrals(raw)
+
+    def _steady_row(self, row: int, shifts: np.ndarray) -> Sinogram:
+        """If the axis leans, the sample wanders in and out of one row, so this is the mean of a band."""
+        whole = _whole_panel(self.scan, self.alignment)
+        reach = round(_BAND * whole.bins / 2 * abs(math.sin(math.radians(whole.lean))))
+        turn, band, lines = Turn(whole, 0.0, shifts), within(range(row - reach, row + reach + 1), range(whole.rows)), []
+        with open_backend(self.device, np.float32) as be:
+            for batch in self._integrator.batches(be, np.arange(len(shifts)), turn.rows_for(band)):
+                steady = turn(be, Sinogram(filled(batch.data)), band, batch.views)
+                lines.append(on_host(steady).values.mean(axis=1))
+        return Sinogram(np.concatenate(lines))
+
+    def align(self, alignment: Alignment) -> None:
+        """The tilt and the drift are undone later, by `set_upright`."""
+        before, after = (replace(each, tilt=None, drift=None) for each in (self.alignment, alignment))
+        self.alignment = alignment
+        if after != before:
+            self.geometry = panel(self.scan, alignment)
+            self.survey = self.survey.seen_by(self.geometry) if after.shifts == before.shifts else _Survey(self, after)
+
+    def set_upright(self) -> None:
+        if self.alignment.tilt or self.alignment.drift:
+            self.survey = _Survey(self, self.alignment)
+
+    def straighten(self, hardening: float | None) -> None:
+        if hardening:
+            self.survey = _Survey(self, self.alignment, hardening)
+
+    def keep_to_format_2(self) -> None:
+        rows = self.scan.read_rows[: self.geometry.rows * self.preparation.binning]
+        digests: list[str] = []
+        with Bar(None, len(rows), "row") as bar:
+            for row in rows:
+                bar.show(len(digests), "checking")
+                digests.append(self.scan.read(row).digest())
+        self._digest = self._calibration = hashlib.sha256("".join(digests).encode()).hexdigest()
+
+    def calibration_digest(self, row: int) -> str:
+        return self._calibration
+
+    def digest(self, plan: Plan, name: int) -> str:
+        """One for all slices."""
+        if self._digest is None:
+            is_whole = self.scan.rows == self.scan.read_rows
+            rows = range(self.geometry.rows) if is_whole else self._source_of(plan, [self.slices(plan)])
+            self._digest = hashlib.sha256((self._calibration + self.prepared.digest(rows)).encode()).hexdigest()
+        return self._digest
+
+    def slices(self, plan: Plan) -> range:
+        wanted = wanted_slices(self.scan, self.geometry, plan)
+        if not wanted:
+            raise ValueError(f"--rows {self.scan.settings.rows} lie outside the volume: give a taller --shape")
+        return wanted
+
+    def placement(self, plan: Plan) -> Placement:
+        """Height is zero in the plane of the source."""
+        A = plan.projector
+        thickness = self.geometry.slice_thickness(A.pixel_size)
+        top = thickness * (A.source_slice - self.slices(plan).start - 0.5)
+        return Placement(A.pixel_size, -thickness, top, self.scan.settings.unit or "pixel", self.slices(plan).start)
+
+    def pieces(self, plan: Plan, part: range) -> list[Piece]:
+        data, rows = plan.data_for(self.survey, part), plan.rows_for(part)
+        if not plan.window:  # a solve would copy them into memory
+            data = _dense(data)
+        return [Piece(part, rows, data, self.digest(plan, part.start))]

@@ -1,0 +1,104 @@
+"""Aligning a cone by how well any volume can explain it.
+
+Only the rays in the plane of the source are measured from both sides. So, as in consistency.py, a small solve tells
+how consistent the whole scan is, and the alignment is the one that leaves least. That needs no full turn.
+"""
+
+import copy
+import math
+
+import numpy as np
+
+from ...backend import backend_for, open_backend
+from ...solvers.driver import solve
+from ..analysis import Survey, with_footprint
+from ..geometry import Panel, Trajectory
+from ..iterative import NEAREST_SOURCE, CtModel, volume_model
+from ..preprocessing import Turn, bin_detector, binned, chosen_views
+from ..projectors import Projector
+from ..sinogram import Sinogram, noise_level, used_views
+from .consistency import BLUR, Consistency, smoothed
+
+_SIDE, _VIEWS = 48, 32
+_STEPS = 150  # of a solve, each with a subset of the views
+_GROUPS = 4  # of views, so that few are held at full size
+_LONGEST = 8  # detector heights of a helix, beyond which it gets no more views
+_RIM = 2  # coarse pixels at the detector's edges, where the blur is wrong
+
+
+def _blurred_both_ways(views: np.ndarray) -> np.ndarray:
+    for _ in range(2):
+        views = smoothed(views.reshape(-1, views.shape[2])).reshape(views.shape).swapaxes(1, 2)
+    return np.ascontiguousarray(views)
+
+
+class CoarseScan:
+    """A few views on few pixels, blurred."""
+
+    def __init__(self, survey: Survey) -> None:
+        geometry, extent = survey.geometry, survey.extent
+        assert isinstance(geometry, Panel)
+        views, rows, bins = geometry.sinogram_shape
+        self.factor = min(math.ceil((rows * bins**2) ** (1 / 3) / _SIDE), rows, bins)
+        wanted = round(_VIEWS / max(geometry.share_seen(math.inf), 1 / _LONGEST))
+        self.views, self.extent = chosen_views(min(views, wanted), views), extent
+        self.times = np.interp(self.views, [0, views - 1], [-1, 1])
+        small, used, sample = [], [], []
+        for chosen in np.array_split(self.views, min(_GROUPS, self.views.size)):
+            some = survey.views(chosen)
+            small.append(bin_detector(some.values, geometry.of_views(chosen), self.factor)[0].values)
+            used.append(used_views(some))
+            sample.append(some.values[used[-1].argmax()].copy())
+        self.values = _blurred_both_ways(np.concatenate(small) - extent.air)
+        self.weights = np.ones_like(self.values) * np.concatenate(used)[:, None, None]
+        for lines in (self.weights.swapaxes(0, 1), self.weights.swapaxes(0, 2)):
+            if len(lines) >= 6 * _RIM:
+                lines[:_RIM] = lines[-_RIM:] = 0
+        self._shifts = np.zeros((self.views.size, 2))
+        left = 1 / (2 * math.sqrt(math.pi) * BLUR * self.factor)
+        self.noise = left * noise_level(np.array(sample))
+        self.roughness = left * math.sqrt(np.mean(np.diff(sample, 2) ** 2) / 6) if bins > 2 else 0.0
+
+    def drifts(self) -> np.ndarray:
+        """[kind, view, axis]: slow movements of the sample over the scan, down and across, of about one pixel."""
+        time = self.times[:, None]
+        return np.array([course * axis for axis in np.eye(2) for course in (time, 1.5 * time**2 - 0.5)])
+
+    def moved(self, by: np.ndarray) -> "CoarseScan":
+        """With each view read a little further on, by [view, axis] in coarse pixels."""
+        other = copy.copy(self)
+        other._shifts = self._shifts + by
+        return other
+
+    def _grid(self, small: Panel) -> Projector:
+        spacing = small.bin_width / small.magnification
+        if isinstance(small, Trajectory):
+            slices, *sides = small.grid(None, spacing)[0]
+            half = max(with_footprint(self.extent, small, slices * spacing).radius, max(sides) * spacing / 2)
+            half = min(half, max(sides) * spacing)
+        else:
+            half = min(max(self.extent.radius + 2 * spacing, np.abs(small.positions()).max()), small.bins * spacing)
+            slices = math.ceil((small.rows + 2 * abs(small.row_offset)) / small.rows_per_slice(spacing))
+        side = max(math.floor(2 * min(half, NEAREST_SOURCE * small.source_distance) / spacing), 1)
+        return Projector(small, (slices, side, side), spacing)
+
+    def assess(self, geometry: Panel, tilt: float = 0.0, shift: float = 0.0) -> Consistency:
+        """`geometry` is the whole scan's. The views are first turned, and read `shift` coarse bins further on."""
+        small = binned(geometry.of_views(self.views), self.factor)
+        with backend_for(self.values) as be:
+            values = Turn(small, tilt, self._shifts + np.array([0, shift]))(
+                be, Sinogram(self.values), range(small.rows)
+            ).values
+        size = math.sqrt(np.average(self.values**2, weights=self.weights))
+        grid = self._grid(small)
+        volume = volume_model(CtModel(grid, True, 0.0, None, None), self.extent)
+        slab = volume.slab(volume.slices)
+        model = volume.model_of(slab)
+        data = slab.data(Survey(Sinogram(values / (size or 1), self.weights), small))
+        passes = -(-_STEPS // model.projector.subset_count(open_backend("cpu", np.float32), portable=True))
+        image = solve(model.problem(data, 1e-3 * grid.pixel_size), tol=0, max_iter=passes, progress=False).x
+        residual = np.zeros_like(values)
+        views = slice(None) if slab.views is None else slab.views
+        residual[views, slab.rows.start : slab.rows.stop] = size * (model.projector(image) - data.values) * data.weights
+        misfit = math.sqrt(np.average(residual**2, weights=self.weights))
+        return Consistency(self.views, residual, misfit, size, self.noise, self.roughness)

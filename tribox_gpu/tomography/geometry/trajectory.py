@@ -1,0 +1,332 @@
+"""A scan with a pose for each view."""
+
+import copy
+import math
+import os
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...backend import Shape
+from ...backend.arrays import as_shape, count, number, real_array, to_host
+from .circular import ConeBeam, FanBeam, Geometry, Panel, ParallelBeam, ParallelRows, require_geometry
+from .plot import draw_poses
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FLAT, _STEEP = math.sin(math.radians(20)), math.sin(math.radians(45))  # of a central ray's climb
+_LONGEST_FOOTPRINT = 2.0  # in the detector's diagonals; rays that graze a board would make it endless
+_SHORT_OF_THE_END = 0.3  # of the step between the views of a picture, so that none hides another on a circle
+_NEARLY = 0.02  # the share by which the poses of one circle may differ
+_OFF_CENTRE = 0.1  # of its detector, by which a circle's may be moved and still have the default volume of a ConeBeam
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def _checked(given: ArrayLike, parallel: bool) -> np.ndarray:
+    vectors = np.array(to_host(real_array(given, "vectors")), np.float64, ndmin=2)
+    if vectors.ndim != 2 or vectors.shape[1] != 12:
+        hint = "; it looks transposed, so pass its .T" if len(vectors) == 12 else ""
+        raise ValueError(f"vectors must have 12 numbers for each view, but has shape {vectors.shape}{hint}")
+    first, centre, along, down = np.split(vectors, 4, axis=1)
+    rays, normals = first if parallel else centre - first, np.cross(along, down)
+    sizes = np.linalg.norm([rays, along, down], axis=2)
+    faults = {
+        "its rays have no direction" if parallel else "the source is at the detector's centre": sizes[0] == 0,
+        "the steps between bins and between rows are zero or parallel": (
+            np.linalg.norm(normals, axis=1) <= 1e-3 * sizes[1] * sizes[2]
+        ),
+        "the rays run along the detector": np.abs(np.vecdot(rays, normals)) <= 1e-3 * sizes.prod(axis=0),
+    }
+    for fault, views in faults.items():
+        if views.any():
+            raise ValueError(f"the vectors of view {views.argmax()} are impossible: {fault}")
+    return vectors
+
+
+def _per_view(value: ArrayLike, views: int, name: str) -> np.ndarray:
+    values = to_host(real_array(value, name)).astype(np.float64)
+    if values.shape not in ((), (views,)):
+        raise ValueError(f"{name} must be one number or one for each of {views} views, not shape {values.shape}")
+    return np.broadcast_to(values, views)[:, None]
+
+
+class Trajectory(Panel):
+    """Any poses, as the rows of ASTRA's cone_vec: the source, the detector's centre, the step from one bin to the next
+    and the step from one row to the next, each as x, y, z. With `parallel` the first three are the rays' direction.
+
+    Data are [view, row, bin]. The volume is [slice, row, column], centred on the origin, with z, y and -x falling
+    along those axes. So the rows of an upright detector step down.
+    """
+
+    offset = row_offset = 0.0
+
+    def __init__(self, vectors: ArrayLike, bins: int, rows: int, parallel: bool = False) -> None:
+        self._parallel, self.bins, self.rows = bool(parallel), count(bins, "bins"), count(rows, "rows")
+        self._vectors = _checked(vectors, self._parallel)
+        self._vectors.flags.writeable = False
+        _, centre, along, down = np.split(self._vectors, 4, axis=1)
+        self.bin_width, self.row_height = np.median(np.linalg.norm([along, down], axis=2), axis=1).tolist()
+        starts, rays = (part[:, 0] for part in self.rays([(self.rows - 1) / 2], [(self.bins - 1) / 2]))
+        climbs = self.corner_rays()[1][..., 2] * np.sign(rays[:, 2:])
+        self.is_flat = bool((np.abs(rays[:, 2]) > _FLAT).all() and (climbs > 0).all())  # all rays cross the slices
+        is_steep = self.is_flat | (np.abs(rays[:, 2]) > _STEEP)
+        # Each view looks at the place where its central ray crosses the middle slice, or comes nearest to the axis.
+        towards = np.where(is_steep[:, None], [0, 0, 1], rays * [1, 1, 0])
+        self._middles = starts - rays * (np.vecdot(starts, towards) / np.vecdot(rays, towards))[:, None]
+        self.angles = np.unwrap(np.arctan2(-rays[:, 0], rays[:, 1]))
+        self._magnification, self._source_distance = 1.0, math.inf
+        if not parallel:
+            normals, on_axis = np.cross(along, down), np.where(is_steep[:, None], 1, [0, 0, 1]) * self.middles
+            nearness = np.median(np.vecdot(on_axis - starts, normals) / np.vecdot(centre - starts, normals))
+            if not nearness > 0:
+                raise ValueError("the origin, which is the volume's centre, lies behind the source: check the vectors")
+            self._magnification = float(1 / nearness)
+            self._source_distance = float(np.hypot(*starts[~is_steep, :2].T).min(initial=math.inf))
+
+    @classmethod
+    def of(cls, geometry: Geometry, rows: int | None = None) -> "Trajectory":
+        """The poses of any geometry. A fan or parallel beam gets that many `rows` of square pixels, or one."""
+        require_geometry(geometry)
+        if isinstance(geometry, Panel) and rows not in (None, geometry.rows):
+            raise ValueError(f"{geometry} has its own rows: leave `rows` out")
+        if isinstance(geometry, FanBeam):
+            lengths = (geometry.bin_width, geometry.bin_width, geometry.source_origin, geometry.origin_detector)
+            geometry = ConeBeam([0], geometry.bins, rows or 1, *lengths, geometry.offset).with_angles(geometry.angles)
+        elif isinstance(geometry, ParallelBeam):
+            geometry = ParallelRows.of(geometry, rows or 1, geometry.bin_width)
+        assert isinstance(geometry, Panel)
+        return cls(geometry.vectors, geometry.bins, geometry.rows, geometry.parallel)
+
+    @classmethod
+    def helix(cls, circle: Geometry, pitch: float, rows: int | None = None) -> "Trajectory":
+        """The circle's source and detector rise by `pitch` with each turn of its angles, half way up at the origin."""
+        poses, turns = cls.of(circle, rows), circle.angles / math.tau
+        heights = number(pitch, "pitch") * (turns - (turns.min() + turns.max()) / 2)
+        vectors = poses.vectors.copy()
+        vectors[:, 5] += heights
+        if not poses.parallel:
+            vectors[:, 2] += heights
+        return cls(vectors, poses.bins, poses.rows, poses.parallel)
+
+    @classmethod
+    def laminography(cls, circle: Geometry, tilt: float, rows: int | None = None) -> "Trajectory":
+        """The circle's central ray comes from above, at `tilt` radians to the axis. A right angle is the circle."""
+        if not 0 < number(tilt, "tilt") < math.pi:
+            raise ValueError(f"tilt must be between 0 and pi radians, not {tilt:g}: convert degrees by numpy.deg2rad")
+        poses, lean = cls.of(circle, rows), tilt - math.pi / 2
+        parts = poses.vectors.reshape(-1, 4, 3)
+        hinge = np.stack([np.cos(circle.angles), np.sin(circle.angles), 0 * circle.angles], axis=1)[:, None]
+        on_hinge = hinge * np.vecdot(hinge, parts)[..., None]
+        turned = on_hinge + math.cos(lean) * (parts - on_hinge) + math.sin(lean) * np.cross(hinge, parts)
+        return cls(turned.reshape(-1, 12), poses.bins, poses.rows, poses.parallel)
+
+    @classmethod
+    def tomosynthesis(cls, cone: ConeBeam) -> "Trajectory":
+        """The detector lies still, `origin_detector` below the origin, with its bins along x and its rows as a slice's.
+        The source swings above it on an arc about the origin, by the cone's angles from the vertical towards x."""
+        if not isinstance(cone, ConeBeam):
+            raise TypeError(f"tomosynthesis needs a ConeBeam, not {type(cone).__name__}")
+        if (np.cos(cone.angles) <= 0).any():
+            raise ValueError("the angles of tomosynthesis count from the vertical, and must be within pi/2 of zero")
+        source = cone.source_origin * np.stack([np.sin(cone.angles), 0 * cone.angles, np.cos(cone.angles)], axis=1)
+        centre = [cone.offset * cone.bin_width, -cone.row_offset * cone.row_height, -cone.origin_detector]
+        detector = np.tile([*centre, cone.bin_width, 0, 0, 0, -cone.row_height, 0], (len(source), 1))
+        return cls(np.hstack([source, detector]), cone.bins, cone.rows)
+
+    def shifted(self, across: ArrayLike = 0.0, down: ArrayLike = 0.0) -> "Trajectory":
+        """With the detector moved in its plane by that many bins and rows: one number each, or one for each view."""
+        across, down = (_per_view(shift, len(self.angles), "a shift") for shift in (across, down))
+        return Trajectory(self._moved(across, down), self.bins, self.rows, self.parallel)
+
+    def picture(
+        self,
+        path: str | os.PathLike | None = None,
+        shape: int | Sequence[int] | None = None,
+        pixel_size: float | None = None,
+        views: int = 4,
+    ) -> "Figure":
+        """The source and the detector of a few views, about the volume. It is also saved, if there is a `path`."""
+        sides, pixel_size = self.grid(shape, pixel_size)
+        shares = np.arange(count(views, "views")) / (views - _SHORT_OF_THE_END)
+        chosen = np.unique(np.int64(shares * len(self.angles)))
+        figure = draw_poses(self.vectors, self.corners(), self.parallel, pixel_size * np.array(sides[::-1]), chosen)
+        if path is not None:
+            figure.savefig(path, dpi=90)
+        return figure
+
+    @property
+    def vectors(self) -> np.ndarray:
+        return self._vectors
+
+    @property
+    def middles(self) -> np.ndarray:
+        return self._middles
+
+    @property
+    def parallel(self) -> bool:
+        return self._parallel
+
+    @property
+    def magnification(self) -> float:
+        """This, the pitches and the angles are those of a typical view, for defaults and for ordering the views."""
+        return self._magnification
+
+    @property
+    def source_distance(self) -> float:
+        """The least from the axis, of the sources that look from the side."""
+        return self._source_distance
+
+    def __repr__(self) -> str:
+        return (
+            f"Trajectory({len(self.angles)} {'parallel' if self.parallel else 'cone'} views, {self.rows}x{self.bins})"
+        )
+
+    def points(self, rows: ArrayLike, bins: ArrayLike) -> np.ndarray:
+        """[view, place, xyz] of some places on the detector, where pixel k is centred on k."""
+        _, centre, along, down = (part[:, None] for part in np.split(self.vectors, 4, axis=1))
+        across, below = np.subtract(bins, (self.bins - 1) / 2), np.subtract(rows, (self.rows - 1) / 2)
+        return centre + across[:, None] * along + below[:, None] * down
+
+    def rays(self, rows: ArrayLike, bins: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """To those places: a point of each, and its unit direction."""
+        return self._rays_to(self.points(rows, bins))
+
+    def _rays_to(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        first = np.broadcast_to(self.vectors[:, None, :3], points.shape)
+        return (points, _unit(first)) if self.parallel else (first, _unit(points - first))
+
+    def corners(self) -> np.ndarray:
+        """Round the detector from its first pixel, along the first row."""
+        return self.points(self.rows * np.array([0, 0, 1, 1]) - 0.5, self.bins * np.array([0, 1, 1, 0]) - 0.5)
+
+    def corner_rays(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._rays_to(self.corners())
+
+    def _moved(self, across: float | np.ndarray, down: float | np.ndarray) -> np.ndarray:
+        vectors = self.vectors.copy()
+        vectors[:, 3:6] += across * vectors[:, 6:9] + down * vectors[:, 9:]
+        return vectors
+
+    def _with(self, **fields: Any) -> Self:
+        """It keeps what was worked out for the whole scan."""
+        other = copy.copy(self)
+        other._set(**fields)
+        vars(other).pop("circle", None)
+        return other
+
+    def replace(self, **changes: Any) -> Self:
+        given = {"vectors": self.vectors, "bins": self.bins, "rows": self.rows, "parallel": self.parallel}
+        return type(self)(**(given | changes))  # type: ignore[arg-type]
+
+    def of_views(self, views: np.ndarray) -> Self:
+        return self._with(_vectors=self.vectors[views], angles=self.angles[views], _middles=self.middles[views])
+
+    def cropped(self, rows: range) -> Self:
+        return self._with(_vectors=self._moved(0, (rows.start + rows.stop - self.rows) / 2), rows=len(rows))
+
+    def widened(self, before: int, after: int) -> Self:
+        return self._with(_vectors=self._moved((after - before) / 2, 0), bins=self.bins + before + after)
+
+    def binned(self, factor: int) -> Self:
+        vectors = self._moved(-(self.bins % factor) / 2, -(self.rows % factor) / 2)
+        vectors[:, 6:] *= factor
+        pitches = {"bin_width": factor * self.bin_width, "row_height": factor * self.row_height}
+        return self._with(_vectors=vectors, bins=self.bins // factor, rows=self.rows // factor, **pitches)
+
+    def plane(self) -> ParallelBeam:
+        """A stand-in, for what looks at one row of the data and needs no more than its size."""
+        return ParallelBeam([0], self.bins, self.bin_width / self.magnification).with_angles(self.angles)
+
+    @property
+    def heights(self) -> np.ndarray:
+        """At which each view looks."""
+        return self.middles[:, 2]
+
+    def _field(self) -> tuple[float, float]:
+        """The width and the height of the detector, scaled to the sample."""
+        if self.is_flat:
+            return self.bins * self.bin_width / self.magnification, self.rows * self.row_height / self.magnification
+        steps = self.vectors[:, 6:].reshape(-1, 2, 3) * np.c_[[self.bins, self.rows]] / self.magnification
+        across = np.stack([np.cos(self.angles), np.sin(self.angles), 0 * self.angles], axis=1)[:, None]
+        width, height = np.abs(np.vecdot(steps, across)).sum(axis=1), np.abs(steps[..., 2]).sum(axis=1)
+        return float(np.median(width)), float(np.median(height))
+
+    def share_seen(self, height: float) -> float:
+        own = self._field()[1]
+        return own / max(min(own + np.ptp(self.heights), height), own)
+
+    def spread_order(self) -> np.ndarray:
+        if np.ptp(self.heights) > self._field()[1] / 2:
+            return np.argsort(self.heights, kind="stable")
+        return np.argsort(self.angles % math.tau, kind="stable") if self.is_flat else super().spread_order()
+
+    def footprint(self, half_thickness: float) -> np.ndarray:
+        """How far along x and along y the rays of a flat scan cross a layer about the middle slice."""
+        starts, rays = self.corner_rays()
+        ends = [
+            starts + rays * ((z - starts[..., 2]) / rays[..., 2])[..., None] for z in (-half_thickness, half_thickness)
+        ]
+        longest = np.abs(self.middles).max() + _LONGEST_FOOTPRINT * math.hypot(*self._field()) / 2
+        return np.abs(ends).max(axis=(0, 1, 2))[:2].clip(max=longest)
+
+    def _seen(self) -> np.ndarray:
+        """The sides of a box about the origin that holds what is seen, along z, y and x."""
+        width, height = self._field()
+        if not self.is_flat:
+            aside, above = np.median(np.hypot(*self.middles[:, :2].T)), np.abs(self.heights).max()
+            slight = 0 if self.circle is None else _OFF_CENTRE
+            if aside > max(slight, _NEARLY) * width:
+                width += 2 * aside
+            if above > slight * height:
+                height += 2 * above
+            return np.array([height, width, width])
+        levels = self.corners()[..., 2]
+        is_clear_of_the_middle = (np.ptp(np.sign(levels), axis=1) == 0).all()
+        if is_clear_of_the_middle and not self.parallel:  # a board lies between the source and the detector
+            to_source, to_detector = np.abs(self.vectors[:, 2]).min(), np.abs(levels).min() or height
+            height = min(height, to_source, 2 * to_detector)
+        return np.array([height, *2 * self.footprint(0.0)[::-1]])
+
+    def grid(
+        self, shape: int | Sequence[int] | None, pixel_size: float | None, wide: bool = False
+    ) -> tuple[Shape, float]:
+        """What is left out is chosen to hold what is seen. One side makes a cube."""
+        sides, seen = () if shape is None else as_shape(shape), self._seen()
+        if len(sides) > 3:
+            raise ValueError(f"a CT volume has three axes, not shape {sides}")
+        if pixel_size is None:
+            pixel_size = seen[1:].max() / max(sides[-2:]) if sides else self.bin_width / self.magnification
+        pixel_size = number(pixel_size, "pixel_size", above=0)
+        wanted = tuple(max(math.ceil(side / pixel_size - 0.25), 1) for side in seen)
+        return 3 * sides if len(sides) == 1 else (*wanted[: 3 - len(sides)], *sides), pixel_size
+
+    @cached_property
+    def circle(self) -> Panel | None:
+        """The circular scan of which these poses are one with shifts, if they are."""
+        first, centre, along, down = np.split(self.vectors, 4, axis=1)
+        angles = np.unwrap(np.arctan2(along[:, 1], along[:, 0]))
+        offsets = [float(np.median(np.vecdot(centre, step) / np.vecdot(step, step))) for step in (along, down)]
+        detector = ([0], self.bins, self.rows, self.bin_width, self.row_height)
+        circle: Panel = ParallelRows(*detector, *offsets)
+        if not self.parallel:
+            if math.isinf(self.source_distance) or self.magnification < 1 - 1e-6:
+                return None
+            near = float(np.median(np.linalg.norm(first, axis=1)))
+            circle = ConeBeam(*detector, near, near * max(self.magnification - 1, 0), *offsets)
+        circle = circle.with_angles(angles)
+        own = self.vectors
+        if self.parallel:  # it does not matter how far behind the sample the detector is
+            rays = _unit(first)
+            own = np.hstack([rays, centre - rays * np.vecdot(rays, centre)[:, None], along, down])
+        apart = np.linalg.norm((own - circle.vectors).reshape(-1, 4, 3), axis=2).max(axis=0)
+        shift = 0.2 * min(self.bins * self.bin_width, max(self.rows * self.row_height, 10 * self.bin_width))
+        of_the_source = _NEARLY if self.parallel else shift / self.magnification
+        limits = [of_the_source, shift, _NEARLY * self.bin_width, _NEARLY * self.row_height]
+        return circle if (apart <= limits).all() else None

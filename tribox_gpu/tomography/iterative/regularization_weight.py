@@ -1,0 +1,87 @@
+"""Choosing the TV weight from the data: the one whose image best predicts rays that it was not shown."""
+
+import math
+
+import numpy as np
+
+from ...backend import Backend, backend_for
+from ...backend.arrays import to_host
+from ...models.parameter_search import search_weight
+from ...solvers.continuation import Continuation
+from ..analysis import Survey
+from ..geometry import Geometry, Panel
+from ..preprocessing import chosen_views, select_views
+from ..projectors import Projector
+from ..sinogram import Sinogram, used_views
+from .tv import CtModel
+
+_HELD_OUT = 0.1
+_START_ABOVE = 3.0  # the first guess: large weights are solved soonest, and are good starts for smaller ones
+# A slice's search takes every second view from this density, every third from (3/2)^3 of it, and so on. From
+# fewer it would choose otherwise, since TV then has streaks to remove as well as noise.
+_DENSE = 0.5  # views for each pixel of the side
+_FEWEST_VIEWS = 60
+_DIRECTIONS = 100_000  # that are told apart
+
+
+def rays_per_pixel(A: Projector) -> float:
+    """The data term grows with this, and TV's weight must too."""
+    geometry = A.geometry
+    rays = geometry.angles.size * A.pixel_size * geometry.magnification / geometry.bin_width
+    return rays * geometry.rows_per_slice(A.pixel_size) * A.share_seen if isinstance(geometry, Panel) else rays
+
+
+def first_guess(survey: Survey, projector: Projector) -> float:
+    """About the size that the noise has after back projection."""
+    size = math.sqrt(np.mean(np.square(to_host(survey.values), dtype=np.float64)))
+    noise = max(survey.noise, 1e-3 * size)
+    weights = survey.data.weights
+    with backend_for(survey.data.values):
+        mean_weight = 1.0 if weights is None else float(weights.sum() / max(int((weights > 0).sum()), 1))
+    return 0.5 * noise * mean_weight * projector.pixel_size * math.sqrt(rays_per_pixel(projector))
+
+
+def _views_to_search(geometry: Geometry, side: int) -> np.ndarray:
+    """Few enough to be quick, and none twice: a ray that was shown would give away its held-out twin."""
+    views = geometry.angles.size
+    stride = min(math.floor(2 * math.cbrt(views / side / _DENSE)), views // _FEWEST_VIEWS)
+    period = math.pi if math.isinf(geometry.source_distance) else math.tau
+    directions = np.unique(np.round(geometry.angles / period * _DIRECTIONS) % _DIRECTIONS).size
+    stride = max(stride, round(views / directions))
+    if stride == 1:
+        return np.arange(views)
+    wanted = (views // stride) | 1  # odd, so that those of a full turn fall between the opposite ones
+    return np.argsort(geometry.angles % math.tau, kind="stable")[chosen_views(wanted, views)]
+
+
+def validated_weight(be: Backend, model: CtModel, survey: Survey, progress: bool | None) -> float:
+    geometry, used = model.projector.geometry, np.flatnonzero(used_views(survey.data))
+    if isinstance(geometry, Panel) or not used.size:
+        return _searched_weight(be, model, survey, progress)
+    views = used[_views_to_search(geometry.of_views(used), max(model.projector.image_shape))]
+    if views.size == used.size:
+        return _searched_weight(be, model, survey, progress)
+    data, fewer = select_views(survey.data, geometry, views)
+    weight = _searched_weight(be, model.resized(((0, 0), (0, 0)), fewer), Survey(data, fewer), progress)
+    return weight * math.sqrt(used.size / views.size)  # as the noise grows in a back projection
+
+
+def _searched_weight(be: Backend, model: CtModel, survey: Survey, progress: bool | None) -> float:
+    guess = first_guess(survey, model.projector)
+    values = be.array(survey.data.values)
+    weights = be.zeros(values.shape) + 1 if survey.data.weights is None else be.array(survey.data.weights)
+    held = be.array(np.random.default_rng(0).random(values.shape) < _HELD_OUT)
+    shown, tested = weights * (1 - held), weights * held
+    if not guess or not float(tested.max()) or not float(shown.max()):
+        return guess
+    start = _START_ABOVE * guess
+    trials = Continuation(model.problem(Sinogram(values, shown), start), be, progress)
+    misfit = be.zeros(values.shape)
+
+    def held_out_error(weight: float) -> float:
+        model.projector.forward_into(be, misfit, trials.solve(weight))
+        be.combine(misfit, 1.0, misfit, -1.0, values)
+        return be.dot(misfit, misfit * tested)
+
+    # The final solve sees all the rays, so its data term is that much heavier.
+    return search_weight(start, held_out_error) / (1 - _HELD_OUT)

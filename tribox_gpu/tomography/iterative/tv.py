@@ -1,0 +1,141 @@
+"""Total-variation CT."""
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ...backend import Array, Shape, open_backend
+from ...backend.arrays import real_array, require_shape, to_host
+from ...errors import warn
+from ...functions.constraints import Box, TwoValued
+from ...functions.least_squares import LeastSquares
+from ...models.denoising import total_variation
+from ...operators.gradient import SliceGradient
+from ...solvers.problem import Problem
+from ..analysis import PREFIX, WIDER, Ellipse, Extent
+from ..geometry import Geometry, Panel
+from ..projectors import Projector
+from ..sinogram import Sinogram
+
+Margins: TypeAlias = tuple[tuple[int, int], ...]  # before and after the part that is wanted, on each axis
+Bound: TypeAlias = float | Array | None
+Support: TypeAlias = Array | str | None
+_SIZE_STEP = 1.04  # between the sizes of grids with margins, so that the slices of a stack can share one
+_MOST_GROWTH, _MOST_GROWTH_OF_A_VOLUME = 4, 2
+_LEEWAY = 0.01  # of the objective: enough for rounding, and for a few values that are masked otherwise
+NEAREST_SOURCE = 0.69  # half of an image's side over the source's distance, beyond which a corner would touch it
+
+
+class CtModel:
+    """Everything about a reconstruction but the data and the weight, so that many slices can share it."""
+
+    def __init__(self, projector: Projector, isotropic: bool, lower: Bound, upper: Bound, support: Support) -> None:
+        self.projector, self.isotropic = projector, isotropic
+        self.box, self.supported = Box(lower, upper), support is not None
+        self.pushed_to: float | None = None  # the attenuation of a sample's one material
+        self.push = 0.0  # how hard, as a share of the TV weight over that attenuation
+        self.solid: np.ndarray | None = None  # what a rim of that material adds to the lower bound, if the data allow
+        self.margins: Margins = ((0, 0),) * len(projector.image_shape)
+        self._larger: dict[Margins, CtModel] = {}
+        if support is not None:
+            inside = _support(support, projector.domain_shape, projector.pixel_size)
+            self.box = Box(_zero_outside(inside, self.box.lower), _zero_outside(inside, self.box.upper))
+
+    def holding(self, extent: Extent, surely: bool = False) -> "CtModel":
+        """This model, or if the sample reaches past its image, one with a margin. What lies out there would
+        otherwise be squeezed into the image, and make it too bright."""
+        A, sides = self.projector, self.projector.image_shape[-2:]
+        if not extent.exceeds(sides, A.pixel_size, surely):
+            return self
+        cause = WIDER if extent.truncated else "the sample is wider than the image"
+        if self.supported:
+            warn(f"{cause}, which the support denies: expect values that are too high")
+            return self
+        if 2 * extent.radius / A.pixel_size > _MOST_GROWTH * max(*sides, A.geometry.bins):
+            warn(f"{cause}, by too much to allow for: expect values that are too high, and use larger pixels")
+            return self
+        warn(f"{cause}, so it is solved on a larger grid and cut back. Values near the rim are uncertain")
+        wanted, most = extent.radius / A.pixel_size, NEAREST_SOURCE * A.geometry.source_distance / A.pixel_size
+        half = min(_SIZE_STEP ** math.ceil(math.log(wanted, _SIZE_STEP)) + 1, most)
+        margins: Margins = ()
+        if len(A.image_shape) == 3:
+            half, margins = min(half, _MOST_GROWTH_OF_A_VOLUME * max(*sides, A.geometry.bins) / 2), ((0, 0),)
+        margins += tuple((margin, margin) for margin in (max(math.floor(half - side / 2), 0) for side in sides))
+        if margins not in self._larger:
+            self._larger = {margins: self.resized(margins, A.geometry)}
+            self._larger[margins].margins = margins
+        return self._larger[margins]
+
+    def resized(self, by: Margins, geometry: Geometry) -> "CtModel":
+        A = self.projector
+        shape = [side + sum(change) for side, change in zip(A.image_shape, by, strict=True)]
+        projector = Projector(geometry, shape, A.pixel_size, A.engine_asked).with_source_at(A.source_slice + by[0][0])
+        lower, upper = (padded(bound, A.image_shape, by) for bound in (self.box.lower, self.box.upper))
+        model = CtModel(projector, self.isotropic, lower, upper, None)
+        model.pushed_to, model.push = self.pushed_to, self.push
+        return model
+
+    @property
+    def has_margins(self) -> bool:
+        return any(map(any, self.margins))
+
+    def cropped(self, x: Array) -> Array:
+        """The part of one or more images that is wanted."""
+        if not self.has_margins:
+            return x
+        for axis, (before, after) in enumerate(self.margins, -len(self.margins)):
+            x = x.swapaxes(0, axis)[before : x.shape[axis] - after].swapaxes(0, axis)
+        return x.copy()
+
+    def problem(self, data: Sinogram, weight: float) -> Problem:
+        """The data may be a stack of sinograms, whose slices then share the projector's arithmetic and no more."""
+        A = self.projector
+        spacing = [1.0] * len(A.image_shape)
+        if isinstance(A.geometry, Panel):
+            spacing[0] = A.geometry.slice_thickness(A.pixel_size) / A.pixel_size
+        h, B = total_variation(A.domain_shape, weight, self.isotropic, spacing)
+        if data.values.ndim > len(A.range_shape):
+            A = A.stacked(len(data.values))
+            B = SliceGradient(A.domain_shape)
+        g = self.box
+        if self.pushed_to and self.push:
+            g = TwoValued(self.box, self.pushed_to, self.push * weight / self.pushed_to)
+        problem = Problem(LeastSquares(A, data.values, data.weights), g, h, B)
+        problem.wants_gap = len(A.image_shape) == 2 and g is self.box  # it would double a volume's memory
+        problem.leeway = _LEEWAY
+        return problem
+
+
+def padded(values: Any, shape: Shape, margins: Margins) -> Any:
+    """The values at the edges go on outwards, and a negative margin cuts. An axis of length one stays so."""
+    if not np.ndim(values):
+        return values
+    values = to_host(values).reshape((1,) * (len(shape) - np.ndim(values)) + np.shape(values))
+    for axis, (side, (before, after)) in enumerate(zip(shape, margins, strict=True)):
+        if values.shape[axis] > 1 and (before or after):
+            values = values.take(np.arange(-before, side + after), axis, mode="clip")
+    return values
+
+
+def _support(support: Array | str, shape: Shape, pixel_size: float) -> np.ndarray:
+    """That of a volume may be one slice."""
+    open_backend("cpu", np.float64).require_memory(40 * math.prod(shape[-2:]), f"a support of shape {shape}")
+    if isinstance(support, str):
+        if support.startswith(PREFIX):
+            return _support(Ellipse.parse(support).mask(shape[-2:], pixel_size), shape, pixel_size)
+        if support != "circle":
+            raise ValueError(f'support must be a mask, "circle", "fit" or "ellipse:...", not {support!r}')
+        y, x = np.ix_(*(np.arange(side) - (side - 1) / 2 for side in shape[-2:]))
+        return np.hypot(x, y) <= min(shape[-2:]) / 2
+    inside = to_host(real_array(support, "support")) != 0
+    require_shape(inside.shape, shape[-2:] if inside.ndim == 2 else shape, "support")
+    if not inside.any():
+        raise ValueError("the support is empty: it must be true or nonzero where the object may be")
+    return inside
+
+
+def _zero_outside(inside: np.ndarray, bound: Any) -> Any:
+    if inside.ndim == 3 and not np.ndim(bound):  # a volume of bounds is worth keeping small
+        return np.where(inside, np.float32(bound), 0) if bound else 0.0
+    return np.where(inside, bound, 0)

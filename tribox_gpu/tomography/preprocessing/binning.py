@@ -1,0 +1,86 @@
+"""Fewer views and bins. Every step runs on NumPy or CuPy arrays."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...backend import Array, Backend, backend_for
+from ...backend.arrays import as_numbers, count
+from ...backend.tensors import takes_tensors
+from ..geometry import AnyGeometry, Panel, Trajectory
+from ..sinogram import Sinogram, as_sinogram, part_of
+
+_BATCH_VALUES = 2**21  # enough for the launches to cost little, and few enough for a CPU's cache
+_BATCH_BYTES = 100  # for each value, in all the steps' arrays and with room to spare
+
+
+def batch_size(be: Backend, values_each: int) -> int:
+    """How many views or rows to work on at once. No result depends on it."""
+    most = min(_BATCH_VALUES, be.free_memory() // _BATCH_BYTES) if be.on_gpu else _BATCH_VALUES
+    return max(most // values_each, 1)
+
+
+def binned(geometry: AnyGeometry, factor: int) -> AnyGeometry:
+    bins, dropped = divmod(geometry.bins, factor)
+    if not bins:
+        raise ValueError(f"cannot bin by {factor}: the detector has only {geometry.bins} bins")
+    changes = {
+        "bins": bins,
+        "bin_width": geometry.bin_width * factor,
+        "offset": (geometry.offset - dropped / 2) / factor,
+    }
+    if isinstance(geometry, Panel):
+        rows, dropped = divmod(geometry.rows, factor)
+        if not rows:
+            raise ValueError(f"cannot bin by {factor}: the detector has only {geometry.rows} rows")
+        if isinstance(geometry, Trajectory):
+            return geometry.binned(factor)
+        row_offset = (geometry.row_offset - dropped / 2) / factor
+        changes |= {"rows": rows, "row_height": geometry.row_height * factor, "row_offset": row_offset}
+    return geometry.replace(**changes)
+
+
+def averaged(be: Backend, data: Sinogram, tall: int, wide: int, levels: Array | None = None) -> Sinogram:
+    """The means of blocks of pixels of [view, row, bin], less a level for each line. It always has weights."""
+    values, (views, rows, bins) = be.array(data.values), data.values.shape
+    means, weights = (be.xp.empty((views, rows // tall, bins // wide), be.dtype) for _ in range(2))
+    levels = be.zeros((views, rows)) if levels is None else be.array(levels)
+    given = (values, False) if data.weights is None else (be.array(data.weights), True)
+    be.kernels.average_pixels(means, weights, values, levels, *given, tall, wide, rows, bins, means.size)
+    return Sinogram(means, weights)
+
+
+@takes_tensors
+def bin_detector(sinogram: Array | Sinogram, geometry: AnyGeometry, factor: int) -> tuple[Sinogram, AnyGeometry]:
+    """Average groups of `factor` bins, and of as many rows of a cone. What is left over at the far end is dropped,
+    and the offsets allow for that."""
+    data, factor = as_sinogram(sinogram, geometry), count(factor, "the binning factor")
+    smaller = binned(geometry, factor)
+    views, tall = data.reshaped((len(data.values), -1, geometry.bins)), factor if isinstance(geometry, Panel) else 1
+    with backend_for(data.values) as be:
+        means = averaged(be, views, tall, factor).reshaped(smaller.sinogram_shape)
+    return Sinogram(means.values) if data.weights is None else means, smaller
+
+
+def chosen_views(views: int | slice | Sequence[int] | np.ndarray, total: int) -> np.ndarray:
+    views = as_numbers(views)
+    if isinstance(views, slice) or np.ndim(views):
+        chosen = np.arange(total)[views if isinstance(views, slice) else np.asarray(views)]
+    elif (wanted := count(views, "views")) <= total:
+        chosen = np.arange(wanted) * total // wanted
+    else:
+        raise ValueError(f"cannot choose {wanted} views: the scan has {total}")
+    if not chosen.size:
+        raise ValueError(f"{views} chooses none of the {total} views")
+    return chosen
+
+
+@takes_tensors
+def select_views(
+    sinogram: Array | Sinogram, geometry: AnyGeometry, views: int | slice | Sequence[int] | np.ndarray
+) -> tuple[Sinogram, AnyGeometry]:
+    """Keep some views: a slice, a list of indices, or a number of them spread evenly over the scan."""
+    data, chosen = as_sinogram(sinogram, geometry), chosen_views(views, geometry.angles.size)
+    with backend_for(data.values) as be:
+        kept = part_of(data, be.array(chosen, np.int64))
+    return kept, geometry.of_views(chosen)

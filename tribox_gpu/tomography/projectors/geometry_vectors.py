@@ -1,0 +1,153 @@
+"""A detector's poses as the tables that kernels/cone.cu and kernels/warp.cu read.
+
+All is worked out in the volume's frame, where lengths are in voxels from its centre and z runs up its pillars.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...backend import Shape
+from ..geometry import Panel, Trajectory
+
+_SAME_PLACE = 0.02  # pixels
+_FINER = 1.75  # a made-up panel than the voxels or the detector, so that interpolating it blurs no more than a pixel
+_STEEPEST = 0.72  # the sine of a central ray's climb along the pillars
+_RIM = 1.5  # pixels about a made-up panel
+_GRAZING = 0.05  # of the central ray's advance, below which a ray is taken to miss that panel
+
+
+@dataclass(frozen=True)
+class Tables:
+    poses: np.ndarray  # [view, number], as Cone in kernels/shadow.cuh reads them
+    panel: tuple[int, int]  # rows and bins that those are for
+    lying: np.ndarray  # [view]: whether its pillars run along y, not z
+    maps: np.ndarray | None = None  # [view, number], unless that panel is the detector itself
+
+
+def _applied(matrices: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each view's homography, on [place, axis] or [view, place, axis]. Also returns the denominators."""
+    images = places @ matrices[:, :, :-1].swapaxes(1, 2) + matrices[:, None, :, -1]
+    return images[..., :2] / images[..., 2:].clip(_GRAZING), images[..., 2]
+
+
+def _lattice(sides: Shape, points: int) -> np.ndarray:
+    """Over a panel, from the outer corner of its first pixel."""
+    return np.array(list(itertools.product(*(np.linspace(-0.5, side - 0.5, points) for side in sides))))
+
+
+class _Frame:
+    """For each view a plane through the volume's centre, square to the `facing` direction as seen along the pillars."""
+
+    def __init__(
+        self, geometry: Panel, vectors: np.ndarray, sides: np.ndarray, lying: np.ndarray, facing: np.ndarray
+    ) -> None:
+        order = np.where(lying[:, None], [0, 2, 1], [0, 1, 2])
+        first, centre, along, down, self._middles = np.take_along_axis(vectors, order[:, None], 2).swapaxes(0, 1)
+        self.sides, facing = sides[order], np.take_along_axis(facing, order, 1)
+        self.cosine, self.sine = np.array([facing[:, 1], -facing[:, 0]]) / np.hypot(*facing[:, :2].T).clip(1e-12)
+        zero = np.zeros(len(first))
+        normal, across = np.stack([-self.sine, self.cosine, zero], 1), np.stack([self.cosine, self.sine, zero], 1)
+        ahead = np.vecdot(first, normal)
+        ahead[ahead == 0] = 1e-12
+        self.to_source, self.aside, self.height, self.fall = -1 / ahead, np.vecdot(first, across), first[:, 2], zero
+        if geometry.parallel:
+            self.to_source, self.aside, self.height, self.fall = zero, zero, zero, -first[:, 2] / ahead
+        # From a point to how far down and across its ray meets that plane, both over the third number.
+        lines = [[0, 0, -1] - self.fall[:, None] * normal, across, self.to_source[:, None] * normal]
+        self.projection = np.dstack([np.stack(lines, 1), np.stack([self.height, -self.aside, zero + 1], 1)])
+        corner = centre - (geometry.rows - 1) / 2 * down - (geometry.bins - 1) / 2 * along
+        pixels = np.concatenate([np.dstack([down, along, corner]), np.tile([0, 0, 1], (len(zero), 1, 1))], axis=1)
+        self.detector, middle = (geometry.rows, geometry.bins), [(geometry.rows - 1) / 2, (geometry.bins - 1) / 2, 1]
+        self.from_pixels = self.projection @ pixels
+        self.from_pixels /= np.abs(self.from_pixels[:, 2] @ middle).clip(1e-12)[:, None, None]
+
+    def poses(self, scales: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        """For a panel on which that plane's origin lies at `origins`, with `scales` rows and bins to a voxel."""
+        places = [origins[:, 1], origins[:, 0], self.sides[:, 2] / 2 - self.height, self.aside, self.fall]
+        return np.stack([self.cosine, self.sine, self.to_source, scales[:, 1], scales[:, 0], *places], axis=1)
+
+    def of_the_detector(self) -> np.ndarray | None:
+        """Its own poses, if it is parallel to those planes in every view, with its rows level and falling."""
+        corners = _lattice(self.detector, 2)
+        places, advances = _applied(self.from_pixels, corners)
+        pitches = (places[:, 3] - places[:, 0]) / self.detector
+        if not ((advances > _GRAZING).all() and (pitches > 0).all() and (self.to_source >= 0).all()):
+            return None
+        origins = corners[0] - places[:, 0] / pitches
+        errors = origins[:, None] + places / pitches[:, None] - corners
+        return self.poses(1 / pitches, origins + 0.5) if np.abs(errors).max() < _SAME_PLACE else None
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the part of each plane whose rays meet both the volume and the detector."""
+        corners = np.array(list(itertools.product((-0.5, 0.5), repeat=3))) * self.sides[:, None]
+        shadow, depths = _applied(self.projection, corners)
+        if (is_inside := (depths.min(axis=1) <= 0) | (self.to_source < 0)).any():
+            raise ValueError(
+                f"in view {is_inside.argmax()} some of the volume lies behind the source or beside it: "
+                "give the vectors and pixel_size in one unit, or a smaller shape"
+            )
+        seen, advances = _applied(self.from_pixels, _lattice(self.detector, 2))
+        is_bounded = (advances > _GRAZING).all(axis=1, keepdims=True)
+        low = np.maximum(shadow.min(axis=1), np.where(is_bounded, seen.min(axis=1), -np.inf))
+        high = np.minimum(shadow.max(axis=1), np.where(is_bounded, seen.max(axis=1), np.inf))
+        if not (high > low).all(axis=1).any():
+            raise ValueError(
+                "no ray meets the volume, which is centred on the origin: check the vectors and pixel_size"
+            )
+        return low, high
+
+    def pitches(self) -> np.ndarray:
+        """How far a detector's pixel reaches down and across those planes, where each view looks. So a slab, which
+        takes some of the rows, has the same model as the whole."""
+        pixel, _ = _applied(np.linalg.solve(self.from_pixels, self.projection), self._middles[:, None])
+        places, _ = _applied(self.from_pixels, pixel + np.array([[0, 0], [1, 0], [0, 1]]))
+        return np.linalg.norm(places[:, 1:] - places[:, :1], axis=1)
+
+
+def warp_maps(there: np.ndarray, sides: Shape) -> np.ndarray:
+    """Of a warp that reads the pixels of a panel with those sides `there`."""
+    back, pixels = np.linalg.inv(there), _lattice(sides, 5)
+    places, advances = _applied(there, pixels)
+    steps = itertools.product((-1, 1), repeat=2)
+    reach = np.max([np.abs(_applied(back, places + step)[0] - pixels) for step in steps], axis=0)
+    reach = np.where(advances[..., None] > 2 * _GRAZING, reach, 0).max(axis=1)
+    return np.hstack([there.reshape(-1, 9), back.reshape(-1, 9), 1.03 * reach])
+
+
+def _lies(rays: np.ndarray) -> np.ndarray:
+    """One direction of the pillars for all views saves a sweep over the volume."""
+    along_y, along_z = np.abs(rays[:, 1:] / np.linalg.norm(rays, axis=1, keepdims=True)).T
+    if min(along_y.max(), along_z.max()) <= _STEEPEST:
+        return np.full(len(rays), along_y.max() < along_z.max())
+    return along_y < along_z
+
+
+def pose_tables(geometry: Panel, shape: Shape, pixel_size: float, source_slice: float, filtered: bool) -> Tables:
+    """The origin lies `source_slice` slices below the volume's top. With `filtered` the made-up panels read the
+    detector, for FDK, and otherwise it reads them."""
+    vectors = np.hstack([geometry.vectors, geometry.middles]).reshape(-1, 5, 3)
+    vectors /= [pixel_size, pixel_size, geometry.slice_thickness(pixel_size)]
+    points = [1, 4] if geometry.parallel else [0, 1, 4]
+    vectors[:, points, 2] -= source_slice - shape[0] / 2
+    sides, upright = np.array(shape[::-1]), np.zeros(len(vectors), bool)
+    rays = vectors[:, 0] if geometry.parallel else vectors[:, 4] - vectors[:, 0]
+    frame = _Frame(geometry, vectors, sides, upright, rays if geometry.parallel else np.cross([0, 0, 1], vectors[:, 2]))
+    if (poses := frame.of_the_detector()) is not None:
+        if isinstance(geometry, Trajectory) and not filtered:
+            frame.bounds()
+        return Tables(poses, frame.detector, upright)
+
+    lying = upright if filtered else _lies(rays)
+    if not filtered:
+        frame = _Frame(geometry, vectors, sides, lying, rays)
+    scales = 1 / frame.pitches() if filtered else _FINER / frame.pitches().clip(1)
+    low, high = frame.bounds()
+    origins = np.ceil(_RIM - low * scales)
+    rows, bins = np.ceil(origins + high * scales + _RIM).max(axis=0).astype(int).clip(2).tolist()
+    to_panel = np.tile(np.eye(3), (len(rays), 1, 1))
+    to_panel[:, [0, 1], [0, 1]], to_panel[:, :2, 2] = scales, origins - 0.5
+    there = to_panel @ frame.from_pixels
+    maps = warp_maps(np.linalg.inv(there), (rows, bins)) if filtered else warp_maps(there, frame.detector)
+    return Tables(frame.poses(scales, origins), (rows, bins), lying, maps)
