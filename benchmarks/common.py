@@ -102,8 +102,12 @@ def degraded(image: np.ndarray, factor: Any = 2, blur: Any = 1.0) -> np.ndarray:
 
 def lasso_data() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The paper's A, b and true signal, with noise of standard deviation 0.1."""
-    rng, truth = np.random.default_rng(0), np.zeros(200)
-    truth[:20], truth[120:125], truth[40], truth[70:85] = 2, 2, 3, 1
+    rng = np.random.default_rng(0)
+    truth = np.zeros(200)
+    truth[:20] = 2
+    truth[120:125] = 2
+    truth[40] = 3
+    truth[70:85] = 1
     A = rng.standard_normal((100, 200))
     return A, A @ truth + 0.1 * rng.standard_normal(100), truth
 

@@ -38,7 +38,8 @@ def phantom(size: int) -> np.ndarray:
 
 def scan(size: int, views: int) -> tuple[tb.ConeBeam, np.ndarray, np.ndarray]:
     """Projected from a grid twice as fine, so that the data are neither rival's own. The noise is 1% of the peak."""
-    geometry, fine = geometry_for(size, views), phantom(2 * size)
+    geometry = geometry_for(size, views)
+    fine = phantom(2 * size)
     data = tb.Projector(geometry, 2 * size, 0.5)(fine)
     data += 0.01 * data.max() * np.random.default_rng(0).standard_normal(data.shape, np.float32)
     return geometry, fine.reshape(size, 2, size, 2, size, 2).mean(axis=(1, 3, 5)), data
@@ -57,13 +58,16 @@ def direct(flags: argparse.Namespace) -> Rows:
     from . import rtk
 
     geometry, truth, data = scan(flags.size, flags.views)
-    peer, rows = rtk.Rtk(geometry, flags.size, flags.threads, flags.scratch), []
+    peer = rtk.Rtk(geometry, flags.size, flags.threads, flags.scratch)
+    rows = []
     rtk.run(peer.fdk(data))  # which loads its libraries
     filters = (peer.forward(truth), peer.back(data))
-    theirs, ours = seconds(lambda: list(map(rtk.run, filters))), seconds(lambda: our_pair(geometry, truth), 5)
+    theirs = seconds(lambda: list(map(rtk.run, filters)))
+    ours = seconds(lambda: our_pair(geometry, truth), 5)
     apart = distance(tb.Projector(geometry, flags.size, 1.0)(truth), rtk.run(filters[0])[:, ::-1])
     rows.append(row("forward and back", ours, theirs, apart=apart))
-    ours_fdk, filters = functools.partial(tb.fbp, data, geometry, flags.size, 1.0), (peer.fdk(data), peer.fdk(data))
+    ours_fdk = functools.partial(tb.fbp, data, geometry, flags.size, 1.0)
+    filters = (peer.fdk(data), peer.fdk(data))
     theirs = min(seconds(functools.partial(rtk.run, made)) for made in filters)
     errors = {"our error": distance(ours_fdk(), truth), "RTK's": distance(rtk.as_volume(rtk.run(filters[0])), truth)}
     return [*rows, row("FDK", seconds(ours_fdk, 5), theirs, **errors)]
@@ -73,7 +77,8 @@ def trajectories(circle: tb.ConeBeam, size: int) -> dict[str, tb.ConeBeam | tb.T
     """Each keeps the whole volume in view, or nearly, so that all have as much to do."""
     from scipy.spatial.transform import Rotation
 
-    rng, views = np.random.default_rng(0), len(circle.angles)
+    rng = np.random.default_rng(0)
+    views = len(circle.angles)
     anywhere = circle.vectors.reshape(-1, 4, 3) @ Rotation.random(views, rng).as_matrix()
     return {
         "circle": circle,
@@ -91,13 +96,16 @@ def poses(flags: argparse.Namespace) -> Rows:
     """The pair with its set-up, in turns with the circle's."""
     from . import rtk
 
-    circle, volume, rows = geometry_for(flags.size, flags.views), phantom(flags.size), []
+    circle = geometry_for(flags.size, flags.views)
+    volume = phantom(flags.size)
+    rows = []
     for name, geometry in trajectories(circle, flags.size).items():
         pairs = [functools.partial(our_pair, scan, volume) for scan in (geometry, circle)]
         ours, circular = np.median([list(map(seconds, pairs)) for _ in range(7)], axis=0).tolist()
         views = tb.Projector(geometry, flags.size, 1.0)(volume)
         peer = rtk.Rtk(geometry, flags.size, flags.threads, flags.scratch)
-        forward, back = peer.forward(volume), peer.back(views)
+        forward = peer.forward(volume)
+        back = peer.back(views)
         theirs = sum(seconds(functools.partial(rtk.run, made)) for made in (forward, back))
         apart = distance(views, rtk.run(forward)[:, ::-1])
         rows.append(row(name, ours, theirs, apart=apart) | {"times the circle's": ours / circular})
@@ -112,7 +120,8 @@ def admm_error(
 
     geometry, truth, data = scan(size, flags.views)
     peer = rtk.Rtk(geometry, size, flags.threads, flags.scratch)
-    made, start = peer.admm(data, alpha * size, beta * size, outer, inner), time.perf_counter()
+    made = peer.admm(data, alpha * size, beta * size, outer, inner)
+    start = time.perf_counter()
     volume = rtk.as_volume(rtk.run(made))
     return distance(volume, truth), time.perf_counter() - start
 
@@ -127,7 +136,8 @@ def tv(flags: argparse.Namespace) -> Rows:
         best = min(tried, key=tried.__getitem__)
     error, theirs = admm_error(flags, flags.size, *best, flags.outer, flags.inner)
     geometry, truth, data = scan(flags.size, flags.views)
-    solve, rows = functools.partial(tb.reconstruct_ct, data, geometry, flags.size, 1.0), []
+    solve = functools.partial(tb.reconstruct_ct, data, geometry, flags.size, 1.0)
+    rows = []
     found = solve(callback=lambda state: distance(state.x, truth) <= error)
     weights: dict[str, Any] = {"given": found.weight, "searched for": "auto"}
     for name, weight in weights.items():

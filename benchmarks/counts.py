@@ -78,7 +78,8 @@ def iteration(name: str, solve: Callable[..., tb.Result]) -> Row:
 
 
 def iterations(side: int) -> list[Row]:
-    image, geometry = tb.shepp_logan(side), paper_geometry(side)
+    image = tb.shepp_logan(side)
+    geometry = paper_geometry(side)
     ct = functools.partial(tb.reconstruct_ct, tb.Projector(geometry, side, 1)(image), geometry, side, 1, 0.5)
     solves: dict[str, Callable[..., tb.Result]] = {
         "denoise_tv": functools.partial(tb.denoise_tv, image),

@@ -24,7 +24,9 @@ from .scans import tribox
 
 Rows = list[dict[str, Any]]
 BALLS = [(0, 0, 0, 215, 0.004), (70, 30, 40, 50, 0.004), (-90, 20, -80, 35, 0.008), (10, -110, 100, 25, -0.004)]
-SOURCE, DETECTOR, WIDTH = 2000.0, 1000.0, 800.0
+SOURCE = 2000.0
+DETECTOR = 1000.0
+WIDTH = 800.0
 
 # These run in any installation. Each prints its seconds, and saves what it made.
 READ = """
@@ -68,8 +70,11 @@ numpy.save(sys.argv[3], zarr.open_array(path / "0")[0])
 def write_scan(folder: Path, views: int, side: int) -> None:
     """Exact chords through balls, as noisy 16-bit counts, with four flat and four dark frames."""
     folder.mkdir()
-    rng, along = np.random.default_rng(0), (np.arange(side) + 0.5 - side / 2) * WIDTH / side
-    u, v, depth = along[None, :], -along[:, None], SOURCE + DETECTOR
+    rng = np.random.default_rng(0)
+    along = (np.arange(side) + 0.5 - side / 2) * WIDTH / side
+    u = along[None, :]
+    v = -along[:, None]
+    depth = SOURCE + DETECTOR
     squared_lengths = u**2 + v**2 + depth**2
 
     def save(name: str, counts: np.ndarray) -> None:
@@ -79,7 +84,8 @@ def write_scan(folder: Path, views: int, side: int) -> None:
     for view, angle in enumerate(np.arange(views) * 2 * np.pi / views):
         lines = np.zeros((side, side), np.float32)
         for x, y, z, radius, attenuation in BALLS:
-            across, away = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle) + SOURCE
+            across = x * np.cos(angle) + y * np.sin(angle)
+            away = y * np.cos(angle) - x * np.sin(angle) + SOURCE
             rows = np.abs(v[:, 0] * away / depth - z) < 1.1 * radius
             nearness = (u * across + (v[rows] * z + depth * away)) ** 2 / squared_lengths[rows]
             lines[rows] += 2 * attenuation * np.sqrt((radius**2 - across**2 - away**2 - z**2 + nearness).clip(0))
@@ -91,7 +97,9 @@ def write_scan(folder: Path, views: int, side: int) -> None:
 
 class Bench:
     def __init__(self, flags: argparse.Namespace, folder: Path) -> None:
-        self.against, self.folder, self.scan = flags.against, folder, folder / "scan"
+        self.against = flags.against
+        self.folder = folder
+        self.scan = folder / "scan"
         self.views, self.side = (24, 48) if flags.quick else (600, 800)
         write_scan(self.scan, self.views, self.side)
         self.settings = {"beam": "cone", "angles": "0:360", "bin_width": WIDTH / self.side}
@@ -155,7 +163,8 @@ class Bench:
 
         def timed(name: str, step: Callable[..., object]) -> Callable[..., object]:
             def call(*arguments: object, **options: object) -> object:
-                start, result = time.perf_counter(), step(*arguments, **options)
+                start = time.perf_counter()
+                result = step(*arguments, **options)
                 spent[name] += time.perf_counter() - start
                 return result
 
@@ -166,13 +175,15 @@ class Bench:
         with redirect_stdout(None):
             start = time.perf_counter()
             cli.main(["ct", str(self.scan), *self.flags, "--device=cpu", "-o", str(self.folder / "phases.ome.zarr")])
-        whole, inner = time.perf_counter() - start, spent.pop("the whole run")
+        whole = time.perf_counter() - start
+        inner = spent.pop("the whole run")
         spent |= {"writing": inner - sum(spent.values()), "opening, preview and record": whole - inner}
         return [{"phase": name, "seconds": seconds} for name, seconds in spent.items()]
 
     def growth(self) -> Rows:
         """The larger scan has the same files ten times over, as ten turns."""
-        (larger := self.folder / "larger").mkdir()
+        larger = self.folder / "larger"
+        (larger).mkdir()
         for path in self.scan.iterdir():
             kind, number = path.stem.split("_")
             for turn in range(10 if kind == "view" else 1):

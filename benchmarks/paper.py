@@ -56,12 +56,15 @@ class Experiment:
 
     def run(self, algorithm: str, inner: int, kind: str) -> Run:
         """One run serves all tolerances: each is noted when the paper's rule first meets it."""
-        run, left = Run({"type": kind, "inner": inner, "algorithm": algorithm}), list(self.tolerances)
+        run = Run({"type": kind, "inner": inner, "algorithm": algorithm})
+        left = list(self.tolerances)
         if kind == "imaging":
             del run.row["type"]
 
         def note(state: Any) -> bool:
-            x, previous, k = to_host(state.x), run.x, state.iteration
+            x = to_host(state.x)
+            previous = run.x
+            k = state.iteration
             while left and previous.any() and distance(x, previous) <= left[0]:
                 run.row[f"{left.pop(0):.0e}"] = self._scores(x, k)
             if not run.curve or k >= 1.03 * run.curve[-1][0]:
@@ -78,7 +81,8 @@ class Experiment:
     def table(self, suffix: str, settings: Sequence[tuple[str, int]]) -> None:
         """Each cell is NMSD / SNR in dB (/ SSIM) / iterations. The figures show the last setting."""
         runs = [self.run(algorithm, inner, kind) for kind, inner in settings for algorithm in ALGORITHMS]
-        publish(self.out, name := f"paper_{self.name}{suffix}", [run.row for run in runs])
+        name = f"paper_{self.name}{suffix}"
+        publish(self.out, name, [run.row for run in runs])
         last = dict(zip(ALGORITHMS, runs[-4:], strict=True))
         figure, axes = new_figure(1, 2, 4.8, 3.4)
         for (algorithm, run), style in zip(last.items(), ("-", "--", "-.", ":"), strict=True):
@@ -117,7 +121,8 @@ def lasso(flags: argparse.Namespace) -> None:
 
 def _ct(flags: argparse.Namespace, name: str, spread: bool, inners: Sequence[int]) -> None:
     size = 32 if flags.quick else 256
-    geometry, truth = paper_geometry(size), tb.shepp_logan(size).astype(np.float64)
+    geometry = paper_geometry(size)
+    truth = tb.shepp_logan(size).astype(np.float64)
     if spread:
         geometry = geometry.replace(angles=np.deg2rad(18 * np.arange(20) + 9 * (np.arange(20) >= 10)), bin_width=1.6)
     A = tb.Projector(geometry, size, 1.0)

@@ -38,7 +38,9 @@ class Trace:
     iterations: int = 0
 
     def follow(self, solver: Callable[[rivals.Watch], Any]) -> "Trace":
-        elapsed, due, resumed = 0.0, 1, time.perf_counter()
+        elapsed = 0.0
+        due = 1
+        resumed = time.perf_counter()
 
         def watch(x: Any) -> None:
             nonlocal elapsed, due, resumed
@@ -48,7 +50,8 @@ class Trace:
                 self.points.append((elapsed, self.error(x)))
                 if self.reached or elapsed > self.cap:
                     raise _Finished
-                due, resumed = self.iterations + 1 + self.iterations // 100, time.perf_counter()
+                due = self.iterations + 1 + self.iterations // 100
+                resumed = time.perf_counter()
 
         with contextlib.suppress(_Finished):
             solver(watch)
@@ -65,10 +68,13 @@ class Race:
     def __init__(
         self, name: str, ours: Solve, error: Callable[[Any], float], flags: argparse.Namespace, target: float = 1e-3
     ) -> None:
-        self.name, self.ours, self.rounds = name, ours, 1 if flags.quick else 5
+        self.name = name
+        self.ours = ours
+        self.rounds = 1 if flags.quick else 5
         self.trace = functools.partial(Trace, error, target, 0.5 if flags.quick else flags.cap)
         mine = Trace(error, target, np.inf).follow(lambda watch: ours(tol=0, callback=lambda state: watch(state.x)))
-        self.traces, self.iterations = {"tribox_gpu": mine}, mine.iterations
+        self.traces = {"tribox_gpu": mine}
+        self.iterations = mine.iterations
 
     def our_seconds(self) -> float:
         time.sleep(0.2)  # the peer's BLAS threads spin for a while
@@ -122,7 +128,8 @@ def tooth(flags: argparse.Namespace) -> tuple[Race | None, list[Row]]:
         return None, []
     data, geometry = tb.read_scan(flags.data / "parallel/tooth.h5", rows=0, bin=2)
     ours = functools.partial(tb.reconstruct_ct, data, geometry, weight=0.3, progress=False)
-    best, norm = ours(tol=1e-5).x, tb.Projector(geometry).norm()
+    best = ours(tol=1e-5).x
+    norm = tb.Projector(geometry).norm()
     peer = rivals.CtRivals(*rivals.as_matrices(tb.Projector(geometry, engine="astra")), data.values, 320, 0.3, norm)
     race = Race("Tooth, 320x320, 181 views", ours, lambda x: distance(x, best), flags)
     race.trace = functools.partial(race.trace.func, *race.trace.args[:2], np.inf)  # this peer is never capped
@@ -170,7 +177,8 @@ def photons(size: int) -> tuple[np.ndarray, np.ndarray]:
     from skimage import data
 
     disc = np.float32(np.hypot(*np.mgrid[-4:5, -4:5]) < 4.5)
-    psf, scene = disc / disc.sum(), data.camera()[:: 512 // size, :: 512 // size] * (300 / 255)
+    psf = disc / disc.sum()
+    scene = data.camera()[:: 512 // size, :: 512 // size] * (300 / 255)
     return np.random.default_rng(0).poisson(convolve(scene, psf, mode="wrap") + 2).astype(np.float32), psf
 
 
@@ -182,7 +190,8 @@ def poisson(flags: argparse.Namespace) -> tuple[Race | None, list[Row]]:
         operators = [tb.Convolution(psf, counts.shape, "wrap"), tb.Gradient(counts.shape)]
         return tb.solve(tb.Problem(g=tb.NonNegative(), h=terms, B=operators), progress=False, **options)
 
-    best, name = ours(tol=0, max_iter=5000).x, "Poisson deconvolution, {}x{}".format(*counts.shape)
+    best = ours(tol=0, max_iter=5000).x
+    name = "Poisson deconvolution, {}x{}".format(*counts.shape)
     race = Race(name, ours, lambda x: distance(x, best), flags)
     peer = functools.partial(rivals.poisson_pyproximal, counts, psf, 2.0, 0.02, 0.6, 200.0)
     row = race.following("PyProximal PDHG, tuned", peer)

@@ -47,15 +47,18 @@ def _scores(truth: np.ndarray, result: tb.Result, cubic: np.ndarray) -> dict[str
 def brain(flags: argparse.Namespace) -> Rows:
     """Thick slices of the BrainWeb volume, at the paper's weights."""
     truth = _brain_volume(flags)
-    result = tb.super_resolve(coarse := degraded(truth, (1, 1, 3)), (1, 1, 3))
-    peak, cubic = peak_megabytes(), _cubic(coarse, (1, 1, 3))
+    coarse = degraded(truth, (1, 1, 3))
+    result = tb.super_resolve(coarse, (1, 1, 3))
+    peak = peak_megabytes()
+    cubic = _cubic(coarse, (1, 1, 3))
     save_panels(flags.out / "brain.png", {"truth": truth[90], "cubic": cubic[90], "restored": result.x[90]}, 0, 255)
     return [_scores(truth, result, cubic) | {"peak MB": peak, "dtype": flags.dtype}]
 
 
 def noise(flags: argparse.Namespace) -> Rows:
     """The BrainWeb slice at half its resolution, with and without the low-rank term."""
-    truth, rows = mr_image(flags.data / "mri/BrainT1Slice.png")[:216, :180], []
+    truth = mr_image(flags.data / "mri/BrainT1Slice.png")[:216, :180]
+    rows = []
     for deviation in (0, 2, 5, 20):
         coarse = _noisy(degraded(truth), deviation)
         alone = tb.super_resolve(coarse, rank_weight=0, tv_weight="auto")
@@ -73,11 +76,13 @@ def noise(flags: argparse.Namespace) -> Rows:
 
 def search(flags: argparse.Namespace) -> Rows:
     """The time of a call that chooses its weights, over that of one that is given them."""
-    truth, rows = mr_image(flags.data / "mri/BrainT1Slice.png")[:216, :180], []
+    truth = mr_image(flags.data / "mri/BrainT1Slice.png")[:216, :180]
+    rows = []
     for deviation in (2, 5, 20):
         sharpen = functools.partial(tb.super_resolve, _noisy(degraded(truth), deviation), 2, 1.0)
         smooth = functools.partial(tb.denoise_tv, _noisy(truth, deviation))
-        sharp, smoothed = sharpen("auto", "auto"), smooth("auto")
+        sharp = sharpen("auto", "auto")
+        smoothed = smooth("auto")
         costs = {
             "super-resolution": _cost(sharpen, [sharp.rank_weight, sharp.weight]),
             "denoising": _cost(smooth, [smoothed.weight]),
@@ -87,7 +92,8 @@ def search(flags: argparse.Namespace) -> Rows:
 
 
 def _cost(solve: Callable[..., tb.Result], weights: list[Any]) -> float:
-    searching, given = functools.partial(solve, *["auto"] * len(weights)), functools.partial(solve, *weights)
+    searching = functools.partial(solve, *["auto"] * len(weights))
+    given = functools.partial(solve, *weights)
     return float(np.median([seconds(searching) / seconds(given) for _ in range(5)]))
 
 
@@ -96,8 +102,10 @@ def fusion(flags: argparse.Namespace) -> Rows:
     from scipy.ndimage import affine_transform
     from scipy.spatial.transform import Rotation
 
-    truth, factors = _brain_volume(flags), 1 + 3 * np.eye(3, dtype=int)
-    centre, moves = (np.array(truth.shape) - 1) / 2, np.tile(np.eye(4), (3, 1, 1))
+    truth = _brain_volume(flags)
+    factors = 1 + 3 * np.eye(3, dtype=int)
+    centre = (np.array(truth.shape) - 1) / 2
+    moves = np.tile(np.eye(4), (3, 1, 1))
     moves[1:, :3, :3] = Rotation.from_rotvec([(2, -1, 3), (-4, 5, 3)], degrees=True).as_matrix()
     moves[1:, :3, 3] = centre + np.array([(3, -2, 2), (-4, 3, 1)]) - moves[1:, :3, :3] @ centre
     ramps = 1 + 0.25 * (np.indices(truth.shape, np.float32) / centre[:, None, None, None] - 1)
@@ -109,7 +117,8 @@ def fusion(flags: argparse.Namespace) -> Rows:
     rows: Rows = []
     for name, volumes, true in (("still", [truth] * 3, [np.eye(4)] * 3), ("moved and shaded", moved, moves)):
         scans = [_noisy(degraded(volumes[k], factors[k], 0), 2, k) for k in range(3)]
-        mean, result = np.mean(list(map(_cubic, scans, factors)), axis=0), tb.fuse_scans(scans, affines, 1)
+        mean = np.mean(list(map(_cubic, scans, factors)), axis=0)
+        result = tb.fuse_scans(scans, affines, 1)
         assert result.affine is not None and result.motion is not None
         result.x = affine_transform(result.x, np.linalg.inv(result.affine), output_shape=truth.shape, order=0)
         errors = np.linalg.solve(np.array(true), np.array(result.motion))
@@ -155,9 +164,12 @@ def cupping(flags: argparse.Namespace) -> Rows:
     """On the full scan ta: how much brighter the acrylic is near the rim than in the inner half."""
     from scipy.ndimage import binary_erosion, binary_fill_holes, distance_transform_edt
 
-    acrylic, rows = helsinki_segmentation(flags.data, "ta_full"), []
-    depth, even = distance_transform_edt(binary_fill_holes(acrylic)), binary_erosion(acrylic, iterations=5)
-    rim, inner = even & (depth < 0.1 * depth.max()), even & (depth > 0.5 * depth.max())
+    acrylic = helsinki_segmentation(flags.data, "ta_full")
+    rows = []
+    depth = distance_transform_edt(binary_fill_holes(acrylic))
+    even = binary_erosion(acrylic, iterations=5)
+    rim = even & (depth < 0.1 * depth.max())
+    inner = even & (depth > 0.5 * depth.max())
     for name, more in (("plain", []), ("hardening", ["--hardening", "auto"]), ("known", KNOWN)):
         image, taken = _helsinki_run(flags, "ta_full", f"ta_{name}", *more)
         rows.append(

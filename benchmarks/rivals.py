@@ -50,18 +50,25 @@ class CtRivals:
     def __init__(
         self, matrix: Any, transposed: Any, sinogram: np.ndarray, size: int, weight: float, norm: float
     ) -> None:
-        self.A, self.At, self.b = matrix, transposed, sinogram.ravel()
-        self.shape, self.weight, self.norm = (size, size), weight, norm
+        self.A = matrix
+        self.At = transposed
+        self.b = sinogram.ravel()
+        self.shape = (size, size)
+        self.weight = weight
+        self.norm = norm
 
     def pdfp(self, watch: Watch) -> None:
-        gamma, lam = 1.9 / self.norm**2, 1 / 8
-        x, y = np.zeros(self.shape, np.float32), np.zeros((2, *self.shape), np.float32)
+        gamma = 1.9 / self.norm**2
+        lam = 1 / 8
+        x = np.zeros(self.shape, np.float32)
+        y = np.zeros((2, *self.shape), np.float32)
         force = gradient_adjoint(y)
         while True:
             u = x - gamma * (self.At @ (self.A @ x.ravel() - self.b)).reshape(self.shape)
             y = project(y + lam / gamma * gradient(np.maximum(u - gamma * force, 0)), self.weight)
             force = gradient_adjoint(y)
-            watch(x := np.maximum(u - gamma * force, 0))
+            x = np.maximum(u - gamma * force, 0)
+            watch(x)
 
     def pyproximal(self, watch: Watch, scale: float = 1.0, tau: float | None = None) -> None:
         import pylops
@@ -81,15 +88,14 @@ class CtRivals:
     def odl(self, watch: Watch) -> None:
         import odl
 
-        images, data = (
-            odl.uniform_discr([0, 0], self.shape, self.shape, dtype="float32"),
-            odl.rn(self.b.size, "float32"),
-        )
+        images = odl.uniform_discr([0, 0], self.shape, self.shape, dtype="float32")
+        data = odl.rn(self.b.size, "float32")
 
         class Stored(odl.Operator):
             def __init__(self, matrix: Any, transposed: Any, domain: Any, image: Any) -> None:
                 super().__init__(domain, image, linear=True)
-                self.matrix, self.transposed = matrix, transposed
+                self.matrix = matrix
+                self.transposed = transposed
 
             def _call(self, x: Any) -> Any:
                 return (self.matrix @ x.asarray().ravel()).reshape(self.range.shape)
@@ -98,9 +104,11 @@ class CtRivals:
             def adjoint(self) -> Any:
                 return Stored(self.transposed, self.matrix, self.range, self.domain)
 
-        D, F = odl.Gradient(images, pad_mode="symmetric"), odl.functionals
+        D = odl.Gradient(images, pad_mode="symmetric")
+        F = odl.functionals
         terms = F.SeparableSum(0.5 * F.L2NormSquared(data).translated(self.b), self.weight * F.GroupL1Norm(D.range))
-        K, step = odl.BroadcastOperator(Stored(self.A, self.At, images, data), D), 0.99 / (self.norm**2 + 8) ** 0.5
+        K = odl.BroadcastOperator(Stored(self.A, self.At, images, data), D)
+        step = 0.99 / (self.norm**2 + 8) ** 0.5
         odl.solvers.pdhg(
             images.zero(),
             F.IndicatorNonnegativity(images),
@@ -119,11 +127,15 @@ def pd3o_with_svd(coarse: np.ndarray, watch: Watch) -> None:
     def spread(image: np.ndarray) -> np.ndarray:
         return image.repeat(2, 0).repeat(2, 1)
 
-    gamma, lam, z = 1.9 * 4, 1 / 8, spread(coarse)
-    y, force = np.zeros((2, *z.shape), z.dtype), np.zeros_like(z)
+    gamma = 1.9 * 4
+    lam = 1 / 8
+    z = spread(coarse)
+    y = np.zeros((2, *z.shape), z.dtype)
+    force = np.zeros_like(z)
     while True:
         U, s, Vt = np.linalg.svd(z, full_matrices=False)
-        watch(x := U * np.maximum(s - gamma * 0.01, 0) @ Vt)
+        x = U * np.maximum(s - gamma * 0.01, 0) @ Vt
+        watch(x)
         misfit = gaussian_filter(x, 1).reshape(len(coarse), 2, -1, 2).mean((1, 3)) - coarse
         descent = x - gamma / 4 * gaussian_filter(spread(misfit), 1)
         y = project(y + lam / gamma * gradient(descent + x - z - gamma * force), 0.01)
@@ -150,7 +162,8 @@ def poisson_pyproximal(
     import pyproximal
     from scipy import fft
 
-    shape, flat = counts.shape, counts.ravel()
+    shape = counts.shape
+    flat = counts.ravel()
     padded = np.pad(psf, [(0, side - len(psf)) for side in shape])
     response = fft.rfft2(np.roll(padded, -(len(psf) // 2), (0, 1)))
 
@@ -165,7 +178,8 @@ def poisson_pyproximal(
             room = 1 - y - sigma * background
             return 1 - (room + np.sqrt(room * room + 4 * sigma * flat)) / 2
 
-    forward, adjoint = functools.partial(convolve, response), functools.partial(convolve, response.conj())
+    forward = functools.partial(convolve, response)
+    adjoint = functools.partial(convolve, response.conj())
     A = pylops.FunctionOperator(forward, adjoint, flat.size, flat.size, dtype="float32")
     D = pylops.Gradient(shape, sampling=1 / scale, kind="forward", dtype="float32")
     terms = pyproximal.VStack([Likelihood(), pyproximal.L21(2, weight / scale)], nn=[flat.size, 2 * flat.size])

@@ -24,9 +24,12 @@ class Rtk:
 
     def __init__(self, geometry: tb.ConeBeam | tb.Trajectory, size: int, threads: int, folder: Path) -> None:
         itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(threads)
-        self.cone, self.blank, self.folder = geometry, np.zeros((size,) * 3), folder
+        self.cone = geometry
+        self.blank = np.zeros((size,) * 3)
+        self.folder = folder
         self.geometry = RTK.ThreeDCircularProjectionGeometry.New()
-        point, vector = itk.Point[itk.D, 3], itk.Vector[itk.D, 3]
+        point = itk.Point[itk.D, 3]
+        vector = itk.Vector[itk.D, 3]
         for source, centre, along, down in geometry.vectors.reshape(-1, 4, 3)[..., [0, 2, 1]] * [1, 1, -1]:
             steps = (along / geometry.bin_width, -down / geometry.row_height)
             self.geometry.AddProjection(point(source), point(centre), *map(vector, steps))

@@ -35,10 +35,15 @@ def bandwidth(flags: argparse.Namespace) -> Rows:
     side, size = (64, 32) if flags.quick else (4096, 512)
     with open_backend("cpu", np.float32) as be:
         big = np.random.default_rng(0).random((5, side, side), np.float32)
-        x, ahead, data, y, grid = big[0], big[1], big[2], big[3:], tb.Gradient((side, side)).grid
+        x = big[0]
+        ahead = big[1]
+        data = big[2]
+        y = big[3:]
+        grid = tb.Gradient((side, side)).grid
         a, b = np.ones((2, 2, side, side), np.float32)
         geometry, sinogram = ct_scan(size, 40)
-        A, image = tb.Projector(geometry, size, 1.0, "matrix"), tb.shepp_logan(size)
+        A = tb.Projector(geometry, size, 1.0, "matrix")
+        image = tb.shepp_logan(size)
         engine: Any = A._engine(be)
         stored = sum(array.nbytes for layout in (engine.matrix, engine.transposed) for array in layout.arrays)
         back = be.zeros(image.shape)
@@ -123,7 +128,8 @@ def stacks(flags: argparse.Namespace) -> Rows:
     sinogram = tb.Projector(tb.ParallelBeam(np.deg2rad(degrees), size), engine="native")(tb.shepp_logan(size))
     with tempfile.TemporaryDirectory() as folder:
         with h5py.File(Path(folder, "scan.h5"), "w") as file:
-            file["exchange/data"], file["exchange/theta"] = np.repeat(sinogram[:, None], counts[-1], axis=1), degrees
+            file["exchange/data"] = np.repeat(sinogram[:, None], counts[-1], axis=1)
+            file["exchange/theta"] = degrees
         return [
             {"slices": n, "output MB": 4e-6 * n * size * size, "peak MB": apart(_stack_peak, folder, n)} for n in counts
         ]

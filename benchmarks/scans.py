@@ -46,23 +46,25 @@ def tribox(python: str, output: Path, *arguments: str | Path) -> tuple[float, fl
 
 def error_of(output: Path, *flags: str) -> float:
     """From the minimiser at the run's own weight. With flags that pick a row, that of the middle slice."""
-    tribox(
-        sys.executable, exact := output.with_name("exact.tif"), "--settings", f"{output}.toml", "--tol", "2e-5", *flags
-    )
+    exact = output.with_name("exact.tif")
+    tribox(sys.executable, exact, "--settings", f"{output}.toml", "--tol", "2e-5", *flags)
     image = tifffile.imread(output)
     return distance(image[len(image) // 2] if flags else image, tifffile.imread(exact))
 
 
 def race(name: str, arguments: list[str], flags: argparse.Namespace, folder: Path, *one_row: str) -> Row:
     """Ours runs before and after the other, so that the machine's drift falls on both."""
-    ours, theirs = folder / f"{name}.tif", folder / f"{name}_other.tif"
-    mine, others = [tribox(sys.executable, ours, *arguments)], []
+    ours = folder / f"{name}.tif"
+    theirs = folder / f"{name}_other.tif"
+    mine = [tribox(sys.executable, ours, *arguments)]
+    others = []
     turns = 3 if mine[0][0] > 10 else 7
     for _ in range(1 if flags.quick else turns):
         if flags.against:
             others.append(tribox(flags.against, theirs, *arguments))
         mine.append(tribox(sys.executable, ours, *arguments))
-    seconds, record = statistics.median(run[0] for run in mine), tomllib.loads(Path(f"{ours}.toml").read_text())
+    seconds = statistics.median(run[0] for run in mine)
+    record = tomllib.loads(Path(f"{ours}.toml").read_text())
     row = {"scan": name, "image": "x".join(map(str, record["shape"])), "weight": record["weight"]}
     row |= {"passes": record["result"].get("iterations", ""), "seconds": seconds, "peak MB": mine[0][1]}
     row["error"] = f"{error_of(ours, *one_row):.0e}"
@@ -78,22 +80,28 @@ def stack_file(path: Path, slices: int, side: int, views: int) -> None:
     import h5py
     from scipy.ndimage import affine_transform
 
-    degrees, rng, centre = np.arange(views) * 180 / views, np.random.default_rng(0), np.full(2, (side - 1) / 2)
-    A, phantom, lines = tb.Projector(tb.ParallelBeam(np.deg2rad(degrees), side)), tb.shepp_logan(side), []
+    degrees = np.arange(views) * 180 / views
+    rng = np.random.default_rng(0)
+    centre = np.full(2, (side - 1) / 2)
+    A = tb.Projector(tb.ParallelBeam(np.deg2rad(degrees), side))
+    phantom = tb.shepp_logan(side)
+    lines = []
     for height in np.linspace(-0.7, 0.7, slices):
         turn = np.array([[math.cos(height), math.sin(height)], [-math.sin(height), math.cos(height)]])
         matrix = turn / math.sqrt(1 - height**2)
         lines.append(A(affine_transform(phantom, matrix, centre - matrix @ centre, order=1)) * 6 / side)
     with h5py.File(path, "w") as file:
         file["exchange/data"] = rng.poisson(20_000 * np.exp(-np.stack(lines, axis=1))).astype(np.uint16)
-        file["exchange/data_white"], file["exchange/theta"] = np.full((1, slices, side), 20_000), degrees
+        file["exchange/data_white"] = np.full((1, slices, side), 20_000)
+        file["exchange/theta"] = degrees
 
 
 def main() -> None:
     flags = parser(__doc__, [*COMMANDS, "stack"])
     flags.add_argument("--data", type=Path, help="the folder of public scans; without it only the stack runs")
     flags.add_argument("--against", metavar="PYTHON", help="the interpreter of another installation, such as a release")
-    given, rows = flags.parse_args(), []
+    given = flags.parse_args()
+    rows = []
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         for name in given.only:

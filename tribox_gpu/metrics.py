@@ -9,7 +9,8 @@ from .backend.arrays import number, real_array, require_shape, to_host
 
 
 def _pair(truth: Array, estimate: Array) -> tuple[np.ndarray, np.ndarray]:
-    x, y = to_host(real_array(truth, "truth")), to_host(real_array(estimate, "estimate"))
+    x = to_host(real_array(truth, "truth"))
+    y = to_host(real_array(estimate, "estimate"))
     require_shape(y.shape, x.shape, "estimate")
     return x.astype(np.float64), y.astype(np.float64)
 
@@ -17,7 +18,8 @@ def _pair(truth: Array, estimate: Array) -> tuple[np.ndarray, np.ndarray]:
 def nmsd(truth: Array, estimate: Array) -> float:
     """Normalised mean square distance: ||truth - estimate|| / ||truth - mean(truth)||."""
     x, y = _pair(truth, estimate)
-    error, spread = float(np.square(x - y).sum()), float(np.square(x - x.mean()).sum())
+    error = float(np.square(x - y).sum())
+    spread = float(np.square(x - x.mean()).sum())
     return math.sqrt(error / spread) if spread else math.inf if error else 0.0
 
 
@@ -31,7 +33,8 @@ def global_ssim(truth: Array, estimate: Array, data_range: float | None = None) 
     """Structural similarity with the whole image as one window. `data_range` defaults to the truth's range."""
     x, y = _pair(truth, estimate)
     span = (float(np.ptp(x)) or 1.0) if data_range is None else number(data_range, "data_range", above=0)
-    c1, c2 = (0.01 * span) ** 2, (0.03 * span) ** 2
+    c1 = (0.01 * span) ** 2
+    c2 = (0.03 * span) ** 2
     covariance = np.mean((x - x.mean()) * (y - y.mean()))
     brightness = (2 * x.mean() * y.mean() + c1) / (x.mean() ** 2 + y.mean() ** 2 + c1)
     return float(brightness * (2 * covariance + c2) / (x.var() + y.var() + c2))

@@ -47,10 +47,12 @@ def prediction_db(volume: np.ndarray, affine: np.ndarray, scan: Image, subject: 
         (np.argwhere(np.ones(means.shape)) * wide + (wide - 1) / 2) @ steps.T + scan.affine[:3, 3] - subject.centre
     )
     inside = np.linalg.norm(offsets, axis=1) < subject.radius
-    offsets, measured = offsets[inside], means.ravel()[inside]
+    offsets = offsets[inside]
+    measured = means.ravel()[inside]
     points = offsets + np.multiply.outer((np.arange(5) - 2) / 5, steps[:, sizes.argmax()])[:, None]
     linear = np.column_stack([np.ones(len(offsets)), offsets / subject.radius])
-    gains, to_indices = (linear[:, :, None] * linear[:, None])[:, *np.triu_indices(4)], np.linalg.inv(affine)
+    gains = (linear[:, :, None] * linear[:, None])[:, *np.triu_indices(4)]
+    to_indices = np.linalg.inv(affine)
 
     def unexplained(move: np.ndarray, image: np.ndarray, some: slice) -> float:
         places = (

@@ -126,7 +126,8 @@ def require_finite(array: Array, name: str) -> None:
         with visiting(cupy, int(device_of(array).removeprefix("cuda:"))):
             if cupy.isfinite(array).all():
                 return
-    bad = ~np.isfinite(host := to_host(array))
+    host = to_host(array)
+    bad = ~np.isfinite(host)
     if bad.any():
         first = tuple(int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
         what = "NaN" if np.isnan(host[first]) else "infinity"

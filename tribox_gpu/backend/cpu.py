@@ -23,7 +23,8 @@ from .protocols import Kernels
 from .sums import HostSums
 
 TARGETS = ("baseline", "avx2", "avx512")
-_CACHE_LINE, _WORTH_ALIGNING = 64, 4096  # bytes; elements
+_CACHE_LINE = 64
+_WORTH_ALIGNING = 4096  # bytes; elements
 
 
 def compiled_targets() -> tuple[str, ...]:
@@ -78,7 +79,8 @@ class CpuBackend(Backend):
         module = _module(os.environ.get("TRIBOX_CPU", ""))
         self.plain = module is None
         if module is None:
-            self.kernels, self.code_path = cast(Kernels, reference), "plain NumPy"
+            self.kernels = cast(Kernels, reference)
+            self.code_path = "plain NumPy"
         else:
             self.kernels = _typed_kernels(module, self.dtype)
             self.code_path = f"compiled ({module.__name__.rpartition('.')[2]}, {module.threads()} threads)"

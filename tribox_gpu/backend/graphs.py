@@ -20,7 +20,8 @@ class Recording:
     """The graphs of one tape. When its step sizes change, only the table that holds them is written anew."""
 
     def __init__(self, cupy: CuPy, dtype: np.dtype, tape: Tape) -> None:
-        self.cupy, self.tape = cupy, tape
+        self.cupy = cupy
+        self.tape = tape
         self.table = cupy.empty(len(tape.numbers), dtype)
         self.numbers: list[float] = []
         self.graphs: dict[int, Graph] = {}  # by how often they repeat the tape
@@ -48,7 +49,9 @@ class Graphs(Repeater):
     """Notes what some work launches, and launches the graph that was captured from a tape like it."""
 
     def __init__(self, cupy: CuPy, kernels: CudaKernels, dtype: np.dtype) -> None:
-        self._cupy, self._kernels, self._dtype = cupy, kernels, dtype
+        self._cupy = cupy
+        self._kernels = kernels
+        self._dtype = dtype
         self._recordings: dict[Hashable, Recording] = {}
         self._repeated: Recording | None = None
         self._failed = False

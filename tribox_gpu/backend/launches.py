@@ -78,7 +78,9 @@ class Tape:
 
     def play_and_clear(self) -> None:
         self.play()
-        self.launches, self.numbers, self.frozen = [], [], []
+        self.launches = []
+        self.numbers = []
+        self.frozen = []
         self.is_whole = False
 
 
@@ -86,7 +88,8 @@ class CudaKernels:
     """`kernels.name(...)` launches the TB_KERNEL of that name. A family is compiled when it is first used."""
 
     def __init__(self, cupy: CuPy, dtype: np.dtype) -> None:
-        self._cupy, self._dtype = cupy, dtype
+        self._cupy = cupy
+        self._dtype = dtype
         self._tapes: list[Tape] = []  # none or one
 
     def __getattr__(self, name: str) -> Callable[..., None]:

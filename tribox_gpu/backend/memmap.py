@@ -23,7 +23,8 @@ class _Spilled(mmap.mmap):
 def spilled_zeros(shape: Shape, dtype: DTypeLike = np.float32) -> np.ndarray:
     """If it is large, the system may page it out to a temporary file."""
     size = np.dtype(dtype).itemsize * math.prod(shape)
-    memory, folder = CpuBackend(np.float32).free_memory(), tempfile.gettempdir()
+    memory = CpuBackend(np.float32).free_memory()
+    folder = tempfile.gettempdir()
     if size <= _SHARE_OF_MEMORY * memory:
         return np.zeros(shape, dtype)
     if size > shutil.disk_usage(folder).free:

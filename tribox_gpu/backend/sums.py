@@ -68,14 +68,16 @@ class HostSums(Sums):
         return min(n // 8192 + 1, 256)
 
     def _total(self, parts: int, fill: Fill) -> Later:
-        fill(partial := np.empty(parts))
+        partial = np.empty(parts)
+        fill(partial)
         return Later(float(partial[0] if parts == 1 else partial.sum()))
 
 
 class DeviceSums(Sums):
     """The partial sums queue up in one buffer, which the first read fetches."""
 
-    _MOST_PARTS, _CAPACITY = 1024, 2**15
+    _MOST_PARTS = 1024
+    _CAPACITY = 2**15
 
     def __init__(self, kernels: Kernels, cupy: CuPy) -> None:
         super().__init__(kernels)
@@ -93,7 +95,8 @@ class DeviceSums(Sums):
     def _total(self, parts: int, fill: Fill) -> Later:
         if self._used + parts > self._CAPACITY:
             self._fetch()
-        place, arrived = slice(self._used, self._used + parts), self._arrived
+        place = slice(self._used, self._used + parts)
+        arrived = self._arrived
         fill(self._buffer[place])
         self._used += parts
 
@@ -107,4 +110,5 @@ class DeviceSums(Sums):
     def _fetch(self) -> None:
         self._kernels.catch_up()
         self._arrived.append(to_host(self._buffer[: self._used]))
-        self._used, self._arrived = 0, []
+        self._used = 0
+        self._arrived = []

@@ -30,7 +30,8 @@ def is_tensor(value: object) -> TypeGuard[Tensor]:
 
 def from_tensor(tensor: Tensor) -> np.ndarray:
     """An array on the same memory."""
-    kind, device = str(tensor.dtype).removeprefix("torch."), tensor.device
+    kind = str(tensor.dtype).removeprefix("torch.")
+    device = tensor.device
     if kind in ("float16", "bfloat16") or kind.startswith("float8"):
         raise TypeError(f"half precision is too coarse for these solvers: convert the {kind} tensor with .float()")
     if str(tensor.layout) != "torch.strided" or device.type not in ("cpu", "cuda"):
@@ -147,7 +148,8 @@ def takes_tensors(function: Callable[P, R]) -> Callable[P, R]:
             found.append(value)
             return from_tensor(value)
 
-        plain, named = _converted(arguments, take), {name: _converted(value, take) for name, value in options.items()}
+        plain = _converted(arguments, take)
+        named = {name: _converted(value, take) for name, value in options.items()}
         if not found:
             return function(*arguments, **options)
         refuse_gradients(found, function.__name__)

@@ -68,13 +68,15 @@ def solver_options(arguments: argparse.Namespace) -> Options:
 
 def choose_device(wanted: str) -> str:
     """Says which device runs, and why if that is not a GPU."""
-    device, note = wanted, ""
+    device = wanted
+    note = ""
     if wanted == "auto":
         try:
             usable_cupy()
             device = "cuda"
         except DeviceError as error:
-            device, note = "cpu", f" (no GPU in use: {str(error).partition('. ')[0]}; see tribox doctor)"
+            device = "cpu"
+            note = f" (no GPU in use: {str(error).partition('. ')[0]}; see tribox doctor)"
     with open_backend(device, np.float32) as be:
         say(f"device: {be.device}{f' ({gpu_name(be.device)})' if be.on_gpu else note}")
         say(f"code path: {be.code_path}")

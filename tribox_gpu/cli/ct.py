@@ -33,7 +33,8 @@ def register(commands: Commands) -> None:
     add_checkpoint(parser)
     groups: dict[str, argparse._ArgumentGroup] = {}
     for item in dataclasses.fields(Settings):
-        kind, title = item.metadata["kind"], item.metadata["group"]
+        kind = item.metadata["kind"]
+        title = item.metadata["group"]
         options: dict[str, Any] = {
             "type": numbers if item.name == "shape" else kind if kind in (int, float, str) else literal
         }

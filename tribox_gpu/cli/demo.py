@@ -28,7 +28,8 @@ def register(commands: Commands) -> None:
 
 
 def _ct(device: str) -> Demo:
-    truth, geometry = shepp_logan(256), paper_geometry()
+    truth = shepp_logan(256)
+    geometry = paper_geometry()
     sinogram = simulate(Projector(geometry, 256, 1.0, "native"), truth)
     result = reconstruct_ct(sinogram, geometry, 256, 1.0, weight=0.5, device=device)
     say(f"engine: {result.engine}")

@@ -137,7 +137,8 @@ def _slice_options(arguments: argparse.Namespace, image: Image, spacing: Sequenc
 
 
 def _by_factors(a: argparse.Namespace) -> None:
-    image, factor = load(a.input[0], a), 2 if a.factor is None else a.factor
+    image = load(a.input[0], a)
+    factor = 2 if a.factor is None else a.factor
     factors = tuple(count(value, "factor") for value in per_axis(factor, len(space_of(image)), "--factor"))
     if not np.ndim(factor):  # a slice that is stored as a volume stays one slice
         factors = tuple(1 if side == 1 else factor for side in space_of(image))
@@ -195,7 +196,8 @@ def _require_one_space(images: list[Image], paths: list[Path]) -> None:
 
 def _by_headers(a: argparse.Namespace) -> None:
     images = [load(path, a, "filled in, or zero in the output where no scan has values nearby") for path in a.input]
-    affines, first = list(map(_affine, images, a.input)), images[0]
+    affines = list(map(_affine, images, a.input))
+    first = images[0]
     if len({parts_of(image).shape[: len(image.apart)] for image in images}) > 1:
         raise ValueError("the scans differ in their numbers of channels or times")
     if len(images) > 1:
@@ -215,7 +217,8 @@ def _by_headers(a: argparse.Namespace) -> None:
     mask = None if a.mask is None else on_grid_of(first, read_image(a.mask))
     slice_axes = [image.slice_axis for image in images]
     fuse_these = partial(fuse_these, register=a.register or "auto", mask=mask, slice_axis=slice_axes)
-    is_flat, placed = len(images) == 1 and len(space_of(first)) == 2, np.eye(4)
+    is_flat = len(images) == 1 and len(space_of(first)) == 2
+    placed = np.eye(4)
 
     def fuse(index: tuple[int, ...]) -> np.ndarray:
         volumes = [np.atleast_3d(parts_of(image)[index]).astype(np.float32, casting="same_kind") for image in images]
@@ -227,7 +230,8 @@ def _by_headers(a: argparse.Namespace) -> None:
         return result.x[..., 0] if is_flat else result.x
 
     values = each_part(a, first, fuse)
-    to_first, from_centres = np.linalg.solve(affines[0], placed), np.eye(4)
+    to_first = np.linalg.solve(affines[0], placed)
+    from_centres = np.eye(4)
     from_centres[:3, 3] = 0.5
     to_before = from_centres @ to_first @ np.linalg.inv(from_centres)
     if len(space_of(first)) == 2 and not is_flat:
@@ -236,7 +240,8 @@ def _by_headers(a: argparse.Namespace) -> None:
 
 
 def denoise_image(a: argparse.Namespace) -> None:
-    image, wanted = load(a.input, a), given_weight(a, a.weight, 0.1)
+    image = load(a.input, a)
+    wanted = given_weight(a, a.weight, 0.1)
     factors = [1] * len(space_of(image))
     spacing = relative_spacing(image, factors) if a.spacing is None and wanted == "auto" else a.spacing
     options = solver_options(a)

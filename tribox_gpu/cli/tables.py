@@ -88,7 +88,9 @@ def _fit_signal(arguments: argparse.Namespace, table: Table, l1_weight: float, f
         if missing == signal.size:
             raise InputError(f"column {table.names[column]!r} of {table.path} holds no numbers")
         warn(f"{missing} of {signal.size} values are missing: they are left out of the fit, and filled from it")
-    options, fitted, results = solver_options(arguments), [], []
+    options = solver_options(arguments)
+    fitted = []
+    results = []
     if isinstance(fusion_weight, str):
         fusion_weight = denoising_weight(signal[~np.isnan(signal)], options)
         say(f"weights: --weight {fusion_weight:.6g}")
@@ -127,7 +129,8 @@ def _regress(arguments: argparse.Namespace, table: Table) -> None:
     if not complete.all():
         warn(f"{(~complete).sum()} of {complete.size} rows have missing values and are left out")
     means = np.zeros(values.shape[1]) if arguments.no_intercept else values[complete].mean(axis=0)
-    centred, weights = values[complete] - means, (arguments.l1_weight, arguments.fusion_weight)
+    centred = values[complete] - means
+    weights = (arguments.l1_weight, arguments.fusion_weight)
     with keeping_iterate(arguments.output, say):
         result = fused_lasso(centred[:, 1:], centred[:, 0], *weights, **solver_options(arguments))
     report(result)

@@ -37,7 +37,8 @@ class Function(HoldsTensors, ABC):
     def _new(self, into: Callable[..., None], x: Array, *arguments: float) -> Array:
         x = self._checked(x)
         with backend_for(x) as be:
-            into(be, out := be.zeros(x.shape), x, *arguments)
+            out = be.zeros(x.shape)
+            into(be, out, x, *arguments)
             return out
 
     @abstractmethod
@@ -52,7 +53,8 @@ class Function(HoldsTensors, ABC):
 
     def conjugate_prox_into(self, be: Backend, out: Array, y: Array, step: float) -> None:
         """The prox of the convex conjugate, by Moreau's identity."""
-        be.scale(z := be.scratch("Moreau", y.shape), 1 / step, y)
+        z = be.scratch("Moreau", y.shape)
+        be.scale(z, 1 / step, y)
         self.prox_into(be, z, z, 1 / step)
         be.combine(out, 1.0, y, -step, z)
 
@@ -136,7 +138,8 @@ class UserFunction(Smooth):
     capturable = False
 
     def __init__(self, source: Any) -> None:
-        self.source, self.name = source, type(source).__name__
+        self.source = source
+        self.name = type(source).__name__
         self.has_lipschitz = getattr(source, "lipschitz", None) is not None
 
     def value_on(self, be: Backend, x: Array) -> Later:

@@ -27,7 +27,8 @@ class Box(Function):
     constraint = True
 
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
-        self.lower, self.upper = _bound(lower, -math.inf, "lower"), _bound(upper, math.inf, "upper")
+        self.lower = _bound(lower, -math.inf, "lower")
+        self.upper = _bound(upper, math.inf, "upper")
         self.uniform = isinstance(self.lower, float) and isinstance(self.upper, float)
         if np.any(self.lower > self.upper):
             raise ValueError("the box is empty: lower exceeds upper")
@@ -61,13 +62,15 @@ class Box(Function):
             be.kernels.clip_between(out, x, bounds[0], bounds[1], x.size)
 
     def value_on(self, be: Backend, x: Array) -> Later:
-        self.prox_into(be, inside := be.scratch("ball", x.shape), x, 1.0)
+        inside = be.scratch("ball", x.shape)
+        self.prox_into(be, inside, x, 1.0)
         return Later(0.0 if be.distance(inside, x) == 0 else math.inf)
 
     def conjugate_prox_into(self, be: Backend, out: Array, y: Array, step: float) -> None:
         # Moreau's identity, in an order that leaves an exact zero wherever no bound is active.
         be.scale(out, 1 / step, y)
-        self.prox_into(be, inside := be.scratch("ball", y.shape), out, 1.0)
+        inside = be.scratch("ball", y.shape)
+        self.prox_into(be, inside, out, 1.0)
         be.combine(out, 1.0, out, -1.0, inside)
         be.scale(out, step, out)
 
@@ -92,8 +95,10 @@ class L2Ball(Function):
     constraint = is_data = True
 
     def __init__(self, centre: Array | float, radius: float) -> None:
-        self.centre, self.radius = real_array(centre, "centre"), number(radius, "radius", at_least=0)
-        self.shape, self._tensors = self.centre.shape or None, tuple(filter(is_tensor, [centre]))
+        self.centre = real_array(centre, "centre")
+        self.radius = number(radius, "radius", at_least=0)
+        self.shape = self.centre.shape or None
+        self._tensors = tuple(filter(is_tensor, [centre]))
         if self.shape is None:
             self.centre = to_host(self.centre)
 
@@ -105,7 +110,8 @@ class L2Ball(Function):
         return Later(0.0 if be.distance(x, self._centre_on(be, x.shape)) <= self.radius + rounding else math.inf)
 
     def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
-        centre, share = self._centre_on(be, x.shape), be.scratch("share", (1,))
+        centre = self._centre_on(be, x.shape)
+        share = be.scratch("share", (1,))
         partial = be.kept(("distance", x.size), lambda: be.partial_sums(x.size))
         be.kernels.sum_squared_differences(partial, x, centre, x.size, partial.size)
         be.kernels.sum_for_ball(share, partial, partial.size, self.radius, 1)
@@ -131,7 +137,8 @@ class TwoValued(Box):
 
     def __init__(self, box: Box, level: float, push: float) -> None:
         super().__init__(box.lower, box.upper)
-        self.level, self.push = level, push
+        self.level = level
+        self.push = push
 
     def slope_within(self) -> tuple[float, float]:
         return -2 * self.push, self.push * self.level

@@ -24,7 +24,8 @@ class LeastSquares(Smooth):
     is_data = True
 
     def __init__(self, A: object, b: Array, weights: Array | None = None) -> None:
-        self.b, self._tensors = real_array(b, "b"), tuple(filter(is_tensor, (b, weights)))
+        self.b = real_array(b, "b")
+        self._tensors = tuple(filter(is_tensor, (b, weights)))
         self.A = Identity(self.b.shape) if A is None else as_operator(A, "A")
         self.A.require_fit(self.b.shape, self.A.range_shape, "b")
         self.weights = None if weights is None else real_array(weights, "weights")
@@ -32,7 +33,8 @@ class LeastSquares(Smooth):
         if self.weights is not None:
             require_shape(self.weights.shape, self.b.shape, "weights")
             with backend_for(self.weights):
-                self.lightest, self.heaviest = float(self.weights.min()), float(self.weights.max())
+                self.lightest = float(self.weights.min())
+                self.heaviest = float(self.weights.max())
             if self.lightest < 0 or self.heaviest == 0:
                 raise ValueError(
                     f"weights must not be negative or all zero: they span {self.lightest} to {self.heaviest}"
@@ -53,7 +55,8 @@ class LeastSquares(Smooth):
     def without_operator(self) -> "LeastSquares":
         """The function of z = A x."""
         outer = copy.copy(self)
-        outer.A, outer.capturable = Identity(self.A.range_shape), True
+        outer.A = Identity(self.A.range_shape)
+        outer.capturable = True
         return outer
 
     def data(self, be: Backend) -> Array:

@@ -19,18 +19,23 @@ class Unfolding:
     """
 
     def __init__(self, be: Backend, shape: Shape, axis: int) -> None:
-        n, side = math.prod(shape), shape[axis]
+        n = math.prod(shape)
+        side = shape[axis]
         last = axis == len(shape) - 1
         sides = (n // side, side) if last else (side, n // side)
         # Only a middle axis makes the elements change places.
         self.layout = (1, n, n) if last or axis == 0 else (side, math.prod(shape[axis + 1 :]), n)
-        self.be, self.wide, small = be, sides[0] <= sides[1], min(sides)
-        self.matrix, self.result = (be.scratch(name, (n,)).reshape(sides) for name in ("unfolded", "rescaled"))
+        self.be = be
+        self.wide = sides[0] <= sides[1]
+        small = min(sides)
+        self.matrix = be.scratch("unfolded", (n,)).reshape(sides)
+        self.result = be.scratch("rescaled", (n,)).reshape(sides)
         self.precise = self.matrix
         if be.dtype != np.float64:
             self.precise = be.kept(("precise", n), lambda: be.xp.zeros(n, np.float64)).reshape(sides)
         self.gram = be.kept(("Gram", small), lambda: be.xp.zeros((small, small), np.float64))
-        self.factor, self.mixing = (be.scratch(name, (small, small)) for name in ("factor", "mixing"))
+        self.factor = be.scratch("factor", (small, small))
+        self.mixing = be.scratch("mixing", (small, small))
 
     def load(self, y: Array, a: float, x: Array) -> None:
         """The matrix becomes the unfolding of y + a x."""
@@ -44,7 +49,8 @@ class Unfolding:
 
     def rescale(self, out: Array, radius: float, shrink: bool, overshoot: float = 0.0, checked: bool = True) -> None:
         """Cut the singular values off at `radius`, or with `shrink` lower them by it. `out` moves to the result."""
-        be, (squares, vectors) = self.be, self.spectrum(checked)
+        be = self.be
+        squares, vectors = self.spectrum(checked)
         by_rows = not vectors.flags.c_contiguous  # as cuSOLVER leaves them
         dense = vectors.T if by_rows else vectors
         be.kernels.weigh_vectors(self.factor, dense, squares, radius, shrink, by_rows, len(dense), dense.size)

@@ -21,12 +21,14 @@ class Poisson(Function):
     is_data = True
 
     def __init__(self, counts: Array, background: float | ArrayLike = 0.0) -> None:
-        self.counts, self._tensors = real_array(counts, "counts"), tuple(filter(is_tensor, (counts, background)))
+        self.counts = real_array(counts, "counts")
+        self._tensors = tuple(filter(is_tensor, (counts, background)))
         self.background = real_array(as_numbers(background), "background")
         self.shape = self.counts.shape
         require_broadcast(self.background.shape, self.shape, "background")
         with backend_for(self.counts) as be:
-            least, self._mean = float(self.counts.min()), float(self.counts.mean(dtype=np.float64))
+            least = float(self.counts.min())
+            self._mean = float(self.counts.mean(dtype=np.float64))
             self._size = be.norm(self.counts)
         if least < 0:
             raise ValueError(
@@ -64,15 +66,18 @@ class Poisson(Function):
         self.ascend(be, out, be.scratch("zeros", y.shape), step, 1.0)
 
     def conjugate_on(self, be: Backend, y: Array) -> float:
-        xp, (counts, background) = be.xp, self._data(be)
-        counts, room = counts.astype(np.float64).ravel(), 1 - y.astype(np.float64).ravel()
+        xp = be.xp
+        counts, background = self._data(be)
+        counts = counts.astype(np.float64).ravel()
+        room = 1 - y.astype(np.float64).ravel()
         if ((room < 0) | ((room == 0) & (counts > 0))).any():
             return math.inf
         means = xp.where(counts > 0, counts / xp.maximum(room, 1e-300), 1.0)
         return float((counts * (xp.log(means) - 1)).sum()) - be.dot(y, background)
 
     def nearest_dual(self, be: Backend, y: Array) -> Array:
-        be.kernels.clip(inside := be.scratch("range", y.shape), y, -math.inf, 1.0, y.size)
+        inside = be.scratch("range", y.shape)
+        be.kernels.clip(inside, y, -math.inf, 1.0, y.size)
         return inside
 
     def dual_share(self, be: Backend, y: Array) -> float:

@@ -24,7 +24,8 @@ class Norm(Function):
     def dual_norm(self, be: Backend, y: Array) -> float: ...
 
     def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
-        self.project(be, inside := be.scratch("ball", x.shape), x, step * self.weight)
+        inside = be.scratch("ball", x.shape)
+        self.project(be, inside, x, step * self.weight)
         be.combine(out, 1.0, x, -1.0, inside)
 
     def conjugate_prox_into(self, be: Backend, out: Array, y: Array, step: float) -> None:
@@ -34,7 +35,8 @@ class Norm(Function):
         return 0.0
 
     def nearest_dual(self, be: Backend, y: Array) -> Array:
-        self.project(be, inside := be.scratch("range", y.shape), y, self.weight)
+        inside = be.scratch("range", y.shape)
+        self.project(be, inside, y, self.weight)
         return inside
 
     def dual_share(self, be: Backend, y: Array) -> float:
@@ -82,7 +84,8 @@ class Lengths(Norm):
     def value_on(self, be: Backend, x: Array) -> Later:
         components, vectors = self._split(x.shape)
         if self.shares is not None:
-            weighted, planes = be.scratch("ball", x.shape).reshape(components, -1), x.reshape(components, -1)
+            weighted = be.scratch("ball", x.shape).reshape(components, -1)
+            planes = x.reshape(components, -1)
             for k in range(components):
                 be.kernels.multiply(weighted[k], planes[k], self._shares_on(be, x.shape), vectors)
             x = weighted
@@ -165,7 +168,8 @@ class Huber(Smooth):
     """
 
     def __init__(self, weight: float, delta: float, isotropic: bool = False) -> None:
-        self.weight, self.delta = number(weight, "weight", at_least=0), number(delta, "delta", above=0)
+        self.weight = number(weight, "weight", at_least=0)
+        self.delta = number(delta, "delta", above=0)
         self.isotropic = bool(isotropic)
         self._norm = (L21 if isotropic else L1)(self.weight)
 

@@ -44,7 +44,8 @@ def _npz(path: Path, resources: ExitStack) -> dict[str, Stored]:
 
     def member(name: str) -> Stored:
         with archive.open(name) as file:
-            shape, dtype = _npy_header(file, label := f"{path}:{name.removesuffix('.npy')}")
+            label = f"{path}:{name.removesuffix('.npy')}"
+            shape, dtype = _npy_header(file, label)
 
         @functools.cache
         def whole() -> np.ndarray:
@@ -94,7 +95,8 @@ def _zarr(path: Path) -> dict[str, Stored]:
     zarr = import_extra("zarr", "io")
     root = zarr.open(path, mode="r")
     if not isinstance(root, zarr.Array) and (finest := finest_level(dict(root.attrs))):
-        array, attributes = root[finest[0]], finest[1]
+        array = root[finest[0]]
+        attributes = finest[1]
         return {"data": Stored(str(path), array.shape, array.dtype, array.__getitem__, attributes, array.chunks)}
     members = [("data", root)] if isinstance(root, zarr.Array) else root.members(max_depth=None)
     return {

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 
 def _require_filters(dataset: "Dataset") -> None:
-    h5py, properties = import_extra("h5py", "io"), dataset.id.get_create_plist()
+    h5py = import_extra("h5py", "io")
+    properties = dataset.id.get_create_plist()
     codes = [properties.get_filter(k)[0] for k in range(properties.get_nfilters())]
     if not all(map(h5py.h5z.filter_avail, codes)):
         import_extra("hdf5plugin", "io")  # which registers Blosc, bitshuffle, Zstandard and others
@@ -31,7 +32,8 @@ def _require_sources(dataset: "Dataset", depth: int = 0) -> None:
     _require_filters(dataset)
     if not dataset.is_virtual or depth > 8:
         return
-    h5py, own = import_extra("h5py", "io"), Path(dataset.file.filename)
+    h5py = import_extra("h5py", "io")
+    own = Path(dataset.file.filename)
     prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(own.parent)).split(os.pathsep)
     for name, inner in sorted({(source.file_name, source.dset_name) for source in dataset.virtual_sources()}):
         if "%b" in name + inner:  # a pattern, which stands for as many as there are
@@ -78,7 +80,8 @@ def open_hdf5(path: Path, resources: ExitStack, matlab: bool) -> dict[str, Store
         for name in group:  # unlike h5py's visitors this follows links, which NeXus files rely on
             if name.startswith("#"):
                 continue
-            item, label = group.get(name), f"{path}:{prefix}{name}"
+            item = group.get(name)
+            label = f"{path}:{prefix}{name}"
             if item is None:
                 yield prefix + name, _broken_link(label, group.get(name, getlink=True))
             elif isinstance(item, h5py.Group) and item not in ancestors and len(ancestors) < 8:

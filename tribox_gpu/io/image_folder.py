@@ -47,7 +47,8 @@ def _by_content(frame: np.ndarray, view: np.ndarray) -> str | None:
     if frame.shape != view.shape:
         return "other"
     deep, open_beam = np.percentile(view, [10, 95])
-    in_shadow, in_air = frame[view <= deep].mean(), frame[view >= open_beam].mean()
+    in_shadow = frame[view <= deep].mean()
+    in_air = frame[view >= open_beam].mean()
     if 0 < in_air < 0.25 * open_beam or not frame.any():
         return "dark" if in_air - in_shadow <= 0.2 * in_air else None
     if deep < 0.9 * open_beam and in_shadow > 0.9 * in_air and frame.mean() > view.mean():
@@ -72,7 +73,8 @@ def _are_views_too(others: list[Path], views: list[Path]) -> bool:
     """They go on with the numbering, or are as many as a second part of the scan would be."""
     if image_stack(others[:1], False).dtype != image_stack(views[:1], False).dtype:
         return False
-    own, taken = _numbers(others), _numbers(views)
+    own = _numbers(others)
+    taken = _numbers(views)
     is_near = bool(own and taken) and max(own) <= max(taken) + np.ptp([*taken]) / len(taken) * 2 * len(own)
     return (is_near and own.isdisjoint(taken)) or 4 * len(others) >= len(views)
 
@@ -84,7 +86,8 @@ def _roles(series: Series, edition: int) -> dict[str, str]:
     shared = re.sub("[a-z]*$", "", os.path.commonprefix(list(series)))  # noqa: RUF071
     names = {key: _by_name(key.removeprefix(shared)) for key in series}
     main = _main_series(series, names)
-    roles, view = {main: "data"}, _sample(series[main])
+    roles = {main: "data"}
+    view = _sample(series[main])
     for key in sorted(series.keys() - {main}):
         role = names[key] or _by_content(_sample(series[key]), view)
         if role is None:
@@ -119,7 +122,8 @@ def _without_fields(paths: list[Path]) -> Trimmed | None:
     before, after = _fields_at_the_ends(paths) if len(paths) >= 12 else ([], [])
     if not (before or after):
         return None
-    first, stop = len(before), len(paths) - len(after)
+    first = len(before)
+    stop = len(paths) - len(after)
     names = [path.name for path in (*paths[:first], *paths[stop:])]
     return Trimmed(image_stack(paths[first:stop], False), names, "flat" in before + after)
 
@@ -135,7 +139,8 @@ def _images_in(folder: Path) -> list[Path]:
 
 def open_image_folder(folder: Path, edition: int = LATEST_EDITION) -> dict[str, Stored]:
     paths = _images_in(folder)
-    keys, series = {path: re.sub(f"-?{NUMBER}", "#", path.stem.lower()) for path in paths}, Series()
+    keys = {path: re.sub(f"-?{NUMBER}", "#", path.stem.lower()) for path in paths}
+    series = Series()
     for path, key in keys.items():
         series.setdefault(key, []).append(path)
     if edition == 1 or len(series) > 20:  # then the names are no series

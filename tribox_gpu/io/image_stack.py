@@ -23,7 +23,8 @@ class _TiffImage:
     """A file whose tags are parsed once, if its pixels are stored plainly. A scan is read in many bands of rows."""
 
     def __init__(self, path: Path, shape: Shape) -> None:
-        self._path, self._shape = path, shape
+        self._path = path
+        self._shape = shape
         self._plain: tuple[int, np.dtype] | None = None  # where the pixels start, and their type
 
     def _rows(self, rows: range, start: int, dtype: np.dtype) -> np.ndarray:
@@ -89,7 +90,8 @@ def _picture_stack(paths: list[Path]) -> Stored:
         return np.stack([_picture(path, first.shape)[index[1:]].copy() for path in paths[index[0]]])
 
     attributes = {"places": _places(paths)}
-    shape, chunks = (len(paths), *first.shape), (1, *first.shape)
+    shape = (len(paths), *first.shape)
+    chunks = (1, *first.shape)
     return Stored(str(paths[0].parent), shape, first.dtype, fetch, attributes, chunks, nullcontext())
 
 
@@ -99,7 +101,9 @@ def image_stack(paths: list[Path], plainly: bool) -> Stored:
     if suffix(paths[0]) not in TIFF:
         return _picture_stack(paths)
     with reading(paths[0], "TIFF"), tifffile.TiffFile(paths[0]) as file:
-        page, notes, size = file.pages.first, file.imagej_metadata, _grey_shape(file.pages.first)
+        page = file.pages.first
+        notes = file.imagej_metadata
+        size = _grey_shape(file.pages.first)
         chunks = (1, *size) if "S" in page.axes else page_chunks(page)
         if len(file.pages) > 1:
             raise InputError(f"{paths[0]} has {len(file.pages)} pages, but files in a folder must have one each")

@@ -70,7 +70,8 @@ def _moved_header(header: Any, to_own: np.ndarray) -> Any:
     """A NIfTI file has two affines, which may differ."""
     if header is None:
         return None
-    fine, codes = header.copy(), (int(header["qform_code"]), int(header["sform_code"]))
+    fine = header.copy()
+    codes = (int(header["qform_code"]), int(header["sform_code"]))
     fine.set_qform(header.get_qform() @ to_own, codes[0])
     fine.set_sform(
         (header.get_sform() if codes[1] else header.get_best_affine()) @ to_own,
@@ -99,7 +100,8 @@ def _read_nifti(path: Path) -> Image:
             shape.pop()
         if len(shape) > 5:
             raise InputError(f"{path} has shape {file.shape}, with more axes than space, time and channels")
-        values, axes = np.asarray(file.dataobj).reshape(shape), "ZYXTC"[: len(shape)] if len(shape) > 3 else ""
+        values = np.asarray(file.dataobj).reshape(shape)
+        axes = "ZYXTC"[: len(shape)] if len(shape) > 3 else ""
         is_nifti = isinstance(file.header, nibabel.Nifti1Header)  # a pair may be plain Analyze
         unit = unit_name(file.header.get_xyzt_units()[0].replace("unknown", "mm")) if is_nifti else "mm"
     image = Image(values, file.affine, unit, axes=axes, thickness=slice_thickness(path), space=None)
@@ -130,11 +132,13 @@ def _read_array(path: Path) -> Image:
         axes = array.attributes.get("tiff axes", "")[: values.ndim].replace("S", "C")
         axes = axes if len(axes) == values.ndim and set(axes) & set("CT") and set(axes) <= set("TZCYX") else image.axes
         return Image(values, *_tiff_grid(path, sum(map(axes.count, "ZYX")) or values.ndim), axes=axes)
-    letters, sides = array.attributes.get("letters", "ZYX"), array.attributes.get("voxel_size")
+    letters = array.attributes.get("letters", "ZYX")
+    sides = array.attributes.get("voxel_size")
     if len(letters) != values.ndim:
         return Image(values)
     kept = [k for k, letter in enumerate(letters) if letter in "ZYX" or values.shape[k] > 1]
-    values, letters = values.reshape([values.shape[k] for k in kept]), "".join(letters[k] for k in kept)
+    values = values.reshape([values.shape[k] for k in kept])
+    letters = "".join(letters[k] for k in kept)
     affine = None if sides is None else np.diag([*sides, 1.0, 1.0][:4])
     return Image(values, affine, array.attributes.get("unit", "mm"), axes=letters if set(letters) & set("CT") else "")
 
@@ -144,7 +148,8 @@ def _tiff_grid(path: Path, dims: int) -> tuple[np.ndarray | None, str]:
     import tifffile
 
     with reading(path, "TIFF"), tifffile.TiffFile(path) as file:
-        notes, (across, down) = file.imagej_metadata or {}, file.pages.first.resolution
+        notes = file.imagej_metadata or {}
+        across, down = file.pages.first.resolution
     if "unit" not in notes or not across * down:
         return None, "mm"
     sides = [notes.get("spacing", 1.0), 1 / down, 1 / across][-dims:]
@@ -157,7 +162,8 @@ def read_image(path: Path) -> Image:
     if any(map(is_dicom, files_in(path) if path.is_dir() else [path])):
         series = read_dicom(path)
         in_space = series.values.ndim - series.has_times
-        axes, slice_axis = "T" + "ZYX"[-in_space:] if series.has_times else "", 0 if in_space > 2 else 2
+        axes = "T" + "ZYX"[-in_space:] if series.has_times else ""
+        slice_axis = 0 if in_space > 2 else 2
         image = Image(series.values, series.affine, axes=axes, thickness=series.thickness, is_dicom=True)
         image = replace(image, slice_axis=slice_axis, space=series.frame and f"frame of reference {series.frame}")
     elif path.name.lower().endswith((*NIFTI, *_NIFTI_PAIRS)):
@@ -190,7 +196,8 @@ def require_output(path: Path, dims: int, force: bool, allowed: Sequence[str] = 
 def _write_nifti(path: Path, image: Image, values: np.ndarray) -> None:
     nibabel = import_extra("nibabel", "io")
     if image.header is None:
-        affine, unit = np.eye(4) if image.affine is None else image.affine.copy(), image.unit
+        affine = np.eye(4) if image.affine is None else image.affine.copy()
+        unit = image.unit
         if unit in METRES and unit not in _NIFTI_UNITS:
             unit = "um" if unit == "nm" else "mm"
             affine[:3] *= METRES[image.unit] / METRES[unit]
@@ -229,7 +236,8 @@ def _write_png(path: Path, image: Image, values: np.ndarray) -> None:
         values = (values - values.min()) * (65535 / (np.ptp(values) or 1))
     dtype = np.uint8 if image.stored_as == np.uint8 else np.uint16
     if image.apart and dtype == np.uint16:  # Pillow writes colour in eight bits only
-        values, dtype = values / 257, np.uint8
+        values = values / 257
+        dtype = np.uint8
     PIL.Image.fromarray(values.round().clip(0, np.iinfo(dtype).max).astype(dtype)).save(path)
 
 

@@ -35,7 +35,9 @@ class Section:
         if kind and _folded(name) not in sections:
             found = ", ".join(f"[{other}]" for other in list(sections)[1:6]) or "no sections"
             raise InputError(f"{path} is not {kind}: it has no section [{name}], but {found}")
-        self.path, self.name, self._values = path, name, sections.get(_folded(name), {})
+        self.path = path
+        self.name = name
+        self._values = sections.get(_folded(name), {})
         self._all_keys = [key for values in sections.values() for key in values]
 
     def file_has_key(self, start: str) -> bool:

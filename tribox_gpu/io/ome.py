@@ -64,9 +64,13 @@ class Pyramid:
     """
 
     def __init__(self, group: Any, voxel_size: Sequence[float], unit: str, start: float = 0.0) -> None:
-        self._group, self._voxel_size, self._unit, self._start = group, voxel_size, unit, start
+        self._group = group
+        self._voxel_size = voxel_size
+        self._unit = unit
+        self._start = start
         describe_levels(group, voxel_size, unit, [(1, 1, 1)], start)
-        self._levels, self._steps = [group["0"]], [np.ones(3, int)]
+        self._levels = [group["0"]]
+        self._steps = [np.ones(3, int)]
         while max(shape := np.array(self._levels[-1].shape)) > _COARSEST:
             sizes = np.where(shape > 1, self._steps[-1] * np.array(voxel_size), np.inf)
             factors = 1 + (sizes < 1.5 * sizes.min())
@@ -79,7 +83,8 @@ class Pyramid:
     def add(self, index: int, image: np.ndarray) -> None:
         self._absent.discard(index)
         for level, coarser in enumerate(self._levels[1:]):
-            factors, partner = self._steps[level + 1] // self._steps[level], index ^ 1
+            factors = self._steps[level + 1] // self._steps[level]
+            partner = index ^ 1
             if factors[1] == 2:
                 image = _halved(image)
             if factors[2] == 2:
@@ -111,7 +116,8 @@ def finest_level(attributes: dict[str, Any]) -> tuple[str, dict[str, Any]] | Non
     and the size of its voxels along those in space, if that is given."""
     if not (images := attributes.get("ome", attributes).get("multiscales")):
         return None
-    image, dataset = images[0], images[0]["datasets"][0]
+    image = images[0]
+    dataset = images[0]["datasets"][0]
     # Before version 0.4 an axis was only a name, and before 0.3 there were always these five.
     axes = [{"name": axis} if isinstance(axis, str) else axis for axis in image.get("axes", "tczyx")]
     kinds = [axis.get("type") or _KINDS.get(axis["name"].lower()) for axis in axes]

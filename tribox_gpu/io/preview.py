@@ -10,7 +10,10 @@ from PIL import Image, ImageDraw, ImageFont
 
 from ..files import atomic_path
 
-_SIDE, _MARGIN, _LINE, _BAR = 640, 16, 22, 12  # in pixels
+_SIDE = 640
+_MARGIN = 16
+_LINE = 22
+_BAR = 12  # in pixels
 
 
 @dataclass(frozen=True)
@@ -33,13 +36,17 @@ def _picture(panel: Panel) -> Image.Image:
 
 def save_preview(path: Path, panels: Sequence[Panel]) -> None:
     """Side by side, or from four on in two rows. Each has its title above it and its grey scale below."""
-    across, pitch = len(panels) // 2 if len(panels) >= 4 else len(panels), _SIDE + _MARGIN
+    across = len(panels) // 2 if len(panels) >= 4 else len(panels)
+    pitch = _SIDE + _MARGIN
     height = _MARGIN + _LINE + _SIDE + _MARGIN + _BAR + _LINE
     page = Image.new("L", (_MARGIN + pitch * across, height * (len(panels) // across)), "white")
-    draw, font = ImageDraw.Draw(page), ImageFont.load_default(15)
+    draw = ImageDraw.Draw(page)
+    font = ImageFont.load_default(15)
     ramp = Image.fromarray(np.tile(np.linspace(0, 255, _SIDE).astype(np.uint8), (_BAR, 1)))
     for k, panel in enumerate(panels):
-        left, top, picture = _MARGIN + k % across * pitch, k // across * height + _MARGIN + _LINE, _picture(panel)
+        left = _MARGIN + k % across * pitch
+        top = k // across * height + _MARGIN + _LINE
+        picture = _picture(panel)
         bar = top + _SIDE + _MARGIN // 2
         page.paste(picture, (left + (_SIDE - picture.width) // 2, top + (_SIDE - picture.height) // 2))
         page.paste(ramp, (left, bar))

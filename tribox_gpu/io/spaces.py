@@ -16,7 +16,8 @@ def relative_spacing(image: Image, factors: Sequence[int]) -> list[float] | None
     """The file's, scaled so that the result's finest is one. None if the result's pixels are as good as cubes."""
     if image.affine is None:
         return None
-    sides, sizes = np.array(space_of(image)), np.linalg.norm(image.affine[:3, : len(factors)], axis=0)
+    sides = np.array(space_of(image))
+    sizes = np.linalg.norm(image.affine[:3, : len(factors)], axis=0)
     fine = (sizes / factors)[sides > 1]
     if not fine.size or not fine.min() > 0 or fine.max() < 1.01 * fine.min():
         return None
@@ -40,7 +41,8 @@ def same_planes(before: Image, after: Image, to_before: np.ndarray) -> list[tupl
 
     `to_before` takes a place in the second to the same in the first, both counted in pixels from the corner.
     """
-    coarse, fine = (parts_of(image)[(0,) * len(image.apart)] for image in (before, after))
+    coarse = parts_of(before)[(0,) * len(before.apart)]
+    fine = parts_of(after)[(0,) * len(after.apart)]
     cuts: list[int | None] = [None] if fine.ndim == 2 else [fine.shape.index(1)] if 1 in fine.shape else [0, 1, 2]
     planes = []
     for across in cuts:
@@ -49,7 +51,8 @@ def same_planes(before: Image, after: Image, to_before: np.ndarray) -> list[tupl
         ]
         points = np.reshape(np.meshgrid(*places, [1.0], indexing="ij"), (fine.ndim + 1, -1))
         shape = [side for axis, side in enumerate(fine.shape) if axis != across]
-        old, new = nearest_values(coarse, (to_before @ points)[:-1]), nearest_values(fine, points[:-1])
+        old = nearest_values(coarse, (to_before @ points)[:-1])
+        new = nearest_values(fine, points[:-1])
         planes.append((old.reshape(shape), new.reshape(shape)))
     return planes
 

@@ -111,7 +111,8 @@ class Table:
 
     def numbers(self, column: int) -> np.ndarray:
         """Missing values are NaN."""
-        mark, values = self._mark(), []
+        mark = self._mark()
+        values = []
         for line, cells in self.rows:
             value = math.nan if cells[column].lower() in MISSING else readings(cells[column]).get(mark)
             if value is None or math.isinf(value):
@@ -163,7 +164,8 @@ def _find_header(rows: list[_Row], width: int) -> tuple[_Row | None, int]:
     if width == 1:  # the last line of text, unless it is rather a damaged first value
         for i in heads:
             if _NO_NUMBER.fullmatch(cell := rows[i].cells[0]) or (i > heads[0] and re.search(r"(^|\s)[-+(]?\d", cell)):
-                heads, start = heads[: heads.index(i)], i
+                heads = heads[: heads.index(i)]
+                start = i
                 break
         return (rows[heads[-1]], heads[-1] + 1) if heads else (None, start)
     heads = [i for i in heads if len(rows[i].cells) >= max(width - 1, 2) and 2 * filled(rows[i]) >= width]
@@ -191,7 +193,8 @@ def read_table(
     header, start = _find_header(rows, width)
     if skipped := [str(row.line) for row in rows[:start] if row is not header]:
         warn(f"{path}: skipped line {listed(skipped)} as a title or units")
-    rows, names = rows[start:], header.cells if header else []
+    rows = rows[start:]
+    names = header.cells if header else []
     if not rows:
         raise InputError(f"{path} holds no row of numbers")
     for line, cells in rows:

@@ -49,7 +49,8 @@ def calibrated(stored: Stored, notes: dict[str, Any] | None) -> Stored:
 
 
 def _pages(path: Path, file: Any) -> Stored:
-    first, series = file.pages.first, file.series[0]
+    first = file.pages.first
+    series = file.series[0]
     attributes = {"colour": series.axes.endswith("S"), "tiff axes": series.axes}
     if len(first.shape) != 2 or len(series.shape) > 3 or (len(file.pages) == 1 and series.size > first.size):
 

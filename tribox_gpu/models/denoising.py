@@ -50,7 +50,8 @@ def denoising_weight(
     def pose(data_term: LeastSquares, weights: Weights) -> Problem:
         return Problem(data_term, None, *total_variation(image.shape, weights.tv, isotropic, spacing))
 
-    f, finest = LeastSquares(None, image, data_weights), min(Gradient(image.shape, spacing).spacing)
+    f = LeastSquares(None, image, data_weights)
+    finest = min(Gradient(image.shape, spacing).spacing)
     if (noise := noise_like(to_host(image), SEED)) is not None:
         return weight_by_risk(pose, f, noise, finest, options)
     return choose_weights(pose, f, image, image_noise(image), finest, None, 0.0, options).tv
@@ -75,7 +76,8 @@ def denoise_tv(
         channel_axis: A further axis, whose channels are denoised one by one.
         data_weights: They multiply the squared residuals; give a missing value zero weight.
     """
-    started, image = time.perf_counter(), real_array(image, "the image")
+    started = time.perf_counter()
+    image = real_array(image, "the image")
     if channel_axis is not None:
         return _by_channel(
             image, as_numbers(channel_axis), weight, isotropic, spacing=spacing, data_weights=data_weights, **options
@@ -90,7 +92,8 @@ def denoise_tv(
         options["x0"] = image
     searched = time.perf_counter() - started
     result = solve(Problem(f, None, h, B), **options)
-    result.weight, result.seconds = float(weight), result.seconds + searched
+    result.weight = float(weight)
+    result.seconds = result.seconds + searched
     return result
 
 
@@ -110,9 +113,11 @@ def _by_channel(image: Array, axis: int, weight: float | str, isotropic: bool, *
         index: Any = (*[slice(None)] * axis, channel)
         options.update({name: array[index] for name, array in arrays.items()})
         results.append(denoise_tv(image[index], weight, isotropic, **options))
-    worst, gaps = max(results, key=lambda result: (not result.converged, result.iterations)), [r.gap for r in results]
+    worst = max(results, key=lambda result: (not result.converged, result.iterations))
+    gaps = [r.gap for r in results]
     with backend_for(image) as be:
-        x, dual = be.xp.stack([r.x for r in results], axis), be.xp.stack([r.dual[0] for r in results], axis + 1)
+        x = be.xp.stack([r.x for r in results], axis)
+        dual = be.xp.stack([r.dual[0] for r in results], axis + 1)
     return replace(
         worst,
         x=x,

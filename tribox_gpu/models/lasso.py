@@ -35,7 +35,8 @@ def fused_lasso(
     if b.ndim != 1:
         raise ValueError(f"b must be a vector, but has shape {b.shape}")
     f = LeastSquares(A, b, data_weights)
-    g, h = L1(number(l1_weight, "l1_weight", at_least=0)), L1(number(fusion_weight, "fusion_weight", at_least=0))
+    g = L1(number(l1_weight, "l1_weight", at_least=0))
+    h = L1(number(fusion_weight, "fusion_weight", at_least=0))
     if options.get("tol") is None and b.dtype == np.float64:
         options["tol"] = 1e-6
     return solve(Problem(f, g, h, Gradient(math.prod(f.A.domain_shape))), **options)

@@ -30,7 +30,9 @@ def _vertex(errors: dict[int, float], k: int) -> float:
     """How far from k the parabola through the logarithms of three errors is lowest."""
     if k - 1 not in errors or k + 1 not in errors or not all(0 < errors[k + step] < math.inf for step in (-1, 0, 1)):
         return 0.0
-    below, at, above = (math.log(errors[k + step]) for step in (-1, 0, 1))
+    below = math.log(errors[k + -1])
+    at = math.log(errors[k + 0])
+    above = math.log(errors[k + 1])
     curvature = below - 2 * at + above
     if curvature <= 0:
         return 0.0

@@ -27,12 +27,14 @@ from .parameter_search import search_weight
 
 _FAINTEST_NOISE = 1e-3  # that is assumed, as a share of the data's spread
 _PROBE = 0.3  # of the noise
-_TV_BESIDE_RANK, _RANK_PER_TV = 0.65, 0.9  # a broad optimum over slices, volumes and levels of noise
+_TV_BESIDE_RANK = 0.65
+_RANK_PER_TV = 0.9  # a broad optimum over slices, volumes and levels of noise
 _MOSTLY_FLAT = 0.48  # MR images come out at 0.2 to 0.46, and phantoms of flat shapes at 0.5 to 0.9
 _ORDER = 3  # of the differences that tell noise from detail
 _MOST_SAMPLES = 2**20
 SEED = 0x7B1B0C5  # that no one who simulates the noise in the data will have used
-_FAR_TOO_SMALL, _NOISY = 10.0, 0.02
+_FAR_TOO_SMALL = 10.0
+_NOISY = 0.02
 
 
 class Default(float):
@@ -58,14 +60,17 @@ def image_noise(image: Array, order: int = _ORDER) -> float:
     Differences of order 1 are Donoho's estimate. They take in more detail, and miss less noise that has been filtered.
     """
     with backend_for(image) as be:
-        values, gain = image.reshape([side for side in image.shape if side > 1] or [1]), 1.0
+        values = image.reshape([side for side in image.shape if side > 1] or [1])
+        gain = 1.0
         if values.size > _MOST_SAMPLES:
             kept = max(_MOST_SAMPLES * len(values) // values.size, 2 * _ORDER)
             values = values[max((len(values) - kept) // 2, 0) :][:kept]
-        inside, values = values != 0, values.astype(np.float64)
+        inside = values != 0
+        values = values.astype(np.float64)
         for axis, side in enumerate(values.shape):
             taken = min(order, side - 1)
-            values, gain = be.xp.diff(values, taken, axis), gain * math.comb(2 * taken, taken)
+            values = be.xp.diff(values, taken, axis)
+            gain = gain * math.comb(2 * taken, taken)
             inside = be.xp.take(inside, be.xp.arange(side - taken) + taken // 2, axis)
         sizes = abs(values[inside])
         return float(be.xp.median(sizes)) / (0.6745 * math.sqrt(gain)) if sizes.size and gain > 1 else 0.0
@@ -110,14 +115,19 @@ class _Validation:
         self, be: Backend, pose: Pose, f: LeastSquares, start: Array, noise: float, progress: bool | None,
         change: Array | None = None,
     ) -> None:  # fmt: skip
-        self.be, self.pose, self.noise, self.progress = be, pose, noise, progress
+        self.be = be
+        self.pose = pose
+        self.noise = noise
+        self.progress = progress
         self.change = _PROBE * noise * be.xp.sign(probe(be, f.b.shape, SEED)) if change is None else change
-        self.terms, self.start = (f, LeastSquares(f.A, f.data(be) + self.change, f.weights)), start
+        self.terms = (f, LeastSquares(f.A, f.data(be) + self.change, f.weights))
+        self.start = start
         self._runs: dict[int, Continuation] = {}
 
     def image(self, weights: Weights, run: int = 0) -> Array:
         """Only the TV weight may differ from that of an earlier call."""
-        be, problem = self.be, self.pose(self.terms[run], weights)
+        be = self.be
+        problem = self.pose(self.terms[run], weights)
         if self.start.ndim == 1:  # which has a method of its own
             return be.array(solve(problem, progress=False, device=be.device).x)
         if run not in self._runs:
@@ -125,9 +135,12 @@ class _Validation:
         return self._runs[run].solve(weights.tv)
 
     def error(self, weights: Weights) -> float:
-        be, (f, noisier) = self.be, self.terms
-        x, other = self.image(weights), self.image(weights, 1)
-        misfit, pull = float(f.value_on(be, x)), be.dot(self.change, f.weighted_residual(be, x))
+        be = self.be
+        f, noisier = self.terms
+        x = self.image(weights)
+        other = self.image(weights, 1)
+        misfit = float(f.value_on(be, x))
+        pull = be.dot(self.change, f.weighted_residual(be, x))
         left = (pull - be.dot(self.change, noisier.weighted_residual(be, other))) / be.dot(self.change, self.change)
         if left <= 0:
             return math.inf
@@ -147,7 +160,8 @@ def weight_by_risk(pose: Pose, f: LeastSquares, noise: np.ndarray, spacing: floa
         runs = _Validation(be, pose, f, f.b, 0.0, options.get("progress"), change)
 
         def risk(weight: float) -> float:
-            x, other = runs.image(Weights(weight)), runs.image(Weights(weight), 1)
+            x = runs.image(Weights(weight))
+            other = runs.image(Weights(weight), 1)
             kept = be.dot(change * f.data_weights(be), other - x) / _PROBE**2
             return float(f.value_on(be, x)) + kept
 
@@ -157,8 +171,10 @@ def weight_by_risk(pose: Pose, f: LeastSquares, noise: np.ndarray, spacing: floa
 def _flat_share(be: Backend, x: Array) -> float:
     """The share of the image's brightness that lies where its slope is under a twentieth of a typical edge's."""
     gradient = Gradient(x.shape)
-    gradient.forward_into(be, differences := be.zeros(gradient.range_shape), x)
-    slopes, brightness = be.xp.sqrt((differences**2).sum(axis=0)), abs(x)
+    differences = be.zeros(gradient.range_shape)
+    gradient.forward_into(be, differences, x)
+    slopes = be.xp.sqrt((differences**2).sum(axis=0))
+    brightness = abs(x)
     if not (variation := float(slopes.sum())):
         return 1.0
     return float((brightness * (slopes < be.dot(slopes, slopes) / variation / 20)).sum()) / float(brightness.sum())
@@ -182,12 +198,11 @@ def choose_weights(
         open_backend(options.get("device") or device_of(f.b), f.b.dtype) as be,
         be.small_matrices() if start.size < 2**19 else nullcontext(),
     ):
-        validation, chosen = (
-            _Validation(be, pose, f, start, noise, options.get("progress")),
-            Weights(tv or 0.0, rank or 0.0),
-        )
+        validation = _Validation(be, pose, f, start, noise, options.get("progress"))
+        chosen = Weights(tv or 0.0, rank or 0.0)
         if tv is None:
-            guess, factor = first_guess(be, f, noise, spacing), 2.0 if isinstance(f.A, Identity) else 3.0
+            guess = first_guess(be, f, noise, spacing)
+            factor = 2.0 if isinstance(f.A, Identity) else 3.0
             best = search_weight(
                 guess,
                 lambda weight: validation.error(Weights(weight, chosen.rank)),

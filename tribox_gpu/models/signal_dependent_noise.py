@@ -7,9 +7,11 @@ import numpy as np
 from ..operators.resample import Blur
 
 _BLOCK = 8  # pixels along a side, over which noise is measured
-_FEWEST_BLOCKS, _MOST_VALUES = 144, 2**20
+_FEWEST_BLOCKS = 144
+_MOST_VALUES = 2**20
 _RANGES = (0, 0.2, 0.4, 0.6, 0.75, 0.87, 0.95, 1)  # of brightness, as quantiles
-_GROWS, _CLEARLY_GROWS = 1.3, 3.0  # from the dimmest range to the brightest
+_GROWS = 1.3
+_CLEARLY_GROWS = 3.0  # from the dimmest range to the brightest
 _MOST_SPREAD = 3.0  # of most blocks' variances at one brightness. Gaussian noise gives 2, and detail far more
 _WIDTHS = (0.0, 0.35, 0.4, 0.45, 0.5, 0.6, 0.7, 0.85, 1.0)  # of blurs that may have made white noise shared
 
@@ -22,7 +24,8 @@ def _in_blocks(planes: np.ndarray, side: int) -> np.ndarray:
 def _variances(planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each block's brightness, and the variance of what alternates in it, as white noise would have it."""
     alternating = np.diff(np.diff(planes, 2, axis=1), 2, axis=2) / 6
-    levels, variances = _in_blocks(planes[:, 1:-1, 1:-1], _BLOCK).ravel(), _in_blocks(alternating**2, _BLOCK).ravel()
+    levels = _in_blocks(planes[:, 1:-1, 1:-1], _BLOCK).ravel()
+    variances = _in_blocks(alternating**2, _BLOCK).ravel()
     return levels[variances > 0], variances[variances > 0]
 
 
@@ -67,10 +70,12 @@ def noise_like(image: np.ndarray, seed: int) -> np.ndarray | None:
         return None
     planes = image.reshape(-1, *image.shape[-2:])
     planes = planes[:: planes.size // _MOST_VALUES + 1].astype(np.float64)
-    fine, coarse = _variances(planes), _variances(_in_blocks(planes, 2))
+    fine = _variances(planes)
+    coarse = _variances(_in_blocks(planes, 2))
     if fine[0].size < _FEWEST_BLOCKS or coarse[0].size < _FEWEST_BLOCKS // 6:
         return None
-    curve, is_even_in_bins = _Curve(*fine), _Curve(*coarse).is_noise
+    curve = _Curve(*fine)
+    is_even_in_bins = _Curve(*coarse).is_noise
     if not curve.is_noise or curve.growth < (_GROWS if is_even_in_bins else _CLEARLY_GROWS):
         return None
     sharing = float(np.median(4 * coarse[1] / curve(coarse[0]))) if is_even_in_bins else 1.0

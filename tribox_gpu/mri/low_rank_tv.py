@@ -70,7 +70,8 @@ class Priors:
     ) -> None:
         self.rank = None if is_auto(rank_weight, "rank_weight") else float(rank_weight)
         self.tv = None if is_auto(tv_weight, "tv_weight") else float(tv_weight)
-        self.spacing, self.isotropic = spacing, isotropic
+        self.spacing = spacing
+        self.isotropic = isotropic
 
     def problem(self, f: LeastSquares, tv: float, rank: float, bounds: Box | None = None) -> Problem:
         shape = f.A.domain_shape

@@ -28,8 +28,10 @@ class _Adapter(Operator):
 
     def _find_norm(self, be: Backend) -> float:
         # The user may have changed it since, which its answer to fixed noise tells.
-        self.forward_into(be, image := be.zeros(self.range_shape), probe(be, self.domain_shape, 1))
-        answer, key = (be.norm(image), be.dot(image, probe(be, self.range_shape, 2))), id(self.source)
+        image = be.zeros(self.range_shape)
+        self.forward_into(be, image, probe(be, self.domain_shape, 1))
+        answer = (be.norm(image), be.dot(image, probe(be, self.range_shape, 2)))
+        key = id(self.source)
         if key in _NORMS and np.allclose(answer, _NORMS[key][0], rtol=0, atol=1e-5 * answer[0]):
             return _NORMS[key][1]
         norm = super()._find_norm(be)
@@ -44,7 +46,8 @@ class DenseMatrix(_Adapter):
     capturable = False
 
     def __init__(self, matrix: object, name: str) -> None:
-        self.source, self.matrix = matrix, real_array(matrix, name)
+        self.source = matrix
+        self.matrix = real_array(matrix, name)
         if self.matrix.ndim != 2:
             raise ValueError(f"{name} must be a matrix, but has shape {self.matrix.shape}")
         super().__init__(self.matrix.shape[1:], self.matrix.shape[:1])
@@ -86,7 +89,8 @@ class SparseMatrix(_Adapter):
     def __init__(self, matrix: Any, name: str) -> None:
         import scipy.sparse
 
-        self.source, on_host = matrix, scipy.sparse.issparse(matrix)
+        self.source = matrix
+        on_host = scipy.sparse.issparse(matrix)
         self._given = [] if on_host else [matrix.data]
         if matrix.dtype.kind not in "biuf" or len(matrix.shape) != 2 or 0 in matrix.shape:
             raise ValueError(f"{name} must be a real matrix, not {matrix.dtype} of shape {matrix.shape}")
@@ -149,9 +153,11 @@ class UserOperator(_Adapter):
         self.source = source
         self.flat = hasattr(source, "matvec")
         if self.flat:
-            domain, image = getattr(source, "dims", source.shape[1]), getattr(source, "dimsd", source.shape[0])
+            domain = getattr(source, "dims", source.shape[1])
+            image = getattr(source, "dimsd", source.shape[0])
         else:
-            domain, image = source.domain_shape, source.range_shape
+            domain = source.domain_shape
+            image = source.range_shape
         super().__init__(as_shape(domain), as_shape(image))
         self._matched: bool | None = None  # until the dot test
         norm = getattr(source, "norm", None)  # other libraries have a method of that name, or a word for a scaling
@@ -176,12 +182,15 @@ class UserOperator(_Adapter):
         return self._matched is not False
 
     def _passes_dot_test(self, be: Backend) -> bool:
-        x, y = probe(be, self.domain_shape, 1), probe(be, self.range_shape, 2)
-        forward, back = be.zeros(y.shape), be.zeros(x.shape)
+        x = probe(be, self.domain_shape, 1)
+        y = probe(be, self.range_shape, 2)
+        forward = be.zeros(y.shape)
+        back = be.zeros(x.shape)
         self.forward_into(be, forward, x)
         self.adjoint_into(be, back, y)
         # Against unit noise each inner product is about as large as the other factor's norm.
-        mismatch, size = abs(be.dot(forward, y) - be.dot(x, back)), max(be.norm(forward), be.norm(back))
+        mismatch = abs(be.dot(forward, y) - be.dot(x, back))
+        size = max(be.norm(forward), be.norm(back))
         if mismatch > 1e-3 * size:
             warn(
                 f"the adjoint of {type(self.source).__name__} is not its transpose (the dot test is off by "

@@ -67,12 +67,14 @@ class Composition(_Compound):
 
     def forward_into(self, be: Backend, out: Array, x: Array) -> None:
         outer, inner = self.parts
-        inner.forward_into(be, between := be.scratch(self, inner.range_shape), x)
+        between = be.scratch(self, inner.range_shape)
+        inner.forward_into(be, between, x)
         outer.forward_into(be, out, between)
 
     def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
         outer, inner = self.parts
-        outer.adjoint_into(be, between := be.scratch(self, inner.range_shape), y)
+        between = be.scratch(self, inner.range_shape)
+        outer.adjoint_into(be, between, y)
         inner.adjoint_into(be, out, between)
 
 
@@ -96,7 +98,8 @@ class Stack(_Compound):
         super().__init__(parts, common_domain(parts), (sum(math.prod(part.range_shape) for part in parts),))
 
     def _pieces(self, joined: Array) -> list[tuple[Operator, Array]]:
-        pieces, start = [], 0
+        pieces = []
+        start = 0
         for part in self.parts:
             end = start + math.prod(part.range_shape)
             pieces.append((part, joined.reshape(-1)[start:end].reshape(part.range_shape)))

@@ -24,7 +24,8 @@ def _linear_map() -> Any:
             return to_tensor(product(from_tensor(x)))
 
     def setup_context(context: _Context, inputs: tuple[Tensor, Product, Product], output: Tensor) -> None:
-        context.shape, context.products = inputs[0].shape, inputs[1:]
+        context.shape = inputs[0].shape
+        context.products = inputs[1:]
 
     def backward(context: _Context, gradient: Tensor) -> tuple[Tensor, None, None]:
         return applied(gradient, *context.products[::-1]).reshape(context.shape), None, None

@@ -38,7 +38,8 @@ class Operator(HoldsTensors, ABC):
     dense_work = 0  # elements of the largest matrix that goes to BLAS
 
     def __init__(self, domain_shape: Shape, range_shape: Shape, norm: float | None = None) -> None:
-        self.domain_shape, self.range_shape = domain_shape, range_shape
+        self.domain_shape = domain_shape
+        self.range_shape = range_shape
         self._norm = norm
         self._on_device: dict[Hashable, Any] = {}
 
@@ -135,7 +136,8 @@ class Operator(HoldsTensors, ABC):
         batch = x.shape[: -len(given)] if x.shape[-len(given) :] == given else ()
         self.require_fit(x.shape[len(batch) :], given, f"the input of {type(self).__name__}")
         if batch:
-            into, result = _one_by_one(into, given, result), (*batch, *result)
+            into = _one_by_one(into, given, result)
+            result = (*batch, *result)
         if out is not None:
             self.require_fit(out.shape, result, "out")
             if out.dtype != x.dtype or device_of(out) != device_of(x):
@@ -156,7 +158,8 @@ class Operator(HoldsTensors, ABC):
 
 def _one_by_one(into: Callable[..., None], given: Shape, result: Shape) -> Callable[..., None]:
     def over_batch(be: Backend, out: Array, x: Array) -> None:
-        inputs, outputs = x.reshape(-1, *given), out.reshape(-1, *result)
+        inputs = x.reshape(-1, *given)
+        outputs = out.reshape(-1, *result)
         for k in range(len(inputs)):
             into(be, outputs[k], inputs[k])
 

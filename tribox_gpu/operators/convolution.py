@@ -28,7 +28,8 @@ def _padding(shape: Shape, psf_shape: Shape, padded: Shape, mode: str) -> Separa
     for side, taps, whole in zip(shape, psf_shape, padded, strict=True):
         sources = np.pad(np.arange(1, side + 1), ((taps - 1) // 2, taps // 2), _MODES[mode]) - 1
         (rows,) = np.nonzero(sources >= 0)
-        matrices.append(matrix := sparse_matrix(np.ones(rows.size), rows, sources[rows]))
+        matrix = sparse_matrix(np.ones(rows.size), rows, sources[rows])
+        matrices.append(matrix)
         matrix.resize(whole, side)
     return Separable(matrices)
 
@@ -56,9 +57,11 @@ class Convolution(Composable):
     """As scipy.ndimage.convolve, in one to three dimensions, with the mode "reflect", "constant" (zeros) or "wrap"."""
 
     def __init__(self, psf: ArrayLike, shape: int | Sequence[int], mode: str = "reflect") -> None:
-        shape, self._tensors = as_shape(shape), tuple(filter(is_tensor, [psf]))
+        shape = as_shape(shape)
+        self._tensors = tuple(filter(is_tensor, [psf]))
         super().__init__(shape, shape)
-        self.psf, self.mode = real_array(as_numbers(psf), "psf").copy(), mode
+        self.psf = real_array(as_numbers(psf), "psf").copy()
+        self.mode = mode
         if mode not in _MODES:
             raise ValueError(f"mode must be one of {', '.join(_MODES)}, not {mode!r}")
         if len(shape) > 3:
@@ -101,7 +104,8 @@ class Convolution(Composable):
             return self._by_transforms(be, self._as_image(line), transposed)
         size = math.prod(self._padded) + self._reach * transposed
         for k, (offsets, values, reach) in enumerate(self._stencils(be, transposed)):
-            size, result = size - reach, self._line(be, ("correlated", k % 2))
+            size = size - reach
+            result = self._line(be, ("correlated", k % 2))
             be.kernels.stencil(result, line, offsets, values, values.size, size)
             line = result
         return self._as_image(line)

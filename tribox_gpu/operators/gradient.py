@@ -45,7 +45,8 @@ class SliceGradient(Gradient):
 
     def __init__(self, shape: Shape) -> None:
         super().__init__(shape[1:])
-        self.domain_shape, self.range_shape = shape, (2, *shape)
+        self.domain_shape = shape
+        self.range_shape = (2, *shape)
         self.grid = (2, shape[1], shape[2], math.prod(shape))
 
     def identity(self) -> list[object]:

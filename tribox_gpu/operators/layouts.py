@@ -62,8 +62,10 @@ def sliced(csr: "csr_array") -> Layout:
     first_slot = starts[position // SLICE] * SLICE + position % SLICE
     slots = np.repeat(first_slot - csr.indptr[:-1].astype(np.int64) * SLICE, lengths) + np.arange(csr.nnz) * SLICE
     size = max(int(starts[-1]), 1) * SLICE
-    columns, values = np.zeros(size, np.int32), np.zeros(size, csr.dtype)
-    columns[slots], values[slots] = csr.indices, csr.data
+    columns = np.zeros(size, np.int32)
+    values = np.zeros(size, csr.dtype)
+    columns[slots] = csr.indices
+    values[slots] = csr.data
     return Layout("sliced_product", (starts, order.astype(np.int32), columns, values), int(starts[-1]), csr.shape[0])
 
 
@@ -76,12 +78,17 @@ def windowed(csr: "csr_array") -> Layout | None:
     if width < WINDOW or csr.nnz == 0:
         return None
     csr.sort_indices()
-    cursor, end = _in_slices(csr.indptr[:-1]), _in_slices(csr.indptr[1:])
-    live, counts = np.arange(len(cursor)), np.zeros(len(cursor), np.int64)
-    rounds, total = [], 0
+    cursor = _in_slices(csr.indptr[:-1])
+    end = _in_slices(csr.indptr[1:])
+    live = np.arange(len(cursor))
+    counts = np.zeros(len(cursor), np.int64)
+    rounds = []
+    total = 0
     while (busy := (cursor < end).any(axis=1)).any():  # one more step for every slice with entries left
         if not busy.all():
-            live, cursor, end = live[busy], cursor[busy], end[busy]
+            live = live[busy]
+            cursor = cursor[busy]
+            end = end[busy]
         total += live.size
         if total * SLICE > 4 * csr.nnz:
             return None
@@ -94,7 +101,8 @@ def windowed(csr: "csr_array") -> Layout | None:
         counts[live] += 1
     starts = _starts(counts)
     windows = np.empty(total, np.int32)
-    offsets, values = np.empty((total, SLICE), np.uint8), np.empty((total, SLICE), np.float32)
+    offsets = np.empty((total, SLICE), np.uint8)
+    values = np.empty((total, SLICE), np.float32)
     for step, (slices, *parts) in enumerate(rounds):
         at = starts[slices] + step
         windows[at], offsets[at], values[at] = parts

@@ -29,7 +29,9 @@ def lanczos_norm(operator: LinearMap, be: Backend) -> float:
     """
     v = probe(be, operator.domain_shape)
     be.scale(v, 1 / be.norm(v), v)
-    previous, w, image = be.zeros(v.shape), be.zeros(v.shape), be.zeros(operator.range_shape)
+    previous = be.zeros(v.shape)
+    w = be.zeros(v.shape)
+    image = be.zeros(operator.range_shape)
     alphas: list[float] = []
     betas = [0.0]
     for _ in range(60):
@@ -41,7 +43,8 @@ def lanczos_norm(operator: LinearMap, be: Backend) -> float:
         if not math.isfinite(beta):
             raise ValueError(f"{operator} returns NaN or infinity for finite input")
         values, vectors = np.linalg.eigh(np.diag(alphas) + np.diag(betas[1:], -1))
-        top, residual = max(float(values[-1]), 0.0), beta * abs(vectors[-1, -1])
+        top = max(float(values[-1]), 0.0)
+        residual = beta * abs(vectors[-1, -1])
         # A small first residual only shows that most of the spectrum is one value.
         if beta <= 1e-7 * top or (len(alphas) >= 8 and residual <= 1e-5 * top):
             return math.sqrt((top + residual) * (1 + 1e-5))
@@ -54,7 +57,9 @@ def lanczos_norm(operator: LinearMap, be: Backend) -> float:
 def nonnegative_norm(operator: LinearMap, be: Backend) -> float:
     """Power iteration for a matrix without negative entries, where max(A'Av / v) is an upper bound (Collatz)."""
     xp = be.xp
-    v, w, image = be.zeros(operator.domain_shape) + 1, be.zeros(operator.domain_shape), be.zeros(operator.range_shape)
+    v = be.zeros(operator.domain_shape) + 1
+    w = be.zeros(operator.domain_shape)
+    image = be.zeros(operator.range_shape)
     for _ in range(25):
         operator.forward_into(be, image, v)
         operator.adjoint_into(be, w, image)
@@ -67,6 +72,8 @@ def nonnegative_norm(operator: LinearMap, be: Backend) -> float:
 
 def flat_image_bound(operator: LinearMap, be: Backend) -> float:
     """The first step of the above, which is close for means that cover an image evenly."""
-    operator.forward_into(be, image := be.zeros(operator.range_shape), flat := be.zeros(operator.domain_shape) + 1)
+    image = be.zeros(operator.range_shape)
+    flat = be.zeros(operator.domain_shape) + 1
+    operator.forward_into(be, image, flat)
     operator.adjoint_into(be, flat, image)
     return math.sqrt(float(flat.max()) * (1 + 1e-5))

@@ -20,8 +20,10 @@ def _taps(matrix: "csr_array", be: Backend) -> tuple[Array, Array]:
     csr = matrix.tocsr()
     lengths = np.diff(csr.indptr)
     used = np.arange(lengths.max()) < lengths[:, None]
-    columns, values = np.zeros(used.shape, np.int32), np.zeros(used.shape)
-    columns[used], values[used] = csr.indices, csr.data
+    columns = np.zeros(used.shape, np.int32)
+    values = np.zeros(used.shape)
+    columns[used] = csr.indices
+    values[used] = csr.data
     return be.array(columns, np.int32), be.array(values)
 
 
@@ -66,7 +68,8 @@ class Separable(Composable):
         axes = self._active[:: -1 if transposed else 1]
         for axis in axes:
             columns, values = tables[axis][transposed]
-            length, (shape[axis], taps) = shape[axis], columns.shape
+            length = shape[axis]
+            shape[axis], taps = columns.shape
             target = (
                 out if axis == axes[-1] else be.scratch(("swept", self._active.index(axis) - transposed), tuple(shape))
             )

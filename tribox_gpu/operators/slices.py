@@ -49,20 +49,26 @@ def slice_stack(volume: Shape, shape: Shape, to_volume: np.ndarray, thickness: f
     """`to_volume` has a 4 x 4 matrix for each slice, from the scan's indices to the volume's. A pixel is a mean over
     its area, and over `thickness` in units of the slices' spacing: under a box, or a Gaussian that wide at half height.
     """
-    numbers, to_scan = np.arange(shape[0]), np.linalg.inv(to_volume)
-    voxel, pixel = np.linalg.norm(to_scan[:, :3, :3], axis=2), np.array([thickness, 1.0, 1.0])  # along the scan's axes
+    numbers = np.arange(shape[0])
+    to_scan = np.linalg.inv(to_volume)
+    voxel = np.linalg.norm(to_scan[:, :3, :3], axis=2)
+    pixel = np.array([thickness, 1.0, 1.0])  # along the scan's axes
     is_exact = _has_whole_voxels(to_volume, pixel) & [not gaussian, True, True]
     blur = np.where(is_exact, 0, voxel[0] ** 2 / 6)
     if thickness > 2 * voxel[0, 0]:
         thickness = pixel[0] = math.sqrt(thickness**2 - (8 * math.log(2) if gaussian else 12) * blur[0])
     voxel[:, is_exact] *= _POINT
-    reach, slope = (voxel + pixel) / 2 - _EXACT * np.minimum(pixel, 1), 1 / np.minimum(voxel, pixel)
+    reach = (voxel + pixel) / 2 - _EXACT * np.minimum(pixel, 1)
+    slope = 1 / np.minimum(voxel, pixel)
     areas = np.maximum(voxel[0], pixel)
     if gaussian:
         knots = np.sqrt(3 * (thickness / _HALF_HEIGHT) ** 2 + voxel[:, 0] ** 2 / 4)
-        reach[:, 0], slope[:, 0], areas[0] = 2 * knots, 1 / knots, 6 * knots[0]
+        reach[:, 0] = 2 * knots
+        slope[:, 0] = 1 / knots
+        areas[0] = 6 * knots[0]
     extent = np.einsum("sab,sb->sa", np.abs(to_volume[:, :3, :3]), reach)
-    to_slice, from_slice = to_scan[:, :3].copy(), to_volume[:, :3].copy()
+    to_slice = to_scan[:, :3].copy()
+    from_slice = to_volume[:, :3].copy()
     to_slice[:, 0, 3] -= numbers
     from_slice[:, :, 3] += numbers[:, None] * to_volume[:, :3, 0]
     counts = np.minimum(np.ceil(2 * extent), volume)
@@ -127,7 +133,8 @@ class ThickSlices(Composable):
     def __init__(self, volume: Shape, stacks: Sequence[SliceStack]) -> None:
         if math.prod(volume) >= 2**31:
             raise ValueError(f"a volume that is fused may have up to 2^31 voxels, not shape {volume}")
-        self.stacks, self._ends = stacks, list(itertools.accumulate(math.prod(stack.shape) for stack in stacks))
+        self.stacks = stacks
+        self._ends = list(itertools.accumulate(math.prod(stack.shape) for stack in stacks))
         super().__init__(volume, (self._ends[-1],))
 
     def _parts(self, vector: Array) -> list[Array]:
@@ -140,7 +147,8 @@ class ThickSlices(Composable):
         """Any volume will do for x."""
 
         def of(stack: SliceStack) -> _OnDevice:
-            poses, (unused, totals) = be.array(stack.poses), be.zeros((2, math.prod(stack.shape)))
+            poses = be.array(stack.poses)
+            unused, totals = be.zeros((2, math.prod(stack.shape)))
             upright = (
                 None if be.on_gpu or math.prod(stack.shape) < _FEWEST_UPRIGHT else _as_upright(stack, self.domain_shape)
             )

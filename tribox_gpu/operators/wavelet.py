@@ -51,16 +51,20 @@ class Wavelet(Composable):
     """
 
     def __init__(self, shape: int | Sequence[int], name: str = "db4", levels: int | None = None) -> None:
-        shape, filters = as_shape(shape), _filters(name)
+        shape = as_shape(shape)
+        filters = _filters(name)
         if len(shape) > 3:
             raise ValueError(f"Wavelet takes one to three axes, not shape {shape}")
         super().__init__(shape, shape, 1.0)
-        self.name, self.levels = name, _settled_levels(shape, filters.shape[1], levels)
+        self.name = name
+        self.levels = _settled_levels(shape, filters.shape[1], levels)
         self._steps = [Separable([_one_level(side >> k, filters) for side in shape]) for k in range(self.levels)]
 
     def _on_corner(self, be: Backend, array: Array, step: Separable, transposed: bool) -> None:
-        whole, corner = self.range_shape, step.domain_shape
-        before, after = be.scratch("corner", corner), be.scratch("transformed corner", corner)
+        whole = self.range_shape
+        corner = step.domain_shape
+        before = be.scratch("corner", corner)
+        after = be.scratch("transformed corner", corner)
         copy_corner(be, before, corner, array, whole, corner)
         (step.adjoint_into if transposed else step.forward_into)(be, after, before)
         copy_corner(be, array, whole, after, corner, corner)
@@ -71,7 +75,8 @@ class Wavelet(Composable):
             self._on_corner(be, out, step, transposed=False)
 
     def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
-        be.copy(partly := be.scratch("coefficients", self.range_shape), y)
+        partly = be.scratch("coefficients", self.range_shape)
+        be.copy(partly, y)
         for step in self._steps[:0:-1]:
             self._on_corner(be, partly, step, transposed=True)
         self._steps[0].adjoint_into(be, out, partly)

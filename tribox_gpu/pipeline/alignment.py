@@ -60,7 +60,8 @@ def _angle_fix(scan: Scan, row: Sinogram, offset: float) -> str:
 def _from_one_row(scan: Scan, row: Sinogram) -> tuple[Alignment, float | None]:
     """Also returns the offset that the row tells, if another was given."""
     s = scan.settings
-    given, is_given = Alignment.given_by(s), isinstance(s.offset, float)
+    given = Alignment.given_by(s)
+    is_given = isinstance(s.offset, float)
     found = _estimate(scan, row, scan.geometry)
     fix = _angle_fix(scan, row, given.offset if is_given and not found.certain else found.offset)
     if fix != "none":
@@ -102,7 +103,8 @@ def align(views: Views) -> Consistency:
         return fit
     if isinstance(views, Volume) and views.scan.settings.shifts == "auto":
         settle_shifts(views)
-    row, binning = views.whole_row(), views.preparation.binning
+    row = views.whole_row()
+    binning = views.preparation.binning
     alignment, better_offset = _from_one_row(views.scan, row)
     views.align(replace(alignment, shifts=views.alignment.shifts) if isinstance(views, Volume) else alignment)
     if isinstance(views, Volume):

@@ -90,7 +90,8 @@ def fixed(degrees: np.ndarray, fix: str, numbered: np.ndarray | None) -> np.ndar
 
 def possible_fixes(degrees: np.ndarray, fan: bool, numbered: np.ndarray | None) -> list[str]:
     """Parallel rays that turn the other way give the mirror image, which no data can tell from the true one."""
-    steps, span = np.diff(degrees), np.ptp(degrees)
+    steps = np.diff(degrees)
+    span = np.ptp(degrees)
     in_order = (steps >= 0).all() or (steps <= 0).all()
     is_round = np.allclose(steps, steps.round(2), rtol=0, atol=1e-4) or any(
         np.isclose(np.abs(np.median(steps)) * count, turn, rtol=1e-3)

@@ -40,7 +40,8 @@ class Recipe:
 
     def settings(self, asked: Settings) -> Settings:
         """Those that repeat the run with no search."""
-        A, prior = self.plan.projector, self.plan.prior
+        A = self.plan.projector
+        prior = self.plan.prior
         found: dict[str, object] = asdict(self.alignment)
         found |= {"shape": A.image_shape, "pixel_size": A.pixel_size, "engine": self.engine}
         found["hardening"] = prior.hardening
@@ -91,7 +92,8 @@ def _are_alike(slices: list[Sinogram]) -> bool:
 
 
 def _prepared(recipe: Recipe, data: Sinogram | RawSlice | InputError, device: str) -> tuple[Sinogram, Extent]:
-    plan, how = recipe.plan, recipe.preparation
+    plan = recipe.plan
+    how = recipe.preparation
     if isinstance(data, InputError):
         raise data
     if isinstance(data, Sinogram):
@@ -133,7 +135,8 @@ def _reconstruct(recipe: Recipe, task: _Task, options: Options, device: str) -> 
 
 
 def reconstruct_part(recipe: Recipe, options: Options, pieces: list[Piece], device: str) -> list[Outcome]:
-    outcomes, tasks = [Outcome(piece.slices) for piece in pieces], []
+    outcomes = [Outcome(piece.slices) for piece in pieces]
+    tasks = []
     for piece, outcome in zip(pieces, outcomes, strict=True):
         with _by_itself(outcome):
             outcome.notes.update({"input": piece.digest, "device": device, "warnings": list(piece.found)})

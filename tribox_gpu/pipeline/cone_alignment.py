@@ -24,7 +24,8 @@ from .projections import Alignment
 from .volume import Volume, panel, shifts_of
 
 # The share of the misfit that a change must leave, at most, to be made unasked.
-_CLEARLY_BETTER, _BETTER = 0.8, 0.97
+_CLEARLY_BETTER = 0.8
+_BETTER = 0.97
 _NOTICEABLE = 0.3  # pixels by which a tilt moves the detector's top or bottom
 _LEAST_DRIFT = 0.5  # pixels from end to end
 
@@ -58,7 +59,9 @@ def _with_own_offset(views: Volume, alignment: Alignment, row: Sinogram) -> Alig
 
 def settle_shifts(views: Volume) -> None:
     """No file says which way its shifts count. The views have none so far, and are left with those that fit best."""
-    start, coarse, misfits = views.alignment, CoarseScan(views.survey), {}
+    start = views.alignment
+    coarse = CoarseScan(views.survey)
+    misfits = {}
     for signs in SHIFT_SIGNS:
         views.alignment = tried = replace(start, shifts=signs)
         geometry = panel(views.scan, _with_own_offset(views, tried, views.whole_row()))
@@ -75,7 +78,9 @@ class _Search:
     """Holds the best alignment so far, and its fit."""
 
     def __init__(self, views: Volume) -> None:
-        self.views, self.scan, self.asked = views, views.scan, views.scan.settings
+        self.views = views
+        self.scan = views.scan
+        self.asked = views.scan.settings
         self.coarse = CoarseScan(views.survey)
         self.best = views.alignment
         if self.best.drift:
@@ -91,7 +96,8 @@ class _Search:
     def _try(self, other: Alignment, enough: float, finding: str, flag: str) -> None:
         fit = self._assess(other)
         if fit.misfit < enough * self.fit.misfit and is_taken(self.asked, finding, flag):
-            self.best, self.fit = other, fit
+            self.best = other
+            self.fit = fit
 
     def try_reversed(self, row: Sinogram) -> None:
         may_turn = self.asked.angle_fix == "auto" and self.best.angle_fix == "none"
@@ -116,7 +122,8 @@ class _Search:
 
     def fit_drift(self) -> None:
         """Along with the tilt and the offset, which it would otherwise be taken for."""
-        asked, geometry = self.asked, panel(self.scan, self.best)
+        asked = self.asked
+        geometry = panel(self.scan, self.best)
         is_looked_for = asked.drift is None and asked.edition is None and self.is_long_enough
         if not (is_looked_for and self.fit.misfit > self.fit.noise and hints_at_shifts(self.coarse, self.fit)):
             return
@@ -139,7 +146,8 @@ class _Search:
 
     def fit_tilt(self) -> None:
         """One row gave the offset at its own height, so that is fitted again along with the tilt."""
-        asked, geometry = self.asked, panel(self.scan, self.best)
+        asked = self.asked
+        geometry = panel(self.scan, self.best)
         is_tilt_free = not isinstance(asked.tilt, float)
         if asked.tilt == 0 or not (is_tilt_free or self.is_offset_free):
             return
@@ -151,7 +159,8 @@ class _Search:
             if asked.tilt != "auto":
                 return
             warn("from less than half a turn the tilt is uncertain, and so is an offset that is fitted with it")
-        start, free = Lean(self.best.tilt or 0.0, geometry.offset, self.fit), (is_tilt_free, self.is_offset_free)
+        start = Lean(self.best.tilt or 0.0, geometry.offset, self.fit)
+        free = (is_tilt_free, self.is_offset_free)
         search = LeanSearch(self.coarse, geometry, start, free)
         is_unasked = asked.tilt is None and asked.edition is None
         if is_unasked and not (_is_noticeable(2 * search.first_tilt(), geometry) and search.has_own_signature()):

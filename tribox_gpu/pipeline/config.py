@@ -22,7 +22,8 @@ from ..tomography.alignment import DEGREE
 from ..tomography.analysis import PREFIX
 from ..tomography.iterative import Support
 
-FORMAT, READABLE = 3, (1, 2, 3)
+FORMAT = 3
+READABLE = (1, 2, 3)
 SHIFT_SIGNS = {"as-stored": (1, 1), "x-reversed": (1, -1), "y-reversed": (-1, 1), "reversed": (-1, -1), "none": (0, 0)}
 ANGLE_FIXES = ("auto", "none", "reversed", "sorted", "radians", "numbered", "doubled", "halved")
 PATHS = ("scan", "angles", "flat", "dark", "support", "vectors")  # may name a file

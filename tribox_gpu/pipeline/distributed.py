@@ -141,7 +141,8 @@ class Cluster(Workers):
 
     def map(self, work: Work, parts: Iterable[list[Piece]]) -> Iterator[Outcome]:
         """Two parts for each worker are in flight at a time."""
-        packed, waiting = pickle.dumps(work), iter(parts)
+        packed = pickle.dumps(work)
+        waiting = iter(parts)
         in_flight: dict[Future, _Sent] = {}
         running = import_extra("distributed", "cluster").as_completed(loop=self.client.loop)
 

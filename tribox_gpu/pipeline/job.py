@@ -70,7 +70,8 @@ class Job:
 
 def _summary(tally: Tally, output: Output, say: Say) -> dict[str, object]:
     """Says what was done, and returns that for the record."""
-    report, recipe = tally.report, tally.recipe
+    report = tally.report
+    recipe = tally.recipe
     result: dict[str, object] = {"converged": not report.unconverged}
     result |= {"failed": sorted(report.failed), "unconverged": sorted(report.unconverged)}
     if recipe.plan.is_volume or len(recipe.slices) == 1:

@@ -24,7 +24,8 @@ def wishes_of(s: Settings) -> Wishes:
 
 
 def _make_plan(views: Views, say: Say) -> Plan:
-    s, others = views.scan.settings, views.other_rows.values()
+    s = views.scan.settings
+    others = views.other_rows.values()
     is_truncated = views.survey.extent.truncated
     one_sided = any(survey.extent.one_sided for survey in (views.survey, *others))
     known = Knowledge(load_support(s.support), s.hardening, s.one_material, s.attenuation, s.push, s.rim)
@@ -45,7 +46,8 @@ def _make_plan(views: Views, say: Say) -> Plan:
 
 
 def _batches(views: Views, plan: Plan, engine: str, say: Say) -> list[range]:
-    s, rows = views.scan.settings, views.slices(plan)
+    s = views.scan.settings
+    rows = views.slices(plan)
     say(f"scan: {s.data}, {len(rows)} row(s), {plan.projector.geometry}")
     say("image: {} x {}, pixel size {:.7g} {}".format(*plan.projector.image_shape, plan.projector.pixel_size, s.unit))
     say(f"offset: {views.alignment.offset:g} unbinned bins")
@@ -55,7 +57,9 @@ def _batches(views: Views, plan: Plan, engine: str, say: Say) -> list[range]:
 
 
 def _slabs(views: Views, plan: Plan, workers: Workers, say: Say) -> list[range]:
-    s, slices, A = views.scan.settings, views.slices(plan), plan.projector
+    s = views.scan.settings
+    slices = views.slices(plan)
+    A = plan.projector
     count, memory = workers.capacity()
     say(f"scan: {s.data}, {A.geometry}")
     say("volume: {} x {} x {}, voxel size {:.7g} {}".format(len(slices), *A.image_shape[1:], A.pixel_size, s.unit))
@@ -71,7 +75,8 @@ def _slabs(views: Views, plan: Plan, workers: Workers, say: Say) -> list[range]:
 
 
 def calibrate(views: Views, output: Output, workers: Workers, checkpoint: Path | None, say: Say) -> Recipe:
-    plan, device = _make_plan(views, say), pick_device(workers.own_device)
+    plan = _make_plan(views, say)
+    device = pick_device(workers.own_device)
     engine = plan.projector.engine_on(open_backend(device, np.float32))
     parts = _slabs(views, plan, workers, say) if plan.is_volume else _batches(views, plan, engine, say)
     recipe = Recipe(views.preparation, views.alignment, plan, engine, None, views.slices(plan), parts, views.shown_row)

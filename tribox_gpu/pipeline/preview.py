@@ -16,7 +16,8 @@ def _images(tally: Tally, output: Output, title: str) -> dict[str, np.ndarray]:
     if not tally.recipe.plan.is_volume:
         return {title: middle}
     rows, columns = middle.shape
-    along_row, along_column = np.full((len(names), columns), np.nan), np.full((len(names), rows), np.nan)
+    along_row = np.full((len(names), columns), np.nan)
+    along_column = np.full((len(names), rows), np.nan)
     for name in sound:
         place = names.index(name)
         along_row[place], along_column[place] = tally.lines.get(name) or middle_lines(output.read(name))
@@ -29,7 +30,8 @@ def _images(tally: Tally, output: Output, title: str) -> dict[str, np.ndarray]:
 
 def _projections(tally: Tally, output: Output) -> np.ndarray | None:
     """On the shown row. A slice that an earlier run made is projected now, unless it has lost a margin."""
-    recipe, plan = tally.recipe, tally.recipe.plan
+    recipe = tally.recipe
+    plan = tally.recipe.plan
     is_readable = recipe.shown_row in tally.finished and recipe.weight is not None and not plan.is_volume
     if tally.projections is None and is_readable and not plan.model.has_margins:
         return plan.projector(output.read(recipe.shown_row))
@@ -37,15 +39,19 @@ def _projections(tally: Tally, output: Output) -> np.ndarray | None:
 
 
 def judge(tally: Tally, output: Output, title: str) -> tuple[str, list[Picture]]:
-    row, scan, report = tally.views.survey.row, tally.consistency, tally.report
+    row = tally.views.survey.row
+    scan = tally.consistency
+    report = tally.report
     line = f"the scan is consistent to {scan.share:.1%}"
     projections = _projections(tally, output)
     if projections is None:
-        residual, whose = scan.residual, "a coarse trial image"
+        residual = scan.residual
+        whose = "a coarse trial image"
         if residual.ndim == 3:
             residual = residual[:, residual.shape[1] // 2]
     else:
-        residual, whose = projections - row.data.values, "the image"
+        residual = projections - row.data.values
+        whose = "the image"
         if row.data.weights is not None:
             residual *= row.data.weights > 0
         line = f"{check_image(row, residual, scan, not report.unconverged)}; {line}"

@@ -22,13 +22,18 @@ class PreparedViews:
     """Views and rows are counted as they are kept and binned. A value has the same bits however it is asked for."""
 
     def __init__(self, integrator: Integrator, how: Preparation, device: str, progress: bool | None) -> None:
-        self._integrator, self._how, self._device, self._progress = integrator, how, device, progress
+        self._integrator = integrator
+        self._how = how
+        self._device = device
+        self._progress = progress
         _, rows, bins = integrator.frames.shape
         self._values = spilled_zeros((how.views.size, rows // how.binning, bins // how.binning))
         self._weights: np.ndarray | None = None
         lines = self._values.shape[:2]
-        self._has_view, self._has_row = np.zeros(lines[0], bool), np.zeros(lines[1], bool)
-        self._is_weighted, self._is_known = np.zeros(lines, bool), np.ones(lines, bool)  # of each line
+        self._has_view = np.zeros(lines[0], bool)
+        self._has_row = np.zeros(lines[1], bool)
+        self._is_weighted = np.zeros(lines, bool)
+        self._is_known = np.ones(lines, bool)  # of each line
         self._digests: dict[range, str] = {}
         self.marks = Marks(rows - rows % how.binning)
 
@@ -54,20 +59,23 @@ class PreparedViews:
 
     def _stream(self, be: Backend, integrator: Integrator, places: np.ndarray, rows: range, marks: Marks) -> None:
         """View by view."""
-        wanted, raw = self._how.views[places], self._raw(rows)
+        wanted = self._how.views[places]
+        raw = self._raw(rows)
         views = np.unique(wanted)
         with Bar(self._progress if len(rows) > _SEARCH else False, views.size, "view") as bar:
             for batch in integrator.batches(be, views, raw, self._how.binning):
                 bar.show(int(np.searchsorted(views, batch.views[0])), "reading")
                 marks.add(raw, batch, integrator.frames.shape[2])
-                here, data = np.isin(wanted, batch.views), batch.data
+                here = np.isin(wanted, batch.views)
+                data = batch.data
                 if not np.array_equal(wanted[here], batch.views):  # out of order, or some twice
                     data = part_of(data, be.array(np.searchsorted(batch.views, wanted[here]), np.int64))
                 self._keep(be, places[here], rows, data)
 
     def _stream_without_rings(self, be: Backend, integrator: Integrator, rows: range) -> None:
         """Band by band, since that needs all the views at once."""
-        how, (views, _, bins) = self._how, integrator.frames.shape
+        how = self._how
+        views, _, bins = integrator.frames.shape
         assert how.rings
         height = max(_RING_BATCHES * batch_size(be, views * bins) // (how.binning * (4 if be.on_gpu else 1)), 1)
         room = be.zeros(views * min(height, len(rows)) * how.binning * bins)
@@ -87,7 +95,8 @@ class PreparedViews:
 
     def _checked(self) -> tuple[Integrator, dict[int, int]]:
         """One that adds the rows that it reads to each view's CRC."""
-        frames, checks = self._integrator.frames, dict[int, int]()
+        frames = self._integrator.frames
+        checks = dict[int, int]()
 
         def read(views: np.ndarray, rows: range) -> np.ndarray:
             block = np.ascontiguousarray(frames.read(views, rows))
@@ -117,7 +126,8 @@ class PreparedViews:
         missing = rows.start + np.flatnonzero(~self._has_row[rows.start : rows.stop])
         if not missing.size:
             return
-        rows, (integrator, checks) = range(missing[0], missing[-1] + 1), self._checked()
+        rows = range(missing[0], missing[-1] + 1)
+        integrator, checks = self._checked()
         self.marks.forget(self._raw(rows))
         with open_backend(self._device, np.float32) as be:
             if self._how.rings:
@@ -151,7 +161,8 @@ class PreparedViews:
         if not rows:
             return Sinogram(self._values[:, :0])
         wider = self._with_sound_ends(rows)
-        values, known = rows_of(Sinogram(self._values), wider).values, self._is_known[:, wider]
+        values = rows_of(Sinogram(self._values), wider).values
+        known = self._is_known[:, wider]
         fill_views(values, known, angles)
         fill_rows(values, known)
         index = np.s_[:, rows.start : rows.stop]

@@ -42,7 +42,8 @@ class Alignment:
     def given_by(cls, s: Settings) -> "Alignment":
         """With nothing in place of what is still to be found."""
         fix = "none" if s.angle_fix == "auto" else s.angle_fix
-        offset, tilt = (value if isinstance(value, float) else 0.0 for value in (s.offset, s.tilt))
+        offset = s.offset if isinstance(s.offset, float) else 0.0
+        tilt = s.tilt if isinstance(s.tilt, float) else 0.0
         if not s.is_volume:
             return cls(fix, offset)
         drift = tuple(map(float, s.drift or ()))
@@ -77,7 +78,8 @@ class Preparation:
         """With all views and bins, on that device."""
         if not self.care.repair:
             require_finite(raw.values, "the scan")
-        flat, dark = (None if field is None else np.atleast_2d(field)[:, None] for field in (raw.flat, raw.dark))
+        flat = None if raw.flat is None else np.atleast_2d(raw.flat)[:, None]
+        dark = None if raw.dark is None else np.atleast_2d(raw.dark)[:, None]
         frames = frames_in_hand(raw.values[:, None], flat, dark, self.are_counts)
         with open_backend(device, np.float32) as be:
             care = replace(self.care, faults=raw.faults)

@@ -60,7 +60,9 @@ class Tally:
         return {name: outcome.images[outcome.slices.index(name)] for name in self.missing(outcome.slices)}
 
     def add(self, outcome: Outcome) -> None:
-        report, notes, new = self.report, outcome.notes, self.missing(outcome.slices)
+        report = self.report
+        notes = outcome.notes
+        new = self.missing(outcome.slices)
         if outcome.projections is not None:
             self.projections = outcome.projections
         if not new:

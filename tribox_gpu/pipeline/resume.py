@@ -47,7 +47,9 @@ def as_begun(asked: Settings, store: Path | None, checkpoint: Path | None = None
 
 class Ledger:
     def __init__(self, views: Views, output: Output) -> None:
-        self.views, self.scan, self.output = views, views.scan, output
+        self.views = views
+        self.scan = views.scan
+        self.output = output
         self._asked = _asked(self.scan) | {"store": output.stored_name}
         self._earlier = output.manifest()
 
@@ -66,7 +68,9 @@ class Ledger:
         """What it worked out is then taken as given."""
         if self._earlier is None:
             return
-        asked, stored, found = self._asked, self._earlier["asked"], self._earlier["resolved"]
+        asked = self._asked
+        stored = self._earlier["asked"]
+        found = self._earlier["resolved"]
         as_recorded = stored | found  # a run's record asks for the values that it found
         changed = [key for key in asked | stored if asked.get(key) not in (stored.get(key), as_recorded.get(key))]
         if changed:

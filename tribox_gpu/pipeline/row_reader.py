@@ -16,7 +16,8 @@ from ..solvers.console import Bar
 from ..threads import map_in_threads
 from .detector_roi import Window
 
-_BAND_ROWS, _BAND_BYTES = 16, 2**28  # neighbouring rows are read together
+_BAND_ROWS = 16
+_BAND_BYTES = 2**28  # neighbouring rows are read together
 _COPY_BYTES = 2**24
 
 
@@ -24,7 +25,10 @@ class _Copy:
     """Some rows, decoded, as [view, row, bin] in a temporary file."""
 
     def __init__(self, file: IO[bytes], rows: range, bins: int, dtype: np.dtype) -> None:
-        self._file, self.rows, self._bins, self._dtype = file, rows, bins, dtype
+        self._file = file
+        self.rows = rows
+        self._bins = bins
+        self._dtype = dtype
         self._lock = threading.Lock()
 
     def _seek(self, view: int, row: int) -> None:
@@ -60,10 +64,13 @@ class Rows:
             raise InputError(f"--horizontal-axis needs images, but {stored.label} has shape {stored.shape}")
         if window.is_turned:
             axes = [{"row": "bin", "bin": "row"}.get(axis, axis) for axis in axes]
-        self.stored, self.axes, self._resources = stored, axes, resources
+        self.stored = stored
+        self.axes = axes
+        self._resources = resources
         size = {"view": 1, "row": 1} | dict(zip(axes, stored.shape, strict=True))
         rows, bins = window.kept(size["row"], size["bin"])
-        self._top, self._bins = rows.start, slice(bins.start, None if bins.stop < 0 else bins.stop, bins.step)
+        self._top = rows.start
+        self._bins = slice(bins.start, None if bins.stop < 0 else bins.stop, bins.step)
         self.size = size | {"row": len(rows), "bin": len(bins)}
         self._chunks = {"view": 1, "row": 1} | dict(zip(axes, stored.chunks or (), strict=False))
         self._chunks[axes[-1]] = self.size[axes[-1]]  # any part of it touches every page of the file
@@ -96,7 +103,8 @@ class Rows:
     def _copy_blocks(self, rows: range) -> list[tuple[range, range]]:
         """Of whole chunks, as far as may be."""
         lines = _COPY_BYTES // (self.size["bin"] * self.stored.dtype.itemsize)
-        views, height = self._chunks["view"], self._chunks["row"]
+        views = self._chunks["view"]
+        height = self._chunks["row"]
         height *= max(lines // (views * height), 1)
         views *= max(lines // (views * min(height, len(rows))), 1)
         return list(itertools.product(_in_steps(range(self.size["view"]), views), _in_steps(rows, height)))

@@ -69,7 +69,9 @@ def _solve_parts(
     tally: Tally, output: Output, workers: Workers, say: Say, progress: bool | None, checkpoint: Path | None
 ) -> None:
     """A part is solved whole if any of its slices is missing, so that a resumed run equals an unbroken one."""
-    views, recipe, s = tally.views, tally.recipe, tally.settings
+    views = tally.views
+    recipe = tally.recipe
+    s = tally.settings
     solves = len(recipe.parts if recipe.plan.is_volume else recipe.slices)
     is_alone = solves == 1 and workers.are_local and not output.resumes  # then it has the console, and fails the run
     has_own_bar = is_alone or (recipe.plan.is_volume and workers.are_local)

@@ -25,8 +25,11 @@ class _Row(NamedTuple):
 
 class Slices(Views):
     def __init__(self, scan: Scan) -> None:
-        self.scan, self.preparation, self.other_rows = scan, Preparation.of(scan), {}
-        self._panel_rows, self._faults = scan.panel_rows, None
+        self.scan = scan
+        self.preparation = Preparation.of(scan)
+        self.other_rows = {}
+        self._panel_rows = scan.panel_rows
+        self._faults = None
         if self.preparation.care.on_panel and len(self._panel_rows) > 1:
             with suppress(ValueError):  # damage then costs only the rows that it touches, and each is judged alone
                 self._faults = panel_faults(scan.frames(self._panel_rows), self.preparation.care)
@@ -39,7 +42,8 @@ class Slices(Views):
     @cached_property
     def _sound_row(self) -> _Row:
         """The middle one, or the next one tried that can be used."""
-        rows, failures = self.scan.middle_out(), []
+        rows = self.scan.middle_out()
+        failures = []
         for row in rows:
             try:
                 raw = self._read(row)
@@ -83,7 +87,8 @@ class Slices(Views):
         return self.scan.rows
 
     def placement(self, plan: Plan) -> Placement:
-        s, geometry = self.scan.settings, self.scan.geometry
+        s = self.scan.settings
+        geometry = self.scan.geometry
         step = self.scan.rows.step * (s.row_height or geometry.bin_width) / geometry.magnification
         return Placement(
             plan.projector.pixel_size, step, 0.0, s.unit or "pixel", self.scan.rows.start / self.scan.rows.step

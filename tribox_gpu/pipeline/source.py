@@ -28,7 +28,8 @@ from .row_reader import Rows
 from .vectors import read_vectors, require_no_circle
 
 Source: TypeAlias = Any  # a path, or anything with shape, dtype and slicing
-_ROWS_BESIDE, _TURNING = 4, 80.0  # degrees
+_ROWS_BESIDE = 4
+_TURNING = 80.0  # degrees
 
 
 @dataclass(frozen=True)
@@ -52,15 +53,18 @@ class Scan:
     def __init__(
         self, arrays: dict[str, Stored], label: str, given: Settings, resources: ExitStack, found: Found | None = None
     ) -> None:
-        self.label, self.resources = label, resources
+        self.label = label
+        self.resources = resources
         found = found or find_scan(arrays, label, given.array, given.rules)
         self.unsigned_angles = found.unsigned and given.angles is None
         self.unsigned_row_offset = found.unsigned and given.row_offset is None
         self.unsigned_lean = found.unsigned and given.lean is None
-        self.settings, self.shifts = _complete(given, found), found.shifts
+        self.settings = _complete(given, found)
+        self.shifts = found.shifts
         self.doubts: list[str] = []  # faults that were named and not mended, which explain a poor fit
         self.flips_unasked = found.flips and given.flip is None
-        self.window, self.assumed = Window.of(self.settings), found.assumed(self.settings)
+        self.window = Window.of(self.settings)
+        self.assumed = found.assumed(self.settings)
         self.calibrated = found.calibrated.mirrored() if found.flips != self.window.is_flipped else found.calibrated
         self._angles = self.settings.angles
         if isinstance(self._angles, str) and self._angles.strip("/") in arrays:
@@ -117,7 +121,8 @@ class Scan:
             return self._frames.block(views, own(rows))
 
         shape = (self._frames.size["view"], len(among), self._frames.size["bin"])
-        are_counts, turns = self.settings.data == "counts", np.ptp(self.degrees) > _TURNING and not self.trajectory
+        are_counts = self.settings.data == "counts"
+        turns = np.ptp(self.degrees) > _TURNING and not self.trajectory
         return Frames(shape, read, field(self._flat), field(self._dark), are_counts, in_file=True, turns=turns)
 
     def check_of_fields(self) -> list[float | None]:
@@ -151,7 +156,8 @@ class Scan:
         warn(f"the numbering of the files in {self.label} has gaps: {missing} of {self._places[-1] + 1} are missing")
         angles = None if self._angles is None else parse_angles(self._angles)
         if angles is not None and angles.size == self._places[-1] + 1:
-            self._angles, self._places = angles[self._places], []
+            self._angles = angles[self._places]
+            self._places = []
 
     def _numbered(self) -> np.ndarray | None:
         """The angles if each file's number, and not its place in the folder, tells its view."""
@@ -163,7 +169,8 @@ class Scan:
         return self.degrees[0] + steps[0] * np.array(self._places)
 
     def read(self, row: int) -> RawSlice:
-        flat, dark = (part.row(row) if isinstance(part, Rows) else part for part in (self._flat, self._dark))
+        flat = self._flat.row(row) if isinstance(self._flat, Rows) else self._flat
+        dark = self._dark.row(row) if isinstance(self._dark, Rows) else self._dark
         return RawSlice(self._frames.row(row), flat, dark)
 
     def middle_out(self) -> list[int]:
@@ -200,7 +207,8 @@ class Scan:
         return fitting[0].split(",")
 
     def _chosen_rows(self) -> range:
-        every, wanted = range(self._frames.size["row"]), self.settings.rows
+        every = range(self._frames.size["row"])
+        wanted = self.settings.rows
         if wanted is None:
             return every
         if isinstance(wanted, slice | str):
@@ -223,7 +231,8 @@ class Scan:
         return degrees
 
     def _trajectory(self, vectors: np.ndarray) -> Trajectory:
-        s, size = self.settings, self._frames.size
+        s = self.settings
+        size = self._frames.size
         if len(vectors) != size["view"]:
             raise InputError(f"there are vectors for {len(vectors)} views, but {self.label} has {size['view']}")
         across = self.window.offset + (s.offset if isinstance(s.offset, float) else 0.0)
@@ -231,7 +240,9 @@ class Scan:
         return whole.shifted(across, self.window.row_offset + (s.row_offset or 0.0))
 
     def _geometry(self) -> Geometry:
-        s, bins, radians = self.settings, self._frames.size["bin"], np.deg2rad(self.degrees)
+        s = self.settings
+        bins = self._frames.size["bin"]
+        radians = np.deg2rad(self.degrees)
         if s.beam is None:
             raise InputError(
                 f"{self.label} does not say its geometry: give --beam parallel, or --bin-width, --source-origin "
@@ -301,10 +312,13 @@ def _kind_of(values: np.ndarray, stored_as: np.dtype, label: str) -> str:
     if not (finite := np.isfinite(values)).any():
         raise InputError(f"{label} holds nothing but NaN or infinity")
     profile = np.ma.array(values, mask=~finite).mean(axis=0, dtype=np.float64).compressed()
-    bins, width = profile.size, edge_width(max(profile.size, 2))
+    bins = profile.size
+    width = edge_width(max(profile.size, 2))
     low, high = sorted([profile[:width].mean(), profile[-width:].mean()])
-    middle, top = profile[bins // 4 : bins - bins // 4].mean(), np.quantile(values[finite], 0.99)
-    is_real, is_small = stored_as.kind == "f", top < LARGEST_INTEGRAL
+    middle = profile[bins // 4 : bins - bins // 4].mean()
+    top = np.quantile(values[finite], 0.99)
+    is_real = stored_as.kind == "f"
+    is_small = top < LARGEST_INTEGRAL
     # With the axis near one edge, that edge is deep in the sample. A transmission of 1 there looks much the same.
     is_one_sided = abs(low) < 0.1 * high and is_small and not (0.8 < high < 1.2 and high > 0.95 * top)
     if high > 1.02 * middle > 0 and not (is_real and is_one_sided):

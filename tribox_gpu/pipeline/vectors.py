@@ -34,7 +34,8 @@ def read_vectors(given: object, arrays: dict[str, Stored]) -> np.ndarray:
     elif given.strip("/") in arrays:
         values = arrays[given.strip("/")].read()
     else:
-        require_content(path := Path(given))
+        path = Path(given)
+        require_content(path)
         values = read_image(path).values if suffix(path) == ".npy" else _table(path)
     if values.ndim != 2 or values.shape[1] != 12:
         name = given if isinstance(given, str) else "vectors"

@@ -46,7 +46,8 @@ def panel(scan: Scan, alignment: Alignment) -> Panel:
 
 
 def _whole_panel(scan: Scan, alignment: Alignment) -> Panel:
-    row, rows = scan.geometry_with(alignment.angle_fix, alignment.offset), len(scan.read_rows)
+    row = scan.geometry_with(alignment.angle_fix, alignment.offset)
+    rows = len(scan.read_rows)
     height = (scan.settings.row_height or row.bin_width) * abs(scan.read_rows.step)
     whole: Panel
     if isinstance(row, FanBeam):
@@ -91,9 +92,13 @@ class _Survey(Survey):
     geometry: Panel
 
     def __init__(self, volume: "Volume", alignment: Alignment, hardening: float | None = None) -> None:
-        self.geometry, self._volume, self._hardening = volume.geometry, volume, hardening
-        self.is_wary, how = volume.preparation.is_wary, volume.preparation
-        self._tilt, self._shifts = alignment.tilt or 0.0, shifts_of(volume.scan, alignment)[how.views] / how.binning
+        self.geometry = volume.geometry
+        self._volume = volume
+        self._hardening = hardening
+        self.is_wary = volume.preparation.is_wary
+        how = volume.preparation
+        self._tilt = alignment.tilt or 0.0
+        self._shifts = shifts_of(volume.scan, alignment)[how.views] / how.binning
 
     @cached_property
     def data(self) -> Sinogram:  # type: ignore[override]
@@ -116,7 +121,8 @@ class _Survey(Survey):
             size = batch_size(be, source.values[0].size)
             for first in range(0, shape[0], size):
                 bar.show(first, "straightening")
-                some = part_of(source, place := slice(first, first + size))
+                place = slice(first, first + size)
+                some = part_of(source, place)
                 if turn:
                     some = turn(be, some, rows, views[place])
                 some = on_host(straightened(replace(some, values=be.array(some.values)), self._hardening))
@@ -139,7 +145,9 @@ class _Survey(Survey):
     def lines(self, views: np.ndarray, rows: range, used: np.ndarray) -> Sinogram:
         """Only those views are read. They are a trajectory's, which are not turned."""
         shape = (views.size, len(rows), self.geometry.bins)
-        values, weights, prepared = spilled_zeros(shape), spilled_zeros(shape), self._volume.prepared
+        values = spilled_zeros(shape)
+        weights = spilled_zeros(shape)
+        prepared = self._volume.prepared
         prepared.require_views(views)
         for first in range(0, views.size, _VIEWS_AT_ONCE):
             place = slice(first, first + _VIEWS_AT_ONCE)
@@ -155,11 +163,16 @@ class Volume(Views):
     survey: _Survey
 
     def __init__(self, scan: Scan, device: str, progress: bool | None) -> None:
-        self.scan, self.preparation, self.other_rows, self.device = scan, Preparation.of(scan), {}, device
+        self.scan = scan
+        self.preparation = Preparation.of(scan)
+        self.other_rows = {}
+        self.device = device
         if scan.settings.mixes_rows and scan.rows.step != 1:
             raise InputError("--rows can have no step for a cone: use --bin, or a larger --pixel-size")
         self.alignment = Alignment.given_by(scan.settings)
-        self.geometry, how, frames = panel(scan, self.alignment), self.preparation, scan.frames(scan.read_rows)
+        self.geometry = panel(scan, self.alignment)
+        how = self.preparation
+        frames = scan.frames(scan.read_rows)
         detector = calibrate_detector(frames, how.care, np.dtype(np.float32))
         scan.doubts += detector.faults.doubts if detector.faults else ()
         self._faults = detector.faults
@@ -210,7 +223,9 @@ class Volume(Views):
         """If the axis leans, the sample wanders in and out of one row, so this is the mean of a band."""
         whole = _whole_panel(self.scan, self.alignment)
         reach = round(_BAND * whole.bins / 2 * abs(math.sin(math.radians(whole.lean))))
-        turn, band, lines = Turn(whole, 0.0, shifts), within(range(row - reach, row + reach + 1), range(whole.rows)), []
+        turn = Turn(whole, 0.0, shifts)
+        band = within(range(row - reach, row + reach + 1), range(whole.rows))
+        lines = []
         with open_backend(self.device, np.float32) as be:
             for batch in self._integrator.batches(be, np.arange(len(shifts)), turn.rows_for(band)):
                 steady = turn(be, Sinogram(filled(batch.data)), band, batch.views)
@@ -219,7 +234,8 @@ class Volume(Views):
 
     def align(self, alignment: Alignment) -> None:
         """The tilt and the drift are undone later, by `set_upright`."""
-        before, after = (replace(each, tilt=None, drift=None) for each in (self.alignment, alignment))
+        before = replace(self.alignment, tilt=None, drift=None)
+        after = replace(alignment, tilt=None, drift=None)
         self.alignment = alignment
         if after != before:
             self.geometry = panel(self.scan, alignment)
@@ -267,7 +283,8 @@ class Volume(Views):
         return Placement(A.pixel_size, -thickness, top, self.scan.settings.unit or "pixel", self.slices(plan).start)
 
     def pieces(self, plan: Plan, part: range) -> list[Piece]:
-        data, rows = plan.data_for(self.survey, part), plan.rows_for(part)
+        data = plan.data_for(self.survey, part)
+        rows = plan.rows_for(part)
         if not plan.window:  # a solve would copy them into memory
             data = _dense(data)
         return [Piece(part, rows, data, self.digest(plan, part.start))]

@@ -76,7 +76,8 @@ def _time(say: Say, devices: list[str]) -> None:
     for name, solve in solves.timed_solves().items():
         for device in devices:
             try:
-                first, second = solve(device), solve(device)
+                first = solve(device)
+                second = solve(device)
             except Exception as failure:
                 say(f"FAIL timing {name} on {device}: {' '.join(str(failure).split())}")
                 continue

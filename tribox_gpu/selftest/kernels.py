@@ -25,7 +25,9 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
     """Arguments for every kernel, on the host. `shape` has one to three axes."""
     import scipy.sparse
 
-    rng, dims, n = np.random.default_rng(seed), len(shape), int(np.prod(shape))
+    rng = np.random.default_rng(seed)
+    dims = len(shape)
+    n = int(np.prod(shape))
     _, rows, columns = (1, 1, *shape)[-3:]
     scales = (1.0, 0.7, 1.2)
     grid = (*scales, dims, rows, columns, n)
@@ -35,11 +37,15 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
 
     out, x, y, z, partial, field = *noise(4, n), np.zeros(5), noise(dims, n)
     band = scipy.sparse.diags_array(list(noise(3, 1)), offsets=[0, 3, 40], shape=(n + 30, n + 80), dtype=np.float32)
-    sliced, windowed = layouts.sliced(band.tocsr()), layouts.windowed(band.tocsr())
+    sliced = layouts.sliced(band.tocsr())
+    windowed = layouts.windowed(band.tocsr())
     assert windowed is not None
     bounds = (-0.5, 0.9, z.clip(max=0), z.clip(0))
-    taps, last_row = rng.integers(0, rows, (4, 3), np.int32), np.array([-1, rows - 1])
-    sample, taller, wider = noise(-(-n // 7)), (rows + 1, columns), (rows, columns + 2)
+    taps = rng.integers(0, rows, (4, 3), np.int32)
+    last_row = np.array([-1, rows - 1])
+    sample = noise(-(-n // 7))
+    taller = (rows + 1, columns)
+    wider = (rows, columns + 2)
     general = {
         "scale": (out, 0.3, x, n),
         "combine": (out, 0.3, x, -2.0, y, n),
@@ -93,21 +99,29 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
 
 def _ray_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
     """By the seed: fan or parallel beam, with bins wider or narrower than pixels, and one slice or several."""
-    rng, views, bands, slices = np.random.default_rng(seed), 7, 1 + seed % 3, (5, 1, 4, 2)[seed % 4]
-    noise, radius, pixels = rng.standard_normal, rows + columns, rows * columns
+    rng = np.random.default_rng(seed)
+    views = 7
+    bands = 1 + seed % 3
+    slices = (5, 1, 4, 2)[seed % 4]
+    noise = rng.standard_normal
+    radius = rows + columns
+    pixels = rows * columns
     bins = min(round(radius * (0.8, 0.3, 0.7, 2.5, 1.1)[seed % 5]) + 3, 300)
     scan = (rng.uniform(0, 7, views), bins, radius / bins)
     geometry = ParallelBeam(*scan, 0.3) if seed % 3 == 2 else FanBeam(*scan, 1.5 * radius, 0, 0.3)
     with open_backend("cpu", np.float64) as be:
         ray = NativeEngine(be, geometry, (rows, columns), 1.0)
-    images, framed = noise((slices, pixels)), np.zeros(slices * ray.frame.size)
+    images = noise((slices, pixels))
+    framed = np.zeros(slices * ray.frame.size)
     reference.frame_image(framed, images, rows, columns, images.size)
-    sinograms, weighted = noise((slices, views, bins)), noise((slices, ray.stride))
+    sinograms = noise((slices, views, bins))
+    weighted = noise((slices, ray.stride))
     chosen = (np.array([5, 0, -1, 2, 6, 3]), 6)
     partial = noise((slices, bands, 6, bins))
     turns = np.stack([np.cos(geometry.angles), np.sin(geometry.angles)], axis=1)
     padded = np.pad(sinograms[0], ((0, 0), (1, 2)))
-    image, smearing = noise((rows, columns)), (turns, 0.9, 0.5 / radius, bins / 2)
+    image = noise((rows, columns))
+    smearing = (turns, 0.9, 0.5 / radius, bins / 2)
     tables = (ray.rays, ray.stride)
     records = np.vstack([ray.rays[:, MARGIN:-MARGIN], ray.lengths]).T
     weighed = np.pad(sinograms.reshape(slices, -1) * ray.lengths, ((0, 0), (MARGIN, MARGIN))) * np.abs(ray.rays[2])
@@ -127,16 +141,24 @@ def _ray_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
 
 def _cone_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
     """By the seed: shadows from a third of a detector row to five rows tall, which miss the detector in part."""
-    rng, zoom = np.random.default_rng(seed), (1.0, 0.3, 5.0, 1.5, 0.6, 2.6)[seed % 6]
-    noise, slices, radius = rng.standard_normal, (37, 20, 1, 9, 70)[seed % 5], np.hypot(rows, columns) / 2
+    rng = np.random.default_rng(seed)
+    zoom = (1.0, 0.3, 5.0, 1.5, 0.6, 2.6)[seed % 6]
+    noise = rng.standard_normal
+    slices = (37, 20, 1, 9, 70)[seed % 5]
+    radius = np.hypot(rows, columns) / 2
     detector = (round(slices * zoom * rng.uniform(0.7, 1.3)) + 2, round(radius * 1.6 * zoom) + 1)
     to_source, fall = ((0.3 / radius, 0), (0.6 / radius, 0), (0, 0.4))[seed % 3]
     typical = np.array([to_source, zoom, zoom, detector[1] * 0.47, detector[0] * 0.4, slices * 0.55, radius / 9, fall])
-    angles, volume, views = rng.uniform(0, 7, 4), noise((slices, rows, columns)), noise((4, *detector))
+    angles = rng.uniform(0, 7, 4)
+    volume = noise((slices, rows, columns))
+    views = noise((4, *detector))
     poses = np.column_stack([np.cos(angles), np.sin(angles), typical * rng.uniform(0.9, 1.1, (4, 8))])
     poses[0, 7] += slices  # as on a helix
-    tables, filtered, lying = (poses, 0.7, np.array([3, -1, 0, 2]), 4), seed // 2 % 2, seed // 3 % 2
-    rest, batches = (*tables, *volume.shape, *detector, lying, volume.size), rows if lying else 1
+    tables = (poses, 0.7, np.array([3, -1, 0, 2]), 4)
+    filtered = seed // 2 % 2
+    lying = seed // 3 % 2
+    rest = (*tables, *volume.shape, *detector, lying, volume.size)
+    batches = rows if lying else 1
     pillars = np.zeros(reference.pillars_size(slices, rows * columns))
     reference.stand_pillars(pillars, volume, batches, slices, volume.size)
     work = noise(4 * (detector[0] + 15) * (detector[1] + 2))
@@ -152,12 +174,17 @@ def _cone_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
 
 def _warp_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
     """By the seed: panels that are finer or coarser than the detector, turned, and seen at a slant."""
-    rng, zoom, other = np.random.default_rng(seed), (1.5, 0.4, 1.0)[seed % 3], (rows + 3, columns + 1)
-    noise, there = rng.standard_normal, np.tile(np.diag([zoom, zoom, 1]), (3, 1, 1))
+    rng = np.random.default_rng(seed)
+    zoom = (1.5, 0.4, 1.0)[seed % 3]
+    other = (rows + 3, columns + 1)
+    noise = rng.standard_normal
+    there = np.tile(np.diag([zoom, zoom, 1]), (3, 1, 1))
     there[:, :2] += np.array([0.3 * zoom, 0.3 * zoom, 3]) * noise((3, 2, 3))
     there[:, 2, :2] = rng.uniform(-0.2, 0.2, (3, 2)) / (rows + columns)
-    maps, chosen = warp_maps(there, (rows, columns)), np.array([2, -1, 0])
-    warped, flat = noise((3, rows, columns)), noise((3, *other))
+    maps = warp_maps(there, (rows, columns))
+    chosen = np.array([2, -1, 0])
+    warped = noise((3, rows, columns))
+    flat = noise((3, *other))
     rest = (maps, chosen, np.arange(3), 3, rows, columns, *other)
     taken = (noise((3, reference.POSE)), 0 * maps, np.zeros(3))
     return {
@@ -169,10 +196,14 @@ def _warp_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
 
 def _slice_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
     """By the seed: either profile. The slices are skewed, differ in pose, and lie partly outside the volume."""
-    rng, shape, sides = np.random.default_rng(seed), (3, rows, columns), (6, rows + 1, columns + 2)
+    rng = np.random.default_rng(seed)
+    shape = (3, rows, columns)
+    sides = (6, rows + 1, columns + 2)
     to_volume = np.tile(np.diag([2.5, 1.2, 0.9, 1]), (3, 1, 1))
     to_volume[:, :3] += 0.03 * rng.standard_normal((3, 3, 4))
-    stack, x, y = slice_stack(sides, shape, to_volume, 1.1, seed % 2 == 1), rng.random(sides), rng.random(shape)
+    stack = slice_stack(sides, shape, to_volume, 1.1, seed % 2 == 1)
+    x = rng.random(sides)
+    y = rng.random(shape)
     return {
         "sample_slices": (y, y, 1 + x / 1e3, stack.poses, seed % 2, *sides, rows, columns, y.size),
         "spread_slices": (x, y, stack.poses, stack.band, seed % 2, seed // 2 % 2, *shape, *sides[1:], x.size),
@@ -195,7 +226,8 @@ def kernel_error(name: str, device: str, dtype: DTypeLike, case: Case | None = N
         for (parameter, _), wanted, got in zip(pairs, expected, actual, strict=True):
             if parameter.is_array and parameter.name not in _SCRATCH:
                 total = np.sum if name.startswith("sum_") and parameter.name == "partial" else np.asarray
-                wanted, got = total(wanted.astype(np.float64)), total(to_host(got).astype(np.float64))
+                wanted = total(wanted.astype(np.float64))
+                got = total(to_host(got).astype(np.float64))
                 scale = np.where(wanted < MASKED, np.max(np.abs(wanted), where=wanted < MASKED, initial=0) or 1, wanted)
                 errors.append((np.abs(got - wanted) / scale).max())
         return float(np.max(errors))

@@ -9,8 +9,10 @@ from ..backend import reference
 
 def count_cases(rows: int, bins: int, seed: int) -> dict[str, tuple[Any, ...]]:
     """By the seed: each stored type, and blocks of one to three pixels. A fifth of the values are masked or low."""
-    rng, shape = np.random.default_rng(seed), (4, rows, bins)
-    noise, stored = rng.standard_normal, ("u2", None, "u1")[seed % 3]
+    rng = np.random.default_rng(seed)
+    shape = (4, rows, bins)
+    noise = rng.standard_normal
+    stored = ("u2", None, "u1")[seed % 3]
     counts = rng.integers(0, 250, shape).astype(float)
     if stored is None:
         counts[rng.random(shape) < 0.1] = np.nan
@@ -18,9 +20,12 @@ def count_cases(rows: int, bins: int, seed: int) -> dict[str, tuple[Any, ...]]:
     lines = rng.integers(-2, 3, (4, rows, bins + 2)) / 16 - (rng.random((4, rows, bins + 2)) < 0.1)
     kinds = rng.integers(-35, 5, lines.shape)
     limits = np.tile([-0.95, 0.5, 0.6, 0.7, 0.8, 0.9, 1.1, -0.1, -0.05, 0.01, 0.05, 0.1], (rows, 1))
-    trios, levels = np.array([[1, 0, 1], [3, 1, 2], [0, 2, 3]]), rng.integers(0, 2, (4, rows)) / 16
-    tall, wide = min(seed % 3 + 1, rows), min((seed + 1) % 3 + 1, bins)
-    means, weights = noise((4, rows // tall, bins // wide)), rng.random(shape) * (kinds[..., 2:] < -15)
+    trios = np.array([[1, 0, 1], [3, 1, 2], [0, 2, 3]])
+    levels = rng.integers(0, 2, (4, rows)) / 16
+    tall = min(seed % 3 + 1, rows)
+    wide = min((seed + 1) % 3 + 1, bins)
+    means = noise((4, rows // tall, bins // wide))
+    weights = rng.random(shape) * (kinds[..., 2:] < -15)
 
     def raw(dtype: np.dtype) -> np.ndarray:
         return counts.astype(stored or dtype).view(np.uint8)
@@ -44,15 +49,18 @@ def count_cases(rows: int, bins: int, seed: int) -> dict[str, tuple[Any, ...]]:
 
 
 def view_cases(rows: int, bins: int, seed: int) -> dict[str, tuple[Any, ...]]:
-    rng, half, views = np.random.default_rng(seed), (5, 1, 7, 8, 2)[seed % 5], (23, 1, 2, 16, 33)[seed % 5]
-    noise, x = rng.standard_normal, rng.standard_normal((views, rows + 1, bins))
-    ranks, tiles = (
-        noise(views * rows * (bins + 2 * half) + reference.TILE),
-        np.zeros(reference.tiles_shape(views, rows, bins)),
-    )
-    bits, sizes = (views - 1).bit_length(), (half, views, rows, bins, rows * (bins + reference.TILE))
+    rng = np.random.default_rng(seed)
+    half = (5, 1, 7, 8, 2)[seed % 5]
+    views = (23, 1, 2, 16, 33)[seed % 5]
+    noise = rng.standard_normal
+    x = rng.standard_normal((views, rows + 1, bins))
+    ranks = noise(views * rows * (bins + 2 * half) + reference.TILE)
+    tiles = np.zeros(reference.tiles_shape(views, rows, bins))
+    bits = (views - 1).bit_length()
+    sizes = (half, views, rows, bins, rows * (bins + reference.TILE))
     reference.sort_views(ranks[: -reference.TILE], tiles, x, x[0].size, bits, *sizes)
-    rimmed, step = noise((2, rows + 8, bins + 8)), 1 + seed % 2 * 6
+    rimmed = noise((2, rows + 8, bins + 8))
+    step = 1 + seed % 2 * 6
     turn = np.array([0.99, 0.14, -1.3, -0.14, 0.99, 2.2, -2, rows + 1, -2, bins + 1])
     maps = (turn, noise((2, 2)))
     layout = (4 * (bins + 8) + 4, bins + 8, rimmed[0].size)

@@ -21,7 +21,8 @@ from ..tomography.projectors import Projector
 
 def solve_errors() -> dict[str, Callable[[str], float]]:
     """For each ready-made problem, how far a device's answer is from the CPU's."""
-    image, geometry = shepp_logan(24), paper_geometry(24, 8)
+    image = shepp_logan(24)
+    geometry = paper_geometry(24, 8)
     sinogram = simulate(Projector(geometry, 24, 1.0, "native"), image)
     A = np.random.default_rng(0).standard_normal((30, 24))
     solves: dict[str, Callable[..., Result]] = {
@@ -33,7 +34,8 @@ def solve_errors() -> dict[str, Callable[[str], float]]:
 
     def against_cpu(run: Callable[..., Result]) -> Callable[[str], float]:
         def error(device: str) -> float:
-            expected, actual = (run(device=where, tol=0, max_iter=200).x for where in ("cpu", device))
+            expected = run(device="cpu", tol=0, max_iter=200).x
+            actual = run(device=device, tol=0, max_iter=200).x
             return _relative(actual, expected)
 
         return error
@@ -68,16 +70,20 @@ def graph_error(device: str) -> float:
 
 def astra_error(device: str) -> float:
     """ASTRA's CUDA pair against ours, on a smooth image, since their models differ."""
-    geometry, image = paper_geometry(64, 30), Blur((64, 64), 3)(shepp_logan(64))
-    ours, theirs = (Projector(geometry, 64, 1.0, engine) for engine in ("native", "astra"))
+    geometry = paper_geometry(64, 30)
+    image = Blur((64, 64), 3)(shepp_logan(64))
+    ours = Projector(geometry, 64, 1.0, "native")
+    theirs = Projector(geometry, 64, 1.0, "astra")
     with open_backend(device, np.float32) as be, warnings.catch_warnings(action="ignore", category=TriboxWarning):
-        forward, back = theirs(be.array(image)), theirs.adjoint(be.array(ours(image)))
+        forward = theirs(be.array(image))
+        back = theirs.adjoint(be.array(ours(image)))
         return max(_relative(forward, ours(image)), _relative(back, ours.adjoint(ours(image))))
 
 
 def timed_solves() -> dict[str, Callable[[str], Result]]:
     """Each takes about a second on a CPU."""
-    image, geometry = shepp_logan(256), paper_geometry(256, 90)
+    image = shepp_logan(256)
+    geometry = paper_geometry(256, 90)
     sinogram = simulate(Projector(geometry, 256, 1.0), image)
     return {
         "CT, 256x256, 90 views": lambda device: reconstruct_ct(sinogram, geometry, 256, 1.0, 1.0, device=device),

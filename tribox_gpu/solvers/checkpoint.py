@@ -30,7 +30,8 @@ from .iteration import Iteration
 from .problem import Problem
 from .three_operator import PaperMethod
 
-FORMAT, READABLE = 2, (1, 2)
+FORMAT = 2
+READABLE = (1, 2)
 _BEGUN_EARLIER = "begun before 0.3.0"
 _BEGUN_BEFORE_4 = "begun before 0.4.0"
 Header: TypeAlias = dict[str, Any]
@@ -69,14 +70,16 @@ def _responses(problem: Problem, be: Backend) -> list[list[float]]:
         (h, B.range_shape) for h, B in problem.terms
     ]:
         if isinstance(function, UserFunction):
-            answers.append(out := be.zeros(shape))
+            out = be.zeros(shape)
+            answers.append(out)
             if function is problem.f:
                 function.gradient_into(be, out, probe(be, shape))
             else:
                 function.prox_into(be, out, probe(be, shape), 1.0)
     for B in problem.operators:
         if B.opaque:
-            answers.append(out := be.zeros(B.range_shape))
+            out = be.zeros(B.range_shape)
+            answers.append(out)
             B.forward_into(be, out, probe(be, B.domain_shape))
     return [[be.norm(answer), be.dot(answer, probe(be, answer.shape, 1))] for answer in answers]
 
@@ -161,7 +164,8 @@ class Checkpoint:
         )
 
     def _require_same_run(self) -> None:
-        stored, ours = self.header["responses"], self.identity["responses"]
+        stored = self.header["responses"]
+        ours = self.identity["responses"]
         alike = len(stored) == len(ours) and all(
             np.allclose(a, b, rtol=1e-4, atol=1e-4 * a[0]) for a, b in zip(stored, ours, strict=True)
         )
@@ -175,7 +179,8 @@ class Checkpoint:
     def _require_same_objective(self, run: Iteration) -> None:
         """Another release or device prepares the data a little otherwise. The run is then tested anew."""
         with _reading(self.path), np.load(self.path, allow_pickle=False) as stored:
-            x, objective = stored["x"], self.header["history"][-1][1]
+            x = stored["x"]
+            objective = self.header["history"][-1][1]
         if (x.shape, x.dtype) != (run.x.shape, run.x.dtype):
             raise self._refusal()
         assign(run.x, x)

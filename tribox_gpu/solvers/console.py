@@ -17,7 +17,8 @@ class Bar:
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         self._wanted = shown or (shown is None and watched)
         self._from = time.perf_counter() + (0 if shown else _QUIET_SECONDS)
-        self._total, self._unit = total, unit
+        self._total = total
+        self._unit = unit
         self._bar: Any = None
 
     def __enter__(self) -> Self:

@@ -11,11 +11,14 @@ from .pdhg.adaptive import AdaptivePrimalDual
 from .pdhg.spdhg import SubsetPrimalDual
 from .problem import Problem
 
-_FIRST_TOL, _MOST_FIRST_ITERATIONS = 3e-3, 300  # about half of the work of a whole solve
+_FIRST_TOL = 3e-3
+_MOST_FIRST_ITERATIONS = 300  # about half of the work of a whole solve
 # A new weight starts near its answer. It gets this share of the first solve's iterations, less the few that any
 # start from zero spends on finding its step sizes. With less, slow problems favour whichever weight comes last.
-_LATER_SHARE, _SETTLING = 0.6, 5
-_FIRST_TOL_OF_SUBSETS, _SETTLING_OF_SUBSETS = 1e-2, 3  # held-out rays tell weights apart long before x is settled
+_LATER_SHARE = 0.6
+_SETTLING = 5
+_FIRST_TOL_OF_SUBSETS = 1e-2
+_SETTLING_OF_SUBSETS = 3  # held-out rays tell weights apart long before x is settled
 
 
 class Continuation:
@@ -26,20 +29,25 @@ class Continuation:
         assert isinstance(penalty, Norm | Huber) and problem.shape is not None
         problem.require_range(be)
         methods.require_memory(None, problem, be)
-        self.penalty, self.progress = penalty, progress
+        self.penalty = penalty
+        self.progress = progress
         start = be.zeros(problem.shape) if x0 is None else be.clone(x0)
         run = methods.start(None, problem, be, start, for_search=True)
-        tol, self._settling = _FIRST_TOL, _SETTLING
+        tol = _FIRST_TOL
+        self._settling = _SETTLING
         if isinstance(run, SubsetPrimalDual):
-            tol, self._settling = _FIRST_TOL_OF_SUBSETS / run.policy.leniency, _SETTLING_OF_SUBSETS
+            tol = _FIRST_TOL_OF_SUBSETS / run.policy.leniency
+            self._settling = _SETTLING_OF_SUBSETS
         self.loop = Loop(run, "optimality", tol, None, None, time.perf_counter())
         self._later_iterations = 0
 
     def solve(self, weight: float) -> Array:
         """The run's own x, which the next call overwrites."""
-        loop, run = self.loop, self.loop.run
+        loop = self.loop
+        run = self.loop.run
         assert isinstance(run, AdaptivePrimalDual)
-        factor, self.penalty.weight = weight / self.penalty.weight, weight
+        factor = weight / self.penalty.weight
+        self.penalty.weight = weight
         run.reweigh(loop.iteration, factor)
         loop.reason = ""
         if self._later_iterations:

@@ -23,7 +23,9 @@ Conjugates = list[float | None]
 
 
 def duality_gap(run: Iteration, objective: float) -> float | None:
-    be, f, problem = run.be, run.f, run.problem
+    be = run.be
+    f = run.f
+    problem = run.problem
     is_known = not any(isinstance(function, UserFunction) for function in (f, *(h for h, _ in run.terms)))
     if not is_known or not math.isfinite(objective) or not all(B.matched_on(be) for B in problem.operators):
         return None
@@ -46,13 +48,16 @@ def _smooth_pairs(run: Iteration) -> Pairs:
         return [(Term(f.without_operator(), f.A), u.reshape(f.b.shape).copy())]
     if isinstance(f, Zero):
         return []
-    f.gradient_into(run.be, u := run.be.zeros(run.x.shape), run.x)
+    u = run.be.zeros(run.x.shape)
+    f.gradient_into(run.be, u, run.x)
     return [(Term(f, Identity(u.shape)), u)]
 
 
 def _force(run: Iteration, pairs: Pairs) -> Array:
     """The sum of B'y, with each y brought into its conjugate's domain."""
-    be, force, part = run.be, run.be.zeros(run.x.shape), run.spare("force")
+    be = run.be
+    force = run.be.zeros(run.x.shape)
+    part = run.spare("force")
     for (h, B), y in pairs:
         B.adjoint_into(be, part, h.nearest_dual(be, y))
         be.combine(force, 1.0, force, 1.0, part)
@@ -67,7 +72,8 @@ def _conjugates(run: Iteration, pairs: Pairs, share: float = 1.0) -> Conjugates:
 
 def _with_distance(run: Iteration, f: LeastSquares, pairs: Pairs) -> tuple[Conjugates, float]:
     """f + g + <B'y, x> is least at prox_g(b - B'y), so every y gives a finite bound."""
-    be, force = run.be, _force(run, pairs)
+    be = run.be
+    force = _force(run, pairs)
     best = f.data(be).reshape(force.shape) - force
     run.g.prox_into(be, best, best, 1.0)
     least = float(f.value_on(be, best) + run.g.value_on(be, best) + be.later.dot(force, best))
@@ -76,14 +82,17 @@ def _with_distance(run: Iteration, f: LeastSquares, pairs: Pairs) -> tuple[Conju
 
 def _with_any(run: Iteration, pairs: Pairs) -> tuple[Conjugates, float]:
     """g must absorb what is left of the force."""
-    be, g = run.be, run.g
+    be = run.be
+    g = run.g
     if isinstance(g, Zero):  # a norm of x itself can take its part
         slack = next((p for p in pairs if isinstance(p[0].h, Norm) and isinstance(p[0].B, Identity)), None)
         if slack is None:
             return [None], 0.0
-        g, pairs = slack[0].h, [pair for pair in pairs if pair is not slack]
+        g = slack[0].h
+        pairs = [pair for pair in pairs if pair is not slack]
     pairs = sorted(pairs, key=lambda pair: not pair[0].h.is_data)
-    pull, force = _force(run, pairs[:1]), _force(run, pairs[1:])
+    pull = _force(run, pairs[:1])
+    force = _force(run, pairs[1:])
     be.combine(force, -1.0, force, -1.0, pull)
     if isinstance(g, Box) and pairs and pairs[0][0].h.is_data:
         return _within_box(run, g, pairs, force), be.norm(pull)
@@ -94,9 +103,11 @@ def _with_any(run: Iteration, pairs: Pairs) -> tuple[Conjugates, float]:
 def _within_box(run: Iteration, g: Box, pairs: Pairs, force: Array) -> Conjugates:
     """Where x has no upper bound the force must not be positive. If the first operator has no negative entries, adding
     a constant to its dual variable sees to that."""
-    be, (data, u) = run.be, pairs[0]
+    be = run.be
+    data, u = pairs[0]
     used = _used(run, data.h, u)
-    lift, unbounded = _force(run, [(data, used)]), be.xp.isinf(g.bounds(be, force.shape)[1])
+    lift = _force(run, [(data, used)])
+    unbounded = be.xp.isinf(g.bounds(be, force.shape)[1])
     shift = 1.0001 * max(float(be.xp.where(unbounded & (lift > 0), force / be.xp.maximum(lift, 1e-30), 0).max()), 0)
     share = 1 / (1 + shift) if isinstance(data.h, Poisson) else 1.0  # whose dual variable must stay below one
     u = share * (data.h.nearest_dual(be, u) + shift * used)

@@ -13,7 +13,8 @@ from .problem import Problem
 
 def is_fused_lasso(problem: Problem) -> bool:
     """One 1D TV term and a g that treats all entries alike: the prox of the sum is then one after the other."""
-    g, terms = problem.g, problem.terms
+    g = problem.g
+    terms = problem.terms
     alike = isinstance(g, Zero) or (isinstance(g, L1) and g.shares is None) or (isinstance(g, Box) and g.uniform)
     is_tv = len(terms) == 1 and terms[0].as_tv() is not None and isinstance(terms[0].h, Norm)
     return alike and is_tv and len(terms[0].B.domain_shape) == 1
@@ -33,12 +34,15 @@ class Accelerated(Iteration):
         self.spacing = tv[1].spacing[0] if tv else 1.0
         self.weight = tv[0].weight / self.spacing if tv else 0.0
         self.work = be.xp.zeros(8 * x0.size, np.float64) if self.terms else None
-        self.slope, self.new, self.move = (be.zeros(x0.shape) for _ in range(3))
+        self.slope = be.zeros(x0.shape)
+        self.new = be.zeros(x0.shape)
+        self.move = be.zeros(x0.shape)
         if isinstance(self.f, LeastSquares) and self.f.is_distance:  # the first step lands on the minimiser
             self.interval = 1
 
     def _forward_backward(self, point: Array) -> None:
-        be, new = self.be, self.new
+        be = self.be
+        new = self.new
         self.f.gradient_into(be, self.slope, point)
         be.combine(new, 1.0, point, -self.length, self.slope)
         if self.terms:
@@ -49,7 +53,10 @@ class Accelerated(Iteration):
         self.be.kernels.tv1d_prox(point, point, self.work, self.length * self.weight, point.size, 1)
 
     def step(self) -> None:
-        be, x, ahead, new = self.be, self.x, self.ahead, self.new
+        be = self.be
+        x = self.x
+        ahead = self.ahead
+        new = self.new
         self._forward_backward(ahead)
         be.combine(self.move, 1.0, new, -1.0, x)
         be.combine(ahead, 1.0, ahead, -1.0, new)
@@ -59,7 +66,8 @@ class Accelerated(Iteration):
 
     def residual(self, size: Later) -> Later:
         self._forward_backward(self.x)
-        force, move = self.be.later.norm(self.slope), self.be.later.distance(self.new, self.x)
+        force = self.be.later.norm(self.slope)
+        move = self.be.later.distance(self.new, self.x)
         length = self.length
         return Later(lambda: ratio(float(move) / length, max(float(force), self.resolution(float(size), length))))
 
@@ -69,7 +77,8 @@ class Accelerated(Iteration):
         be = self.be
         self.f.gradient_into(be, self.slope, self.x)
         point = self.x - self.length * self.slope
-        self._fuse(fused := point.copy())  # point - fused = length D'y, and D' is undone by a running sum
+        fused = point.copy()
+        self._fuse(fused)  # point - fused = length D'y, and D' is undone by a running sum
         return [
             (be.xp.cumsum(fused - point, dtype=np.float64) / (self.length / self.spacing))
             .astype(be.dtype)

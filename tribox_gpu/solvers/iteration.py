@@ -62,8 +62,11 @@ class Iteration(ABC):
     interval = 10  # steps up to a measured one in a graph, and as a rule from one check to the next
 
     def __init__(self, problem: Problem, be: Backend, x0: Array) -> None:
-        self.problem, self.be = problem, be
-        self.f, self.g, self.terms = problem.f, problem.g, problem.terms
+        self.problem = problem
+        self.be = be
+        self.f = problem.f
+        self.g = problem.g
+        self.terms = problem.terms
         self.capturable = problem.capturable
         self.repeater = Repeater()  # the loop gives it the device's own, where that can be used
         self.arrays: dict[str, Array] = {}
@@ -83,7 +86,8 @@ class Iteration(ABC):
         return {"largest": self.largest, "began": self.began}
 
     def restore(self, numbers: Numbers) -> None:
-        self.largest, self.began = numbers["largest"], numbers.get("began", 0)
+        self.largest = numbers["largest"]
+        self.began = numbers.get("began", 0)
 
     def resume_at(self, iteration: int) -> None:
         """After `restore`, for what follows from the count of iterations."""
@@ -165,8 +169,11 @@ class Iteration(ABC):
 
         This version suits any method: it takes one proximal step of a safe length in each variable.
         """
-        be, duals, length = self.be, self.duals(), self.safe_step()
-        moved, force = self.spare("moved"), self.spare("force")
+        be = self.be
+        duals = self.duals()
+        length = self.safe_step()
+        moved = self.spare("moved")
+        force = self.spare("force")
         self.f.gradient_into(be, moved, self.x)
         forces = [be.later.norm(moved)]
         if self.terms:
@@ -175,13 +182,15 @@ class Iteration(ABC):
             be.combine(moved, 1.0, moved, 1.0, force)
         be.combine(moved, 1.0, self.x, -length, moved)
         self.g.prox_into(be, moved, moved, length)
-        primal_move, dual_sizes = be.later.distance(moved, self.x), [be.later.norm(y) for y in duals]
+        primal_move = be.later.distance(moved, self.x)
+        dual_sizes = [be.later.norm(y) for y in duals]
 
         yardstick = self.yardstick(float(size))  # the dual steps' lengths need these numbers, so a GPU is waited for
         scale = max(*map(float, forces), self.resolution(float(size), length))
         lacks = [(primal_move, length * scale)]
         for (h, B), y, dual_size in zip(self.terms, duals, dual_sizes, strict=True):
-            B.forward_into(be, image := be.scratch("range", y.shape), self.x)
+            image = be.scratch("range", y.shape)
+            B.forward_into(be, image, self.x)
             reach = self.reach(B) or 1.0
             sigma = ratio(float(dual_size), reach * yardstick)
             sigma = sigma if 0 < sigma < math.inf else 1 / (length * reach**2)

@@ -28,11 +28,15 @@ class Loop:
         checkpoint: Checkpoint | None,
         started: float,
     ) -> None:
-        self.stop, self.tol, self.callback, self.checkpoint = stop, tol, callback, checkpoint
+        self.stop = stop
+        self.tol = tol
+        self.callback = callback
+        self.checkpoint = checkpoint
         self.watched = callback is not None or stop != "optimality"  # at every step
         self._take_on(run)
         self.started = self.saved = started
-        self.iteration, self.reason = 0, ""
+        self.iteration = 0
+        self.reason = ""
         self.history: list[list[float]] = []
         self.whole = True  # False while a step is half done
         self._measured = False
@@ -40,7 +44,8 @@ class Loop:
         self._change = math.inf
         if checkpoint and checkpoint.header:
             checkpoint.restore(run)
-            self.iteration, self.history = checkpoint.header["iteration"], checkpoint.header["history"]
+            self.iteration = checkpoint.header["iteration"]
+            self.history = checkpoint.header["history"]
             run.resume_at(self.iteration)
             self.started -= self.history[-1][3] if self.history else 0
             if checkpoint.header["converged at"] == stop and self.history[-1][2] <= tol:
@@ -108,7 +113,9 @@ class Loop:
                 self._watch()
 
     def _step(self, measured: bool) -> None:
-        run, self.whole, self._measured = self.run, False, measured
+        run = self.run
+        self.whole = False
+        self._measured = measured
         if self.stop == "change":
             run.be.copy(run.spare("previous"), run.x)
         run.before_step(self.iteration)
@@ -120,7 +127,8 @@ class Loop:
         run = self.run
         if self.stop == "change":
             previous = run.spare("previous")
-            length, change = run.be.later.norm(previous), run.be.later.distance(run.x, previous)
+            length = run.be.later.norm(previous)
+            change = run.be.later.distance(run.x, previous)
             size = float(length)
             self._change = ratio(float(change), size)
             if self.tol and self._change <= self.tol and (size or self.iteration >= run.interval):
@@ -131,7 +139,9 @@ class Loop:
                 self.reason = self.reason or "callback"
 
     def _replay(self, blocks: int) -> None:
-        run, self.whole, self._measured = self.run, False, True
+        run = self.run
+        self.whole = False
+        self._measured = True
 
         def block() -> None:
             for _ in range(run.interval - 1):

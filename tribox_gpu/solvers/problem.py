@@ -38,14 +38,16 @@ class Term(NamedTuple):
 
     def value_on(self, be: Backend, x: Array) -> Later:
         if (tv := self.as_tv()) and self.is_volume_tv:  # without the differences, which take three volumes
-            (h, B), sizes = tv, be.scratch("force", x.shape)
+            h, B = tv
+            sizes = be.scratch("force", x.shape)
             be.kernels.tv_survey(sizes, x, x, 1.0, 1.0, h.isotropic, False, *B.scales, *B.grid[1:])
             return h.weight * (be.later.roots(sizes) if h.isotropic else be.later.lengths(sizes, 1))
         if self.h.constraint:  # met only in the limit: the residual tells how nearly
             return Later(0.0)
         if isinstance(self.B, Identity):
             return self.h.value_on(be, x)
-        self.B.forward_into(be, image := be.scratch("range", self.B.range_shape), x)
+        image = be.scratch("range", self.B.range_shape)
+        self.B.forward_into(be, image, x)
         return self.h.value_on(be, image)
 
 
@@ -70,7 +72,8 @@ class Problem(HoldsTensors):
         B: object = None,
         shape: int | Sequence[int] | None = None,
     ) -> None:
-        self.f, self.g = as_smooth(f, "f"), as_proximable(g, "g")
+        self.f = as_smooth(f, "f")
+        self.g = as_proximable(g, "g")
         if isinstance(self.g, LeastSquares) and not isinstance(self.g.A, Identity):
             raise TypeError("g is a LeastSquares with an operator, which has no cheap prox: pass it as f or h")
         self._pairs = [

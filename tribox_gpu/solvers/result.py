@@ -53,7 +53,9 @@ class Progress:
     array_fields = ("x",)
 
     def __init__(self, run: Iteration, iteration: int) -> None:
-        self._run, self.iteration, self.x = run, iteration, run.x
+        self._run = run
+        self.iteration = iteration
+        self.x = run.x
 
     @cached_property
     def objective(self) -> float:

@@ -22,7 +22,8 @@ class _Nested(Iteration):
     def __init__(self, method: "PaperMethod", problem: Problem, be: Backend, x0: Array) -> None:
         super().__init__(problem, be, x0)
         self.declare_duals()
-        self.name, self.inner_tol = type(method).__name__, method.inner_tol
+        self.name = type(method).__name__
+        self.inner_tol = method.inner_tol
         self.inner = method.inner or (1000 if method.inner_tol else 1)
         self.capturable &= method.inner_tol is None
         self.gamma = method.gamma or 1.9 / (self.f.lipschitz_on(be) or 1.9)
@@ -66,14 +67,16 @@ class _Nested(Iteration):
             self.be.copy(out, point)
             return out
         pairs = [(B, y) for (_, B), y in zip(self.terms, self.y, strict=True)]
-        sum_adjoints(self.be, force := self.spare("force"), pairs, self.spare("sum"))
+        force = self.spare("force")
+        sum_adjoints(self.be, force, pairs, self.spare("sum"))
         self.be.combine(out, 1.0, point, -step, force)
         return out
 
     def ascend(self, point: Array, step: float) -> None:
         """y = prox_{step h*}(y + step B point)."""
         for (h, B), y in zip(self.terms, self.y, strict=True):
-            B.forward_into(self.be, image := self.be.scratch("range", y.shape), point)
+            image = self.be.scratch("range", y.shape)
+            B.forward_into(self.be, image, point)
             self.be.combine(y, 1.0, y, step, image)
             h.conjugate_prox_into(self.be, y, y, step)
 
@@ -102,7 +105,8 @@ class _DualInner(_Nested):
         self.lam = method.lam or 1 / self.squared_norm()
 
     def broken(self, lipschitz: float, squared_norm: float) -> list[str]:
-        found, product = super().broken(lipschitz, squared_norm), self.lam * squared_norm
+        found = super().broken(lipschitz, squared_norm)
+        product = self.lam * squared_norm
         if self.inner == 1 and product > _SLACK:
             found.append(f"with one inner step lam*||B||^2 <= 1 is needed, but it is {product:.4g}")
         elif product >= 2:
@@ -124,7 +128,8 @@ class _PrimalDualInner(_Nested):
         self.sigma = method.sigma or 0.9999 / (self.tau * self.squared_norm())
 
     def broken(self, lipschitz: float, squared_norm: float) -> list[str]:
-        found, product = super().broken(lipschitz, squared_norm), self.sigma * self.tau * squared_norm
+        found = super().broken(lipschitz, squared_norm)
+        product = self.sigma * self.tau * squared_norm
         return [*found, f"sigma*tau*||B||^2 < 1 is needed, but it is {product:.4g}"] if product > _SLACK else found
 
     def steps(self) -> Steps:
@@ -134,7 +139,9 @@ class _PrimalDualInner(_Nested):
         return B.cheap_norm(self.be) or 1 / math.sqrt(self.sigma * self.tau)
 
     def primal_dual_step(self, v: Array, with_g: bool) -> None:
-        be, gamma, tau = self.be, self.gamma, self.tau
+        be = self.be
+        gamma = self.gamma
+        tau = self.tau
         new = self.minus_adjoint(self.spare("moved"), v, tau * gamma)
         be.combine(new, 1 / (1 + tau), new, tau / (1 + tau), self.u)  # (v - tau B'y + tau u) / (1 + tau)
         if with_g:
@@ -146,7 +153,9 @@ class _PrimalDualInner(_Nested):
 
 class _Algorithm31(_DualInner):
     def step(self) -> None:
-        x, u, gamma = self.x, self.u, self.gamma
+        x = self.x
+        u = self.u
+        gamma = self.gamma
 
         def primal() -> Array:
             return self.prox_g(x, self.minus_adjoint(x, u, gamma), gamma)
@@ -168,7 +177,11 @@ class _Algorithm41(_DualInner):
         self.z = self.start_three_operator()
 
     def step(self) -> None:
-        x, z, u, s, gamma = self.x, self.z, self.u, self.spare("moved"), self.gamma
+        x = self.x
+        z = self.z
+        u = self.u
+        s = self.spare("moved")
+        gamma = self.gamma
         self.reflected_gradient_step(z)
         self.inner_loop(lambda: self.ascend(self.minus_adjoint(s, u, gamma), self.lam / gamma), self.y)
         self.be.combine(z, 1.0, self.minus_adjoint(s, u, gamma), -1.0, x, 1.0, z)
@@ -182,7 +195,9 @@ class _Algorithm42(_PrimalDualInner):
         self.z = self.start_three_operator()
 
     def step(self) -> None:
-        x, z, v = self.x, self.z, self.v
+        x = self.x
+        z = self.z
+        v = self.v
         self.reflected_gradient_step(z)
         self.inner_loop(lambda: self.primal_dual_step(v, with_g=False), [v, *self.y])
         self.be.combine(z, 1.0, v, -1.0, x, 1.0, z)

@@ -28,8 +28,10 @@ def shepp_logan(size: int = 256) -> np.ndarray:
     y = -x[:, None]
     image = np.zeros((size, size))
     for value, a, b, x0, y0, degrees in _ELLIPSES:
-        cos, sin = np.cos(np.deg2rad(degrees)), np.sin(np.deg2rad(degrees))
-        along, across = (x - x0) * cos + (y - y0) * sin, (y - y0) * cos - (x - x0) * sin
+        cos = np.cos(np.deg2rad(degrees))
+        sin = np.sin(np.deg2rad(degrees))
+        along = (x - x0) * cos + (y - y0) * sin
+        across = (y - y0) * cos - (x - x0) * sin
         image += value * ((along / a) ** 2 + (across / b) ** 2 <= 1)
     return image.round(6).clip(0).astype(np.float32)
 

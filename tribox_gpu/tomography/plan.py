@@ -143,7 +143,8 @@ class Plan:
 
     def projected(self, model: CtModel, x: Array, row: int, device: str) -> np.ndarray | None:
         """One detector row of the projections of an x that still has its margins, if that is all that it sees."""
-        A, geometry = model.projector, self.projector.geometry
+        A = model.projector
+        geometry = self.projector.geometry
         if not isinstance(geometry, Panel):
             return A(x)
         if A.range_shape[0] < geometry.angles.size or (isinstance(geometry, Trajectory) and any(model.margins[0])):

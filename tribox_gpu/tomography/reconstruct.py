@@ -24,7 +24,8 @@ from .sinogram import Sinogram, as_sinogram
 
 def _allow_for_margins(model: CtModel, shape: Shape, options: Options) -> None:
     """The caller's start and callback have the shape that is wanted."""
-    start, callback = options.get("x0"), options.get("callback")
+    start = options.get("x0")
+    callback = options.get("callback")
 
     def widened(x: Array) -> Array:
         return np.broadcast_to(padded(x, shape, model.margins), model.projector.image_shape)

@@ -21,7 +21,9 @@ class _Filtering:
     """The first sinogram settles the grid. If it is `linear`, that one settles all that depends on the data."""
 
     def __init__(self, geometry: Geometry, wishes: Wishes, linear: bool) -> None:
-        self.geometry, self.wishes, self.linear = geometry, wishes, linear
+        self.geometry = geometry
+        self.wishes = wishes
+        self.linear = linear
         self.plan: Plan | None = None
 
     def _image(self, sinogram: Sinogram, finite: bool) -> Array:
@@ -41,7 +43,8 @@ class _Filtering:
 
     def forward(self, sinograms: Array | Sinogram) -> Array:
         given = sinograms if isinstance(sinograms, Sinogram) else Sinogram(sinograms)
-        values, one = real_array(given.values, "the sinogram", finite=False), self.geometry.sinogram_shape
+        values = real_array(given.values, "the sinogram", finite=False)
+        one = self.geometry.sinogram_shape
         batch = values.shape[: -len(one)] if values.shape[-len(one) :] == one else ()
         if not batch:
             return self._image(given, not self.linear)
@@ -54,7 +57,8 @@ class _Filtering:
 
     def adjoint(self, images: Array) -> Array:
         assert self.plan and self.plan.window
-        images, grid = real_array(images, "the gradient", finite=False), self.plan.projector
+        images = real_array(images, "the gradient", finite=False)
+        grid = self.plan.projector
         with backend_for(images) as be:
             items = images.reshape(-1, *grid.image_shape)
             sinograms = [filtered_adjoint(be, image, grid, self.plan.window, self.plan.extent) for image in items]

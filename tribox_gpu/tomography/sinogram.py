@@ -86,7 +86,8 @@ def filled(sinogram: Sinogram, angles: np.ndarray | None = None) -> Array:
     with backend_for(sinogram.values) as be:
         if float(sinogram.weights.min()) > 0:
             return sinogram.values
-        values, bins = be.clone(sinogram.values), sinogram.values.shape[-1]
+        values = be.clone(sinogram.values)
+        bins = sinogram.values.shape[-1]
         be.kernels.fill_gaps(values, be.array(sinogram.weights), bins, values.size // bins)
         known = to_host(sinogram.weights.max(axis=-1) > 0).reshape(len(values), -1)
         if known.all():
@@ -105,7 +106,8 @@ def _fill_lines(values: np.ndarray, known: np.ndarray, places: np.ndarray, perio
     sources = np.flatnonzero(known)[np.argsort(places[known])]
     at = places[sources]
     if period is not None:
-        sources, at = np.pad(sources, 1, mode="wrap"), np.concatenate([at[-1:] - period, at, at[:1] + period])
+        sources = np.pad(sources, 1, mode="wrap")
+        at = np.concatenate([at[-1:] - period, at, at[:1] + period])
     share, before = np.modf(np.interp(places[~known], at, np.arange(at.size))[:, None])
     first, second = (values[sources.take(before[:, 0].astype(int) + k, mode="clip")] for k in (0, 1))
     values[~known] = first + share * (second - first)
@@ -136,7 +138,8 @@ def noise_level(values: np.ndarray) -> float:
 
 def blurred(values: np.ndarray, sigma: float, shift: float = 0.0) -> np.ndarray:
     """Along the detector, and read `shift` bins further on. SciPy's filter takes too long to import."""
-    margin, bins = math.ceil(4 * sigma), values.shape[1]
+    margin = math.ceil(4 * sigma)
+    bins = values.shape[1]
     size = 2 ** math.ceil(math.log2(bins + 2 * margin))
     spectrum = np.fft.rfft(np.pad(values, ((0, 0), (margin, size - bins - margin)), mode="edge"))
     spectrum *= np.exp(

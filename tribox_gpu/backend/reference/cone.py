@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from numpy import ndarray as A
 
-RIM, BINS_AT_ONCE, POSE = 3, 3, 10
+RIM = 3
+BINS_AT_ONCE = 3
+POSE = 10
 
 
 def pillars_size(slices: int, pillars: int) -> int:
@@ -32,14 +34,18 @@ def _view(pose: A, rows: int, columns: int, bins: int, filtered: bool) -> _View:
 
     cosine, sine, to_source, to_bins, to_rows, axis, source_row, source_slice, aside, fall = pose.astype(np.float64)
     row, column = np.indices((rows, columns)).reshape(2, -1, 1)
-    x, y = column - (columns - 1) / 2 - aside * cosine, (rows - 1) / 2 - row - aside * sine
+    x = column - (columns - 1) / 2 - aside * cosine
+    y = (rows - 1) / 2 - row - aside * sine
     level = source_slice + fall * (y * cosine - x * sine)
     depth = 1 + to_source * (y * cosine - x * sine)
     major = np.maximum(np.abs(to_source * x - sine), np.abs(to_source * y + cosine))
-    width, zoom = to_bins * major / depth**2, to_rows / depth
-    height, weight = zoom, depth / major
+    width = to_bins * major / depth**2
+    zoom = to_rows / depth
+    height = zoom
+    weight = depth / major
     if filtered:
-        width, height = np.maximum(width, 1), np.maximum(height, 1)
+        width = np.maximum(width, 1)
+        height = np.maximum(height, 1)
         weight = 1 / (depth**2 * width * height)
     left = axis + to_bins * (x * cosine + y * sine) / depth - width / 2
     bin = np.clip(left, 0, bins).astype(int) + np.arange(min(int(width.max()) + 2, bins))
@@ -76,7 +82,8 @@ def _upright(volume: A, slices: int, rows: int, columns: int, lying: int) -> A:
 def _overlapping(pillars: A, view: _View, rows: int) -> A:
     """Each slice's shadow starts in one row, and may cover a few more."""
     tops = view.top + np.arange(pillars.shape[1]) * view.zoom
-    sums, starts = np.zeros(len(pillars) * rows), rows * np.arange(len(pillars))[:, None]
+    sums = np.zeros(len(pillars) * rows)
+    starts = rows * np.arange(len(pillars))[:, None]
     for step in range(min(int(view.height.max()) + 2, rows)):
         row = np.floor(tops).clip(0).astype(int) + step
         shares = (np.minimum(tops + view.height, row + 1) - np.maximum(tops, row)).clip(0) * (row < rows)
@@ -118,7 +125,8 @@ def cone_back(
     out: A, total: A, gain: float, running: int, filtered: int, y: A, work: A, poses: A, length: float, chosen: A,
     count: int, slices: int, rows: int, columns: int, detector_rows: int, bins: int, lying: int, n: int,
 ) -> None:  # fmt: skip
-    pillars, sums = np.zeros((rows * columns, slices)), np.empty(out.shape)
+    pillars = np.zeros((rows * columns, slices))
+    sums = np.empty(out.shape)
     for k in chosen[chosen >= 0]:
         view = _view(poses[k], rows, columns, bins, bool(filtered))
         lengths = _lengths(poses[k], length, filtered, detector_rows, bins)

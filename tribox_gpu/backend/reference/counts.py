@@ -4,7 +4,10 @@ import numpy as np
 from numpy import ndarray as A
 
 MASKED = 1e30
-DEAD, NOT_FINITE, ZINGER, UNLIT = 1, 2, 3, 4
+DEAD = 1
+NOT_FINITE = 2
+ZINGER = 3
+UNLIT = 4
 ZINGER_RANGES = 6
 
 
@@ -20,7 +23,8 @@ def take_logarithms(
     integrals = np.where(beam.reshape(rows, bins) > 0, values, mark(DEAD, out.dtype))
     if are_counts:
         with np.errstate(all="ignore"):
-            signal, beam = values - dark.reshape(rows, bins), beam.reshape(rows, bins)
+            signal = values - dark.reshape(rows, bins)
+            beam = beam.reshape(rows, bins)
             integrals = np.where((signal > 0) & (beam > 0), 0 - np.log(signal / beam), mark(DEAD, out.dtype))
     out.reshape(-1, rows, bins + 2)[..., 1:-1] = np.where(np.isfinite(values), integrals, mark(NOT_FINITE, out.dtype))
 
@@ -28,12 +32,14 @@ def take_logarithms(
 def mark_zingers(
     out: A, lines: A, trios: A, levels: A, row_limits: A, dense: int, rows: int, bins: int, n: int
 ) -> None:
-    lines, trios = lines.reshape(-1, rows, bins + 2), trios.reshape(-1, 3)
+    lines = lines.reshape(-1, rows, bins + 2)
+    trios = trios.reshape(-1, 3)
     levelled = (lines - levels.reshape(-1, rows, 1))[trios.T]
     own = levelled[1, ..., 1:-1]
     places = [(view, bin) for view in range(3) for bin in range(3) if (view, bin) != (1, 1)]
     around = np.sort(np.stack([levelled[view, ..., bin : bin + bins] for view, bin in places], axis=-1))
-    low, high = around[..., 1], np.where(around < MASKED, around, -np.inf).max(axis=-1)
+    low = around[..., 1]
+    high = np.where(around < MASKED, around, -np.inf).max(axis=-1)
     brightest, depths, edges = np.split(row_limits.reshape(rows, 1, -1), [1, 1 + ZINGER_RANGES], axis=2)
     ranges = (around[..., 3:4] > edges).sum(axis=-1)
     deep = low - own > depths[np.arange(rows)[:, None], 0, ranges]
@@ -64,6 +70,8 @@ def average_pixels(
 
 
 def fill_gaps(x: A, weights: A, bins: int, n: int) -> None:
-    values, good, places = x.reshape(n, bins), weights.reshape(n, bins) > 0, np.arange(bins)
+    values = x.reshape(n, bins)
+    good = weights.reshape(n, bins) > 0
+    places = np.arange(bins)
     for line in np.flatnonzero(good.any(axis=1) & ~good.all(axis=1)):
         values[line] = np.interp(places, places[good[line]], values[line, good[line]])

@@ -76,7 +76,8 @@ def sum_roots(partial: A, x: A, n: int, blocks: int) -> None:
 
 
 def sum_poisson(partial: A, z: A, counts: A, background: A, infinity: float, n: int, blocks: int) -> None:
-    means, counts = z.ravel() + background.ravel(), counts.ravel().astype(np.float64)
+    means = z.ravel() + background.ravel()
+    counts = counts.ravel().astype(np.float64)
     terms = means - counts * np.log(np.where(means > 0, means, 1))
     _total(partial, np.where((means <= 0) & (counts > 0), infinity, terms))
 
@@ -92,7 +93,8 @@ def sum_for_momentum(state: A, partial: A, parts: int, n: int) -> None:
 
 
 def apply_momentum(x: A, ahead: A, new: A, state: A, n: int) -> None:
-    ahead[...], x[...] = new + state[1] * (new - x), new
+    ahead[...] = new + state[1] * (new - x)
+    x[...] = new
 
 
 def soft_threshold(out: A, x: A, threshold: float, n: int) -> None:
@@ -108,7 +110,8 @@ def clip_between(out: A, x: A, low: A, high: A, n: int) -> None:
 
 
 def project_balls(out: A, x: A, radius: float, shares: A, weighted: int, components: int, n: int) -> None:
-    vectors, radii = x.reshape(components, n), radius * shares if weighted else radius
+    vectors = x.reshape(components, n)
+    radii = radius * shares if weighted else radius
     lengths = np.linalg.norm(vectors, axis=0)
     _put(out, vectors * np.divide(radii, lengths, out=np.ones_like(lengths), where=lengths > radii))
 
@@ -138,18 +141,23 @@ def poisson_dual_step(y: A, z: A, counts: A, background: A, sigma: float, relaxa
 
 
 def data_dual_step(y: A, z: A, data: A, weights: A, sigma: float, relaxation: float, n: int) -> None:
-    old, w = y.ravel(), weights.ravel()
+    old = y.ravel()
+    w = weights.ravel()
     _put(y, old + relaxation * (w * (old + sigma * (z.ravel() - data.ravel())) / (w + sigma) - old))
 
 
 def data_dual_rows(
     y: A, z: A, data: A, weights: A, weighted: int, sigma: float, chosen: A, count: int, rows: int, columns: int, n: int
 ) -> None:
-    y, z, data, weights = (array.reshape(-1, rows, columns) for array in (y, z, data, weights))
+    y = y.reshape(-1, rows, columns)
+    z = z.reshape(-1, rows, columns)
+    data = data.reshape(-1, rows, columns)
+    weights = weights.reshape(-1, rows, columns)
     part = np.s_[:, chosen[chosen >= 0]]
     weight = weights[part] if weighted else 1
     new = weight * (y[part] + sigma * (z[part] - data[part])) / (weight + sigma)
-    z[part], y[part] = new - y[part], new
+    z[part] = new - y[part]
+    y[part] = new
 
 
 def tv1d_prox(out: A, x: A, work: A, weight: float, n: int, signals: int) -> None:
@@ -157,24 +165,34 @@ def tv1d_prox(out: A, x: A, work: A, weight: float, n: int, signals: int) -> Non
     for result, signal in zip(out.reshape(signals, n), x.reshape(signals, n), strict=True):
         sums = np.concatenate([[0], np.cumsum(signal, dtype=np.float64)])
         tube = np.concatenate([[0], np.full(n - 1, weight), [0]])
-        floor, ceiling = (sums - tube).tolist(), (sums + tube).tolist()
-        start, height = 0, 0.0
+        floor = (sums - tube).tolist()
+        ceiling = (sums + tube).tolist()
+        start = 0
+        height = 0.0
         while start < n:
-            (least, floor_at), (most, ceiling_at) = (-np.inf, n), (np.inf, n)
+            least = -np.inf
+            floor_at = n
+            most = np.inf
+            ceiling_at = n
             for k in range(start + 1, n + 1):
-                low, high = (floor[k] - height) / (k - start), (ceiling[k] - height) / (k - start)
+                low = (floor[k] - height) / (k - start)
+                high = (ceiling[k] - height) / (k - start)
                 if low > most:
-                    end, slope = ceiling_at, most
+                    end = ceiling_at
+                    slope = most
                     break
                 if high < least:
-                    end, slope = floor_at, least
+                    end = floor_at
+                    slope = least
                     break
                 least, floor_at = max((least, floor_at), (low, k))
                 most, ceiling_at = (high, k) if high <= most else (most, ceiling_at)
             else:
-                end, slope = n, low
+                end = n
+                slope = low
             result[start:end] = slope
-            start, height = end, height + slope * (end - start)
+            height = height + slope * (end - start)
+            start = end
 
 
 def _stacked_shape(dims: int, rows: int, columns: int) -> tuple[int, ...]:
@@ -185,15 +203,18 @@ def _stacked_shape(dims: int, rows: int, columns: int) -> tuple[int, ...]:
 def gradient(out: A, x: A, s0: float, s1: float, s2: float, dims: int, rows: int, columns: int, n: int) -> None:
     shape = _stacked_shape(dims, rows, columns)
     for axis, plane in enumerate(out.reshape(dims, *shape), -dims):
-        image, plane = x.reshape(shape).swapaxes(0, axis), plane.swapaxes(0, axis)
-        plane[:-1], plane[-1] = (s0, s1, s2)[axis + dims] * (image[1:] - image[:-1]), 0
+        image = x.reshape(shape).swapaxes(0, axis)
+        plane = plane.swapaxes(0, axis)
+        plane[:-1] = (s0, s1, s2)[axis + dims] * (image[1:] - image[:-1])
+        plane[-1] = 0
 
 
 def gradient_adjoint(out: A, y: A, s0: float, s1: float, s2: float, dims: int, rows: int, columns: int, n: int) -> None:
     shape = _stacked_shape(dims, rows, columns)
     out[...] = 0
     for axis, plane in enumerate(y.reshape(dims, *shape), -dims):
-        image, plane = out.reshape(shape).swapaxes(0, axis), (s0, s1, s2)[axis + dims] * plane.swapaxes(0, axis)
+        image = out.reshape(shape).swapaxes(0, axis)
+        plane = (s0, s1, s2)[axis + dims] * plane.swapaxes(0, axis)
         image[:-1] -= plane[:-1]
         image[1:] += plane[:-1]
 
@@ -203,10 +224,12 @@ def tv_primal_step(
     relaxation: float, low: float, high: float, lows: A, highs: A, varying: int, s0: float, s1: float,
     s2: float, dims: int, rows: int, columns: int, n: int,
 ) -> None:  # fmt: skip
-    relaxed, slope = x + (relaxation - 1) * (ahead - x), np.empty_like(x)
+    relaxed = x + (relaxation - 1) * (ahead - x)
+    slope = np.empty_like(x)
     gradient_adjoint(slope, y, s0, s1, s2, dims, rows, columns, n)
     slope += pull * relaxed + lean + force_sign * force.reshape(x.shape)
-    lower, upper = lows.reshape(x.shape) if varying & 1 else low, highs.reshape(x.shape) if varying & 2 else high
+    lower = lows.reshape(x.shape) if varying & 1 else low
+    upper = highs.reshape(x.shape) if varying & 2 else high
     np.clip(relaxed - tau * slope, lower, upper, out=x)
     ahead[...] = x + (x - relaxed)
     ahead *= np.abs(ahead) > 1e3 * np.finfo(x.dtype).tiny  # keeps slow subnormals out of the projector
@@ -235,7 +258,8 @@ def tv_survey(
         tv_dual_step(change, x, sigma, 1.0, radius, 1.0, isotropic, s0, s1, s2, 3, rows, columns, n)
         change -= y.reshape(3, n)
     else:
-        gradient(change := np.empty((3, n), x.dtype), sigma * x, s0, s1, s2, 3, rows, columns, n)
+        change = np.empty((3, n), x.dtype)
+        gradient(change, sigma * x, s0, s1, s2, 3, rows, columns, n)
     _put(out, (change**2 if moves or isotropic else np.abs(change)).sum(axis=0))
 
 
@@ -257,7 +281,8 @@ def stencil(out: A, x: A, offsets: A, values: A, taps: int, n: int) -> None:
 
 
 def axis_product(out: A, x: A, columns: A, values: A, taps: int, length: int, rows: int, inner: int, n: int) -> None:
-    lines, result = x.reshape(-1, length, inner), out.reshape(-1, rows, inner)
+    lines = x.reshape(-1, length, inner)
+    result = out.reshape(-1, rows, inner)
     result[...] = 0
     for tap in range(taps):
         result += values[:, tap, None] * lines[:, columns[:, tap]]

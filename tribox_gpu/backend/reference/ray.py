@@ -33,7 +33,8 @@ class Frame:
 
 
 def frame_image(out: A, x: A, rows: int, columns: int, n: int) -> None:
-    frame, images = Frame(rows, columns), x.reshape(-1, rows, columns)
+    frame = Frame(rows, columns)
+    images = x.reshape(-1, rows, columns)
     row, column = np.ix_(range(rows), range(columns))
     framed = out.reshape(len(images), frame.size)
     framed[:, frame.row(row) + column] = framed[:, frame.column(column) + row] = images
@@ -41,12 +42,14 @@ def frame_image(out: A, x: A, rows: int, columns: int, n: int) -> None:
 
 def _crossings(rays: A, view: int, bins: int, frame: Frame) -> list[tuple[A, A, A]]:
     """For a view's steep rays and its flat ones: their bins, the framed pixel before each crossing, and its share."""
-    table, found = rays[:, MARGIN + view * bins :][:, :bins].astype(np.float64), []
+    table = rays[:, MARGIN + view * bins :][:, :bins].astype(np.float64)
+    found = []
     for sign, lines, width, start in (
         (1, frame.rows, frame.columns, frame.row),
         (-1, frame.columns, frame.rows, frame.column),
     ):
-        which, line = np.flatnonzero(sign * table[2] > 0), np.arange(lines)
+        which = np.flatnonzero(sign * table[2] > 0)
+        line = np.arange(lines)
         position, slope, sharpness = table[:, which, None]
         crossing = position + slope * (line - (lines - 1) / 2)
         edge = np.clip(crossing, 0, width + 2).round().astype(np.intp)
@@ -58,7 +61,8 @@ def ray_forward(
     partial: A, x: A, framed: A, rays: A, stride: int, chosen: A, count: int, bins: int, bands: int, slices: int,
     rows: int, columns: int, n: int,
 ) -> None:  # fmt: skip
-    frame_image(images := np.zeros((slices, Frame(rows, columns).size), x.dtype), x, rows, columns, x.size)
+    images = np.zeros((slices, Frame(rows, columns).size), x.dtype)
+    frame_image(images, x, rows, columns, x.size)
     sums = partial.reshape(-1)[: slices * n].reshape(slices, bands, count, bins)
     for k in np.flatnonzero(chosen >= 0):
         for which, before, share in _crossings(rays, chosen[k], bins, Frame(rows, columns)):
@@ -71,7 +75,8 @@ def ray_forward(
 def ray_collect(
     out: A, partial: A, lengths: A, chosen: A, count: int, views: int, bins: int, bands: int, n: int
 ) -> None:
-    sums, used = partial.reshape(-1)[: bands * n].reshape(-1, bands, count, bins).sum(axis=1), chosen >= 0
+    sums = partial.reshape(-1)[: bands * n].reshape(-1, bands, count, bins).sum(axis=1)
+    used = chosen >= 0
     out.reshape(-1, views, bins)[:, chosen[used]] = sums[:, used] * lengths.reshape(views, bins)[chosen[used]]
 
 
@@ -107,7 +112,8 @@ def smear(
     out: A, filtered: A, turns: A, to_bins: float, to_source: float, axis: float, count: int, bins: int, columns: int,
     n: int,
 ) -> None:  # fmt: skip
-    x, y = np.arange(columns) - (columns - 1) / 2, ((n // columns - 1) / 2 - np.arange(n // columns))[:, None]
+    x = np.arange(columns) - (columns - 1) / 2
+    y = ((n // columns - 1) / 2 - np.arange(n // columns))[:, None]
     out[...] = 0
     for view, (cosine, sine) in zip(filtered, turns, strict=True):
         zoom = 1 / (1 + to_source * (y * cosine - x * sine))
@@ -118,10 +124,12 @@ def unsmear(
     out: A, image: A, turns: A, to_bins: float, to_source: float, axis: float, reach: float, rows: int, columns: int,
     bins: int, n: int,
 ) -> None:  # fmt: skip
-    x, y = np.arange(columns) - (columns - 1) / 2, ((rows - 1) / 2 - np.arange(rows))[:, None]
+    x = np.arange(columns) - (columns - 1) / 2
+    y = ((rows - 1) / 2 - np.arange(rows))[:, None]
     for view, (cosine, sine) in zip(out, turns, strict=True):
         zoom = 1 / (1 + to_source * (y * cosine - x * sine))
         share, before = np.modf(np.clip(axis + zoom * to_bins * (x * cosine + y * sine), 0, bins + 1).ravel())
-        values, before = (zoom**2 * image).ravel(), before.astype(int)
+        values = (zoom**2 * image).ravel()
+        before = before.astype(int)
         sums = np.bincount(before, (1 - share) * values, bins + 3) + np.bincount(before + 1, share * values, bins + 3)
         view[...] = sums[1 : bins + 1]

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy import ndarray as A
 
-TILE, SPLINE_REACH = 16, 8
+TILE = 16
+SPLINE_REACH = 8
 
 
 def tiles_shape(views: int, rows: int, bins: int) -> tuple[int, ...]:
@@ -42,7 +43,8 @@ def unsort_medians(x: A, tiles: A, sorted: A, pitch: int, half: int, views: int,
     lines = sorted.reshape(-1)[: views * rows * (bins + 2 * half)].reshape(rows, views, -1).swapaxes(0, 1)
     windows = np.lib.stride_tricks.sliding_window_view(lines, 2 * half + 1, axis=2)
     medians = np.stack([np.sort(rank)[..., half] for rank in windows])
-    np.put_along_axis(band := _band(x, pitch, views, rows, bins), order, medians, 0)
+    band = _band(x, pitch, views, rows, bins)
+    np.put_along_axis(band, order, medians, 0)
     _put(values, band)
 
 
@@ -57,7 +59,8 @@ def turn_views(
     bins: int, n: int,
 ) -> None:  # fmt: skip
     def share(offset: A) -> A:
-        near, far = (np.maximum(reach - np.abs(offset), 0) for reach in (1, 2))
+        near = np.maximum(1 - np.abs(offset), 0)
+        far = np.maximum(2 - np.abs(offset), 0)
         return (far**3 - 4 * near**3) / 6 if cubic else near
 
     row, bin = np.mgrid[first_row : first_row + rows, :bins]

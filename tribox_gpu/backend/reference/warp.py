@@ -12,7 +12,8 @@ MAPS = 20
 def take_views(own_poses: A, own_maps: A, places: A, poses: A, maps: A, kinds: A, kind: int, chosen: A, n: int) -> None:
     views = chosen.clip(0)
     places[:n] = np.where((chosen >= 0) & (kinds[views] == kind), np.arange(n), -1)
-    own_poses[:n], own_maps[:n] = poses[views], maps[views]
+    own_poses[:n] = poses[views]
+    own_maps[:n] = maps[views]
 
 
 def _matrices(
@@ -24,8 +25,10 @@ def _matrices(
     pixels = np.vstack([np.indices((rows, bins)).reshape(2, -1), np.ones(rows * bins)])
     for k in np.flatnonzero((warped_views[:count] >= 0) & (plain_views[:count] >= 0)):
         down, along, depth = maps[k, :9].reshape(3, 3).astype(np.float64) @ pixels
-        down, along = down / depth.clip(1e-6), along / depth.clip(1e-6)
-        row, bin = np.floor(down) + np.c_[[0, 0, 1, 1]], np.floor(along) + np.c_[[0, 1, 0, 1]]
+        down = down / depth.clip(1e-6)
+        along = along / depth.clip(1e-6)
+        row = np.floor(down) + np.c_[[0, 0, 1, 1]]
+        bin = np.floor(along) + np.c_[[0, 1, 0, 1]]
         inside = (row >= 0) & (row < plain_rows) & (bin >= 0) & (bin < plain_bins)
         shares = (1 - np.abs(down - row)) * (1 - np.abs(along - bin))
         entries = (np.nonzero(inside)[1], (row * plain_bins + bin)[inside].astype(int))

@@ -8,10 +8,12 @@ from .reference import Reference
 from .stack import Scan
 
 _CELLS = 9  # along the scan's longest side, in each of which the gain is measured
-_SMOOTHNESS, _TERMS = 0.45, 5  # the length over which it may change, as a share of that side; along each axis
+_SMOOTHNESS = 0.45
+_TERMS = 5  # the length over which it may change, as a share of that side; along each axis
 _SPREAD = 0.3  # of its logarithm
 _EVEN = 0.02  # likewise: below this it is one number
-_BAD, _LEAST_BAD = 6.0, 0.15  # times a usual slice's squared misfit; as a share of the slice's brightness
+_BAD = 6.0
+_LEAST_BAD = 0.15  # times a usual slice's squared misfit; as a share of the slice's brightness
 
 
 def _smooth_terms(side: int, length: float) -> np.ndarray:
@@ -30,11 +32,14 @@ def fit_gain(scan: Scan, reference: Reference) -> np.ndarray:
 
     It is one number unless a bias field predicts held-out cells better.
     """
-    (weights, predicted), longest = reference.predict(scan), scan.grid.lengths.max()
+    weights, predicted = reference.predict(scan)
+    longest = scan.grid.lengths.max()
     weights *= scan.weights / scan.weights.max()
-    measured, predicted = weights * scan.values, weights * predicted
+    measured = weights * scan.values
+    predicted = weights * predicted
     if predicted.sum() < 0.5 * np.abs(predicted).sum():  # otherwise noise in the background would count as brightness
-        measured, predicted = np.abs(measured), np.abs(predicted)
+        measured = np.abs(measured)
+        predicted = np.abs(predicted)
     one = np.ones((1, 1, 1), scan.values.dtype)
     if not measured.sum() > 0.05 * weights.sum() * np.abs(scan.values).mean() or not predicted.any():
         return one  # they share only background
@@ -46,16 +51,20 @@ def fit_gain(scan: Scan, reference: Reference) -> np.ndarray:
             values = np.add.reduceat(values, own, axis, np.float64)
         return values.ravel()
 
-    ours, theirs = in_cells(measured), in_cells(predicted)
-    used, level = (ours > 0) & (theirs > 0), ours.sum() / theirs.sum()
-    ratios, trust = np.log(ours[used] / theirs[used] / level), np.minimum(ours / level, theirs)[used] ** 2
+    ours = in_cells(measured)
+    theirs = in_cells(predicted)
+    used = (ours > 0) & (theirs > 0)
+    level = ours.sum() / theirs.sum()
+    ratios = np.log(ours[used] / theirs[used] / level)
+    trust = np.minimum(ours / level, theirs)[used] ** 2
     trust /= np.average(trust, weights=trust)
     terms = list(map(_smooth_terms, scan.grid.shape, _SMOOTHNESS * longest / scan.grid.spacing))
     indices = np.indices(scan.grid.shape, sparse=True)
     mass = np.abs(predicted)
     centres = [np.rint(in_cells(mass * index)[used] / in_cells(mass)[used]).astype(int) for index in indices]
     columns = np.einsum("ca,cb,cd->cabd", *(own[at] for own, at in zip(terms, centres, strict=True)))
-    columns, scatter = columns.reshape(len(ratios), -1), 0.05
+    columns = columns.reshape(len(ratios), -1)
+    scatter = 0.05
     for _ in range(3):
         weighted = columns.T * trust
         to_shares = np.linalg.solve(weighted @ columns + (scatter / _SPREAD) ** 2 * np.eye(len(weighted)), weighted)
@@ -73,10 +82,10 @@ def fit_gain(scan: Scan, reference: Reference) -> np.ndarray:
 def slice_weights(scan: Scan, reference: Reference) -> np.ndarray:
     """One for a slice that fits about as well as the rest. A misfit is expected to grow with the slopes."""
     weights, predicted, *slopes = reference.predict(scan, with_slopes=True)
-    misfits, edges, levels, pixels = (
-        (weights * values).sum(axis=(1, 2), dtype=np.float64)
-        for values in ((scan.values - predicted) ** 2, sum(slope**2 for slope in slopes), predicted**2, 1)
-    )
+    misfits = (weights * (scan.values - predicted) ** 2).sum(axis=(1, 2), dtype=np.float64)
+    edges = (weights * sum(slope**2 for slope in slopes)).sum(axis=(1, 2), dtype=np.float64)
+    levels = (weights * predicted**2).sum(axis=(1, 2), dtype=np.float64)
+    pixels = (weights * 1).sum(axis=(1, 2), dtype=np.float64)
     judged = (pixels > 0.1 * pixels.max()) & (levels > 0.02 * levels.max())
     judged[[0, -1]] = False  # the other scans blur what lies beyond into these
     if judged.sum() < 5 or not edges.any():

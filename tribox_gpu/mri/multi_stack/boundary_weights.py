@@ -84,7 +84,8 @@ def slivers(scans: list[Scan], volume: Grid) -> np.ndarray:
 
 def without_seams(scans: list[Scan], volume: Grid, focus: Grid) -> list[Scan]:
     """`focus` is where they agree best."""
-    region, yielded = Region.of(volume, scans, None), scans[:1]
+    region = Region.of(volume, scans, None)
+    yielded = scans[:1]
     for scan in scans[1:]:
         yielded.append(_yielding(scan, Reference(yielded, region, region.sizes[-1]), focus))
     return [_fading(scan, scans[:k] + scans[k + 1 :], volume) for k, scan in enumerate(yielded)]

@@ -56,7 +56,8 @@ def _unexplained(f: LeastSquares, data: np.ndarray) -> float:
     """What a volume with no prior leaves of them."""
     from scipy.sparse.linalg import LinearOperator, lsqr
 
-    A, roots = f.A, np.float32(1) if f.weights is None else np.sqrt(f.weights)
+    A = f.A
+    roots = np.float32(1) if f.weights is None else np.sqrt(f.weights)
     weighted = LinearOperator(
         (data.size, math.prod(A.domain_shape)),
         lambda x: roots * A(x.reshape(A.domain_shape).astype(data.dtype)),
@@ -74,11 +75,13 @@ class Sample:
     ) -> None:
         self.data_term = data_term
         self.lowest = lowest
-        self.volume, self.grid = volume, _cube(volume, interest, scans[0].thickness)
+        self.volume = volume
+        self.grid = _cube(volume, interest, scans[0].thickness)
         parts = (scan.near(self.grid, 0) for scan in scans) if self.grid.shape != volume.shape else scans
         self.scans = [self._inside(scan) for scan in parts if scan.values.size and scan.weights.any()]
         self.scans = [scan for scan in self.scans if scan.weights.any()] or list(scans)
-        self.f, self.start = data_term(self.scans, self.grid), blend(self.scans, self.grid)[0]
+        self.f = data_term(self.scans, self.grid)
+        self.start = blend(self.scans, self.grid)[0]
         self.noise = math.sqrt(np.mean([image_noise(scan.values) ** 2 * scan.weights.max() for scan in self.scans]))
         self.misfit = self._misfit() if len(self.scans) > 1 else 0.0
 
@@ -93,7 +96,8 @@ class Sample:
 
     def _misfit(self) -> float:
         """The white noise that would set the scans against each other as much as they are."""
-        f, weights = self.f, 1 if self.f.weights is None else self.f.weights
+        f = self.f
+        weights = 1 if self.f.weights is None else self.f.weights
         noise = np.random.default_rng(0).standard_normal(f.b.shape).astype(f.b.dtype) / np.sqrt(
             weights + (weights == 0)
         )

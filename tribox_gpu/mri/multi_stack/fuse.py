@@ -32,8 +32,10 @@ from .single_stack import refine_stack
 from .stack import Scan, extended_blend, joined, sampling
 
 REGISTRATIONS = ("auto", "none", "scans", "slices")
-_VOLUMES, _WITH_LOW_RANK = 14, 24  # that a solve holds
-_MARGIN, _ROOM_TO_MOVE = 0.12, 0.4  # about a mask, as shares of its size
+_VOLUMES = 14
+_WITH_LOW_RANK = 24  # that a solve holds
+_MARGIN = 0.12
+_ROOM_TO_MOVE = 0.4  # about a mask, as shares of its size
 _TOL_IF_THEY_DISAGREE = 2e-3  # which is still far finer than they tell the image
 _FOREGROUND = 0.25  # of the mean brightness
 _LEEWAY = 0.9  # of the objective of a checkpoint: release 0.2.0 had another model of the scans
@@ -75,7 +77,8 @@ def _near(scans: list[Scan], volume: Grid, margin: float) -> list[Scan]:
 
 
 def _data_term(scans: Sequence[Scan], volume: Grid, blur: Blurs, device: str = "cpu") -> LeastSquares:
-    A, (values, weights) = sampling(scans, volume), joined(scans)
+    A = sampling(scans, volume)
+    values, weights = joined(scans)
     weights = weights * (A(np.ones(volume.shape, values.dtype)) > 0.5)
     blurred = A.after(Blur(volume.shape, blur)) if np.any(blur) else A
     return LeastSquares(blurred, move(values, device), None if (weights == 1).all() else move(weights, device))
@@ -126,7 +129,8 @@ def _solve(
     if options.get("x0") is None:
         options["x0"] = start
     problem = priors.problem(_data_term(scans, volume, blur, device), *weights, _bounds(lowest, start, is_free))
-    problem.leeway, problem.wants_gap = _LEEWAY, False
+    problem.leeway = _LEEWAY
+    problem.wants_gap = False
     result = solve(problem, **options)
     if not inside.all():
         with backend_for(result.x) as be:

@@ -47,8 +47,10 @@ class Grid:
 
     def window_about(self, points: np.ndarray, margin: float) -> tuple[slice, ...]:
         """It may be empty. The margin is a length."""
-        places, rim = np.linalg.solve(self.affine, points)[:3] + 0.5, margin / self.spacing
-        first, stop = np.floor(places.min(axis=1) - rim), np.ceil(places.max(axis=1) + rim)
+        places = np.linalg.solve(self.affine, points)[:3] + 0.5
+        rim = margin / self.spacing
+        first = np.floor(places.min(axis=1) - rim)
+        stop = np.ceil(places.max(axis=1) + rim)
         return tuple(map(slice, *np.clip([first, stop], 0, self.shape).astype(int).tolist()))
 
     def __getitem__(self, window: tuple[slice, ...]) -> "Grid":
@@ -74,8 +76,10 @@ def common_grid(grids: Sequence[Grid], voxel_size: Sequence[float], corners: np.
     model = min(grids, key=lambda grid: grid.obliqueness)
     steps = np.where((np.array(model.shape) == 1) & (len(grids) == 1), 1.0, voxel_size / model.spacing)
     places = np.linalg.solve(model.affine, corners)[:3]
-    low, high = ((edge + 0.5) / steps for edge in (places.min(axis=1), places.max(axis=1)))  # from the model's corner
-    first, shape = np.floor(low + _NEGLIGIBLE), np.ceil(high - _NEGLIGIBLE) - np.floor(low + _NEGLIGIBLE)
+    low = (places.min(axis=1) + 0.5) / steps
+    high = (places.max(axis=1) + 0.5) / steps  # from the model's corner
+    first = np.floor(low + _NEGLIGIBLE)
+    shape = np.ceil(high - _NEGLIGIBLE) - np.floor(low + _NEGLIGIBLE)
     if len(grids) == 1:
         first -= (first + shape - high + first - low) / 2
     return Grid(tuple(max(int(side), 1) for side in shape), model.affine @ rescaling(steps, first))

@@ -51,12 +51,14 @@ def slice_axis_of(grid: Grid, given: int | None) -> int:
 def as_stack(name: str, values: np.ndarray, grid: Grid, axis: int, thickness: float | None, gaussian: bool) -> Scan:
     """With the slice axis first, and zero weight where a value is not finite."""
     order = [axis, *(k for k in range(3) if k != axis)]
-    values, grid = values.transpose(order), Grid(tuple(grid.shape[k] for k in order), grid.affine[:, [*order, 3]])
+    values = values.transpose(order)
+    grid = Grid(tuple(grid.shape[k] for k in order), grid.affine[:, [*order, 3]])
     usable = np.isfinite(values)
     if not usable.any():
         raise ValueError(f"{name} holds nothing but NaN or infinity")
     thickness = grid.spacing[0] if thickness is None else number(thickness, "thickness", above=0)
-    values, weights = (np.ascontiguousarray(part, values.dtype) for part in (np.where(usable, values, 0), usable))
+    weights = np.ascontiguousarray(usable, values.dtype)
+    values = np.ascontiguousarray(np.where(usable, values, 0), values.dtype)
     return Scan.still(name, values, weights, grid, thickness, gaussian)
 
 

@@ -44,7 +44,8 @@ class Region:
         if len(places) < _COARSEST_SIDE**2:
             return None
         sides = np.sqrt(12 * np.linalg.eigvalsh(np.cov(places.T)).clip(0))
-        centre, radius = np.append(places.mean(axis=0), 1)[:, None], sides[:2].mean() / 2
+        centre = np.append(places.mean(axis=0), 1)[:, None]
+        radius = sides[:2].mean() / 2
         if not sides[0] > coarse.spacing.max() or 4 * radius**3 > _SMALL_PART * seen[0].sum() * coarse.spacing.prod():
             return None
         cube = self.grid[self.grid.window_about(centre, radius)]
@@ -65,7 +66,8 @@ def _as_sharp_as(measured: np.ndarray, predicted: np.ndarray, weights: np.ndarra
     slices too, which would otherwise pass for shading or motion."""
     bends = np.zeros((3, *predicted.shape), predicted.dtype)
     for axis, bend in enumerate(bends):
-        values, is_used = np.moveaxis(predicted, axis, 0), np.moveaxis(weights > 0, axis, 0)
+        values = np.moveaxis(predicted, axis, 0)
+        is_used = np.moveaxis(weights > 0, axis, 0)
         np.moveaxis(bend, axis, 0)[1:-1] = np.diff(values, 2, axis=0) * (is_used[2:] & is_used[:-2])
     used = np.flatnonzero(weights)
     used = used[:: used.size // _PIXELS_FOR_SHARPNESS + 1]
@@ -78,7 +80,9 @@ def _as_sharp_as(measured: np.ndarray, predicted: np.ndarray, weights: np.ndarra
 
 class Reference:
     def __init__(self, scans: Sequence[Scan], region: Region, size: float) -> None:
-        self.region, self.size, self.grid = region, size, region.grid.coarsened(size)
+        self.region = region
+        self.size = size
+        self.grid = region.grid.coarsened(size)
         image, coverage = blend([scan.binned(size) for scan in scans], self.grid, _SHARPENINGS)
 
         self.image, share = smoothed_within(image, coverage > 0.3, _SMOOTHING)

@@ -38,7 +38,8 @@ _SLICE_RATIO = 0.9
 _MIDDLE_RATIO = 0.8
 _FITTED_RATIO = 0.75  # on the pixels that were fitted. Slices that do no better there are spared the slow test
 _COARSEST_FOR_SLICES = 0.8  # voxel size, in slice thicknesses
-_ROUNDS, _STEPS = 3, 3  # of the slices' registration, and in each
+_ROUNDS = 3
+_STEPS = 3  # of the slices' registration, and in each
 _UNLIKE = 0.6  # of the variance
 
 
@@ -49,7 +50,8 @@ def _refusal(apart: Sequence[Scan], first: Scan) -> ValueError:
 
 def require_near(scans: Sequence[Scan]) -> None:
     """By their bounding boxes, before a grid that holds them all takes any memory."""
-    lows, highs = ([bound(scan.corners()[:3], axis=1) for scan in scans] for bound in (np.min, np.max))
+    lows = [np.min(scan.corners()[:3], axis=1) for scan in scans]
+    highs = [np.max(scan.corners()[:3], axis=1) for scan in scans]
     reached = {0}
     for _, i, j in itertools.product(range(len(scans)), repeat=3):
         if i in reached and (np.minimum(highs[i], highs[j]) > np.maximum(lows[i], lows[j])).all():
@@ -79,7 +81,9 @@ class Agreement:
     """The first scan keeps its place and its brightness. `notes` says, for each scan, what was done to it."""
 
     def __init__(self, scans: Sequence[Scan], region: Region, register: str) -> None:
-        self.scans, self.region, self.register = list(scans), region, register
+        self.scans = list(scans)
+        self.region = region
+        self.register = register
         self.focus = region  # the part whose motion is followed
         self.notes: list[list[str]] = [[] for _ in scans]
         self.wholes = [np.eye(4) for _ in scans]  # the motion of each as a whole
@@ -105,7 +109,8 @@ class Agreement:
 
     def _place_scans(self) -> None:
         """Each against those before it, taking first the one that overlaps them most."""
-        placed, waiting = [0], list(range(1, len(self.scans)))
+        placed = [0]
+        waiting = list(range(1, len(self.scans)))
         while waiting:
             finest = Reference(list(map(self._trusted, placed)), self.region, self.region.sizes[-1])
             k = waiting[0]
@@ -162,7 +167,8 @@ class Agreement:
             if self.register == "none":
                 warn(f"{self.scans[0].name} and {scan.name} show motion of {motion}, and nothing is done about it")
             else:
-                self.scans[k], self.wholes[k] = moved, moved.motion[0]
+                self.scans[k] = moved
+                self.wholes[k] = moved.motion[0]
                 self.notes[k].append(f"moved by {motion}")
         misfit = stack_misfit(finest.alike(moved, across_slices=True), finest)
         if math.isinf(misfit) and self.region.mask is not None:
@@ -224,7 +230,8 @@ class Agreement:
         return ratio, moved.motion
 
     def _refine_slices(self, k: int) -> None:
-        scan, finest = self.scans[k], self._others(k)
+        scan = self.scans[k]
+        finest = self._others(k)
         alike = fit_slices(finest.alike(scan), finest, self.wholes[k], np.arange(len(scan.motion)), _STEPS)
         self.scans[k] = replace(scan, motion=alike.motion)
         self._trust[k] = slice_weights(alike, finest)
@@ -247,7 +254,8 @@ class Agreement:
 
     def _place_slices(self) -> None:
         """The clearest case goes first, since slices that moved also cast doubt on the scans that they cross."""
-        moving, waiting = [], set(range(len(self.scans)))
+        moving = []
+        waiting = set(range(len(self.scans)))
         while waiting:
             trials = {k: self._try_slices(k) for k in sorted(waiting)}
             k = min(trials, key=lambda k: trials[k][0])
@@ -264,7 +272,8 @@ class Agreement:
             self.notes[k].append(f"slices moved by about {self._jitter(self.scans[k], k):.2g} mm")
 
     def _judge_slices(self, k: int) -> None:
-        scan, reference = self.scans[k], self._others(k)
+        scan = self.scans[k]
+        reference = self._others(k)
         self._trust[k] = slice_weights(reference.alike(scan), reference)
         if bad := [str(scan.numbers[index]) for index in np.flatnonzero(self._trust[k] < 1)]:
             warn(f"slice(s) {', '.join(bad)} of {scan.name} do not fit the other scans, and count for less")

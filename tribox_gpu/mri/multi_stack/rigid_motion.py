@@ -14,14 +14,18 @@ import numpy as np
 from .reference import Reference, Region
 from .stack import Scan
 
-_MOST_STEPS, _SETTLED, _LONGEST_STEP = 20, 0.02, 1.5  # the last two in voxels
+_MOST_STEPS = 20
+_SETTLED = 0.02
+_LONGEST_STEP = 1.5  # the last two in voxels
 _OUTLIER = 2.5  # typical misfits, at which a pixel counts half
 _PIXELS_ALIKE = 15.0  # neighbours, whose misfits tell as much as one
-_FEWEST_PIXELS, _MOST_PIXELS = 150, 40_000
+_FEWEST_PIXELS = 150
+_MOST_PIXELS = 40_000
 _BAND_ROWS = 8
 _OTHER_STARTS = math.radians(22)
 _CLEARLY_BETTER = 0.8  # of the squared misfit, for another start to be taken
-_SCAN_SPREAD, _SLICE_SPREAD = 0.5, 0.7  # of moves: in the region's radii, and in slice thicknesses
+_SCAN_SPREAD = 0.5
+_SLICE_SPREAD = 0.7  # of moves: in the region's radii, and in slice thicknesses
 
 Fold = tuple[Scan, Scan]  # a stack with only the pixels that are fitted, and with only those that are held out
 Misfit = Callable[[Scan, Reference], float]
@@ -36,7 +40,8 @@ class Fit(NamedTuple):
 def as_matrices(moves: np.ndarray, region: Region) -> np.ndarray:
     from scipy.spatial.transform import Rotation
 
-    (centre, radius), matrices = region.ball, np.tile(np.eye(4), (len(moves), 1, 1))
+    centre, radius = region.ball
+    matrices = np.tile(np.eye(4), (len(moves), 1, 1))
     matrices[:, :3, :3] = Rotation.from_rotvec(moves[:, 3:] / radius).as_matrix()
     matrices[:, :3, 3] = centre + moves[:, :3] - matrices[:, :3, :3] @ centre
     return matrices
@@ -55,12 +60,15 @@ class _Linearised:
 
     def __init__(self, scan: Scan, reference: Reference, most: int | None = None) -> None:
         weights, predicted, *slopes = reference.predict(scan, with_slopes=True)
-        used, (centre, radius) = np.nonzero(weights), reference.region.ball
+        used = np.nonzero(weights)
+        centre, radius = reference.region.ball
         if most and used[0].size > most:
             some = np.sort(np.random.default_rng(0).choice(used[0].size, most, replace=False))
             used = tuple(index[some] for index in used)
-        self.slices, self.weights = used[0], weights[used].astype(np.float64)
-        self.measured, self.predicted = scan.values[used].astype(np.float64), predicted[used].astype(np.float64)
+        self.slices = used[0]
+        self.weights = weights[used].astype(np.float64)
+        self.measured = scan.values[used].astype(np.float64)
+        self.predicted = predicted[used].astype(np.float64)
         to_space = (scan.motion @ scan.grid.affine)[:, :3]
         self.places = (sum(to_space[used[0], :, k] * index[:, None] for k, index in enumerate(used)) - centre) / radius
         self.places += to_space[used[0], :, 3] / radius
@@ -99,7 +107,8 @@ def _step(
     columns: np.ndarray, residual: np.ndarray, trust: np.ndarray, so_far: np.ndarray, spread: float
 ) -> np.ndarray:
     """The likeliest move, if moves have that spread. The columns after the sixth are fitted too, and dropped."""
-    weighted, prior = columns.T * trust, (np.arange(columns.shape[1]) < 6) / spread**2
+    weighted = columns.T * trust
+    prior = (np.arange(columns.shape[1]) < 6) / spread**2
     pull = weighted @ residual - prior * np.pad(so_far, (0, prior.size - 6))
     curvature = weighted @ columns + np.diag(prior)
     scales = 1 / np.sqrt(np.diag(curvature).clip(1e-300))
@@ -122,7 +131,8 @@ def fit_whole(scan: Scan, reference: Reference, steps: int = _MOST_STEPS) -> Fit
         residual = now.measured - shadings @ gains
         if done == steps:
             break
-        columns, so_far = np.hstack([gains[0] * now.columns, shadings]), as_moves(scan.motion[:1], region)[0]
+        columns = np.hstack([gains[0] * now.columns, shadings])
+        so_far = as_moves(scan.motion[:1], region)[0]
         move = _step(columns, residual, now.trust(residual), so_far, _SCAN_SPREAD * region.ball[1])
         if np.linalg.norm(move) < _SETTLED * reference.size:
             break
@@ -153,16 +163,20 @@ def find_motion(scan: Scan, references: Sequence[Reference], from_turns: bool = 
 
 def fit_slices(scan: Scan, reference: Reference, whole: np.ndarray, groups: np.ndarray, steps: int) -> Scan:
     """Slices of one group move together. They are drawn towards the `whole` scan's motion."""
-    region, spread = reference.region, _SLICE_SPREAD * scan.thickness
+    region = reference.region
+    spread = _SLICE_SPREAD * scan.thickness
     for _ in range(steps):
         now = _Linearised(scan, reference)
         if now.weights.sum() < _FEWEST_PIXELS:
             break
         residual = now.residual_by_slices()
-        so_far, moves = as_moves(scan.motion @ np.linalg.inv(whole), region), np.zeros((len(groups), 6))
-        columns, trust = np.column_stack([now.columns, now.predicted]), now.trust(residual)
+        so_far = as_moves(scan.motion @ np.linalg.inv(whole), region)
+        moves = np.zeros((len(groups), 6))
+        columns = np.column_stack([now.columns, now.predicted])
+        trust = now.trust(residual)
         for group in np.unique(groups):
-            own, members = groups[now.slices] == group, groups == group
+            own = groups[now.slices] == group
+            members = groups == group
             moves[members] = _step(columns[own], residual[own], trust[own], so_far[members].mean(axis=0), spread)
         scan = scan.moved(as_matrices(_limited(moves, _LONGEST_STEP * reference.size), region))
     return scan

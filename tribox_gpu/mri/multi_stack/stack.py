@@ -102,7 +102,8 @@ def sampling(scans: Sequence[Scan], volume: Grid) -> ThickSlices:
 
 def joined(scans: Sequence[Scan]) -> tuple[np.ndarray, np.ndarray]:
     """Their values and weights, as `sampling` orders them."""
-    values, weights = [scan.values for scan in scans], [scan.weights for scan in scans]
+    values = [scan.values for scan in scans]
+    weights = [scan.weights for scan in scans]
     return np.concatenate(values, axis=None), np.concatenate(weights, axis=None)
 
 
@@ -111,7 +112,8 @@ def blend(scans: Sequence[Scan], volume: Grid, sharpenings: int = 0) -> tuple[np
 
     A sharpening adds the same mean of what the pixels still lack.
     """
-    A, (values, weights) = sampling(scans, volume), joined(scans)
+    A = sampling(scans, volume)
+    values, weights = joined(scans)
     totals = A.adjoint(weights)
     scale = (totals > 0) / np.maximum(totals, 1e-6 * totals.max(initial=1e-20))
     image = A.adjoint(weights * values) * scale
@@ -124,7 +126,8 @@ def blend(scans: Sequence[Scan], volume: Grid, sharpenings: int = 0) -> tuple[np
 
 def smoothed_within(image: np.ndarray, known: np.ndarray, sigma: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A Gaussian blur of the known values alone, and their share of each voxel's neighbourhood."""
-    blur, known = Blur(image.shape, np.broadcast_to(sigma, 3).tolist()), known.astype(image.dtype)
+    blur = Blur(image.shape, np.broadcast_to(sigma, 3).tolist())
+    known = known.astype(image.dtype)
     share = blur(known)
     return blur(image * known) / np.maximum(share, 1e-6), share
 

@@ -16,7 +16,8 @@ def roles(array: Stored) -> list[str] | None:
 
 
 def read(arrays: Arrays, name: str) -> Found:
-    folder, frames = name[: name.rfind("/") + 1], arrays[name]
+    folder = name[: name.rfind("/") + 1]
+    frames = arrays[name]
 
     def beside(names: tuple[str, ...]) -> Stored | None:
         return next((arrays[folder + other] for other in names if folder + other in arrays), None)

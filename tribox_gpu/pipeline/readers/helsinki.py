@@ -2,7 +2,8 @@
 
 from .metadata import Arrays, Found, Known, degrees
 
-_CHALLENGE_BINS, _CHALLENGE_SIDE = 560, 512  # the Helsinki Tomography Challenge publishes its images on one grid
+_CHALLENGE_BINS = 560
+_CHALLENGE_SIDE = 512  # the Helsinki Tomography Challenge publishes its images on one grid
 
 
 def holds(arrays: Arrays, name: str) -> bool:

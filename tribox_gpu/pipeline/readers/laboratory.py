@@ -11,7 +11,8 @@ from .metadata import Known
 
 
 def cone(section: Section, to_object: str, to_detector: str) -> Known:
-    near, far = section.positive(to_object), section.positive(to_detector)
+    near = section.positive(to_object)
+    far = section.positive(to_detector)
     if far < near:
         raise InputError(
             f"{section.path} puts the detector, at {far:g}, nearer to the source than the axis, at {near:g}"

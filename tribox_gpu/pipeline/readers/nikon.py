@@ -47,11 +47,9 @@ def read(path: Path, edition: int) -> Found:
     known["row_offset"] = section.number("DetectorOffsetY", 0.0) / known["row_height"]
     if (white := section.number("WhiteLevel", 0.0)) > 0:
         known["flat"] = white
-    first, step, views = (
-        section.number("InitialAngle", 0.0),
-        section.number("AngularStep"),
-        section.count("Projections"),
-    )
+    first = section.number("InitialAngle", 0.0)
+    step = section.number("AngularStep")
+    views = section.count("Projections")
     size = (section.count("DetectorPixelsY"), section.count("DetectorPixelsX"))
     prefix = section.text("Name") + section.text("InputSeparator", "_")
     images = numbered_images(

@@ -33,13 +33,16 @@ def _millimetres(arrays: Arrays, name: str) -> float | None:
 
 
 def read(arrays: Arrays, name: str, plainly: bool) -> Found:
-    detector, frames = name.removesuffix("data"), arrays[name]
+    detector = name.removesuffix("data")
+    frames = arrays[name]
     sample = "/".join([*name.split("/")[:-3], "sample/"])
     control = None if plainly else arrays.get(detector + "image_key_control")  # which marks alignment frames as -1
     keys = (control or arrays[detector + "image_key"]).read().ravel()
     if keys.size != frames.shape[0]:
         raise InputError(f"{frames.label} has {frames.shape[0]} frames, but its image_key has {keys.size} entries")
-    projections, flat, dark = (_subset(frames, np.flatnonzero(keys == key)) for key in (0, 1, 2))
+    projections = _subset(frames, np.flatnonzero(keys == 0))
+    flat = _subset(frames, np.flatnonzero(keys == 1))
+    dark = _subset(frames, np.flatnonzero(keys == 2))
     if projections is None:
         raise InputError(f"{frames.label} holds no projections: no image_key is 0")
     found = Found(projections, Known(beam="parallel", axes="view,row,bin"), flat, dark, keys == 0)

@@ -13,7 +13,8 @@ from .metadata import Found
 
 
 def _require_one_circle(section: Section, prefix: str) -> None:
-    path, trajectory = section.path, section.text("Scanning Trajectory", "round")
+    path = section.path
+    trajectory = section.text("Scanning Trajectory", "round")
     if trajectory.lower() not in ("round", ""):
         raise InputError(f"{path} has the trajectory {trajectory}, a helical scan: give its images with --vectors")
     if (positions := section.number("Number Of Horizontal Offset Positions", 1)) > 1:
@@ -54,7 +55,8 @@ def read(path: Path, edition: int) -> Found:
     known["row_offset"] = past_the_middle if edition >= 3 else 0 - past_the_middle
     if (reference := section.number("Reference Intensity", 0.0)) > 0:
         known["flat"] = reference
-    views, step = section.count("Number Of Files"), section.number("Rotation Step (deg)")
+    views = section.count("Number Of Files")
+    step = section.number("Rotation Step (deg)")
     digits = section.count("Filename Index Length") if section.text("Filename Index Length", "") else None
     images = numbered_images(path.parent, prefix, digits, range(views), size)
     known["angles"] = (-step if section.text("Rotation Direction", "").lower() == "cw" else step) * np.arange(views)

@@ -25,14 +25,17 @@ def _require_one_circle(path: Path) -> None:
 
 
 def read(path: Path) -> Found:
-    geometry, scan, image = (Section(path, name, _KIND) for name in ("Geometry", "CT", "Image"))
+    geometry = Section(path, "Geometry", _KIND)
+    scan = Section(path, "CT", _KIND)
+    image = Section(path, "Image", _KIND)
     _require_one_circle(path)
     known = cone(geometry, "FOD", "FDD")
     known["unit"], magnification = "mm", 1 + known["origin_detector"] / known["source_origin"]
     known["bin_width"], known["row_height"] = (geometry.positive(f"VoxelSize{axis}") * magnification for axis in "XY")
     if (free_ray := image.number("FreeRay", 0.0)) > 0:
         known["flat"] = free_ray
-    size, views = (image.count("DimY"), image.count("DimX")), scan.count("NumberImages")
+    size = (image.count("DimY"), image.count("DimX"))
+    views = scan.count("NumberImages")
     if (done := scan.number("NrImgDone", views)) < views:
         raise InputError(f"{path} was stopped after {done:g} of {views} images: give its folder, with the geometry")
     images = numbered_images(path.parent, path.stem, None, range(1, views + 1), size)

@@ -22,7 +22,8 @@ class _Streams:
     """By their names in lower case. Sizes are checked before anything is read."""
 
     def __init__(self, path: Path, resources: ExitStack) -> None:
-        olefile, self.path = import_extra("olefile", "io"), path
+        olefile = import_extra("olefile", "io")
+        self.path = path
         with reading(path, _KIND):
             self._file = olefile.OleFileIO(resources.enter_context(path.open("rb")), olefile.DEFECT_INCORRECT)
             self.sizes = {"/".join(name).lower(): self._file.get_size(name) for name in self._file.listdir()}
@@ -37,7 +38,8 @@ class _Streams:
     def require(self, name: str, dtype: str, count: int, exactly: bool = False) -> None:
         if name not in self:
             raise InputError(f"{self.path} is not a whole scan: it has no {name}")
-        size, needed = self.sizes[name.lower()], count * np.dtype(dtype).itemsize
+        size = self.sizes[name.lower()]
+        needed = count * np.dtype(dtype).itemsize
         if size < needed or (exactly and size > needed):
             raise InputError(f"{self.path} is damaged: its {name} has {size} bytes, where {needed} are declared")
 
@@ -62,7 +64,8 @@ class _Streams:
 
 def _images(streams: _Streams, size: tuple[int, int]) -> Stored:
     matches = (re.fullmatch(r"imagedata\d+/image(\d+)", name) for name in streams.sizes)
-    names, dtype = {int(match[1]): match[0] for match in matches if match}, streams.pixel_type("ImageInfo/DataType")
+    names = {int(match[1]): match[0] for match in matches if match}
+    dtype = streams.pixel_type("ImageInfo/DataType")
     declared = streams.whole("ImageInfo/NoOfImages") if "ImageInfo/NoOfImages" in streams else 0
     views = max(declared, *names, 1)
     if missing := views - sum(number > 0 for number in names):
@@ -94,7 +97,8 @@ def _geometry(streams: _Streams, views: int) -> Known:
             f"{streams.path} gives its PixelSize as {1000 * known['bin_width']:g}, but it must be positive"
         )
     if "ImageInfo/XrayGeometry" not in streams or streams.whole("ImageInfo/XrayGeometry") == _CONE:
-        near, far = (_distance(streams, name, views) for name in ("StoRADistance", "DtoRADistance"))
+        near = _distance(streams, "StoRADistance", views)
+        far = _distance(streams, "DtoRADistance", views)
         if not near:
             raise InputError(f"{streams.path} puts the source on the axis: its StoRADistance is 0")
         known.update({"beam": "cone", "source_origin": near, "origin_detector": far})
@@ -127,5 +131,6 @@ def read(path: Path, resources: ExitStack) -> Found:
                 f"{path} is damaged: its shifts of up to {np.abs(shifts).max():g} pixels exceed the images"
             )
         if shifts.any():
-            found.shifts, found.known["shifts"] = shifts, "auto"
+            found.shifts = shifts
+            found.known["shifts"] = "auto"
     return found

@@ -47,7 +47,8 @@ class Placement:
 
     def __call__(self, values: np.ndarray) -> Image:
         """Of one slice, or of all."""
-        size, (rows, columns) = self.pixel_size, values.shape[-2:]
+        size = self.pixel_size
+        rows, columns = values.shape[-2:]
         axes = [[0, -size, 0, 0], [size, 0, 0, 0]]
         axes.insert(2 if values.ndim == 2 else 0, [0, 0, self.slice_step, 0])
         corner = [-size * (columns - 1) / 2, size * (rows - 1) / 2, self.first_height, 1]
@@ -99,7 +100,9 @@ class OneFile(Output):
             raise ValueError(f"a volume of shape {shape} is too large for one file: use -o NAME.zarr, or choose --rows")
 
     def open_images(self, place: Placement, shape: Shape, names: range) -> None:
-        self._place, self._shape, self._names = place, shape, names
+        self._place = place
+        self._shape = shape
+        self._names = names
 
     @cached_property
     def _images(self) -> np.ndarray:

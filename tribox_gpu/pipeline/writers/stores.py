@@ -26,7 +26,8 @@ from ...io.images import read_image, write_image
 from ...io.units import LONG_NAMES
 from .base import Manifest, Notes, Output, Placement
 
-FORMAT, READABLE = 3, (1, 2, 3)
+FORMAT = 3
+READABLE = (1, 2, 3)
 _BOOKS = ".tribox"
 _WRITERS = 4  # threads
 _SHARE_OF_MEMORY = 0.1  # that slices may hold while the next are solved
@@ -63,7 +64,9 @@ class Store(Output):
     names: range
 
     def __init__(self, path: Path, force: bool) -> None:
-        self.path, self.books, self.force = path, path / _BOOKS, force
+        self.path = path
+        self.books = path / _BOOKS
+        self.force = force
         self.writers = ThreadPoolExecutor(_WRITERS)
         self._writes: list[Future[None]] = []
         self._spare_bytes = _SHARE_OF_MEMORY * open_backend("cpu", np.float32).free_memory()
@@ -136,10 +139,12 @@ class ZarrStore(Store):
     stored_name = "ZarrStore"
 
     def open_images(self, place: Placement, shape: Shape, names: range) -> None:
-        self.names, self.skipped = names, place.skipped
+        self.names = names
+        self.skipped = place.skipped
         voxel = place(np.empty((1, 1, 1)))
         assert voxel.affine is not None
-        self.voxel_size, self.unit = np.linalg.norm(voxel.affine[:3, :3], axis=0).tolist(), voxel.unit
+        self.voxel_size = np.linalg.norm(voxel.affine[:3, :3], axis=0).tolist()
+        self.unit = voxel.unit
         attributes = {"voxel_size": self.voxel_size, "unit": self.unit, "rows": [names.start, names.stop, names.step]}
         with reading(self.path, "a Zarr store"):
             self.array = self._open_array((len(names), *shape), attributes)
@@ -204,7 +209,8 @@ class TiffFolder(Store):
     stored_name = "TiffFolder"
 
     def open_images(self, place: Placement, shape: Shape, names: range) -> None:
-        self._place, self.names = place, names
+        self._place = place
+        self.names = names
         for leftover in self.path.glob(f"{PARTIAL}*"):
             leftover.unlink()
 

@@ -18,7 +18,9 @@ class AdaptivePrimalDual(Iteration):
     def __init__(self, problem: Problem, be: Backend, x0: Array, subsets: int = 1) -> None:
         super().__init__(problem, be, x0)
         self.plan = make_plan(problem, be, x0, subsets)
-        self.primal, self.blocks, self.policy = self.plan.primal, self.plan.blocks, self.plan.policy
+        self.primal = self.plan.primal
+        self.blocks = self.plan.blocks
+        self.policy = self.plan.policy
         self.capturable &= self.plan.capturable
         self.interval = self.policy.interval
         self.balance = Balance(be, self.plan, self._lipschitz(), self.interval)
@@ -82,7 +84,8 @@ class AdaptivePrimalDual(Iteration):
         return max(self.be.norm(self.x), by_data)
 
     def _slope(self) -> float:
-        self.f.gradient_into(self.be, gradient := self.spare("force"), self.x)
+        gradient = self.spare("force")
+        self.f.gradient_into(self.be, gradient, self.x)
         return self.be.norm(gradient)
 
     def warm_start(self, previous: dict[str, Array]) -> None:
@@ -108,7 +111,8 @@ class AdaptivePrimalDual(Iteration):
             block.balance = balance
 
     def as_kept(self, name: str, saved: Array) -> Array:
-        kept, stride = self.arrays[name], self.policy.primal_stride if name == "anchor" else self.policy.anchor_stride
+        kept = self.arrays[name]
+        stride = self.policy.primal_stride if name == "anchor" else self.policy.anchor_stride
         if not name.startswith("anchor") or kept.ndim > 1 or saved.shape == kept.shape:
             return saved
         # Earlier releases kept all of an anchor, or a larger sample.

@@ -17,7 +17,8 @@ from .snapshot import Anchor
 _DATA_GAIN = 0.4  # a broad optimum over sparse, dense and limited-angle scans and a range of weights
 # The share of the bound on the step sizes that a block's long step may take; at 0.3 runs were seen to swing. Such
 # steps have no proof, so they end in any case.
-_SLIGHT, _LAST_LONG_STEP = 0.02, 1000
+_SLIGHT = 0.02
+_LAST_LONG_STEP = 1000
 
 Change = Callable[[], Array]  # in x, since the last rebalancing
 
@@ -30,7 +31,10 @@ class Block(ABC):
     def __init__(
         self, be: Backend, h: Function, K: Operator, relaxation: float, norm: float | None = None, stride: int = 1
     ) -> None:
-        self.be, self.h, self.K, self.relaxation = be, h, K, relaxation
+        self.be = be
+        self.h = h
+        self.K = K
+        self.relaxation = relaxation
         self.y = self._zero_dual()
         self.anchor = Anchor(be, K.range_shape, stride)  # y at the last rebalancing
         self.norm = (K.norm_on(be) if norm is None else norm) or 1.0
@@ -98,7 +102,9 @@ class ProximalBlock(Block):
     """Any function with a prox."""
 
     def ascend(self, ahead: Array) -> None:
-        be, y, target = self.be, self.y, self._range_buffer()
+        be = self.be
+        y = self.y
+        target = self._range_buffer()
         self.K.forward_into(be, target, ahead)
         be.combine(target, 1.0, y, self.sigma, target)
         self.h.conjugate_prox_into(be, target, target, self.sigma)
@@ -117,11 +123,14 @@ class TvBlock(Block):
 
     def __init__(self, be: Backend, h: Lengths | Huber, K: Gradient, relaxation: float, stride: int = 1) -> None:
         super().__init__(be, h, K, relaxation, stride=stride)
-        self.penalty, self.isotropic, self.gradient = h, h.isotropic, K
+        self.penalty = h
+        self.isotropic = h.isotropic
+        self.gradient = K
         self.layout = (*K.scales, *K.grid)
 
     def ascend(self, ahead: Array) -> None:
-        h, sigma = self.penalty, self.sigma
+        h = self.penalty
+        sigma = self.sigma
         kept = h.kept_share(sigma) if isinstance(h, Huber) else 1.0
         self.be.kernels.tv_dual_step(self.y, ahead, sigma, kept, h.weight, self.relaxation, h.isotropic, *self.layout)
 
@@ -134,7 +143,9 @@ class VolumeTvBlock(TvBlock):
     """In three dimensions it measures a step before taking it, which needs no copy of y."""
 
     def measured_ascend(self, ahead: Array) -> None:
-        kernels, squares, K = self.be.kernels, self.be.scratch("force", ahead.shape), self.gradient
+        kernels = self.be.kernels
+        squares = self.be.scratch("force", ahead.shape)
+        K = self.gradient
         kernels.tv_survey(
             squares, self.y, ahead, self.sigma, self.penalty.weight, self.isotropic, True, *K.scales, *K.grid[1:]
         )
@@ -154,8 +165,10 @@ class NuclearBlock(Block):
 
     def __init__(self, be: Backend, h: Nuclear, K: Identity, relaxation: float, stride: int = 1) -> None:
         super().__init__(be, h, K, relaxation, stride=stride)
-        self.penalty, self.unfolding = h, Unfolding(be, K.domain_shape, h.axis or 0)
-        self._steps_in_one, self._its_turn = 1, True
+        self.penalty = h
+        self.unfolding = Unfolding(be, K.domain_shape, h.axis or 0)
+        self._steps_in_one = 1
+        self._its_turn = True
 
     def prepare(self, tau: float, interval: int, step: int) -> None:
         divisors = (k for k in range(interval, 1, -1) if interval % k == 0 and step <= _LAST_LONG_STEP)
@@ -173,7 +186,8 @@ class NuclearBlock(Block):
             self._step(ahead, checked=False)
 
     def measured_ascend(self, ahead: Array) -> None:
-        self.be.copy(before := self._range_buffer(), self.y)
+        before = self._range_buffer()
+        self.be.copy(before, self.y)
         self._step(ahead, checked=True)
         self._note_distance(before)
         if not self._its_turn:  # a run that is cut short here must go on as if it had not been
@@ -194,16 +208,19 @@ class LeastSquaresBlock(Block):
 
     def __init__(self, be: Backend, h: LeastSquares, K: Operator, relaxation: float) -> None:
         super().__init__(be, h, K, relaxation)
-        self.data, self.weights = h.data(be), h.data_weights(be)
+        self.data = h.data(be)
+        self.weights = h.data_weights(be)
 
     def ascend(self, ahead: Array) -> None:
-        be, image = self.be, self._range_buffer()
+        be = self.be
+        image = self._range_buffer()
         self.K.forward_into(be, image, ahead)
         be.kernels.data_dual_step(self.y, image, self.data, self.weights, self.sigma, self.relaxation, image.size)
 
     def travel(self, change: Change, gain: float) -> Later:
         # This y also drifts in ways that x never feels, so take the change that x calls for.
-        be, image = self.be, self._range_buffer()
+        be = self.be
+        image = self._range_buffer()
         self.K.forward_into(be, image, change())
         be.kernels.multiply(image, image, self.weights, image.size)
         return _DATA_GAIN * be.later.norm(image)
@@ -217,7 +234,8 @@ class PoissonBlock(Block):
         self.likelihood = h
 
     def ascend(self, ahead: Array) -> None:
-        self.K.forward_into(self.be, image := self._range_buffer(), ahead)
+        image = self._range_buffer()
+        self.K.forward_into(self.be, image, ahead)
         self.likelihood.ascend(self.be, self.y, image, self.sigma, self.relaxation)
 
     def travel(self, change: Change, gain: float) -> Later:

@@ -16,7 +16,9 @@ from ..problem import Problem
 from .adaptive import AdaptivePrimalDual
 from .blocks import total_force
 
-_GROWTH, _SHRINKING, _DELTA = 1.1, 0.7, 0.99
+_GROWTH = 1.1
+_SHRINKING = 0.7
+_DELTA = 0.99
 _MOST_TRIALS = 200
 _PROBE = 1e-2  # of ||x||: the step over which f's curvature is first measured
 
@@ -25,10 +27,15 @@ class SearchingPrimalDual(AdaptivePrimalDual):
     name = "primal-dual with a line search"
 
     def __init__(self, problem: Problem, be: Backend, x0: Array) -> None:
-        self.slope, self.new, self.new_slope, self.force, self.earlier_force = (be.zeros(x0.shape) for _ in range(5))
+        self.slope = be.zeros(x0.shape)
+        self.new = be.zeros(x0.shape)
+        self.new_slope = be.zeros(x0.shape)
+        self.force = be.zeros(x0.shape)
+        self.earlier_force = be.zeros(x0.shape)
         self.value: float | None = None  # of f at x, once that and `slope` are known
         super().__init__(problem, be, x0)
-        self.tau, self.theta = 0.5 / (self.balance.dual_load + self.balance.lipschitz), 1.0
+        self.tau = 0.5 / (self.balance.dual_load + self.balance.lipschitz)
+        self.theta = 1.0
 
     def _evaluate(self, slope: Array, x: Array) -> float:
         """Infinite outside f's domain."""
@@ -40,7 +47,8 @@ class SearchingPrimalDual(AdaptivePrimalDual):
 
     def _lipschitz(self) -> float:
         """A first guess: the curvature along the gradient."""
-        be, x = self.be, self.x
+        be = self.be
+        x = self.x
         if math.isinf(self._evaluate(self.slope, x)):
             raise ValueError("f or its gradient is not finite at the start: give an x0 at which both are")
         steepness = be.norm(self.slope) or 1.0
@@ -56,7 +64,9 @@ class SearchingPrimalDual(AdaptivePrimalDual):
         return steepness / (be.norm(x) or 1.0)
 
     def step(self) -> None:
-        be, x, move = self.be, self.x, self.spare("moved")
+        be = self.be
+        x = self.x
+        move = self.spare("moved")
         if self.value is None:
             self.value = self._evaluate(self.slope, x)
             self._total_force()
@@ -79,7 +89,8 @@ class SearchingPrimalDual(AdaptivePrimalDual):
             raise DivergenceError("the line search found no step: f is not finite or not smooth where g allows x")
         be.copy(x, self.new)
         self.slope, self.new_slope = self.new_slope, self.slope
-        self.tau, self.value = tau, value
+        self.tau = tau
+        self.value = value
         self.theta = theta if be.norm(move) else 0.0  # at rest the step must not grow for ever
         for block in self.blocks:
             block.balance *= theta
@@ -91,7 +102,8 @@ class SearchingPrimalDual(AdaptivePrimalDual):
     def _is_short_enough(self, move: Array, theta: float, value: float) -> bool:
         """tau (sum of sigma ||K||^2) ||move||^2 + 2 tau (f's excess over its tangent) <= delta ||move||^2."""
         be = self.be
-        squared, tangent = be.dot(move, move), be.dot(self.slope, move)
+        squared = be.dot(move, move)
+        tangent = be.dot(self.slope, move)
         assert self.value is not None
         rounding = 8 * float(np.finfo(be.dtype).eps) * abs(value)
         excess = min(value - self.value + rounding, be.dot(self.new_slope, move)) - tangent  # the second by convexity

@@ -32,7 +32,8 @@ class Footprint:
     @property
     def streamed(self) -> float:
         """With the data, their weights and their dual variable elsewhere."""
-        (views, view), voxels = self.table_shape, math.prod(self.shape)
+        views, view = self.table_shape
+        voxels = math.prod(self.shape)
         bounds = self.g.varying_bounds if isinstance(self.g, Box) else 2
         policy = volume_policy(self.shape)
         samples = voxels / policy.primal_stride + (3 * voxels + 2 * views * view) / policy.anchor_stride

@@ -16,7 +16,9 @@ class Primal(ABC):
     """r is not stored: it is x + (relaxation - 1)(ahead - x)."""
 
     def __init__(self, be: Backend, x: Array, relaxation: float) -> None:
-        self.be, self.x, self.relaxation = be, x, relaxation
+        self.be = be
+        self.x = x
+        self.relaxation = relaxation
         self.ahead = be.clone(x)
 
     @abstractmethod
@@ -33,10 +35,14 @@ class ProximalPrimal(Primal):
 
     def __init__(self, be: Backend, x: Array, relaxation: float, g: Function, f: Smooth | None, exact: bool) -> None:
         super().__init__(be, x, relaxation)
-        self.g, self.f, self.exact = g, f, exact
+        self.g = g
+        self.f = f
+        self.exact = exact
 
     def descend(self, blocks: Sequence[Block], tau: float) -> None:
-        be, x, relaxed = self.be, self.x, self.ahead
+        be = self.be
+        x = self.x
+        relaxed = self.ahead
         if self.exact:
             tau = _with_distance_folded_in(tau)
         force = total_force(be, blocks, x)
@@ -67,8 +73,11 @@ class FusedPrimal(Primal):
 
     def __init__(self, be: Backend, x: Array, relaxation: float, tv: TvBlock, box: Box, target: Array | None) -> None:
         super().__init__(be, x, relaxation)
-        self.tv, self.target, self.box = tv, target, box
-        (low, lows), (high, highs) = (_number_or_array(be, bound, x) for bound in (box.lower, box.upper))
+        self.tv = tv
+        self.target = target
+        self.box = box
+        low, lows = _number_or_array(be, box.lower, x)
+        high, highs = _number_or_array(be, box.upper, x)
         self.bounds = (low, high, lows, highs, (lows is not x) + 2 * (highs is not x))
 
     def descend(self, blocks: Sequence[Block], tau: float) -> None:

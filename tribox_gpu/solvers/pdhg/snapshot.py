@@ -10,7 +10,8 @@ class Anchor:
     third of its memory."""
 
     def __init__(self, be: Backend, shape: Shape, stride: int) -> None:
-        self.be, self.stride = be, stride
+        self.be = be
+        self.stride = stride
         self.array = be.zeros(shape if stride == 1 else -(-math.prod(shape) // stride))
 
     def drop(self, y: Array) -> None:

@@ -25,20 +25,24 @@ from .streamed_block import StreamedBlock
 from .subset_block import SubsetBlock
 
 # With these the default tol ends near 1e-3 from the minimiser, on full, sparse and limited-angle scans alike.
-_CONDITIONS_PER_ERROR, _DRIFT_PER_ERROR, _PRIORS_WEIGHT = 7.0, 23.0, 2.5
+_CONDITIONS_PER_ERROR = 7.0
+_DRIFT_PER_ERROR = 23.0
+_PRIORS_WEIGHT = 2.5
 _STEPS_IN_LINE = 2.5
 _NEARLY = 3.0  # within this multiple of tol, checks come closer together
 _LONGEST_UNCHECKED = 10
 _RECOUNT_FROM = 50  # before this rounding is far below the error
 # From zero, the balance of many subsets would spend the first passes on rising.
-_FEW_SUBSETS, _MOST_HEAD_START = 10, 6
+_FEW_SUBSETS = 10
+_MOST_HEAD_START = 6
 _CAUTION = 1.5  # by which a run that stalls first shortens its steps
 _AGEING = 4  # swinging raises the balances, after which x creeps as in a much older run
 
 
 def subset_count(problem: Problem, be: Backend, portable: bool = False) -> int:
     """The priors take a step for every subset, so they must be cheap."""
-    f, cheap = problem.f, problem.g.capturable and all(term.as_tv() for term in problem.terms)
+    f = problem.f
+    cheap = problem.g.capturable and all(term.as_tv() for term in problem.terms)
     if cheap and isinstance(f, LeastSquares) and isinstance(f.A, Divisible):
         return f.A.subset_count(be, portable)
     return 1
@@ -55,7 +59,9 @@ class SubsetPrimalDual(AdaptivePrimalDual):
             self.subsets.balance *= min(max(count / _FEW_SUBSETS, 1), _MOST_HEAD_START)
         self.declare("total", self.subsets.total)
         self.subsets.drop_anchor()
-        self.watch, self.stalls, self.check_at = Watch(), 0, 1
+        self.watch = Watch()
+        self.stalls = 0
+        self.check_at = 1
 
     @property
     def subsets(self) -> SubsetBlock:
@@ -79,8 +85,11 @@ class SubsetPrimalDual(AdaptivePrimalDual):
 
     def _take_turns(self, measured: bool) -> None:
         """One subset's step says little, so only the priors' last steps are measured: a check surveys all the data."""
-        data, priors, ahead = self.subsets, self.plan.priors, self.primal.ahead
-        blocks, tau = [data, *priors], self.balance.tau
+        data = self.subsets
+        priors = self.plan.priors
+        ahead = self.primal.ahead
+        blocks = [data, *priors]
+        tau = self.balance.tau
         data.shuffle()
         for turn, rows in enumerate(data.turns, 1):
             data.rows = rows
@@ -125,11 +134,14 @@ class SubsetPrimalDual(AdaptivePrimalDual):
         return Later(worst)
 
     def adapt(self, iteration: int, check: Check, tol: float) -> bool:
-        residual, changed = float(check.residual), super().adapt(iteration, check, tol)
+        residual = float(check.residual)
+        changed = super().adapt(iteration, check, tol)
         objective = float(check.objective)
         spoilt = self.watch.is_spoilt(objective)
         if self.watch.has_stalled(iteration, residual, objective) and residual > tol:
-            self.watch, self.stalls, changed = Watch(iteration), self.stalls + 1, True
+            self.watch = Watch(iteration)
+            self.stalls = self.stalls + 1
+            changed = True
             self.subsets.pace = Pace()
             self.subsets.norm *= _CAUTION
             self.age += _AGEING * iteration
@@ -141,7 +153,8 @@ class SubsetPrimalDual(AdaptivePrimalDual):
 
     def _value_at_zero(self) -> float:
         assert isinstance(self.f, LeastSquares)
-        data, weights = to_host(self.f.b), None if self.f.weights is None else to_host(self.f.weights)
+        data = to_host(self.f.b)
+        weights = None if self.f.weights is None else to_host(self.f.weights)
         squares = (row.astype(np.float64) ** 2 * (1 if weights is None else weights[k]) for k, row in enumerate(data))
         return 0.5 * sum(float(part.sum()) for part in squares)
 
@@ -175,7 +188,8 @@ class SubsetPrimalDual(AdaptivePrimalDual):
             return self
         proven = AdaptivePrimalDual(self.problem, self.be, self.x)
         proven.warm_start({f"y{i}": y for i, y in enumerate(self.y)})
-        proven.began, proven.largest = iteration, self.largest
+        proven.began = iteration
+        proven.largest = self.largest
         return proven
 
     def warm_start(self, previous: dict[str, Array]) -> None:
@@ -200,10 +214,13 @@ class SubsetPrimalDual(AdaptivePrimalDual):
     def restore(self, numbers: Numbers) -> None:
         super().restore(numbers)
         state = numbers["subsets"]
-        self.subsets.norm, self.age, self.stalls = state["norm"], state["age"], state["stalls"]
+        self.subsets.norm = state["norm"]
+        self.age = state["age"]
+        self.stalls = state["stalls"]
         if self.stalls:
             self.subsets.pace = Pace()
-        self.check_at, self.watch = state["check_at"], Watch(*state["watch"])
+        self.check_at = state["check_at"]
+        self.watch = Watch(*state["watch"])
 
     def steps(self) -> Steps:
         return {**super().steps(), "subsets": self.subsets.count}

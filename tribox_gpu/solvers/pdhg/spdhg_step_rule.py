@@ -10,8 +10,10 @@ from dataclasses import dataclass
 
 from ...operators.subsets import ENOUGH_SUBSETS, Subsets
 
-_FORESIGHT, _MARGIN = 0.3, 1.2
-_GAIN, _BOLD_GAIN = 0.5, 0.8  # broad optima over sparse, dense and limited-angle scans and a range of weights
+_FORESIGHT = 0.3
+_MARGIN = 1.2
+_GAIN = 0.5
+_BOLD_GAIN = 0.8  # broad optima over sparse, dense and limited-angle scans and a range of weights
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,8 @@ class Plan:
 
 
 def make_plan(problem: Problem, be: Backend, x: Array, subsets: int = 1) -> Plan:
-    f, g = problem.f, problem.g
+    f = problem.f
+    g = problem.g
     policy = choose_policy(problem, x.shape, has_subsets=subsets > 1)
     if not isinstance(f, LeastSquares | Zero):
         relaxation = _RELAXATION_WITH_GRADIENT if f.has_lipschitz else 1.0

@@ -3,8 +3,10 @@
 import math
 from dataclasses import dataclass
 
-_LOWER_RESIDUAL, _LOWER_OBJECTIVE = 0.9, 1 - 1e-4  # what counts as progress
-_SPOILT, _BLOWN_UP = 2.0, 30.0  # times the best objective
+_LOWER_RESIDUAL = 0.9
+_LOWER_OBJECTIVE = 1 - 1e-4  # what counts as progress
+_SPOILT = 2.0
+_BLOWN_UP = 30.0  # times the best objective
 
 
 @dataclass
@@ -20,8 +22,10 @@ class Watch:
 
     def has_stalled(self, iteration: int, residual: float, objective: float) -> bool:
         if residual < _LOWER_RESIDUAL * self.residual:
-            self.residual, self.last_progress = residual, iteration
+            self.residual = residual
+            self.last_progress = iteration
         if objective < _LOWER_OBJECTIVE * self.objective:
-            self.objective, self.last_progress = objective, iteration
+            self.objective = objective
+            self.last_progress = iteration
         blown_up = objective > _BLOWN_UP * self.objective and residual > self.residual
         return blown_up or iteration > 2 * self.last_progress + 10

@@ -27,7 +27,9 @@ class Travel:
 
 class Balance:
     def __init__(self, be: Backend, plan: Plan, lipschitz: float, first_at: float) -> None:
-        self.be, self.plan, self.lipschitz = be, plan, lipschitz
+        self.be = be
+        self.plan = plan
+        self.lipschitz = lipschitz
         self.anchor = Anchor(be, plan.primal.x.shape, plan.policy.primal_stride)  # x at the last rebalancing
         self.anchor.drop(plan.primal.x)
         self.due = self._first_at = first_at
@@ -51,7 +53,8 @@ class Balance:
 
     def guess(self, size: float) -> None:
         """Start each balance near ||y|| / ||x||, in the units of the data and of x. `size` is a guess at ||x||."""
-        plan, stiffness = self.plan, self.lipschitz or 1.0
+        plan = self.plan
+        stiffness = self.lipschitz or 1.0
         # A weight so large that it flattens x no longer tells the size of y.
         ceiling = stiffness * (10 if plan.data is None else 0.1) if self.lipschitz else math.inf
         shares = {}  # of 1 / tau
@@ -69,10 +72,12 @@ class Balance:
         return self.due <= iteration <= _LAST_REBALANCE
 
     def travel(self) -> Travel:
-        be, x = self.be, self.plan.primal.x
+        be = self.be
+        x = self.plan.primal.x
 
         def change() -> Array:
-            be.combine(out := be.scratch("force", x.shape), 1.0, x, -1.0, self.anchor.array)
+            out = be.scratch("force", x.shape)
+            be.combine(out, 1.0, x, -1.0, self.anchor.array)
             return out
 
         return Travel(self.anchor.distance(x), [block.travel(change, self.plan.gain) for block in self.plan.blocks])

@@ -6,12 +6,14 @@ from .blocks import Block, total_force
 from .splitting import Plan
 from .step_sizes import Balance
 
-_DRIFT_PER_ERROR, _MOST_LENIENCY = 15.0, 40.0
+_DRIFT_PER_ERROR = 15.0
+_MOST_LENIENCY = 40.0
 
 
 def residual(run: Iteration, plan: Plan, tau: float, size: Later) -> Later:
     """After a measured step: the worst of the primal condition and each block's, relative to the terms in it."""
-    move, pull = run.be.later.distance(plan.primal.ahead, plan.primal.x), _pull(plan)
+    move = run.be.later.distance(plan.primal.ahead, plan.primal.x)
+    pull = _pull(plan)
     duals = [dual_residual(run, block, size) for block in plan.blocks]
 
     def worst() -> float:
@@ -27,7 +29,8 @@ def with_drift(run: Iteration, balance: Balance, iteration: int, check: Check) -
     drift = iteration / (iteration - balance.last) * balance.anchor.distance(run.x)
 
     def error() -> float:
-        conditions, still_to_go = float(check.residual), ratio(float(drift), run.yardstick(float(check.size)))
+        conditions = float(check.residual)
+        still_to_go = ratio(float(drift), run.yardstick(float(check.size)))
         return min(conditions, max(conditions / _MOST_LENIENCY, still_to_go / _DRIFT_PER_ERROR))
 
     return Later(error)
@@ -35,7 +38,9 @@ def with_drift(run: Iteration, balance: Balance, iteration: int, check: Check) -
 
 def dual_residual(run: Iteration, block: Block, size: Later) -> Later:
     """The mismatch between Kx and y, over a tenth of ||K|| ||x||."""
-    move, dual_size, balance = block.last_move(), block.size(), block.balance
+    move = block.last_move()
+    dual_size = block.size()
+    balance = block.balance
 
     def relative() -> float:
         scale = max(0.1 * run.yardstick(float(size)), run.resolution(float(dual_size), balance))
@@ -46,7 +51,8 @@ def dual_residual(run: Iteration, block: Block, size: Later) -> Later:
 
 def _pull(plan: Plan) -> Later:
     """The size of the priors' force on x. It alone settles what the data leave open, however weak it is."""
-    be, x = plan.primal.be, plan.primal.x
+    be = plan.primal.be
+    x = plan.primal.x
     priors = [block for block in plan.priors if not block.h.is_data and block.h.dual_size(block.y.shape) != 0]
     pull = be.later.norm(total_force(be, priors or plan.blocks, x))
     return Later(lambda: float(pull) or be.norm(total_force(be, plan.blocks, x)))

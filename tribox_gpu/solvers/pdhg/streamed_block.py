@@ -20,9 +20,12 @@ class StreamedBlock(SubsetBlock):
 
     def _set_up(self, h: LeastSquares, orders: np.ndarray) -> None:
         shape = self.divisible.table_shape
-        self._y, self._data = self.y.reshape(shape), to_host(h.b).reshape(shape)
+        self._y = self.y.reshape(shape)
+        self._data = to_host(h.b).reshape(shape)
         self._weights = None if h.weights is None else to_host(h.weights).reshape(shape)
-        self._orders, self._order, self._passes = orders, orders[0].copy(), 0
+        self._orders = orders
+        self._order = orders[0].copy()
+        self._passes = 0
         self.turns = list(self._order)
         self._buffer = self.be.zeros((max(4 * orders.shape[2], 2 * self.divisible.rows_at_once), shape[1]))
         self._places = self.be.array(np.arange(orders.shape[2]), np.int32)
@@ -41,7 +44,9 @@ class StreamedBlock(SubsetBlock):
         return [self._buffer[k * rows.size : (k + 1) * rows.size] for k in range(tables)]
 
     def ascend(self, ahead: Array) -> None:
-        be, rows, weighted = self.be, self.rows[self.rows >= 0], self._weights is not None
+        be = self.be
+        rows = self.rows[self.rows >= 0]
+        weighted = self._weights is not None
         change, y, data, weights = self._room(rows, 4)
         for table, place in ((self._y, y), (self._data, data), (self._weights, weights)):
             if table is not None:
@@ -55,13 +60,15 @@ class StreamedBlock(SubsetBlock):
         K.add_back(be, self.total, self.leading, self.foreseen, change)
 
     def _runs(self) -> Iterator[tuple[np.ndarray, slice]]:
-        rows, step = np.arange(len(self._y)), self.divisible.rows_at_once
+        rows = np.arange(len(self._y))
+        step = self.divisible.rows_at_once
         for first in range(0, rows.size, step):
             yield rows[first : first + step], slice(first, first + step)
 
     def _misfit(self, rows: np.ndarray, run: slice) -> tuple[Array, Later]:
         """With those rows' share of the term's value."""
-        be, (misfit, other) = self.be, self._room(rows, 2)
+        be = self.be
+        misfit, other = self._room(rows, 2)
         self.divisible.of_rows(be, rows).forward(be, misfit, self.x, spare=self.spare)
         assign(other, self._data[run])
         be.combine(misfit, 1.0, misfit, -1.0, other)
@@ -73,9 +80,12 @@ class StreamedBlock(SubsetBlock):
         return misfit, value
 
     def survey(self) -> Later:
-        be, stride, sums = self.be, self.anchor.stride, np.zeros(3)
+        be = self.be
+        stride = self.anchor.stride
+        sums = np.zeros(3)
         for rows, run in self._runs():
-            (misfit, value), y = self._misfit(rows, run), self._room(rows, 2)[1]
+            misfit, value = self._misfit(rows, run)
+            y = self._room(rows, 2)[1]
             assign(y, self._y[run])
             start = run.start * misfit.shape[1]
             sample = self._sample[-(-start // stride) : -(-(start + misfit.size) // stride)]

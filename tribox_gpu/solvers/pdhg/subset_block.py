@@ -28,7 +28,10 @@ class SubsetBlock(Block):
         self.leading = be.kept(("force", x.shape), lambda: self.spare[: x.size].reshape(x.shape))
         subsets = K.subsets(be, count, self.spare)
         super().__init__(be, h, K, 1.0, count * subsets.norm, stride)
-        self.divisible, self.x, self.count, self.total = K, x, count, be.zeros(x.shape)
+        self.divisible = K
+        self.x = x
+        self.count = count
+        self.total = be.zeros(x.shape)
         self.pace = Pace.boldest(subsets)
         self.lipschitz = h.heaviest * subsets.whole_norm**2  # of the whole term, from below
         random = np.random.RandomState(0)  # its stream is frozen, so checkpoints outlast NumPy's releases
@@ -85,7 +88,8 @@ class ResidentBlock(SubsetBlock):
 
     def _set_up(self, h: LeastSquares, orders: np.ndarray) -> None:
         be = self.be
-        self.data, self.weighted = h.data(be), h.weights is not None
+        self.data = h.data(be)
+        self.weighted = h.weights is not None
         self.weights = h.data_weights(be) if self.weighted else self.data  # which the kernel then leaves unread
         self.misfit = be.zeros(self.y.shape)  # a step works in it too
         self._every_row = be.array(np.arange(self.divisible.table_shape[0]), np.int32)
@@ -105,7 +109,10 @@ class ResidentBlock(SubsetBlock):
         self._next.fill(iteration % ORDERS)
 
     def ascend(self, ahead: Array) -> None:
-        be, K, rows, change = self.be, self.divisible, self.rows, self.misfit
+        be = self.be
+        K = self.divisible
+        rows = self.rows
+        change = self.misfit
         sizes = (rows.size, *K.table_shape, change.size // K.table_shape[0] * rows.size)
         K.forward_rows(be, change, ahead, rows, self.spare)
         be.kernels.data_dual_rows(self.y, change, self.data, self.weights, self.weighted, self.sigma, rows, *sizes)
@@ -116,7 +123,8 @@ class ResidentBlock(SubsetBlock):
         return self._compare_with_data()
 
     def _compare_with_data(self) -> Later:
-        be, misfit = self.be, self.misfit
+        be = self.be
+        misfit = self.misfit
         be.combine(misfit, 1.0, misfit, -1.0, self.data)
         if not self.weighted:
             return 0.5 * be.later.dot(misfit, misfit)

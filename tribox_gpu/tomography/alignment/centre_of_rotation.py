@@ -40,7 +40,8 @@ def find_offset(sinogram: Array | Sinogram, geometry: Geometry) -> float:
     if isinstance(geometry, Panel):
         survey = Survey(data, geometry)
         band = survey.band(survey.telling_row)
-        data, geometry = band.data, band.geometry
+        data = band.data
+        geometry = band.geometry
     offset, certain = estimate_offset(data, geometry)
     if not certain:
         warn(UNCERTAIN.format(offset))
@@ -51,7 +52,8 @@ def estimate_offset(data: Sinogram, geometry: Geometry) -> tuple[float, bool]:
     """The offset, and whether to trust it."""
     if not (used := used_views(data)).any():
         raise UndeterminedOffset("cannot find the offset: every view is masked")
-    values, geometry = to_host(filled(data))[used].astype(np.float64), geometry.with_angles(geometry.angles[used])
+    values = to_host(filled(data))[used].astype(np.float64)
+    geometry = geometry.with_angles(geometry.angles[used])
     if not np.ptp(values, axis=1).any():
         raise UndeterminedOffset("cannot find the offset: the sinogram shows no object")
     sides = _OppositeSides(values, geometry)
@@ -81,12 +83,14 @@ def _fit_centres_of_mass(values: np.ndarray, geometry: Geometry) -> tuple[float,
     Parallel rays give one harmonic. A fan adds more, each weaker by the object's radius over the source's distance.
     Returns the offset and its standard error.
     """
-    mass, moment = values.sum(axis=1), values @ (np.arange(geometry.bins) - (geometry.bins - 1) / 2)
+    mass = values.sum(axis=1)
+    moment = values @ (np.arange(geometry.bins) - (geometry.bins - 1) / 2)
     for harmonics in (1,) if math.isinf(geometry.source_distance) else (4, 3, 2):
         phases = geometry.angles[:, None] * np.arange(1, harmonics + 1)
         waves = np.hstack([np.cos(phases), np.sin(phases)])
         spare = len(values) - waves.shape[1] - 1
-        own_mass, own_moment = (y - waves @ np.linalg.lstsq(waves, y)[0] for y in (mass, moment))
+        own_mass = mass - waves @ np.linalg.lstsq(waves, mass)[0]
+        own_moment = moment - waves @ np.linalg.lstsq(waves, moment)[0]
         telling = own_mass @ own_mass
         if spare >= 0 and telling * _MOST_INFLATION > mass @ mass:
             centre = own_mass @ own_moment / telling
@@ -98,7 +102,9 @@ def _unlikeness(a: np.ndarray, b: np.ndarray) -> float:
     """The squared difference, over what it would be for unrelated values."""
     if not a.size:
         return math.inf
-    difference, a, b = a - b, a - a.sum() / a.size, b - b.sum() / b.size
+    difference = a - b
+    a = a - a.sum() / a.size
+    b = b - b.sum() / b.size
     spread = a @ a + b @ b
     return float(difference @ difference / spread) if spread else math.inf
 
@@ -141,16 +147,20 @@ class _OppositeSides:
 
         A ray then lies as far from the axis as another does at an offset of zero or a half. So two tables serve all.
         """
-        bins, smooth = self.geometry.bins, blurred(self.values, blur)
-        own_views, tables = smooth[views], [self._opposites(views, offset) for offset in (0.0, 0.5)]
+        bins = self.geometry.bins
+        smooth = blurred(self.values, blur)
+        own_views = smooth[views]
+        tables = [self._opposites(views, offset) for offset in (0.0, 0.5)]
 
         @functools.cache
         def mismatch(shift: int) -> float:
-            first, end = max(0, -shift), min(bins, bins - shift)
+            first = max(0, -shift)
+            end = min(bins, bins - shift)
             alike = np.s_[:, first + shift // 2 : end + shift // 2 : stride]
             before, share, seen = (table[alike] for table in tables[shift % 2])
             places = before * bins + (bins - 1 - shift - np.arange(first, end, stride))
-            own, opposite = own_views[:, first:end:stride], smooth.take(places)
+            own = own_views[:, first:end:stride]
+            opposite = smooth.take(places)
             opposite += share * (smooth.take(places + bins) - opposite)
             return _unlikeness(own[seen], opposite[seen])
 
@@ -158,7 +168,8 @@ class _OppositeSides:
 
     def best_offset(self) -> float:
         bins = self.geometry.bins
-        limit, stride = 3 * bins // 4, max(bins // 128, 1)
+        limit = 3 * bins // 4
+        stride = max(bins // 128, 1)
         central = limit
         if self.views.size > 8:  # with few, a narrow overlap could match by chance
             limit = max(limit, bins - max(bins // 20, 8))
@@ -170,7 +181,8 @@ class _OppositeSides:
             raise UndeterminedOffset(
                 "cannot find the offset: opposite views do not match. Check the angles and the axis order"
             )
-        mismatch, reach = self._mismatches(1.5, stride // 8 + 1, self.views), 2 * stride + 1
+        mismatch = self._mismatches(1.5, stride // 8 + 1, self.views)
+        reach = 2 * stride + 1
         near = range(shifts[at] - reach, shifts[at] + reach + 1)
         step = max(stride // 3, 1)  # the dip is wider than that
         roughly = min(near[::step], key=mismatch)

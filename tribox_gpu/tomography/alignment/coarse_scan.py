@@ -19,7 +19,8 @@ from ..projectors import Projector
 from ..sinogram import Sinogram, noise_level, used_views
 from .consistency import BLUR, Consistency, smoothed
 
-_SIDE, _VIEWS = 48, 32
+_SIDE = 48
+_VIEWS = 32
 _STEPS = 150  # of a solve, each with a subset of the views
 _GROUPS = 4  # of views, so that few are held at full size
 _LONGEST = 8  # detector heights of a helix, beyond which it gets no more views
@@ -36,14 +37,18 @@ class CoarseScan:
     """A few views on few pixels, blurred."""
 
     def __init__(self, survey: Survey) -> None:
-        geometry, extent = survey.geometry, survey.extent
+        geometry = survey.geometry
+        extent = survey.extent
         assert isinstance(geometry, Panel)
         views, rows, bins = geometry.sinogram_shape
         self.factor = min(math.ceil((rows * bins**2) ** (1 / 3) / _SIDE), rows, bins)
         wanted = round(_VIEWS / max(geometry.share_seen(math.inf), 1 / _LONGEST))
-        self.views, self.extent = chosen_views(min(views, wanted), views), extent
+        self.views = chosen_views(min(views, wanted), views)
+        self.extent = extent
         self.times = np.interp(self.views, [0, views - 1], [-1, 1])
-        small, used, sample = [], [], []
+        small = []
+        used = []
+        sample = []
         for chosen in np.array_split(self.views, min(_GROUPS, self.views.size)):
             some = survey.views(chosen)
             small.append(bin_detector(some.values, geometry.of_views(chosen), self.factor)[0].values)

@@ -21,8 +21,11 @@ from ..projectors import Projector
 from ..sinogram import Sinogram, blurred, used_views
 from .centre_of_rotation import UndeterminedOffset, estimate_offset
 
-_BINS, _TRIAL_VIEWS = 64, 240
-_VIEWS_PROJECTED, _FEWEST_STEPS, _FEWEST_PASSES = 1500, 60, 10  # of that solve; with few subsets it swings at first
+_BINS = 64
+_TRIAL_VIEWS = 240
+_VIEWS_PROJECTED = 1500
+_FEWEST_STEPS = 60
+_FEWEST_PASSES = 10  # of that solve; with few subsets it swings at first
 BLUR = 1.2  # bins: a wire thinner than a pixel is then within the small image's reach
 _NOISE_LEFT = 1 / math.sqrt(2 * math.sqrt(math.pi) * BLUR)
 _POOR = 0.04  # measured scans with beam hardening and drift stay below this share of the data
@@ -80,7 +83,8 @@ def smoothed(values: np.ndarray, shift: float = 0.0) -> np.ndarray:
 
 
 def assess(scan: Coarse, extent: Extent) -> Consistency:
-    data, geometry = scan.data, scan.geometry
+    data = scan.data
+    geometry = scan.geometry
     assert data.weights is not None
     spacing = geometry.bin_width / geometry.magnification
     half = max(extent.radius + 3 * spacing, np.abs(geometry.positions()).max())
@@ -89,11 +93,13 @@ def assess(scan: Coarse, extent: Extent) -> Consistency:
     off_centre = geometry.offset + (side - geometry.bins) / 2
     shift = round(off_centre) - off_centre
     geometry = geometry.replace(offset=geometry.offset + shift)
-    values, weights = smoothed(data.values - extent.air, shift), data.weights.copy()
+    values = smoothed(data.values - extent.air, shift)
+    weights = data.weights.copy()
     if geometry.bins >= 12:
         weights[:, :2] = weights[:, -2:] = 0  # the blur is wrong where a view is cut off
     size = math.sqrt(np.average(values**2, weights=weights))
-    A, views = Projector(geometry, side, spacing), len(values)
+    A = Projector(geometry, side, spacing)
+    views = len(values)
     problem = CtModel(A, True, 0.0, None, None).problem(Sinogram(values / (size or 1), weights), 1e-3 * spacing)
     problem.wants_gap = False
     subsets = A.subset_count(open_backend("cpu", np.float32), portable=False)
@@ -121,9 +127,11 @@ def better_angles(row: Survey, others: Mapping[str, np.ndarray], likely: str) ->
     """
     if not others:
         return None
-    scan, geometry = coarsened(row), row.geometry
+    scan = coarsened(row)
+    geometry = row.geometry
     own, own_extent = _trial(scan, geometry.angles, realign=False)
-    best, least = None, math.inf
+    best = None
+    least = math.inf
     for name, angles in others.items():
         if name != likely and not own.is_suspect:
             continue
@@ -137,5 +145,6 @@ def better_angles(row: Survey, others: Mapping[str, np.ndarray], likely: str) ->
         else:
             needed = _BETTER * own.misfit
         if other.misfit < min(needed, least):
-            best, least = name, other.misfit
+            best = name
+            least = other.misfit
     return best

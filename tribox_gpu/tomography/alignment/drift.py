@@ -15,9 +15,11 @@ DEGREE = 6  # the highest, of a polynomial in time for each direction
 # Of the squared misfit, that the views' slopes must explain for a drift to be looked for. They explain most of what a
 # true drift does, and one that is taken explains over a third.
 _HINT = 0.25
-_PROBE, _TILT_PROBE = 0.15, 0.3  # coarse pixels and degrees
+_PROBE = 0.15
+_TILT_PROBE = 0.3  # coarse pixels and degrees
 _WORTH_A_TERM = 1.04  # by which each further one must divide the squared misfit
-_MOST_STEPS, _SETTLED = 8, 0.02  # the second in pixels
+_MOST_STEPS = 8
+_SETTLED = 0.02  # the second in pixels
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,9 @@ class DriftSearch:
 
     def __init__(self, scan: CoarseScan, geometry: Panel, start: Lean, free: tuple[bool, bool]) -> None:
         """`free` says whether the tilt may change, and whether the offset may."""
-        self.scan, self.geometry, self.start = scan, geometry, start
+        self.scan = scan
+        self.geometry = geometry
+        self.start = start
         self._others = [2 * DEGREE + k for k, is_free in enumerate(free[::-1]) if is_free]
         self._slopes = np.zeros((2 * DEGREE + 2, start.fit.residual.size))
         for k in (*range(2 * DEGREE), *self._others):
@@ -71,9 +75,12 @@ class DriftSearch:
         """By a Gauss-Newton step, to the lowest degrees that fit about as well as any. A drift that turns with the
         sample only moves the volume, so this is what tells it from none."""
         target = place @ self._slopes - residual.ravel()
-        products, aims, best = self._slopes @ self._slopes.T, self._slopes @ target, (np.inf, place)
+        products = self._slopes @ self._slopes.T
+        aims = self._slopes @ target
+        best = (np.inf, place)
         for down, across in itertools.product(range(DEGREE + 1), repeat=2):
-            own, tried = [*range(down), *range(DEGREE, DEGREE + across), *self._others], np.zeros_like(place)
+            own = [*range(down), *range(DEGREE, DEGREE + across), *self._others]
+            tried = np.zeros_like(place)
             if own:
                 tried[own] = np.linalg.lstsq(products[np.ix_(own, own)], aims[own], rcond=1e-4)[0]
             cost = (target @ target - tried @ aims) * _WORTH_A_TERM ** (down + across)
@@ -83,14 +90,18 @@ class DriftSearch:
 
     def misfit_without_drift(self) -> float:
         """What the tilt and the offset alone would leave, by their slopes."""
-        slopes, residual = self._slopes[self._others].T, self.start.fit.residual.ravel()
+        slopes = self._slopes[self._others].T
+        residual = self.start.fit.residual.ravel()
         left = residual - slopes @ np.linalg.lstsq(slopes, residual)[0] if self._others else residual
         return self.start.fit.misfit * float(np.linalg.norm(left) / np.linalg.norm(residual))
 
     def best(self) -> Drift:
-        place, fit, factor = np.zeros(len(self._slopes)), self.start.fit, self.scan.factor
+        place = np.zeros(len(self._slopes))
+        fit = self.start.fit
+        factor = self.scan.factor
         for _ in range(_MOST_STEPS):
-            before, place = place, self._better(place, fit.residual)
+            before = place
+            place = self._better(place, fit.residual)
             if _PROBE * factor * np.abs(place - before).max() < _SETTLED:
                 break
             fit = self._assess(place)

@@ -30,7 +30,8 @@ def _stripes(values: np.ndarray, geometry: Geometry) -> np.ndarray:
     values = values[:: len(values) // 64 + 1]
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(values, ((0, 0), (2, 2)), mode="edge"), 5, axis=1)
     low, high = np.quantile(values - np.median(windows, axis=2), [0.1, 0.9], axis=0)
-    steady, least = np.maximum(low, -high), max(0.02 * float(values.max()), 3 * noise_level(values))
+    steady = np.maximum(low, -high)
+    least = max(0.02 * float(values.max()), 3 * noise_level(values))
     bins = np.flatnonzero(steady > least)
     mirrored = np.round(geometry.bins - 1 - 2 * geometry.offset - bins).astype(int)
     echoes = [steady[max(k - 2, 0) : max(k + 3, 0)].max(initial=0) for k in mirrored]
@@ -92,7 +93,8 @@ def check_image(row: Survey, residual: np.ndarray, scan: Consistency, converged:
     """Words for the fit of an image whose projections are `residual` above the data."""
     data = row.data
     used = np.ones(residual.shape, bool) if data.weights is None else data.weights > 0
-    misfit, size = (math.sqrt(np.mean(values[used] ** 2, dtype=np.float64)) for values in (residual, data.values))
+    misfit = math.sqrt(np.mean(residual[used] ** 2, dtype=np.float64))
+    size = math.sqrt(np.mean(data.values[used] ** 2, dtype=np.float64))
     share = misfit / size if size else 0.0
     broad = smoothed(coarsened(Survey(Sinogram(residual, data.weights), row.geometry)).data.values)
     if converged and math.sqrt(np.mean(broad**2)) > max(_UNEXPLAINED * scan.size, 3 * scan.misfit, 3 * scan.roughness):

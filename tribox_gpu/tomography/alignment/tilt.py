@@ -16,9 +16,11 @@ from .consistency import Consistency
 
 _PROBES = np.array([0.3, 0.15])  # degrees and coarse bins, for the derivatives
 _DRIFT_PROBE = 0.15  # coarse pixels
-_MOST_STEPS, _LONGEST_STEP = 6, 8.0  # in probes
+_MOST_STEPS = 6
+_LONGEST_STEP = 8.0  # in probes
 _STANDARD_ERRORS = 3.0
-_VIEW_GROUPS, _PATCHES = 8, 4  # along each side of the detector
+_VIEW_GROUPS = 8
+_PATCHES = 4  # along each side of the detector
 
 
 @dataclass(frozen=True)
@@ -51,8 +53,11 @@ class LeanSearch:
     """From `start`. `free` says whether the tilt may change, and whether the offset may."""
 
     def __init__(self, scan: CoarseScan, geometry: Panel, start: Lean, free: tuple[bool, bool]) -> None:
-        self.scan, self.geometry, self.start = scan, geometry, start
-        self._probes, self._residual = np.diag(_PROBES)[list(free)], start.fit.residual.ravel()
+        self.scan = scan
+        self.geometry = geometry
+        self.start = start
+        self._probes = np.diag(_PROBES)[list(free)]
+        self._residual = start.fit.residual.ravel()
 
     def _slopes_at(self, place: np.ndarray, fit: Consistency) -> np.ndarray:
         changes = [self.scan.assess(self.geometry, *place + probe).residual - fit.residual for probe in self._probes]
@@ -86,7 +91,8 @@ class LeanSearch:
 
     def best(self) -> Lean:
         """By Gauss-Newton steps on the residual."""
-        place, best = np.array([self.start.tilt, 0.0]), self.start.fit
+        place = np.array([self.start.tilt, 0.0])
+        best = self.start.fit
         slopes: np.ndarray | None = self._slopes
         for _ in range(_MOST_STEPS):
             if slopes is None:
@@ -99,7 +105,8 @@ class LeanSearch:
             tried = self.scan.assess(self.geometry, *place + move)
             if tried.misfit >= best.misfit:
                 break
-            place, best = place + move, tried
+            place = place + move
+            best = tried
             if length >= 2:
                 slopes = None
         return Lean(float(place[0]), self.geometry.offset - float(place[1]) * self.scan.factor, best)

@@ -15,7 +15,8 @@ from ..preprocessing import straightened
 from ..sinogram import Sinogram, filled, mean_over, noise_level, on_host, part_of, rows_of
 from .truncation import Extent, extent_along, measure_extent
 
-_BANDS, _VIEWS = 8, 16
+_BANDS = 8
+_VIEWS = 16
 _FAINT = 0.3  # of the strongest row: too little of the sample to go by
 
 
@@ -24,7 +25,9 @@ class Survey:
 
     def __init__(self, data: Sinogram, geometry: Geometry, is_wary: bool = True) -> None:
         """`is_wary` is as for `measure_extent`."""
-        self.data, self.geometry, self.is_wary = data, geometry, is_wary
+        self.data = data
+        self.geometry = geometry
+        self.is_wary = is_wary
 
     def rows(self, rows: range) -> Sinogram:
         """Of a detector. This and the next two are all that a survey of one reads."""
@@ -39,7 +42,8 @@ class Survey:
     def lines(self, views: np.ndarray, rows: range, used: np.ndarray) -> Sinogram:
         """Those views and rows, masked but for the lines that are `used`."""
         with backend_for(self.data.values) as be:
-            some, mask = part_of(self.rows(rows), be.array(views, np.int64)), be.array(used[..., None])
+            some = part_of(self.rows(rows), be.array(views, np.int64))
+            mask = be.array(used[..., None])
             return Sinogram(
                 be.array(some.values), mask * (be.xp.ones_like(some.values) if some.weights is None else some.weights)
             )
@@ -90,11 +94,13 @@ class Survey:
 
     def _between_borders(self) -> tuple[Sinogram, Geometry]:
         """Filled in, and without the bins at its edges that are masked in every view."""
-        geometry, weights = self.geometry, self.data.weights
+        geometry = self.geometry
+        weights = self.data.weights
         known = np.arange(0) if weights is None else np.flatnonzero(to_host(weights).max(axis=0))
         if not (known.size and self.is_wary) or np.ptp(known) + 1 == geometry.bins:
             return Sinogram(self.values), geometry
-        first, stop = int(known[0]), int(known[-1]) + 1
+        first = int(known[0])
+        stop = int(known[-1]) + 1
         offset = geometry.offset + (first + stop - geometry.bins) / 2
         return Sinogram(self.values[:, first:stop]), geometry.replace(bins=stop - first, offset=offset)
 

@@ -10,7 +10,8 @@ from ..geometry import Geometry
 from ..sinogram import LEVEL, Sinogram, filled, noise_level, used_views
 
 _RIM = 0.06  # of the shadow's width: the stretch inside an edge from which it is located
-_CIRCLE, _ELLIPSE = 0.002, 0.004  # of the radius, besides a quarter of a bin: how far the edges may miss each
+_CIRCLE = 0.002
+_ELLIPSE = 0.004  # of the radius, besides a quarter of a bin: how far the edges may miss each
 _FLATTEST = 0.2
 PREFIX = "ellipse:"
 
@@ -53,7 +54,8 @@ class Ellipse:
 
     def chords(self, geometry: Geometry) -> np.ndarray:
         normals, distances = lines_of(geometry, geometry.angles[:, None], np.arange(geometry.bins))
-        reach, depth = self.reach(normals), self.inside_by(normals, distances).clip(0)
+        reach = self.reach(normals)
+        depth = self.inside_by(normals, distances).clip(0)
         return 2 * self.first * self.second / reach**2 * np.sqrt(depth * (2 * reach - depth))
 
     def mask(self, shape: Shape, pixel_size: float) -> np.ndarray:
@@ -90,7 +92,8 @@ def _threshold(values: np.ndarray) -> float:
 
 
 def _tangents(data: Sinogram, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
-    values, used = filled(data, geometry.angles).astype(np.float64), np.flatnonzero(used_views(data))
+    values = filled(data, geometry.angles).astype(np.float64)
+    used = np.flatnonzero(used_views(data))
     threshold = _threshold(values)
     rim = max(round(_RIM * float(np.median((values > threshold).sum(axis=1)))), 4)
     found = []
@@ -118,7 +121,8 @@ def fit_outline(data: Sinogram, geometry: Geometry) -> Ellipse:
     from scipy.optimize import least_squares
 
     normals, distances = _tangents(data, geometry)
-    radius, spacing = float(np.ptp(distances)) / 2, geometry.bin_width / geometry.magnification
+    radius = float(np.ptp(distances)) / 2
+    spacing = geometry.bin_width / geometry.magnification
     x, y = np.linalg.lstsq(np.stack([np.cos(normals), np.sin(normals)], axis=1), distances, rcond=0.2)[0]
     starts = [
         ([x, y, radius], _CIRCLE),
@@ -130,7 +134,8 @@ def fit_outline(data: Sinogram, geometry: Geometry) -> Ellipse:
             lambda p: _ellipse(p).inside_by(normals, distances) / spacing, start, loss="soft_l1", x_scale=scales
         )
         noise = min(np.mean((found.fun[2:] - found.fun[:-2]) ** 2) / 2, 0.5)  # from one view's edge to the next's
-        outline, miss = _ellipse(found.x), spacing * math.sqrt(max(np.mean(found.fun**2) - noise, 0))
+        outline = _ellipse(found.x)
+        miss = spacing * math.sqrt(max(np.mean(found.fun**2) - noise, 0))
         short, long = sorted([outline.first, outline.second])
         if miss < spacing / 4 + allowed * long and short > _FLATTEST * long:
             return outline
@@ -138,7 +143,8 @@ def fit_outline(data: Sinogram, geometry: Geometry) -> Ellipse:
 
 
 def require_within(outline: Ellipse, data: Sinogram, geometry: Geometry) -> None:
-    values, spacing = filled(data, geometry.angles), geometry.bin_width / geometry.magnification
+    values = filled(data, geometry.angles)
+    spacing = geometry.bin_width / geometry.magnification
     depths = outline.inside_by(*lines_of(geometry, geometry.angles[:, None], np.arange(geometry.bins)))
     outside = values[depths < -2 * spacing - _ELLIPSE * outline.first]
     if (outside > _threshold(values)).sum() > 0.002 * values.size:

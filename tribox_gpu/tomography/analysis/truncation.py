@@ -11,9 +11,11 @@ from ...backend.arrays import to_host
 from ..geometry import Geometry, Trajectory
 from ..sinogram import LEVEL, Sinogram, filled, noise_level
 
-_NEAREST_END, _FURTHEST_END = 1.1, 3.0  # of a sample that is cut off, in distances from the axis to the edge
+_NEAREST_END = 1.1
+_FURTHEST_END = 3.0  # of a sample that is cut off, in distances from the axis to the edge
 _USUAL_END = 2.0  # likewise, where its profile does not fall towards the edge
-_END_OF_A_ROD, _END_ALONG = 1.25, 1.5  # the second for any trajectory
+_END_OF_A_ROD = 1.25
+_END_ALONG = 1.5  # the second for any trajectory
 WIDER = "the sample is wider than the detector (truncated views)"
 
 
@@ -45,7 +47,8 @@ def _raised(strip: np.ndarray, peak: float, noise: float) -> np.ndarray:
 
 def _slopes(strip: np.ndarray, peak: float, noise: float) -> bool:
     """Air that does not read zero is level, and a sample is not."""
-    width, raised = strip.shape[1] // 2, _raised(strip, peak, noise)
+    width = strip.shape[1] // 2
+    raised = _raised(strip, peak, noise)
     if raised.sum() < max(len(strip) / 100, 1):
         return False
     slope = strip[raised, width:].mean() - strip[raised, :width].mean()
@@ -94,14 +97,16 @@ def measure_extent(data: Sinogram, geometry: Geometry, is_wary: bool = True) -> 
     """Unless it `is_wary` of a beam that flickers, and of rods, it is as release 0.2.0 had it."""
     if geometry.bins < 12:
         return Extent()
-    values, width = filled(data, geometry.angles), max(geometry.bins // 40, 2)
+    values = filled(data, geometry.angles)
+    width = max(geometry.bins // 40, 2)
     with backend_for(values):
         strips = [to_host(values[:, : 2 * width]), to_host(values[:, -2 * width :])[:, ::-1]]
         lasting_noise = noise_level(to_host(values.mean(axis=0))[None])  # with that of the flat field
         profile = to_host(values.max(axis=0)).astype(np.float64)
     positions = geometry.positions()
     distances = np.abs(positions) / np.hypot(1, positions / geometry.source_distance)
-    peak, noise = float(profile.max()), noise_level(np.concatenate(strips))
+    peak = float(profile.max())
+    noise = noise_level(np.concatenate(strips))
     cut = _cut_edges(strips, peak, noise)
     if is_wary:
         cut = [
@@ -145,12 +150,15 @@ def extent_along(views: np.ndarray, geometry: Trajectory) -> Extent:
         rim = np.concatenate([is_lit[:, 0], is_lit[:, -1], is_lit[:, :, 0], is_lit[:, :, -1]], axis=1)
         return Extent(truncated=bool(rim.mean() > 0.01))
     places = step * (np.indices(is_lit.shape[1:]).reshape(2, -1) + 0.5)
-    (starts, rays), is_lit = geometry.rays(*places), is_lit.reshape(len(views), -1)
+    starts, rays = geometry.rays(*places)
+    is_lit = is_lit.reshape(len(views), -1)
     level = np.square(rays[..., :2]).sum(axis=2).clip(1e-2)
     nearest = starts - rays * (np.vecdot(starts[..., :2], rays[..., :2]) / level)[..., None]
-    distances, heights = np.hypot(nearest[..., 0], nearest[..., 1]), nearest[..., 2]
+    distances = np.hypot(nearest[..., 0], nearest[..., 1])
+    heights = nearest[..., 2]
     pixel = step * max(geometry.bin_width, geometry.row_height) / geometry.magnification
-    radius, at_the_rim = distances[is_lit].max() + pixel, distances > distances.max(axis=1, keepdims=True) - pixel / 2
+    radius = distances[is_lit].max() + pixel
+    at_the_rim = distances > distances.max(axis=1, keepdims=True) - pixel / 2
     is_cut = (is_lit & at_the_rim).any(axis=1).mean() > 0.1
     above, below = (
         math.inf if way[is_lit].max() > way.max() - 2 * pixel else float(way[is_lit].max())

@@ -30,9 +30,11 @@ def _smearing(be: Backend, geometry: Geometry, pixel_size: float) -> tuple[Array
 
 def filtered_image(be: Backend, values: Array, grid: Projector, window: str, extent: Extent) -> Array:
     views = Filter(be, values, grid.geometry, window, extent)
-    (count, bins), (rows, columns) = views.geometry.sinogram_shape, grid.domain_shape
+    count, bins = views.geometry.sinogram_shape
+    rows, columns = grid.domain_shape
     be.require_memory((rows * columns + 4 * count * views.size) * values.itemsize, "filtered back projection")
-    filtered, image = be.zeros((count, bins + 3)), be.zeros((rows, columns))
+    filtered = be.zeros((count, bins + 3))
+    image = be.zeros((rows, columns))
     filtered[:, 1 : bins + 1] = views.filtered()
     be.kernels.smear(image, filtered, *_smearing(be, views.geometry, grid.pixel_size), count, bins, columns, image.size)
     return image
@@ -57,7 +59,8 @@ def _fdk_runs(
     geometry = grid.geometry.cropped(rows)
     circle = geometry.circle if isinstance(geometry, Trajectory) else geometry
     assert circle is not None
-    views, shape = Filter(be, values, circle, window, extent), (len(slices), *grid.domain_shape[1:])
+    views = Filter(be, values, circle, window, extent)
+    shape = (len(slices), *grid.domain_shape[1:])
     source_slice = grid.source_slice - slices.start
     engine = cone_engine(be, geometry.widened(*views.margins), shape, grid.pixel_size, source_slice, filtered=True)
     for first in range(0, len(values), VIEWS_AT_ONCE):
@@ -87,7 +90,8 @@ def filtered_adjoint(be: Backend, image: Array, grid: Projector, window: str, ex
     """Of either, for a whole image or volume and a sample that is not truncated."""
     sinogram = be.zeros(grid.range_shape)
     if isinstance(grid.geometry, Panel):
-        rows = rows_for_fdk(grid, slices := range(len(image)))
+        slices = range(len(image))
+        rows = rows_for_fdk(grid, slices)
         values = sinogram[:, rows.start : rows.stop]
         for views, engine, some in _fdk_runs(be, values, grid, slices, window, extent):
             filtered = be.zeros((engine.every_view.size, *engine.range_shape[1:]))
@@ -97,6 +101,7 @@ def filtered_adjoint(be: Backend, image: Array, grid: Projector, window: str, ex
     views = Filter(be, sinogram, grid.geometry, window, extent)
     turns, to_bins, to_source, axis = _smearing(be, views.geometry, grid.pixel_size)
     widest_bin = (1 + to_source * math.hypot(*image.shape) / 2) / to_bins + 0.01
-    filtered, sizes = be.zeros(views.geometry.sinogram_shape), (*image.shape, views.geometry.bins)
+    filtered = be.zeros(views.geometry.sinogram_shape)
+    sizes = (*image.shape, views.geometry.bins)
     be.kernels.unsmear(filtered, image, turns, to_bins, to_source, axis, widest_bin, *sizes, filtered.size)
     return be.array(views.adjoint(filtered))

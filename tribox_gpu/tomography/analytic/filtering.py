@@ -23,7 +23,8 @@ def _arcs(angles: np.ndarray, period: float) -> tuple[np.ndarray, float | None]:
     wrapped = angles % period
     order = np.argsort(wrapped)
     gaps = np.diff(wrapped[order], append=wrapped[order[0]] + period)
-    widest, start = gaps.argmax(), None
+    widest = gaps.argmax()
+    start = None
     others = np.delete(gaps, widest)
     if others.size and gaps[widest] > 3 * others.max():
         gaps[widest], start = others.mean(), wrapped[order[(widest + 1) % gaps.size]] - others.mean() / 2
@@ -47,12 +48,14 @@ def _ray_weights(geometry: Geometry, overlap: float | None) -> np.ndarray:
     if start is None:
         return arcs[:, None] * np.cos(fan) / 2
     # A short scan sees some lines twice. The two rays share the line by a taper towards the ends of the scan.
-    span, along = arcs.sum(), ((geometry.angles - start) % math.tau)[:, None]
+    span = arcs.sum()
+    along = ((geometry.angles - start) % math.tau)[:, None]
 
     def taper(angle: np.ndarray) -> np.ndarray:
         return np.sin(np.pi / 2 * np.clip(np.minimum(angle, span - angle) / min(span / 2, 0.5), 0, 1)) ** 2
 
-    own, opposite = taper(along), taper((along + math.pi - 2 * fan) % math.tau)
+    own = taper(along)
+    opposite = taper((along + math.pi - 2 * fan) % math.tau)
     return arcs[:, None] * np.cos(fan) * own / np.maximum(own + opposite, 1e-300)
 
 
@@ -69,14 +72,17 @@ class _Tail:
 
     def __init__(self, edge: np.ndarray, distance: float, geometry: Geometry, extent: Extent) -> None:
         """`edge` is the last bin of each view and row, and lies that far from the axis."""
-        spacing, longer_side = geometry.bin_width / geometry.magnification, np.abs(geometry.positions()).max()
+        spacing = geometry.bin_width / geometry.magnification
+        longer_side = np.abs(geometry.positions()).max()
         reach = max(extent.radius, longer_side) * (_ROOM if extent.truncated else 1)
         beyond = distance + spacing * np.arange(1, max(math.ceil((reach - distance) / spacing), 0) + 1)
         is_cut = extent.truncated and not (extent.one_sided and distance < longer_side)
-        self.size, self._edge = beyond.size, is_cut * edge.clip(0)[..., None].astype(np.float64)
+        self.size = beyond.size
+        self._edge = is_cut * edge.clip(0)[..., None].astype(np.float64)
         # A cylinder's squared profile falls with the squared distance of a ray from the axis. The median view that
         # is cut off ends at the sample's radius, and a brighter one further out.
-        start, rays = (u**2 / (1 + (u / geometry.source_distance) ** 2) for u in (distance, beyond))
+        start = distance**2 / (1 + (distance / geometry.source_distance) ** 2)
+        rays = beyond**2 / (1 + (beyond / geometry.source_distance) ** 2)
         cut_off = np.where(self._edge >= 0.1 * self._edge.max(axis=0), self._edge, np.nan)
         self._fall = np.nanmedian(cut_off, axis=0) ** 2 / max(extent.radius**2 - start, spacing**2)
         self._further = np.asarray(rays - start)
@@ -92,7 +98,8 @@ class _Tail:
 def _slants(geometry: Panel) -> np.ndarray:
     """For each detector pixel, the weight for how its ray leans out of the plane of the source."""
     heights = (geometry.source_row - 0.5 - np.arange(geometry.rows)) * geometry.row_height / geometry.magnification
-    up, across = heights[:, None] / geometry.source_distance, geometry.positions() / geometry.source_distance
+    up = heights[:, None] / geometry.source_distance
+    across = geometry.positions() / geometry.source_distance
     lean = math.radians(geometry.lean)  # the back projection measures depth square to the axis
     return np.hypot(1, across) / np.hypot(1, np.hypot(up, across)) * math.cos(lean) * (1 + up * math.tan(lean)) ** 2
 
@@ -102,8 +109,12 @@ class Filter:
     is linear."""
 
     def __init__(self, be: Backend, values: Array, geometry: Geometry, window: str, extent: Extent) -> None:
-        self.be, self.values, self._tails, self.margins = be, values, [], (0, 0)
-        positions, overlap = geometry.positions(), None
+        self.be = be
+        self.values = values
+        self._tails = []
+        self.margins = (0, 0)
+        positions = geometry.positions()
+        overlap = None
         if extent.one_sided:
             overlap = math.copysign(np.abs(positions[[0, -1]]).min() or 1e-30, geometry.offset)
         if extent.truncated or extent.one_sided:
@@ -111,7 +122,8 @@ class Filter:
                 self._tails.append(_Tail(to_host(values[..., column]), distance, geometry, extent))
             self.margins = (self._tails[0].size, self._tails[1].size)
             geometry = geometry.widened(*self.margins)
-        self.geometry, self.size = geometry, 2 ** math.ceil(math.log2(2 * geometry.bins))
+        self.geometry = geometry
+        self.size = 2 ** math.ceil(math.log2(2 * geometry.bins))
         self._weights = be.array(_ray_weights(geometry, overlap))
         self._ramp = be.array(_ramp(self.size, geometry.bin_width / geometry.magnification, window))
         if isinstance(geometry, Panel):

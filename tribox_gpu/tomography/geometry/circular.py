@@ -16,7 +16,8 @@ from ...errors import warn
 
 def _is_golden(angles: np.ndarray) -> bool:
     """Whether they advance by a golden angle or one of its tiny kin, which soon adds up to many turns."""
-    step, ratio = np.median(np.abs(np.diff(angles))), (1 + math.sqrt(5)) / 2
+    step = np.median(np.abs(np.diff(angles)))
+    ratio = (1 + math.sqrt(5)) / 2
     golden = np.outer([math.pi, math.tau], 1 / (ratio + np.arange(30)))
     return bool(np.isclose(step, golden, rtol=2e-4).any())
 
@@ -81,7 +82,8 @@ class _Scan:
 
     def with_angles(self, angles: np.ndarray) -> Self:
         """For angles that are known to be radians, however many turns they span."""
-        changed, angles = copy.copy(self), np.array(angles, np.float64)
+        changed = copy.copy(self)
+        angles = np.array(angles, np.float64)
         angles.flags.writeable = False
         changed._set(angles=angles)
         return changed
@@ -199,8 +201,12 @@ class Panel(_Scan):
     @property
     def vectors(self) -> np.ndarray:
         """For each view: the source or the rays' direction, the detector's centre, a bin's step and a row's."""
-        cos, sin, zero = np.cos(self.angles), np.sin(self.angles), np.zeros_like(self.angles)
-        level, upright, lean = np.stack([-sin, cos, zero], 1), np.array([0, 0, 1.0]), math.radians(self.lean)
+        cos = np.cos(self.angles)
+        sin = np.sin(self.angles)
+        zero = np.zeros_like(self.angles)
+        level = np.stack([-sin, cos, zero], 1)
+        upright = np.array([0, 0, 1.0])
+        lean = math.radians(self.lean)
         forwards = math.cos(lean) * level - math.sin(lean) * upright
         along = self.bin_width * np.stack([cos, sin, zero], 1)
         down = -self.row_height * (math.sin(lean) * level + math.cos(lean) * upright)

@@ -18,7 +18,8 @@ from .plot import draw_poses
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FLAT, _STEEP = math.sin(math.radians(20)), math.sin(math.radians(45))  # of a central ray's climb
+_FLAT = math.sin(math.radians(20))
+_STEEP = math.sin(math.radians(45))  # of a central ray's climb
 _LONGEST_FOOTPRINT = 2.0  # in the detector's diagonals; rays that graze a board would make it endless
 _SHORT_OF_THE_END = 0.3  # of the step between the views of a picture, so that none hides another on a circle
 _NEARLY = 0.02  # the share by which the poses of one circle may differ
@@ -35,7 +36,8 @@ def _checked(given: ArrayLike, parallel: bool) -> np.ndarray:
         hint = "; it looks transposed, so pass its .T" if len(vectors) == 12 else ""
         raise ValueError(f"vectors must have 12 numbers for each view, but has shape {vectors.shape}{hint}")
     first, centre, along, down = np.split(vectors, 4, axis=1)
-    rays, normals = first if parallel else centre - first, np.cross(along, down)
+    rays = first if parallel else centre - first
+    normals = np.cross(along, down)
     sizes = np.linalg.norm([rays, along, down], axis=2)
     faults = {
         "its rays have no direction" if parallel else "the source is at the detector's centre": sizes[0] == 0,
@@ -68,7 +70,9 @@ class Trajectory(Panel):
     offset = row_offset = 0.0
 
     def __init__(self, vectors: ArrayLike, bins: int, rows: int, parallel: bool = False) -> None:
-        self._parallel, self.bins, self.rows = bool(parallel), count(bins, "bins"), count(rows, "rows")
+        self._parallel = bool(parallel)
+        self.bins = count(bins, "bins")
+        self.rows = count(rows, "rows")
         self._vectors = _checked(vectors, self._parallel)
         self._vectors.flags.writeable = False
         _, centre, along, down = np.split(self._vectors, 4, axis=1)
@@ -81,9 +85,11 @@ class Trajectory(Panel):
         towards = np.where(is_steep[:, None], [0, 0, 1], rays * [1, 1, 0])
         self._middles = starts - rays * (np.vecdot(starts, towards) / np.vecdot(rays, towards))[:, None]
         self.angles = np.unwrap(np.arctan2(-rays[:, 0], rays[:, 1]))
-        self._magnification, self._source_distance = 1.0, math.inf
+        self._magnification = 1.0
+        self._source_distance = math.inf
         if not parallel:
-            normals, on_axis = np.cross(along, down), np.where(is_steep[:, None], 1, [0, 0, 1]) * self.middles
+            normals = np.cross(along, down)
+            on_axis = np.where(is_steep[:, None], 1, [0, 0, 1]) * self.middles
             nearness = np.median(np.vecdot(on_axis - starts, normals) / np.vecdot(centre - starts, normals))
             if not nearness > 0:
                 raise ValueError("the origin, which is the volume's centre, lies behind the source: check the vectors")
@@ -107,7 +113,8 @@ class Trajectory(Panel):
     @classmethod
     def helix(cls, circle: Geometry, pitch: float, rows: int | None = None) -> "Trajectory":
         """The circle's source and detector rise by `pitch` with each turn of its angles, half way up at the origin."""
-        poses, turns = cls.of(circle, rows), circle.angles / math.tau
+        poses = cls.of(circle, rows)
+        turns = circle.angles / math.tau
         heights = number(pitch, "pitch") * (turns - (turns.min() + turns.max()) / 2)
         vectors = poses.vectors.copy()
         vectors[:, 5] += heights
@@ -120,7 +127,8 @@ class Trajectory(Panel):
         """The circle's central ray comes from above, at `tilt` radians to the axis. A right angle is the circle."""
         if not 0 < number(tilt, "tilt") < math.pi:
             raise ValueError(f"tilt must be between 0 and pi radians, not {tilt:g}: convert degrees by numpy.deg2rad")
-        poses, lean = cls.of(circle, rows), tilt - math.pi / 2
+        poses = cls.of(circle, rows)
+        lean = tilt - math.pi / 2
         parts = poses.vectors.reshape(-1, 4, 3)
         hinge = np.stack([np.cos(circle.angles), np.sin(circle.angles), 0 * circle.angles], axis=1)[:, None]
         on_hinge = hinge * np.vecdot(hinge, parts)[..., None]
@@ -142,7 +150,8 @@ class Trajectory(Panel):
 
     def shifted(self, across: ArrayLike = 0.0, down: ArrayLike = 0.0) -> "Trajectory":
         """With the detector moved in its plane by that many bins and rows: one number each, or one for each view."""
-        across, down = (_per_view(shift, len(self.angles), "a shift") for shift in (across, down))
+        across = _per_view(across, len(self.angles), "a shift")
+        down = _per_view(down, len(self.angles), "a shift")
         return Trajectory(self._moved(across, down), self.bins, self.rows, self.parallel)
 
     def picture(
@@ -191,7 +200,8 @@ class Trajectory(Panel):
     def points(self, rows: ArrayLike, bins: ArrayLike) -> np.ndarray:
         """[view, place, xyz] of some places on the detector, where pixel k is centred on k."""
         _, centre, along, down = (part[:, None] for part in np.split(self.vectors, 4, axis=1))
-        across, below = np.subtract(bins, (self.bins - 1) / 2), np.subtract(rows, (self.rows - 1) / 2)
+        across = np.subtract(bins, (self.bins - 1) / 2)
+        below = np.subtract(rows, (self.rows - 1) / 2)
         return centre + across[:, None] * along + below[:, None] * down
 
     def rays(self, rows: ArrayLike, bins: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -255,7 +265,8 @@ class Trajectory(Panel):
             return self.bins * self.bin_width / self.magnification, self.rows * self.row_height / self.magnification
         steps = self.vectors[:, 6:].reshape(-1, 2, 3) * np.c_[[self.bins, self.rows]] / self.magnification
         across = np.stack([np.cos(self.angles), np.sin(self.angles), 0 * self.angles], axis=1)[:, None]
-        width, height = np.abs(np.vecdot(steps, across)).sum(axis=1), np.abs(steps[..., 2]).sum(axis=1)
+        width = np.abs(np.vecdot(steps, across)).sum(axis=1)
+        height = np.abs(steps[..., 2]).sum(axis=1)
         return float(np.median(width)), float(np.median(height))
 
     def share_seen(self, height: float) -> float:
@@ -280,7 +291,8 @@ class Trajectory(Panel):
         """The sides of a box about the origin that holds what is seen, along z, y and x."""
         width, height = self._field()
         if not self.is_flat:
-            aside, above = np.median(np.hypot(*self.middles[:, :2].T)), np.abs(self.heights).max()
+            aside = np.median(np.hypot(*self.middles[:, :2].T))
+            above = np.abs(self.heights).max()
             slight = 0 if self.circle is None else _OFF_CENTRE
             if aside > max(slight, _NEARLY) * width:
                 width += 2 * aside
@@ -290,7 +302,8 @@ class Trajectory(Panel):
         levels = self.corners()[..., 2]
         is_clear_of_the_middle = (np.ptp(np.sign(levels), axis=1) == 0).all()
         if is_clear_of_the_middle and not self.parallel:  # a board lies between the source and the detector
-            to_source, to_detector = np.abs(self.vectors[:, 2]).min(), np.abs(levels).min() or height
+            to_source = np.abs(self.vectors[:, 2]).min()
+            to_detector = np.abs(levels).min() or height
             height = min(height, to_source, 2 * to_detector)
         return np.array([height, *2 * self.footprint(0.0)[::-1]])
 
@@ -298,7 +311,8 @@ class Trajectory(Panel):
         self, shape: int | Sequence[int] | None, pixel_size: float | None, wide: bool = False
     ) -> tuple[Shape, float]:
         """What is left out is chosen to hold what is seen. One side makes a cube."""
-        sides, seen = () if shape is None else as_shape(shape), self._seen()
+        sides = () if shape is None else as_shape(shape)
+        seen = self._seen()
         if len(sides) > 3:
             raise ValueError(f"a CT volume has three axes, not shape {sides}")
         if pixel_size is None:

@@ -54,7 +54,8 @@ class Small:
         source_slice = shape[0] / 2 + (A.source_slice - A.image_shape[0] / 2) / factor
         self.projector = Projector(geometry, shape, factor * A.pixel_size).with_source_at(source_slice)
         self.enlarge = _resampling(shape, A.image_shape, 1 / factor)
-        lower, upper = _shrunk(model.box.lower, factor, -math.inf), _shrunk(model.box.upper, factor, math.inf)
+        lower = _shrunk(model.box.lower, factor, -math.inf)
+        upper = _shrunk(model.box.upper, factor, math.inf)
         if np.any(lower > upper):  # by rounding, where the two meet
             lower = np.minimum(lower, upper)
         self.model = CtModel(self.projector, model.isotropic, lower, upper, None)
@@ -75,7 +76,8 @@ class Small:
 
     def misfit(self, x: np.ndarray) -> float:
         """As a share of the data, which must be on the host."""
-        values, weights = self.data.values, self.data.weights
+        values = self.data.values
+        weights = self.data.weights
         return math.sqrt(
             np.average((self.projector(x) - values) ** 2, weights=weights) / np.average(values**2, weights=weights)
         )

@@ -61,4 +61,5 @@ def start_coarsely(problem: Problem, model: CtModel, data: Sinogram, weight: flo
             duals["y0"] = to_host(small.enlarge(result.dual[0])) * (weight / small.weight)
         return duals
 
-    problem.own_start, problem.age_of_start = start, _AGE[kind]
+    problem.own_start = start
+    problem.age_of_start = _AGE[kind]

@@ -55,7 +55,8 @@ def _views_to_search(geometry: Geometry, side: int) -> np.ndarray:
 
 
 def validated_weight(be: Backend, model: CtModel, survey: Survey, progress: bool | None) -> float:
-    geometry, used = model.projector.geometry, np.flatnonzero(used_views(survey.data))
+    geometry = model.projector.geometry
+    used = np.flatnonzero(used_views(survey.data))
     if isinstance(geometry, Panel) or not used.size:
         return _searched_weight(be, model, survey, progress)
     views = used[_views_to_search(geometry.of_views(used), max(model.projector.image_shape))]
@@ -71,7 +72,8 @@ def _searched_weight(be: Backend, model: CtModel, survey: Survey, progress: bool
     values = be.array(survey.data.values)
     weights = be.zeros(values.shape) + 1 if survey.data.weights is None else be.array(survey.data.weights)
     held = be.array(np.random.default_rng(0).random(values.shape) < _HELD_OUT)
-    shown, tested = weights * (1 - held), weights * held
+    shown = weights * (1 - held)
+    tested = weights * held
     if not guess or not float(tested.max()) or not float(shown.max()):
         return guess
     start = _START_ABOVE * guess

@@ -13,7 +13,9 @@ from ..sinogram import Sinogram
 from .tv import CtModel
 
 # Slices beyond a slab whose rays it takes too, so that its faces feel their neighbours. A small volume needs fewer.
-_LEAST_OVERLAP, _MOST_OVERLAP, _SLICES_FOR_EACH = 4, 8, 25
+_LEAST_OVERLAP = 4
+_MOST_OVERLAP = 8
+_SLICES_FOR_EACH = 25
 _SEARCH_SLICES = 12
 _ENDLESS = 2**40
 
@@ -37,9 +39,12 @@ class VolumeModel:
     slab, or a volume that the sample runs past, is solved with all the slices that its rows meet, and cut back."""
 
     def __init__(self, model: CtModel, extent: Extent) -> None:
-        A, self.model = model.projector, model
+        A = model.projector
+        self.model = model
         assert isinstance(A.geometry, Panel)
-        self.geometry, self.slices, sides = A.geometry, range(A.image_shape[0]), A.image_shape[1:]
+        self.geometry = A.geometry
+        self.slices = range(A.image_shape[0])
+        sides = A.image_shape[1:]
         corner = math.hypot(*sides) * A.pixel_size / 2
         radius = min(max(extent.radius, max(sides) * A.pixel_size / 2), corner) if extent.radius else corner
         self.reach = Reach(self.geometry, A.pixel_size, A.source_slice, radius)
@@ -108,11 +113,9 @@ class _Travelling(VolumeModel):
         used = self._spans.meeting(seen)
         if not used.any():
             return Slab(range(0), wanted, wanted)
-        views, rows, met = (
-            np.flatnonzero(used.any(axis=1)),
-            np.flatnonzero(used.any(axis=0)),
-            self._spans.slices_met(used),
-        )
+        views = np.flatnonzero(used.any(axis=1))
+        rows = np.flatnonzero(used.any(axis=0))
+        met = self._spans.slices_met(used)
         slab = Slab(
             range(rows[0], rows[-1] + 1), range(min(met.start, wanted.start), max(met.stop, wanted.stop)), wanted
         )

@@ -22,7 +22,8 @@ Margins: TypeAlias = tuple[tuple[int, int], ...]  # before and after the part th
 Bound: TypeAlias = float | Array | None
 Support: TypeAlias = Array | str | None
 _SIZE_STEP = 1.04  # between the sizes of grids with margins, so that the slices of a stack can share one
-_MOST_GROWTH, _MOST_GROWTH_OF_A_VOLUME = 4, 2
+_MOST_GROWTH = 4
+_MOST_GROWTH_OF_A_VOLUME = 2
 _LEEWAY = 0.01  # of the objective: enough for rounding, and for a few values that are masked otherwise
 NEAREST_SOURCE = 0.69  # half of an image's side over the source's distance, beyond which a corner would touch it
 
@@ -31,8 +32,10 @@ class CtModel:
     """Everything about a reconstruction but the data and the weight, so that many slices can share it."""
 
     def __init__(self, projector: Projector, isotropic: bool, lower: Bound, upper: Bound, support: Support) -> None:
-        self.projector, self.isotropic = projector, isotropic
-        self.box, self.supported = Box(lower, upper), support is not None
+        self.projector = projector
+        self.isotropic = isotropic
+        self.box = Box(lower, upper)
+        self.supported = support is not None
         self.pushed_to: float | None = None  # the attenuation of a sample's one material
         self.push = 0.0  # how hard, as a share of the TV weight over that attenuation
         self.solid: np.ndarray | None = None  # what a rim of that material adds to the lower bound, if the data allow
@@ -45,7 +48,8 @@ class CtModel:
     def holding(self, extent: Extent, surely: bool = False) -> "CtModel":
         """This model, or if the sample reaches past its image, one with a margin. What lies out there would
         otherwise be squeezed into the image, and make it too bright."""
-        A, sides = self.projector, self.projector.image_shape[-2:]
+        A = self.projector
+        sides = self.projector.image_shape[-2:]
         if not extent.exceeds(sides, A.pixel_size, surely):
             return self
         cause = WIDER if extent.truncated else "the sample is wider than the image"
@@ -56,11 +60,13 @@ class CtModel:
             warn(f"{cause}, by too much to allow for: expect values that are too high, and use larger pixels")
             return self
         warn(f"{cause}, so it is solved on a larger grid and cut back. Values near the rim are uncertain")
-        wanted, most = extent.radius / A.pixel_size, NEAREST_SOURCE * A.geometry.source_distance / A.pixel_size
+        wanted = extent.radius / A.pixel_size
+        most = NEAREST_SOURCE * A.geometry.source_distance / A.pixel_size
         half = min(_SIZE_STEP ** math.ceil(math.log(wanted, _SIZE_STEP)) + 1, most)
         margins: Margins = ()
         if len(A.image_shape) == 3:
-            half, margins = min(half, _MOST_GROWTH_OF_A_VOLUME * max(*sides, A.geometry.bins) / 2), ((0, 0),)
+            half = min(half, _MOST_GROWTH_OF_A_VOLUME * max(*sides, A.geometry.bins) / 2)
+            margins = ((0, 0),)
         margins += tuple((margin, margin) for margin in (max(math.floor(half - side / 2), 0) for side in sides))
         if margins not in self._larger:
             self._larger = {margins: self.resized(margins, A.geometry)}
@@ -71,9 +77,11 @@ class CtModel:
         A = self.projector
         shape = [side + sum(change) for side, change in zip(A.image_shape, by, strict=True)]
         projector = Projector(geometry, shape, A.pixel_size, A.engine_asked).with_source_at(A.source_slice + by[0][0])
-        lower, upper = (padded(bound, A.image_shape, by) for bound in (self.box.lower, self.box.upper))
+        lower = padded(self.box.lower, A.image_shape, by)
+        upper = padded(self.box.upper, A.image_shape, by)
         model = CtModel(projector, self.isotropic, lower, upper, None)
-        model.pushed_to, model.push = self.pushed_to, self.push
+        model.pushed_to = self.pushed_to
+        model.push = self.push
         return model
 
     @property

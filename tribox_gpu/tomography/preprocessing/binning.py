@@ -42,8 +42,10 @@ def binned(geometry: AnyGeometry, factor: int) -> AnyGeometry:
 
 def averaged(be: Backend, data: Sinogram, tall: int, wide: int, levels: Array | None = None) -> Sinogram:
     """The means of blocks of pixels of [view, row, bin], less a level for each line. It always has weights."""
-    values, (views, rows, bins) = be.array(data.values), data.values.shape
-    means, weights = (be.xp.empty((views, rows // tall, bins // wide), be.dtype) for _ in range(2))
+    values = be.array(data.values)
+    views, rows, bins = data.values.shape
+    means = be.xp.empty((views, rows // tall, bins // wide), be.dtype)
+    weights = be.xp.empty((views, rows // tall, bins // wide), be.dtype)
     levels = be.zeros((views, rows)) if levels is None else be.array(levels)
     given = (values, False) if data.weights is None else (be.array(data.weights), True)
     be.kernels.average_pixels(means, weights, values, levels, *given, tall, wide, rows, bins, means.size)
@@ -54,9 +56,11 @@ def averaged(be: Backend, data: Sinogram, tall: int, wide: int, levels: Array | 
 def bin_detector(sinogram: Array | Sinogram, geometry: AnyGeometry, factor: int) -> tuple[Sinogram, AnyGeometry]:
     """Average groups of `factor` bins, and of as many rows of a cone. What is left over at the far end is dropped,
     and the offsets allow for that."""
-    data, factor = as_sinogram(sinogram, geometry), count(factor, "the binning factor")
+    data = as_sinogram(sinogram, geometry)
+    factor = count(factor, "the binning factor")
     smaller = binned(geometry, factor)
-    views, tall = data.reshaped((len(data.values), -1, geometry.bins)), factor if isinstance(geometry, Panel) else 1
+    views = data.reshaped((len(data.values), -1, geometry.bins))
+    tall = factor if isinstance(geometry, Panel) else 1
     with backend_for(data.values) as be:
         means = averaged(be, views, tall, factor).reshaped(smaller.sinogram_shape)
     return Sinogram(means.values) if data.weights is None else means, smaller
@@ -80,7 +84,8 @@ def select_views(
     sinogram: Array | Sinogram, geometry: AnyGeometry, views: int | slice | Sequence[int] | np.ndarray
 ) -> tuple[Sinogram, AnyGeometry]:
     """Keep some views: a slice, a list of indices, or a number of them spread evenly over the scan."""
-    data, chosen = as_sinogram(sinogram, geometry), chosen_views(views, geometry.angles.size)
+    data = as_sinogram(sinogram, geometry)
+    chosen = chosen_views(views, geometry.angles.size)
     with backend_for(data.values) as be:
         kept = part_of(data, be.array(chosen, np.int64))
     return kept, geometry.of_views(chosen)

@@ -24,8 +24,11 @@ from .defect_map import Evidence, PanelFaults, find_bad_pixels, with_open_beam
 from .defects import stuck_pixels
 from .zingers import beam_flicker, format_indices, some_bins, without_frame_zingers, zinger_limits
 
-_SAMPLE_VALUES, _FEWEST_VIEWS, _VIEWS_FOR_NOISE = 2**22, 16, 64
-_GUIDE_ROWS, _GUIDE_PIXELS = 16, 1024
+_SAMPLE_VALUES = 2**22
+_FEWEST_VIEWS = 16
+_VIEWS_FOR_NOISE = 64
+_GUIDE_ROWS = 16
+_GUIDE_PIXELS = 1024
 _NOISE_GROUPS = 64  # of rows, each with a noise of its own
 _BAND_VALUES = 2**19  # of a field that is worked on at once
 
@@ -106,7 +109,8 @@ def _mean_frame(field: Field, sample: np.ndarray, kept: np.ndarray | slice, mend
 
     def of_band(first: int) -> tuple[np.ndarray, int]:
         band = range(first, min(first + height, rows))
-        frames, zingers = field(band)[kept].astype(sample.dtype), 0
+        frames = field(band)[kept].astype(sample.dtype)
+        zingers = 0
         if mends:
             frames = np.broadcast_to(frames, (len(frames), len(band), frames.shape[2]))
             frames, zingers = without_frame_zingers(frames, views[:, band.start : band.stop])
@@ -171,8 +175,10 @@ def _unlit_views(signal: np.ndarray, care: Care) -> np.ndarray:
 
 def _zinger_limits(frames: Frames, sample: np.ndarray, dark: np.ndarray, beam: np.ndarray) -> np.ndarray:
     """The rows of a group take turns to give a view's line."""
-    sample, rows = sample[:: len(sample) // _VIEWS_FOR_NOISE + 1], len(dark)
-    height, views = -(-rows // _NOISE_GROUPS), np.arange(len(sample))
+    sample = sample[:: len(sample) // _VIEWS_FOR_NOISE + 1]
+    rows = len(dark)
+    height = -(-rows // _NOISE_GROUPS)
+    views = np.arange(len(sample))
     limits = []
     for first in range(0, rows, height):
         own = first + views % min(height, rows - first)
@@ -188,7 +194,8 @@ def _zinger_limits(frames: Frames, sample: np.ndarray, dark: np.ndarray, beam: n
 
 
 def _mean_signal(sample: np.ndarray, dark: np.ndarray, beam: np.ndarray) -> np.ndarray:
-    sums, counts = np.zeros(len(dark)), np.zeros(len(dark))
+    sums = np.zeros(len(dark))
+    counts = np.zeros(len(dark))
     for views in np.array_split(sample, min(len(sample), _FEWEST_VIEWS)):
         signal = views - dark
         good = (signal > 0) & (signal < np.inf) & (beam > 0)
@@ -206,7 +213,8 @@ def _panel_faults(
         if not np.nanquantile(some_bins(seen.sample[::4]), 0.99) < LARGEST_INTEGRAL:
             return None
         return find_bad_pixels(replace(seen, sample=np.exp(-seen.sample.clip(-1, None))), are_counts=False)
-    faults, guide = find_bad_pixels(seen, are_counts=True), _guide_rows(frames)
+    faults = find_bad_pixels(seen, are_counts=True)
+    guide = _guide_rows(frames)
     if frames.flat is not None or care.takes_air_bins:
         return faults
 
@@ -226,21 +234,25 @@ def _first_look(frames: Frames, care: Care, dtype: np.dtype, wanted: int) -> tup
         raise ValueError(f"the scan holds NaN or infinity in {bad} of {sample.size} values")
     check = zlib.crc32(np.ascontiguousarray(sample).data)
     sample = sample.astype(dtype, copy=False)
-    dark, beam = np.zeros_like(sample[0]), np.ones_like(sample[0])
+    dark = np.zeros_like(sample[0])
+    beam = np.ones_like(sample[0])
     if frames.are_counts:
         dark = _dark_level(frames, sample, care.repair)
         beam = _open_beam(frames, sample, dark, care.repair)
         beam[~np.isfinite(beam)] = 0
         if not care.on_panel:
             beam[stuck_pixels(sample, sampled.size == views)] = 0
-    unlit, faults, flicker = np.zeros(views, bool), care.faults, None
+    unlit = np.zeros(views, bool)
+    faults = care.faults
+    flicker = None
     if care.repair:
         guide_values = to_host(frames.read(np.arange(views), _guide_rows(frames)))
         if (signal := _guide_signal(frames, guide_values, dark, beam)) is not None:
             unlit = _unlit_views(signal, care)
             flicker = beam_flicker(signal, unlit) if care.on_panel else None
     if 0 < unlit[sampled].sum() < sampled.size:
-        sample, sampled = sample[~unlit[sampled]], sampled[~unlit[sampled]]
+        sample = sample[~unlit[sampled]]
+        sampled = sampled[~unlit[sampled]]
     if care.on_panel and faults is None:
         has_flat_images = frames.flat is not None and frames.flat(range(1)).shape[2] > 1
         some = np.s_[:: len(sample) // _VIEWS_FOR_NOISE + 1]

@@ -61,7 +61,9 @@ def _with_borders(bad: np.ndarray, brightness: np.ndarray) -> PanelFaults:
 
 def find_bad_pixels(seen: Evidence, are_counts: bool) -> PanelFaults:
     """It warns of what it finds. Pixels that never count above the dark level are masked anyway, and said later."""
-    sample, dark, beam = seen.sample, seen.dark, seen.beam
+    sample = seen.sample
+    dark = seen.dark
+    beam = seen.beam
     is_silent = ~(sample.max(axis=0) > dark) | ~(beam > 0)
     bad = defects.stuck_areas(sample, dark, beam)
     if seen.has_flat_images:

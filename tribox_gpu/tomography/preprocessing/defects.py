@@ -12,10 +12,12 @@ from ...errors import warn
 from .zingers import format_indices
 
 _FEWEST_VIEWS = 12
-_LEAST_STEP, _DEVIATIONS = 0.05, 7.0  # by which a pixel's gain must differ: as a logarithm, and against the others'
+_LEAST_STEP = 0.05
+_DEVIATIONS = 7.0  # by which a pixel's gain must differ: as a logarithm, and against the others'
 _REACH = 3  # pixels from the middle of a cluster to those that it is compared with, at most
 _MOST_BAD = 0.05  # of the pixels: more that stand out are a pattern of the sample or the detector
-_DEAD, _SHADED = 0.01, 0.1  # shares of the open beam
+_DEAD = 0.01
+_SHADED = 0.1  # shares of the open beam
 CLIPPED = "the open beam is clipped"
 _NOISY = 4  # steps between stored values by which a working pixel varies, if it is never to read the same by chance
 Pixels = Callable[[np.ndarray, np.ndarray], np.ndarray]  # the transmissions at those rows and bins, as [view, pixel]
@@ -32,7 +34,8 @@ def _shifted(image: np.ndarray, by: int) -> np.ndarray:
 
 def _excess(image: np.ndarray, reach: int) -> np.ndarray:
     """Over the two pixels that far along the row, where those agree with each other, and otherwise zero."""
-    before, after = _shifted(image, -reach), _shifted(image, reach)
+    before = _shifted(image, -reach)
+    after = _shifted(image, reach)
     excess = image - (before + after) / 2
     return np.where(np.abs(excess) > 2 * np.abs(before - after), excess, 0)
 
@@ -125,13 +128,15 @@ def _between_varying(is_level: np.ndarray, varies: np.ndarray) -> np.ndarray:
 
 def stuck_areas(views: np.ndarray, dark: np.ndarray, beam: np.ndarray) -> np.ndarray:
     """They never change, though noise would move them. Air that is clipped or has no noise does not change either."""
-    highest, lowest = views.max(axis=0), views.min(axis=0)
+    highest = views.max(axis=0)
+    lowest = views.min(axis=0)
     is_level = (highest == lowest) & (highest > dark) & (beam > 0)
     if len(views) < 16 or not is_level.any():
         return np.zeros_like(is_level)
     step = float(np.array_equal(highest, np.round(highest), equal_nan=True))
     with np.errstate(divide="ignore", invalid="ignore"):
-        shares, spreads = np.where(beam > 0, (highest - dark) / beam, 0), highest - lowest
+        shares = np.where(beam > 0, (highest - dark) / beam, 0)
+        spreads = highest - lowest
     air = np.nanquantile(shares, 0.9)
     in_air = np.abs(shares / (air or 1) - 1) < 0.05
     typical = np.median(spreads[in_air]) if in_air.any() else 0.0
@@ -147,7 +152,8 @@ def _is_white(views: np.ndarray) -> bool:
     changes = np.diff(views[:4, :: views.shape[1] // 64 + 1], axis=0)
     if changes.shape[2] < 8:
         return False
-    second, fourth = (np.nanmedian(np.abs(np.diff(changes, order))) for order in (2, 4))
+    second = np.nanmedian(np.abs(np.diff(changes, 2)))
+    fourth = np.nanmedian(np.abs(np.diff(changes, 4)))
     return bool(fourth > 2.2 * second > 0)
 
 
@@ -186,7 +192,8 @@ def shaded_borders(brightness: np.ndarray) -> tuple[int, int, int, int]:
 def warn_of_clipping(views: np.ndarray, good: np.ndarray) -> None:
     """Whole stretches then read the very same, and the highest, value. Data with no noise do that in air too."""
     rows = np.s_[:: len(good) // 64 + 1]
-    some, good = views[:: len(views) // 16 + 1, rows], good[rows]
+    some = views[:: len(views) // 16 + 1, rows]
+    good = good[rows]
     if not good.any() or some.shape[2] < 8:
         return
     top = np.nanquantile(some[:, good], 0.995, method="lower")
@@ -207,7 +214,8 @@ def warn_of_clipping(views: np.ndarray, good: np.ndarray) -> None:
 
 
 def warn_of_bad(bad: np.ndarray) -> None:
-    rows, columns = bad.mean(axis=1) > 0.8, bad.mean(axis=0) > 0.8
+    rows = bad.mean(axis=1) > 0.8
+    columns = bad.mean(axis=0) > 0.8
     alone = np.count_nonzero(bad[~rows][:, ~columns])
     parts = [f"{alone} pixel(s)"] if alone else []
     for name, lines in (("row(s)", rows), ("column(s)", columns)):

@@ -25,7 +25,8 @@ class Marks:
     """How many values of each row were prepared, and how many were masked for each cause."""
 
     def __init__(self, rows: int) -> None:
-        self._totals, self._masked = np.zeros(rows, np.int64), np.zeros((rows, UNLIT), np.int64)
+        self._totals = np.zeros(rows, np.int64)
+        self._masked = np.zeros((rows, UNLIT), np.int64)
 
     def forget(self, rows: range) -> None:
         self._totals[rows] = self._masked[rows] = 0
@@ -40,7 +41,8 @@ class Marks:
         return self._masked.sum(axis=1) / self._totals.clip(1)
 
     def announce(self) -> None:
-        total, seen = int(self._totals.sum()), self._totals > 0
+        total = int(self._totals.sum())
+        seen = self._totals > 0
         empty = seen & (self._masked.sum(axis=1) == self._totals)
         if empty.sum() == self._totals.size:
             raise ValueError("no count is above the dark level at the detector's edges, which should see air")
@@ -94,7 +96,8 @@ class Integrator:
 
     def _neighbours(self, views: np.ndarray) -> np.ndarray:
         """[view, 3]: the views among which zingers are told. At the ends of the scan they are mirrored."""
-        reach, last = int(self.detector.zinger_limits is not None), self.frames.shape[0] - 1
+        reach = int(self.detector.zinger_limits is not None)
+        last = self.frames.shape[0] - 1
         return last - np.abs(last - np.abs(views[:, None] + [-reach, 0, reach]))
 
     def needed_for(self, views: np.ndarray) -> np.ndarray:
@@ -105,7 +108,8 @@ class Integrator:
     ) -> Iterator[Batch]:
         """`views` rise. Each that is needed is read and sent to the device once, as it is stored. Given `room` for
         them all, they are made there."""
-        frames, needed = self.frames, self.needed_for(views)
+        frames = self.frames
+        needed = self.needed_for(views)
         trios = np.searchsorted(needed, self._neighbours(views))
         size = min(max(batch_size(be, len(rows) * frames.shape[2]), 2), needed.size)
         starts = range(0, needed.size, size)
@@ -139,22 +143,30 @@ class _Lines:
     """The logarithms of the last views that were read, each in the place that its turn gives it."""
 
     def __init__(self, be: Backend, how: Integrator, rows: range, capacity: int) -> None:
-        detector, own = how.detector, slice(rows.start, rows.stop)
-        self.be, self.how, self.shape = be, how, (len(rows), how.frames.shape[2])
-        self.dark, self.beam = be.array(detector.dark[own]), be.array(detector.beam[own])
-        self.lines, self.levels = be.zeros((capacity, len(rows), self.shape[1] + 2)), be.zeros((capacity, len(rows)))
+        detector = how.detector
+        own = slice(rows.start, rows.stop)
+        self.be = be
+        self.how = how
+        self.shape = (len(rows), how.frames.shape[2])
+        self.dark = be.array(detector.dark[own])
+        self.beam = be.array(detector.beam[own])
+        self.lines = be.zeros((capacity, len(rows), self.shape[1] + 2))
+        self.levels = be.zeros((capacity, len(rows)))
         limits = detector.zinger_limits
         self.limits = be.array(np.tile(NO_ZINGERS, (len(rows), 1)) if limits is None else limits[own])
         self.has_no_flat = how.frames.are_counts and how.frames.flat is None
-        self.lit_bins, self.open_beam = slice(None), None
+        self.lit_bins = slice(None)
+        self.open_beam = None
         if detector.faults:
-            self.lit_bins, self.open_beam = detector.faults.lit_bins, detector.faults.open_beam
+            self.lit_bins = detector.faults.lit_bins
+            self.open_beam = detector.faults.open_beam
         self.rows = own
         if how.statistical:
             self.open_weights = be.array(detector.beam[own] / detector.mean_signal[own, None])
 
     def load(self, raw: Array, turn: int, views: np.ndarray) -> None:
-        be, first = self.be, turn % len(self.lines)
+        be = self.be
+        first = turn % len(self.lines)
         lines = self.lines[first : first + views.size]
         is_narrow = raw.dtype.kind == "u" and raw.itemsize <= 2
         raw = be.array(raw, f"u{raw.itemsize}" if is_narrow else be.dtype)
@@ -188,7 +200,9 @@ class _Lines:
     def finished(
         self, views: np.ndarray, turns: np.ndarray, binning: int, values: Array
     ) -> tuple[Sinogram, np.ndarray]:
-        be, how, (rows, bins) = self.be, self.how, self.shape
+        be = self.be
+        how = self.how
+        rows, bins = self.shape
         is_dense = 3 * how.frames.shape[0] >= bins
         trios = be.array(turns % len(self.lines), np.int32)
         be.kernels.mark_zingers(values, self.lines, trios, self.levels, self.limits, is_dense, rows, bins, values.size)
@@ -208,7 +222,8 @@ def integrals_of(be: Backend, frames: Frames, air_bins: int | None, statistical:
     _, rows, bins = frames.shape
     if air_bins is not None:
         edge_width(bins, air_bins)
-    marks, detector = Marks(rows), calibrate_detector(frames, care, be.dtype)
+    marks = Marks(rows)
+    detector = calibrate_detector(frames, care, be.dtype)
     data = Integrator(frames, detector, air_bins, statistical).whole(be, range(rows), marks)
     marks.announce()
     if statistical:

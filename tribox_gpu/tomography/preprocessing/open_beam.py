@@ -39,7 +39,8 @@ def _blocks(signal: np.ndarray) -> np.ndarray:
 def _at_edges(levels: np.ndarray) -> np.ndarray:
     """As each line takes it for itself: of both edges if they are alike, or else of the brighter."""
     width = max(levels.shape[-1] // 40, 1)
-    left, right = np.nanmean(levels[..., :width], axis=-1), np.nanmean(levels[..., -width:], axis=-1)
+    left = np.nanmean(levels[..., :width], axis=-1)
+    right = np.nanmean(levels[..., -width:], axis=-1)
     return np.where(np.abs(left - right) < 0.1, (left + right) / 2, np.fmin(left, right))
 
 
@@ -89,16 +90,19 @@ def _darkens_inwards(levels: list[np.ndarray], rows: np.ndarray, in_air: np.ndar
 def _rows_with_air(by_row: np.ndarray, levels: list[np.ndarray]) -> np.ndarray:
     """From the brightest outwards. The beam falls off slowly, and a holder begins at once, or darkens inwards."""
     rows = by_row.size
-    reach, allowed = max(rows // 20, 1), _STEEPEST_FALL + 4 * _scatter(by_row)
+    reach = max(rows // 20, 1)
+    allowed = _STEEPEST_FALL + 4 * _scatter(by_row)
     smooth = np.median([by_row[(np.arange(rows) + step).clip(0, rows - 1)] for step in (-1, 0, 1)], axis=0)
-    air, start = np.zeros(rows, bool), int(smooth.argmin())
+    air = np.zeros(rows, bool)
+    start = int(smooth.argmin())
     for way in (range(start, rows), range(start, -1, -1)):
         recent = deque([smooth[start]], reach)
         for row in way:
             air[row] = smooth[row] <= min(recent) + allowed
             if air[row]:
                 recent.append(smooth[row])
-    shaded, in_air = np.flatnonzero(~air), air.copy()
+    shaded = np.flatnonzero(~air)
+    in_air = air.copy()
     for run in np.split(shaded, np.flatnonzero(np.diff(shaded) > 1) + 1) if shaded.size else ():
         around = np.arange(max(run[0] - reach, 0), min(run[-1] + 1 + reach, rows))
         is_abrupt = np.abs(np.diff(smooth[around])).max() > 0.5 * np.ptp(smooth[around])
@@ -112,7 +116,9 @@ def _lasting_profile(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of [view, block]: each block when least is in front of it, against the view's brightest; and whether it is
     then air, which is bright and stays so for a while."""
     above = levels - _brightest(levels)
-    lowest, profile, later = (_quantile(above, share, 0) for share in (0.02, 0.1, 0.25))
+    lowest = _quantile(above, 0.02, 0)
+    profile = _quantile(above, 0.1, 0)
+    later = _quantile(above, 0.25, 0)
     is_steady = later - lowest < 0.005 + 3 * _scatter(levels)
     return profile, is_steady & (profile < np.nanmin(profile) + 0.15)
 
@@ -176,7 +182,8 @@ def _from_air(rows: _Rows, sampled: np.ndarray, read: Callable[[range], np.ndarr
         return None
     by_view = _by_view(guide, profile, may_be_air)
     found = OpenBeam(_filled(by_view, np.isfinite(by_view)), rows.by_row)
-    in_sample, in_guide = rows.edges - found.by_view[sampled, None] - found.by_row, _at_edges(guide) - found.by_view
+    in_sample = rows.edges - found.by_view[sampled, None] - found.by_row
+    in_guide = _at_edges(guide) - found.by_view
     least = _LEAST_SHADOW + 5 * _scatter(in_sample if rows.air.size > 2 else in_guide)
     share = max(np.mean(in_sample > least), np.mean(in_guide > least))
     if share < 0.01:

@@ -12,10 +12,13 @@ from .binning import batch_size
 
 def remove_rings(be: Backend, values: Array, width: int) -> None:
     """In place, from a dense [view, row, bin] with masked values filled in."""
-    half, (views, rows, bins) = count(number(width, "width"), "width", at_least=3) // 2, values.shape
-    height, pitch = batch_size(be, views * bins), rows * bins
+    half = count(number(width, "width"), "width", at_least=3) // 2
+    views, rows, bins = values.shape
+    height = batch_size(be, views * bins)
+    pitch = rows * bins
     for first in range(0, rows, height):
-        band, own = values.reshape(-1)[first * bins :], min(height, rows - first)
+        band = values.reshape(-1)[first * bins :]
+        own = min(height, rows - first)
         sizes = (half, views, own, bins, own * (bins + TILE))
         tiles = be.scratch("tiles", tiles_shape(views, own, bins))
         room = be.scratch("sorted", (views * own * (bins + 2 * half) + TILE,))

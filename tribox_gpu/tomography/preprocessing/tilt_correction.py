@@ -23,18 +23,21 @@ class Turn:
     """
 
     def __init__(self, geometry: Panel, tilt: float, shifts: ArrayLike = (0.0, 0.0)) -> None:
-        cos, sin = math.cos(math.radians(tilt)), math.sin(math.radians(tilt))
+        cos = math.cos(math.radians(tilt))
+        sin = math.sin(math.radians(tilt))
         aspect = geometry.row_height / geometry.bin_width
         matrix = np.array([[cos, sin / aspect], [-sin * aspect, cos]])
         pivot = np.array([geometry.source_row, geometry.bins / 2 - geometry.offset]) - 0.5
         self._map = np.column_stack([matrix, pivot - matrix @ pivot])
         self._shifts = np.asarray(shifts, np.float64).reshape(-1, 2)
-        self._rows, self._bins = geometry.rows, geometry.bins
+        self._rows = geometry.rows
+        self._bins = geometry.bins
 
     def rows_for(self, rows: range) -> range:
         """Those that are read to make them."""
         corners = [self._map[0] @ (row, bin, 1) for row in (rows.start, rows.stop - 1) for bin in (0, self._bins - 1)]
-        highest, lowest = min(corners) + self._shifts[:, 0].min(), max(corners) + self._shifts[:, 0].max()
+        highest = min(corners) + self._shifts[:, 0].min()
+        lowest = max(corners) + self._shifts[:, 0].max()
         first, last = np.clip([highest - _RIM, lowest + _RIM], 0, self._rows - 1).astype(int)
         return range(first, last + 1)
 
@@ -43,11 +46,13 @@ class Turn:
         pitch = x.shape[2]
         origin = (_RIM - self.rows_for(rows).start) * pitch + _RIM
         for step in (1, pitch) if cubic else ():
-            x, before = be.zeros(x.shape), x
+            before = x
+            x = be.zeros(x.shape)
             be.kernels.spline_coefficients(x, before, step, x.size - 2 * SPLINE_REACH * step)
             origin -= SPLINE_REACH * step
         limits = [-_BEYOND, self._rows - 1 + _BEYOND, -_BEYOND, self._bins - 1 + _BEYOND]
-        table, out = be.array(np.append(self._map, limits)), be.xp.empty((len(x), len(rows), self._bins), be.dtype)
+        table = be.array(np.append(self._map, limits))
+        out = be.xp.empty((len(x), len(rows), self._bins), be.dtype)
         layout = (origin, pitch, x[0].size, rows.start, *out.shape[1:], out.size)
         be.kernels.turn_views(out, x, table, shifts, cubic, *layout)
         return out

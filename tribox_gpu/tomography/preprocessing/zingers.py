@@ -27,8 +27,12 @@ def some_bins(values: np.ndarray) -> np.ndarray:
 
 def _beside(values: np.ndarray) -> np.ndarray:
     """The median of the two bins on either side."""
-    padded, bins = np.pad(values, ((0, 0), (2, 2)), mode="reflect"), values.shape[1]
-    a, b, c, d = (padded[:, k : k + bins] for k in (0, 1, 3, 4))
+    padded = np.pad(values, ((0, 0), (2, 2)), mode="reflect")
+    bins = values.shape[1]
+    a = padded[:, 0 : 0 + bins]
+    b = padded[:, 1 : 1 + bins]
+    c = padded[:, 3 : 3 + bins]
+    d = padded[:, 4 : 4 + bins]
     return (np.maximum(np.minimum(a, b), np.minimum(c, d)) + np.minimum(np.maximum(a, b), np.maximum(c, d))) / 2
 
 
@@ -103,6 +107,7 @@ def zinger_limits(values: np.ndarray) -> np.ndarray:
     # Of a value less two others' mean.
     deviations = [_quantile(part, 0.8) / (1.28 * 1.22) for part in np.split(errors[order], starts)]
     least = _LEAST_SPIKE * max(1.0, _quantile(values[good], 0.99) / 3)
-    depths, edges = np.maximum(_DEVIATIONS * np.maximum.accumulate(deviations), least), around[order[starts - 1]]
+    depths = np.maximum(_DEVIATIONS * np.maximum.accumulate(deviations), least)
+    edges = around[order[starts - 1]]
     air = min(_quantile(values[good], 0.05), 0.0)
     return np.array([air - depths[np.searchsorted(edges, air)], *depths, *edges])

@@ -11,7 +11,9 @@ from ..sinogram import Sinogram
 
 _STRONGEST = 0.7  # C b at the darkest ray, in a fit; the curve has its pole at one
 _SAMPLES = 20_000
-_SHELLS, _FIRST_SHELLS, _FEWEST_SHELLS = 20, range(3, 7), 9  # of rays, by their chords through an outline
+_SHELLS = 20
+_FIRST_SHELLS = range(3, 7)
+_FEWEST_SHELLS = 9  # of rays, by their chords through an outline
 
 
 def fit_curve(data: Sinogram, paths: np.ndarray, hardening: float | None) -> tuple[float, float]:
@@ -21,8 +23,10 @@ def fit_curve(data: Sinogram, paths: np.ndarray, hardening: float | None) -> tup
     used = (paths > 0.1 * paths.max()) & (True if data.weights is None else data.weights > 0)
     if not used.any() or not data.values[used].max() > 0:
         raise ValueError("cannot fit a material: the scan shows no object")
-    read, paths = (values[used][:: used.sum() // _SAMPLES + 1].astype(np.float64) for values in (data.values, paths))
-    darkest, guess = read.max(), float(np.quantile(read / paths, 0.9))
+    read = data.values[used][:: used.sum() // _SAMPLES + 1].astype(np.float64)
+    paths = paths[used][:: used.sum() // _SAMPLES + 1].astype(np.float64)
+    darkest = read.max()
+    guess = float(np.quantile(read / paths, 0.9))
 
     def unpacked(numbers: np.ndarray) -> tuple[float, float]:
         return float(numbers[0] * guess), float(numbers[1] / darkest) if hardening is None else hardening

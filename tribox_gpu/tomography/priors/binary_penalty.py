@@ -20,7 +20,8 @@ from ..sinogram import Sinogram, on_host
 SIDE = 128
 STAGES = (0.0, 0.0, 0.1, 0.3, 1.0)  # shares of the whole push
 # Of the weight that would erase one small pixel of the material: a broad optimum over ranges of angles.
-_WEIGHT, _WEIGHT_WITHOUT_A_PUSH = 0.04, 0.01
+_WEIGHT = 0.04
+_WEIGHT_WITHOUT_A_PUSH = 0.01
 
 
 def _shrinkage(A: Projector) -> int:
@@ -32,14 +33,16 @@ def small_problem(model: CtModel, data: Sinogram, weight: float) -> Small:
 
 
 def push_towards(model: CtModel, attenuation: float) -> None:
-    model.pushed_to, model.push = attenuation, 1 / _shrinkage(model.projector)
+    model.pushed_to = attenuation
+    model.push = 1 / _shrinkage(model.projector)
 
 
 def rim_of(outline: Ellipse, thickness: float, A: Projector) -> np.ndarray:
     """One in the pixels that lie wholly in a layer of that thickness within the outline."""
 
     def within(depth: float) -> np.ndarray:
-        first, second = (max(half - depth, 0.0) for half in (outline.first, outline.second))
+        first = max(outline.first - depth, 0.0)
+        second = max(outline.second - depth, 0.0)
         return replace(outline, first=first, second=second).mask(A.image_shape, A.pixel_size)
 
     return (within(1.5 * A.pixel_size) & ~within(thickness)).astype(np.float32)
@@ -49,13 +52,15 @@ def with_rim(model: CtModel, data: Sinogram) -> CtModel:
     """With its solid part as a lower bound, unless that casts too much shadow, as it may in a stack's other slices."""
     if model.solid is None:
         return model
-    shadow, data = model.projector(model.solid), on_host(data)
+    shadow = model.projector(model.solid)
+    data = on_host(data)
     is_too_dark = (shadow > 1.1 * data.values + 0.1 * shadow.max()) & (
         True if data.weights is None else data.weights > 0
     )
     if is_too_dark.mean() > 0.002:
         return model
-    lower, upper = to_host(model.box.lower), to_host(model.box.upper)
+    lower = to_host(model.box.lower)
+    upper = to_host(model.box.upper)
     bounded = copy.copy(model)
     bounded.box = Box(np.maximum(lower, np.minimum(model.solid, upper)), upper)
     return bounded

@@ -66,7 +66,8 @@ def _outline(row: Survey, other_rows: Iterable[Sinogram], say_why_not: bool) -> 
         for data in (row.data, *other_rows):
             require_within(outline, data, row.geometry)
         if say_why_not:
-            within, free = (Material(row, shape, 0.0).unbounded()[1] for shape in (outline, None))
+            within = Material(row, outline, 0.0).unbounded()[1]
+            free = Material(row, None, 0.0).unbounded()[1]
             if within > max(2 * free, FAIR / 4):
                 raise NoOutline("no image within the one that fits its edges explains the data")
     except NoOutline as cause:

@@ -18,7 +18,8 @@ FAIR = 0.02  # of the data: a misfit that a measured scan of one material may ha
 _WORSE = 1.5  # times the misfit of a rival, beyond which a fit is not believed
 _WIDEST_UNSEEN = 60  # degrees, beyond which an image alone gives poor paths through the material
 _UNDECIDED = 0.46  # greyness, beyond which the data leave too much open, and a push would settle it at random
-_RIM_SHARE, _THICKEST_RIM = 0.7, 0.1  # of the depth to which the rim is seen to be solid; of the shorter half axis
+_RIM_SHARE = 0.7
+_THICKEST_RIM = 0.1  # of the depth to which the rim is seen to be solid; of the shorter half axis
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,9 @@ class Material:
     """Trials on a small grid of its own. `hardening` is None if that is to be fitted too."""
 
     def __init__(self, row: Survey, outline: Ellipse | None, hardening: float | None) -> None:
-        self.row, self.outline, self.hardening = row, outline, hardening
+        self.row = row
+        self.outline = outline
+        self.hardening = hardening
         self.small = binned_row(row)
         geometry = self.small.geometry
         spacing = geometry.bin_width / geometry.magnification
@@ -78,10 +81,14 @@ class Material:
         """With `refit` the two follow the paths through each stage's image, cut at half the attenuation.
         Otherwise they follow only the last, and only if the data decide that image."""
         small = self._small(attenuation, attenuation)
-        read, inside, misfits, greys = small.data, np.asarray(small.model.box.upper) / attenuation, [], []
+        read = small.data
+        inside = np.asarray(small.model.box.upper) / attenuation
+        misfits = []
+        greys = []
         solid = rim_of(self.outline, rim, small.projector) if self.outline and rim else 0.0
         for push in (0.0, 0.0, *STAGES) if refit else STAGES:
-            small.data, small.model.pushed_to = straightened(read, hardening), attenuation
+            small.data = straightened(read, hardening)
+            small.model.pushed_to = attenuation
             small.model.box = Box(np.minimum(solid, inside) * attenuation, inside * attenuation)
             shares = small.stage(push) / attenuation
             misfits.append(small.misfit(shares * attenuation))
@@ -113,7 +120,8 @@ class Material:
         return replace(trial, is_from_rim=True)
 
     def best(self) -> Trial:
-        by_rim, is_complete = self._by_rim(), sees_all_directions(self.row.geometry)
+        by_rim = self._by_rim()
+        is_complete = sees_all_directions(self.row.geometry)
         if by_rim and by_rim.pushed_misfit < FAIR / 2 and not is_complete:
             return by_rim
         by_image = self.trial(*self.rough_start(), refit=True)

@@ -26,8 +26,12 @@ class ConeEngine(ABC):
     def __init__(
         self, be: Backend, tables: Tables, shape: Shape, range_shape: Shape, pixel_size: float, filtered: bool
     ) -> None:
-        self.shape, self.range_shape, self.pixel_size, self.filtered = shape, range_shape, pixel_size, filtered
-        self._tables, self._kinds = tables, np.unique(tables.lying).tolist()
+        self.shape = shape
+        self.range_shape = range_shape
+        self.pixel_size = pixel_size
+        self.filtered = filtered
+        self._tables = tables
+        self._kinds = np.unique(tables.lying).tolist()
         self.every_view = be.array(np.arange(range_shape[0]), np.int32)
         self._take(be, slice(None))
 
@@ -70,7 +74,8 @@ class ConeEngine(ABC):
     def _smear(
         self, be: Backend, out: Array, running: Running, mode: int, y: Array, poses: Array, chosen: Array, lying: bool
     ) -> None:
-        (rows, bins), sizes = self._tables.panel, self._sizes(lying)
+        rows, bins = self._tables.panel
+        sizes = self._sizes(lying)
         views = (poses, self.pixel_size, chosen, chosen.size)
         one_view = math.prod(rimmed_shape(rows, bins)) if be.on_gpu else (bins + 2) * -(-rows // 16) * 16
         work = be.scratch("copied views", (min(self.range_shape[0], VIEWS_AT_ONCE) * one_view,))
@@ -123,12 +128,14 @@ class _Warped(ConeEngine):
     def _take(self, be: Backend, views: np.ndarray | slice) -> None:
         super()._take(be, views)
         assert self._tables.maps is not None
-        self._maps, self._lying = be.array(self._tables.maps[views]), be.array(self._tables.lying[views], np.int32)
+        self._maps = be.array(self._tables.maps[views])
+        self._lying = be.array(self._tables.lying[views], np.int32)
 
     def _taken(self, be: Backend, chosen: Array, lying: bool) -> tuple[Array, Array, Array, Array]:
         """Room for the panels of a few views, and their poses, maps and places in it."""
         panels = be.scratch("made-up panels", (min(self.range_shape[0], VIEWS_AT_ONCE), *self._tables.panel))
-        poses, maps = be.scratch("poses", (VIEWS_AT_ONCE, POSE)), be.scratch("maps", (VIEWS_AT_ONCE, MAPS))
+        poses = be.scratch("poses", (VIEWS_AT_ONCE, POSE))
+        maps = be.scratch("maps", (VIEWS_AT_ONCE, MAPS))
         places = be.kept("places", lambda: be.xp.zeros(VIEWS_AT_ONCE, np.int32))[: chosen.size]
         be.kernels.take_views(poses, maps, places, self.poses, self._maps, self._lying, lying, chosen, chosen.size)
         return panels, poses, maps, places
@@ -138,7 +145,8 @@ class _Warped(ConeEngine):
         sides: tuple[Shape, Shape] = (self.range_shape[1:], self._tables.panel)
         threads = views[0].size * math.prod(sides[back])
         if self.filtered:
-            views, sides = (views[1], views[0]), (sides[1], sides[0])
+            views = (views[1], views[0])
+            sides = (sides[1], sides[0])
         kernel = be.kernels.warp_views if back == self.filtered else be.kernels.unwarp_views
         kernel(out, given, maps, *views, views[0].size, *sides[0], *sides[1], threads)
 

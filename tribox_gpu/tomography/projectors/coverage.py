@@ -21,12 +21,15 @@ class Reach:
     def _ends(self) -> tuple[float, float, float, list[float]]:
         """The cosine and sine of the lean; a slice's thickness over the source's distance; and in slices, how far the
         sample's near and far sides are from the axis."""
-        g, thickness = self.geometry, self.geometry.slice_thickness(self.pixel_size)
-        lean, reach = math.radians(g.lean), self.radius / thickness
+        g = self.geometry
+        thickness = self.geometry.slice_thickness(self.pixel_size)
+        lean = math.radians(g.lean)
+        reach = self.radius / thickness
         return math.cos(lean), math.sin(lean), thickness / g.source_distance, [-reach, reach]
 
     def rows_meeting(self, slices: range, spare: int = 0) -> range:
-        g, (cos, sin, to_source, sides) = self.geometry, self._ends()
+        g = self.geometry
+        cos, sin, to_source, sides = self._ends()
         edges = []
         for down, beyond in itertools.product(
             (slices.start - self.source_slice, slices.stop - self.source_slice), sides
@@ -37,7 +40,8 @@ class Reach:
 
     def slices_met(self, rows: range) -> range:
         """They may lie above or below the volume."""
-        g, (cos, sin, to_source, sides) = self.geometry, self._ends()
+        g = self.geometry
+        cos, sin, to_source, sides = self._ends()
         edges = []
         for row, beyond in itertools.product((rows.start, rows.stop), sides):
             at_axis = (row - g.source_row) / g.rows_per_slice(self.pixel_size)
@@ -53,7 +57,8 @@ class Spans:
     def __init__(
         self, geometry: Trajectory, pixel_size: float, source_slice: float, radius: float, limits: range
     ) -> None:
-        edges, ends = np.arange(geometry.rows + 1) - 0.5, []
+        edges = np.arange(geometry.rows + 1) - 0.5
+        ends = []
         for bin in np.linspace(-0.5, geometry.bins - 0.5, 3):
             starts, rays = geometry.rays(edges, np.full(edges.size, bin))
             level = np.hypot(rays[..., 0], rays[..., 1]).clip(1e-9)

@@ -16,8 +16,10 @@ from .rays import ray_table, shadows, trace, view_kinds
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_CPU_BAND, _CPU_PARTIAL_SUMS = 64, 2**18  # lines; elements
-_GPU_THINNEST_BAND, _GPU_THREADS = 4, 2**16
+_CPU_BAND = 64
+_CPU_PARTIAL_SUMS = 2**18  # lines; elements
+_GPU_THINNEST_BAND = 4
+_GPU_THREADS = 2**16
 _GPU_TILE = (4, 8)  # pixels to a warp, as in kernels/gpu/rays.cuh
 UNMATCHED = (
     "ASTRA's CUDA projector pair is not matched: its back projection is not the transpose, so the result "
@@ -42,15 +44,19 @@ class NativeEngine:
     """kernels/ray.cu: matrix-free, matched and deterministic. It takes a stack of images, and any list of views."""
 
     def __init__(self, be: Backend, geometry: Geometry, shape: Shape, pixel_size: float) -> None:
-        self.shape, self.frame, (self.views, self.bins) = shape, Frame(*shape), geometry.sinogram_shape
+        self.shape = shape
+        self.frame = Frame(*shape)
+        self.views, self.bins = geometry.sinogram_shape
         rays = trace(geometry, shape, pixel_size)
-        table, lengths = ray_table(rays), pixel_size * np.hypot(1, rays.slope)
+        table = ray_table(rays)
+        lengths = pixel_size * np.hypot(1, rays.slope)
         self.shadows = be.array(shadows(geometry, shape, pixel_size))
         self.kinds = be.array(view_kinds(geometry, rays), np.int32)
         self.rays = be.array(np.pad(table, ((0, 0), (MARGIN, MARGIN))))
         self.lengths = be.array(lengths)
         self.records = be.array(np.vstack([table, lengths]).T) if be.on_gpu else self.rays  # a CPU leaves them unread
-        self.stride, self.range_shape = self.rays.shape[1], geometry.sinogram_shape
+        self.stride = self.rays.shape[1]
+        self.range_shape = geometry.sinogram_shape
         self.every_view = be.array(np.arange(self.views), np.int32)
 
     def _bands(self, be: Backend, count: int) -> int:
@@ -84,8 +90,10 @@ class NativeEngine:
         self, be: Backend, out: Array, y: Array, chosen: Array | None = None, running: Running | None = None
     ) -> None:
         chosen = self.every_view if chosen is None else chosen
-        (rows, columns), count = self.shape, chosen.size
-        slices, weighted = out.size // (rows * columns), y
+        rows, columns = self.shape
+        count = chosen.size
+        slices = out.size // (rows * columns)
+        weighted = y
         if not be.on_gpu:
             weighted = be.scratch("weighted sinogram", (slices * self.stride,))
             rays = slices * count * self.bins
@@ -131,7 +139,8 @@ class AstraEngine:
     def __init__(self, be: Backend, geometry: Geometry, shape: Shape, pixel_size: float, source_slice: float) -> None:
         if isinstance(geometry, Panel) and not be.on_gpu:
             raise DeviceError('ASTRA has no 3D projector for a CPU: use engine="native", or a GPU')
-        self.shape, self.range_shape = shape, geometry.sinogram_shape
+        self.shape = shape
+        self.range_shape = geometry.sinogram_shape
         self.calls = astra_calls.Calls(geometry, shape, pixel_size, source_slice)
         if be.on_gpu:
             warn(UNMATCHED)

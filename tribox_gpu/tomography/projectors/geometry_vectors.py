@@ -45,21 +45,30 @@ class _Frame:
     ) -> None:
         order = np.where(lying[:, None], [0, 2, 1], [0, 1, 2])
         first, centre, along, down, self._middles = np.take_along_axis(vectors, order[:, None], 2).swapaxes(0, 1)
-        self.sides, facing = sides[order], np.take_along_axis(facing, order, 1)
+        self.sides = sides[order]
+        facing = np.take_along_axis(facing, order, 1)
         self.cosine, self.sine = np.array([facing[:, 1], -facing[:, 0]]) / np.hypot(*facing[:, :2].T).clip(1e-12)
         zero = np.zeros(len(first))
-        normal, across = np.stack([-self.sine, self.cosine, zero], 1), np.stack([self.cosine, self.sine, zero], 1)
+        normal = np.stack([-self.sine, self.cosine, zero], 1)
+        across = np.stack([self.cosine, self.sine, zero], 1)
         ahead = np.vecdot(first, normal)
         ahead[ahead == 0] = 1e-12
-        self.to_source, self.aside, self.height, self.fall = -1 / ahead, np.vecdot(first, across), first[:, 2], zero
+        self.to_source = -1 / ahead
+        self.aside = np.vecdot(first, across)
+        self.height = first[:, 2]
+        self.fall = zero
         if geometry.parallel:
-            self.to_source, self.aside, self.height, self.fall = zero, zero, zero, -first[:, 2] / ahead
+            self.to_source = zero
+            self.aside = zero
+            self.height = zero
+            self.fall = -first[:, 2] / ahead
         # From a point to how far down and across its ray meets that plane, both over the third number.
         lines = [[0, 0, -1] - self.fall[:, None] * normal, across, self.to_source[:, None] * normal]
         self.projection = np.dstack([np.stack(lines, 1), np.stack([self.height, -self.aside, zero + 1], 1)])
         corner = centre - (geometry.rows - 1) / 2 * down - (geometry.bins - 1) / 2 * along
         pixels = np.concatenate([np.dstack([down, along, corner]), np.tile([0, 0, 1], (len(zero), 1, 1))], axis=1)
-        self.detector, middle = (geometry.rows, geometry.bins), [(geometry.rows - 1) / 2, (geometry.bins - 1) / 2, 1]
+        self.detector = (geometry.rows, geometry.bins)
+        middle = [(geometry.rows - 1) / 2, (geometry.bins - 1) / 2, 1]
         self.from_pixels = self.projection @ pixels
         self.from_pixels /= np.abs(self.from_pixels[:, 2] @ middle).clip(1e-12)[:, None, None]
 
@@ -108,7 +117,8 @@ class _Frame:
 
 def warp_maps(there: np.ndarray, sides: Shape) -> np.ndarray:
     """Of a warp that reads the pixels of a panel with those sides `there`."""
-    back, pixels = np.linalg.inv(there), _lattice(sides, 5)
+    back = np.linalg.inv(there)
+    pixels = _lattice(sides, 5)
     places, advances = _applied(there, pixels)
     steps = itertools.product((-1, 1), repeat=2)
     reach = np.max([np.abs(_applied(back, places + step)[0] - pixels) for step in steps], axis=0)
@@ -131,7 +141,8 @@ def pose_tables(geometry: Panel, shape: Shape, pixel_size: float, source_slice: 
     vectors /= [pixel_size, pixel_size, geometry.slice_thickness(pixel_size)]
     points = [1, 4] if geometry.parallel else [0, 1, 4]
     vectors[:, points, 2] -= source_slice - shape[0] / 2
-    sides, upright = np.array(shape[::-1]), np.zeros(len(vectors), bool)
+    sides = np.array(shape[::-1])
+    upright = np.zeros(len(vectors), bool)
     rays = vectors[:, 0] if geometry.parallel else vectors[:, 4] - vectors[:, 0]
     frame = _Frame(geometry, vectors, sides, upright, rays if geometry.parallel else np.cross([0, 0, 1], vectors[:, 2]))
     if (poses := frame.of_the_detector()) is not None:
@@ -147,7 +158,8 @@ def pose_tables(geometry: Panel, shape: Shape, pixel_size: float, source_slice: 
     origins = np.ceil(_RIM - low * scales)
     rows, bins = np.ceil(origins + high * scales + _RIM).max(axis=0).astype(int).clip(2).tolist()
     to_panel = np.tile(np.eye(3), (len(rays), 1, 1))
-    to_panel[:, [0, 1], [0, 1]], to_panel[:, :2, 2] = scales, origins - 0.5
+    to_panel[:, [0, 1], [0, 1]] = scales
+    to_panel[:, :2, 2] = origins - 0.5
     there = to_panel @ frame.from_pixels
     maps = warp_maps(np.linalg.inv(there), (rows, bins)) if filtered else warp_maps(there, frame.detector)
     return Tables(frame.poses(scales, origins), (rows, bins), lying, maps)

@@ -17,7 +17,8 @@ from .cone import VIEWS_AT_ONCE, ConeEngine, cone_engine
 from .engines import AstraEngine, Engine, MatrixEngine, NativeEngine
 
 MATRIX_BUDGET = 128 * 2**20  # bytes that engine="auto" will spend on a stored matrix and its transpose
-_STORED_BYTES, _BUILD_BYTES = 17, 64  # per nonzero: in both layouts, and at the peak of building them
+_STORED_BYTES = 17
+_BUILD_BYTES = 64  # per nonzero: in both layouts, and at the peak of building them
 _MAX_SIDE = 2**20  # the kernels count pixels and bins along a line in floating point
 _MAX_PLANE = 2**31 - 2**24  # a GPU counts a plane's values, and its rim, in 32 bits
 
@@ -42,7 +43,8 @@ class Projector(Composable, Divisible):
         require_geometry(geometry)
         shape, self.pixel_size = geometry.grid(shape, pixel_size)
         super().__init__(shape, geometry.sinogram_shape)
-        self.geometry, self.image_shape = geometry, shape
+        self.geometry = geometry
+        self.image_shape = shape
         self.table_shape = (geometry.angles.size, math.prod(geometry.sinogram_shape[1:]))
         self.rows_at_once = VIEWS_AT_ONCE if isinstance(geometry, Panel) else 0
         self.source_slice = shape[0] / 2  # of a volume: where the plane of the source lies, counted from its top
@@ -94,14 +96,17 @@ class Projector(Composable, Divisible):
     def stacked(self, slices: int) -> "Projector":
         """For images and sinograms with a leading axis of that length. Only the native engine takes them."""
         stack = copy.copy(self)
-        stack._on_device, stack.engine_asked = self._on_device, "native"
-        stack.domain_shape, stack.range_shape = (slices, *self.domain_shape), (slices, *self.range_shape)
+        stack._on_device = self._on_device
+        stack.engine_asked = "native"
+        stack.domain_shape = (slices, *self.domain_shape)
+        stack.range_shape = (slices, *self.range_shape)
         return stack
 
     def with_source_at(self, source_slice: float) -> "Projector":
         """For a slab that is not centred on the plane of the source."""
         slab = copy.copy(self)
-        slab._on_device, slab.source_slice = {}, source_slice
+        slab._on_device = {}
+        slab.source_slice = source_slice
         return slab
 
     def _engine(self, be: Backend) -> Engine:
@@ -122,7 +127,8 @@ class Projector(Composable, Divisible):
     def _native(self, be: Backend) -> NativeEngine | ConeEngine:
         if be.on_gpu and max(math.prod(self.domain_shape[-2:]), math.prod(self.range_shape[-2:])) > _MAX_PLANE:
             raise ValueError(f"{self} is too large for a GPU, where a slice or a view may have {_MAX_PLANE} values")
-        geometry, grid = self.geometry, (self.image_shape, self.pixel_size)
+        geometry = self.geometry
+        grid = (self.image_shape, self.pixel_size)
         if isinstance(geometry, Panel):
             return self.on_device(be, lambda: cone_engine(be, geometry, *grid, self.source_slice), "native")
         return self.on_device(be, lambda: NativeEngine(be, geometry, *grid), "native")

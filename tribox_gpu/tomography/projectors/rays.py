@@ -17,7 +17,8 @@ def _lines(geometry: Geometry, pixel_size: float) -> tuple[np.ndarray, np.ndarra
 
     The three are linear in the bin. Returns them for bin 0 of each view, and their increments.
     """
-    cos, sin = np.cos(geometry.angles), np.sin(geometry.angles)
+    cos = np.cos(geometry.angles)
+    sin = np.sin(geometry.angles)
     step = geometry.bin_width / geometry.magnification
     tilt = step / geometry.source_distance
     increment = np.stack([tilt * sin, tilt * cos, np.full_like(cos, -step / pixel_size)])
@@ -31,7 +32,8 @@ def shadows(geometry: Geometry, shape: Shape, pixel_size: float) -> np.ndarray:
     # Depth is a pixel's distance from the source along the central ray, as a share of the axis's.
     depth = increment / increment[2]
     swing = (np.abs(depth[0]) * shape[1] + np.abs(depth[1]) * shape[0]) / 2
-    nearest, bin_width = 1 - swing, -increment[2]
+    nearest = 1 - swing
+    bin_width = -increment[2]
     rounding = 1e-3 + 1e-6 * (geometry.bins + max(shape) / (nearest * bin_width))
     # A shadow is widest for the most oblique ray, and is this many bins wide over the depth.
     extent = np.maximum(*(np.abs(first + k * increment)[:2].sum(axis=0) for k in (0, geometry.bins - 1)))

@@ -24,7 +24,8 @@ _MARGIN = 1.03  # on a norm that is estimated from below
 
 def best_count(geometry: Geometry, shape: Shape, share_seen: float, for_gpu: bool) -> int:
     """`shape` is that of an image, a stack of them or a volume."""
-    views, kind = geometry.angles.size, "stack" if len(shape) > 2 else "slice"
+    views = geometry.angles.size
+    kind = "stack" if len(shape) > 2 else "slice"
     if isinstance(geometry, Panel):
         kind = "cone"
     if views < (2 if kind == "cone" else _FEWEST_VIEWS):  # for a volume, subsets also save memory
@@ -56,7 +57,8 @@ def _few_views(
     """An engine, a sinogram for it, and those views in that. A volume's whole sinogram may not fit."""
     if isinstance(engine, NativeEngine):
         return engine, be.zeros(engine.range_shape), be.array(views, np.int32)
-    fewer = engine.of_views(be, views := views[views >= 0])
+    views = views[views >= 0]
+    fewer = engine.of_views(be, views)
     return fewer, be.zeros((views.size, *engine.range_shape[1:])), fewer.every_view
 
 
@@ -64,7 +66,8 @@ def _norm(be: Backend, engine: NativeEngine | ConeEngine, views: np.ndarray, ima
     """Of those views alone, by a few steps of power iteration from a flat image."""
     part, sinogram, chosen = _few_views(be, engine, views)
     image.fill(1)
-    repeater, size = be.repeater(), math.sqrt(image.size)
+    repeater = be.repeater()
+    size = math.sqrt(image.size)
 
     def power_step() -> Later:
         be.scale(image, 1 / (size or 1.0), image)
@@ -79,7 +82,8 @@ def _norm(be: Backend, engine: NativeEngine | ConeEngine, views: np.ndarray, ima
 
 def split(be: Backend, engine: NativeEngine | ConeEngine, order: np.ndarray, count: int, spare: Array) -> Subsets:
     """A flat image is close to every subset's top singular vector, so it tells which has the largest norm."""
-    rows, image = interleaved(order, count), be.zeros(engine.shape)
+    rows = interleaved(order, count)
+    image = be.zeros(engine.shape)
     image.fill(1)
     energies = np.zeros(order.size + 1)  # view -1 is none
     at_once = VIEWS_AT_ONCE if isinstance(engine, ConeEngine) else order.size
