@@ -12,7 +12,7 @@ import numpy as np
 from helpers import balls_volume, chords, cone_rays, cone_scan, distance
 
 import tribox_gpu as tb
-from tribox_gpu.errors import findings
+from tribox_gpu.diagnostics import collect_diagnostics
 
 ROWS, BINS, SOURCE = 40, 56, 150.0
 FAULTS = (
@@ -23,12 +23,12 @@ BAD = {"dim pixels", "dead pixels", "dim line", "stuck line", "dead row", "colli
 WIDE, MOVED = {"holder", "rods"}, {"drift", "sideways drift"}
 # What a warning says, and the faults of which one must then be there. The first that matches counts.
 CAUSES = {
-    "likely for": set(FAULTS),
-    "axis leans": {"tilt"},
+    "probably because of": set(FAULTS),
+    "is tilted": {"tilt"},
     "drifts up or down": {"drift"},
     "drifts sideways": {"sideways drift"},
     "collimator": {"collimator", "zero border", "dead row", "stuck line"},
-    "stuck, dead|dead pixels|nothing of use|stand out": BAD,
+    "stuck, dead|dead pixels|no usable value|differ from their neighbours": BAD,
     "covers the detector's edges|never see air|wider than": WIDE,
     "clipped": {"clipping"},
     "zingers": {"zingers"},
@@ -38,7 +38,7 @@ CAUSES = {
     "beam may have drifted|air reads": {"flicker", "clipping"},
     "beam may be uneven": BAD,
     "turns the other way": {"reversed"},
-    "check the angles": MOVED | {"reversed"},
+    "Check the angles": MOVED | {"reversed"},
     "offset .* is uncertain": set(FAULTS),
 }
 
@@ -134,14 +134,14 @@ def judge(seed, faults=None):
     flags |= {"angles": -degrees if "reversed" in faults else degrees, "flat": flat}
     truth, errors, said = balls_volume((24, 36, 36), balls=balls, fine=2), [], []
     for repair in (True, False):
-        with findings() as found:
+        with collect_diagnostics() as found:
             try:
                 image = tb.fbp(*tb.read_scan(counts, repair=repair, **flags), truth.shape, 1.0, repair=repair)
                 errors.append(distance(image, truth))
             except ValueError as error:
                 errors.append(np.inf)
                 found.append(str(error))
-        said = found if repair else said
+        said = [diagnostic.message for diagnostic in found] if repair else said
     named = {message: next((own for words, own in CAUSES.items() if re.search(words, message)), ()) for message in said}
     return Verdict(faults, *errors, [message for message, own in named.items() if not set(own) & set(faults)], said)
 

@@ -1,19 +1,28 @@
-"""The package's own warnings and errors. Bad input raises ValueError or TypeError."""
+"""The package's warning and exception classes. Bad input raises ValueError or TypeError."""
 
 import importlib
-import os
-import sys
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from types import FrameType, ModuleType
-
-Say = Callable[[str], None]  # tells the user a line
+from types import ModuleType
+from typing import Any
 
 
 class TriboxWarning(UserWarning):
-    """Something ran, but perhaps not as intended."""
+    """Something ran, but perhaps not as intended.
+
+    Attributes
+    ----------
+    diagnostic : Diagnostic
+        The finding as a value, with `code`, `message` and `fields`. A result lists these in `result.diagnostics`.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     geometry = tb.ParallelBeam(np.arange(180), bins=64)  # degrees, by mistake
+    >>> caught[0].message.diagnostic.code
+    'angles_may_be_degrees'
+    """
+
+    diagnostic: Any = None
 
 
 class ConvergenceWarning(TriboxWarning):
@@ -26,34 +35,6 @@ class DivergenceError(RuntimeError):
 
 class DeviceError(RuntimeError):
     """The device that was asked for cannot be used."""
-
-
-_listeners: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("listeners", default=())
-
-
-@contextmanager
-def findings(aloud: bool = False) -> Iterator[list[str]]:
-    """What this thread warns of meanwhile, as values. Unless `aloud`, they go no further."""
-    found: list[str] = []
-    token = _listeners.set(((found, aloud), *_listeners.get()))
-    try:
-        yield found
-    finally:
-        _listeners.reset(token)
-
-
-def warn(message: str, category: type[Warning] = TriboxWarning) -> None:
-    """Warn at the first line outside this package."""
-    for found, aloud in _listeners.get():
-        found.append(message)
-        if not aloud:
-            return
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
-        frame = frame.f_back
-        level = level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def how_to_install(extra: str) -> str:

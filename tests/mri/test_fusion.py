@@ -12,7 +12,7 @@ from scipy.ndimage import affine_transform, gaussian_filter, map_coordinates
 from scipy.spatial.transform import Rotation
 
 import tribox_gpu as tb
-from tribox_gpu.errors import findings
+from tribox_gpu.diagnostics import collect_diagnostics
 from tribox_gpu.io.images import Image, read_image
 from tribox_gpu.io.spaces import on_grid_of
 from tribox_gpu.mri.multi_stack.boundary_weights import without_bright_ends
@@ -125,7 +125,7 @@ def test_interleaved_slices_are_put_back(still):
     scans = scanned(0), scanned(1, pose((1.5, 0.5, -1), (0, 3, 0)), pose((-1.5, -0.5, 1), (0, -3, 0))), scanned(2)
     result = fused(*scans)
     assert [name for name, done in result.fitted.items() if "slices moved" in done] == ["scan 1"]
-    with findings():
+    with collect_diagnostics():
         assert error(result) < min(0.6 * error(fused(*scans, register="scans")), 1.6 * error(still))
 
 

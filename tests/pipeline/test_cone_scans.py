@@ -13,7 +13,7 @@ from PIL import Image
 
 import tribox_gpu as tb
 from tribox_gpu.backend import cpu, memmap
-from tribox_gpu.errors import findings
+from tribox_gpu.diagnostics import collect_diagnostics
 from tribox_gpu.io.guards import InputError
 from tribox_gpu.pipeline import volume
 from tribox_gpu.pipeline.writers import base
@@ -59,9 +59,9 @@ def test_a_folder_whose_axis_lies_across_is_binned_while_read(tribox, tmp_path, 
 def test_the_tilt_and_the_offset_are_found(degrees, tilt, lift):
     """With `lift` no ray in the plane of the source meets the sample."""
     geometry, balls = cone_scan(degrees, 48, rows=72 if lift else 48, offset=-1.8), BALLS + np.array([0, 0, lift, 0, 0])
-    with pytest.warns(tb.TriboxWarning, match=r"the axis leans by .* straightened") as said:
+    with pytest.warns(tb.TriboxWarning, match=r"axis is tilted by .* rotated to correct it") as said:
         data, found = tb.read_scan(counts(geometry, balls=balls, tilt=tilt), angles=degrees, flat=50000, **LENGTHS)
-    assert float(str(said[0].message).split()[4]) == pytest.approx(
+    assert said[0].message.diagnostic.fields["degrees"] == pytest.approx(
         tilt, abs=0.25
     )  # a tenth of a pixel at the sample's ends
     assert found.offset == pytest.approx(-1.8, abs=0.1)
@@ -149,7 +149,7 @@ def test_threads_change_no_bit_of_the_views_or_their_warnings(tall, monkeypatch)
     spoilt[:, 5], spoilt[3, 20:60, 7] = 0, 0
     for threads in "13":
         monkeypatch.setenv("OMP_NUM_THREADS", threads)
-        with findings() as found:
+        with collect_diagnostics() as found:
             data, _ = tb.read_scan(spoilt, flat=50000, **SETTLED | {"tilt": 1.0, "bin": 2})
         results.append((data.values.tobytes(), data.weights.tobytes(), found))
     assert results[0] == results[1]

@@ -7,7 +7,7 @@ from faulty_scans import judge
 from helpers import BALLS, balls_lines, cone_scan, discs_error, discs_lines, discs_scan, distance
 
 import tribox_gpu as tb
-from tribox_gpu.errors import findings
+from tribox_gpu.diagnostics import collect_diagnostics
 from tribox_gpu.tomography.alignment import coarse_scan
 
 DEGREES, BEAM = np.arange(0, 360, 8), 200_000
@@ -30,9 +30,9 @@ def counts(lines=LINES, gain=1.0):
 
 
 def read(values, **flags):
-    with findings() as said:
+    with collect_diagnostics() as said:
         data, geometry = tb.read_scan(values, **FLAGS | flags)
-    return data, geometry, " | ".join(said)
+    return data, geometry, " | ".join(diagnostic.message for diagnostic in said)
 
 
 @pytest.mark.parametrize("flat", [BEAM, None])
@@ -79,9 +79,9 @@ def test_line_integrals_and_stacks_lose_their_bad_pixels_too(tmp_path):
     assert np.argwhere(read(lines, data="integrals", **SETTLED)[0].weights[7] == 0).tolist() == [[9, 9]]
     values = counts(np.stack([discs_lines(discs_scan(False, np.arange(0, 180, 1.5))[0])] * 12, axis=1))
     values[:, 6, 30] *= 0.5
-    with findings() as said:
+    with collect_diagnostics() as said:
         tb.reconstruct_stack(values, tmp_path / "o.zarr", beam="parallel", angles="0:180:1.5", flat=BEAM, fbp=True)
-    assert "1 pixel(s) of the detector" in said[0]
+    assert "1 pixel(s) of the detector" in said[0].message
     assert discs_error(zarr.open_array(tmp_path / "o.zarr")[6]) < 0.08
 
 
@@ -111,7 +111,7 @@ def test_the_open_beam_is_taken_from_what_is_air(around, rng):
 
 def test_a_holder_at_the_edges_hides_no_tilt_and_the_angles_are_not_blamed():
     said = read(counts(balls_lines(GEOMETRY, [*BALLS, *RODS, *HOLDER], tilt=2.0)))[2]
-    assert float(said.split("--tilt ")[1].split(")")[0]) == pytest.approx(2, abs=0.3)
+    assert float(said.split("--tilt ")[1].split()[0]) == pytest.approx(2, abs=0.3)
     assert "angles" not in said
 
 
@@ -160,7 +160,7 @@ def test_a_flat_frame_among_the_views_is_masked():
 @pytest.mark.parametrize(("fault", "seed"), [("drift", 1), ("dim pixels", 2)])
 def test_no_other_fault_is_mended_as_a_tilt(fault, seed):
     verdict = judge(seed, [fault])
-    assert not any("leans" in message for message in verdict.said)
+    assert not any("is tilted" in message for message in verdict.said)
     assert not verdict.is_worse
 
 

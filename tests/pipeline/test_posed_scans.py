@@ -122,7 +122,7 @@ def test_a_drift_is_found_and_undone(name, tribox):
     np.save("scan.npy", counts(tb.Trajectory.of(CIRCLE).shifted(-across, -down).vectors, 48, BALLS))
     said = tribox("ct scan.npy", FLAGS, "-o out.npy")
     assert "drifts" in said
-    assert "leans" not in said
+    assert "tilted" not in said
     found = record("out.npy")
     shifts = drift_at(np.reshape(found["drift"], (-1, 2)), 60) - [0, found["offset"] - 1.3]
     assert np.abs(shifts - np.c_[down, across]).max() < 0.25

@@ -11,7 +11,7 @@ import zarr
 from helpers import balls_lines, cone_scan, distance
 
 import tribox_gpu as tb
-from tribox_gpu.errors import findings
+from tribox_gpu.diagnostics import collect_diagnostics
 from tribox_gpu.io import image_stack
 from tribox_gpu.io.guards import InputError
 from tribox_gpu.pipeline import projection_cache, row_reader
@@ -94,7 +94,7 @@ def test_one_slice_reads_few_rows_and_few_views_read_few_images(read, clean, tmp
 )
 def test_the_order_of_asking_changes_no_bit(flags, spoilt, place):
     def asked(*parts):
-        with open_scan(spoilt, Settings(**FLAGS | flags)) as scan, findings():
+        with open_scan(spoilt, Settings(**FLAGS | flags)) as scan, collect_diagnostics():
             volume = prepare(scan, place.name)
             early = volume.survey.views(np.array([0, 2, 3]))
             *_, last = (volume.survey.rows(part) for part in parts)
@@ -109,9 +109,9 @@ def test_the_order_of_asking_changes_no_bit(flags, spoilt, place):
 
 @pytest.mark.parametrize("flags", [{"tilt": 1.5, "hardening": 0.1, "bin": 2}, {"rings": 5, "flat": None}])
 def test_the_solves_device_prepares_as_the_cpu_does(flags, spoilt, gpu, tmp_path):
-    with findings() as there:
+    with collect_diagnostics() as there:
         image = into(tmp_path / "gpu.zarr", spoilt, fbp=True, rows="56:68", device="cuda", **flags)[1]
-    with findings() as here:
+    with collect_diagnostics() as here:
         assert (
             distance(image, into(tmp_path / "cpu.zarr", spoilt, fbp=True, rows="56:68", **flags, device="cpu")[1])
             < 1e-4
@@ -176,7 +176,7 @@ def test_a_run_that_ends_in_any_phase_resumes_to_the_same_bits(
     owner, name, call, spoilt, unbroken, tmp_path, monkeypatch
 ):
     def run(path):
-        with findings():
+        with collect_diagnostics():
             tb.reconstruct_stack(spoilt[::4], path, **FLAGS | {"angles": "0:360:12", "tilt": 0.5}, **options)
         return zarr.open_array(path / "0")[:]
 

@@ -11,7 +11,7 @@ from helpers import BEADS, balls_lines, balls_volume, cone_scan, distance, leani
 from PIL import Image
 
 import tribox_gpu as tb
-from tribox_gpu.errors import findings
+from tribox_gpu.diagnostics import collect_diagnostics
 from tribox_gpu.io.guards import InputError
 from tribox_gpu.io.ini import Section, parse_ini
 from tribox_gpu.tomography.alignment import coarse_scan
@@ -219,9 +219,9 @@ def test_a_nikons_own_alignment_is_used_where_the_data_cannot_tell(keys, tmp_pat
     path, geometry = write_nikon(tmp_path), cone_scan(TURN[:18], bins=44, offset=1.4, row_offset=-2)
     for number, frame in enumerate(counts(geometry, tilt=2.0), 1):
         tifffile.imwrite(tmp_path / f"views/a nut_{number:04d}.tif", frame[:, ::-1])
-    with findings() as found:
+    with collect_diagnostics() as found:
         data, read = tb.read_scan(edited(path, Projections=18, DetectorOffsetY=4, **keys))
-    assert [message.split("(")[1] for message in found] == ["--offset 1.4)", "--tilt 2)"]
+    assert [diagnostic.fields for diagnostic in found] == [{"offset": 1.4}, {"degrees": 2}]
     assert (read.offset, read.row_offset) == (1.4, -2)
     assert distance(data.values, balls_lines(geometry)) < 0.025
 
@@ -231,9 +231,9 @@ def test_a_nikons_object_tilt_is_used_with_the_sign_that_fits(stated, warnings, 
     path, vectors = write_nikon(tmp_path), leaning_vectors(cone_scan(TURN, bins=44, offset=1.4), 10)
     for number, lines in enumerate(posed_lines(vectors, 44, 40, BEADS), 1):
         tifffile.imwrite(tmp_path / f"views/a nut_{number:04d}.tif", np.uint16(50000 * np.exp(-lines[:, ::-1])))
-    with findings() as found:
+    with collect_diagnostics() as found:
         _, read = tb.read_scan(edited(path, ObjectTilt=stated), offset=1.4, tilt=0, angle_fix="none")
-    assert ["--lean 10" in message for message in found] == [True] * warnings
+    assert [diagnostic.fields["flag"] for diagnostic in found] == ["--slant 10"] * warnings
     assert np.allclose(read.vectors, vectors.reshape(-1, 12), atol=1e-4)
 
 

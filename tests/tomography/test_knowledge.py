@@ -12,7 +12,7 @@ from helpers import balls_lines, balls_volume, cone_scan, distance
 from skimage.filters import threshold_otsu
 
 import tribox_gpu as tb
-from tribox_gpu.errors import findings
+from tribox_gpu.diagnostics import collect_diagnostics
 from tribox_gpu.tomography.analysis import Ellipse
 from tribox_gpu.tomography.analysis.support import _edge
 
@@ -201,9 +201,9 @@ def test_a_part_full_of_holes_keeps_its_material_and_its_rim_and_is_not_pushed()
 
 def test_without_a_solid_rim_the_material_is_called_uncertain():
     data, geometry = scan(DISC & (np.hypot(X - 0.05, Y + 0.03) > 0.76), np.arange(0, 40))
-    with findings() as said:
+    with collect_diagnostics() as said:
         tb.reconstruct_ct(data, geometry, one_material=True, tol=0, max_iter=1)
-    assert any("the fit of one material is uncertain" in message for message in said)
+    assert "material_uncertain" in [diagnostic.code for diagnostic in said]
 
 
 def test_a_rim_is_not_forced_on_a_slice_that_lacks_it(tmp_path):

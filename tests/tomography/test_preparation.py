@@ -7,7 +7,7 @@ from helpers import cone_scan
 
 import tribox_gpu as tb
 from tribox_gpu.backend import open_backend
-from tribox_gpu.errors import findings
+from tribox_gpu.diagnostics import collect_diagnostics
 from tribox_gpu.tomography import filled
 from tribox_gpu.tomography.preprocessing import Turn, calibration
 
@@ -62,9 +62,9 @@ def test_noise_is_judged_row_by_row_and_air_between_wires_is_not_stuck(rng, monk
     beam = np.geomspace(100, 1e5, 40)[:, None] * np.ones(300)
     counts = rng.poisson(beam, (100, 40, 300)).astype(np.float32)
     counts[50, 39, 70] *= 1.2
-    with findings() as found:
+    with collect_diagnostics() as found:
         assert np.argwhere(tb.line_integrals(counts, beam).weights == 0).tolist() == [[50, 39, 70]]
-    assert found == ["1 of 1200000 values are zingers, lone bright pixels, and are masked"]
+    assert [(diagnostic.code, diagnostic.fields) for diagnostic in found] == [("zingers", {"count": 1})]
     wires = np.full((100, 2, 20), 1000.0)
     wires[0, :, 9] = wires[1, :, 10] = wires[6, :, 11] = 500
     assert tb.line_integrals(wires, 1000).weights is None

@@ -14,7 +14,8 @@ from typing import Any, ClassVar, cast
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..errors import DeviceError, warn
+from ..diagnostics import warn
+from ..errors import DeviceError
 from ..threads import wanted_threads
 from . import reference, sources
 from .arrays import Array, Shape, to_host
@@ -43,8 +44,9 @@ def _module(choice: str) -> ModuleType | None:
         raise DeviceError(f"TRIBOX_CPU={choice} is not available here: choose from {', '.join(('plain', *available))}")
     if not choice and not available:
         warn(
-            "the compiled CPU kernels are missing, so much slower plain array code runs: install GCC or Clang "
-            "and reinstall tribox_gpu, or set TRIBOX_CPU=plain to accept this"
+            "no_compiled_kernels",
+            "the compiled CPU kernels are missing, so the much slower NumPy reference code is used. Install GCC "
+            "or Clang and reinstall tribox_gpu, or set TRIBOX_CPU=reference to accept this",
         )
     if choice == "plain" or not available:
         return None

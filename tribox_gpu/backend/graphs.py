@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..errors import warn
+from ..diagnostics import warn
 from .base import Repeater, Work
 from .launches import CudaKernels, Tape
 from .protocols import CuPy, Graph
@@ -86,7 +86,11 @@ class Graphs(Repeater):
                 recording.capture(times)
             except RuntimeError as error:  # which all of CUDA's are
                 self._failed = True
-                warn(f"CUDA graph capture failed ({error}), so kernels are launched one by one, which is slower")
+                warn(
+                    "graph_capture_failed",
+                    f"CUDA graph capture failed ({error}), so kernels are launched one by one, which is slower",
+                    cause=str(error),
+                )
         if times in recording.graphs:
             recording.graphs[times].launch()
             return

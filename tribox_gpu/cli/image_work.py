@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import warn
+from ..diagnostics import warn
 from ..files import require_writable
 from ..io.images import Image, read_image, require_output, write_image
 from ..io.iterates import keeping_iterate
@@ -60,7 +60,11 @@ def load(path: Path, arguments: argparse.Namespace, gaps: str = "NaN in the outp
     if missing := int(np.count_nonzero(~np.isfinite(image.values))):
         if missing == image.values.size:
             raise ValueError(f"{path} holds nothing but NaN or infinity")
-        warn(f"{missing} of {image.values.size} values are NaN or infinite: they are masked, and {gaps}")
+        warn(
+            "missing_values",
+            f"{missing} of {image.values.size} values are NaN or infinite: they are masked, and {gaps}",
+            count=missing,
+        )
     return image
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..backend.arrays import count, number, per_axis
-from ..errors import warn
+from ..diagnostics import warn
 from ..io.images import Image, affine_in_millimetres, read_image
 from ..io.spaces import on_grid_of, parts_of, relative_spacing, space_of
 from ..models.denoising import denoise_tv
@@ -191,7 +191,12 @@ def _require_one_space(images: list[Image], paths: list[Path]) -> None:
     for kind in (True, False):  # DICOM's frames of reference, and NIfTI's kinds of space
         named = {image.space for image in images if image.space and (image.header is None) == kind}
         if len(named) > 1:
-            warn(f"the scans' headers lead to different spaces ({' and '.join(sorted(named))}), so they may not agree")
+            warn(
+                "different_spaces",
+                f"the scans' headers refer to different coordinate spaces ({' and '.join(sorted(named))}), so "
+                "they may not agree",
+                spaces=sorted(named),
+            )
 
 
 def _by_headers(a: argparse.Namespace) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import warn
+from ..diagnostics import warn
 from ..files import require_writable
 from ..io.guards import InputError, suffix
 from ..io.iterates import keeping_iterate
@@ -87,7 +87,11 @@ def _fit_signal(arguments: argparse.Namespace, table: Table, l1_weight: float, f
     if missing := int(np.isnan(signal).sum()):
         if missing == signal.size:
             raise InputError(f"column {table.names[column]!r} of {table.path} holds no numbers")
-        warn(f"{missing} of {signal.size} values are missing: they are left out of the fit, and filled from it")
+        warn(
+            "missing_values",
+            f"{missing} of {signal.size} values are missing: they are left out of the fit, and filled from it",
+            count=missing,
+        )
     options = solver_options(arguments)
     fitted = []
     results = []
@@ -127,7 +131,11 @@ def _regress(arguments: argparse.Namespace, table: Table) -> None:
     if not complete.any():
         raise InputError(f"every row of {table.path} has a missing value")
     if not complete.all():
-        warn(f"{(~complete).sum()} of {complete.size} rows have missing values and are left out")
+        warn(
+            "missing_values",
+            f"{(~complete).sum()} of {complete.size} rows have missing values and are left out",
+            count=int((~complete).sum()),
+        )
     means = np.zeros(values.shape[1]) if arguments.no_intercept else values[complete].mean(axis=0)
     centred = values[complete] - means
     weights = (arguments.l1_weight, arguments.fusion_weight)

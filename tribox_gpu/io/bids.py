@@ -7,7 +7,7 @@ import os
 import re
 from pathlib import Path
 
-from ..errors import warn
+from ..diagnostics import warn
 from .guards import InputError, reading
 from .text import read_text
 
@@ -49,5 +49,5 @@ def slice_thickness(path: Path) -> float | None:
             if (thickness := _thickness_in(sidecar)) is not None:
                 return thickness
     except InputError as error:
-        warn(f"{error}. The slices are taken to be as thick as their spacing")
+        warn("bad_sidecar", f"{error}. The slices are taken to be as thick as their spacing")
     return None

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import warn
+from ..diagnostics import warn
 from .guards import InputError, files_in, suffix
 from .image_stack import NUMBER, image_stack
 from .stored import LATEST_EDITION, Stored
@@ -95,7 +95,13 @@ def _roles(series: Series, edition: int) -> dict[str, str]:
         roles[key] = role
         if not names[key]:
             use = _USES.get(role, f"{role}s")
-            warn(f"{len(series[key])} file(s) like {series[key][0].name} are taken to be {use}: else move them away")
+            warn(
+                "files_classified",
+                f"{len(series[key])} file(s) like {series[key][0].name} are taken to be {use}. If that is wrong, "
+                "move them to another folder",
+                role=role,
+                count=len(series[key]),
+            )
     return roles
 
 

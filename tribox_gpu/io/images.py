@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import import_extra, warn
+from ..diagnostics import warn
+from ..errors import import_extra
 from ..files import atomic_path, require_writable
 from .bids import slice_thickness
 from .containers import open_arrays
@@ -232,7 +233,10 @@ def _write_png(path: Path, image: Image, values: np.ndarray) -> None:
 
     values = np.nan_to_num(values, nan=np.nanmin(values))
     if image.stored_as not in (np.uint8, np.uint16):
-        warn(f"PNG holds whole numbers, so {values.min():.4g} to {values.max():.4g} is stretched over 0 to 65535")
+        warn(
+            "png_rescaled",
+            f"PNG holds whole numbers, so {values.min():.4g} to {values.max():.4g} is stretched over 0 to 65535",
+        )
         values = (values - values.min()) * (65535 / (np.ptp(values) or 1))
     dtype = np.uint8 if image.stored_as == np.uint8 else np.uint16
     if image.apart and dtype == np.uint16:  # Pillow writes colour in eight bits only

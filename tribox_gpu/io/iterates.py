@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..errors import Say
+from ..diagnostics import Logger
 from ..solvers.result import Interrupted
 from .images import Image, write_image
 
 
 @contextmanager
-def keeping_iterate(output: Path, say: Say) -> Iterator[None]:
+def keeping_iterate(output: Path, say: Logger) -> Iterator[None]:
     """On Ctrl-C the iterate is saved under a name that cannot pass for the result."""
     try:
         yield

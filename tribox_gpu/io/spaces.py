@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..errors import warn
+from ..diagnostics import warn
 from .images import Image, affine_in_millimetres
 
 
@@ -70,7 +70,10 @@ def on_grid_of(image: Image, mask: Image) -> np.ndarray:
     shape = (*space_of(image), 1)[:3]
     if mask.values.shape == shape and _is_placeholder(mask.affine):
         if not np.allclose(to_mask, np.eye(4), atol=1e-3):
-            warn("the mask has the first scan's shape, but an affine with no origin, so it is taken voxel for voxel")
+            warn(
+                "mask_without_origin",
+                "the mask has the first scan's shape, but an affine with no origin, so it is taken voxel for voxel",
+            )
         return mask.values
     places = to_mask[:3, :3] @ np.indices(shape).reshape(3, -1) + to_mask[:3, 3:] + 0.5
     values = nearest_values(mask.values, places).reshape(shape)
@@ -78,7 +81,9 @@ def on_grid_of(image: Image, mask: Image) -> np.ndarray:
     covered = np.count_nonzero(values) * abs(np.linalg.det(to_mask))
     if covered < marked / 2:
         warn(
+            "mask_outside_scan",
             f"by its affine, only {covered / marked:.0%} of the mask lies in the first scan: "
-            "check that the two share one space"
+            "check that the two share one space",
+            fraction_inside=covered / marked,
         )
     return values

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import warn
+from ..diagnostics import warn
 from ..files import atomic_path
 from .cells import MISSING, is_text, readings
 from .guards import InputError
@@ -21,6 +21,18 @@ from .text import read_text
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _NO_NUMBER = re.compile(r"#\S+[!?]|[+-]?inf(inity)?", re.IGNORECASE)  # what stands where a calculation failed
 _TOTALS = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.IGNORECASE)
+
+
+class AmbiguousDecimalMark(InputError):
+    """A cell can be read with a decimal point or with a decimal comma. `finding` is the message without its advice."""
+
+    def __init__(self, finding: str, advice: str) -> None:
+        super().__init__(finding, advice)
+        self.finding = finding
+        self.advice = advice
+
+    def __str__(self) -> str:
+        return f"{self.finding}. {self.advice}"
 
 
 class _Row(NamedTuple):
@@ -65,9 +77,9 @@ def _is_one_column_with_commas(path: Path, single: list[_Row], split: list[_Row]
         return False
     if first or any(len(row.cells) == 1 for row in split):
         return True
-    raise InputError(
-        f"{path}, line {single[0].line}: {single[0].cells[0]!r} may be one number or two. "
-        "Add a header row, or give --decimal , or --decimal ."
+    raise AmbiguousDecimalMark(
+        f"{path}, line {single[0].line}: {single[0].cells[0]!r} may be one number or two",
+        "Add a header row, or give --decimal , or --decimal .",
     )
 
 
@@ -102,9 +114,9 @@ class Table:
             votes = Counter(next(iter(found)) for _, _, found in marked if len(found) == 1)
             for line, cell, found in [] if votes else marked:
                 if found and ("," in cell or self.delimiter == ";"):
-                    raise InputError(
-                        f"{self.path}, line {line}: {cell!r} may be {found['.']:g} or {found[',']:g}. "
-                        "Give --decimal . or --decimal ,"
+                    raise AmbiguousDecimalMark(
+                        f"{self.path}, line {line}: {cell!r} may be {found['.']:g} or {found[',']:g}",
+                        "Give --decimal . or --decimal ,",
                     )
             self.decimal = max(votes, key=votes.__getitem__, default=".")
         return self.decimal
@@ -192,7 +204,11 @@ def read_table(
     width = widths.most_common(1)[0][0]
     header, start = _find_header(rows, width)
     if skipped := [str(row.line) for row in rows[:start] if row is not header]:
-        warn(f"{path}: skipped line {listed(skipped)} as a title or units")
+        warn(
+            "lines_skipped",
+            f"{path}: skipped line {listed(skipped)} as a title or units",
+            lines=list(map(int, skipped)),
+        )
     rows = rows[start:]
     names = header.cells if header else []
     if not rows:

@@ -10,6 +10,7 @@ import numpy as np
 from ..backend import Array, Shape, backend_for
 from ..backend.arrays import as_numbers, real_array, require_shape, to_host
 from ..backend.tensors import takes_tensors
+from ..diagnostics import records_diagnostics
 from ..functions.least_squares import LeastSquares
 from ..functions.regularizers import L1, L21
 from ..operators.gradient import Gradient
@@ -58,6 +59,7 @@ def denoising_weight(
 
 
 @takes_tensors
+@records_diagnostics
 def denoise_tv(
     image: Array,
     weight: float | str = _WEIGHT,

@@ -8,6 +8,7 @@ import numpy as np
 from ..backend import Array
 from ..backend.arrays import number, real_array
 from ..backend.tensors import takes_tensors
+from ..diagnostics import records_diagnostics
 from ..functions.least_squares import LeastSquares
 from ..functions.regularizers import L1
 from ..operators.gradient import Gradient
@@ -17,6 +18,7 @@ from ..solvers.result import Result
 
 
 @takes_tensors
+@records_diagnostics
 def fused_lasso(
     A: object,
     b: Array,

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..backend import Array, Backend, backend_for, device_of, open_backend
 from ..backend.arrays import number
-from ..errors import warn
+from ..diagnostics import warn
 from ..functions.least_squares import LeastSquares
 from ..operators.base import Identity
 from ..operators.gradient import Gradient
@@ -96,7 +96,12 @@ def warn_if_far_too_small(weight: float, name: str, f: LeastSquares, spacing: fl
     with open_backend(device_of(f.b), f.b.dtype) as be:
         guess = first_guess(be, f, noise, spacing)
     if guess > _FAR_TOO_SMALL * weight:
-        warn(f'the default {name}, {weight:g}, is far too small for noise of about {noise:.2g}: pass {name}="auto"')
+        warn(
+            "default_weight_too_small",
+            f'the default {name}, {weight:g}, is far too small for noise of about {noise:.2g}: pass {name}="auto"',
+            weight=float(weight),
+            noise=noise,
+        )
 
 
 @dataclass(frozen=True)

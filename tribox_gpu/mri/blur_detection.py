@@ -12,7 +12,7 @@ import numpy as np
 
 from ..backend import Array, backend_for
 from ..backend.arrays import per_axis, real_array, to_host
-from ..errors import findings, warn
+from ..diagnostics import collect_diagnostics, warn
 from ..functions.least_squares import LeastSquares
 from ..models.parameter_selection import image_noise
 from ..operators.gradient import Gradient
@@ -73,8 +73,10 @@ def warn_if_too_sharp(image: Array, factors: Sequence[int], blur: float | Sequen
     blurs = [float(value) for value in per_axis(blur, image.ndim, "the blur")]
     if contradicts_blur(image, factors, blurs):
         warn(
+            "blur_contradicted",
             f"the image is sharper than a blur of {max(blurs):g} fine pixel(s) would leave it, so undoing that blur "
-            'adds ringing and noise. For a measured scan use model="scanner" (--model scanner), or give a smaller blur'
+            'adds ringing and noise. For a measured scan use model="scanner" (--model scanner), or give a smaller blur',
+            blur=max(blurs),
         )
 
 
@@ -83,7 +85,7 @@ def _sparse_cost(sample: np.ndarray, factors: Sequence[int], blur: float, weight
     shape = tuple(side * factor for side, factor in zip(sample.shape, factors, strict=True))
     data_term = LeastSquares(Downsample(shape, factors) @ Blur(shape, blur), sample)
     problem = Priors(0, weight, [1.0] * len(shape), isotropic=True).problem(data_term, weight, 0)
-    with findings():
+    with collect_diagnostics():
         result = solve(problem, x0=np.kron(sample, np.ones(factors)), tol=1e-2, max_iter=300, progress=False)
     slopes = np.linalg.norm(Gradient(shape)(result.x), axis=0)
     return float(result.objective * np.sqrt(slopes).mean() ** 2 / slopes.mean()) if slopes.any() else math.inf

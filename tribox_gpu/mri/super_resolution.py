@@ -9,6 +9,7 @@ import numpy as np
 from ..backend import Array, Shape, backend_for, device_of
 from ..backend.arrays import as_numbers, as_shape, count, number, per_axis, real_array, require_shape, to_host
 from ..backend.tensors import takes_tensors
+from ..diagnostics import records_diagnostics
 from ..functions.least_squares import LeastSquares
 from ..models.denoising import Spacing
 from ..models.parameter_selection import Default, warn_if_far_too_small
@@ -46,6 +47,7 @@ def _host_weights(data_weights: Array | None, image: Array, priors: Priors) -> n
 
 
 @takes_tensors
+@records_diagnostics
 def super_resolve(
     image: Array,
     factor: int | Sequence[int] = 2,

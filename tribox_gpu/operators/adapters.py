@@ -13,7 +13,7 @@ from ..backend import Array, Backend, Shape
 from ..backend.arrays import as_shape, device_of, number, real_array
 from ..backend.protocols import Tensor
 from ..backend.tensors import for_caller, from_tensor, is_tensor
-from ..errors import warn
+from ..diagnostics import warn
 from .base import Operator
 from .layouts import Layout, ScipyLayout, lay_out
 from .norms import probe
@@ -193,8 +193,10 @@ class UserOperator(_Adapter):
         size = max(be.norm(forward), be.norm(back))
         if mismatch > 1e-3 * size:
             warn(
+                "unmatched_adjoint",
                 f"the adjoint of {type(self.source).__name__} is not its transpose (the dot test is off by "
-                f"{mismatch / size:.1e}): the pair is not matched, so the result may not be the minimiser"
+                f"{mismatch / size:.1e}): the pair is not matched, so the result may not be the minimiser",
+                mismatch=mismatch / size,
             )
         return mismatch <= 1e-3 * size
 

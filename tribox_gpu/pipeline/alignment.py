@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import warn
+from ..diagnostics import warn
 from ..tomography import Geometry, Sinogram
 from ..tomography.alignment import (
     UNCERTAIN,
@@ -75,12 +75,17 @@ def _from_one_row(scan: Scan, row: Sinogram) -> tuple[Alignment, float | None]:
     if found.failure and s.offset == "auto":
         raise found.failure
     if not found.certain and scan.calibrated.offset is not None:
-        warn(f"the data do not settle the offset, so the scanner's own is used (--offset {scan.calibrated.offset:g})")
+        warn(
+            "offset_from_scanner",
+            "the centre-of-rotation offset cannot be estimated from the data, so the scanner's own value is used "
+            f"(--offset {scan.calibrated.offset:g})",
+            offset=scan.calibrated.offset,
+        )
         found = _Estimate(scan.calibrated.offset)
     elif found.failure:
-        warn(f"{found.failure}. Using --offset 0")
+        warn("offset_not_found", f"{found.failure}. Using --offset 0")
     elif not found.certain:
-        warn(UNCERTAIN.format(found.offset))
+        warn("offset_uncertain", UNCERTAIN.format(found.offset), offset=found.offset)
     return replace(given, angle_fix=fix, offset=round(found.offset, 3)), None
 
 
@@ -90,8 +95,11 @@ def _warn_of_leaning(scan: Scan, rows: dict[int, Survey], used: float, binning: 
     if np.ptp([*offsets.values(), used]) > 2 * _LEANING * binning:
         found = " and ".join(f"{offset:.1f} in row {row}" for row, offset in offsets.items())
         warn(
-            f"the offset is {found}, but {used:.1f} is used for all rows. If the axis leans, "
-            "reconstruct a few --rows at a time"
+            "offset_varies_by_row",
+            f"the centre-of-rotation offset is {found}, but {used:.1f} is used for all rows. If the rotation axis "
+            "is tilted, reconstruct a few --rows at a time",
+            offsets=offsets,
+            used=used,
         )
 
 

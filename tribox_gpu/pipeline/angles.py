@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from ..backend.arrays import real_array, to_host
-from ..errors import warn
+from ..diagnostics import warn
 from ..io.guards import InputError, require_within_limit, suffix
 from ..io.images import read_image
-from ..io.tables import listed, read_table
+from ..io.tables import AmbiguousDecimalMark, listed, read_table
 
 
-def without_decimal_flag(error: InputError) -> InputError:
-    """The ct command has none."""
-    return InputError(re.sub(r"(Add a header row, or g|G)ive --decimal.*", "Use decimal points", str(error)))
+def without_decimal_flag(error: AmbiguousDecimalMark) -> InputError:
+    """Return the error with advice that suits `tribox ct`, which has no --decimal flag."""
+    return InputError(f"{error.finding}. Use decimal points")
 
 
 def read_angles(path: Path) -> np.ndarray:
@@ -28,7 +28,7 @@ def read_angles(path: Path) -> np.ndarray:
             if len(columns) != 1:
                 raise InputError(f"{path} has the columns {listed(table.names)}: call one of them 'angle'")
         angles = np.concatenate([table.numbers(i) for i in columns])
-    except InputError as error:
+    except AmbiguousDecimalMark as error:
         raise without_decimal_flag(error) from error
     if np.isnan(angles).any():
         raise InputError(
@@ -65,7 +65,11 @@ def require_degrees(angles: np.ndarray) -> None:
 
 def warn_of_radians(degrees: np.ndarray) -> None:
     if degrees.size > 2 and np.ptp(degrees) <= math.tau + 1e-3:
-        warn(f"the angles span only {np.ptp(degrees):.3g} degrees: if they are radians, convert them to degrees")
+        warn(
+            "angles_may_be_radians",
+            f"the angles span only {np.ptp(degrees):.3g} degrees: if they are radians, convert them to degrees",
+            span=float(np.ptp(degrees)),
+        )
 
 
 FIXES = {

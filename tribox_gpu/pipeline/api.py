@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from ..errors import warn
+from ..diagnostics import records_diagnostics, warn
 from ..tomography import Geometry, Sinogram
 from ..tomography.priors import Knowledge, fit_prior
 from .alignment import align
@@ -44,6 +44,7 @@ def read_scan(path: Source, **settings: object) -> tuple[Sinogram, Geometry]:
         return views.survey.rows(rows), geometry.cropped(rows)
 
 
+@records_diagnostics
 def reconstruct_stack(
     scan: Source,
     output: str | os.PathLike,
@@ -77,5 +78,9 @@ def reconstruct_stack(
     ):
         report = run(opened, store, workers, lambda line: None, progress).report
     for row, cause in list(report.failed.items())[:1]:
-        warn(f"{len(report.failed)} slice(s) failed, such as row {row}: {cause}")
+        warn(
+            "slices_failed",
+            f"{len(report.failed)} slice(s) failed, such as row {row}: {cause}",
+            rows=sorted(report.failed),
+        )
     return report

@@ -1,6 +1,6 @@
 """All that is settled for a scan, and how a worker makes a part by it: a slab, a slice, or a few slices together."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from typing import NamedTuple
@@ -9,7 +9,8 @@ import numpy as np
 
 from ..backend import Shape, open_backend
 from ..backend.arrays import to_host
-from ..errors import DivergenceError, findings
+from ..diagnostics import Diagnostic, collect_diagnostics
+from ..errors import DivergenceError
 from ..io.guards import InputError
 from ..solvers.driver import Options
 from ..tomography import Plan, Sinogram, filled, solve_model, stacked
@@ -62,10 +63,16 @@ class Outcome:
 
     slices: range
     notes: Notes = field(default_factory=lambda: Notes(converged=True, warnings=[]))
+    diagnostics: list[Diagnostic] = field(default_factory=list)
     images: np.ndarray | None = None
     error: Exception | None = None
     projections: np.ndarray | None = None  # on the recipe's shown row, if the piece has that
     details: dict[str, object] = field(default_factory=dict)  # of its solve, for a record
+
+    def add_diagnostics(self, diagnostics: Sequence[Diagnostic]) -> None:
+        """Keep them for the caller, and put their messages in the notes that are stored with the slices."""
+        self.diagnostics += diagnostics
+        self.notes["warnings"] += [diagnostic.message for diagnostic in diagnostics]
 
 
 class _Task(NamedTuple):
@@ -78,12 +85,12 @@ class _Task(NamedTuple):
 @contextmanager
 def _by_itself(outcome: Outcome) -> Iterator[None]:
     """Work on one piece, whose failure costs no other."""
-    with findings() as found:
+    with collect_diagnostics() as diagnostics:
         try:
             yield
         except (ValueError, DivergenceError) as error:
             outcome.error = error
-    outcome.notes["warnings"] += found
+    outcome.add_diagnostics(diagnostics)
 
 
 def _are_alike(slices: list[Sinogram]) -> bool:
@@ -139,13 +146,17 @@ def reconstruct_part(recipe: Recipe, options: Options, pieces: list[Piece], devi
     tasks = []
     for piece, outcome in zip(pieces, outcomes, strict=True):
         with _by_itself(outcome):
-            outcome.notes.update({"input": piece.digest, "device": device, "warnings": list(piece.found)})
+            outcome.notes.update({"input": piece.digest, "device": device})
+            outcome.add_diagnostics(piece.diagnostics)
             tasks.append(_Task(piece, *_prepared(recipe, piece.data, device), outcome))
     if len(tasks) == BATCH and _are_alike([task.data for task in tasks]):
-        with suppress(ValueError, DivergenceError, MemoryError), findings() as found:  # then one at a time
+        with (
+            suppress(ValueError, DivergenceError, MemoryError),
+            collect_diagnostics() as diagnostics,
+        ):  # then one at a time
             _solve(recipe, tasks, options, device)
             for outcome in outcomes:
-                outcome.notes["warnings"] += found
+                outcome.add_diagnostics(diagnostics)
             return outcomes
     for task in tasks:
         with _by_itself(task.outcome):

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import warn
+from ..diagnostics import warn
 from ..tomography import Panel, Sinogram
 from ..tomography.alignment import (
     CoarseScan,
@@ -33,9 +33,9 @@ _LEAST_DRIFT = 0.5  # pixels from end to end
 def is_taken(s: Settings, finding: str, flag: str) -> bool:
     """Says what the data show. `flag` acts on it, and so does this run if it makes repairs."""
     if s.repairs:
-        warn(f"the data show that {finding}, and that is used ({flag})")
+        warn("geometry_corrected", f"the data show that {finding}. This is corrected ({flag})", flag=flag)
     else:
-        warn(f"the data show that {finding}: try {flag}")
+        warn("geometry_not_corrected", f"the data show that {finding}. This is not corrected: try {flag}", flag=flag)
     return s.repairs
 
 
@@ -69,7 +69,10 @@ def settle_shifts(views: Volume) -> None:
     best = min(misfits, key=misfits.__getitem__)
     if misfits[best] > _BETTER * max(misfits.values()):
         best = "as-stored"
-        warn("the data do not tell which way the file's shifts count, so they are taken as stored (--shifts as-stored)")
+        warn(
+            "shift_signs_unknown",
+            "the data do not show the sign of the shifts in the file, so they are used as stored (--shifts as-stored)",
+        )
     views.alignment = start
     views.align(replace(start, shifts=best))
 
@@ -134,8 +137,17 @@ class _Search:
         if max(down, across) < _LEAST_DRIFT or found.fit.misfit > _CLEARLY_BETTER * search.misfit_without_drift():
             return
         size, way = (down, "up or down") if down > across else (across, "sideways")
-        what = "and the views are moved back" if asked.repairs else "and nothing is done about it"
-        warn(f"the sample drifts {way} by about {size * asked.bin:.1f} pixels, {what}")
+        what = (
+            "The projections are shifted to correct it (--drift none disables this)"
+            if asked.repairs
+            else "It is not corrected"
+        )
+        warn(
+            "drift",
+            f"the sample drifts {way} by about {size * asked.bin:.1f} pixels during the scan. {what}",
+            pixels=float(size * asked.bin),
+            corrected=asked.repairs,
+        )
         if not asked.repairs:
             self.scan.doubts.append("the drift")
             return
@@ -153,12 +165,21 @@ class _Search:
             return
         if not self.is_long_enough:
             if asked.tilt is None and (own := self.scan.calibrated.tilt):
-                warn(f"the data do not settle the tilt, so the scanner's own is used (--tilt {own:g})")
+                warn(
+                    "tilt_from_scanner",
+                    "the tilt cannot be estimated from less than half a turn, so the scanner's own value is used "
+                    f"(--tilt {own:g})",
+                    degrees=own,
+                )
                 self.best = replace(self.best, tilt=own)
                 self.fit = self._assess(self.best)
             if asked.tilt != "auto":
                 return
-            warn("from less than half a turn the tilt is uncertain, and so is an offset that is fitted with it")
+            warn(
+                "tilt_uncertain",
+                "the scan covers less than half a turn, so the estimated tilt is uncertain, and so is an offset "
+                "that is fitted with it. Give --tilt and --offset if you know them",
+            )
         start = Lean(self.best.tilt or 0.0, geometry.offset, self.fit)
         free = (is_tilt_free, self.is_offset_free)
         search = LeanSearch(self.coarse, geometry, start, free)
@@ -169,8 +190,19 @@ class _Search:
         if asked.tilt is None:
             if not _is_noticeable(found.tilt, geometry) or found.fit.misfit > _BETTER * search.start.fit.misfit:
                 return
-            what = "and the views are straightened" if asked.repairs else "and nothing is done about it"
-            warn(f"the axis leans by {found.tilt:.2f} degrees, {what} (--tilt {found.tilt:.2f})")
+            flag = f"--tilt {found.tilt:.2f}"
+            what = f"It is not corrected: try {flag}"
+            if asked.repairs:
+                what = (
+                    f"The projections are rotated to correct it. Pass {flag} to reuse this estimate, or --tilt 0 to "
+                    "disable it"
+                )
+            warn(
+                "tilt",
+                f"the rotation axis is tilted by {found.tilt:.2f} degrees in the detector plane. {what}",
+                degrees=found.tilt,
+                corrected=asked.repairs,
+            )
             if not asked.repairs:
                 return
         self.fit = found.fit

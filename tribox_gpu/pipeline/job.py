@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..errors import Say, findings, warn
+from ..diagnostics import Logger, collect_diagnostics, warn
 from ..files import require_writable
 from ..io.guards import suffix
 from ..io.images import NIFTI, require_output
@@ -51,9 +51,13 @@ class Job:
             return open_store(self.output, self.tiff_folder, self.force)
         return nullcontext(OneFile(self.output))
 
-    def run(self, workers: Workers, say: Say) -> StackReport:
+    def run(self, workers: Workers, say: Logger) -> StackReport:
         asked = as_begun(self.settings, self.output if self.is_store and not self.force else None, self.checkpoint)
-        with findings(aloud=True) as found, open_scan(self.scan, asked) as scan, self._open_output() as output:
+        with (
+            collect_diagnostics(propagate=True) as diagnostics,
+            open_scan(self.scan, asked) as scan,
+            self._open_output() as output,
+        ):
             for line in scan.assumed:
                 say(f"assumed: {line}")
             tally = run(scan, output, workers, say, checkpoint=self.checkpoint)
@@ -63,12 +67,12 @@ class Job:
                 result["fit"], panels = judge(tally, output, self.scan.name)
                 say(f"fit: {result['fit']}")
                 save_preview(self.preview, panels)
-        result["warnings"] = list(dict.fromkeys(found))
+        result["warnings"] = list(dict.fromkeys(diagnostic.message for diagnostic in diagnostics))
         save_record(self.record, Path(scan.label), tally.settings, result)
         return tally.report
 
 
-def _summary(tally: Tally, output: Output, say: Say) -> dict[str, object]:
+def _summary(tally: Tally, output: Output, say: Logger) -> dict[str, object]:
     """Says what was done, and returns that for the record."""
     report = tally.report
     recipe = tally.recipe
@@ -85,7 +89,11 @@ def _summary(tally: Tally, output: Output, say: Say) -> dict[str, object]:
     noun = "slice" if recipe.plan.is_volume else "row"
     for cause, group in itertools.groupby(sorted(report.failed), report.failed.get):
         first, *rest = group
-        warn(f"{noun} {first} failed{f', and {len(rest)} more' if rest else ''}: {cause}")
+        warn(
+            "slices_failed",
+            f"{noun} {first} failed{f', and {len(rest)} more' if rest else ''}: {cause}",
+            rows=[first, *rest],
+        )
     if output.resumes or len(recipe.slices) > 1:
         where = f" on {', '.join(sorted(report.devices))}" if report.devices else ""
         say(

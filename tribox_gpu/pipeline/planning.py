@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..backend import open_backend
-from ..errors import Say, warn
+from ..diagnostics import Logger, warn
 from ..tomography import Plan, Wishes, make_plan
 from ..tomography.analysis import WIDER
 from ..tomography.priors import Knowledge, fit_prior
@@ -23,7 +23,7 @@ def wishes_of(s: Settings) -> Wishes:
     return Wishes(s.shape, s.pixel_size, s.engine, s.repairs, window, not s.anisotropic, upper=s.upper)
 
 
-def _make_plan(views: Views, say: Say) -> Plan:
+def _make_plan(views: Views, say: Logger) -> Plan:
     s = views.scan.settings
     others = views.other_rows.values()
     is_truncated = views.survey.extent.truncated
@@ -40,12 +40,16 @@ def _make_plan(views: Views, say: Say) -> Plan:
     if prior.rim and not s.fbp:
         say(f"rim: {prior.rim:g} {s.unit} within the outline are taken to be solid")
     if is_truncated and not s.repairs:
-        warn(f"{WIDER}, and nothing is done about it: expect values that are too high")
+        warn(
+            "truncation",
+            f"{WIDER}. This is not corrected, because of --no-repair: expect values that are too high",
+            corrected=False,
+        )
     views.straighten(prior.hardening)
     return make_plan(views.survey, wishes_of(s), prior, one_sided)
 
 
-def _batches(views: Views, plan: Plan, engine: str, say: Say) -> list[range]:
+def _batches(views: Views, plan: Plan, engine: str, say: Logger) -> list[range]:
     s = views.scan.settings
     rows = views.slices(plan)
     say(f"scan: {s.data}, {len(rows)} row(s), {plan.projector.geometry}")
@@ -56,7 +60,7 @@ def _batches(views: Views, plan: Plan, engine: str, say: Say) -> list[range]:
     return [rows[first : first + size] for first in range(0, len(rows), size)]
 
 
-def _slabs(views: Views, plan: Plan, workers: Workers, say: Say) -> list[range]:
+def _slabs(views: Views, plan: Plan, workers: Workers, say: Logger) -> list[range]:
     s = views.scan.settings
     slices = views.slices(plan)
     A = plan.projector
@@ -74,7 +78,7 @@ def _slabs(views: Views, plan: Plan, workers: Workers, say: Say) -> list[range]:
     return slabs
 
 
-def calibrate(views: Views, output: Output, workers: Workers, checkpoint: Path | None, say: Say) -> Recipe:
+def calibrate(views: Views, output: Output, workers: Workers, checkpoint: Path | None, say: Logger) -> Recipe:
     plan = _make_plan(views, say)
     device = pick_device(workers.own_device)
     engine = plan.projector.engine_on(open_backend(device, np.float32))

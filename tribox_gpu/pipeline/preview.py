@@ -42,7 +42,7 @@ def judge(tally: Tally, output: Output, title: str) -> tuple[str, list[Picture]]
     row = tally.views.survey.row
     scan = tally.consistency
     report = tally.report
-    line = f"the scan is consistent to {scan.share:.1%}"
+    line = f"the smallest misfit that any image could have is {scan.share:.1%}"
     projections = _projections(tally, output)
     if projections is None:
         residual = scan.residual

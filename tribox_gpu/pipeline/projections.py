@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backend import open_backend
 from ..backend.arrays import require_finite
+from ..diagnostics import Diagnostic
 from ..io.guards import InputError
 from ..tomography import AnyGeometry, Geometry, Plan, Sinogram, on_host
 from ..tomography.analysis import Survey
@@ -109,7 +110,7 @@ class Piece:
     rows: range  # of the detector
     data: Sinogram | RawSlice | InputError  # prepared, or as read, or why it could not be
     digest: str = ""  # of what was read
-    found: Sequence[str] = ()  # in preparing it
+    diagnostics: Sequence[Diagnostic] = ()  # from its preprocessing, if that is done
 
 
 class Views(Protocol):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..errors import warn
+from ..diagnostics import Diagnostic, emit, warn
 from ..tomography.alignment import Consistency
 from .chunks import Outcome, Recipe
 from .config import Settings
@@ -23,6 +23,7 @@ class StackReport:
     failed: dict[int, str] = field(default_factory=dict)  # with the cause
     unconverged: list[int] = field(default_factory=list)
     devices: set[str] = field(default_factory=set)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
 
 
 def middle_lines(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -41,7 +42,7 @@ class Tally:
     projections: np.ndarray | None = None
     details: dict[str, object] = field(default_factory=dict)  # of the last solve
     lines: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)  # of a volume, for its preview
-    _found: dict[int, list[str]] = field(default_factory=dict)
+    _diagnostics: dict[int, list[Diagnostic]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.report = StackReport(self.recipe.weight, self.recipe.alignment.offset, skipped=list(self.finished))
@@ -67,8 +68,8 @@ class Tally:
             self.projections = outcome.projections
         if not new:
             return
-        if notes["warnings"]:
-            self._found[new[0]] = notes["warnings"]
+        if outcome.diagnostics:
+            self._diagnostics[new[0]] = outcome.diagnostics
         if outcome.error:
             report.failed |= dict.fromkeys(new, str(outcome.error))
             return
@@ -84,8 +85,13 @@ class Tally:
     def announce(self) -> None:
         """What the workers found becomes warnings. Those of a stack would be too many."""
         if self.recipe.plan.is_volume or len(self.recipe.slices) == 1:
-            for message in dict.fromkeys(itertools.chain(*self._found.values())):
-                warn(message)
-        elif self._found:
-            row, messages = list(self._found.items())[-1]
-            warn(f"{len(self._found)} slice(s) gave warnings, such as row {row}: {'; '.join(messages)}")
+            for diagnostic in dict.fromkeys(itertools.chain(*self._diagnostics.values())):
+                emit(diagnostic)
+        elif self._diagnostics:
+            row, diagnostics = list(self._diagnostics.items())[-1]
+            messages = [diagnostic.message for diagnostic in diagnostics]
+            warn(
+                "slices_with_warnings",
+                f"{len(self._diagnostics)} slice(s) gave warnings, such as row {row}: {'; '.join(messages)}",
+                rows=list(self._diagnostics),
+            )

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import Say
+from ..diagnostics import Logger
 from ..io.guards import InputError
 from ..solvers.checkpoint import is_from_a_release, is_from_first_release
 from ..solvers.console import Bar
@@ -64,7 +64,7 @@ class Ledger:
         if digest != stored:
             raise self._refusal("other input" if self.scan.settings.is_volume else f"other input (row {row} differs)")
 
-    def take_up_earlier_run(self, say: Say) -> None:
+    def take_up_earlier_run(self, say: Logger) -> None:
         """What it worked out is then taken as given."""
         if self._earlier is None:
             return

@@ -9,7 +9,7 @@ from typing import IO
 
 import numpy as np
 
-from ..errors import warn
+from ..diagnostics import warn
 from ..io.guards import InputError
 from ..io.stored import Stored
 from ..solvers.console import Bar
@@ -122,7 +122,9 @@ class Rows:
             return None
         except OSError as error:
             warn(
-                f"no room for a decoded copy of {self.stored.label} ({error.strerror}), so reading is slow: set TMPDIR"
+                "no_temporary_space",
+                f"there is no disk space for a decoded copy of {self.stored.label} ({error.strerror}), so reading "
+                "is slow. Set TMPDIR to a larger disk",
             )
             return None
         return copy

@@ -4,7 +4,7 @@ from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
-from ..errors import Say
+from ..diagnostics import Logger
 from ..io.iterates import keeping_iterate
 from ..solvers.console import Bar
 from ..solvers.driver import Options
@@ -24,7 +24,12 @@ from .writers.base import ONE_SOLVE, Output
 
 
 def run(
-    scan: Scan, output: Output, workers: Workers, say: Say, progress: bool | None = None, checkpoint: Path | None = None
+    scan: Scan,
+    output: Output,
+    workers: Workers,
+    say: Logger,
+    progress: bool | None = None,
+    checkpoint: Path | None = None,
 ) -> Tally:
     _refuse_early(scan, output, workers, checkpoint)
     views = prepare(scan, pick_device(workers.own_device), progress)
@@ -66,7 +71,7 @@ def _refuse_early(scan: Scan, output: Output, workers: Workers, checkpoint: Path
 
 
 def _solve_parts(
-    tally: Tally, output: Output, workers: Workers, say: Say, progress: bool | None, checkpoint: Path | None
+    tally: Tally, output: Output, workers: Workers, say: Logger, progress: bool | None, checkpoint: Path | None
 ) -> None:
     """A part is solved whole if any of its slices is missing, so that a resumed run equals an unbroken one."""
     views = tally.views

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import findings
+from ..diagnostics import Diagnostic, collect_diagnostics
 from ..io.guards import InputError
 from ..tomography import Plan, Sinogram
 from ..tomography.preprocessing import doubts_among, panel_faults
@@ -20,7 +20,7 @@ class _Row(NamedTuple):
     number: int
     data: Sinogram  # unreduced
     digest: str
-    found: list[str]
+    diagnostics: list[Diagnostic]
 
 
 class Slices(Views):
@@ -47,12 +47,12 @@ class Slices(Views):
         for row in rows:
             try:
                 raw = self._read(row)
-                with findings(aloud=True) as found:
+                with collect_diagnostics(propagate=True) as diagnostics:
                     data = self.preparation.integrals(raw)
                 if len(rows) > 1 and not np.ptp(data.values):
                     raise ValueError(f"row {row} of {self.scan.label} is blank")
-                self.scan.doubts += doubts_among(found)
-                return _Row(row, data, raw.digest(), found)
+                self.scan.doubts += doubts_among(diagnostics)
+                return _Row(row, data, raw.digest(), diagnostics)
             except ValueError as error:
                 failures.append(error)
         raise failures[0]
@@ -71,7 +71,7 @@ class Slices(Views):
         self.survey = how.survey(how.reduced(self.whole_row()), how.reduced_geometry(whole))
         rows = self.scan.rows
         for row in sorted({rows[len(rows) // 8], rows[-1 - len(rows) // 8]}) if len(rows) > 1 else ():
-            with suppress(ValueError), findings():  # what is wrong with it is said when it is reconstructed
+            with suppress(ValueError), collect_diagnostics():  # what is wrong with it is said when it is reconstructed
                 self.other_rows[row] = how.survey(how.integrals(self._read(row)), whole)
 
     def straighten(self, hardening: float | None) -> None:
@@ -99,7 +99,7 @@ class Slices(Views):
 
     def _piece(self, row: range) -> Piece:
         if row.start == self.shown_row:
-            return Piece(row, row, self.survey.data, self._sound_row.digest, self._sound_row.found)
+            return Piece(row, row, self.survey.data, self._sound_row.digest, self._sound_row.diagnostics)
         try:
             raw = self._read(row.start)
         except InputError as error:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..backend.arrays import count
 from ..backend.tensors import from_tensor, is_tensor
-from ..errors import warn
+from ..diagnostics import warn
 from ..io.containers import open_arrays
 from ..io.guards import InputError, require_within_limit
 from ..io.stored import Stored, describe, in_memory
@@ -147,13 +147,21 @@ class Scan:
         angles = parse_angles(self._angles)
         if trimmed.has_flats if angles is None else angles.size == trimmed.views.shape[0]:
             shown = ", ".join(trimmed.names[:4]) + (", ..." if len(trimmed.names) > 4 else "")
-            warn(f"{len(trimmed.names)} frame(s) at the ends of the scan show no sample, and are left out: {shown}")
+            warn(
+                "calibration_frames_among_views",
+                f"{len(trimmed.names)} frame(s) at the ends of the scan show no sample, and are left out: {shown}",
+                files=trimmed.names,
+            )
             found.frames = trimmed.views
 
     def _skip_missing_files(self) -> None:
         """A list with an angle for every number loses those of the files that are missing."""
         missing = self._places[-1] + 1 - len(self._places)
-        warn(f"the numbering of the files in {self.label} has gaps: {missing} of {self._places[-1] + 1} are missing")
+        warn(
+            "missing_files",
+            f"the numbering of the files in {self.label} has gaps: {missing} of {self._places[-1] + 1} are missing",
+            count=missing,
+        )
         angles = None if self._angles is None else parse_angles(self._angles)
         if angles is not None and angles.size == self._places[-1] + 1:
             self._angles = angles[self._places]

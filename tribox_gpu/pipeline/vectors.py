@@ -7,7 +7,7 @@ import numpy as np
 from ..io.guards import InputError, require_content, suffix
 from ..io.images import read_image
 from ..io.stored import Stored
-from ..io.tables import read_table
+from ..io.tables import AmbiguousDecimalMark, read_table
 from .angles import without_decimal_flag
 from .config import Settings
 
@@ -19,7 +19,7 @@ def _table(path: Path) -> np.ndarray:
     try:
         table = read_table(path, only_numbers=True)
         values = np.array([table.numbers(column) for column in table.numeric_columns()]).T
-    except InputError as error:
+    except AmbiguousDecimalMark as error:
         raise without_decimal_flag(error) from error
     if np.isnan(values).any():
         raise InputError(f"{path}, line {table.rows[np.isnan(values).any(axis=1).argmax()].line}, lacks a number")

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..backend import open_backend
 from ..backend.memmap import dense, let_go, spilled_zeros
-from ..errors import findings
+from ..diagnostics import collect_diagnostics
 from ..io.guards import InputError
 from ..solvers.console import Bar
 from ..tomography import (
@@ -216,7 +216,7 @@ class Volume(Views):
         if shifts.any() or self.alignment.lean:
             return self._steady_row(row, shifts)
         raw = replace(self.scan.read(self.scan.read_rows[row]), faults=self._faults and self._faults.of_row(row))
-        with findings():  # they have been said
+        with collect_diagnostics():  # they have been said
             return self.preparation.integrals(raw)
 
     def _steady_row(self, row: int, shifts: np.ndarray) -> Sinogram:

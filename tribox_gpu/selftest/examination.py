@@ -8,7 +8,8 @@ import numpy as np
 
 from ..backend import open_backend, sources
 from ..backend.cuda_setup import compile_offline, gpu_count, gpu_name, usable_cupy
-from ..errors import DeviceError, Say
+from ..diagnostics import Logger
+from ..errors import DeviceError
 from ..tomography.projectors import astra_calls
 from ..version import __version__
 from . import solves
@@ -17,7 +18,7 @@ from .kernels import kernel_error
 _PACKAGES = ("numpy", "scipy", "astra-toolbox", "cupy", "cupy-cuda12x", "cupy-cuda13x")
 
 
-def _compile(say: Say, target: str) -> None:
+def _compile(say: Logger, target: str) -> None:
     if not (match := re.fullmatch(r"(?:sm_)?(\d+)", target)):
         raise ValueError(f"--compile takes an architecture such as sm_80, not {target!r}")
     for family in sources.families():
@@ -28,7 +29,7 @@ def _compile(say: Say, target: str) -> None:
     say(f"all kernels compile for sm_{match[1]}; none was run")
 
 
-def _describe(say: Say) -> None:
+def _describe(say: Logger) -> None:
     from importlib.metadata import distributions  # which would slow the start of every command
 
     say(f"tribox_gpu {__version__}, Python {platform.python_version()}, {platform.system()} {platform.machine()}")
@@ -42,7 +43,7 @@ def _describe(say: Say) -> None:
         say("ASTRA: not installed, so the native projector is used")
 
 
-def _passes(say: Say, name: str, limit: float, measure: Callable[..., float], *arguments: object) -> bool:
+def _passes(say: Logger, name: str, limit: float, measure: Callable[..., float], *arguments: object) -> bool:
     try:
         error = measure(*arguments)
     except Exception as failure:  # whatever the driver raises is the finding
@@ -52,7 +53,7 @@ def _passes(say: Say, name: str, limit: float, measure: Callable[..., float], *a
     return error <= limit
 
 
-def _test_gpu(say: Say, device: str) -> list[bool]:
+def _test_gpu(say: Logger, device: str) -> list[bool]:
     say(f"GPU {device}: {gpu_name(device)}")
     verdicts = [
         _passes(say, f"{name}, {dtype}", limit, kernel_error, name, device, dtype)
@@ -72,7 +73,7 @@ def _test_gpu(say: Say, device: str) -> list[bool]:
     return verdicts + [_passes(say, *check, device) for check in checks]
 
 
-def _time(say: Say, devices: list[str]) -> None:
+def _time(say: Logger, devices: list[str]) -> None:
     for name, solve in solves.timed_solves().items():
         for device in devices:
             try:
@@ -85,7 +86,7 @@ def _time(say: Say, devices: list[str]) -> None:
             say(f"time {name} on {device}: {seconds}, {second.iterations} iterations")
 
 
-def examine(say: Say, compile_for: str | None, with_timings: bool) -> bool:
+def examine(say: Logger, compile_for: str | None, with_timings: bool) -> bool:
     """Whether all checks pass. With an architecture, such as sm_80, the kernels are only compiled."""
     _describe(say)
     if compile_for:

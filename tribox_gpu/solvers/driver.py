@@ -11,7 +11,8 @@ import numpy as np
 from ..backend import Array, Backend, device_of, open_backend
 from ..backend.arrays import count, move, number, real_array, require_shape
 from ..backend.tensors import takes_tensors
-from ..errors import ConvergenceWarning, warn
+from ..diagnostics import records_diagnostics, warn
+from ..errors import ConvergenceWarning
 from . import methods
 from .checkpoint import Checkpoint
 from .duality_gap import duality_gap
@@ -39,6 +40,7 @@ class Options(TypedDict, total=False):
 
 
 @takes_tensors
+@records_diagnostics
 def solve(
     problem: Problem,
     method: Method = "auto",
@@ -111,7 +113,14 @@ def solve(
     if result.reason == "interrupted":
         raise Interrupted(result)
     if result.reason in ("max_iter", "stalled") and tol:
-        warn(_advice(result, tol, chosen is None), ConvergenceWarning)
+        warn(
+            "not_converged",
+            _advice(result, tol, chosen is None),
+            ConvergenceWarning,
+            iterations=result.iterations,
+            residual=result.residual,
+            tol=tol,
+        )
     return result
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..backend import Array
+from ..diagnostics import Diagnostic
 from .iteration import Iteration, Steps
 
 
@@ -38,6 +39,7 @@ class Result:
     _warm: dict[str, Array] = field(default_factory=dict)
     _family: str = ""
     motion: list[np.ndarray] | None = None  # of each scan that was fused, as a 4 x 4 matrix
+    diagnostics: list[Diagnostic] = field(default_factory=list)
 
     def __repr__(self) -> str:
         outcome = "converged" if self.converged else f"not converged ({self.reason})"

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 from ..backend import Array, Backend
 from ..backend.arrays import count, number
-from ..errors import warn
+from ..diagnostics import warn
 from ..operators.base import Operator, sum_adjoints
 from .iteration import Iteration, Steps
 from .problem import Problem
@@ -30,7 +30,7 @@ class _Nested(Iteration):
         self.u = be.zeros(x0.shape)
         self.choose_inner_steps(method)
         for broken in self.broken(self.f.cheap_lipschitz(be), sum(B.cheap_norm(be) ** 2 for _, B in self.terms)):
-            warn(f"convergence is not proven for these steps: {broken}")
+            warn("unproven_step_sizes", f"convergence is not proven for these steps: {broken}", condition=broken)
 
     @abstractmethod
     def choose_inner_steps(self, method: Any) -> None: ...

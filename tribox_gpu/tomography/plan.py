@@ -9,7 +9,7 @@ import numpy as np
 
 from ..backend import Array, Backend, device_of, open_backend
 from ..backend.arrays import as_shape, to_host
-from ..errors import warn
+from ..diagnostics import warn
 from ..models.parameter_selection import resumed_weights
 from ..solvers.driver import Options, solve
 from ..solvers.pdhg.memory import USABLE
@@ -22,7 +22,6 @@ from .priors import Prior, pushed_start, weight_for, with_rim
 from .projectors import Projector, cut_up
 from .sinogram import Sinogram
 
-_PADDED = f"{WIDER}, so the views are padded. Values near the rim are uncertain"
 _FILTERED_VIEWS = 250  # what a few take while they are padded and transformed
 
 
@@ -136,7 +135,11 @@ class Plan:
         """`values` are the `data_for` those slices, with masked ones filled in."""
         assert self.window
         if extent.truncated:
-            warn(_PADDED)
+            warn(
+                "truncation",
+                f"{WIDER}, so the projections are padded. Values near the edge of the field of view are uncertain",
+                corrected=True,
+            )
         if self.is_volume:
             return fdk(be, values, self.projector, slices, self.window, extent, progress)
         return filtered_image(be, be.array(values), self.projector, self.window, extent)

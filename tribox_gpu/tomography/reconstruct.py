@@ -10,6 +10,7 @@ import numpy as np
 from ..backend import Array, Shape, backend_for
 from ..backend.arrays import as_numbers, number, real_array, require_shape
 from ..backend.tensors import takes_tensors
+from ..diagnostics import records_diagnostics
 from ..models.parameter_selection import is_auto
 from ..solvers.checkpoint import is_from_first_release
 from ..solvers.driver import Options, require_options
@@ -55,6 +56,7 @@ def _as_rows(geometry: Geometry, shape: Shape) -> ParallelRows:
 
 
 @takes_tensors
+@records_diagnostics
 def reconstruct_ct(
     sinogram: Array | Sinogram,
     geometry: Geometry,

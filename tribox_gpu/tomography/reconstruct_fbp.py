@@ -7,7 +7,7 @@ from typing import Any
 from ..backend import Array, backend_for
 from ..backend.arrays import real_array
 from ..backend.tensors import is_differentiated, is_tensor, takes_tensors, untraced
-from ..errors import warn
+from ..diagnostics import warn
 from ..operators.autograd import applied
 from .analysis import WIDER, Survey
 from .analytic import WINDOWS, filtered_adjoint
@@ -34,7 +34,12 @@ class _Filtering:
                 self.wishes, shape=self.plan.projector.image_shape, pixel_size=self.plan.projector.pixel_size
             )
         if self.linear and self.plan.extent.truncated:
-            warn(f"{WIDER}, but padding has no adjoint, so it is left out: repair=False accepts that")
+            warn(
+                "truncation",
+                f"{WIDER}. The projections are not padded, because padding is not linear and so has no adjoint. "
+                "Pass repair=False to accept that",
+                corrected=False,
+            )
             self.plan = replace(self.plan, extent=replace(self.plan.extent, truncated=False))
         plan = self.plan
         values = plan.data_for(Survey(Sinogram(survey.values), self.geometry), plan.slices).values

@@ -11,6 +11,7 @@ import numpy as np
 from ...backend import Array, Shape, backend_for, device_of, open_backend
 from ...backend.arrays import move, number, per_axis, real_array, to_host
 from ...backend.tensors import takes_tensors
+from ...diagnostics import records_diagnostics
 from ...functions.constraints import Box
 from ...functions.least_squares import LeastSquares
 from ...models.parameter_selection import Default
@@ -179,6 +180,7 @@ def _fuse(
 
 
 @takes_tensors
+@records_diagnostics
 def fuse_scans(
     images: Sequence[Array],
     affines: Sequence[Array],

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...backend.arrays import as_numbers, number, real_array, to_host
-from ...errors import warn
+from ...diagnostics import warn
 from ..missing_data import masked_zeros, unmeasured_zeros
 from ..scanner import THICK, checked_slice_axis
 from .grids import Grid
@@ -82,9 +82,13 @@ def with_images(scans: Sequence[Scan]) -> list[int]:
         if count == max(counts):
             kept.append(index)
         elif count == 1:
-            warn(f"{scan.name} is blank, with one value everywhere, so it is left out")
+            warn("blank_stack", f"{scan.name} is blank, with one value everywhere, so it is left out", stack=scan.name)
         else:
-            warn(f"{scan.name} has only two values, as a mask does, so it is left out. A mask is given with --mask")
+            warn(
+                "mask_among_stacks",
+                f"{scan.name} has only two values, as a mask does, so it is left out. A mask is given with --mask",
+                stack=scan.name,
+            )
     return kept
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...backend import Array
 from ...backend.arrays import real_array, require_shape, to_host
-from ...errors import warn
+from ...diagnostics import warn
 from .grids import Grid
 
 _FEWEST_SOFT_LEVELS = 16  # in a soft mask that is stored as whole numbers
@@ -34,7 +34,9 @@ def large_enough_to_register(inside: np.ndarray, grid: Grid, thickness: float) -
         return inside
     margin = (_GROWN_DIAMETER * thickness - diameter) / 2
     warn(
+        "mask_dilated",
         f"the mask is about {diameter:.2g} mm across, which is too small to register slices of {thickness:.2g} mm by, "
-        f"so it is grown by {margin:.2g} mm. Give a larger mask to choose what is added"
+        f"so it is grown by {margin:.2g} mm. Give a larger mask to choose what is added",
+        margin=float(margin),
     )
     return distance_transform_edt(~inside, grid.spacing) <= margin

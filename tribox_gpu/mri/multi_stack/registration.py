@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...errors import warn
+from ...diagnostics import warn
 from .bias_field import fit_gain, slice_weights
 from .reference import Reference, Region
 from .rigid_motion import (
@@ -149,7 +149,12 @@ class Agreement:
         if middle is not self.focus and not _refit_ratio(moved, own, references[-1]) < _MIDDLE_RATIO:
             return moved, whole
         if middle is not self.focus:
-            warn(f"{moved.name} did not move as one, so its middle is followed: for another part, give a mask")
+            warn(
+                "non_rigid_motion",
+                f"{moved.name} did not move rigidly, so it is registered on the middle of the overlap. To "
+                "register on another region, give a mask (--mask)",
+                stack=moved.name,
+            )
         self.focus = middle
         return own, references[-1]
 
@@ -165,18 +170,31 @@ class Agreement:
             turn = math.degrees(np.linalg.norm(move[3:]) / self.focus.ball[1])
             motion = f"{np.linalg.norm(move[:3]):.2g} mm and {turn:.2g} degrees"
             if self.register == "none":
-                warn(f"{self.scans[0].name} and {scan.name} show motion of {motion}, and nothing is done about it")
+                warn(
+                    "motion_not_corrected",
+                    f"{self.scans[0].name} and {scan.name} show motion of {motion}. It is not corrected, because "
+                    "of --register none",
+                    stack=scan.name,
+                )
             else:
                 self.scans[k] = moved
                 self.wholes[k] = moved.motion[0]
                 self.notes[k].append(f"moved by {motion}")
         misfit = stack_misfit(finest.alike(moved, across_slices=True), finest)
         if math.isinf(misfit) and self.region.mask is not None:
-            warn(f"too few pixels of {scan.name} lie in the mask to register it, so it stays: give a larger mask")
+            warn(
+                "stack_outside_mask",
+                f"too few pixels of {scan.name} lie in the mask to register it, so it is not moved: give a larger mask",
+                stack=scan.name,
+            )
         if _UNLIKE < misfit < math.inf:
             warn(
-                f"{scan.name} is unlike {self.scans[0].name} even at its best place and brightness: their contrast may "
-                "differ, or their headers be wrong, or not all may have moved as one (give a mask)"
+                "stacks_disagree",
+                f"{scan.name} is unlike {self.scans[0].name}, even after registration and intensity matching. It "
+                "is used as it is. Their contrast may differ, their headers may be wrong, or the motion may not "
+                "be rigid (give a mask)",
+                stack=scan.name,
+                misfit=misfit,
             )
 
     def _shade(self, k: int, reference: Reference) -> None:
@@ -276,4 +294,9 @@ class Agreement:
         reference = self._others(k)
         self._trust[k] = slice_weights(reference.alike(scan), reference)
         if bad := [str(scan.numbers[index]) for index in np.flatnonzero(self._trust[k] < 1)]:
-            warn(f"slice(s) {', '.join(bad)} of {scan.name} do not fit the other scans, and count for less")
+            warn(
+                "outlier_slices",
+                f"slice(s) {', '.join(bad)} of {scan.name} do not fit the other scans, so they get a lower weight",
+                stack=scan.name,
+                slices=list(map(int, bad)),
+            )

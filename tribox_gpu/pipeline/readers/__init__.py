@@ -3,7 +3,7 @@
 from contextlib import ExitStack
 from pathlib import Path
 
-from ...errors import warn
+from ...diagnostics import warn
 from ...io.guards import InputError, files_in, suffix
 from ...io.stored import describe, in_grey
 from ..config import Settings
@@ -51,7 +51,7 @@ def _report_broken_links(arrays: Arrays, wanted: str | None) -> None:
             is_needed = wanted.strip("/").startswith(name) if wanted else name.rpartition("/")[2] in needed
             if is_needed or nothing_else:
                 raise InputError(message)
-            warn(message)
+            warn("broken_link", message, array=name)
 
 
 def find_scan(arrays: Arrays, label: str, wanted: str | None, edition: int) -> Found:

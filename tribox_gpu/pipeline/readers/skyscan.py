@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import warn
+from ...diagnostics import warn
 from ...io.guards import InputError, files_in, suffix
 from ...io.ini import Section
 from .laboratory import cone, numbered_images
@@ -40,7 +40,12 @@ def _warn_of_drift(section: Section, prefix: str) -> None:
     start = prefix.rstrip("_").lower()
     tables = [name for name in names if name.lower().startswith(start) and name.lower().endswith("_ts.csv")]
     if tables and not section.file_has_key("TS modified"):
-        warn(f"{tables[0]} is a table of drift, which is not applied, and the log does not say that the images had it")
+        warn(
+            "drift_table_ignored",
+            f"{tables[0]} is a table of thermal drift. It is not applied, and the log does not say that the "
+            "images were corrected with it",
+            file=tables[0],
+        )
 
 
 def read(path: Path, edition: int) -> Found:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import warn
+from ...diagnostics import warn
 from ...io.guards import InputError
 from ...io.ini import Section
 from .laboratory import cone, numbered_images
@@ -46,7 +46,12 @@ def read(path: Path) -> Found:
     if 1 < abs(down) < size[0] / 2:  # whether those count from a pixel's edge or its centre is not known
         known["row_offset"] = down
     if tilt := geometry.number("Tilt", 0.0):
-        warn(f"{path} has Tilt {tilt:g}, whose meaning is not known: if the axis leans towards the source, give --lean")
+        warn(
+            "unknown_scanner_tilt",
+            f"{path} has Tilt {tilt:g}, whose meaning is not known, so it is ignored. If the rotation axis is "
+            "inclined towards the source, give --slant",
+            value=tilt,
+        )
     calibrated = Calibrated(across if 1 < abs(across) < size[1] / 2 else None)
     conventions = ["a Waygate turns as CIL's reader has it, and its FreeRay is the open beam"]
     return Found(images, known, unsigned=True, calibrated=calibrated, conventions=conventions)

@@ -9,7 +9,7 @@ import numpy as np
 from ...backend import Array
 from ...backend.arrays import to_host
 from ...backend.tensors import takes_tensors
-from ...errors import warn
+from ...diagnostics import warn
 from ..analysis import Survey
 from ..geometry import Geometry, Panel
 from ..sinogram import Sinogram, as_sinogram, blurred, filled, used_views
@@ -44,7 +44,7 @@ def find_offset(sinogram: Array | Sinogram, geometry: Geometry) -> float:
         geometry = band.geometry
     offset, certain = estimate_offset(data, geometry)
     if not certain:
-        warn(UNCERTAIN.format(offset))
+        warn("offset_uncertain", UNCERTAIN.format(offset), offset=offset)
     return offset
 
 

@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from ...errors import warn
+from ...diagnostics import format_indices, warn
 from ..analysis import Survey
 from ..geometry import Geometry
-from ..preprocessing import format_indices
 from ..sinogram import Sinogram, noise_level, used_views
 from .consistency import Consistency, coarsened, smoothed
 
@@ -42,17 +41,19 @@ def _likely_cause(data: Sinogram, geometry: Geometry, found: Consistency) -> str
     residual = found.residual.reshape(len(found.residual), -1)
     residual = residual[:, residual.any(axis=0)]
     if np.mean(residual.mean(axis=0) ** 2) > 0.7 * np.mean(residual**2):
-        return "all views misfit alike, so the beam may be uneven (give an image as --flat), or the offset wrong"
+        return (
+            "All views have the same residual, so the beam may be uneven (give an image as --flat), or the offset wrong"
+        )
     if np.mean(residual.mean(axis=1) ** 2) > 0.5 * np.mean(residual**2) and not math.isinf(geometry.source_distance):
-        return "whole views are too bright or too dark, so the beam may have drifted (try --air-bins)"
+        return "Whole views are too bright or too dark, so the beam may have drifted (try --air-bins)"
     mass = data.values[used_views(data)].sum(axis=1)
     if math.isinf(geometry.source_distance) and mass.std() > 0.03 * abs(mass.mean()):
         return (
-            "the views differ in mass, so the sample may be wider than the detector (truncation), "
+            "The views differ in mass, so the sample may be wider than the detector (truncation), "
             "or the beam drifted (try --air-bins)"
         )
     direction = "" if math.isinf(geometry.source_distance) else ", the direction of rotation, the distances"
-    return f"check the angles (their span, unit and order){direction} and the offset; or the sample moved"
+    return f"Check the angles (their span, unit and order){direction} and the offset. Or the sample may have moved"
 
 
 def report_scan(row: Survey, found: Consistency, binning: int, better_offset: float | None, doubts: list[str]) -> None:
@@ -60,33 +61,65 @@ def report_scan(row: Survey, found: Consistency, binning: int, better_offset: fl
     `doubts` name faults that are known, beside which no other is guessed at."""
     if doubts:
         if found.is_poor:
-            warn(f"no image fits this scan to better than {found.share:.0%}, likely for {' and '.join(doubts)}")
+            warn(
+                "poor_fit",
+                f"no image fits this scan: the smallest misfit is {found.share:.0%} of the data, probably because "
+                f"of {' and '.join(doubts)}",
+                misfit=found.share,
+            )
         return
     if row.extent.air:
-        warn(f"air reads {row.extent.air:.3g}, not 0, at the detector's edges: --air-bins N subtracts that")
+        warn(
+            "air_not_zero",
+            f"air reads {row.extent.air:.3g}, not 0, at the detector's edges: --air-bins N subtracts that",
+            level=row.extent.air,
+        )
     stripes = _stripes(row.values, row.geometry) * binning
     if stripes.size:
-        warn(f"bin(s) {format_indices(stripes)} stand out in every view. Bad pixels make rings: try --rings 11")
+        warn(
+            "stripes",
+            f"bin(s) {format_indices(stripes)} differ from their neighbours in every view, which makes ring "
+            "artifacts: try --rings 11",
+            bins=stripes.tolist(),
+        )
     odd = found.views[_odd_views(found)]
     if better_offset is not None and not odd.size:
-        warn(f"the data put the offset at {better_offset:.1f}, not where it was given: try --offset auto")
+        warn(
+            "offset_contradicted",
+            f"the data put the offset at {better_offset:.1f}, but the given one is used: try --offset auto",
+            offset=better_offset,
+        )
     elif odd.size:
-        warn(f"view(s) {format_indices(odd)} do not fit the others: check their angles, or leave them out with --views")
+        warn(
+            "outlier_views",
+            f"view(s) {format_indices(odd)} do not fit the others: check their angles, or leave them out with --views",
+            views=odd.tolist(),
+        )
     elif found.is_poor:
         small = coarsened(row)
         cause = _likely_cause(small.data, small.geometry, found)
-        warn(f"no image fits this scan to better than {found.share:.0%}: {cause}")
+        warn(
+            "poor_fit",
+            f"no image fits this scan: the smallest misfit is {found.share:.0%} of the data. {cause}",
+            misfit=found.share,
+        )
 
 
 def report_poses(found: Consistency, doubts: list[str]) -> None:
     """Likewise for a trajectory."""
     if (odd := found.views[_odd_views(found)]).size and not doubts:
         warn(
-            f"view(s) {format_indices(odd)} do not fit the others: check their vectors, or leave them out with --views"
+            "outlier_views",
+            f"view(s) {format_indices(odd)} do not fit the others: check their vectors, or leave them out with --views",
+            views=odd.tolist(),
         )
     elif found.is_poor:
-        cause = f"likely for {' and '.join(doubts)}" if doubts else _CHECK_POSES
-        warn(f"no image fits this scan to better than {found.share:.0%}, {cause}")
+        cause = f"probably because of {' and '.join(doubts)}" if doubts else _CHECK_POSES
+        warn(
+            "poor_fit",
+            f"no image fits this scan: the smallest misfit is {found.share:.0%} of the data, {cause}",
+            misfit=found.share,
+        )
 
 
 def check_image(row: Survey, residual: np.ndarray, scan: Consistency, converged: bool) -> str:
@@ -98,6 +131,10 @@ def check_image(row: Survey, residual: np.ndarray, scan: Consistency, converged:
     share = misfit / size if size else 0.0
     broad = smoothed(coarsened(Survey(Sinogram(residual, data.weights), row.geometry)).data.values)
     if converged and math.sqrt(np.mean(broad**2)) > max(_UNEXPLAINED * scan.size, 3 * scan.misfit, 3 * scan.roughness):
-        warn(f"the image leaves {share:.0%} of the data unexplained: check the weight, the bounds and the image's size")
+        warn(
+            "large_residual",
+            f"the image leaves {share:.0%} of the data unexplained: check the weight, the bounds and the image's size",
+            misfit=share,
+        )
     against_noise = f", {misfit / row.noise:.2g} times the noise" if row.noise > 1e-6 * size else ""
     return f"the residual is {share:.1%} of the data{against_noise}"

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...backend import Shape
 from ...backend.arrays import as_shape, count, number, real_array, to_host
-from ...errors import warn
+from ...diagnostics import warn
 
 
 def _is_golden(angles: np.ndarray) -> bool:
@@ -37,8 +37,10 @@ class _Scan:
             raise ValueError(f"angles must be one list, but have shape {angles.shape}")
         if np.ptp(angles) > 8 * math.pi and not _is_golden(angles):
             warn(
+                "angles_may_be_degrees",
                 f"the angles span {np.ptp(angles):.4g} radians, or {np.ptp(angles) / math.tau:.0f} turns: "
-                "if they are degrees, convert them with numpy.deg2rad"
+                "if they are degrees, convert them with numpy.deg2rad",
+                span=float(np.ptp(angles)),
             )
         angles.flags.writeable = False
         self._set(

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...backend import Array, Backend
 from ...backend.arrays import to_host
-from ...errors import findings
+from ...diagnostics import collect_diagnostics
 from ...solvers.driver import solve
 from ...solvers.problem import Problem
 from ..geometry import Panel
@@ -53,7 +53,7 @@ def start_coarsely(problem: Problem, model: CtModel, data: Sinogram, weight: flo
         coarse = small.model.problem(small.data, small.weight)
         coarse.wants_gap = False
         start_coarsely(coarse, small.model, small.data, small.weight, progress)
-        with findings():  # it need not converge
+        with collect_diagnostics():  # it need not converge
             result = solve(coarse, tol=_TOL, max_iter=_MOST_PASSES[kind], progress=progress, device=be.device)
         small.enlarge_into(be, x, result.x)
         duals = {"y1": _spread(to_host(result._warm["y1"]), small.binning, data.values.shape)}

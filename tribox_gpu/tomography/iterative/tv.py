@@ -7,7 +7,7 @@ import numpy as np
 
 from ...backend import Array, Shape, open_backend
 from ...backend.arrays import real_array, require_shape, to_host
-from ...errors import warn
+from ...diagnostics import warn
 from ...functions.constraints import Box, TwoValued
 from ...functions.least_squares import LeastSquares
 from ...models.denoising import total_variation
@@ -54,12 +54,26 @@ class CtModel:
             return self
         cause = WIDER if extent.truncated else "the sample is wider than the image"
         if self.supported:
-            warn(f"{cause}, which the support denies: expect values that are too high")
+            warn(
+                "truncation",
+                f"{cause}, but the given support excludes the outer part: expect values that are too high",
+                corrected=False,
+            )
             return self
         if 2 * extent.radius / A.pixel_size > _MOST_GROWTH * max(*sides, A.geometry.bins):
-            warn(f"{cause}, by too much to allow for: expect values that are too high, and use larger pixels")
+            warn(
+                "truncation",
+                f"{cause}, by too much to correct: expect values that are too high, and use larger pixels "
+                "(--pixel-size)",
+                corrected=False,
+            )
             return self
-        warn(f"{cause}, so it is solved on a larger grid and cut back. Values near the rim are uncertain")
+        warn(
+            "truncation",
+            f"{cause}, so it is reconstructed on a larger grid and then cropped. Values near the edge of the "
+            "field of view are uncertain",
+            corrected=True,
+        )
         wanted = extent.radius / A.pixel_size
         most = NEAREST_SOURCE * A.geometry.source_distance / A.pixel_size
         half = min(_SIZE_STEP ** math.ceil(math.log(wanted, _SIZE_STEP)) + 1, most)

@@ -7,4 +7,3 @@ from .flat_field import Batch, Integrator, Marks, edge_width, integrals_of, line
 from .linearization import straightened
 from .rings import remove_rings, suppress_rings
 from .tilt_correction import Turn
-from .zingers import format_indices

@@ -15,14 +15,14 @@ import numpy as np
 from ...backend import Array
 from ...backend.arrays import to_host
 from ...backend.reference.counts import MASKED
-from ...errors import findings, warn
+from ...diagnostics import collect_diagnostics, emit, format_indices, warn
 from ...threads import map_in_threads
 from ..sinogram import LARGEST_INTEGRAL
 from .binning import chosen_views
 from .blank_frames import blank_frames, views_without_beam, views_without_sample
 from .defect_map import Evidence, PanelFaults, find_bad_pixels, with_open_beam
 from .defects import stuck_pixels
-from .zingers import beam_flicker, format_indices, some_bins, without_frame_zingers, zinger_limits
+from .zingers import beam_flicker, some_bins, without_frame_zingers, zinger_limits
 
 _SAMPLE_VALUES = 2**22
 _FEWEST_VIEWS = 16
@@ -125,7 +125,7 @@ def _dark_level(frames: Frames, sample: np.ndarray, repair: bool) -> np.ndarray:
         return np.zeros_like(sample[0])
     dark, zingers = _mean_frame(frames.dark, sample, slice(None), repair and len(frames.dark(range(1))) > 1)
     if zingers:
-        warn(f"{zingers} zinger(s) in the dark field are removed")
+        warn("dark_field_zingers", f"{zingers} zinger(s) in the dark field are removed", count=zingers)
     return dark
 
 
@@ -137,10 +137,14 @@ def _open_beam(frames: Frames, sample: np.ndarray, dark: np.ndarray, repair: boo
     guide = _guide_rows(frames)
     blank = blank_frames(frames.flat(guide) - dark[guide]) & repair
     if blank.any():
-        warn(f"flat frame(s) {format_indices(np.flatnonzero(blank))} of {blank.size} are blank, and are left out")
+        warn(
+            "blank_flat_frames",
+            f"flat frame(s) {format_indices(np.flatnonzero(blank))} of {blank.size} are blank, and are left out",
+            frames=np.flatnonzero(blank).tolist(),
+        )
     flat, zingers = _mean_frame(frames.flat, sample, ~blank, repair)
     if zingers:
-        warn(f"{zingers} zinger(s) in the flat field are removed")
+        warn("flat_field_zingers", f"{zingers} zinger(s) in the flat field are removed", count=zingers)
     return flat - dark
 
 
@@ -164,12 +168,20 @@ def _guide_signal(frames: Frames, guide_values: np.ndarray, dark: np.ndarray, be
 def _unlit_views(signal: np.ndarray, care: Care) -> np.ndarray:
     unlit = views_without_beam(signal)
     if unlit.any():
-        warn(f"view(s) {format_indices(np.flatnonzero(unlit))} were taken with the beam off, and are masked")
+        warn(
+            "beam_off_views",
+            f"view(s) {format_indices(np.flatnonzero(unlit))} were taken with the beam off, and are masked",
+            views=np.flatnonzero(unlit).tolist(),
+        )
     if not care.on_panel:
         return unlit
     empty = views_without_sample(signal, unlit)
     if empty.any():
-        warn(f"view(s) {format_indices(np.flatnonzero(empty))} show no sample, as a flat frame does, and are masked")
+        warn(
+            "views_without_sample",
+            f"view(s) {format_indices(np.flatnonzero(empty))} show no sample, as a flat frame does, and are masked",
+            views=np.flatnonzero(empty).tolist(),
+        )
     return unlit | empty
 
 
@@ -257,9 +269,9 @@ def _first_look(frames: Frames, care: Care, dtype: np.dtype, wanted: int) -> tup
         has_flat_images = frames.flat is not None and frames.flat(range(1)).shape[2] > 1
         some = np.s_[:: len(sample) // _VIEWS_FOR_NOISE + 1]
         seen = Evidence(sample[some], sampled[some], dark, beam, has_flat_images, frames.turns)
-        with findings(aloud=True) as said:
+        with collect_diagnostics(propagate=True) as diagnostics:
             faults = _panel_faults(frames, care, seen, guide_values, unlit)
-        faults = faults and replace(faults, said=tuple(said))
+        faults = faults and replace(faults, diagnostics=tuple(diagnostics))
     if faults:
         beam[faults.bad] = 0
     return Detector(dark, beam, np.ones(rows), unlit, None, check, faults, flicker), sample
@@ -278,8 +290,8 @@ def calibrate_detector(frames: Frames, care: Care, dtype: np.dtype) -> Detector:
 
 def panel_faults(frames: Frames, care: Care) -> PanelFaults | None:
     """For rows that are prepared one by one, each of which then says what else is repaired in it."""
-    with findings():
+    with collect_diagnostics():
         faults = _first_look(frames, care, np.dtype(np.float32), _FEWEST_VIEWS)[0].faults
-    for message in faults.said if faults else ():
-        warn(message)
+    for diagnostic in faults.diagnostics if faults else ():
+        emit(diagnostic)
     return faults

@@ -5,15 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...errors import warn
+from ...diagnostics import Diagnostic, warn
 from . import defects
-from .open_beam import NO_AIR, OpenBeam, find_open_beam
+from .open_beam import OpenBeam, find_open_beam
+
+_UNCORRECTABLE = {"open_beam_unknown": "the unknown open beam", "saturation": "the clipping"}  # by diagnostic code
 
 
-def doubts_among(said: Iterable[str]) -> list[str]:
-    """Short names for those findings that are not mended, and would explain a poor fit."""
-    names = {NO_AIR: "the unknown open beam", defects.CLIPPED: "the clipping"}
-    return [name for message in said for start, name in names.items() if message.startswith(start)]
+def doubts_among(diagnostics: Iterable[Diagnostic]) -> list[str]:
+    """Name the faults among these diagnostics that cannot be corrected, and would explain a poor fit."""
+    return [_UNCORRECTABLE[diagnostic.code] for diagnostic in diagnostics if diagnostic.code in _UNCORRECTABLE]
 
 
 @dataclass(frozen=True)
@@ -21,11 +22,11 @@ class PanelFaults:
     bad: np.ndarray  # [row, bin]
     lit_bins: slice  # those between the shaded borders
     open_beam: OpenBeam | None = None  # for a scan with no flat field, unless each line's edges tell it
-    said: tuple[str, ...] = ()  # as they were found
+    diagnostics: tuple[Diagnostic, ...] = ()
 
     @property
     def doubts(self) -> list[str]:
-        return doubts_among(self.said)
+        return doubts_among(self.diagnostics)
 
     def of_row(self, row: int) -> "PanelFaults":
         own = slice(row, row + 1)
@@ -52,8 +53,10 @@ def _with_borders(bad: np.ndarray, brightness: np.ndarray) -> PanelFaults:
     lit[top : rows - bottom, left : bins - right] = True
     if any(widths):
         warn(
-            "the images' borders get next to no beam, as in a collimator's shadow, and are masked: "
-            f"{top}, {bottom}, {left} and {right} pixels at the top, bottom, left and right. --crop drops them"
+            "shaded_borders",
+            f"the borders of the detector get almost no beam, as behind a collimator, and are masked: {top}, "
+            f"{bottom}, {left} and {right} pixels at the top, bottom, left and right. --crop removes them",
+            widths=widths,
         )
     defects.warn_of_bad(bad & lit)
     return PanelFaults(bad | ~lit, slice(left, bins - right))

@@ -8,8 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...errors import warn
-from .zingers import format_indices
+from ...diagnostics import format_indices, warn
 
 _FEWEST_VIEWS = 12
 _LEAST_STEP = 0.05
@@ -18,7 +17,6 @@ _REACH = 3  # pixels from the middle of a cluster to those that it is compared w
 _MOST_BAD = 0.05  # of the pixels: more that stand out are a pattern of the sample or the detector
 _DEAD = 0.01
 _SHADED = 0.1  # shares of the open beam
-CLIPPED = "the open beam is clipped"
 _NOISY = 4  # steps between stored values by which a working pixel varies, if it is never to read the same by chance
 Pixels = Callable[[np.ndarray, np.ndarray], np.ndarray]  # the transmissions at those rows and bins, as [view, pixel]
 
@@ -208,8 +206,11 @@ def warn_of_clipping(views: np.ndarray, good: np.ndarray) -> None:
     noise = np.nanmedian(roughness) / (0.6745 * np.sqrt(2 * 70))
     if noise > 0.45 * (top == round(top)) and (is_full_scale or _is_white(rest)):
         warn(
-            f"{CLIPPED}: {at_top.mean():.0%} of the counts are saturated at {top:g}. The sample's "
-            "rim is lost, and all values are too low unless --flat gives the true level"
+            "saturation",
+            f"the open beam is clipped: {at_top.mean():.0%} of the counts are saturated at {top:g}. The thin "
+            "outer part of the sample is lost, and all values are too low unless --flat gives the true level",
+            level=float(top),
+            fraction=float(at_top.mean()),
         )
 
 
@@ -222,7 +223,11 @@ def warn_of_bad(bad: np.ndarray) -> None:
         if lines.any():
             parts.append(f"{name} {format_indices(np.flatnonzero(lines))}")
     if parts and len(bad) > 1:  # in a single row they are only counted
-        warn(f"{' and '.join(parts)} of the detector are stuck, dead, dim or hot in every view, and are masked")
+        warn(
+            "defective_pixels",
+            f"{' and '.join(parts)} of the detector are stuck, dead, dim or hot in every view, and are masked",
+            count=int(bad.sum()),
+        )
 
 
 def stuck_pixels(views: np.ndarray, are_all: bool) -> np.ndarray:

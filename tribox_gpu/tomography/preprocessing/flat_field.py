@@ -11,7 +11,7 @@ from ...backend import Array, Backend, Shape, backend_for
 from ...backend.arrays import count, real_array, to_host
 from ...backend.reference.counts import DEAD, MASKED, NOT_FINITE, UNLIT, ZINGER, mark
 from ...backend.tensors import takes_tensors
-from ...errors import warn
+from ...diagnostics import warn
 from ...threads import map_in_threads
 from ..sinogram import Sinogram
 from .binning import averaged, batch_size
@@ -48,14 +48,29 @@ class Marks:
             raise ValueError("no count is above the dark level at the detector's edges, which should see air")
         masked = dict(enumerate(self._masked[~empty].sum(axis=0).tolist(), DEAD))
         if masked[NOT_FINITE]:
-            warn(f"{masked[NOT_FINITE]} of {total} values are NaN or infinite, and are masked")
+            warn(
+                "missing_values",
+                f"{masked[NOT_FINITE]} of {total} values are NaN or infinite, and are masked",
+                count=masked[NOT_FINITE],
+            )
         if masked[ZINGER]:
-            warn(f"{masked[ZINGER]} of {total} values are zingers, lone bright pixels, and are masked")
+            warn(
+                "zingers",
+                f"{masked[ZINGER]} of {total} values are zingers, lone bright pixels, and are masked",
+                count=masked[ZINGER],
+            )
         if masked[DEAD]:
-            warn(f"{masked[DEAD]} of {total} counts are not positive or come from dead pixels, and are masked")
+            warn(
+                "non_positive_counts",
+                f"{masked[DEAD]} of {total} counts are not positive or come from dead pixels, and are masked",
+                count=masked[DEAD],
+            )
         if empty.any():
             warn(
-                f"{empty.sum()} of {seen.sum()} rows hold nothing of use, such as row {empty.argmax()}, and are masked"
+                "empty_rows",
+                f"{empty.sum()} of {seen.sum()} detector rows have no usable value, such as row {empty.argmax()}, "
+                "and are masked",
+                rows=np.flatnonzero(empty).tolist(),
             )
 
 

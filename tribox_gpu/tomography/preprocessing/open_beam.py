@@ -11,16 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import warn
+from ...diagnostics import warn
 
 _BLOCKS = 80  # along a row: two make the edge that is taken for air
 _LEAST_SHADOW = 0.03  # a level at the edges that scatter or a wandering source would not cause
 _STEEPEST_FALL = 0.07  # of the beam itself, over a twentieth of the rows
 _GUIDE_ROWS = 8
-NO_AIR = (
-    "there is no flat field, and the detector's edges never see air, so the open beam is unknown. All values are "
-    "uncertain, and likely too low: give --flat"
-)
 
 
 class OpenBeam(NamedTuple):
@@ -175,7 +171,11 @@ def _from_air(rows: _Rows, sampled: np.ndarray, read: Callable[[range], np.ndarr
         return None
     profile = _filled(profile, np.isfinite(profile))
     if _is_in_shadow(profile) and _is_in_shadow(_lasting_profile(rows.brightest)[0]):
-        warn(NO_AIR)
+        warn(
+            "open_beam_unknown",
+            "there is no flat field, and the detector's edges never see air, so the open beam is unknown. All "
+            "values are uncertain, and likely too low: give --flat",
+        )
         level = min(np.nanquantile(rows.edges, 0.01), np.nanquantile(_brightest(rows.brightest), 0.05) + 0.1)
         return OpenBeam(np.full(len(guide), level), np.zeros(rows.air.size))
     if not may_be_air.any():
@@ -189,8 +189,10 @@ def _from_air(rows: _Rows, sampled: np.ndarray, read: Callable[[range], np.ndarr
     if share < 0.01:
         return None
     warn(
-        f"there is no flat field, and something covers the detector's edges in {share:.0%} of the views' rows, so the "
-        "open beam is taken from where there is air. --flat would be surer"
+        "open_beam_estimated",
+        f"there is no flat field, and something covers the detector's edges in {share:.0%} of the views' rows, so "
+        "the open beam is taken from where there is air. A flat field (--flat) is more reliable",
+        fraction_covered=float(share),
     )
     return found
 

@@ -13,13 +13,6 @@ _BINS_FOR_A_LEVEL = 128
 NO_ZINGERS = np.full(2 * ZINGER_RANGES, np.inf)  # as limits
 
 
-def format_indices(numbers: np.ndarray) -> str:
-    """As in "3, 50 to 52"."""
-    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
-    words = [f"{run[0]} to {run[-1]}" if run.size > 1 else str(run[0]) for run in runs]
-    return ", ".join(words[:8]) + (", ..." if len(words) > 8 else "")
-
-
 def some_bins(values: np.ndarray) -> np.ndarray:
     """Enough of each line for a quantile."""
     return values[..., :: values.shape[-1] // _BINS_FOR_A_LEVEL + 1]

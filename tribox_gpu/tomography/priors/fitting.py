@@ -7,7 +7,7 @@ import numpy as np
 
 from ...backend import backend_for
 from ...backend.arrays import number
-from ...errors import warn
+from ...diagnostics import warn
 from ...functions.constraints import Box
 from ...models.parameter_selection import is_auto
 from ..analysis import PREFIX, Ellipse, NoOutline, Survey, fit_outline, require_within
@@ -72,7 +72,7 @@ def _outline(row: Survey, other_rows: Iterable[Sinogram], say_why_not: bool) -> 
                 raise NoOutline("no image within the one that fits its edges explains the data")
     except NoOutline as cause:
         if say_why_not:
-            warn(f"the sample is not a circle or an ellipse, so no support is used: {cause}")
+            warn("no_elliptic_support", f"the sample is not a circle or an ellipse, so no support is used: {cause}")
         return None
     return outline
 

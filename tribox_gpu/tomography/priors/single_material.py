@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...errors import warn
+from ...diagnostics import warn
 from ...functions.constraints import Box
 from ..analysis import Ellipse, Survey
 from ..iterative import NEAREST_SOURCE, CtModel, Small
@@ -135,17 +135,24 @@ def fit_material(row: Survey, outline: Ellipse | None, curve: float | None) -> t
     if not found.is_from_rim and row.geometry.unseen_degrees > _WIDEST_UNSEEN:
         lacks = "is not a circle or an ellipse" if outline is None else "has no thick solid rim that fits the data"
         warn(
+            "material_uncertain",
             f"the fit of one material is uncertain from 120 degrees or less, since the sample {lacks}: "
-            "give --hardening and --attenuation if you know them"
+            "give --hardening and --attenuation if you know them",
         )
     noise = row.noise / math.sqrt(np.mean(row.data.values**2) * max(row.geometry.bins / SIDE, 1))
     if found.pushed_misfit > max(FAIR, 2 * noise):
         warn(
-            f"one material leaves {found.pushed_misfit:.0%} of the data unexplained: "
-            "the sample may have several, and the fit be wrong"
+            "material_misfit",
+            f"one material leaves {found.pushed_misfit:.0%} of the data unexplained: the sample may have several "
+            "materials, and the fit may be wrong. The binary penalty is not used unless --binary-penalty is given",
+            misfit=found.pushed_misfit,
         )
         return found, False
     if found.greyness > _UNDECIDED and not sees_all_directions(row.geometry):
-        warn("these angles leave much of the sample undecided, so the image is not pushed: grey means unsure")
+        warn(
+            "material_undetermined",
+            "these angles leave much of the sample undetermined, so the binary penalty is not used unless "
+            "--binary-penalty is given. Grey values mark the uncertain regions",
+        )
         return found, False
     return found, found.pushed_misfit < max(_WORSE * found.plain_misfit, FAIR / 2)

@@ -7,7 +7,8 @@ import numpy as np
 
 from ...backend import Array, Backend, Shape
 from ...backend.reference.ray import MARGIN, Frame
-from ...errors import DeviceError, warn
+from ...diagnostics import warn
+from ...errors import DeviceError
 from ...operators.layouts import lay_out
 from ..geometry import Geometry, Panel
 from . import astra_calls
@@ -143,7 +144,7 @@ class AstraEngine:
         self.range_shape = geometry.sinogram_shape
         self.calls = astra_calls.Calls(geometry, shape, pixel_size, source_slice)
         if be.on_gpu:
-            warn(UNMATCHED)
+            warn("unmatched_adjoint", UNMATCHED)
 
     def _project(self, be: Backend, out: Array, given: Array, forward: bool) -> None:
         # Copies on the device: ASTRA wants its input writable, and the caller's may be neither that nor float32.
