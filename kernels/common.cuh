@@ -3,6 +3,9 @@
 // A kernel is `template <class T>` followed by a line that starts `TB_KERNEL name(`. Its last parameter
 // is the number of GPU threads that it can use, or if it is called `blocks`, of blocks.
 // Arrays are dense, in C order.
+//
+// A Pack is one SIMD register of numbers on a CPU, and a single number on a GPU. Where a load or a store takes
+// `remaining`, that is how many elements are left in the line, so that the last pack does not run past its end.
 
 typedef long long Index;
 

@@ -1,36 +1,37 @@
-// A matched projector pair for an upright detector in any place, without atomics. shadow.cuh has the model.
+// A matched projector pair for an upright detector in any place, without atomics. footprint.cuh has the model.
 //
-// Both kernels work along pillars of voxels and columns of the detector, so that the arithmetic of a view is done once
-// for all slices. `poses` has the numbers of Cone for each view, and `length` is a voxel's width.
+// Both kernels work along voxel columns and detector columns, so that the arithmetic of a view is done once for all
+// slices. `poses` has the numbers of Cone for each view, and `length` is a voxel's width.
 // A launch takes `count` views, whose numbers are in `chosen`, where -1 stands for none.
 
-// x[batch, slice, pillar] as one pillar after another, with a rim of zeros before each and after the last.
+// x[batch, slice, voxel column] as one voxel column after another, with zeros before each and after the last.
 template <class T>
-TB_KERNEL stand_pillars(Out<T> out, In<T> x, Index batches, Index slices, Index n) {
-    transposed<T>(out + RIM, slices + RIM, x, batches, slices, n / slices / batches);
-    for_each_cell(n / slices + 1, RIM, [=](Index pillar, Index k) { out[pillar * (slices + RIM) + k] = 0; });
+TB_KERNEL to_voxel_columns(Out<T> out, In<T> x, Index batches, Index slices, Index n) {
+    transposed<T>(out + PADDING, slices + PADDING, x, batches, slices, n / slices / batches);
+    for_each_cell(n / slices + 1, PADDING,
+                  [=](Index voxel_column, Index k) { out[voxel_column * (slices + PADDING) + k] = 0; });
 }
 
-// Writes the chosen views of `out`. A GPU reads `pillars`, from the kernel above, in place of x.
+// Writes the chosen views of `out`. A GPU reads `voxel_columns`, from the kernel above, in place of x.
 template <class T>
-TB_KERNEL cone_forward(Out<T> out, int filtered, In<T> x, In<T> pillars, In<T> poses, T length, In<int> chosen,
-                       Index count, Index slices, Index rows, Index columns, Index detector_rows, Index bins, int lying,
-                       Index n) {
-    ConeSizes sizes{slices, rows, columns, detector_rows, bins, lying};
-    auto finish = [=](const Cone<T>& cone, Index view, Index row, Index bin, Pack<T> sum, Index room) {
+TB_KERNEL cone_forward(Out<T> out, int filtered, In<T> x, In<T> voxel_columns, In<T> poses, T length, In<int> chosen,
+                       Index count, Index slices, Index rows, Index columns, Index detector_rows, Index bins,
+                       int along_y, Index n) {
+    ConeSizes sizes{slices, rows, columns, detector_rows, bins, along_y};
+    auto finish = [=](const Cone<T>& cone, Index view, Index row, Index bin, Pack<T> sum, Index remaining) {
         if (!filtered) sum *= length * cone.secants(row, bin);
-        store<T>(out + (view * sizes.view() + row * bins + bin), sum, room);
+        store<T>(out + (view * sizes.view() + row * bins + bin), sum, remaining);
     };
-    sum_at_detector<T>(sizes, filtered, x, pillars, poses, chosen, count, finish);
+    sum_at_detector<T>(sizes, filtered, x, voxel_columns, poses, chosen, count, finish);
 }
 
-// The chosen views of y, weighted, each with a rim of rows above and below it, and zeros after each row.
+// The chosen views of y, weighted, each with rows of zeros above and below it, and zeros after each row.
 template <class T>
-TB_KERNEL rim_views(Out<T> out, int filtered, In<T> y, In<T> poses, T length, In<int> chosen, Index count, Index rows,
+TB_KERNEL pad_views(Out<T> out, int filtered, In<T> y, In<T> poses, T length, In<int> chosen, Index count, Index rows,
                     Index bins, Index n) {
-    RimmedView layout(rows, bins);
+    PaddedView layout(rows, bins);
     for_each_pack_by_rows<T>(count * layout.rows, layout.pitch, 1, [=](Index line) {
-        Index view = chosen[line / layout.rows], row = line % layout.rows - RIM;
+        Index view = chosen[line / layout.rows], row = line % layout.rows - PADDING;
         bool is_measured = view >= 0 && row >= 0 && row < rows;
         return [=](Index bin) {
             Pack<T> value = {};
@@ -50,18 +51,18 @@ TB_KERNEL rim_views(Out<T> out, int filtered, In<T> y, In<T> poses, T length, In
 template <class T>
 TB_KERNEL cone_back(Out<T> out, Out<T> total, T gain, int running, int filtered, In<T> y, Out<T> work, In<T> poses,
                     T length, In<int> chosen, Index count, Index slices, Index rows, Index columns, Index detector_rows,
-                    Index bins, int lying, Index n) {
-    ConeSizes sizes{slices, rows, columns, detector_rows, bins, lying};
+                    Index bins, int along_y, Index n) {
+    ConeSizes sizes{slices, rows, columns, detector_rows, bins, along_y};
     Index later = 6 * sizes.slice_pitch();
-    auto finish = [=](Index i, Pack<T> sum, Index room) {
+    auto finish = [=](Index i, Pack<T> sum, Index remaining) {
         if (running) {
-            expect_later(total, i + later);
-            Pack<T> so_far = load<T>(total + i, room) + sum;
-            sum = (running == 2 ? load<T>(out + i, room) + sum : so_far) + gain * sum;
-            store<T>(total + i, so_far, room);
+            prefetch(total, i + later);
+            Pack<T> so_far = load<T>(total + i, remaining) + sum;
+            sum = (running == 2 ? load<T>(out + i, remaining) + sum : so_far) + gain * sum;
+            store<T>(total + i, so_far, remaining);
         }
-        expect_later(out, i + later);
-        store<T>(out + i, sum, room);
+        prefetch(out, i + later);
+        store<T>(out + i, sum, remaining);
     };
     sum_at_voxels<T>(sizes, filtered, running == 2, y, length, work, poses, chosen, count, finish);
 }

@@ -1,8 +1,9 @@
-// From a detector's counts to line integrals. Arrays are [view, row, bin], and a line is one row of one view.
+// Flat-field correction and minus log, zinger detection and binning. Arrays are [view, row, bin], and a line is one row
+// of one view.
 
 // A value that cannot be used becomes a multiple of MASKED, which tells why. As in backend/reference/counts.py.
 template <class T> constexpr T MASKED = T(1e30);
-enum Mark { DEAD = 1, NOT_FINITE, ZINGER, UNLIT };
+enum Mark { DEAD = 1, NOT_FINITE, ZINGER, BEAM_OFF };
 
 // `raw` is as it was stored: unsigned integers of `bytes` bytes, or with any other size T. `dark` and `beam` are one
 // view each. Without `are_counts` the values are line integrals already. A pixel with no beam is dead. The lines of
@@ -63,16 +64,16 @@ TB_INLINE auto is_zinger(Pack<T> own, Pack<T> (&around)[8], const ZingerLimits<T
     return (high < MASKED<T>) & (low - own > depth) & ((own < limits.brightest) | (low - own > lone_depth));
 }
 
-// `lines` are from the kernel above, with their ends mirrored. For each view of `out`, `trios` has the places in
+// `lines` are from the kernel above, with their ends mirrored. For each view of `out`, `triples` has the places in
 // `lines` of the view before it, itself and the one after it. Lines are compared less their `levels`.
 template <class T>
-TB_KERNEL mark_zingers(Out<T> out, In<T> lines, In<int> trios, In<T> levels, In<T> row_limits, int dense, Index rows,
+TB_KERNEL mark_zingers(Out<T> out, In<T> lines, In<int> triples, In<T> levels, In<T> row_limits, int dense, Index rows,
                        Index bins, Index n) {
     for_each_pack_by_rows<T>(n / bins, bins, 4, [=](Index line) {
         Index view = line / rows, row = line % rows;
         const ZingerLimits<T>* limits = reinterpret_cast<const ZingerLimits<T>*>(row_limits) + row;
-        Index before = trios[3 * view] * rows + row, here = trios[3 * view + 1] * rows + row;
-        Index after = trios[3 * view + 2] * rows + row;
+        Index before = triples[3 * view] * rows + row, here = triples[3 * view + 1] * rows + row;
+        Index after = triples[3 * view + 2] * rows + row;
         return [=](Index bin) {
             auto stored = [=](Index from, int step) {
                 return load<T>(lines + (from * (bins + 2) + 1 + bin + step), bins - bin);
@@ -99,7 +100,7 @@ TB_KERNEL count_marks(Out<int> out, In<T> x, Index bins, Index n) {
         TB_ROLLED
         for (Index bin = 0; bin < bins; ++bin) masked += x[line * bins + bin] >= MASKED<T>;
         TB_ROLLED
-        for (int mark = DEAD; mark <= UNLIT; ++mark) {
+        for (int mark = DEAD; mark <= BEAM_OFF; ++mark) {
             int count = 0;
             TB_ROLLED
             for (Index bin = 0; masked && bin < bins; ++bin)
@@ -118,9 +119,9 @@ TB_KERNEL average_pixels(Out<T> out, Out<T> weights, In<T> x, In<T> levels, In<T
     for_each_pack_by_rows<T>(n / fewer_bins, fewer_bins, tall * wide, [=](Index line) {
         Index top = line / fewer_rows * rows + line % fewer_rows * tall;
         return [=](Index bin) {
-            Index room = fewer_bins - bin;
-            Ints<T> first = to_ints<T>(at_most(counting_from<T>(0), splat<T>(T(room - 1)))) * wide;
-            auto read = [=](In<T> from) { return wide == 1 ? load<T>(from, room) : load_each(from, first); };
+            Index remaining = fewer_bins - bin;
+            Ints<T> first = to_ints<T>(at_most(counting_from<T>(0), splat<T>(T(remaining - 1)))) * wide;
+            auto read = [=](In<T> from) { return wide == 1 ? load<T>(from, remaining) : load_each(from, first); };
             Pack<T> sum = {}, total = {};
             TB_ROLLED
             for (Index source = top; source < top + tall; ++source) {
@@ -132,8 +133,8 @@ TB_KERNEL average_pixels(Out<T> out, Out<T> weights, In<T> x, In<T> levels, In<T
                     total += weight;
                 }
             }
-            store<T>(out + (line * fewer_bins + bin), total > 0 ? sum / total : Pack<T>{}, room);
-            store<T>(weights + (line * fewer_bins + bin), total / T(tall * wide), room);
+            store<T>(out + (line * fewer_bins + bin), total > 0 ? sum / total : Pack<T>{}, remaining);
+            store<T>(weights + (line * fewer_bins + bin), total / T(tall * wide), remaining);
         };
     });
 }

@@ -44,13 +44,13 @@ TB_INLINE Pack<T> share_at(Pack<T> line, Pack<T> centre, Pack<T> position, Pack<
 
 // A scan, as the back projection reads it. With X and Y counted in pixels from the image's centre, the first ray of a
 // view that can touch a pixel is (map[0] X + map[1] Y + map[2]) / depth, with depth = map[3] X + map[4] Y + map[5].
-// The pixel's shadow is at most width / depth bins wide. `span` is the most rays that touch any pixel: a fixed count
+// The pixel's footprint is at most width / depth bins wide. `span` is the most rays that touch any pixel: a fixed count
 // keeps a CPU's branches predictable.
 template <class T> struct Views {
-    static constexpr int SHADOW = 12;
+    static constexpr int FOOTPRINT = 12;
     In<T> y, records;      // for each ray its value, and its position, slope, sharpness and length side by side
     In<T> weighted, rays;  // planes, `stride` apart
-    In<T> shadows;         // for each view the map, the width, the span, and four bounds on the map's slopes
+    In<T> footprints;         // for each view the map, the width, the span, and four bounds on the map's slopes
     In<int> kinds;         // and which of `Rays` it has
     Index stride, bins, rows, columns;
     TB_INLINE Index sinogram() const { return stride - 2 * MARGIN; }

@@ -55,7 +55,7 @@ TB_KERNEL sum_for_ball(Out<T> share, In<double> partial, Index parts, double rad
 }
 
 template <class T>
-TB_KERNEL draw_towards(Out<T> out, In<T> x, In<T> centre, In<T> share, Index n) {
+TB_KERNEL shrink_towards(Out<T> out, In<T> x, In<T> centre, In<T> share, Index n) {
     for_each(n, [=](Index i) {
         T kept = share[0], moved = centre[i] + kept * (x[i] - centre[i]);
         out[i] = kept < 1 ? moved : T(x[i]);

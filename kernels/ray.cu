@@ -83,10 +83,10 @@ TB_KERNEL ray_weigh(Out<T> weighted, In<T> y, In<T> lengths, In<T> rays, Index s
         Index slice = task / count, view = chosen[task - slice * count];
         return [=](Index bin) {
             if (view < 0) return;
-            Index ray = view * bins + bin, room = bins - bin;
-            Pack<T> value = load<T>(y + (slice * views * bins + ray), room) * load<T>(lengths + ray, room);
+            Index ray = view * bins + bin, remaining = bins - bin;
+            Pack<T> value = load<T>(y + (slice * views * bins + ray), remaining) * load<T>(lengths + ray, remaining);
             value *= magnitude(load<T>(rays + (2 * stride + MARGIN + ray)));
-            store<T>(weighted + (slice * stride + MARGIN + ray), value, room);
+            store<T>(weighted + (slice * stride + MARGIN + ray), value, remaining);
         };
     });
 }
@@ -95,39 +95,39 @@ TB_KERNEL ray_weigh(Out<T> weighted, In<T> y, In<T> lengths, In<T> rays, Index s
 // A CPU reads `weighted`, from the kernel above. A GPU reads y and `records` in place of that and `rays`.
 template <class T>
 TB_KERNEL ray_back(Out<T> out, Out<T> total, T gain, int running, In<T> y, In<T> records, In<T> weighted, In<T> rays,
-                   Index stride, In<T> shadows, In<int> kinds, In<int> chosen, Index count, Index bins, Index slices,
+                   Index stride, In<T> footprints, In<int> kinds, In<int> chosen, Index count, Index bins, Index slices,
                    Index rows, Index columns, Index n) {
     Index pixels = rows * columns;
     in_runs<T>(slices, [=](auto run, Index slice) {
         constexpr int S = decltype(run)::value;
-        Views<T> views{y + slice * (stride - 2 * MARGIN), records, weighted + slice * stride, rays, shadows, kinds,
+        Views<T> views{y + slice * (stride - 2 * MARGIN), records, weighted + slice * stride, rays, footprints, kinds,
                        stride, bins, rows, columns};
-        sum_at_pixels<T, S>(views, chosen, count, [=](Index s, Index pixel, Pack<T> sum, Index room) {
+        sum_at_pixels<T, S>(views, chosen, count, [=](Index s, Index pixel, Pack<T> sum, Index remaining) {
             Index i = (slice + s) * pixels + pixel;
             if (running) {
-                expect_later(total, i + 4 * columns);
-                Pack<T> so_far = load<T>(total + i, room) + sum;
-                store<T>(total + i, so_far, room);
+                prefetch(total, i + 4 * columns);
+                Pack<T> so_far = load<T>(total + i, remaining) + sum;
+                store<T>(total + i, so_far, remaining);
                 sum = so_far + gain * sum;
             }
-            expect_later(out, i + 4 * columns);
-            store<T>(out + i, sum, room);
+            prefetch(out, i + 4 * columns);
+            store<T>(out + i, sum, remaining);
         });
     });
 }
 
-// The back projection of filtered back projection: linear interpolation, weighted by the squared magnification.
-// Each view has one zero before it and two after, and the axis lands at index `axis`. `turns` holds each view's
+// The pixel-driven backprojection of FBP: linear interpolation, weighted by the squared magnification.
+// Each view has one zero before it and two after, and the axis lands at index `axis`. `directions` holds each view's
 // cosine and sine. A pixel is `to_bins` bins wide at the axis, and `to_source` of the way to the source.
 template <class T>
-TB_KERNEL smear(Out<T> out, In<T> filtered, In<T> turns, T to_bins, T to_source, T axis, Index count, Index bins,
-                Index columns, Index n) {
+TB_KERNEL pixel_backproject(Out<T> out, In<T> filtered, In<T> directions, T to_bins, T to_source, T axis, Index count,
+                            Index bins, Index columns, Index n) {
     for_each_pack<T>(n / columns, columns, count, [=](Index row, Index column) {
         Pack<T> x = at_most(counting_from<T>(T(column)), splat<T>(T(columns - 1))) - T(0.5) * T(columns - 1), sum = {};
         T y = T(0.5) * T(n / columns - 1) - T(row);
         TB_ROLLED
         for (Index v = 0; v < count; ++v) {
-            T cosine = turns[2 * v], sine = turns[2 * v + 1];
+            T cosine = directions[2 * v], sine = directions[2 * v + 1];
             In<T> view = filtered + v * (bins + 3);
             Pack<T> zoom = 1 / (1 + to_source * (y * cosine - x * sine));
             Pack<T> place = clamp(axis + zoom * to_bins * (x * cosine + y * sine), Pack<T>{}, splat<T>(T(bins + 1)));
@@ -142,10 +142,10 @@ TB_KERNEL smear(Out<T> out, In<T> filtered, In<T> turns, T to_bins, T to_source,
 // The adjoint of the kernel above, as [view, bin] without the zeros. A bin's ray is followed from line to line of the
 // image. `reach` is the most pixels that a bin is wide.
 template <class T>
-TB_KERNEL unsmear(Out<T> out, In<T> image, In<T> turns, T to_bins, T to_source, T axis, T reach, Index rows,
-                  Index columns, Index bins, Index n) {
+TB_KERNEL pixel_backproject_adjoint(Out<T> out, In<T> image, In<T> directions, T to_bins, T to_source, T axis, T reach,
+                                    Index rows, Index columns, Index bins, Index n) {
     for_each_pack<T>(n / bins, bins, rows + columns, [=](Index v, Index bin) {
-        T cosine = turns[2 * v], sine = turns[2 * v + 1];
+        T cosine = directions[2 * v], sine = directions[2 * v + 1];
         Pack<T> own = counting_from<T>(T(bin + 1)), u = (own - axis) / to_bins, sum = {};
         // With X and Y counted in columns and rows from the image's centre, the ray is nx X + ny Y = u.
         Pack<T> nx = cosine + u * (to_source * sine), ny = u * (to_source * cosine) - sine;

@@ -73,8 +73,8 @@ TB_KERNEL sample_slices(Out<T> out, Out<T> totals, In<T> x, In<T> poses, int gau
 // of `band` take a voxel's indices to about the number of its slice, and no slice that it meets is further from that
 // than the fifth.
 template <class T>
-TB_KERNEL spread_slices(Out<T> out, In<T> y, In<T> poses, In<T> band, int gaussian, int adds, int slices, int rows,
-                        int columns, Index side1, Index side2, Index n) {
+TB_KERNEL sample_slices_adjoint(Out<T> out, In<T> y, In<T> poses, In<T> band, int gaussian, int adds, int slices,
+                                int rows, int columns, Index side1, Index side2, Index n) {
     for_each_pack_by_rows<T>(n / side2, side2, 10, [=](Index line) {
         return [=, i = T(line / side1), j = T(line % side1)](Index place) {
             Pack<T> k = counting_from<T>(T(place)), sum = {};

@@ -25,8 +25,8 @@ TB_KERNEL fold(Out<T> out, In<T> matrix, T overshoot, Index rows, Index inner, I
 // From a Gram matrix's eigenvectors and eigenvalues to B, such that B B' cuts singular values off at `radius`,
 // or with `shrink` lowers them by it. `by_rows` says that each vector is a row, in `vectors` and in B.
 template <class T>
-TB_KERNEL weigh_vectors(Out<T> B, In<double> vectors, In<double> squares, T radius, int shrink, int by_rows, Index size,
-                        Index n) {
+TB_KERNEL scale_eigenvectors(Out<T> B, In<double> vectors, In<double> squares, T radius, int shrink, int by_rows,
+                             Index size, Index n) {
     for_each_cell(size, size, [=](Index row, Index column) {
         double kept = into_ball(at_least(double(squares[by_rows ? row : column]), 0.0), double(radius));
         B[row * size + column] = T(vectors[row * size + column] * root(shrink ? 1 - kept : kept));
@@ -43,9 +43,9 @@ TB_KERNEL fit_in_basis(Out<T> z, In<T> rotated, In<T> values, T step, Index n) {
 
 // Moves x, and its extrapolation with it.
 template <class T>
-TB_KERNEL correct(Out<T> x, Out<T> ahead, In<T> change, Index n) {
+TB_KERNEL correct(Out<T> x, Out<T> x_bar, In<T> change, Index n) {
     for_each(n, [=](Index i) {
         x[i] += change[i];
-        ahead[i] += 2 * change[i];
+        x_bar[i] += 2 * change[i];
     });
 }

@@ -30,22 +30,23 @@ TB_KERNEL gradient_adjoint(Out<T> out, In<T> y, T s0, T s1, T s2, int dims, Inde
     over_image<T>(dims, rows, columns, n, [=](auto p) { p.put(out, minus_divergence<T>(y, {s0, s1, s2}, p, n)); });
 }
 
-// From the relaxed point r = x + (relaxation - 1)(ahead - x), with D the gradient:
-//     x = clamp(r - tau (D'y + pull r + lean + force_sign force)),  ahead = 2 x - r.
+// From the relaxed point r = x + (relaxation - 1)(x_bar - x), with D the gradient:
+//     x = clamp(r - tau (D'y + curvature r + linear_term + adjoint_sign adjoint_sum)),  x_bar = 2 x - r.
 // The bounds are `low` and `high`, or `lows` if bit 0 of `varying` is set and `highs` if bit 1 is.
 template <class T>
-TB_KERNEL tv_primal_step(Out<T> x, Out<T> ahead, In<T> y, In<T> force, T force_sign, T pull, T lean, T tau,
-                         T relaxation, T low, T high, In<T> lows, In<T> highs, int varying, T s0, T s1, T s2, int dims,
-                         Index rows, Index columns, Index n) {
+TB_KERNEL tv_primal_step(Out<T> x, Out<T> x_bar, In<T> y, In<T> adjoint_sum, T adjoint_sign, T curvature, T linear_term,
+                         T tau, T relaxation, T low, T high, In<T> lows, In<T> highs, int varying, T s0, T s1, T s2,
+                         int dims, Index rows, Index columns, Index n) {
     over_image<T>(dims, rows, columns, n, [=](auto p) {
-        auto relaxed = p.at(x) + (relaxation - 1) * (p.at(ahead) - p.at(x));
-        auto slope = minus_divergence<T>(y, {s0, s1, s2}, p, n) + (pull * relaxed + lean) + force_sign * p.at(force);
+        auto relaxed = p.at(x) + (relaxation - 1) * (p.at(x_bar) - p.at(x));
+        auto slope = minus_divergence<T>(y, {s0, s1, s2}, p, n) + (curvature * relaxed + linear_term) +
+                     adjoint_sign * p.at(adjoint_sum);
         auto next = relaxed - tau * slope;
         next = at_least(next, varying & 1 ? p.at(lows) : p.everywhere(low));
         next = at_most(next, varying & 2 ? p.at(highs) : p.everywhere(high));
         p.claim(x);  // which a projection has just read, on every core
         p.put(x, next);
-        p.put(ahead, next + (next - relaxed));
+        p.put(x_bar, next + (next - relaxed));
     });
 }
 
@@ -75,7 +76,7 @@ TB_KERNEL tv_dual_step(Out<T> y, In<T> x, T sigma, T kept, T radius, T relaxatio
 // length of the step that the kernel above would take before relaxation. Otherwise it is the length of sigma D x, which
 // for isotropic TV is left squared.
 template <class T>
-TB_KERNEL tv_survey(Out<T> out, In<T> y, In<T> x, T sigma, T radius, int isotropic, int moves, T s0, T s1, T s2,
+TB_KERNEL tv_magnitudes(Out<T> out, In<T> y, In<T> x, T sigma, T radius, int isotropic, int moves, T s0, T s1, T s2,
                     Index rows, Index columns, Index n) {
     Scales<T> steps{sigma * s0, sigma * s1, sigma * s2};
     for_each_pixel<T, 3>(rows, columns, n, [=](auto p) {

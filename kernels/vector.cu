@@ -46,7 +46,7 @@ TB_KERNEL sample(Out<T> out, In<T> x, Index stride, Index n) {
 // The next of `count` lines, which come round in a cycle. Each element keeps its own turn, so that no
 // thread waits for another.
 template <class T>
-TB_KERNEL next_line(Out<int> out, Out<int> turns, In<int> lines, int count, Index n) {
+TB_KERNEL next_subset_order(Out<int> out, Out<int> turns, In<int> lines, int count, Index n) {
     for_each(n, [=](Index i) {
         out[i] = lines[turns[i] * n + i];
         turns[i] = turns[i] + 1 < count ? turns[i] + 1 : 0;
@@ -124,9 +124,9 @@ TB_KERNEL sum_for_momentum(Out<T> state, In<double> partial, Index parts, Index 
 }
 
 template <class T>
-TB_KERNEL apply_momentum(Out<T> x, Out<T> ahead, In<T> next, In<T> state, Index n) {
+TB_KERNEL apply_momentum(Out<T> x, Out<T> x_bar, In<T> next, In<T> state, Index n) {
     for_each(n, [=](Index i) {
-        ahead[i] = next[i] + state[1] * (next[i] - x[i]);
+        x_bar[i] = next[i] + state[1] * (next[i] - x[i]);
         x[i] = next[i];
     });
 }

@@ -1,4 +1,4 @@
-// Suppressing rings in views, and turning them. Arrays are [view, row, bin].
+// Ring suppression by sorting, and rotation of projections in the detector plane. Arrays are [view, row, bin].
 
 constexpr int TILE = 16;  // bins whose values in all views lie together while they are sorted; as in reference/views.py
 constexpr int AHEAD = 8;  // views, whose lines lie too far apart for the hardware to fetch them unasked
@@ -154,7 +154,7 @@ TB_KERNEL spline_coefficients(Out<T> out, In<T> x, Index step, Index n) {
 // Each view reads further on by its two `shifts`.
 // Row 0 and bin 0 would lie at `origin` in a view of x, which holds a spline's coefficients if `cubic`, or else values.
 template <class T>
-TB_KERNEL turn_views(Out<T> out, In<T> x, In<T> map, In<T> shifts, int cubic, Index origin, int pitch,
+TB_KERNEL rotate_views(Out<T> out, In<T> x, In<T> map, In<T> shifts, int cubic, Index origin, int pitch,
                      Index view_size, Index first_row, Index rows, Index bins, Index n) {
     auto share = [=](Pack<T> offset) {
         Pack<T> near = at_least(1 - magnitude(offset), Pack<T>{}), far = at_least(2 - magnitude(offset), Pack<T>{});

@@ -1,4 +1,4 @@
-// From an upright panel that is made up for each view to a detector in any pose, and back. Rays that start at one point
+// From a virtual upright detector, one for each view, to a detector in any pose, and back. Rays that start at one point
 // join the two by a homography, so any pose costs cone.cu and one step over each view: the shear-warp factorisation of
 // Lacroute and Levoy (1994).
 //

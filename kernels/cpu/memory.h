@@ -18,7 +18,7 @@ template <class T, class S> TB_INLINE Pack<T> load(const S* from) {
 
 // Asks for memory that a stream will soon reach. The hardware does not look across a page boundary.
 template <class S> TB_INLINE void expect(const S* array, Index i) { __builtin_prefetch(array + i); }
-template <class S> TB_INLINE void expect_later(const S* array, Index i) { __builtin_prefetch(array + i, 0, 2); }
+template <class S> TB_INLINE void prefetch(const S* array, Index i) { __builtin_prefetch(array + i, 0, 2); }
 // Takes memory further along a stream from other cores' caches. Left to the stores, that goes a few lines at a time.
 template <class S> TB_INLINE void expect_to_write(S* array, Index i) { __builtin_prefetch(array + i + 512, 1); }
 
@@ -71,9 +71,9 @@ template <class T> __attribute__((noinline)) void store_where(unsigned mask, T* 
 #endif
 #endif
 
-template <class T> TB_INLINE void store(T* to, Pack<T> value, Index room) {
-    if (room >= LANES<T>) std::memcpy(to, &value, sizeof value);
-    else store_where(first_lanes<T>(room), to, value);
+template <class T> TB_INLINE void store(T* to, Pack<T> value, Index remaining) {
+    if (remaining >= LANES<T>) std::memcpy(to, &value, sizeof value);
+    else store_where(first_lanes<T>(remaining), to, value);
 }
 
 template <class T> TB_INLINE void store_lanes(Ints<T> wanted, T* to, Pack<T> value) {
@@ -83,8 +83,8 @@ template <class T> TB_INLINE void store_lanes(Ints<T> wanted, T* to, Pack<T> val
         if (wanted[lane]) to[lane] = value[lane];
 }
 
-template <class T> TB_INLINE Pack<T> load(const T* from, Index room) {
-    return room >= LANES<T> ? load<T>(from) : load_where(first_lanes<T>(room), from);
+template <class T> TB_INLINE Pack<T> load(const T* from, Index remaining) {
+    return remaining >= LANES<T> ? load<T>(from) : load_where(first_lanes<T>(remaining), from);
 }
 
 template <class T> TB_INLINE Pack<T> load_each(const T* array, Ints<T> index) {

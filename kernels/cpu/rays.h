@@ -57,7 +57,7 @@ static void copy_turned(T* to, Index to_pitch, const T* from, Index from_pitch, 
             if (row + W <= rows && column + W <= columns) {
                 TB_UNROLL
                 for (int k = 0; k < W; ++k) {
-                    expect_later(source, (k + ahead) * from_pitch);  // too many streams for the hardware to follow
+                    prefetch(source, (k + ahead) * from_pitch);  // too many streams for the hardware to follow
                     square[k] = load<T>(source + k * from_pitch);
                 }
                 transpose_lanes<T>(square);

@@ -27,8 +27,8 @@ template <class T, int S> struct Strip {
     alignas(64) Int<T> bases[MOST];
     Index count;
 
-    // For `room` columns from `left`, of an image that is `width` wide.
-    TB_INLINE Strip(Index left, Index room, Index width) : count((room + L - 1) / L * TILE_ROWS<T>) {
+    // For `remaining` columns from `left`, of an image that is `width` wide.
+    TB_INLINE Strip(Index left, Index remaining, Index width) : count((remaining + L - 1) / L * TILE_ROWS<T>) {
         constexpr int TC = TILE_COLUMNS<T>;
         Pack<T> column = T(left) + by_lane<Pack<T>>([](int lane) { return T(lane % TC); });
         TB_ROLLED
@@ -107,11 +107,11 @@ template <class T, int S> struct Strip {
     }
 
     TB_INLINE void add_view(const Views<T>& all, Index view) {
-        In<T> shadow = all.shadows + all.SHADOW * view;
-        Index span = shadow[7], ray = MARGIN + view * all.bins, end = ray + span, stride = all.stride;
-        int below = furthest_below(shadow + 8), kind = all.kinds[view];
-        if (kind == PARALLEL) locate<true>(shadow, T(all.bins - span), below);
-        else locate<false>(shadow, T(all.bins - span), below);
+        In<T> footprint = all.footprints + all.FOOTPRINT * view;
+        Index span = footprint[7], ray = MARGIN + view * all.bins, end = ray + span, stride = all.stride;
+        int below = furthest_below(footprint + 8), kind = all.kinds[view];
+        if (kind == PARALLEL) locate<true>(footprint, T(all.bins - span), below);
+        else locate<false>(footprint, T(all.bins - span), below);
         if constexpr (PERMUTES<T> && sizeof(T) == 4) {
             for (; below >= 0 && ray + 2 <= end; ray += 2) {
                 if (kind == PARALLEL) add<2, PARALLEL>(all.rays + ray, all.weighted + ray, stride);
@@ -129,29 +129,30 @@ template <class T, int S> struct Strip {
     }
 };
 
-// Adds up the chosen views, of S slices, at every pixel. Calls finish(s, pixel, sums, room) for packs along rows.
+// Adds up the chosen views, of S slices, at every pixel. Calls finish(s, pixel, sums, remaining) for packs along rows.
 template <class T, int S, class G> TB_INLINE void sum_at_pixels(Views<T> views, In<int> chosen, Index count, G finish) {
     Index rows = views.rows, columns = views.columns;
     Index pieces = (columns + WIDEST_STRIP - 1) / WIDEST_STRIP;
     Index width = ((columns + pieces - 1) / pieces + 15) / 16 * 16;
     for_each_task((rows + ROWS_TO_A_TASK - 1) / ROWS_TO_A_TASK * pieces, S * rows * columns * count, [=](Index t) {
         constexpr int TC = TILE_COLUMNS<T>, TR = TILE_ROWS<T>;
-        Index first = t / pieces * ROWS_TO_A_TASK, left = t % pieces * width, room = at_most(width, columns - left);
-        Strip<T, S> strip(left, room, columns);
+        Index first = t / pieces * ROWS_TO_A_TASK, left = t % pieces * width,
+              remaining = at_most(width, columns - left);
+        Strip<T, S> strip(left, remaining, columns);
         G end = finish;
         for (Index top = first; top < at_most(first + ROWS_TO_A_TASK, rows); top += TR) {
             strip.rows.set(T(top) + by_lane<Pack<T>>([](int lane) { return T(lane / TC); }), rows);
             for (Index k = 0; k < count; ++k)
                 if (chosen[k] >= 0) strip.add_view(views, chosen[k]);
             for (Index s = 0; s < S; ++s) {
-                for (Index c = 0; c < room; c += LANES<T>) {
+                for (Index c = 0; c < remaining; c += LANES<T>) {
                     Pack<T> packs[TR];
                     TB_UNROLL
                     for (int k = 0; k < TR; ++k) packs[k] = std::exchange(strip.sums[c / TC + k][s], Pack<T>{});
                     transpose<T, TR>(packs);
                     TB_UNROLL
                     for (int r = 0; r < TR; ++r)
-                        if (top + r < rows) end(s, (top + r) * columns + left + c, packs[r], room - c);
+                        if (top + r < rows) end(s, (top + r) * columns + left + c, packs[r], remaining - c);
                 }
             }
         }

@@ -125,5 +125,5 @@ template <class T, class F> TB_INLINE void for_each_pack_by_rows(Index rows, Ind
 #include "../frame.cuh"
 #include "rays.h"
 #include "strips.h"
-#include "../shadow.cuh"
-#include "pillars.h"
+#include "../footprint.cuh"
+#include "voxel_columns.h"

@@ -62,9 +62,9 @@ template <class T, int S, class G> TB_INLINE void sum_at_pixels(Views<T> views, 
         for (In<int> next = chosen; next < chosen + count; ++next) {
             int view = *next;
             if (view < 0) continue;
-            const Four<T>* shadow = in_fours<T>(views.shadows) + view * (views.SHADOW / 4);
-            auto [a, b, c, d] = Four<T>(shadow[0]).values;
-            auto [e, f, width, unused] = Four<T>(shadow[1]).values;
+            const Four<T>* footprint = in_fours<T>(views.footprints) + view * (views.FOOTPRINT / 4);
+            auto [a, b, c, d] = Four<T>(footprint[0]).values;
+            auto [e, f, width, unused] = Four<T>(footprint[1]).values;
             T nearness = quotient(T(1), madd(X, d, madd(Y, e, f))), first = nearness * madd(X, a, madd(Y, b, c));
             T span = ceil(lesser(nearness * width, T(views.bins)));  // which the lanes of a warp nearly always share
             int ray = view * int(views.bins) + int(within(first, T(0), T(views.bins) - span));

@@ -91,8 +91,8 @@ template <class T, class P> TB_INLINE T load(P from) { return T(from[0]); }
 template <class T, class P> TB_INLINE T load(P from, Index) { return from[0]; }
 template <class T> TB_INLINE int load_offsets(In<unsigned char> from) { return from[0]; }
 template <class P> TB_INLINE void expect(P, Index) {}
-template <class P> TB_INLINE void expect_later(P, Index) {}
-template <class T> TB_INLINE void store(Out<T> to, T value, Index room) { if (room > 0) to[0] = value; }
+template <class P> TB_INLINE void prefetch(P, Index) {}
+template <class T> TB_INLINE void store(Out<T> to, T value, Index remaining) { if (remaining > 0) to[0] = value; }
 template <class T> TB_INLINE void store_lanes(bool wanted, Out<T> to, T value) { if (wanted) to[0] = value; }
 template <class T> TB_INLINE int to_ints(T value) { return int(value); }
 template <class T> TB_INLINE T to_reals(int value) { return T(value); }

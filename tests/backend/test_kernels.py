@@ -24,7 +24,9 @@ def check_all(device, dtype, shapes):
         assert cases.keys() == sources.kernels().keys()
         for name, case in cases.items():
             # A ray's position in float32 is good to an ulp of the image's side.
-            limit = LIMITS[dtype] * (1 + max(shape) / 20 * name.startswith(("ray", "smear", "unsmear")))
+            limit = LIMITS[dtype] * (
+                1 + max(shape) / 20 * name.startswith(("ray", "pixel_backproject", "pixel_backproject_adjoint"))
+            )
             assert kernel_error(name, device, dtype, case) <= limit, (name, shape)
 
 

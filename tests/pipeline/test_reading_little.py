@@ -117,7 +117,7 @@ def test_the_solves_device_prepares_as_the_cpu_does(flags, spoilt, gpu, tmp_path
             < 1e-4
         )
     assert here == there
-    assert {"take_logarithms", "mark_zingers", "turn_views" if "tilt" in flags else "sort_views"} <= set(
+    assert {"take_logarithms", "mark_zingers", "rotate_views" if "tilt" in flags else "sort_views"} <= set(
         gpu.counts().kernels
     )
 

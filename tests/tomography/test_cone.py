@@ -125,7 +125,7 @@ def test_gpu_threads_are_many_and_read_together(gpu):
     gpu.trace()
     A = tb.Projector(cone_scan([10, 80], 128, 400.0, bins=32), (128, 12, 32), 1.0)
     A.adjoint(A(gpu.cupy.zeros(A.domain_shape, np.float32)))
-    for name in ("stand_pillars", "cone_forward", "rim_views", "cone_back"):
+    for name in ("to_voxel_columns", "cone_forward", "pad_views", "cone_back"):
         assert gpu.counts().sectors()[name] < 7, name
 
 

@@ -15,8 +15,14 @@ BLOCK = 256  # threads, as in kernels/gpu/target.cuh
 NVRTC_OPTIONS = ("--std=c++17",)
 C_TYPES = {"float32": "float", "float64": "double"}
 _GPU_HEADERS = (
-    "gpu/prelude.cuh", "common.cuh", "gpu/target.cuh", "frame.cuh", "gpu/rays.cuh", "shadow.cuh", "gpu/pillars.cuh",
-)  # fmt: skip
+    "gpu/prelude.cuh",
+    "common.cuh",
+    "gpu/target.cuh",
+    "frame.cuh",
+    "gpu/rays.cuh",
+    "footprint.cuh",
+    "gpu/voxel_columns.cuh",
+)
 _FIXED_TYPES = {"Index": "int64", "int": "int32", "float": "float32", "double": "float64", "unsigned char": "uint8"}
 
 

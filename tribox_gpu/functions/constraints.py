@@ -115,7 +115,7 @@ class L2Ball(Function):
         partial = be.kept(("distance", x.size), lambda: be.partial_sums(x.size))
         be.kernels.sum_squared_differences(partial, x, centre, x.size, partial.size)
         be.kernels.sum_for_ball(share, partial, partial.size, self.radius, 1)
-        be.kernels.draw_towards(out, x, centre, share, x.size)
+        be.kernels.shrink_towards(out, x, centre, share, x.size)
 
     def conjugate_on(self, be: Backend, y: Array) -> float:
         return be.dot(y, self._centre_on(be, y.shape)) + self.radius * be.norm(y)

@@ -53,7 +53,7 @@ class Unfolding:
         squares, vectors = self.spectrum(checked)
         by_rows = not vectors.flags.c_contiguous  # as cuSOLVER leaves them
         dense = vectors.T if by_rows else vectors
-        be.kernels.weigh_vectors(self.factor, dense, squares, radius, shrink, by_rows, len(dense), dense.size)
+        be.kernels.scale_eigenvectors(self.factor, dense, squares, radius, shrink, by_rows, len(dense), dense.size)
         columns = self.factor.T if by_rows else self.factor
         be.xp.dot(columns, columns.T, out=self.mixing)
         if self.wide:

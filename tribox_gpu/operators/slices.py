@@ -181,7 +181,7 @@ class ThickSlices(Composable):
             be.kernels.multiply(shared, own, tables.shares, own.size)
             if tables.upright is None:
                 sizes = (*stack.shape, *self.domain_shape[1:], out.size)
-                be.kernels.spread_slices(out, shared, tables.poses, tables.band, stack.gaussian, k > 0, *sizes)
+                be.kernels.sample_slices_adjoint(out, shared, tables.poses, tables.band, stack.gaussian, k > 0, *sizes)
             else:
                 order, sums = tables.upright
                 spread = be.scratch("spread slices", self.domain_shape) if k else out

@@ -53,7 +53,7 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
         "extrapolate": (out, x, y, 0.9, n),
         "multiply": (out, x, y, n),
         "sample": (sample, x, 7, sample.size),
-        "next_line": (np.zeros(n), rng.integers(0, 3, n), rng.integers(-1, 99, (3, n)), 3, n),
+        "next_subset_order": (np.zeros(n), rng.integers(0, 3, n), rng.integers(-1, 99, (3, n)), 3, n),
         "sum_copied": (partial, noise(5), 5),
         "sum_products": (partial, x, x + y, n, 5),
         "sum_squared_differences": (partial, x, y, n, 5),
@@ -65,7 +65,7 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
         "apply_momentum": (out, x, y, np.array([3.0, 0.7]), n),
         "unfold": (out, z, x, 0.3, y, rows, columns, n),
         "fold": (out, x, 0.9, rows, columns, n),
-        "weigh_vectors": (noise(9, 9), noise(9, 9), noise(9), 0.5, seed % 2, seed // 2 % 2, 9, 81),
+        "scale_eigenvectors": (noise(9, 9), noise(9, 9), noise(9), 0.5, seed % 2, seed // 2 % 2, 9, 81),
         "fit_in_basis": (out, x, y, 0.7, n),
         "correct": (out, x, y, n),
         "soft_threshold": (out, x, 0.4, n),
@@ -73,7 +73,7 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
         "clip_between": (out, x, y, y + 1, n),
         "project_balls": (noise(dims, n), field, 0.8, z.clip(0), seed % 2, dims, n),
         "sum_for_ball": (np.zeros(1), noise(5) ** 2, 5, 9.0 ** (seed % 2) / 3, 1),
-        "draw_towards": (out, x, y, np.array([0.5 + seed % 2 / 2]), n),
+        "shrink_towards": (out, x, y, np.array([0.5 + seed % 2 / 2]), n),
         "poisson_prox": (out, x, y.clip(0), z.clip(0), 0.7, n),
         "poisson_dual_step": (out, x, y.clip(0), z.clip(0), 0.7, 1.9, n),
         "sum_poisson": (partial, np.where(y > 0, x**2, x), y.clip(0), z.clip(0), np.inf, n, 5),
@@ -86,7 +86,7 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
         "gradient_adjoint": (out, field, *grid),
         "tv_primal_step": (out, x, field, y, -1.0, 1.0, 0.1, 0.2, 1.9, *bounds, seed % 4, *grid),
         "tv_dual_step": (field, x, 0.3, 0.9, 0.8, 1.9, 1 - seed % 2, *grid),
-        "tv_survey": (out, noise(3, n), x, 0.3, 0.8, seed % 2, seed // 2 % 2, *scales, rows, columns, n),
+        "tv_magnitudes": (out, noise(3, n), x, 0.3, 0.8, seed % 2, seed // 2 % 2, *scales, rows, columns, n),
         "sliced_product": (noise(n + 30), noise(n + 80), *sliced.arrays, sliced.steps, n + 30),
         "windowed_product": (noise(n + 30), noise(n + 80), *windowed.arrays, windowed.steps, n + 30),
         "axis_product": (noise(n // rows * 4), x, taps, noise(4, 3), 3, rows, 4, columns, n // rows * 4),
@@ -131,11 +131,11 @@ def _ray_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
         "ray_collect": (sinograms, partial, ray.lengths, *chosen, views, bins, bands, partial.size // bands),
         "ray_weigh": (weighted, sinograms, ray.lengths, *tables, *chosen, views, bins, partial.size // bands),
         "ray_back": (
-            images, noise(images.shape), 2.0, seed % 2, sinograms, records, weighed, *tables, ray.shadows, ray.kinds,
+            images, noise(images.shape), 2.0, seed % 2, sinograms, records, weighed, *tables, ray.footprints, ray.kinds,
             *chosen, bins, slices, rows, columns, pixels,
         ),
-        "smear": (image, padded, *smearing, views, bins, columns, pixels),
-        "unsmear": (sinograms[0], image, *smearing, 1.5, rows, columns, bins, views * bins),
+        "pixel_backproject": (image, padded, *smearing, views, bins, columns, pixels),
+        "pixel_backproject_adjoint": (sinograms[0], image, *smearing, 1.5, rows, columns, bins, views * bins),
     }  # fmt: skip
 
 
@@ -156,18 +156,18 @@ def _cone_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
     poses[0, 7] += slices  # as on a helix
     tables = (poses, 0.7, np.array([3, -1, 0, 2]), 4)
     filtered = seed // 2 % 2
-    lying = seed // 3 % 2
-    rest = (*tables, *volume.shape, *detector, lying, volume.size)
-    batches = rows if lying else 1
-    pillars = np.zeros(reference.pillars_size(slices, rows * columns))
-    reference.stand_pillars(pillars, volume, batches, slices, volume.size)
+    along_y = seed // 3 % 2
+    rest = (*tables, *volume.shape, *detector, along_y, volume.size)
+    batches = rows if along_y else 1
+    voxel_columns = np.zeros(reference.voxel_columns_size(slices, rows * columns))
+    reference.to_voxel_columns(voxel_columns, volume, batches, slices, volume.size)
     work = noise(4 * (detector[0] + 15) * (detector[1] + 2))
-    weighing = (filtered, views, *tables, *detector, 4 * math.prod(reference.rimmed_shape(*detector)))
-    reference.rim_views(work, *weighing)
+    weighing = (filtered, views, *tables, *detector, 4 * math.prod(reference.padded_shape(*detector)))
+    reference.pad_views(work, *weighing)
     return {
-        "stand_pillars": (noise(pillars.size), volume, batches, slices, volume.size),
-        "cone_forward": (views, filtered, volume, pillars, *rest),
-        "rim_views": (noise(work.size), *weighing),
+        "to_voxel_columns": (noise(voxel_columns.size), volume, batches, slices, volume.size),
+        "cone_forward": (views, filtered, volume, voxel_columns, *rest),
+        "pad_views": (noise(work.size), *weighing),
         "cone_back": (volume, noise(volume.shape), 2.0, (seed + seed // 3) % 3, filtered, views, work, *rest),
     }
 
@@ -206,7 +206,7 @@ def _slice_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
     y = rng.random(shape)
     return {
         "sample_slices": (y, y, 1 + x / 1e3, stack.poses, seed % 2, *sides, rows, columns, y.size),
-        "spread_slices": (x, y, stack.poses, stack.band, seed % 2, seed // 2 % 2, *shape, *sides[1:], x.size),
+        "sample_slices_adjoint": (x, y, stack.poses, stack.band, seed % 2, seed // 2 % 2, *shape, *sides[1:], x.size),
     }
 
 

@@ -20,7 +20,7 @@ def count_cases(rows: int, bins: int, seed: int) -> dict[str, tuple[Any, ...]]:
     lines = rng.integers(-2, 3, (4, rows, bins + 2)) / 16 - (rng.random((4, rows, bins + 2)) < 0.1)
     kinds = rng.integers(-35, 5, lines.shape)
     limits = np.tile([-0.95, 0.5, 0.6, 0.7, 0.8, 0.9, 1.1, -0.1, -0.05, 0.01, 0.05, 0.1], (rows, 1))
-    trios = np.array([[1, 0, 1], [3, 1, 2], [0, 2, 3]])
+    triples = np.array([[1, 0, 1], [3, 1, 2], [0, 2, 3]])
     levels = rng.integers(0, 2, (4, rows)) / 16
     tall = min(seed % 3 + 1, rows)
     wide = min((seed + 1) % 3 + 1, bins)
@@ -38,14 +38,33 @@ def count_cases(rows: int, bins: int, seed: int) -> dict[str, tuple[Any, ...]]:
 
     return {
         "take_logarithms": (lines, raw, size, seed % 4 != 1, *fields, rows, bins, counts.size),
-        "mark_zingers": (noise((3, rows, bins)), marked, trios, levels, limits, seed % 2, rows, bins, 3 * rows * bins),
+        "mark_zingers": (
+            noise((3, rows, bins)),
+            marked,
+            triples,
+            levels,
+            limits,
+            seed % 2,
+            rows,
+            bins,
+            3 * rows * bins,
+        ),
         "count_marks": (np.ones((4 * rows, 4)), marked, bins + 2, 4 * rows),
         "average_pixels": (
-            means, means, lambda dtype: marked(dtype)[..., 2:], levels, weights, seed % 2, tall, wide, rows, bins,
+            means,
+            means,
+            lambda dtype: marked(dtype)[..., 2:],
+            levels,
+            weights,
+            seed % 2,
+            tall,
+            wide,
+            rows,
+            bins,
             means.size,
         ),
         "fill_gaps": (noise(shape), weights, bins, 4 * rows),
-    }  # fmt: skip
+    }
 
 
 def view_cases(rows: int, bins: int, seed: int) -> dict[str, tuple[Any, ...]]:
@@ -59,14 +78,14 @@ def view_cases(rows: int, bins: int, seed: int) -> dict[str, tuple[Any, ...]]:
     bits = (views - 1).bit_length()
     sizes = (half, views, rows, bins, rows * (bins + reference.TILE))
     reference.sort_views(ranks[: -reference.TILE], tiles, x, x[0].size, bits, *sizes)
-    rimmed = noise((2, rows + 8, bins + 8))
+    padded = noise((2, rows + 8, bins + 8))
     step = 1 + seed % 2 * 6
     turn = np.array([0.99, 0.14, -1.3, -0.14, 0.99, 2.2, -2, rows + 1, -2, bins + 1])
     maps = (turn, noise((2, 2)))
-    layout = (4 * (bins + 8) + 4, bins + 8, rimmed[0].size)
+    layout = (4 * (bins + 8) + 4, bins + 8, padded[0].size)
     return {
         "sort_views": (noise(ranks.size - reference.TILE), 0 * tiles, x, x[0].size, bits, *sizes),
         "unsort_medians": (x, tiles, ranks, x[0].size, *sizes),
         "spline_coefficients": (x, noise(x.size + 2 * reference.SPLINE_REACH * step), step, x.size),
-        "turn_views": (noise((2, rows, bins)), rimmed, *maps, 1 - seed % 2, *layout, 1, rows, bins, 2 * rows * bins),
+        "rotate_views": (noise((2, rows, bins)), padded, *maps, 1 - seed % 2, *layout, 1, rows, bins, 2 * rows * bins),
     }

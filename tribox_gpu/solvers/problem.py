@@ -40,7 +40,7 @@ class Term(NamedTuple):
         if (tv := self.as_tv()) and self.is_volume_tv:  # without the differences, which take three volumes
             h, B = tv
             sizes = be.scratch("force", x.shape)
-            be.kernels.tv_survey(sizes, x, x, 1.0, 1.0, h.isotropic, False, *B.scales, *B.grid[1:])
+            be.kernels.tv_magnitudes(sizes, x, x, 1.0, 1.0, h.isotropic, False, *B.scales, *B.grid[1:])
             return h.weight * (be.later.roots(sizes) if h.isotropic else be.later.lengths(sizes, 1))
         if self.h.constraint:  # met only in the limit: the residual tells how nearly
             return Later(0.0)

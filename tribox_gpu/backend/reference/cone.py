@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from numpy import ndarray as A
 
-RIM = 3
+PADDING = 3
 BINS_AT_ONCE = 3
 POSE = 10
 
 
-def pillars_size(slices: int, pillars: int) -> int:
-    return RIM + pillars * (slices + RIM)
+def voxel_columns_size(slices: int, voxel_columns: int) -> int:
+    return PADDING + voxel_columns * (slices + PADDING)
 
 
-def rimmed_shape(rows: int, bins: int) -> tuple[int, int]:
-    return rows + 2 * RIM, bins + BINS_AT_ONCE - 1
+def padded_shape(rows: int, bins: int) -> tuple[int, int]:
+    return rows + 2 * PADDING, bins + BINS_AT_ONCE - 1
 
 
 @dataclass(frozen=True)
@@ -75,64 +75,99 @@ def _lengths(pose: A, length: float, filtered: int, rows: int, bins: int) -> A |
     return 1.0 if filtered else length * np.hypot(1, np.hypot(down[:, None], across))
 
 
-def _upright(volume: A, slices: int, rows: int, columns: int, lying: int) -> A:
-    return volume.reshape(rows, slices, columns).swapaxes(0, 1) if lying else volume.reshape(slices, rows, columns)
+def _upright(volume: A, slices: int, rows: int, columns: int, along_y: int) -> A:
+    return volume.reshape(rows, slices, columns).swapaxes(0, 1) if along_y else volume.reshape(slices, rows, columns)
 
 
-def _overlapping(pillars: A, view: _View, rows: int) -> A:
+def _overlapping(voxel_columns: A, view: _View, rows: int) -> A:
     """Each slice's shadow starts in one row, and may cover a few more."""
-    tops = view.top + np.arange(pillars.shape[1]) * view.zoom
-    sums = np.zeros(len(pillars) * rows)
-    starts = rows * np.arange(len(pillars))[:, None]
+    tops = view.top + np.arange(voxel_columns.shape[1]) * view.zoom
+    sums = np.zeros(len(voxel_columns) * rows)
+    starts = rows * np.arange(len(voxel_columns))[:, None]
     for step in range(min(int(view.height.max()) + 2, rows)):
         row = np.floor(tops).clip(0).astype(int) + step
         shares = (np.minimum(tops + view.height, row + 1) - np.maximum(tops, row)).clip(0) * (row < rows)
-        sums += np.bincount((starts + np.minimum(row, rows - 1)).ravel(), (shares * pillars).ravel(), sums.size)
+        sums += np.bincount((starts + np.minimum(row, rows - 1)).ravel(), (shares * voxel_columns).ravel(), sums.size)
     return sums.reshape(-1, rows)
 
 
-def stand_pillars(out: A, x: A, batches: int, slices: int, n: int) -> None:
-    pillars = x.reshape(batches, slices, -1).swapaxes(1, 2).reshape(-1, slices)
-    out[: pillars_size(slices, len(pillars))] = np.append(np.zeros(RIM), np.pad(pillars, ((0, 0), (0, RIM))))
+def to_voxel_columns(out: A, x: A, batches: int, slices: int, n: int) -> None:
+    voxel_columns = x.reshape(batches, slices, -1).swapaxes(1, 2).reshape(-1, slices)
+    out[: voxel_columns_size(slices, len(voxel_columns))] = np.append(
+        np.zeros(PADDING), np.pad(voxel_columns, ((0, 0), (0, PADDING)))
+    )
 
 
-def rim_views(
+def pad_views(
     out: A, filtered: int, y: A, poses: A, length: float, chosen: A, count: int, rows: int, bins: int, n: int
 ) -> None:
-    rimmed = out[:n].reshape(count, *rimmed_shape(rows, bins))
-    rimmed[...] = 0
+    padded = out[:n].reshape(count, *padded_shape(rows, bins))
+    padded[...] = 0
     for place in np.flatnonzero(chosen >= 0):
         k = chosen[place]
-        rimmed[place, RIM:-RIM, :bins] = y.reshape(-1, rows, bins)[k] * _lengths(poses[k], length, filtered, rows, bins)
+        padded[place, PADDING:-PADDING, :bins] = y.reshape(-1, rows, bins)[k] * _lengths(
+            poses[k], length, filtered, rows, bins
+        )
 
 
 def cone_forward(
-    out: A, filtered: int, x: A, pillars: A, poses: A, length: float, chosen: A, count: int, slices: int, rows: int,
-    columns: int, detector_rows: int, bins: int, lying: int, n: int,
-) -> None:  # fmt: skip
-    pillars = _upright(x, slices, rows, columns, lying).reshape(slices, -1).T
+    out: A,
+    filtered: int,
+    x: A,
+    voxel_columns: A,
+    poses: A,
+    length: float,
+    chosen: A,
+    count: int,
+    slices: int,
+    rows: int,
+    columns: int,
+    detector_rows: int,
+    bins: int,
+    along_y: int,
+    n: int,
+) -> None:
+    voxel_columns = _upright(x, slices, rows, columns, along_y).reshape(slices, -1).T
     for k in chosen[chosen >= 0]:
         view = _view(poses[k], rows, columns, bins, bool(filtered))
         if filtered:
-            shadows = _overlapping(pillars, view, detector_rows)
+            footprints = _overlapping(voxel_columns, view, detector_rows)
         else:
-            shadows = view.zoom * _integrals(pillars, (np.arange(detector_rows) - view.top) / view.zoom, 1 / view.zoom)
+            footprints = view.zoom * _integrals(
+                voxel_columns, (np.arange(detector_rows) - view.top) / view.zoom, 1 / view.zoom
+            )
         lengths = _lengths(poses[k], length, filtered, detector_rows, bins)
-        out.reshape(-1, detector_rows, bins)[k] = (view.to_bins @ shadows).T * lengths
+        out.reshape(-1, detector_rows, bins)[k] = (view.to_bins @ footprints).T * lengths
 
 
 def cone_back(
-    out: A, total: A, gain: float, running: int, filtered: int, y: A, work: A, poses: A, length: float, chosen: A,
-    count: int, slices: int, rows: int, columns: int, detector_rows: int, bins: int, lying: int, n: int,
-) -> None:  # fmt: skip
-    pillars = np.zeros((rows * columns, slices))
+    out: A,
+    total: A,
+    gain: float,
+    running: int,
+    filtered: int,
+    y: A,
+    work: A,
+    poses: A,
+    length: float,
+    chosen: A,
+    count: int,
+    slices: int,
+    rows: int,
+    columns: int,
+    detector_rows: int,
+    bins: int,
+    along_y: int,
+    n: int,
+) -> None:
+    voxel_columns = np.zeros((rows * columns, slices))
     sums = np.empty(out.shape)
     for k in chosen[chosen >= 0]:
         view = _view(poses[k], rows, columns, bins, bool(filtered))
         lengths = _lengths(poses[k], length, filtered, detector_rows, bins)
         blends = view.to_bins.T @ (y.reshape(-1, detector_rows, bins)[k] * lengths).T
-        pillars += _integrals(blends, view.top + np.arange(slices) * view.zoom, view.height)
-    _upright(sums, slices, rows, columns, lying)[...] = pillars.T.reshape(slices, rows, columns)
+        voxel_columns += _integrals(blends, view.top + np.arange(slices) * view.zoom, view.height)
+    _upright(sums, slices, rows, columns, along_y)[...] = voxel_columns.T.reshape(slices, rows, columns)
     if not running:
         out[...] = sums
         return

@@ -7,7 +7,7 @@ MASKED = 1e30
 DEAD = 1
 NOT_FINITE = 2
 ZINGER = 3
-UNLIT = 4
+BEAM_OFF = 4
 ZINGER_RANGES = 6
 
 
@@ -30,11 +30,11 @@ def take_logarithms(
 
 
 def mark_zingers(
-    out: A, lines: A, trios: A, levels: A, row_limits: A, dense: int, rows: int, bins: int, n: int
+    out: A, lines: A, triples: A, levels: A, row_limits: A, dense: int, rows: int, bins: int, n: int
 ) -> None:
     lines = lines.reshape(-1, rows, bins + 2)
-    trios = trios.reshape(-1, 3)
-    levelled = (lines - levels.reshape(-1, rows, 1))[trios.T]
+    triples = triples.reshape(-1, 3)
+    levelled = (lines - levels.reshape(-1, rows, 1))[triples.T]
     own = levelled[1, ..., 1:-1]
     places = [(view, bin) for view in range(3) for bin in range(3) if (view, bin) != (1, 1)]
     around = np.sort(np.stack([levelled[view, ..., bin : bin + bins] for view, bin in places], axis=-1))
@@ -43,15 +43,15 @@ def mark_zingers(
     brightest, depths, edges = np.split(row_limits.reshape(rows, 1, -1), [1, 1 + ZINGER_RANGES], axis=2)
     ranges = (around[..., 3:4] > edges).sum(axis=-1)
     deep = low - own > depths[np.arange(rows)[:, None], 0, ranges]
-    is_one_sided = (trios[:, 0] == trios[:, 2])[:, None, None] | (around[..., 5] >= MASKED)
+    is_one_sided = (triples[:, 0] == triples[:, 2])[:, None, None] | (around[..., 5] >= MASKED)
     strictness = np.where(is_one_sided, 6, 3).astype(out.dtype)
     lone = (low - own > strictness * (high - low)) & bool(dense)
     found = (around[..., 4] < MASKED) & deep & ((own < brightest[..., 0]) | lone)
-    out.reshape(own.shape)[...] = np.where(found, mark(ZINGER, out.dtype), lines[trios[:, 1], :, 1:-1])
+    out.reshape(own.shape)[...] = np.where(found, mark(ZINGER, out.dtype), lines[triples[:, 1], :, 1:-1])
 
 
 def count_marks(out: A, x: A, bins: int, n: int) -> None:
-    for kind in (DEAD, NOT_FINITE, ZINGER, UNLIT):
+    for kind in (DEAD, NOT_FINITE, ZINGER, BEAM_OFF):
         out.reshape(n, 4)[:, kind - 1] = (x.reshape(n, bins) == mark(kind, x.dtype)).sum(axis=1)
 
 

@@ -46,7 +46,7 @@ def sample(out: A, x: A, stride: int, n: int) -> None:
     out[...] = x.reshape(-1)[::stride]
 
 
-def next_line(out: A, turns: A, lines: A, count: int, n: int) -> None:
+def next_subset_order(out: A, turns: A, lines: A, count: int, n: int) -> None:
     out[...] = np.take_along_axis(lines, turns[None], 0)[0]
     turns[...] = (turns + 1) % count
 
@@ -121,7 +121,7 @@ def sum_for_ball(share: A, partial: A, parts: int, radius: float, n: int) -> Non
     share[0] = radius / distance if distance > radius else 1
 
 
-def draw_towards(out: A, x: A, centre: A, share: A, n: int) -> None:
+def shrink_towards(out: A, x: A, centre: A, share: A, n: int) -> None:
     _put(out, centre.ravel() + share[0] * (x.ravel() - centre.ravel()) if share[0] < 1 else x)
 
 
@@ -249,7 +249,7 @@ def tv_dual_step(
     y += relaxation * (moved - y)
 
 
-def tv_survey(
+def tv_magnitudes(
     out: A, y: A, x: A, sigma: float, radius: float, isotropic: int, moves: int, s0: float, s1: float, s2: float,
     rows: int, columns: int, n: int,
 ) -> None:  # fmt: skip

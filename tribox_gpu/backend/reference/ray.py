@@ -89,7 +89,7 @@ def ray_weigh(
 
 
 def ray_back(
-    out: A, total: A, gain: float, running: int, y: A, records: A, weighted: A, rays: A, stride: int, shadows: A,
+    out: A, total: A, gain: float, running: int, y: A, records: A, weighted: A, rays: A, stride: int, footprints: A,
     kinds: A, chosen: A, count: int, bins: int, slices: int, rows: int, columns: int, n: int,
 ) -> None:  # fmt: skip
     frame = Frame(rows, columns)
@@ -108,7 +108,7 @@ def ray_back(
     out[...] = total + gain * sums if running else sums
 
 
-def smear(
+def pixel_backproject(
     out: A, filtered: A, turns: A, to_bins: float, to_source: float, axis: float, count: int, bins: int, columns: int,
     n: int,
 ) -> None:  # fmt: skip
@@ -120,7 +120,7 @@ def smear(
         out += zoom**2 * np.interp(axis + zoom * to_bins * (x * cosine + y * sine), np.arange(bins + 3), view)
 
 
-def unsmear(
+def pixel_backproject_adjoint(
     out: A, image: A, turns: A, to_bins: float, to_source: float, axis: float, reach: float, rows: int, columns: int,
     bins: int, n: int,
 ) -> None:  # fmt: skip

@@ -36,7 +36,7 @@ def sample_slices(
         totals.reshape(-1, rows * columns)[slice] = total
 
 
-def spread_slices(
+def sample_slices_adjoint(
     out: A, y: A, poses: A, band: A, gaussian: int, adds: int, slices: int, rows: int, columns: int, side1: int,
     side2: int, n: int,
 ) -> None:  # fmt: skip

@@ -14,7 +14,9 @@ def fold(out: A, matrix: A, overshoot: float, rows: int, inner: int, n: int) -> 
     out[...] = target + overshoot * (target - out)
 
 
-def weigh_vectors(B: A, vectors: A, squares: A, radius: float, shrink: int, by_rows: int, size: int, n: int) -> None:
+def scale_eigenvectors(
+    B: A, vectors: A, squares: A, radius: float, shrink: int, by_rows: int, size: int, n: int
+) -> None:
     values = np.sqrt(np.maximum(squares, 0))
     kept = np.divide(radius, values, out=np.ones(size), where=values > radius)
     factors = np.sqrt(1 - kept if shrink else kept)

@@ -54,7 +54,7 @@ def spline_coefficients(out: A, x: A, step: int, n: int) -> None:
     out.reshape(-1)[:n] = sum(terms)
 
 
-def turn_views(
+def rotate_views(
     out: A, x: A, map: A, shifts: A, cubic: int, origin: int, pitch: int, view_size: int, first_row: int, rows: int,
     bins: int, n: int,
 ) -> None:  # fmt: skip

@@ -146,7 +146,7 @@ class VolumeTvBlock(TvBlock):
         kernels = self.be.kernels
         squares = self.be.scratch("force", ahead.shape)
         K = self.gradient
-        kernels.tv_survey(
+        kernels.tv_magnitudes(
             squares, self.y, ahead, self.sigma, self.penalty.weight, self.isotropic, True, *K.scales, *K.grid[1:]
         )
         kernels.sum_lengths(self._moved, squares, 1, squares.size, self._moved.size)

@@ -103,7 +103,7 @@ class ResidentBlock(SubsetBlock):
             self._compare_with_data()
 
     def shuffle(self) -> None:
-        self.be.kernels.next_line(self._order, self._next, self._orders, ORDERS, self._order.size)
+        self.be.kernels.next_subset_order(self._order, self._next, self._orders, ORDERS, self._order.size)
 
     def skip_to(self, iteration: int) -> None:
         self._next.fill(iteration % ORDERS)

@@ -36,7 +36,9 @@ def filtered_image(be: Backend, values: Array, grid: Projector, window: str, ext
     filtered = be.zeros((count, bins + 3))
     image = be.zeros((rows, columns))
     filtered[:, 1 : bins + 1] = views.filtered()
-    be.kernels.smear(image, filtered, *_smearing(be, views.geometry, grid.pixel_size), count, bins, columns, image.size)
+    be.kernels.pixel_backproject(
+        image, filtered, *_smearing(be, views.geometry, grid.pixel_size), count, bins, columns, image.size
+    )
     return image
 
 
@@ -103,5 +105,7 @@ def filtered_adjoint(be: Backend, image: Array, grid: Projector, window: str, ex
     widest_bin = (1 + to_source * math.hypot(*image.shape) / 2) / to_bins + 0.01
     filtered = be.zeros(views.geometry.sinogram_shape)
     sizes = (*image.shape, views.geometry.bins)
-    be.kernels.unsmear(filtered, image, turns, to_bins, to_source, axis, widest_bin, *sizes, filtered.size)
+    be.kernels.pixel_backproject_adjoint(
+        filtered, image, turns, to_bins, to_source, axis, widest_bin, *sizes, filtered.size
+    )
     return be.array(views.adjoint(filtered))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...backend import Array, Backend, Shape, backend_for
 from ...backend.arrays import count, real_array, to_host
-from ...backend.reference.counts import DEAD, MASKED, NOT_FINITE, UNLIT, ZINGER, mark
+from ...backend.reference.counts import BEAM_OFF, DEAD, MASKED, NOT_FINITE, ZINGER, mark
 from ...backend.tensors import takes_tensors
 from ...diagnostics import warn
 from ...threads import map_in_threads
@@ -26,7 +26,7 @@ class Marks:
 
     def __init__(self, rows: int) -> None:
         self._totals = np.zeros(rows, np.int64)
-        self._masked = np.zeros((rows, UNLIT), np.int64)
+        self._masked = np.zeros((rows, BEAM_OFF), np.int64)
 
     def forget(self, rows: range) -> None:
         self._totals[rows] = self._masked[rows] = 0
@@ -125,7 +125,7 @@ class Integrator:
         them all, they are made there."""
         frames = self.frames
         needed = self.needed_for(views)
-        trios = np.searchsorted(needed, self._neighbours(views))
+        triples = np.searchsorted(needed, self._neighbours(views))
         size = min(max(batch_size(be, len(rows) * frames.shape[2]), 2), needed.size)
         starts = range(0, needed.size, size)
         lines = _Lines(be, self, rows, min(2 * size, needed.size))
@@ -133,10 +133,10 @@ class Integrator:
         done = 0
         for start, raw in zip(starts, fetch(lambda k: frames.read(needed[k : k + size], rows), starts), strict=True):
             lines.load(raw, start, needed[start : start + size])
-            ready = int(np.searchsorted(trios.max(axis=1), start + size))
+            ready = int(np.searchsorted(triples.max(axis=1), start + size))
             if ready > done:
                 values = be.xp.empty((ready - done, *lines.shape), be.dtype) if room is None else room[done:ready]
-                yield Batch(views[done:ready], *lines.finished(views[done:ready], trios[done:ready], binning, values))
+                yield Batch(views[done:ready], *lines.finished(views[done:ready], triples[done:ready], binning, values))
             done = ready
 
     def whole(self, be: Backend, rows: range, marks: Marks, room: Array | None = None) -> Sinogram:
@@ -190,7 +190,7 @@ class _Lines:
             lines, raw.view(np.uint8), raw.itemsize, are_counts, self.dark, self.beam, *self.shape, raw.size
         )
         for place in np.flatnonzero(self.how.detector.unlit[views]):
-            lines[place].fill(mark(UNLIT, be.dtype))
+            lines[place].fill(mark(BEAM_OFF, be.dtype))
         if self.how.detector.zinger_limits is None:
             return
         lines[..., 0], lines[..., -1] = lines[..., 2], lines[..., -3]
@@ -219,10 +219,12 @@ class _Lines:
         how = self.how
         rows, bins = self.shape
         is_dense = 3 * how.frames.shape[0] >= bins
-        trios = be.array(turns % len(self.lines), np.int32)
-        be.kernels.mark_zingers(values, self.lines, trios, self.levels, self.limits, is_dense, rows, bins, values.size)
+        triples = be.array(turns % len(self.lines), np.int32)
+        be.kernels.mark_zingers(
+            values, self.lines, triples, self.levels, self.limits, is_dense, rows, bins, values.size
+        )
         air = self._air(views, values)
-        counts = be.xp.empty((len(turns), rows, UNLIT), np.int32)
+        counts = be.xp.empty((len(turns), rows, BEAM_OFF), np.int32)
         be.kernels.count_marks(counts, values, bins, values.size // bins)
         masked = to_host(counts).sum(axis=0)
         if binning == 1 and air is None and not (how.statistical or masked.any()):

@@ -54,7 +54,7 @@ class Turn:
         table = be.array(np.append(self._map, limits))
         out = be.xp.empty((len(x), len(rows), self._bins), be.dtype)
         layout = (origin, pitch, x[0].size, rows.start, *out.shape[1:], out.size)
-        be.kernels.turn_views(out, x, table, shifts, cubic, *layout)
+        be.kernels.rotate_views(out, x, table, shifts, cubic, *layout)
         return out
 
     def __call__(self, be: Backend, data: Sinogram, rows: range, views: np.ndarray | slice = slice(None)) -> Sinogram:

@@ -9,13 +9,13 @@ from typing import Self
 import numpy as np
 
 from ...backend import Array, Backend, Shape
-from ...backend.reference.cone import POSE, pillars_size, rimmed_shape
+from ...backend.reference.cone import POSE, padded_shape, voxel_columns_size
 from ...backend.reference.warp import MAPS
 from ..geometry import Panel
 from .engines import Running
 from .geometry_vectors import Tables, pose_tables
 
-_SHARING = 8  # rows or slices to a GPU thread, as in kernels/gpu/pillars.cuh
+_SHARING = 8  # rows or slices to a GPU thread, as in kernels/gpu/voxel_columns.cuh
 VIEWS_AT_ONCE = 16  # of a back projection, which keeps a copy of them
 _ANEW, _RUNNING, _FURTHER = range(3)  # as `running` in kernels/cone.cu
 
@@ -31,7 +31,7 @@ class ConeEngine(ABC):
         self.pixel_size = pixel_size
         self.filtered = filtered
         self._tables = tables
-        self._kinds = np.unique(tables.lying).tolist()
+        self._kinds = np.unique(tables.along_y).tolist()
         self.every_view = be.array(np.arange(range_shape[0]), np.int32)
         self._take(be, slice(None))
 
@@ -45,44 +45,57 @@ class ConeEngine(ABC):
         fewer._take(be, views)
         return fewer
 
-    def _sizes(self, lying: bool) -> tuple[int, ...]:
+    def _sizes(self, along_y: bool) -> tuple[int, ...]:
         slices, rows, columns = self.shape
-        return (rows, slices, columns) if lying else (slices, rows, columns)
+        return (rows, slices, columns) if along_y else (slices, rows, columns)
 
     def spare_size(self, be: Backend) -> int:
         if not be.on_gpu:
             return math.prod(self.shape)
-        return max(pillars_size(slices, rows * columns) for slices, rows, columns in map(self._sizes, self._kinds))
+        return max(
+            voxel_columns_size(slices, rows * columns) for slices, rows, columns in map(self._sizes, self._kinds)
+        )
 
-    def _pillars(self, be: Backend, x: Array, lying: bool, spare: Array | None) -> Array:
+    def _voxel_columns(self, be: Backend, x: Array, along_y: bool, spare: Array | None) -> Array:
         if not be.on_gpu:
             return x
-        pillars = be.scratch("pillars", (self.spare_size(be),)) if spare is None else spare
-        be.kernels.stand_pillars(pillars, x, self.shape[0] if lying else 1, self._sizes(lying)[0], x.size)
-        return pillars
+        voxel_columns = be.scratch("pillars", (self.spare_size(be),)) if spare is None else spare
+        be.kernels.to_voxel_columns(voxel_columns, x, self.shape[0] if along_y else 1, self._sizes(along_y)[0], x.size)
+        return voxel_columns
 
     def _project(
-        self, be: Backend, out: Array, x: Array, pillars: Array, poses: Array, chosen: Array, lying: bool
+        self, be: Backend, out: Array, x: Array, voxel_columns: Array, poses: Array, chosen: Array, along_y: bool
     ) -> None:
         rows, bins = self._tables.panel
         threads = chosen.size * bins * -(-rows // _SHARING)
         be.kernels.cone_forward(
-            out, self.filtered, x, pillars, poses, self.pixel_size, chosen, chosen.size, *self._sizes(lying), rows,
-            bins, lying, threads,
-        )  # fmt: skip
+            out,
+            self.filtered,
+            x,
+            voxel_columns,
+            poses,
+            self.pixel_size,
+            chosen,
+            chosen.size,
+            *self._sizes(along_y),
+            rows,
+            bins,
+            along_y,
+            threads,
+        )
 
     def _smear(
-        self, be: Backend, out: Array, running: Running, mode: int, y: Array, poses: Array, chosen: Array, lying: bool
+        self, be: Backend, out: Array, running: Running, mode: int, y: Array, poses: Array, chosen: Array, along_y: bool
     ) -> None:
         rows, bins = self._tables.panel
-        sizes = self._sizes(lying)
+        sizes = self._sizes(along_y)
         views = (poses, self.pixel_size, chosen, chosen.size)
-        one_view = math.prod(rimmed_shape(rows, bins)) if be.on_gpu else (bins + 2) * -(-rows // 16) * 16
+        one_view = math.prod(padded_shape(rows, bins)) if be.on_gpu else (bins + 2) * -(-rows // 16) * 16
         work = be.scratch("copied views", (min(self.range_shape[0], VIEWS_AT_ONCE) * one_view,))
         if be.on_gpu:
-            be.kernels.rim_views(work, self.filtered, y, *views, rows, bins, chosen.size * one_view)
+            be.kernels.pad_views(work, self.filtered, y, *views, rows, bins, chosen.size * one_view)
         threads = -(-sizes[0] // _SHARING) * math.prod(sizes[1:])
-        be.kernels.cone_back(out, *running, mode, self.filtered, y, work, *views, *sizes, rows, bins, lying, threads)
+        be.kernels.cone_back(out, *running, mode, self.filtered, y, work, *views, *sizes, rows, bins, along_y, threads)
 
     def _runs(self, chosen: Array) -> Iterator[Array]:
         return (chosen[first : first + VIEWS_AT_ONCE] for first in range(0, chosen.size, VIEWS_AT_ONCE))
@@ -116,7 +129,7 @@ class _Upright(ConeEngine):
         self, be: Backend, out: Array, x: Array, chosen: Array | None = None, spare: Array | None = None
     ) -> None:
         chosen = self.every_view if chosen is None else chosen
-        self._project(be, out, x, self._pillars(be, x, False, spare), self.poses, chosen, False)
+        self._project(be, out, x, self._voxel_columns(be, x, False, spare), self.poses, chosen, False)
 
     def _to_smear(self, be: Backend, y: Array, chosen: Array) -> Iterator[tuple[Array, Array, Array, bool]]:
         return ((y, self.poses, some, False) for some in self._runs(chosen))
@@ -129,15 +142,15 @@ class _Warped(ConeEngine):
         super()._take(be, views)
         assert self._tables.maps is not None
         self._maps = be.array(self._tables.maps[views])
-        self._lying = be.array(self._tables.lying[views], np.int32)
+        self._along_y = be.array(self._tables.along_y[views], np.int32)
 
-    def _taken(self, be: Backend, chosen: Array, lying: bool) -> tuple[Array, Array, Array, Array]:
+    def _taken(self, be: Backend, chosen: Array, along_y: bool) -> tuple[Array, Array, Array, Array]:
         """Room for the panels of a few views, and their poses, maps and places in it."""
         panels = be.scratch("made-up panels", (min(self.range_shape[0], VIEWS_AT_ONCE), *self._tables.panel))
         poses = be.scratch("poses", (VIEWS_AT_ONCE, POSE))
         maps = be.scratch("maps", (VIEWS_AT_ONCE, MAPS))
         places = be.kept("places", lambda: be.xp.zeros(VIEWS_AT_ONCE, np.int32))[: chosen.size]
-        be.kernels.take_views(poses, maps, places, self.poses, self._maps, self._lying, lying, chosen, chosen.size)
+        be.kernels.take_views(poses, maps, places, self.poses, self._maps, self._along_y, along_y, chosen, chosen.size)
         return panels, poses, maps, places
 
     def _warp(self, be: Backend, out: Array, given: Array, maps: Array, views: tuple[Array, Array], back: bool) -> None:
@@ -153,19 +166,19 @@ class _Warped(ConeEngine):
     def forward(
         self, be: Backend, out: Array, x: Array, chosen: Array | None = None, spare: Array | None = None
     ) -> None:
-        for lying in self._kinds:
-            pillars = self._pillars(be, x, lying, spare)
+        for along_y in self._kinds:
+            voxel_columns = self._voxel_columns(be, x, along_y, spare)
             for some in self._runs(self.every_view if chosen is None else chosen):
-                panels, poses, maps, places = self._taken(be, some, lying)
-                self._project(be, panels, x, pillars, poses, places, lying)
+                panels, poses, maps, places = self._taken(be, some, along_y)
+                self._project(be, panels, x, voxel_columns, poses, places, along_y)
                 self._warp(be, out, panels, maps, (some, places), back=False)
 
     def _to_smear(self, be: Backend, y: Array, chosen: Array) -> Iterator[tuple[Array, Array, Array, bool]]:
-        for lying in self._kinds:
+        for along_y in self._kinds:
             for some in self._runs(chosen):
-                panels, poses, maps, places = self._taken(be, some, lying)
+                panels, poses, maps, places = self._taken(be, some, along_y)
                 self._warp(be, panels, y, maps, (some, places), back=True)
-                yield panels, poses, places, lying
+                yield panels, poses, places, along_y
 
 
 def cone_engine(

@@ -12,7 +12,7 @@ from ...errors import DeviceError
 from ...operators.layouts import lay_out
 from ..geometry import Geometry, Panel
 from . import astra_calls
-from .rays import ray_table, shadows, trace, view_kinds
+from .rays import footprints, ray_table, trace, view_kinds
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -51,7 +51,7 @@ class NativeEngine:
         rays = trace(geometry, shape, pixel_size)
         table = ray_table(rays)
         lengths = pixel_size * np.hypot(1, rays.slope)
-        self.shadows = be.array(shadows(geometry, shape, pixel_size))
+        self.footprints = be.array(footprints(geometry, shape, pixel_size))
         self.kinds = be.array(view_kinds(geometry, rays), np.int32)
         self.rays = be.array(np.pad(table, ((0, 0), (MARGIN, MARGIN))))
         self.lengths = be.array(lengths)
@@ -104,7 +104,7 @@ class NativeEngine:
         total, gain = running or (out, 0.0)
         threads = math.prod(-(-side // tile) * tile for side, tile in zip(self.shape, _GPU_TILE, strict=True))
         be.kernels.ray_back(
-            out, total, gain, running is not None, y, self.records, weighted, self.rays, self.stride, self.shadows,
+            out, total, gain, running is not None, y, self.records, weighted, self.rays, self.stride, self.footprints,
             self.kinds, chosen, count, self.bins, slices, rows, columns, threads,
         )  # fmt: skip
 

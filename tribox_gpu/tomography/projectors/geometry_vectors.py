@@ -20,9 +20,9 @@ _GRAZING = 0.05  # of the central ray's advance, below which a ray is taken to m
 
 @dataclass(frozen=True)
 class Tables:
-    poses: np.ndarray  # [view, number], as Cone in kernels/shadow.cuh reads them
+    poses: np.ndarray  # [view, number], as Cone in kernels/footprint.cuh reads them
     panel: tuple[int, int]  # rows and bins that those are for
-    lying: np.ndarray  # [view]: whether its pillars run along y, not z
+    along_y: np.ndarray  # [view]: whether its pillars run along y, not z
     maps: np.ndarray | None = None  # [view, number], unless that panel is the detector itself
 
 
@@ -41,9 +41,9 @@ class _Frame:
     """For each view a plane through the volume's centre, square to the `facing` direction as seen along the pillars."""
 
     def __init__(
-        self, geometry: Panel, vectors: np.ndarray, sides: np.ndarray, lying: np.ndarray, facing: np.ndarray
+        self, geometry: Panel, vectors: np.ndarray, sides: np.ndarray, along_y: np.ndarray, facing: np.ndarray
     ) -> None:
-        order = np.where(lying[:, None], [0, 2, 1], [0, 1, 2])
+        order = np.where(along_y[:, None], [0, 2, 1], [0, 1, 2])
         first, centre, along, down, self._middles = np.take_along_axis(vectors, order[:, None], 2).swapaxes(0, 1)
         self.sides = sides[order]
         facing = np.take_along_axis(facing, order, 1)
@@ -91,7 +91,7 @@ class _Frame:
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """Of the part of each plane whose rays meet both the volume and the detector."""
         corners = np.array(list(itertools.product((-0.5, 0.5), repeat=3))) * self.sides[:, None]
-        shadow, depths = _applied(self.projection, corners)
+        footprint, depths = _applied(self.projection, corners)
         if (is_inside := (depths.min(axis=1) <= 0) | (self.to_source < 0)).any():
             raise ValueError(
                 f"in view {is_inside.argmax()} some of the volume lies behind the source or beside it: "
@@ -99,8 +99,8 @@ class _Frame:
             )
         seen, advances = _applied(self.from_pixels, _lattice(self.detector, 2))
         is_bounded = (advances > _GRAZING).all(axis=1, keepdims=True)
-        low = np.maximum(shadow.min(axis=1), np.where(is_bounded, seen.min(axis=1), -np.inf))
-        high = np.minimum(shadow.max(axis=1), np.where(is_bounded, seen.max(axis=1), np.inf))
+        low = np.maximum(footprint.min(axis=1), np.where(is_bounded, seen.min(axis=1), -np.inf))
+        high = np.minimum(footprint.max(axis=1), np.where(is_bounded, seen.max(axis=1), np.inf))
         if not (high > low).all(axis=1).any():
             raise ValueError(
                 "no ray meets the volume, which is centred on the origin: check the vectors and pixel_size"
@@ -150,9 +150,9 @@ def pose_tables(geometry: Panel, shape: Shape, pixel_size: float, source_slice: 
             frame.bounds()
         return Tables(poses, frame.detector, upright)
 
-    lying = upright if filtered else _lies(rays)
+    along_y = upright if filtered else _lies(rays)
     if not filtered:
-        frame = _Frame(geometry, vectors, sides, lying, rays)
+        frame = _Frame(geometry, vectors, sides, along_y, rays)
     scales = 1 / frame.pitches() if filtered else _FINER / frame.pitches().clip(1)
     low, high = frame.bounds()
     origins = np.ceil(_RIM - low * scales)
@@ -162,4 +162,4 @@ def pose_tables(geometry: Panel, shape: Shape, pixel_size: float, source_slice: 
     to_panel[:, :2, 2] = origins - 0.5
     there = to_panel @ frame.from_pixels
     maps = warp_maps(np.linalg.inv(there), (rows, bins)) if filtered else warp_maps(there, frame.detector)
-    return Tables(frame.poses(scales, origins), (rows, bins), lying, maps)
+    return Tables(frame.poses(scales, origins), (rows, bins), along_y, maps)

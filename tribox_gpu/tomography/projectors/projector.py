@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...backend import Array, Backend
-from ...backend.reference.cone import pillars_size
+from ...backend.reference.cone import voxel_columns_size
 from ...operators.algebra import Composable
 from ...operators.norms import nonnegative_norm
 from ...operators.subsets import Divisible, Subsets
@@ -186,7 +186,7 @@ class Projector(Composable, Divisible):
     def working_bytes(self, be: Backend) -> float:
         if isinstance(self.geometry, Panel) and self.engine == "native":
             slices, rows, columns = self.domain_shape
-            return pillars_size(slices, rows * columns) * be.dtype.itemsize * be.on_gpu
+            return voxel_columns_size(slices, rows * columns) * be.dtype.itemsize * be.on_gpu
         buffers = 2.0 * (math.prod(self.domain_shape) + math.prod(self.range_shape)) * be.dtype.itemsize
         if self.engine_on(be) != "matrix" or self._on_device:
             return buffers

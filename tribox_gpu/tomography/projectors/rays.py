@@ -26,7 +26,7 @@ def _lines(geometry: Geometry, pixel_size: float) -> tuple[np.ndarray, np.ndarra
     return central + (geometry.offset - (geometry.bins - 1) / 2) * increment, increment
 
 
-def shadows(geometry: Geometry, shape: Shape, pixel_size: float) -> np.ndarray:
+def footprints(geometry: Geometry, shape: Shape, pixel_size: float) -> np.ndarray:
     """For each view, which rays can touch a pixel, as `Views` in kernels/frame.cuh reads it."""
     first, increment = _lines(geometry, pixel_size)
     # Depth is a pixel's distance from the source along the central ray, as a share of the axis's.

@@ -1,41 +1,41 @@
-// The model of cone.cu. A voxel's shadow on the detector is a rectangle, and a detector pixel takes the share of it
-// that covers the pixel. All voxels of one pillar, which is a row and a column through all slices, have the same
-// shadow along the bins and the same magnification.
+// The separable-footprint model of cone.cu. A voxel's footprint on the detector is a rectangle, and a detector pixel
+// takes the share of it that covers the pixel. All voxels of one voxel column, which is a row and a column through all
+// slices, have the same footprint along the bins and the same magnification.
 //
 // Places are counted so that element k of any axis lies between k and k + 1.
 
 // As in backend/reference/cone.py.
-constexpr int RIM = 3;           // zeros at the ends of the lines that a GPU reads
-constexpr int BINS_AT_ONCE = 3;  // of a shadow
+constexpr int PADDING = 3;           // zeros at the ends of the lines that a GPU reads
+constexpr int BINS_AT_ONCE = 3;  // of a footprint
 
-struct RimmedView {
+struct PaddedView {
     int rows, pitch;
-    TB_INLINE RimmedView(Index rows, Index bins) : rows(rows + 2 * RIM), pitch(bins + BINS_AT_ONCE - 1) {}
+    TB_INLINE PaddedView(Index rows, Index bins) : rows(rows + 2 * PADDING), pitch(bins + BINS_AT_ONCE - 1) {}
     TB_INLINE int size() const { return rows * pitch; }
 };
 
 struct ConeSizes {
     Index slices, rows, columns, detector_rows, bins;
-    int lying;  // the volume is stored as [row, slice, column]
-    TB_INLINE Index pillars() const { return rows * columns; }
+    int along_y;  // the volume is stored as [row, slice, column]
+    TB_INLINE Index voxel_columns() const { return rows * columns; }
     TB_INLINE Index view() const { return detector_rows * bins; }
-    TB_INLINE Index slice_pitch() const { return lying ? columns : pillars(); }
+    TB_INLINE Index slice_pitch() const { return along_y ? columns : voxel_columns(); }
     TB_INLINE Index voxel(Index slice, Index row, Index column) const {
-        return slice * slice_pitch() + row * (lying ? slices * columns : columns) + column;
+        return slice * slice_pitch() + row * (along_y ? slices * columns : columns) + column;
     }
 };
 
 constexpr int POSE = 10;  // numbers for each view, as in backend/reference/cone.py
 
 // One view. Its central ray is square to the detector's rows, and "the axis" is where that ray is nearest to the middle
-// pillar.
+// voxel column.
 template <class T> struct Cone : ConeSizes {
     T cosine, sine;
     T to_source;                 // a voxel's width over the source's distance; zero for parallel rays
-    T to_bins, to_rows;          // the width and height of a voxel's shadow, at the axis
+    T to_bins, to_rows;          // the width and height of a voxel's footprint, at the axis
     T axis;                      // where the central ray lands among the bins
     T source_row, source_slice;  // where it lands among the rows, and crosses the axis
-    T aside;                     // voxels by which it passes the middle pillar, towards higher bins
+    T aside;                     // voxels by which it passes the middle voxel column, towards higher bins
     T fall;                      // slices that it goes down for each voxel's width; only for parallel rays
 
     TB_INLINE Cone(ConeSizes sizes, In<T> pose)
@@ -56,13 +56,14 @@ template <class T> struct Cone : ConeSizes {
     }
 };
 
-// Of a pillar, or of a pack of them. Its slices lie `zoom` rows apart on the detector, and each is `height` rows tall.
-// The central ray crosses it at slice `level`.
-template <class V> struct Shadow { V left, width, zoom, height, level, weight; };
+// Of a voxel column, or of a pack of them. Its slices lie `zoom` rows apart on the detector, and each is `height` rows
+// tall. The central ray crosses it at slice `level`.
+template <class V> struct Footprint { V left, width, zoom, height, level, weight; };
 
-// With `filtered` this is the weight of FDK: a mean over the shadow, which is widened to one detector pixel so that
+// With `filtered` this is the weight of FDK: a mean over the footprint, which is widened to one detector pixel so that
 // small voxels interpolate, times the squared magnification.
-template <class T> TB_INLINE Shadow<Pack<T>> shadow_of(const Cone<T>& cone, Pack<T> column, T row, bool filtered) {
+template <class T> TB_INLINE Footprint<Pack<T>> footprint_of(const Cone<T>& cone, Pack<T> column, T row,
+                                                             bool filtered) {
     T cosine = cone.cosine, sine = cone.sine;
     Pack<T> x = column - (T(0.5) * T(cone.columns - 1) + cone.aside * cosine);
     T y = (T(0.5) * T(cone.rows - 1) - cone.aside * sine) - row;
@@ -81,9 +82,9 @@ template <class T> TB_INLINE Shadow<Pack<T>> shadow_of(const Cone<T>& cone, Pack
     return {centre - T(0.5) * width, width, zoom, height, cone.source_slice + cone.fall * beyond, weight};
 }
 
-// Where the shadow of slice 0 starts among the rows.
-template <class T> TB_INLINE Pack<T> top_of(const Cone<T>& cone, const Shadow<Pack<T>>& shadow) {
-    return cone.source_row + (T(0.5) - shadow.level) * shadow.zoom - T(0.5) * shadow.height;
+// Where the footprint of slice 0 starts among the rows.
+template <class T> TB_INLINE Pack<T> top_of(const Cone<T>& cone, const Footprint<Pack<T>>& footprint) {
+    return cone.source_row + (T(0.5) - footprint.level) * footprint.zoom - T(0.5) * footprint.height;
 }
 
 template <class V> TB_INLINE V covered(V left, V width, V bin) {
@@ -103,14 +104,16 @@ template <class T, class F> TB_INLINE Pack<T> integral(Pack<T> low, Pack<T> leng
     return madd(length - part, element(k, taps - 1), sum);
 }
 
-// What some rows take from slices `first` to `last` of a pillar, whose shadows may overlap. That is for FDK's adjoint.
-template <class T> TB_INLINE Pack<T> overlapping(Pack<T> row, T top, T zoom, T height, In<T> pillar, T first, T last) {
+// What some rows take from slices `first` to `last` of a voxel column, whose footprints may overlap. That is for FDK's
+// adjoint.
+template <class T> TB_INLINE Pack<T> overlapping(Pack<T> row, T top, T zoom, T height, In<T> voxel_column, T first,
+                                                 T last) {
     Pack<T> sum = {}, end = splat<T>(last);
     Pack<T> slice = to_reals<T>(to_ints<T>(within((row - (top + height)) / zoom + 1, splat<T>(first), end + 1)));
     TB_ROLLED
     for (int taps = int(at_most((1 + height) / zoom, last - first)) + 1; taps; --taps, slice += 1) {
         Pack<T> share = slice <= last ? covered(top + slice * zoom, splat<T>(height), row) : Pack<T>{};
-        sum = madd(share, load_each(pillar, to_ints<T>(lesser(slice, end))), sum);
+        sum = madd(share, load_each(voxel_column, to_ints<T>(lesser(slice, end))), sum);
     }
     return sum;
 }

@@ -1,4 +1,4 @@
-// The loops of cone.cu on the CPU. Both directions go over the volume tile by tile, with a tile's pillars and the
+// The loops of cone.cu on the CPU. Both directions go over the volume tile by tile, with a tile's voxel columns and the
 // detector's columns copied so that their elements are neighbours. The lanes run along those.
 
 constexpr int APRON = 64;  // zeros before and after such a line
@@ -50,7 +50,7 @@ template <class T> TB_INLINE Ints<T> place_in(Range range, Pack<T> place) {
     return to_ints<T>(clamp(place, splat(T(range.begin)), splat(T(range.end))));
 }
 
-// For a pack of pillars, the stretches of one line that the elements of another cover. Number i starts at
+// For a pack of voxel columns, the stretches of one line that the elements of another cover. Number i starts at
 // start + i step. Those from `begin`, a multiple of the lanes, to `end` are wanted, and lie within a tile's height.
 template <class T> struct Stretches {
     static constexpr int L = LANES<T>;
@@ -77,7 +77,7 @@ template <class T> struct Stretches {
         for (Index k = 0, i = begin[p], last = end[p]; i < last; ++k, i += L) {
             const T* window = line - APRON + wholes[k][p];
             use(i, integral<T>(spread + parts[k][p], own, taps, [=](Ints<T> at, int t) {
-                if constexpr (size == L) return pick<T, size>(window + t, at);  // which leaves no room for the taps
+                if constexpr (size == L) return pick<T, size>(window + t, at);  // which leaves no space for the taps
                 else return pick<T, size>(window, at + t);
             }));
         }
@@ -97,8 +97,8 @@ template <class T> struct Stretches {
         }
     }
 
-    // Calls use(i, integrals of `line` over stretches i, i + 1, ...) for the wanted packs of pillar p. The line is
-    // zero outside `held`, and each of those packs must come within two stretches of that.
+    // Calls use(i, integrals of `line` over stretches i, i + 1, ...) for the wanted packs of voxel column p. The line
+    // is zero outside `held`, and each of those packs must come within two stretches of that.
     template <class F> TB_INLINE void resample(const T* line, Range held, int p, F use) const {
         if constexpr (PERMUTES<T>) {
             if constexpr (sizeof(T) == 4) {
@@ -116,7 +116,7 @@ template <class T> struct Stretches {
     }
 };
 
-// Some pillars, over some of their slices, in a thread's own memory.
+// Some voxel columns, over some of their slices, in a thread's own memory.
 template <class T> struct Tile {
     Range rows, columns, slices;
     T* memory;
@@ -133,32 +133,34 @@ template <class T> struct Tile {
         columns = {left, at_most(left + TILE_WIDTH, sizes.columns)};
     }
     TB_INLINE Index pitch() const { return rounded_up(slices.size()) + APRON; }
-    TB_INLINE T* pillar(Index row, Index column) const {  // where its slice 0 would be
+    TB_INLINE T* voxel_column(Index row, Index column) const {  // where its slice 0 would be
         return memory + APRON + ((row - rows.begin) * TILE_WIDTH + column - columns.begin) * pitch() - slices.begin;
     }
 
-    // Calls plan(shadows, stretches) for each pack of pillars, which fills in the stretches. What it returns is called
-    // with (lane, pillar, first bin, weights) for each of the pillars, and each run of bins in its shadow.
+    // Calls plan(footprints, stretches) for each pack of voxel columns, which fills in the stretches. What it returns
+    // is called with (lane, voxel column, first bin, weights) for each of the voxel columns, and each run of bins in
+    // its footprint.
     template <class F> TB_INLINE void cast(const Cone<T>& cone, bool filtered, F plan) const {
         for (Index row = rows.begin; row < rows.end; ++row) {
             for (Index first = columns.begin; first < columns.end; first += LANES<T>) {
                 Pack<T> column = counting_from<T>(T(first));
-                T* first_pillar = pillar(row, first);
-                Shadow<Pack<T>> shadow = shadow_of<T>(cone, column, T(row), filtered);
+                T* first_voxel_column = voxel_column(row, first);
+                Footprint<Pack<T>> footprint = footprint_of<T>(cone, column, T(row), filtered);
                 Stretches<T> cover;
-                auto body = plan(shadow, cover);
+                auto body = plan(footprint, cover);
                 cover.place_windows();
-                Ints<T> bin = place_in<T>({0, cone.bins}, shadow.left), lit;
-                Ints<T> end = place_in<T>({0, cone.bins}, shadow.left + shadow.width + 1) & (column < T(columns.end));
+                Ints<T> bin = place_in<T>({0, cone.bins}, footprint.left), lit;
+                Ints<T> end =
+                    place_in<T>({0, cone.bins}, footprint.left + footprint.width + 1) & (column < T(columns.end));
                 for (; any_lane(lit = bin < end); bin += BINS_AT_ONCE) {
                     Pack<T> weights[BINS_AT_ONCE];
                     for (int j = 0; j < BINS_AT_ONCE; ++j)
-                        weights[j] = shadow.weight * covered(shadow.left, shadow.width, to_reals<T>(bin + j));
+                        weights[j] = footprint.weight * covered(footprint.left, footprint.width, to_reals<T>(bin + j));
                     TB_ROLLED
                     for (int p = 0; p < LANES<T>; ++p) {
                         Pack<T> own[BINS_AT_ONCE];
                         for (int j = 0; j < BINS_AT_ONCE; ++j) own[j] = splat<T>(weights[j][p]);
-                        if (lit[p]) body(p, first_pillar + p * pitch(), bin[p], own);
+                        if (lit[p]) body(p, first_voxel_column + p * pitch(), bin[p], own);
                     }
                 }
             }
@@ -166,10 +168,10 @@ template <class T> struct Tile {
     }
 };
 
-// Whether a shadow misses the last of its run of bins, as most do.
+// Whether a footprint misses the last of its run of bins, as most do.
 template <class T> TB_INLINE bool is_narrow(In<Pack<T>> weights) { return weights[BINS_AT_ONCE - 1][0] == 0; }
 
-// Calls finish(line, element, pack, room) for packs across `lines`, which lie `pitch` apart in `from`.
+// Calls finish(line, element, pack, remaining) for packs across `lines`, which lie `pitch` apart in `from`.
 template <class T, class G>
 TB_INLINE void turn_back(const T* from, Index pitch, Range lines, Range elements, G finish) {
     constexpr Index WIDE = TILE_WIDTH, TALL = 16;
@@ -185,8 +187,8 @@ TB_INLINE void turn_back(const T* from, Index pitch, Range lines, Range elements
     }
 }
 
-// Calls finish(cone, view, row, bin, sums, room) for packs along the rows of the chosen views. A task owns some rows of
-// a few views, and adds every pillar to them. How the work is cut up changes no sum.
+// Calls finish(cone, view, row, bin, sums, remaining) for packs along the rows of the chosen views. A task owns some
+// rows of a few views, and adds every voxel column to them. How the work is cut up changes no sum.
 template <class T, class G>
 TB_INLINE void sum_at_detector(ConeSizes sizes, bool filtered, In<T> x, In<T>, In<T> poses, In<int> chosen, Index count,
                                G finish) {
@@ -195,7 +197,7 @@ TB_INLINE void sum_at_detector(ConeSizes sizes, bool filtered, In<T> x, In<T>, I
     Index height = rounded_up((all_rows + blocks - 1) / blocks);
     blocks = (all_rows + height - 1) / height;
     Index groups = clamp((threads + blocks - 1) / blocks, (count + VIEWS_TO_A_TASK - 1) / VIEWS_TO_A_TASK, count);
-    for_each_task(blocks * groups, count * sizes.pillars() * sizes.slices, [=](Index task) {
+    for_each_task(blocks * groups, count * sizes.voxel_columns() * sizes.slices, [=](Index task) {
         Range rows{task / groups * height, at_most((task / groups + 1) * height, all_rows)};
         Range views{task % groups * count / groups, (task % groups + 1) * count / groups};
         Range slices = slices_met<T>(sizes, {0, sizes.slices}, rows, poses, chosen, views);
@@ -207,20 +209,20 @@ TB_INLINE void sum_at_detector(ConeSizes sizes, bool filtered, In<T> x, In<T>, I
         for (Index number = 0; number < Tile<T>::count(sizes) && slices.size(); ++number) {
             Tile<T> tile(sizes, number, slices, sums + views.size() * one_view);
             for (Index row = tile.rows.begin; row < tile.rows.end; ++row)
-                copy_turned(tile.pillar(row, tile.columns.begin) + slices.begin, tile.pitch(),
+                copy_turned(tile.voxel_column(row, tile.columns.begin) + slices.begin, tile.pitch(),
                             x + sizes.voxel(slices.begin, row, tile.columns.begin), sizes.slice_pitch(), slices.size(),
                             tile.columns.size());
             for (Index k = views.begin; k < views.end; ++k) {
                 if (chosen[k] < 0) continue;
                 Cone<T> cone(sizes, poses + POSE * chosen[k]);
-                tile.cast(cone, filtered, [=](Shadow<Pack<T>>& shadow, Stretches<T>& cover) {
-                    Pack<T> step = 1 / shadow.zoom, top = top_of(cone, shadow);
-                    Pack<T> bottom = top + T(sizes.slices - 1) * shadow.zoom + shadow.height;
+                tile.cast(cone, filtered, [=](Footprint<Pack<T>>& footprint, Stretches<T>& cover) {
+                    Pack<T> step = 1 / footprint.zoom, top = top_of(cone, footprint);
+                    Pack<T> bottom = top + T(sizes.slices - 1) * footprint.zoom + footprint.height;
                     cover.start = -top * step, cover.step = cover.length = step;
                     cover.begin = place_in<T>(rows, top) & -LANES<T>;
                     cover.end = place_in<T>(rows, bottom + 1) & (top < T(rows.end));
-                    if (!filtered) shadow.weight *= shadow.zoom;
-                    return [=, &cover, &shadow, view = sums_of(k)](int p, In<T> pillar, Index bin,
+                    if (!filtered) footprint.weight *= footprint.zoom;
+                    return [=, &cover, &footprint, view = sums_of(k)](int p, In<T> voxel_column, Index bin,
                                                                    In<Pack<T>> weights) {
                         bool narrow = is_narrow<T>(weights);
                         auto add = [=](Index row, Pack<T> values) {
@@ -231,10 +233,11 @@ TB_INLINE void sum_at_detector(ConeSizes sizes, bool filtered, In<T> x, In<T>, I
                                 store<T>(at, madd(weights[j], values, load<T>(at)), LANES<T>);
                             }
                         };
-                        if (!filtered) return cover.resample(pillar, slices, p, add);
+                        if (!filtered) return cover.resample(voxel_column, slices, p, add);
                         for (Index row = cover.begin[p]; row < cover.end[p]; row += LANES<T>)
-                            add(row, overlapping<T>(counting_from<T>(T(row)), top[p], shadow.zoom[p], shadow.height[p],
-                                                    pillar, T(slices.begin), T(slices.end - 1)));
+                            add(row,
+                                overlapping<T>(counting_from<T>(T(row)), top[p], footprint.zoom[p], footprint.height[p],
+                                               voxel_column, T(slices.begin), T(slices.end - 1)));
                     };
                 });
             }
@@ -242,9 +245,10 @@ TB_INLINE void sum_at_detector(ConeSizes sizes, bool filtered, In<T> x, In<T>, I
         for (Index k = views.begin; k < views.end; ++k) {
             if (chosen[k] < 0) continue;
             Cone<T> cone(sizes, poses + POSE * chosen[k]);
-            turn_back<T>(sums_of(k), height, {0, sizes.bins}, rows, [&](Index bin, Index row, Pack<T> sum, Index room) {
-                finish(cone, chosen[k], row, bin, sum, room);
-            });
+            turn_back<T>(sums_of(k), height, {0, sizes.bins}, rows,
+                         [&](Index bin, Index row, Pack<T> sum, Index remaining) {
+                             finish(cone, chosen[k], row, bin, sum, remaining);
+                         });
         }
     });
 }
@@ -272,8 +276,8 @@ TB_INLINE void stand_columns(Out<T> work, bool filtered, In<T> y, T length, In<T
     });
 }
 
-// Calls finish(voxel, sums, room) for packs along the rows of the volume; with `only_seen`, not for slices that get
-// nothing. A task owns a tile.
+// Calls finish(voxel, sums, remaining) for packs along the rows of the volume; with `only_seen`, not for slices that
+// get nothing. A task owns a tile.
 template <class T, class G>
 TB_INLINE void sum_at_voxels(ConeSizes sizes, bool filtered, bool only_seen, In<T> y, T length, Out<T> work,
                              In<T> poses, In<int> chosen, Index count, G finish) {
@@ -286,26 +290,28 @@ TB_INLINE void sum_at_voxels(ConeSizes sizes, bool filtered, bool only_seen, In<
     Index blocks = (wanted.size() + TALLEST_TILE - 1) / TALLEST_TILE;
     Index tall = rounded_up((wanted.size() + blocks - 1) / blocks);
     Index tiles = Tile<T>::count(sizes);
-    for_each_task(blocks * tiles, count * sizes.pillars() * sizes.slices, [=](Index task) {
+    for_each_task(blocks * tiles, count * sizes.voxel_columns() * sizes.slices, [=](Index task) {
         Index first_slice = wanted.begin + task / tiles * tall;
         Range slices{first_slice, at_most(first_slice + tall, wanted.end)};
         Index size = Tile<T>::size(slices) + height + 2 * APRON;
         T* memory = static_cast<T*>(std::memset(Workspace::of_this_thread(size * sizeof(T)), 0, size * sizeof(T)));
         Tile<T> tile(sizes, task % tiles, slices, memory);
-        T* blend = memory + Tile<T>::size(slices) + APRON;  // of the detector's columns that a pillar sees
+        T* blend = memory + Tile<T>::size(slices) + APRON;  // of the detector's columns that a voxel column sees
 
         for (Index k = 0; k < count; ++k) {
             if (!slices_met<T>(sizes, slices, rows, poses, chosen, {k, k + 1}).size()) continue;
             Cone<T> cone(sizes, poses + POSE * chosen[k]);
-            tile.cast(cone, filtered, [=](Shadow<Pack<T>>& shadow, Stretches<T>& cover) {
-                Pack<T> top = top_of(cone, shadow);
-                Pack<T> step = 1 / shadow.zoom, first_seen = 1 - (top + shadow.height) * step;
-                cover.start = top, cover.step = shadow.zoom, cover.length = shadow.height;
+            tile.cast(cone, filtered, [=](Footprint<Pack<T>>& footprint, Stretches<T>& cover) {
+                Pack<T> top = top_of(cone, footprint);
+                Pack<T> step = 1 / footprint.zoom, first_seen = 1 - (top + footprint.height) * step;
+                cover.start = top, cover.step = footprint.zoom, cover.length = footprint.height;
                 cover.begin = place_in<T>(slices, first_seen) & -LANES<T>;
                 cover.end = place_in<T>(slices, (T(rows.end) - top) * step + 1) & (first_seen < T(slices.end));
-                Ints<T> first_row = place_in<T>(rows, top + to_reals<T>(cover.begin) * shadow.zoom - 1) & -LANES<T>;
-                Ints<T> end_row = place_in<T>(rows, top + to_reals<T>(cover.end) * shadow.zoom + shadow.height + 1);
-                return [=, &cover, view = work + k * one_view](int p, T* pillar, Index bin, const Pack<T>* weights) {
+                Ints<T> first_row = place_in<T>(rows, top + to_reals<T>(cover.begin) * footprint.zoom - 1) & -LANES<T>;
+                Ints<T> end_row =
+                    place_in<T>(rows, top + to_reals<T>(cover.end) * footprint.zoom + footprint.height + 1);
+                return [=, &cover, view = work + k * one_view](int p, T* voxel_column, Index bin,
+                                                               const Pack<T>* weights) {
                     const T* column = view + bin * height;
                     bool narrow = is_narrow<T>(weights);
                     for (Index row = first_row[p], last = end_row[p]; row < last; row += LANES<T>) {
@@ -318,15 +324,15 @@ TB_INLINE void sum_at_voxels(ConeSizes sizes, bool filtered, bool only_seen, In<
                         store<T>(blend + row, sum, LANES<T>);
                     }
                     cover.resample(blend, rows, p, [=](Index slice, Pack<T> values) {
-                        store<T>(pillar + slice, load<T>(pillar + slice) + values, LANES<T>);
+                        store<T>(voxel_column + slice, load<T>(voxel_column + slice) + values, LANES<T>);
                     });
                 };
             });
         }
         for (Index row = tile.rows.begin; row < tile.rows.end; ++row) {
-            T* first = tile.pillar(row, tile.columns.begin);
-            auto in_row = [&](Index column, Index slice, Pack<T> sum, Index room) {
-                finish(sizes.voxel(slice, row, column), sum, room);
+            T* first = tile.voxel_column(row, tile.columns.begin);
+            auto in_row = [&](Index column, Index slice, Pack<T> sum, Index remaining) {
+                finish(sizes.voxel(slice, row, column), sum, remaining);
             };
             turn_back<T>(first, tile.pitch(), tile.columns, slices, in_row);
         }
