@@ -83,7 +83,7 @@ def trajectories(circle: tb.ConeBeam, size: int) -> dict[str, tb.ConeBeam | tb.T
     return {
         "circle": circle,
         "helix": tb.Trajectory.helix(circle, size / 8),
-        "shifts": tb.Trajectory.of(circle).shifted(*rng.normal(0, 3, (2, views))),
+        "shifts": tb.Trajectory.from_geometry(circle).shifted(*rng.normal(0, 3, (2, views))),
         "laminography": tb.Trajectory.laminography(circle, np.deg2rad(45)),
         "tomosynthesis": tb.Trajectory.tomosynthesis(
             circle.replace(origin_detector=size, bin_width=1, row_height=1).with_angles(np.linspace(-0.3, 0.3, views))

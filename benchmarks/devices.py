@@ -17,7 +17,7 @@ from tribox_gpu.io.figures import new_figure, save_figure
 from .common import ct_problem, ct_scan, degraded, distance, parser, publish, seconds
 
 Solve = Callable[..., tb.Result]
-PATHS = {"plain NumPy": ("plain", "cpu"), "compiled CPU": ("", "cpu"), "GPU": ("", "cuda:0")}
+PATHS = {"NumPy reference": ("reference", "cpu"), "compiled CPU": ("", "cpu"), "GPU": ("", "cuda:0")}
 
 
 def ct(size: int) -> Callable[[str], Solve]:

@@ -124,9 +124,9 @@ def leaning_vectors(circle, degrees):
     """The scanner stands upright, and the sample turns about an axis that leans towards the source."""
     from scipy.spatial.transform import Rotation
 
-    lean = Rotation.from_euler("x", -degrees, degrees=True).as_matrix()
+    slant = Rotation.from_euler("x", -degrees, degrees=True).as_matrix()
     turns = Rotation.from_euler("z", circle.angles[:, None]).as_matrix()
-    return circle.with_angles(np.zeros(1)).vectors.reshape(4, 3) @ lean.T @ turns.swapaxes(1, 2)
+    return circle.with_angles(np.zeros(1)).vectors.reshape(4, 3) @ slant.T @ turns.swapaxes(1, 2)
 
 
 def cone_scan(degrees, side=40, source=80.0, **changes):

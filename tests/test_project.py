@@ -1,3 +1,4 @@
+import argparse
 import ast
 import graphlib
 import importlib.metadata
@@ -16,7 +17,8 @@ def test_every_public_name_and_flag_is_documented():
     assert [name for name in tb.__all__ if getattr(tb, name) and not re.search(rf"`{name}\b", reference)] == []
     manual = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/*.md"))
     commands = build_parser()._subparsers._group_actions[0].choices.values()
-    flags = {action.option_strings[0] for command in commands for action in command._actions if action.option_strings}
+    actions = [action for command in commands for action in command._actions if action.help != argparse.SUPPRESS]
+    flags = {action.option_strings[0] for action in actions if action.option_strings}
     assert [flag for flag in flags - {"-h"} if not re.search(rf"{flag}(?![\w-])", manual)] == []
 
 

@@ -1,6 +1,5 @@
 """Programs written against a release keep working. Never edit a fixture here: add one for each release."""
 
-import dataclasses
 import functools
 import inspect
 import json
@@ -10,7 +9,7 @@ import pytest
 
 import tribox_gpu as tb
 from tribox_gpu.cli import build_parser
-from tribox_gpu.pipeline.config import Settings
+from tribox_gpu.pipeline.config import Settings, settings_from
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("fixtures/interface_*.json")}
 VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
@@ -40,4 +39,4 @@ def test_released_flags_and_settings_are_still_taken(release):
         for flag, choices in flags.items():
             assert set(choices or ()) <= set(now[flag].choices or choices or ()), (command, flag)
         assert not [action for action in actions if action.required and action.dest not in (*flags, "output")], command
-    assert set(release["settings"]) <= {field.name for field in dataclasses.fields(Settings)}
+    assert vars(settings_from(dict.fromkeys(release["settings"]))) == vars(Settings())

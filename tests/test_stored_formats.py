@@ -9,7 +9,7 @@ import zarr
 from helpers import distance
 
 import tribox_gpu as tb
-from tribox_gpu.solvers.checkpoint import is_from_a_release
+from tribox_gpu.solvers.checkpoint import behaviour_of
 
 FIXTURES = Path(__file__).parent / "fixtures"
 DATA = (np.arange(30.0).reshape(5, 6) * 7) % 11
@@ -83,7 +83,7 @@ def test_a_fusion_that_a_release_began_goes_on_from_its_image(tmp_path):
     assert stored.iterations == 20
     assert np.array_equal(stored.x[stored.x != 0], np.load(FIXTURES / "checkpoint_2_fusion.npz")["x"][stored.x != 0])
     assert fuse(checkpoint=path, tol=0, max_iter=30).iterations == 30  # which saves it anew
-    assert is_from_a_release(path)
+    assert behaviour_of(path).version <= 2
     assert distance(fuse(checkpoint=path, tol=1e-4).x, fuse(tol=1e-4).x) < 3e-3
 
 

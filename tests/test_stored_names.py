@@ -35,7 +35,7 @@ TERMS = {
     "parallel beam": tb.Projector(tb.ParallelBeam(ANGLES, 6), 4, 1.0, "native"),
     "fan beam": tb.Projector(tb.FanBeam(ANGLES, 6, 2.0, 20, 20), 4, 1.0, "native"),
     "cone beam": tb.Projector(CONE, (3, 4, 4), 1.0, "native"),
-    "trajectory": tb.Projector(tb.Trajectory.of(CONE), (3, 4, 4), 1.0, "native"),
+    "trajectory": tb.Projector(tb.Trajectory.from_geometry(CONE), (3, 4, 4), 1.0, "native"),
 }
 METHODS = [
     tb.DualForwardBackward(2, 0.5, 0.1),

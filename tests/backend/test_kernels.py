@@ -49,7 +49,7 @@ def test_voxels_about_as_large_as_a_detectors_pixels_match_plain_arrays(target, 
     """That is the usual scan, and its pillars take every short cut, with the limits between them."""
     geometry, volume = cone_scan([0, 45, 200], 45, 70.0), rng.random((43, 21, 24), np.float32)
     views, results = rng.random(geometry.sinogram_shape, np.float32), []
-    for path in (target, "plain"):
+    for path in (target, "reference"):
         monkeypatch.setenv("TRIBOX_CPU", path)
         A = tb.Projector(geometry, volume.shape, pixel_size)
         results.append(np.append(A(volume), A.adjoint(views)))
@@ -59,10 +59,10 @@ def test_voxels_about_as_large_as_a_detectors_pixels_match_plain_arrays(target, 
 def test_compiled_path_is_the_default_and_plain_agrees(monkeypatch):
     geometry, _, sinogram = small_scan()
     results = []
-    for path, engine in (("", "auto"), ("plain", "auto"), ("plain", "native")):
+    for path, engine in (("", "auto"), ("reference", "auto"), ("reference", "native")):
         monkeypatch.setenv("TRIBOX_CPU", path)
         results.append(tb.reconstruct_ct(sinogram, geometry, 16, 1.0, 0.2, engine=engine, tol=0, max_iter=100))
-    assert [result.code_path.split()[0] for result in results] == ["compiled", "plain", "plain"]
+    assert [result.code_path.split()[0] for result in results] == ["compiled", "NumPy", "NumPy"]
     assert max(distance(result.x, results[0].x) for result in results) < 1e-3
 
 
@@ -72,7 +72,7 @@ def test_missing_compiled_kernels_are_announced(monkeypatch):
         assert cpu._module.__wrapped__("") is None
 
 
-@pytest.mark.parametrize("path", ["", "plain"])
+@pytest.mark.parametrize("path", ["", "reference"])
 @pytest.mark.parametrize("weight", [0, 0.05, 1, 500])
 def test_exact_1d_prox_against_cvxpy(rng, path, weight, monkeypatch):
     import cvxpy as cp

@@ -110,7 +110,7 @@ def test_nxtomo_sample_pixels_alignment_frames_and_named_angles(tribox):
     assert np.allclose(lines_of("scan.nx"), LINES, atol=1e-5)
     tribox("ct scan.nx -o o.nii --fbp")
     assert nibabel.load("o.nii").header.get_zooms() == pytest.approx((1.3e-3, 0.65e-3, 0.65e-3))
-    old = tb.read_scan("scan.nx", edition=1)[1]
+    old = tb.read_scan("scan.nx", compatibility_version=1)[1]
     assert (old.angles.size, old.bin_width) == (26, pytest.approx(6.5e-3))
     with h5py.File("scan.nx", "a") as file:
         del file["entry/sample/rotation_angle"]

@@ -106,7 +106,7 @@ def test_the_open_beam_is_taken_from_what_is_air(around, rng):
     data, _, said = read(values, **SETTLED)
     assert "the open beam is taken from where there is air" in said
     assert np.sqrt(np.mean((data.values - lines) ** 2)) < 0.015
-    assert distance(read(values, edition=2, **SETTLED)[0].values, lines) > 0.2
+    assert distance(read(values, compatibility_version=2, **SETTLED)[0].values, lines) > 0.2
 
 
 def test_a_holder_at_the_edges_hides_no_tilt_and_the_angles_are_not_blamed():

@@ -119,7 +119,7 @@ DRIFTS = {
 @pytest.mark.parametrize("name", DRIFTS)
 def test_a_drift_is_found_and_undone(name, tribox):
     down, across = (course - course.mean() for course in DRIFTS[name])
-    np.save("scan.npy", counts(tb.Trajectory.of(CIRCLE).shifted(-across, -down).vectors, 48, BALLS))
+    np.save("scan.npy", counts(tb.Trajectory.from_geometry(CIRCLE).shifted(-across, -down).vectors, 48, BALLS))
     said = tribox("ct scan.npy", FLAGS, "-o out.npy")
     assert "drifts" in said
     assert "tilted" not in said
@@ -143,8 +143,8 @@ def test_a_scan_that_stands_still_gets_no_drift(tribox):
 def test_an_axis_that_leans_towards_the_source(tribox):
     np.save("scan.npy", counts(leaning_vectors(CIRCLE, -12), 48, BEADS))
     flags = FLAGS.replace("--fbp", "--weight 0.01 --bin 2 --tilt 0 --drift none")
-    assert "warning" not in tribox("ct scan.npy", flags, "--lean -12 -o out.npy")
-    tribox("ct scan.npy", flags, "--lean -12 --slabs 2 -o slabs.npy")
+    assert "warning" not in tribox("ct scan.npy", flags, "--slant -12 -o out.npy")
+    tribox("ct scan.npy", flags, "--slant -12 --slabs 2 -o slabs.npy")
     assert record("out.npy")["offset"] == pytest.approx(1.3, abs=0.15)
     tribox("ct scan.npy", flags, "--offset 1.3 --angle-fix none -o upright.npy")
     truth = gaussian_filter(balls_volume((24, 24, 24), 2.0, BEADS), 1)  # the beads are only three voxels wide

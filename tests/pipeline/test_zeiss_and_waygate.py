@@ -106,7 +106,7 @@ def zeiss_streams(images):
 @pytest.mark.parametrize("signs", [(1, -1), (-1, 1)])
 def test_a_txrm_is_as_sharp_with_its_shifts_as_a_scan_that_stood_still(signs, tribox):
     down, across = np.random.default_rng(1).uniform(-3, 3, (2, len(DEGREES)))
-    streams = zeiss_streams(counts(tb.Trajectory.of(CIRCLE).shifted(across, down).vectors))
+    streams = zeiss_streams(counts(tb.Trajectory.from_geometry(CIRCLE).shifted(across, down).vectors))
     shifts = {"Alignment/Y-Shifts": np.float32(signs[0] * down), "Alignment/x-shifts": np.float32(signs[1] * across)}
     write_ole("scan.txrm", streams | shifts)
     said = tribox("ct scan.txrm -o out.npy --fbp --shape 48 --pixel-size 1")

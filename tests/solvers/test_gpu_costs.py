@@ -168,7 +168,7 @@ def test_projections_and_sums_fill_the_device_and_no_matrix_is_built(gpu, monkey
     geometry = paper_geometry(256, 20)
     sinogram = tb.Projector(geometry, 256, 1.0)(tb.shepp_logan(256))
     monkeypatch.setattr(astra_calls, "line_matrix", None)
-    monkeypatch.setenv("TRIBOX_CPU", "plain")  # where the CPU would take the matrix
+    monkeypatch.setenv("TRIBOX_CPU", "reference")  # where the CPU would take the matrix
     result = tb.reconstruct_ct(sinogram, geometry, 256, 1.0, 0.5, device="cuda", tol=0, max_iter=1)
     assert (result.engine, result.steps["subsets"]) == ("native", 2)
     gpu.reset()

@@ -200,7 +200,7 @@ def sparse_volume(path, **options):
     if path == "helix":
         geometry = tb.Trajectory.helix(geometry, 6)
     balls = [(0, 0, 0, np.array([20, 18, 7]), 0.05), (6, -5, 2, 4, 0.05)]
-    data = posed_lines(tb.Trajectory.of(geometry).vectors, 47, 19, balls)
+    data = posed_lines(tb.Trajectory.from_geometry(geometry).vectors, 47, 19, balls)
     return tb.reconstruct_ct(data, geometry, (25, 47, 47), 1.0, 0.05, **options)
 
 

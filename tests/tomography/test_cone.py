@@ -64,7 +64,7 @@ def test_tall_volumes_match_plain_arrays(threads, rng, monkeypatch):
     A = tb.Projector(tb.ConeBeam([0.3, 1, 2, 3, 4], 9, 530, 2.0, 1.7, 15, 15, 0, 40), (600, 5, 7), 1.0)
     x, y = rng.random(A.domain_shape), rng.random(A.range_shape)
     compiled = A(x), A.adjoint(y)
-    monkeypatch.setenv("TRIBOX_CPU", "plain")
+    monkeypatch.setenv("TRIBOX_CPU", "reference")
     assert max(map(distance, compiled, (A(x), A.adjoint(y)))) < 1e-11
 
 

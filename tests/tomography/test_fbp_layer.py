@@ -3,7 +3,7 @@ import pytest
 from helpers import cone_scan, discs_lines, discs_scan, distance
 
 import tribox_gpu as tb
-from tribox_gpu.tomography import LeaningCone, Wishes
+from tribox_gpu.tomography import SlantedCone, Wishes
 from tribox_gpu.tomography.reconstruct_fbp import _Filtering
 
 TURN = np.arange(18) * 20.0
@@ -13,8 +13,8 @@ BEAMS = {
     "short fan": (tb.FanBeam(np.deg2rad(0.6 * TURN), 21, 2.0, 30, 30), (31, 25), 0.6),
     "cone": (CONE, (9, 10, 11), 1.4),
     "fine cone": (CONE, (21, 10, 11), 0.4),
-    "shifted": (tb.Trajectory.of(CONE).shifted(np.sin(TURN), np.cos(TURN)), (9, 10, 11), 1.0),
-    "leaning": (LeaningCone(**vars(CONE), lean=10), (9, 10, 11), 1.0),
+    "shifted": (tb.Trajectory.from_geometry(CONE).shifted(np.sin(TURN), np.cos(TURN)), (9, 10, 11), 1.0),
+    "leaning": (SlantedCone(**vars(CONE), slant=10), (9, 10, 11), 1.0),
 }
 beam = pytest.fixture(params=BEAMS, name="beam")(lambda request: BEAMS[request.param])
 

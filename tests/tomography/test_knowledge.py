@@ -153,7 +153,7 @@ def test_the_command_prints_and_records_its_fits(tribox):
     Path("all.zarr/c/1/0/0").unlink()
     assert "1 computed" in tribox("ct scan.npy -o all.zarr", flags)
     assert np.array_equal(zarr.open_array("all.zarr")[1], tifffile.imread("one.tif"))
-    assert "which bounds the image" in tribox("ct scan.npy -o bound.tif --rows 1 --no-push --tol 3e-3", flags)
+    assert "which bounds the image" in tribox("ct scan.npy -o bound.tif --rows 1 --no-binary-penalty --tol 3e-3", flags)
 
 
 def test_a_cone_beam_cylinder(tribox):

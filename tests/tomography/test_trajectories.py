@@ -4,7 +4,7 @@ from helpers import BALLS, BEADS, balls_volume, cone_scan, distance, posed_lines
 from scipy.spatial.transform import Rotation
 
 import tribox_gpu as tb
-from tribox_gpu.tomography import LeaningCone
+from tribox_gpu.tomography import SlantedCone
 
 CIRCLE = cone_scan(np.arange(7) * 51.0 + 5, offset=0.7, row_offset=-1.2)
 RAYS = tb.ParallelBeam(CIRCLE.angles, 40)
@@ -57,7 +57,7 @@ def test_the_pair_is_matched_and_the_same_on_every_device(poses, place, rng, mon
     x, y = rng.standard_normal(A.domain_shape), rng.standard_normal(A.range_shape)
     forward, back = place.get(A(place.put(x))), place.get(A.adjoint(place.put(y)))
     assert np.vdot(forward, y) == pytest.approx(np.vdot(x, back), rel=1e-10)
-    monkeypatch.setenv("TRIBOX_CPU", "plain")
+    monkeypatch.setenv("TRIBOX_CPU", "reference")
     assert distance(forward, A(x)) + distance(back, A.adjoint(y)) < 1e-10
 
 
@@ -120,7 +120,7 @@ def test_what_cannot_be_is_named(make, message):
 
 
 def test_the_picture_shows_each_source(poses, tmp_path):
-    axes = poses.picture(tmp_path / "poses.png", views=2).axes[0]
+    axes = poses.plot(tmp_path / "poses.png", views=2).axes[0]
     stars = [np.ravel(line.get_data_3d()) for line in axes.lines if line.get_marker() == "*"]
     assert (tmp_path / "poses.png").stat().st_size > 10_000
     assert len(stars) == 2
@@ -130,7 +130,7 @@ def test_the_picture_shows_each_source(poses, tmp_path):
 @pytest.mark.parametrize("name", ["shifts", "lean"])
 def test_fdk_allows_for_shifts_and_a_leaning_axis(name, rng):
     circle, truth = cone_scan(np.arange(90) * 4.0, source=160.0), balls_volume((40, 40, 40), balls=BEADS)
-    geometry = LeaningCone(**vars(circle), lean=12)
+    geometry = SlantedCone(**vars(circle), slant=12)
     if name == "shifts":
         geometry = T.of(circle).shifted(*rng.normal(0, 1.5, (2, 90)))
     views = posed_lines(geometry.vectors, 40, 40, BEADS)

@@ -41,7 +41,7 @@ class Backend(ABC):
     kernels: Kernels
     later: Sums  # sums that do not wait for the device until they are read
     on_gpu = False
-    plain = False
+    is_reference = False  # the NumPy reference code runs in place of compiled kernels
 
     def __init__(self, dtype: DTypeLike) -> None:
         self.dtype: np.dtype = np.dtype(dtype)

@@ -14,6 +14,7 @@ from typing import Any, ClassVar, cast
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .. import compat
 from ..diagnostics import warn
 from ..errors import DeviceError
 from ..threads import wanted_threads
@@ -40,15 +41,17 @@ def compiled_targets() -> tuple[str, ...]:
 @cache
 def _module(choice: str) -> ModuleType | None:
     available = compiled_targets()
-    if choice not in ("", "plain", *available):
-        raise DeviceError(f"TRIBOX_CPU={choice} is not available here: choose from {', '.join(('plain', *available))}")
+    if choice not in ("", "reference", *available):
+        raise DeviceError(
+            f"TRIBOX_CPU={choice} is not available here: choose from {', '.join(('reference', *available))}"
+        )
     if not choice and not available:
         warn(
             "no_compiled_kernels",
             "the compiled CPU kernels are missing, so the much slower NumPy reference code is used. Install GCC "
             "or Clang and reinstall tribox_gpu, or set TRIBOX_CPU=reference to accept this",
         )
-    if choice == "plain" or not available:
+    if choice == "reference" or not available:
         return None
     module = importlib.import_module(f"_tribox_cpu.{choice or available[-1]}")
     if module.digest() != sources.digest():
@@ -78,11 +81,11 @@ class CpuBackend(Backend):
 
     def __init__(self, dtype: DTypeLike) -> None:
         super().__init__(dtype)
-        module = _module(os.environ.get("TRIBOX_CPU", ""))
-        self.plain = module is None
+        module = _module(compat.cpu_target(os.environ.get("TRIBOX_CPU", "")))
+        self.is_reference = module is None
         if module is None:
             self.kernels = cast(Kernels, reference)
-            self.code_path = "plain NumPy"
+            self.code_path = "NumPy reference"
         else:
             self.kernels = _typed_kernels(module, self.dtype)
             self.code_path = f"compiled ({module.__name__.rpartition('.')[2]}, {module.threads()} threads)"

@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+from .. import compat
 from ..pipeline.config import Settings, load_settings, settings_from
 from ..pipeline.distributed import open_workers
 from ..pipeline.job import Job
@@ -44,6 +45,8 @@ def register(commands: Commands) -> None:
             options = {"choices": kind}
         group = groups[title] = groups.get(title) or parser.add_argument_group(title)
         group.add_argument(f"--{item.name.replace('_', '-')}", help=item.metadata["help"], **options)
+        if old_name := compat.OLD_SETTING_NAMES.get(item.name):
+            group.add_argument(f"--{old_name}", dest=item.name, help=argparse.SUPPRESS, **options)
     parser.set_defaults(run=run)
 
 

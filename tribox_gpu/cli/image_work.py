@@ -14,7 +14,7 @@ from ..io.preview import Panel, save_preview
 from ..io.spaces import parts_of, same_planes, space_of
 from ..mri.missing_data import filled
 from ..mri.super_resolution import nearest_upsampling
-from ..solvers.checkpoint import is_from_first_release
+from ..solvers.checkpoint import behaviour_of
 from ..solvers.result import Result
 from .common import literal, numbers, report, say
 
@@ -32,11 +32,11 @@ def add_spacing(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--spacing", type=numbers, help=meaning)
 
 
-def given_weight(arguments: argparse.Namespace, value: float | str | None, released: float) -> float | str:
-    """A checkpoint of release 0.1.0 goes on with that release's default."""
+def given_weight(arguments: argparse.Namespace, value: float | str | None, fixed_default: float) -> float | str:
+    """Return the weight on the command line, or else "auto", or the fixed default with which a checkpoint began."""
     if value is not None:
         return value
-    return released if is_from_first_release(arguments.checkpoint) else "auto"
+    return "auto" if behaviour_of(arguments.checkpoint).chooses_weights else fixed_default
 
 
 def _preview_path(arguments: argparse.Namespace) -> Path:

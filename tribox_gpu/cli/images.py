@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import compat
 from ..backend.arrays import count, number, per_axis
 from ..diagnostics import warn
 from ..io.images import Image, affine_in_millimetres, read_image
@@ -19,7 +20,7 @@ from ..mri.missing_data import filled
 from ..mri.multi_stack import NO_BLUR, REGISTRATIONS, USUAL_PROFILE, fuse_scans
 from ..mri.scanner import PROFILES, SAME_SIZE
 from ..mri.super_resolution import MODELS, super_resolve
-from ..solvers.checkpoint import began_before_0_4
+from ..solvers.checkpoint import behaviour_of
 from ..solvers.result import Result
 from .common import Commands, add_output, add_solver, numbers, report, say, solver_options
 from .image_work import add_spacing, each_part, finish, given_weight, load, restore_each, weight
@@ -84,8 +85,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _prior_weights(arguments: argparse.Namespace, model: str) -> tuple[float | str, float | str]:
     """Of the rank and of TV."""
-    tv = given_weight(arguments, arguments.tv_weight, 0.01)
-    rank = given_weight(arguments, arguments.rank_weight, 0.01)
+    tv = given_weight(arguments, arguments.tv_weight, compat.FIXED_SUPER_RESOLUTION_WEIGHT)
+    rank = given_weight(arguments, arguments.rank_weight, compat.FIXED_SUPER_RESOLUTION_WEIGHT)
     if tv != "auto" and arguments.rank_weight is None:
         rank = 0.01 if model == "paper" else 0.0
     return rank, tv
@@ -142,7 +143,7 @@ def _by_factors(a: argparse.Namespace) -> None:
     factors = tuple(count(value, "factor") for value in per_axis(factor, len(space_of(image)), "--factor"))
     if not np.ndim(factor):  # a slice that is stored as a volume stays one slice
         factors = tuple(1 if side == 1 else factor for side in space_of(image))
-    model = "paper" if began_before_0_4(a.checkpoint) else _choose_model(a, image, factors)
+    model = _choose_model(a, image, factors) if behaviour_of(a.checkpoint).models_mr_scanner else "paper"
     rank, tv = _prior_weights(a, model)
     spacing = a.spacing
     if spacing is None and (tv == "auto" or model == "scanner"):
@@ -208,7 +209,7 @@ def _by_headers(a: argparse.Namespace) -> None:
     if len(images) > 1:
         _require_one_space(images, a.input)
     thickness = [image.thickness for image in images] if a.slice_thickness is None else a.slice_thickness
-    is_one_new_scan = len(images) == 1 and not began_before_0_4(a.checkpoint)
+    is_one_new_scan = len(images) == 1 and behaviour_of(a.checkpoint).models_mr_scanner
     factors = _whole_factors(first, a.voxel_size) if is_one_new_scan else None
     model = _choose_model(a, first, factors) if is_one_new_scan else a.model
     rank, tv = _prior_weights(a, model if is_one_new_scan else "paper")
@@ -246,7 +247,7 @@ def _by_headers(a: argparse.Namespace) -> None:
 
 def denoise_image(a: argparse.Namespace) -> None:
     image = load(a.input, a)
-    wanted = given_weight(a, a.weight, 0.1)
+    wanted = given_weight(a, a.weight, compat.FIXED_DENOISING_WEIGHT)
     factors = [1] * len(space_of(image))
     spacing = relative_spacing(image, factors) if a.spacing is None and wanted == "auto" else a.spacing
     options = solver_options(a)

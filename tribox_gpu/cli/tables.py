@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .. import compat
 from ..diagnostics import warn
 from ..files import require_writable
 from ..io.guards import InputError, suffix
@@ -54,7 +55,9 @@ def _load(arguments: argparse.Namespace) -> Table:
 
 def run_denoise(arguments: argparse.Namespace) -> None:
     if suffix(arguments.input) in SUFFIXES:
-        _fit_signal(arguments, _load(arguments), 0.0, given_weight(arguments, arguments.weight, 0.1))
+        _fit_signal(
+            arguments, _load(arguments), 0.0, given_weight(arguments, arguments.weight, compat.FIXED_DENOISING_WEIGHT)
+        )
     else:
         denoise_image(arguments)
 

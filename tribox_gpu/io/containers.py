@@ -12,12 +12,13 @@ from typing import IO, Any
 import numpy as np
 
 from ..backend import Shape
+from ..compat import CURRENT, Behaviour
 from ..errors import import_extra
 from .guards import InputError, reading, require_content, require_within_limit, suffix
 from .hdf5 import open_hdf5
 from .image_folder import open_image_folder
 from .ome import finest_level
-from .stored import LATEST_EDITION, Stored, in_memory
+from .stored import Stored, in_memory
 from .tiff import open_tiff
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -107,18 +108,17 @@ def _zarr(path: Path) -> dict[str, Stored]:
 
 
 @contextmanager
-def open_arrays(path: Path, edition: int = LATEST_EDITION) -> Iterator[dict[str, Stored]]:
-    """The format is told from the content. Nested names are joined by slashes.
+def open_arrays(path: Path, behaviour: Behaviour = CURRENT) -> Iterator[dict[str, Stored]]:
+    """Open the arrays in a file or a folder, by name. The format is told from the content.
 
-    The first edition has no ImageJ calibration, and sorts a folder by names alone.
+    Nested names are joined by slashes.
     """
-    plainly = edition == 1
     require_content(path)
     with ExitStack() as resources:
         if path.is_dir():
             is_zarr = any((path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
             with reading(path, "Zarr" if is_zarr else "a folder of images"):
-                arrays = _zarr(path) if is_zarr else open_image_folder(path, edition)
+                arrays = _zarr(path) if is_zarr else open_image_folder(path, behaviour)
             yield arrays
             return
         with path.open("rb") as file:
@@ -128,7 +128,11 @@ def open_arrays(path: Path, edition: int = LATEST_EDITION) -> Iterator[dict[str,
             (head.startswith(b"\x93NUMPY"), "npy", lambda: _npy(path)),
             (head.startswith(b"PK"), "npz", lambda: _npz(path, resources)),
             (_HDF5_SIGNATURE in (head[:8], head[512:]), "HDF5", lambda: open_hdf5(path, resources, matlab)),
-            (head[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), "TIFF", lambda: open_tiff(path, resources, plainly)),
+            (
+                head[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+                "TIFF",
+                lambda: open_tiff(path, resources, behaviour),
+            ),
             (matlab or suffix(path) == ".mat", "MATLAB", lambda: _matlab5(path)),
         ]
         _, kind, read = next((reader for reader in readers if reader[0]), (False, "", None))

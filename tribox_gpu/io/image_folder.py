@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..compat import CURRENT, Behaviour
 from ..diagnostics import warn
 from .guards import InputError, files_in, suffix
 from .image_stack import NUMBER, image_stack
-from .stored import LATEST_EDITION, Stored
+from .stored import Stored
 from .tiff import TIFF
 
 _KINDS = (TIFF, (".png",), (".jpg", ".jpeg"), (".bmp",))  # the first is preferred
@@ -38,7 +39,7 @@ def _by_name(name: str) -> str | None:
 def _sample(paths: list[Path]) -> np.ndarray:
     """The brightest of three frames, since any one may have been taken with the beam off."""
     places = {len(paths) // 3, len(paths) // 2, 2 * len(paths) // 3}  # other frames may stand at the ends
-    frames = (image_stack([paths[k]], False).read()[0].astype(np.float32) for k in places)
+    frames = (image_stack([paths[k]]).read()[0].astype(np.float32) for k in places)
     return max(map(np.nan_to_num, frames), key=np.mean)
 
 
@@ -71,7 +72,7 @@ def _numbers(paths: list[Path]) -> set[float]:
 
 def _are_views_too(others: list[Path], views: list[Path]) -> bool:
     """They go on with the numbering, or are as many as a second part of the scan would be."""
-    if image_stack(others[:1], False).dtype != image_stack(views[:1], False).dtype:
+    if image_stack(others[:1]).dtype != image_stack(views[:1]).dtype:
         return False
     own = _numbers(others)
     taken = _numbers(views)
@@ -79,7 +80,7 @@ def _are_views_too(others: list[Path], views: list[Path]) -> bool:
     return (is_near and own.isdisjoint(taken)) or 4 * len(others) >= len(views)
 
 
-def _roles(series: Series, edition: int) -> dict[str, str]:
+def _roles(series: Series, behaviour: Behaviour) -> dict[str, str]:
     if len(series) == 1:
         return dict.fromkeys(series, "data")
     # What all names start with is the sample's, which may be anything.
@@ -91,7 +92,7 @@ def _roles(series: Series, edition: int) -> dict[str, str]:
     for key in sorted(series.keys() - {main}):
         role = names[key] or _by_content(_sample(series[key]), view)
         if role is None:
-            role = "data" if edition < 3 or _are_views_too(series[key], series[main]) else "stray"
+            role = "data" if not behaviour.drops_stray_frames or _are_views_too(series[key], series[main]) else "stray"
         roles[key] = role
         if not names[key]:
             use = _USES.get(role, f"{role}s")
@@ -131,7 +132,7 @@ def _without_fields(paths: list[Path]) -> Trimmed | None:
     first = len(before)
     stop = len(paths) - len(after)
     names = [path.name for path in (*paths[:first], *paths[stop:])]
-    return Trimmed(image_stack(paths[first:stop], False), names, "flat" in before + after)
+    return Trimmed(image_stack(paths[first:stop]), names, "flat" in before + after)
 
 
 def _images_in(folder: Path) -> list[Path]:
@@ -143,20 +144,24 @@ def _images_in(folder: Path) -> list[Path]:
     return first if len(first) >= 3 else next((kind for kind in kinds if len(kind) >= 12), first)
 
 
-def open_image_folder(folder: Path, edition: int = LATEST_EDITION) -> dict[str, Stored]:
+def open_image_folder(folder: Path, behaviour: Behaviour = CURRENT) -> dict[str, Stored]:
     paths = _images_in(folder)
     keys = {path: re.sub(f"-?{NUMBER}", "#", path.stem.lower()) for path in paths}
     series = Series()
     for path, key in keys.items():
         series.setdefault(key, []).append(path)
-    if edition == 1 or len(series) > 20:  # then the names are no series
+    if not behaviour.classifies_files_by_content or len(series) > 20:  # then the names are no series
         roles = {key: found[0] if (found := re.search(_PLAIN_NAMES, key)) else "data" for key in series}
     else:
-        roles = _roles(series, edition)
+        roles = _roles(series, behaviour)
     groups = Series()
     for path, key in keys.items():
         groups.setdefault(roles[key], []).append(path)
-    stacks = {role: image_stack(groups[role], edition == 1) for role in groups if role not in ("other", "stray")}
-    if edition >= 3 and "data" in groups:
+    stacks = {
+        role: image_stack(groups[role], behaviour.reads_image_metadata)
+        for role in groups
+        if role not in ("other", "stray")
+    }
+    if behaviour.drops_stray_frames and "data" in groups:
         stacks["data"].attributes["without fields"] = functools.partial(_without_fields, groups["data"])
     return stacks

@@ -95,7 +95,7 @@ def _picture_stack(paths: list[Path]) -> Stored:
     return Stored(str(paths[0].parent), shape, first.dtype, fetch, attributes, chunks, nullcontext())
 
 
-def image_stack(paths: list[Path], plainly: bool) -> Stored:
+def image_stack(paths: list[Path], with_metadata: bool = True) -> Stored:
     import tifffile
 
     if suffix(paths[0]) not in TIFF:
@@ -113,7 +113,7 @@ def image_stack(paths: list[Path], plainly: bool) -> Stored:
     def fetch(index: Index) -> np.ndarray:
         return np.stack([image.part(index[1:]) for image in images[index[0]]])
 
-    attributes = {"places": None if plainly else _places(paths)}
+    attributes = {"places": _places(paths) if with_metadata else None}
     shape = (len(paths), *size)
     stored = Stored(str(paths[0].parent), shape, np.dtype(page.dtype), fetch, attributes, chunks, nullcontext())
-    return calibrated(stored, None if plainly else notes)
+    return calibrated(stored, notes if with_metadata else None)

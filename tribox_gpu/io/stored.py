@@ -13,7 +13,6 @@ from ..backend.arrays import to_host
 from .guards import InputError, reading, require_within_limit
 
 Index = tuple[slice, ...]
-LATEST_EDITION = 3  # of the rules by which scans are read and repaired; docs/formats.md has the earlier ones
 _LOSSY = 2  # levels by which JPEG may leave the channels of a grey picture apart
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Shape
+from ..compat import Behaviour
 from ..errors import import_extra
 from .guards import InputError, require_within_limit
 from .stored import Index, Stored
@@ -70,8 +71,8 @@ def _pages(path: Path, file: Any) -> Stored:
     return Stored(str(path), (len(pages), *first.shape), series.dtype, fetch, attributes, page_chunks(first))
 
 
-def open_tiff(path: Path, resources: ExitStack, plainly: bool) -> dict[str, Stored]:
+def open_tiff(path: Path, resources: ExitStack, behaviour: Behaviour) -> dict[str, Stored]:
     import tifffile
 
     file = resources.enter_context(tifffile.TiffFile(path))
-    return {"data": calibrated(_pages(path, file), None if plainly else file.imagej_metadata)}
+    return {"data": calibrated(_pages(path, file), file.imagej_metadata if behaviour.reads_image_metadata else None)}

@@ -121,7 +121,7 @@ class Operator(HoldsTensors, ABC):
 
     def on_device(self, be: Backend, make: Callable[[], T], name: Hashable = None) -> T:
         """This operator's constant data for one device and dtype, made once."""
-        key = (be.device, be.dtype.char, be.plain, name)
+        key = (be.device, be.dtype.char, be.is_reference, name)
         if key not in self._on_device:
             self._on_device[key] = be.lasting(make)
         return self._on_device[key]

@@ -113,6 +113,6 @@ def lay_out(csr: "csr_array", be: Backend, *, local: bool = False) -> Layout | S
     """`csr` on the backend's device. `local` says that the windowed layout is worth a try."""
     if max(csr.shape) >= 2**31:
         raise ValueError(f"a sparse matrix may have up to 2^31 - 1 rows and columns, not {csr.shape}")
-    if be.plain:
+    if be.is_reference:
         return ScipyLayout(csr.astype(be.dtype))
     return ((windowed(csr) if local else None) or sliced(csr)).to(be)

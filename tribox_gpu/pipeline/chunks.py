@@ -51,7 +51,11 @@ class Recipe:
         if is_named(asked.support):
             found["support"] = prior.support or "none"
         if asked.one_material:
-            found |= {"attenuation": prior.attenuation, "push": prior.push, "rim": prior.rim}
+            found |= {
+                "attenuation": prior.attenuation,
+                "binary_penalty": prior.binary_penalty,
+                "shell_thickness": prior.shell_thickness,
+            }
         if self.plan.is_volume:
             found["slabs"] = len(self.parts)
         return asked.replace(**found)

@@ -115,10 +115,15 @@ class _Search:
             other = replace(self.best, row_offset=-self.best.row_offset)
             self._try(other, _BETTER, "the file's row offset has the other sign", f"--row-offset {other.row_offset:g}")
 
-    def try_other_lean(self) -> None:
-        if self.scan.unsigned_lean and self.best.lean:
-            other = replace(self.best, lean=-self.best.lean)
-            self._try(other, _BETTER, "the axis leans the other way than the file says", f"--lean {other.lean:g}")
+    def try_other_slant(self) -> None:
+        if self.scan.unsigned_slant and self.best.slant:
+            other = replace(self.best, slant=-self.best.slant)
+            self._try(
+                other,
+                _BETTER,
+                "the slant of the axis has the other sign than the file says",
+                f"--slant {other.slant:g}",
+            )
 
     def _moved_offset(self, geometry: Panel, found: float) -> float:
         return round(self.best.offset + (found - geometry.offset) * self.asked.bin, 3)
@@ -127,7 +132,7 @@ class _Search:
         """Along with the tilt and the offset, which it would otherwise be taken for."""
         asked = self.asked
         geometry = panel(self.scan, self.best)
-        is_looked_for = asked.drift is None and asked.edition is None and self.is_long_enough
+        is_looked_for = asked.drift is None and asked.behaviour.corrects_drift and self.is_long_enough
         if not (is_looked_for and self.fit.misfit > self.fit.noise and hints_at_shifts(self.coarse, self.fit)):
             return
         start = Lean(self.best.tilt or 0.0, geometry.offset, self.fit)
@@ -183,7 +188,7 @@ class _Search:
         start = Lean(self.best.tilt or 0.0, geometry.offset, self.fit)
         free = (is_tilt_free, self.is_offset_free)
         search = LeanSearch(self.coarse, geometry, start, free)
-        is_unasked = asked.tilt is None and asked.edition is None
+        is_unasked = asked.tilt is None and asked.behaviour.tests_tilt_significance
         if is_unasked and not (_is_noticeable(2 * search.first_tilt(), geometry) and search.has_own_signature()):
             return
         found = search.best()
@@ -218,7 +223,7 @@ def align_all_rows(views: Volume, row: Sinogram) -> Consistency:
     if views.scan.settings.beam == "cone" and search.is_long_enough:
         search.try_reversed(row)
         search.try_other_row_offset()
-        search.try_other_lean()
+        search.try_other_slant()
     search.fit_drift()
     search.fit_tilt()
     views.align(search.best)

@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import compat
 from ..backend.arrays import as_numbers, count, number
+from ..compat import Behaviour
 from ..files import atomic_path
 from ..io.guards import InputError
 from ..io.images import read_image
-from ..io.stored import LATEST_EDITION
 from ..io.text import read_toml
 from ..tomography.alignment import DEGREE
 from ..tomography.analysis import PREFIX
@@ -47,7 +48,9 @@ class Settings:
         "reading", object, "TOP,BOTTOM,LEFT,RIGHT: pixels to drop at each edge of the images as they are stored"
     )
     flip: bool | None = _setting("reading", bool, "mirror the images left to right (default: only a Nikon's)")
-    edition: int | None = _setting("reading", int, "1 or 2 reads and repairs as release 0.1.0 or 0.2.0 did")
+    compatibility_version: int | None = _setting(
+        "reading", int, "1 or 2: read and correct a scan as release 0.1.0 or 0.2.0 did"
+    )
 
     beam: str | None = _setting("geometry", ("fan", "parallel", "cone"), "the kind of beam")
     angles: str | ArrayLike | None = _setting(
@@ -70,7 +73,7 @@ class Settings:
     tilt: float | str | None = _setting(
         "geometry", "auto", "degrees that a cone's axis leans to the right, or auto (default: auto, if it matters)"
     )
-    lean: float | None = _setting("geometry", float, "degrees that the top of a cone's axis leans towards the source")
+    slant: float | None = _setting("geometry", float, "degrees that the top of a cone's axis leans towards the source")
     drift: str | Sequence[float] | None = _setting(
         "geometry", object, "auto (default), none, or DOWN,ACROSS,... in pixels, at even times from start to end"
     )
@@ -108,8 +111,10 @@ class Settings:
         "image", bool, "fit one attenuation and its hardening, and hold the image to it", False
     )
     attenuation: float | None = _setting("image", float, "of that material, if it is known; its fit is then left out")
-    push: bool | None = _setting("image", bool, "push the image towards zero and that (default: if it helps)")
-    rim: float | None = _setting("image", float, "thickness of a slice's solid rim (default: as the data show, or 0)")
+    binary_penalty: bool | None = _setting("image", bool, "push the image towards zero and that (default: if it helps)")
+    shell_thickness: float | None = _setting(
+        "image", float, "thickness of a slice's solid rim (default: as the data show, or 0)"
+    )
     fbp: bool = _setting("image", bool, "filtered back projection in place of the solve", False)
 
     engine: str = _setting("solver", ("auto", "matrix", "native", "astra"), "the projector", "auto")
@@ -122,30 +127,34 @@ class Settings:
         for item in dataclasses.fields(self):
             value = as_numbers(getattr(self, item.name))
             vars(self)[item.name] = item.default if value is None else _checked(item.name, item.metadata["kind"], value)
-        if not self.one_material and (self.attenuation, self.push, self.rim) != (None, None, None):
-            raise ValueError("rim, attenuation and push belong to one_material")
-        if self.edition not in (None, 1, 2):
-            raise ValueError(f"edition must be 1, 2 or left out, not {self.edition}")
+        if not self.one_material and (self.attenuation, self.binary_penalty, self.shell_thickness) != (
+            None,
+            None,
+            None,
+        ):
+            raise ValueError("shell_thickness, attenuation and binary_penalty belong to one_material")
+        if self.compatibility_version not in (None, *compat.CT_VERSIONS):
+            raise ValueError(f"compatibility_version must be 1, 2 or left out, not {self.compatibility_version}")
         if self.crop is not None:
             vars(self)["crop"] = _four_edges(self.crop)
         if self.drift is not None:
             vars(self)["drift"] = _course(self.drift)
-        if abs(self.lean or 0) > _MOST_LEAN:
-            raise ValueError(f"lean must be within {_MOST_LEAN} degrees of zero, not {self.lean:g}: give vectors")
+        if abs(self.slant or 0) > _MOST_LEAN:
+            raise ValueError(f"slant must be within {_MOST_LEAN} degrees of zero, not {self.slant:g}: give vectors")
 
     @property
     def repairs(self) -> bool:
-        return self.repair and self.edition != 1
+        return self.repair and self.behaviour.corrects_artifacts
 
     @property
     def repairs_panel(self) -> bool:
         """Whether faults are looked for on the whole detector, and weighed against their rivals."""
-        return self.repair and self.edition is None
+        return self.repair and self.behaviour.maps_detector_defects
 
     @property
-    def rules(self) -> int:
-        """The edition by which files are read."""
-        return self.edition or LATEST_EDITION
+    def behaviour(self) -> Behaviour:
+        """The switches of the compatibility version."""
+        return compat.behaviour(self.compatibility_version)
 
     @property
     def mixes_rows(self) -> bool:
@@ -176,7 +185,7 @@ def _checked(name: str, kind: object, value: object) -> object:
         return number(
             value,
             name,
-            at_least=0 if name in ("weight", "tol", "hardening", "rim") else None,
+            at_least=0 if name in ("weight", "tol", "hardening", "shell_thickness") else None,
             above=0 if name in ("row_height", "attenuation") else None,
         )
     return os.fspath(value) if isinstance(value, os.PathLike) else value
@@ -219,6 +228,7 @@ def load_support(given: Support) -> Support:
 
 
 def settings_from(given: Mapping[str, Any]) -> Settings:
+    given = compat.with_current_names(given)
     known = [item.name for item in dataclasses.fields(Settings)]
     for name in given.keys() - known:
         close = difflib.get_close_matches(name, known, 1)
@@ -255,9 +265,8 @@ def load_settings(path: Path) -> dict[str, Any]:
                 name in PATHS and isinstance(value, str) and (name == "scan" or os.path.exists(path.parent / value))
             )
             values[name] = str(path.parent / value) if is_file else value
-    if is_record and version < FORMAT:
-        values.setdefault("edition", version)
     try:
+        values = compat.settings_of_run(values, version) if is_record else compat.with_current_names(values)
         settings_from({name: value for name, value in values.items() if name != "scan"})
     except (TypeError, ValueError) as error:
         raise InputError(f"{path}: {error}") from error
@@ -276,4 +285,4 @@ def save_record(path: Path, scan: Path, settings: Settings, result: Mapping[str,
             with suppress(ValueError):  # on another Windows drive
                 values[name] = os.path.relpath(os.path.realpath(file), path.parent.resolve())
     with atomic_path(path) as temporary, temporary.open("wb") as file:
-        tomli_w.dump({"format": FORMAT, **values, "result": result}, file)
+        tomli_w.dump({"format": FORMAT, **compat.with_stored_names(values), "result": result}, file)

@@ -82,7 +82,7 @@ def _summary(tally: Tally, output: Output, say: Logger) -> dict[str, object]:
         result["input_sha256"] = tally.views.digest(recipe.plan, recipe.shown_row)
         result |= tally.details if len(recipe.parts) == 1 else {}
     if tally.settings.one_material and recipe.weight is not None:
-        result["convex"] = not recipe.plan.prior.push
+        result["convex"] = not recipe.plan.prior.binary_penalty
     if tally.iterations:
         result["iterations"] = tally.iterations
         say(f"iterations: {tally.iterations} ({'NOT converged' if report.unconverged else 'converged'})")

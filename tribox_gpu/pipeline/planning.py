@@ -28,7 +28,9 @@ def _make_plan(views: Views, say: Logger) -> Plan:
     others = views.other_rows.values()
     is_truncated = views.survey.extent.truncated
     one_sided = any(survey.extent.one_sided for survey in (views.survey, *others))
-    known = Knowledge(load_support(s.support), s.hardening, s.one_material, s.attenuation, s.push, s.rim)
+    known = Knowledge(
+        load_support(s.support), s.hardening, s.one_material, s.attenuation, s.binary_penalty, s.shell_thickness
+    )
     prior = fit_prior(views.survey, known, (views.preparation.reduced(survey.data) for survey in others))
     if known.wants_outline:
         say(f"support: {prior.support or 'none'}")
@@ -36,9 +38,12 @@ def _make_plan(views: Views, say: Logger) -> Plan:
         say(f"hardening: {prior.hardening:g}")
     if prior.attenuation is not None and not s.fbp:
         pushed = "and the image is pushed to that or 0: the problem is not convex"
-        say(f"attenuation: {prior.attenuation:g} per {s.unit}, {pushed if prior.push else 'which bounds the image'}")
-    if prior.rim and not s.fbp:
-        say(f"rim: {prior.rim:g} {s.unit} within the outline are taken to be solid")
+        say(
+            f"attenuation: {prior.attenuation:g} per {s.unit}, "
+            f"{pushed if prior.binary_penalty else 'which bounds the image'}"
+        )
+    if prior.shell_thickness and not s.fbp:
+        say(f"rim: {prior.shell_thickness:g} {s.unit} within the outline are taken to be solid")
     if is_truncated and not s.repairs:
         warn(
             "truncation",

@@ -35,7 +35,7 @@ class Alignment:
     offset: float = 0.0
     row_offset: float | None = None
     tilt: float | None = None
-    lean: float | None = None
+    slant: float | None = None
     drift: tuple[float, ...] | None = None
     shifts: str | None = None
 
@@ -48,7 +48,7 @@ class Alignment:
         if not s.is_volume:
             return cls(fix, offset)
         drift = tuple(map(float, s.drift or ()))
-        return cls(fix, offset, s.row_offset, tilt, s.lean, drift, "none" if s.shifts == "auto" else s.shifts)
+        return cls(fix, offset, s.row_offset, tilt, s.slant, drift, "none" if s.shifts == "auto" else s.shifts)
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Preparation:
     rings: int | None
     views: np.ndarray  # that are kept
     binning: int
-    is_wary: bool  # as a Survey is, unless a release's run is repeated
+    robust: bool  # the test for truncation: see `measure_extent`
 
     @classmethod
     def of(cls, scan: Scan) -> "Preparation":
@@ -72,7 +72,15 @@ class Preparation:
         views = chosen_views(slice(None) if wanted is None else wanted, scan.geometry.angles.size)
         care = Care(s.repairs, s.repairs_panel, s.air_bins is not None)
         return cls(
-            scan.geometry, s.data == "counts", s.air_bins, s.statistical, care, s.rings, views, s.bin, not s.edition
+            scan.geometry,
+            s.data == "counts",
+            s.air_bins,
+            s.statistical,
+            care,
+            s.rings,
+            views,
+            s.bin,
+            s.behaviour.detects_truncation_robustly,
         )
 
     def integrals(self, raw: RawSlice, device: str = "cpu") -> Sinogram:
@@ -96,7 +104,7 @@ class Preparation:
         return on_host(bin_detector(data, geometry, self.binning)[0] if self.binning > 1 else data)
 
     def survey(self, data: Sinogram, geometry: Geometry) -> Survey:
-        return Survey(data, geometry, self.is_wary)
+        return Survey(data, geometry, self.robust)
 
     def reduced_geometry(self, geometry: AnyGeometry) -> AnyGeometry:
         return binned(geometry.of_views(self.views), self.binning)
@@ -133,7 +141,7 @@ class Views(Protocol):
     def digest(self, plan: Plan, name: int) -> str:
         """Of the input on which that slice depends."""
 
-    def keep_to_format_2(self) -> None:
+    def hash_by_rows(self) -> None:
         """From now on the digests are those that such a store holds."""
         return None
 

@@ -5,21 +5,36 @@ from pathlib import Path
 
 import numpy as np
 
+from .. import compat
 from ..diagnostics import Logger
 from ..io.guards import InputError
-from ..solvers.checkpoint import is_from_a_release, is_from_first_release
+from ..solvers.checkpoint import behaviour_of
 from ..solvers.console import Bar
 from .chunks import Recipe
 from .config import Settings, is_named, load_support
 from .projections import Views
 from .source import Scan
 from .writers.base import Manifest, Output
-from .writers.stores import stored_edition, stored_format
+from .writers.stores import stored_compatibility_version, stored_format
 
 _RESOLVED = (
-    "angle_fix", "offset", "row_offset", "tilt", "hardening", "attenuation", "push", "weight", "shape", "pixel_size",
-    "engine", "slabs", "rim", "lean", "drift", "shifts",
-)  # fmt: skip
+    "angle_fix",
+    "offset",
+    "row_offset",
+    "tilt",
+    "hardening",
+    "attenuation",
+    "binary_penalty",
+    "weight",
+    "shape",
+    "pixel_size",
+    "engine",
+    "slabs",
+    "shell_thickness",
+    "slant",
+    "drift",
+    "shifts",
+)
 
 
 def _asked(scan: Scan) -> dict[str, object]:
@@ -37,12 +52,10 @@ def _asked(scan: Scan) -> dict[str, object]:
 
 
 def as_begun(asked: Settings, store: Path | None, checkpoint: Path | None = None) -> Settings:
-    """What a release began is finished in its way."""
-    if is_from_first_release(checkpoint):
-        return asked.replace(edition=1)
-    if store is not None and stored_edition(store):
-        return asked.replace(edition=stored_edition(store))
-    return asked.replace(edition=asked.edition or 2) if is_from_a_release(checkpoint) else asked
+    """Return the settings, with the compatibility version of the store or checkpoint that they are to finish."""
+    of_store = None if store is None else stored_compatibility_version(store)
+    version = compat.version_to_resume(asked.compatibility_version, of_store, behaviour_of(checkpoint))
+    return asked.replace(compatibility_version=version)
 
 
 class Ledger:
@@ -75,8 +88,8 @@ class Ledger:
         changed = [key for key in asked | stored if asked.get(key) not in (stored.get(key), as_recorded.get(key))]
         if changed:
             raise self._refusal(f"other settings ({', '.join(sorted(changed))})")
-        if stored_format(self.output.path) in (1, 2):
-            self.views.keep_to_format_2()
+        if compat.hashes_volume_by_rows(stored_format(self.output.path)):
+            self.views.hash_by_rows()
         row, digest = self._earlier["calibration"]
         self._require_same(row, self.views.calibration_digest(row), digest)
         say(f"resuming with offset {found['offset']:g} and weight {found['weight']}")

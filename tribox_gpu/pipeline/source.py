@@ -55,10 +55,10 @@ class Scan:
     ) -> None:
         self.label = label
         self.resources = resources
-        found = found or find_scan(arrays, label, given.array, given.rules)
+        found = found or find_scan(arrays, label, given.array, given.behaviour)
         self.unsigned_angles = found.unsigned and given.angles is None
         self.unsigned_row_offset = found.unsigned and given.row_offset is None
-        self.unsigned_lean = found.unsigned and given.lean is None
+        self.unsigned_slant = found.unsigned and given.slant is None
         self.settings = _complete(given, found)
         self.shifts = found.shifts
         self.doubts: list[str] = []  # faults that were named and not mended, which explain a poor fit
@@ -137,7 +137,7 @@ class Scan:
     def settle(self, found: Mapping[str, object]) -> None:
         """Takes what an earlier run worked out as given."""
         self.settings = self.settings.replace(**found)
-        self.unsigned_row_offset = self.unsigned_lean = False
+        self.unsigned_row_offset = self.unsigned_slant = False
 
     def _leave_out_fields(self, found: Found) -> None:
         """Flats and darks that are numbered along with the views. Angles that count them keep them, to be masked."""
@@ -272,7 +272,7 @@ class Scan:
         if isinstance(given, str) and given in arrays:
             stored = arrays[given]
         elif isinstance(given, str):
-            others = resources.enter_context(open_arrays(Path(given), self.settings.rules))
+            others = resources.enter_context(open_arrays(Path(given), self.settings.behaviour))
             if len(others) > 1 and name not in others:
                 raise InputError(f"--{name} {given} must hold one array, or one called {name}, not {describe(others)}")
             stored = others.get(name) or next(iter(others.values()))
@@ -363,8 +363,8 @@ def _complete(given: Settings, found: Found) -> Settings:
     s = given.replace(**{name: value for name, value in known.items() if getattr(given, name) is None})
     if s.across_slices and s.beam == "fan":
         raise InputError("--across-slices is for parallel beam. The rows of a fan's detector are --beam cone")
-    if s.lean and s.beam != "cone":
-        raise InputError("--lean belongs to --beam cone")
+    if s.slant and s.beam != "cone":
+        raise InputError("--slant belongs to --beam cone")
     for name in ("row_offset", "tilt", "slabs", "drift"):
         if getattr(given, name) is not None and not s.is_volume:
             raise InputError(f"--{name.replace('_', '-')} belongs to --beam cone, or to --across-slices")
@@ -379,6 +379,6 @@ def open_scan(source: Source, settings: Settings) -> Iterator[Scan]:
             yield Scan({"data": in_memory("the scan", array)}, "the scan", settings, resources)
             return
         path = described_by(Path(source), settings)
-        found = read_scanner_file(path, settings.rules, resources)
-        arrays = {} if found else resources.enter_context(open_arrays(path, settings.rules))
+        found = read_scanner_file(path, settings.behaviour, resources)
+        arrays = {} if found else resources.enter_context(open_arrays(path, settings.behaviour))
         yield Scan(arrays, str(path), settings, resources, found)

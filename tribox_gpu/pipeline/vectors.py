@@ -11,7 +11,7 @@ from ..io.tables import AmbiguousDecimalMark, read_table
 from .angles import without_decimal_flag
 from .config import Settings
 
-_OF_A_CIRCLE = ("angles", "bin_width", "row_height", "source_origin", "origin_detector", "lean", "rows")
+_OF_A_CIRCLE = ("angles", "bin_width", "row_height", "source_origin", "origin_detector", "slant", "rows")
 _COLUMNS = "the source, the detector's centre, a bin's step and a row's, each as x, y, z"
 
 

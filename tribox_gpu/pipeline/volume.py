@@ -15,11 +15,11 @@ from ..solvers.console import Bar
 from ..tomography import (
     ConeBeam,
     FanBeam,
-    LeaningCone,
     Panel,
     ParallelRows,
     Plan,
     Sinogram,
+    SlantedCone,
     filled,
     on_host,
     part_of,
@@ -54,8 +54,8 @@ def _whole_panel(scan: Scan, alignment: Alignment) -> Panel:
         lowered = (alignment.row_offset or 0.0) + scan.window.row_offset
         lengths = (row.bin_width, height, row.source_origin, row.origin_detector)
         whole = ConeBeam([0], row.bins, rows, *lengths, row.offset, lowered)
-        if alignment.lean:
-            whole = LeaningCone(**vars(whole), lean=alignment.lean)
+        if alignment.slant:
+            whole = SlantedCone(**vars(whole), slant=alignment.slant)
     else:
         whole = ParallelRows([0], row.bins, rows, row.bin_width, height, row.offset)
     return whole.with_angles(row.angles)
@@ -95,7 +95,7 @@ class _Survey(Survey):
         self.geometry = volume.geometry
         self._volume = volume
         self._hardening = hardening
-        self.is_wary = volume.preparation.is_wary
+        self.robust = volume.preparation.robust
         how = volume.preparation
         self._tilt = alignment.tilt or 0.0
         self._shifts = shifts_of(volume.scan, alignment)[how.views] / how.binning
@@ -213,7 +213,7 @@ class Volume(Views):
         rows = self.shown_row * binning + (np.arange(binning) + binning // 2) % binning  # the middle one first
         row = int(rows[np.round(self.prepared.marks.shares[rows], 1).argmin()])
         shifts = shifts_of(self.scan, replace(self.alignment, drift=None))
-        if shifts.any() or self.alignment.lean:
+        if shifts.any() or self.alignment.slant:
             return self._steady_row(row, shifts)
         raw = replace(self.scan.read(self.scan.read_rows[row]), faults=self._faults and self._faults.of_row(row))
         with collect_diagnostics():  # they have been said
@@ -222,7 +222,7 @@ class Volume(Views):
     def _steady_row(self, row: int, shifts: np.ndarray) -> Sinogram:
         """If the axis leans, the sample wanders in and out of one row, so this is the mean of a band."""
         whole = _whole_panel(self.scan, self.alignment)
-        reach = round(_BAND * whole.bins / 2 * abs(math.sin(math.radians(whole.lean))))
+        reach = round(_BAND * whole.bins / 2 * abs(math.sin(math.radians(whole.slant))))
         turn = Turn(whole, 0.0, shifts)
         band = within(range(row - reach, row + reach + 1), range(whole.rows))
         lines = []
@@ -249,7 +249,7 @@ class Volume(Views):
         if hardening:
             self.survey = _Survey(self, self.alignment, hardening)
 
-    def keep_to_format_2(self) -> None:
+    def hash_by_rows(self) -> None:
         rows = self.scan.read_rows[: self.geometry.rows * self.preparation.binning]
         digests: list[str] = []
         with Bar(None, len(rows), "row") as bar:

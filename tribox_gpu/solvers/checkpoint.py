@@ -19,8 +19,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .. import compat
 from ..backend import Backend
 from ..backend.arrays import assign, require_shape, to_host
+from ..compat import Behaviour
 from ..files import atomic_path, require_writable
 from ..functions.base import UserFunction
 from ..functions.regularizers import Norm
@@ -32,8 +34,6 @@ from .three_operator import PaperMethod
 
 FORMAT = 2
 READABLE = (1, 2)
-_BEGUN_EARLIER = "begun before 0.3.0"
-_BEGUN_BEFORE_4 = "begun before 0.4.0"
 Header: TypeAlias = dict[str, Any]
 _KEYS = (
     "format",
@@ -94,19 +94,9 @@ def _reading(path: Path) -> Iterator[None]:
         ) from error
 
 
-def is_from_first_release(path: str | os.PathLike | None) -> bool:
-    """Such a run made no repairs, had other default weights, and must go on as it began."""
-    return path is not None and read_header(path).get("format") == 1
-
-
-def is_from_a_release(path: str | os.PathLike | None) -> bool:
-    """Whether it was begun by one up to 0.2.0, which did not name themselves."""
-    return path is not None and read_header(path).get(_BEGUN_EARLIER, False)
-
-
-def began_before_0_4(path: str | os.PathLike | None) -> bool:
-    """Whether it was begun by a release up to 0.3.0. Such a run keeps the model that it had."""
-    return path is not None and read_header(path).get(_BEGUN_BEFORE_4, False)
+def behaviour_of(path: str | os.PathLike | None) -> Behaviour:
+    """Return the behaviour of the release that began a checkpoint, or of this one if there is no such file."""
+    return compat.checkpoint_behaviour({} if path is None else read_header(path))
 
 
 def stored_shape(path: str | os.PathLike) -> tuple[int, ...]:
@@ -126,9 +116,8 @@ def read_header(path: str | os.PathLike) -> Header:
         with np.load(path, allow_pickle=False) as stored:
             header = json.loads(str(stored["header"]))
         if header["format"] in READABLE:
-            later = {"writer": header.get("writer"), _BEGUN_EARLIER: header.get(_BEGUN_EARLIER, "writer" not in header)}
-            later[_BEGUN_BEFORE_4] = header.get(_BEGUN_BEFORE_4, True)
-            return {key: header[key] for key in _KEYS} | later
+            entries = {key: header[key] for key in _KEYS}
+            return entries | {"writer": header.get("writer")} | compat.checkpoint_origin(header)
     raise ValueError(
         f"{path} has checkpoint format {header['format']}, but this tribox_gpu reads up to {FORMAT}: upgrade it"
     )
@@ -210,8 +199,7 @@ class Checkpoint:
         header: Header = {
             "format": self.header.get("format", FORMAT),  # a run keeps to the format that it began with
             **self.identity,
-            _BEGUN_EARLIER: self.header.get(_BEGUN_EARLIER, False),
-            _BEGUN_BEFORE_4: self.header.get(_BEGUN_BEFORE_4, False),
+            **compat.checkpoint_origin(self.header),
             "weights": self.weights,
             "scheme": run.name,
             "iteration": iteration,

@@ -1,14 +1,15 @@
 """All of CT, on arrays. Each room is entered through its `__init__`, and the files beside them through this one."""
 
+from .. import compat
 from .geometry import (
     AnyGeometry,
     ConeBeam,
     FanBeam,
     Geometry,
-    LeaningCone,
     Panel,
     ParallelBeam,
     ParallelRows,
+    SlantedCone,
     Trajectory,
 )
 from .phantom import paper_geometry, shepp_logan, simulate
@@ -16,3 +17,5 @@ from .plan import Plan, Wishes, make_plan, smallest_plan, solve_model
 from .reconstruct import reconstruct_ct
 from .reconstruct_fbp import fbp
 from .sinogram import LARGEST_INTEGRAL, Sinogram, fill_rows, fill_views, filled, on_host, part_of, rows_of, stacked
+
+compat.add_old_class_names(globals())

@@ -116,7 +116,7 @@ class Plan:
         if resumed and resumed[0]:
             return resumed[0]
         if self.prior.attenuation:
-            return weight_for(self.model, self.prior.attenuation, survey.row, self.prior.push)
+            return weight_for(self.model, self.prior.attenuation, survey.row, self.prior.binary_penalty)
         model = self.model
         if self.is_volume:
             slab = self._volume.slab_for_search(survey)

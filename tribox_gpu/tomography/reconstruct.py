@@ -7,12 +7,13 @@ from typing import Unpack
 
 import numpy as np
 
+from .. import compat
 from ..backend import Array, Shape, backend_for
 from ..backend.arrays import as_numbers, number, real_array, require_shape
 from ..backend.tensors import takes_tensors
 from ..diagnostics import records_diagnostics
 from ..models.parameter_selection import is_auto
-from ..solvers.checkpoint import is_from_first_release
+from ..solvers.checkpoint import behaviour_of
 from ..solvers.driver import Options, require_options
 from ..solvers.result import Progress, Result
 from .analysis import Survey
@@ -100,7 +101,7 @@ def reconstruct_ct(
     if across_slices and not isinstance(geometry, Panel):
         geometry = _as_rows(geometry, np.shape(sinogram.values if isinstance(sinogram, Sinogram) else sinogram))
     survey = Survey(as_sinogram(sinogram, geometry), geometry)
-    repair = repair and not is_from_first_release(options.get("checkpoint"))
+    repair = repair and behaviour_of(options.get("checkpoint")).corrects_artifacts
     is_chosen = shape is not None and pixel_size is not None
     wishes = Wishes(shape, pixel_size, engine, repair, None, isotropic, lower, upper, fills_corners=is_chosen)
     known = Knowledge(support, as_numbers(hardening), one_material)
@@ -119,10 +120,15 @@ def reconstruct_ct(
         with backend_for(result.x):
             result = replace(result, x=model.cropped(result.x), dual=list(map(model.cropped, result.dual)))
     prior = plan.prior
-    fitted = {"hardening": prior.hardening, "attenuation": prior.attenuation, "rim": prior.rim or None}
+    fitted = {
+        "hardening": prior.hardening,
+        "attenuation": prior.attenuation,
+        "shell_thickness": prior.shell_thickness or None,
+    }
     if known.wants_outline and isinstance(prior.support, str):
         result.fitted["support"] = prior.support
     result.fitted |= {name: value for name, value in fitted.items() if value is not None}
+    result.fitted |= compat.with_stored_names(result.fitted)
     result.weight = weight
     result.seconds += prepared
     return result

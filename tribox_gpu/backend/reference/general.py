@@ -220,14 +220,14 @@ def gradient_adjoint(out: A, y: A, s0: float, s1: float, s2: float, dims: int, r
 
 
 def tv_primal_step(
-    x: A, ahead: A, y: A, force: A, force_sign: float, pull: float, lean: float, tau: float,
+    x: A, ahead: A, y: A, adjoint_sum: A, adjoint_sign: float, curvature: float, linear_term: float, tau: float,
     relaxation: float, low: float, high: float, lows: A, highs: A, varying: int, s0: float, s1: float,
     s2: float, dims: int, rows: int, columns: int, n: int,
 ) -> None:  # fmt: skip
     relaxed = x + (relaxation - 1) * (ahead - x)
     slope = np.empty_like(x)
     gradient_adjoint(slope, y, s0, s1, s2, dims, rows, columns, n)
-    slope += pull * relaxed + lean + force_sign * force.reshape(x.shape)
+    slope += curvature * relaxed + linear_term + adjoint_sign * adjoint_sum.reshape(x.shape)
     lower = lows.reshape(x.shape) if varying & 1 else low
     upper = highs.reshape(x.shape) if varying & 2 else high
     np.clip(relaxed - tau * slope, lower, upper, out=x)

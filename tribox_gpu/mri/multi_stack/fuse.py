@@ -8,6 +8,7 @@ from typing import Unpack
 
 import numpy as np
 
+from ... import compat
 from ...backend import Array, Shape, backend_for, device_of, open_backend
 from ...backend.arrays import move, number, per_axis, real_array, to_host
 from ...backend.tensors import takes_tensors
@@ -16,7 +17,7 @@ from ...functions.constraints import Box
 from ...functions.least_squares import LeastSquares
 from ...models.parameter_selection import Default
 from ...operators.resample import Blur
-from ...solvers.checkpoint import began_before_0_4, is_from_a_release, stored_shape
+from ...solvers.checkpoint import behaviour_of, stored_shape
 from ...solvers.driver import Options, require_options, solve
 from ...solvers.result import Result
 from ..low_rank_tv import Priors
@@ -39,7 +40,6 @@ _MARGIN = 0.12
 _ROOM_TO_MOVE = 0.4  # about a mask, as shares of its size
 _TOL_IF_THEY_DISAGREE = 2e-3  # which is still far finer than they tell the image
 _FOREGROUND = 0.25  # of the mean brightness
-_LEEWAY = 0.9  # of the objective of a checkpoint: release 0.2.0 had another model of the scans
 
 Blurs = float | Sequence[float]
 
@@ -64,7 +64,7 @@ def _volume(grids: list[Grid], scans: list[Scan], mask: Scan | None, voxel_size:
 
 
 def _as_stored(volume: Grid, shape: Shape) -> Grid:
-    """An earlier release may have kept other motions, and so have made a slightly different grid to hold the stacks."""
+    """Return the grid with a checkpoint's shape, if that is near its own."""
     is_near = len(shape) == 3 and np.allclose(shape, volume.shape, rtol=0.25, atol=2)
     return volume.resized(shape) if is_near else volume
 
@@ -130,7 +130,7 @@ def _solve(
     if options.get("x0") is None:
         options["x0"] = start
     problem = priors.problem(_data_term(scans, volume, blur, device), *weights, _bounds(lowest, start, is_free))
-    problem.leeway = _LEEWAY
+    problem.leeway = compat.FUSION_RESUME_TOLERANCE
     problem.wants_gap = False
     result = solve(problem, **options)
     if not inside.all():
@@ -152,7 +152,8 @@ def _fuse(
     needed = (_WITH_LOW_RANK if priors.rank else _VOLUMES) * volume.size * dtype.itemsize
     open_backend("cpu", dtype).require_memory(needed, f"a volume of shape {volume.shape}")
     checkpoint = options.get("checkpoint")
-    unmasked = scans if began_before_0_4(checkpoint) else without_masked_zeros(scans)
+    behaviour = behaviour_of(checkpoint)
+    unmasked = without_masked_zeros(scans) if behaviour.screens_stacks else scans
     notes = [
         [] if after is before else ["zeros taken for a mask"] for before, after in zip(scans, unmasked, strict=True)
     ]
@@ -160,13 +161,13 @@ def _fuse(
     if mask is not None:
         scans = _near(scans, volume, _ROOM_TO_MOVE * mask.grid.lengths.max())
     scans = [scan.binned(min(voxel_size)) for scan in scans]
-    if is_from_a_release(checkpoint):  # which must keep its grid
+    if not behaviour.registers_stacks:
         register = "none"
 
     agreement = Agreement(scans, Region.of(volume, scans, mask), register)
     scans = agreement.scans
     volume = _volume(grids, scans, mask, voxel_size)
-    if checkpoint is not None and began_before_0_4(checkpoint):
+    if checkpoint is not None and not behaviour.recomputes_fusion_grid:
         volume = _as_stored(volume, stored_shape(checkpoint))
     if mask is not None:
         scans = within_mask(_near(scans, volume, scans[0].thickness), volume, mask)
@@ -253,8 +254,8 @@ def fuse_scans(
     axes = list(map(slice_axis_of, grids, for_each(slice_axis, len(grids), "slice_axis")))
     thicknesses = for_each(thickness, len(grids), "thickness")
     scans = list(map(partial(as_stack, gaussian=profile == "gaussian"), names, arrays, grids, axes, thicknesses))
-    is_earlier_run = began_before_0_4(options.get("checkpoint"))
-    kept = list(range(len(scans))) if is_earlier_run else with_images(scans)
+    behaviour = behaviour_of(options.get("checkpoint"))
+    kept = with_images(scans) if behaviour.screens_stacks else list(range(len(scans)))
     scans = [scans[k] for k in kept]
     finest = min(grids[k].spacing.min() for k in kept) if voxel_size is None else voxel_size
     sizes = [number(size, "voxel_size", above=0) for size in per_axis(finest, 3, "voxel_size")]
@@ -263,10 +264,10 @@ def fuse_scans(
     part = None
     if mask is not None:
         inside = binary_mask(mask, grids[0])
-        if len(scans) > 1 and register != "none" and not is_earlier_run:
+        if len(scans) > 1 and register != "none" and behaviour.screens_stacks:
             inside = large_enough_to_register(inside, grids[0], scans[0].thickness)
         part = _mask_as_stack(inside, grids[0], axes[0], arrays[0].dtype)
-    if len(scans) == 1 and blur is NO_BLUR and not is_earlier_run:
+    if len(scans) == 1 and blur is NO_BLUR and behaviour.models_mr_scanner:
         (k,) = kept
         window = tuple(slice(0, side) for side in grids[k].shape)
         if part is not None:

@@ -3,6 +3,7 @@
 from contextlib import ExitStack
 from pathlib import Path
 
+from ...compat import Behaviour
 from ...diagnostics import warn
 from ...io.guards import InputError, files_in, suffix
 from ...io.stored import describe, in_grey
@@ -54,12 +55,12 @@ def _report_broken_links(arrays: Arrays, wanted: str | None) -> None:
             warn("broken_link", message, array=name)
 
 
-def find_scan(arrays: Arrays, label: str, wanted: str | None, edition: int) -> Found:
+def find_scan(arrays: Arrays, label: str, wanted: str | None, behaviour: Behaviour) -> Found:
     _report_broken_links(arrays, wanted)
     arrays = {name: in_grey(array) for name, array in arrays.items()}
     name = _choose(arrays, label, wanted)
     if nxtomo.holds(arrays, name):
-        return nxtomo.read(arrays, name, plainly=edition == 1)
+        return nxtomo.read(arrays, name, behaviour)
     if helsinki.holds(arrays, name):
         return helsinki.read(arrays, name)
     return exchange.read(arrays, name)
@@ -76,12 +77,12 @@ def described_by(path: Path, given: Settings) -> Path:
     return files[0] if files else path
 
 
-def read_scanner_file(path: Path, edition: int, resources: ExitStack) -> Found | None:
+def read_scanner_file(path: Path, behaviour: Behaviour, resources: ExitStack) -> Found | None:
     """None if this is no such file."""
     if suffix(path) in zeiss.SUFFIXES:
         return zeiss.read(path, resources)
     if suffix(path) == ".pca":
         return waygate.read(path)
     if suffix(path) in nikon.SUFFIXES:
-        return nikon.read(path, edition)
-    return skyscan.read(path, edition) if suffix(path) == ".log" else None
+        return nikon.read(path, behaviour)
+    return skyscan.read(path, behaviour) if suffix(path) == ".log" else None

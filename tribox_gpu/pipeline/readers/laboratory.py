@@ -34,7 +34,7 @@ def numbered_images(folder: Path, prefix: str, digits: int | None, numbers: rang
         raise InputError(
             f"{missing} of {len(numbers)} images are missing from {folder}, such as {prefix}{first:0{digits or 4}d}.tif"
         )
-    images = image_stack([found[number] for number in numbers], plainly=True)
+    images = image_stack([found[number] for number in numbers], with_metadata=False)
     if images.shape[1:] != size:
         raise InputError(f"the images in {folder} have shape {images.shape[1:]}, but the scanner's file says {size}")
     return images

@@ -28,7 +28,7 @@ class Known(TypedDict, total=False):
     shape: int
     pixel_size: float
     row_offset: float
-    lean: float
+    slant: float
     shifts: str
     flat: float
 

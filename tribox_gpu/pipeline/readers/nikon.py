@@ -5,6 +5,7 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
+from ...compat import Behaviour
 from ...io.guards import InputError, suffix
 from ...io.ini import Section
 from ...io.units import METRES
@@ -32,7 +33,7 @@ def _calibrated(section: Section, known: Known, rows: int) -> Calibrated:
     return Calibrated(round(shift / known["bin_width"], 3) or None, round(roll, 3) or None)
 
 
-def read(path: Path, edition: int) -> Found:
+def read(path: Path, behaviour: Behaviour) -> Found:
     if suffix(path) == ".xtekhelixct":
         raise InputError(
             f"{path} is a helical scan, whose poses this reader does not know: give its images with --vectors"
@@ -56,12 +57,12 @@ def read(path: Path, edition: int) -> Found:
         _folder(path, section.text("InputFolderName", "")), prefix, None, range(1, views + 1), size
     )
     known["angles"] = first + step * np.arange(views)
-    if edition < 3:
+    if not behaviour.follows_vendor_conventions:
         return Found(images, known, unsigned=True)
     known["row_offset"] = 0 - known["row_offset"]
-    lean = section.number("ObjectTilt", 0.0)
-    if size[1] / 2 * math.sin(math.radians(abs(lean))) > _NOTICEABLE:
-        known["lean"] = lean
+    slant = section.number("ObjectTilt", 0.0)
+    if size[1] / 2 * math.sin(math.radians(abs(slant))) > _NOTICEABLE:
+        known["slant"] = slant
     conventions = ["a Nikon turns, and counts its offsets, as CIL's reader has it"]
     calibrated = _calibrated(section, known, size[0])
     return Found(images, known, unsigned=True, flips=True, calibrated=calibrated, conventions=conventions)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...compat import Behaviour
 from ...io.guards import InputError
 from ...io.stored import Stored
 from ...io.units import METRES, unit_name
@@ -32,11 +33,12 @@ def _millimetres(arrays: Arrays, name: str) -> float | None:
     return size if size > 0 else None
 
 
-def read(arrays: Arrays, name: str, plainly: bool) -> Found:
+def read(arrays: Arrays, name: str, behaviour: Behaviour) -> Found:
     detector = name.removesuffix("data")
     frames = arrays[name]
     sample = "/".join([*name.split("/")[:-3], "sample/"])
-    control = None if plainly else arrays.get(detector + "image_key_control")  # which marks alignment frames as -1
+    reads_details = behaviour.reads_nxtomo_details
+    control = arrays.get(detector + "image_key_control") if reads_details else None  # it marks alignment frames as -1
     keys = (control or arrays[detector + "image_key"]).read().ravel()
     if keys.size != frames.shape[0]:
         raise InputError(f"{frames.label} has {frames.shape[0]} frames, but its image_key has {keys.size} entries")
@@ -49,10 +51,10 @@ def read(arrays: Arrays, name: str, plainly: bool) -> Found:
     if angles := arrays.get(sample + "rotation_angle"):
         found.known["angles"] = found.angles_from(angles)
     # Optics make a pixel at the sample smaller than the detector's own.
-    for group in [detector] if plainly else [sample, detector]:
+    for group in [sample, detector] if reads_details else [detector]:
         if width := _millimetres(arrays, group + "x_pixel_size"):
             found.known.update({"bin_width": width, "unit": "mm"})
-            if not plainly and (height := _millimetres(arrays, group + "y_pixel_size")):
+            if reads_details and (height := _millimetres(arrays, group + "y_pixel_size")):
                 found.known["row_height"] = height
             break
     return found

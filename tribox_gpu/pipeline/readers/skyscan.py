@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...compat import Behaviour
 from ...diagnostics import warn
 from ...io.guards import InputError, files_in, suffix
 from ...io.ini import Section
@@ -48,7 +49,7 @@ def _warn_of_drift(section: Section, prefix: str) -> None:
         )
 
 
-def read(path: Path, edition: int) -> Found:
+def read(path: Path, behaviour: Behaviour) -> Found:
     section = Section(path, "Acquisition", "a SkyScan log")
     prefix = section.text("Filename Prefix")
     _require_one_circle(section, prefix)
@@ -57,7 +58,7 @@ def read(path: Path, edition: int) -> Found:
     known["bin_width"] = section.positive("Image Pixel Size (um)") / 1000 * magnification
     size = (section.count("Number Of Rows"), section.count("Number Of Columns"))
     past_the_middle = section.number("Optical Axis (line)", size[0] / 2) - size[0] / 2
-    known["row_offset"] = past_the_middle if edition >= 3 else 0 - past_the_middle
+    known["row_offset"] = past_the_middle if behaviour.follows_vendor_conventions else 0 - past_the_middle
     if (reference := section.number("Reference Intensity", 0.0)) > 0:
         known["flat"] = reference
     views = section.count("Number Of Files")
@@ -66,5 +67,9 @@ def read(path: Path, edition: int) -> Found:
     images = numbered_images(path.parent, prefix, digits, range(views), size)
     known["angles"] = (-step if section.text("Rotation Direction", "").lower() == "cw" else step) * np.arange(views)
     _warn_of_drift(section, prefix)
-    conventions = ["a SkyScan's Optical Axis counts from the last row, as in TIGRE's reader"] if edition >= 3 else []
+    conventions = (
+        ["a SkyScan's Optical Axis counts from the last row, as in TIGRE's reader"]
+        if behaviour.follows_vendor_conventions
+        else []
+    )
     return Found(images, known, unsigned=True, conventions=conventions)

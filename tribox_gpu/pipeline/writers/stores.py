@@ -2,7 +2,6 @@
 
 Beside the images, `.tribox/manifest.json` holds the format, the settings asked for and the values worked
 out from the data. `.tribox/done/N.json` is written after slice N, with checksums of that slice and of its input.
-In format 1 the slices had no repairs. Before format 3 a volume's input was hashed row by row, as float32.
 """
 
 import json
@@ -17,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from ... import compat
 from ...backend import Shape, open_backend
 from ...errors import import_extra
 from ...files import PARTIAL, atomic_path
@@ -42,11 +42,13 @@ def _write_json(path: Path, content: object) -> None:
         temporary.write_text(json.dumps(content))
 
 
-def stored_edition(path: Path) -> int | None:
-    """That of a store which a release began."""
-    if (version := stored_format(path)) not in (1, 2):
+def stored_compatibility_version(path: Path) -> int | None:
+    """Return the compatibility version of a store in an earlier format, and otherwise None."""
+    version = stored_format(path)
+    if version not in compat.CT_VERSIONS:
         return None
-    return json.loads((path / _BOOKS / "manifest.json").read_text()).get("asked", {}).get("edition", version)
+    asked = json.loads((path / _BOOKS / "manifest.json").read_text()).get("asked", {})
+    return compat.settings_of_run(asked, version)["compatibility_version"]
 
 
 def stored_format(path: Path) -> int | None:
@@ -90,9 +92,11 @@ class Store(Output):
                 raise InputError(
                     f"{self.path} has store format {manifest['format']}, but this tribox_gpu reads up to {FORMAT}"
                 )
-            if manifest["format"] in (1, 2):
-                manifest["asked"].setdefault("edition", manifest["format"])
-            return Manifest(asked=manifest["asked"], resolved=manifest["resolved"], calibration=manifest["calibration"])
+            return Manifest(
+                asked=compat.settings_of_run(manifest["asked"], manifest["format"]),
+                resolved=compat.with_current_names(manifest["resolved"]),
+                calibration=manifest["calibration"],
+            )
 
     def begin(self, manifest: Manifest) -> None:
         """Start afresh. The markers go first, so that no old slice can count after a crash in here."""
@@ -102,7 +106,11 @@ class Store(Output):
                 shutil.rmtree(path)
             else:
                 path.unlink()
-        _write_json(self.books / "manifest.json", {"format": FORMAT, **manifest})
+        stored = {
+            key: compat.with_stored_names(entry) if isinstance(entry, dict) else entry
+            for key, entry in manifest.items()
+        }
+        _write_json(self.books / "manifest.json", {"format": FORMAT, **stored})
 
     def _write_and_mark(self, name: int, image: np.ndarray, notes: Notes) -> None:
         self._write(name, image)
@@ -233,8 +241,7 @@ def open_store(path: Path, tiff: bool, force: bool = False) -> Iterator[Store]:
     filelock = import_extra("filelock", "io")
     if not tiff:
         import_extra("zarr", "io")
-    # Release 0.1.0 wrote one array under any name.
-    is_ome = path.name.lower().endswith(".ome.zarr") and not (path / "zarr.json").exists()
+    is_ome = path.name.lower().endswith(".ome.zarr") and not compat.is_plain_zarr_array(path)
     kind = OmeZarrStore if is_ome else ZarrStore
     store = TiffFolder(path, force) if tiff else kind(path, force)
     if path.exists() and not store.books.is_dir() and (path.is_file() or any(path.iterdir())):

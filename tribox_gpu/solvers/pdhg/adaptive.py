@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from ... import compat
 from ...backend import Array, Backend, Later
 from ...functions.base import Function
 from ..iteration import Check, Iteration, Numbers, Steps
@@ -115,8 +116,7 @@ class AdaptivePrimalDual(Iteration):
         stride = self.policy.primal_stride if name == "anchor" else self.policy.anchor_stride
         if not name.startswith("anchor") or kept.ndim > 1 or saved.shape == kept.shape:
             return saved
-        # Earlier releases kept all of an anchor, or a larger sample.
-        return saved.reshape(-1)[:: stride if saved.ndim > 1 else round(saved.size / kept.size)]
+        return compat.subsampled_snapshot(saved, kept.size, stride)
 
     def steps(self) -> Steps:
         sigmas = [block.sigma for block in self.blocks]

@@ -90,7 +90,7 @@ class FusedPrimal(Primal):
             self._launch(self.x, 0.0, 0.0, tau)
 
     def _launch(self, force: Array, sign: float, pull: float, tau: float) -> None:
-        curvature, lean = self.box.slope_within()
+        curvature, linear_term = self.box.slope_within()
         self.be.kernels.tv_primal_step(
             self.x,
             self.ahead,
@@ -98,7 +98,7 @@ class FusedPrimal(Primal):
             force,
             sign,
             pull + curvature,
-            lean,
+            linear_term,
             tau,
             self.relaxation,
             *self.bounds,

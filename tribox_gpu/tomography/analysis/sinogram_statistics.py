@@ -23,11 +23,11 @@ _FAINT = 0.3  # of the strongest row: too little of the sample to go by
 class Survey:
     """A sinogram or a detector's views, with its geometry. Each figure is found when it is first asked for."""
 
-    def __init__(self, data: Sinogram, geometry: Geometry, is_wary: bool = True) -> None:
-        """`is_wary` is as for `measure_extent`."""
+    def __init__(self, data: Sinogram, geometry: Geometry, robust: bool = True) -> None:
+        """`robust` is as for `measure_extent`."""
         self.data = data
         self.geometry = geometry
-        self.is_wary = is_wary
+        self.robust = robust
 
     def rows(self, rows: range) -> Sinogram:
         """Of a detector. This and the next two are all that a survey of one reads."""
@@ -60,7 +60,7 @@ class Survey:
     @cached_property
     def extent(self) -> Extent:
         if not isinstance(self.geometry, Panel):
-            return measure_extent(*self._between_borders(), self.is_wary)
+            return measure_extent(*self._between_borders(), self.robust)
         if isinstance(poses := self.geometry, Trajectory):
             if poses.circle is not None:
                 return self.seen_by(poses.circle).extent
@@ -90,14 +90,14 @@ class Survey:
         """One sinogram, on the host: the telling row, if there are several."""
         if isinstance(self.geometry, Panel):
             return self.band(self.telling_row, height=1)
-        return Survey(on_host(self.data), self.geometry, self.is_wary) if on_gpu(self.data.values) else self
+        return Survey(on_host(self.data), self.geometry, self.robust) if on_gpu(self.data.values) else self
 
     def _between_borders(self) -> tuple[Sinogram, Geometry]:
         """Filled in, and without the bins at its edges that are masked in every view."""
         geometry = self.geometry
         weights = self.data.weights
         known = np.arange(0) if weights is None else np.flatnonzero(to_host(weights).max(axis=0))
-        if not (known.size and self.is_wary) or np.ptp(known) + 1 == geometry.bins:
+        if not (known.size and self.robust) or np.ptp(known) + 1 == geometry.bins:
             return Sinogram(self.values), geometry
         first = int(known[0])
         stop = int(known[-1]) + 1
@@ -120,7 +120,7 @@ class Survey:
         first = max(min(row, self.geometry.rows - height), 0)
         rows = self.rows(range(first, min(first + height, self.geometry.rows)))
         with backend_for(rows.values):
-            return Survey(mean_over(on_host(rows), 1), self.geometry.plane(), self.is_wary)
+            return Survey(mean_over(on_host(rows), 1), self.geometry.plane(), self.robust)
 
     def seen_by(self, geometry: Geometry) -> Self:
         """The same data, with another alignment."""
@@ -131,7 +131,7 @@ class Survey:
         return other
 
     def straightened(self, hardening: float | None) -> "Survey":
-        return Survey(straightened(self.data, hardening), self.geometry, self.is_wary) if hardening else self
+        return Survey(straightened(self.data, hardening), self.geometry, self.robust) if hardening else self
 
     @property
     def _chosen(self) -> np.ndarray:
@@ -156,7 +156,7 @@ class Survey:
     @cached_property
     def _is_sound(self) -> np.ndarray:
         """For each row. One that is filled in tells nothing."""
-        if self._some.weights is None or not self.is_wary:
+        if self._some.weights is None or not self.robust:
             return np.ones(self._some_views.shape[1], bool)
         known = (self._some.weights > 0).mean(axis=(0, 2))
         return known >= 0.8 * known.max()

@@ -93,8 +93,8 @@ def _ends_soon(profile: np.ndarray) -> bool:
     return bool(profile[: max(profile.size // 6, 4)].min() < 0.5 * profile[0])
 
 
-def measure_extent(data: Sinogram, geometry: Geometry, is_wary: bool = True) -> Extent:
-    """Unless it `is_wary` of a beam that flickers, and of rods, it is as release 0.2.0 had it."""
+def measure_extent(data: Sinogram, geometry: Geometry, robust: bool = True) -> Extent:
+    """Unless it `robust` of a beam that flickers, and of rods, it is as release 0.2.0 had it."""
     if geometry.bins < 12:
         return Extent()
     values = filled(data, geometry.angles)
@@ -108,7 +108,7 @@ def measure_extent(data: Sinogram, geometry: Geometry, is_wary: bool = True) -> 
     peak = float(profile.max())
     noise = noise_level(np.concatenate(strips))
     cut = _cut_edges(strips, peak, noise)
-    if is_wary:
+    if robust:
         cut = [
             _is_crossed(strip, peak, noise) or (is_cut and not _flickers(strip, peak, noise))
             for strip, is_cut in zip(strips, cut, strict=True)
@@ -119,14 +119,14 @@ def measure_extent(data: Sinogram, geometry: Geometry, is_wary: bool = True) -> 
     if abs(air) <= max(0.015 * abs(peak - air), 6 * lasting_noise / math.sqrt(width)):
         air = 0.0
     nearer = 0 if geometry.offset > 0 else 1
-    least_offset = geometry.bins / (10 if is_wary and all(cut) else 50)
+    least_offset = geometry.bins / (10 if robust and all(cut) else 50)
     one_sided = cut[nearer] and geometry.is_full_turn and abs(geometry.offset) >= least_offset
     if one_sided:
         cut[nearer] = False
     ends = []
     for strip, inwards in itertools.compress(zip(strips, (1, -1), strict=True), cut):
         typical = np.median(to_host(values)[strip[:, 0] >= min(0.02 * peak, strip[:, 0].max())], axis=0)
-        if is_wary and _ends_soon(typical[::inwards]):
+        if robust and _ends_soon(typical[::inwards]):
             ends.append(_END_OF_A_ROD * distances[::inwards][0])
         else:
             ends.append(_end_of_cylinder(distances[::inwards], typical[::inwards].astype(np.float64)))

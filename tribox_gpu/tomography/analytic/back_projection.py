@@ -47,7 +47,7 @@ def rows_for_fdk(grid: Projector, slices: range) -> range:
     if isinstance(grid.geometry, Trajectory):
         return range(grid.geometry.rows)
     corner = math.hypot(*grid.domain_shape[1:]) * grid.pixel_size / 2
-    spare = 3 if grid.geometry.lean else 1  # rows that interpolation reads
+    spare = 3 if grid.geometry.slant else 1  # rows that interpolation reads
     return Reach(grid.geometry, grid.pixel_size, grid.source_slice, corner).rows_meeting(slices, spare)
 
 

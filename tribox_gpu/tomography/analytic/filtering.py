@@ -100,8 +100,8 @@ def _slants(geometry: Panel) -> np.ndarray:
     heights = (geometry.source_row - 0.5 - np.arange(geometry.rows)) * geometry.row_height / geometry.magnification
     up = heights[:, None] / geometry.source_distance
     across = geometry.positions() / geometry.source_distance
-    lean = math.radians(geometry.lean)  # the back projection measures depth square to the axis
-    return np.hypot(1, across) / np.hypot(1, np.hypot(up, across)) * math.cos(lean) * (1 + up * math.tan(lean)) ** 2
+    slant = math.radians(geometry.slant)  # the back projection measures depth square to the axis
+    return np.hypot(1, across) / np.hypot(1, np.hypot(up, across)) * math.cos(slant) * (1 + up * math.tan(slant)) ** 2
 
 
 class Filter:

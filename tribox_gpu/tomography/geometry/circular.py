@@ -9,6 +9,7 @@ from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 
+from ... import compat
 from ...backend import Shape
 from ...backend.arrays import as_shape, count, number, real_array, to_host
 from ...diagnostics import warn
@@ -78,6 +79,7 @@ class _Scan:
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
+        changes = compat.with_current_names(changes)
         if "angles" in changes:
             return dataclasses.replace(self, **changes)  # type: ignore[type-var]
         return self.replace(angles=[0.0], **changes).with_angles(self.angles)
@@ -171,13 +173,14 @@ class FanBeam(_PointSource):
     offset: float = 0.0
 
 
+@compat.keeps_old_names
 class Panel(_Scan):
     """A detector with rows. Its data are [view, row, bin] and its volumes [slice, row, column], both from the top."""
 
     rows: int
     row_height: float
     row_offset: float
-    lean = 0.0  # degrees by which the top of the axis leans towards the source
+    slant = 0.0  # degrees by which the top of the axis leans towards the source
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -208,10 +211,10 @@ class Panel(_Scan):
         zero = np.zeros_like(self.angles)
         level = np.stack([-sin, cos, zero], 1)
         upright = np.array([0, 0, 1.0])
-        lean = math.radians(self.lean)
-        forwards = math.cos(lean) * level - math.sin(lean) * upright
+        slant = math.radians(self.slant)
+        forwards = math.cos(slant) * level - math.sin(slant) * upright
         along = self.bin_width * np.stack([cos, sin, zero], 1)
-        down = -self.row_height * (math.sin(lean) * level + math.cos(lean) * upright)
+        down = -self.row_height * (math.sin(slant) * level + math.cos(slant) * upright)
         centre = self.offset * along + self.row_offset * down
         if self.parallel:
             return np.hstack([forwards, centre, along, down])
@@ -276,11 +279,12 @@ class ConeBeam(Panel, _PointSource):
         return fan.with_angles(self.angles)
 
 
+@compat.takes_old_keywords
 @dataclass(frozen=True, eq=False, repr=False)
-class LeaningCone(ConeBeam):
+class SlantedCone(ConeBeam):
     """The volume turns about an axis that leans towards the source. The central ray still meets its middle."""
 
-    lean: float = 0.0
+    slant: float = 0.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)

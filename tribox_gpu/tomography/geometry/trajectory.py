@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ... import compat
 from ...backend import Shape
 from ...backend.arrays import as_shape, count, number, real_array, to_host
 from .circular import ConeBeam, FanBeam, Geometry, Panel, ParallelBeam, ParallelRows, require_geometry
@@ -59,6 +60,7 @@ def _per_view(value: ArrayLike, views: int, name: str) -> np.ndarray:
     return np.broadcast_to(values, views)[:, None]
 
 
+@compat.keeps_old_names
 class Trajectory(Panel):
     """Any poses, as the rows of ASTRA's cone_vec: the source, the detector's centre, the step from one bin to the next
     and the step from one row to the next, each as x, y, z. With `parallel` the first three are the rays' direction.
@@ -97,7 +99,7 @@ class Trajectory(Panel):
             self._source_distance = float(np.hypot(*starts[~is_steep, :2].T).min(initial=math.inf))
 
     @classmethod
-    def of(cls, geometry: Geometry, rows: int | None = None) -> "Trajectory":
+    def from_geometry(cls, geometry: Geometry, rows: int | None = None) -> "Trajectory":
         """The poses of any geometry. A fan or parallel beam gets that many `rows` of square pixels, or one."""
         require_geometry(geometry)
         if isinstance(geometry, Panel) and rows not in (None, geometry.rows):
@@ -113,7 +115,7 @@ class Trajectory(Panel):
     @classmethod
     def helix(cls, circle: Geometry, pitch: float, rows: int | None = None) -> "Trajectory":
         """The circle's source and detector rise by `pitch` with each turn of its angles, half way up at the origin."""
-        poses = cls.of(circle, rows)
+        poses = cls.from_geometry(circle, rows)
         turns = circle.angles / math.tau
         heights = number(pitch, "pitch") * (turns - (turns.min() + turns.max()) / 2)
         vectors = poses.vectors.copy()
@@ -127,12 +129,12 @@ class Trajectory(Panel):
         """The circle's central ray comes from above, at `tilt` radians to the axis. A right angle is the circle."""
         if not 0 < number(tilt, "tilt") < math.pi:
             raise ValueError(f"tilt must be between 0 and pi radians, not {tilt:g}: convert degrees by numpy.deg2rad")
-        poses = cls.of(circle, rows)
-        lean = tilt - math.pi / 2
+        poses = cls.from_geometry(circle, rows)
+        slant = tilt - math.pi / 2
         parts = poses.vectors.reshape(-1, 4, 3)
         hinge = np.stack([np.cos(circle.angles), np.sin(circle.angles), 0 * circle.angles], axis=1)[:, None]
         on_hinge = hinge * np.vecdot(hinge, parts)[..., None]
-        turned = on_hinge + math.cos(lean) * (parts - on_hinge) + math.sin(lean) * np.cross(hinge, parts)
+        turned = on_hinge + math.cos(slant) * (parts - on_hinge) + math.sin(slant) * np.cross(hinge, parts)
         return cls(turned.reshape(-1, 12), poses.bins, poses.rows, poses.parallel)
 
     @classmethod
@@ -154,7 +156,7 @@ class Trajectory(Panel):
         down = _per_view(down, len(self.angles), "a shift")
         return Trajectory(self._moved(across, down), self.bins, self.rows, self.parallel)
 
-    def picture(
+    def plot(
         self,
         path: str | os.PathLike | None = None,
         shape: int | Sequence[int] | None = None,

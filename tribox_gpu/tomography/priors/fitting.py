@@ -29,8 +29,8 @@ class Knowledge:
     hardening: float | str | None = None
     one_material: bool = False
     attenuation: float | None = None
-    push: bool | None = None
-    rim: float | None = None
+    binary_penalty: bool | None = None
+    shell_thickness: float | None = None
 
     @property
     def wants_outline(self) -> bool:
@@ -44,19 +44,19 @@ class Prior:
     support: Support = None  # a mask, "circle" or "ellipse:X,Y,HALF_AXIS,HALF_AXIS,DEGREES"
     hardening: float | None = None
     attenuation: float | None = None
-    push: bool = False  # towards zero and that attenuation, which makes the problem non-convex
-    rim: float = 0.0  # the thickness of a layer within an ellipse that has that attenuation all round
+    binary_penalty: bool = False  # towards zero and that attenuation, which makes the problem non-convex
+    shell_thickness: float = 0.0  # the thickness of a layer within an ellipse that has that attenuation all round
 
     def model(self, projector: Projector, isotropic: bool, lower: Bound, upper: Bound) -> CtModel:
         if self.attenuation is not None:
             upper = self.attenuation if upper is None else np.minimum(Box(None, upper).upper, self.attenuation)
         model = CtModel(projector, isotropic, lower, upper, self.support)
-        if self.push and self.attenuation:
+        if self.binary_penalty and self.attenuation:
             push_towards(model, self.attenuation)
-        if self.rim and self.attenuation and len(projector.image_shape) == 2:
+        if self.shell_thickness and self.attenuation and len(projector.image_shape) == 2:
             if not (isinstance(self.support, str) and self.support.startswith(PREFIX)):
-                raise ValueError("rim needs an outline: give --support fit, or an ellipse")
-            model.solid = self.attenuation * rim_of(Ellipse.parse(self.support), self.rim, projector)
+                raise ValueError("shell_thickness needs an elliptic support: give --support fit, or an ellipse")
+            model.solid = self.attenuation * rim_of(Ellipse.parse(self.support), self.shell_thickness, projector)
         return model
 
 
@@ -94,8 +94,8 @@ def fit_prior(survey: Survey, known: Knowledge, other_rows: Iterable[Sinogram] =
     wants_curve = known.hardening is not None and is_auto(known.hardening, "hardening")
     curve = None if wants_curve or known.hardening is None else number(known.hardening, "hardening", at_least=0)
     wants_material = known.one_material and known.attenuation is None
-    is_pushed = known.attenuation is not None and known.push is not False
-    prior = Prior(known.support, curve, known.attenuation, is_pushed, known.rim or 0.0)
+    is_pushed = known.attenuation is not None and known.binary_penalty is not False
+    prior = Prior(known.support, curve, known.attenuation, is_pushed, known.shell_thickness or 0.0)
     if not (known.wants_outline or wants_curve or wants_material):
         return prior
 
@@ -104,7 +104,11 @@ def fit_prior(survey: Survey, known: Knowledge, other_rows: Iterable[Sinogram] =
     outline = None
     if known.wants_outline:
         outline = _outline(row, [*(band.data for band in bands), *other_rows], say_why_not=True)
-        prior = replace(prior, support=None if outline is None else str(outline), rim=prior.rim if outline else 0.0)
+        prior = replace(
+            prior,
+            support=None if outline is None else str(outline),
+            shell_thickness=prior.shell_thickness if outline else 0.0,
+        )
     elif by_material:
         outline = _outline(row, (), say_why_not=False)
     if not by_material:
@@ -113,10 +117,10 @@ def fit_prior(survey: Survey, known: Knowledge, other_rows: Iterable[Sinogram] =
     if curve is None:
         prior = replace(prior, hardening=_rounded(found.hardening))
     if wants_material:
-        push = push_helps if known.push is None else known.push
-        prior = replace(prior, attenuation=_rounded(found.attenuation), push=push)
-        if known.wants_outline and known.rim is None and not isinstance(survey.geometry, Panel):
-            prior = replace(prior, rim=_rounded(found.rim))
+        binary_penalty = push_helps if known.binary_penalty is None else known.binary_penalty
+        prior = replace(prior, attenuation=_rounded(found.attenuation), binary_penalty=binary_penalty)
+        if known.wants_outline and known.shell_thickness is None and not isinstance(survey.geometry, Panel):
+            prior = replace(prior, shell_thickness=_rounded(found.rim))
     return prior
 
 

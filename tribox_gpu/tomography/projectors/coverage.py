@@ -23,9 +23,9 @@ class Reach:
         sample's near and far sides are from the axis."""
         g = self.geometry
         thickness = self.geometry.slice_thickness(self.pixel_size)
-        lean = math.radians(g.lean)
+        slant = math.radians(g.slant)
         reach = self.radius / thickness
-        return math.cos(lean), math.sin(lean), thickness / g.source_distance, [-reach, reach]
+        return math.cos(slant), math.sin(slant), thickness / g.source_distance, [-reach, reach]
 
     def rows_meeting(self, slices: range, spare: int = 0) -> range:
         g = self.geometry

@@ -64,7 +64,7 @@ class NativeEngine:
         lines = max(self.shape)
         if be.on_gpu:
             return min(-(-_GPU_THREADS // (count * self.bins)), -(-lines // _GPU_THINNEST_BAND))
-        return 1 if be.plain else -(-lines // _CPU_BAND)
+        return 1 if be.is_reference else -(-lines // _CPU_BAND)
 
     def forward(
         self, be: Backend, out: Array, x: Array, chosen: Array | None = None, spare: Array | None = None
@@ -116,7 +116,7 @@ class MatrixEngine:
         self.frame = Frame(*shape)
         matrix = astra_calls.line_matrix(geometry, shape, pixel_size)
         self.transposed = lay_out(matrix.T.tocsr(), be, local=True)
-        if not be.plain:
+        if not be.is_reference:
             matrix = self._on_framed_image(matrix, trace(geometry, shape, pixel_size).steep)
         self.matrix = lay_out(matrix, be, local=True)
 
@@ -128,7 +128,7 @@ class MatrixEngine:
         return type(matrix)((matrix.data, indices, matrix.indptr), shape=(steep_rays.size, frame.size))
 
     def forward(self, be: Backend, out: Array, x: Array) -> None:
-        self.matrix.multiply(be, out, x if be.plain else _frame(be, x, self.frame))
+        self.matrix.multiply(be, out, x if be.is_reference else _frame(be, x, self.frame))
 
     def back(self, be: Backend, out: Array, y: Array) -> None:
         self.transposed.multiply(be, out, y)

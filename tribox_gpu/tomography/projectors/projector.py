@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ... import compat
 from ...backend import Array, Backend
 from ...backend.reference.cone import voxel_columns_size
 from ...operators.algebra import Composable
@@ -85,7 +86,7 @@ class Projector(Composable, Divisible):
         return 4 / math.pi * self.geometry.angles.size * per_view
 
     def engine_on(self, be: Backend) -> str:
-        if self.engine_asked == "auto" and be.plain and len(self.image_shape) == 2 and astra_calls.installed():
+        if self.engine_asked == "auto" and be.is_reference and len(self.image_shape) == 2 and astra_calls.installed():
             fits = self._nonzeros() * _STORED_BYTES <= MATRIX_BUDGET and math.prod(self.domain_shape) < 2**29
             return "matrix" if fits else "native"
         return self.engine
@@ -178,7 +179,7 @@ class Projector(Composable, Divisible):
         if isinstance(poses := self.geometry, Trajectory):
             grid = (self.domain_shape, self.pixel_size, self.source_slice)
             return ["trajectory", *grid, poses.vectors, self.range_shape, poses.parallel]
-        fields = dict(vars(self.geometry))
+        fields = compat.with_stored_names(vars(self.geometry))
         if isinstance(self.geometry, Panel):
             fields["source_slice"] = self.source_slice
         return ["projector", self.domain_shape, self.pixel_size, fields.pop("angles"), *sorted(fields.items())]
