@@ -71,8 +71,10 @@ def test_a_finished_store_gives_the_same_record_again(tribox):
 
 def test_slices_are_solved_together_unless_one_is_much_fainter(tmp_path, monkeypatch):
     lines = -np.log(COUNTS / 1000) * np.array([1, 1.5, 1, 1.2, 1, 0.01, 1, 1], np.float32)[:, None]
-    shapes, solve = [], plan.solve
-    monkeypatch.setattr(plan, "solve", lambda problem, *a, **k: shapes.append(problem.shape) or solve(problem, *a, **k))
+    shapes, solve = [], plan.solve_with_hints
+    monkeypatch.setattr(
+        plan, "solve_with_hints", lambda problem, *a, **k: shapes.append(problem.shape) or solve(problem, *a, **k)
+    )
     tb.reconstruct_stack(lines, tmp_path / "out.zarr", data="integrals", offset=0, weight=0.02, **SETTINGS)
     assert shapes == [(4, 16, 16)] + [(16, 16)] * 4
     for row, image in enumerate(slices(tmp_path / "out.zarr")):

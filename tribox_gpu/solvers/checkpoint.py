@@ -124,7 +124,14 @@ def read_header(path: str | os.PathLike) -> Header:
 
 
 class Checkpoint:
-    def __init__(self, path: str | os.PathLike, problem: Problem, method: PaperMethod | None, be: Backend) -> None:
+    def __init__(
+        self,
+        path: str | os.PathLike,
+        problem: Problem,
+        method: PaperMethod | None,
+        be: Backend,
+        resume_tolerance: float,
+    ) -> None:
         self.path = Path(path)
         require_writable(self.path, replace=True)
         self.identity: Header = {
@@ -138,7 +145,7 @@ class Checkpoint:
         is_foreign = self.header.get("writer") != self.identity["writer"]
         stored = self.header.get("weights", [])
         has_same_weights = len(stored) == len(self.weights) and np.allclose(stored, self.weights, 1e-12, 0)
-        self._leeway = problem.leeway if is_foreign and has_same_weights else 0.0
+        self._tolerance = resume_tolerance if is_foreign and has_same_weights else 0.0
         if self.header:
             self._require_same_run()
 
@@ -158,7 +165,7 @@ class Checkpoint:
         alike = len(stored) == len(ours) and all(
             np.allclose(a, b, rtol=1e-4, atol=1e-4 * a[0]) for a, b in zip(stored, ours, strict=True)
         )
-        if not alike or not (self._has_same_bits or self._leeway):
+        if not alike or not (self._has_same_bits or self._tolerance):
             raise self._refusal()
         if self.header["method"] != self.identity["method"]:
             raise ValueError(
@@ -173,7 +180,7 @@ class Checkpoint:
         if (x.shape, x.dtype) != (run.x.shape, run.x.dtype):
             raise self._refusal()
         assign(run.x, x)
-        if not math.isclose(run.objective(), objective, rel_tol=self._leeway):
+        if not math.isclose(run.objective(), objective, rel_tol=self._tolerance):
             raise self._refusal()
         self.header["converged at"] = None
 

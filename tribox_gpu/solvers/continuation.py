@@ -6,6 +6,7 @@ import time
 from ..backend import Array, Backend
 from ..functions.regularizers import Huber, Norm
 from . import methods
+from .hints import SolveHints
 from .loop import Loop
 from .pdhg.adaptive import AdaptivePrimalDual
 from .pdhg.spdhg import SubsetPrimalDual
@@ -32,7 +33,7 @@ class Continuation:
         self.penalty = penalty
         self.progress = progress
         start = be.zeros(problem.shape) if x0 is None else be.clone(x0)
-        run = methods.start(None, problem, be, start, for_search=True)
+        run = methods.start(None, problem, be, start, SolveHints(), for_search=True)
         tol = _FIRST_TOL
         self._settling = _SETTLING
         if isinstance(run, SubsetPrimalDual):

@@ -4,7 +4,7 @@ import os
 import time
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from typing import TypedDict
+from typing import TypedDict, Unpack
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ..errors import ConvergenceWarning
 from . import methods
 from .checkpoint import Checkpoint
 from .duality_gap import duality_gap
+from .hints import SolveHints
 from .loop import HISTORY, Loop
 from .methods import Method
 from .problem import Problem
@@ -23,6 +24,7 @@ from .result import Interrupted, Progress, Result
 
 DEFAULT_TOL = {"optimality": 3e-4, "change": 1e-6}
 _SMALL_MATRIX = 2**19  # elements below which BLAS gains nothing from threads
+DEFAULT_MAX_ITER = 50_000
 
 
 class Options(TypedDict, total=False):
@@ -47,7 +49,7 @@ def solve(
     *,
     tol: float | None = None,
     stop: str = "optimality",
-    max_iter: int = 50_000,
+    max_iter: int = DEFAULT_MAX_ITER,
     x0: Array | Result | None = None,
     callback: Callable[[Progress], object] | None = None,
     progress: bool | None = None,
@@ -69,59 +71,91 @@ def solve(
         device: "cpu", "cuda" or "cuda:N". The default is where the data is, and the result goes back there.
         checkpoint: A file that is saved every 30 seconds and at the end, and resumed from if it exists.
     """
+    return solve_with_hints(
+        problem,
+        SolveHints(),
+        method=method,
+        tol=tol,
+        stop=stop,
+        max_iter=max_iter,
+        x0=x0,
+        callback=callback,
+        progress=progress,
+        device=device,
+        checkpoint=checkpoint,
+    )
+
+
+def solve_with_hints(problem: Problem, hints: SolveHints, **options: Unpack[Options]) -> Result:
+    """Minimise a problem as `solve` does. The ready-made models call this, with arrays in place of tensors."""
     started = time.perf_counter()
     if not isinstance(problem, Problem):
         raise TypeError(f"solve needs a Problem, not {type(problem).__name__}")
-    if stop not in DEFAULT_TOL:
-        raise ValueError(f'stop must be "optimality" or "change", not {stop!r}')
+    require_options(options)
+    stop, tol, max_iter = _stopping_rule(options)
+    callback = options.get("callback")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {callback!r}")
-    tol = DEFAULT_TOL[stop] if tol is None else number(tol, "tol", at_least=0)
-    max_iter = count(max_iter, "max_iter", at_least=0)
-    earlier = x0 if isinstance(x0, Result) else None
-    first = None if x0 is None else real_array(earlier.x if earlier else x0, "x0")
-    problem = _with_shape(problem, first)
+
+    given_start = options.get("x0")
+    earlier = given_start if isinstance(given_start, Result) else None
+    x0 = None if given_start is None else real_array(earlier.x if earlier else given_start, "x0")
+    problem = _with_shape(problem, x0)
     assert problem.shape is not None
-    chosen = methods.resolve(method, problem)
-    data = problem.arrays() or ([] if first is None else [first])
-    home = device_of(*data, None if earlier else first)
+    method = methods.resolve(options.get("method", "auto"), problem)
+    data = problem.arrays() or ([] if x0 is None else [x0])
+    data_device = device_of(*data, None if earlier else x0)
     dtype = np.float32 if data and data[0].dtype == np.float32 else np.float64
+    device = options.get("device")
+    path = options.get("checkpoint")
 
     with (
-        open_backend(home if device is None else device, dtype) as be,
+        open_backend(data_device if device is None else device, dtype) as be,
         be.small_matrices() if 0 < problem.dense_work() < _SMALL_MATRIX else nullcontext(),
         np.errstate(over="ignore", invalid="ignore"),  # divergence is reported once, with its cause
     ):
         problem.require_range(be)
-        methods.require_memory(chosen, problem, be)
-        saved = None if checkpoint is None else Checkpoint(checkpoint, problem, chosen, be)
-        resumed = saved.header if saved else None
-        x = be.zeros(problem.shape) if first is None else be.clone(first).reshape(problem.shape)
-        duals = {} if resumed else _take_own_start(problem, be, x)
-        run = methods.start(chosen, problem, be, x, resumed)
+        methods.require_memory(method, problem, be)
+        checkpoint = None if path is None else Checkpoint(path, problem, method, be, hints.resume_tolerance)
+        resumed = checkpoint.header if checkpoint else None
+        x = be.zeros(problem.shape) if x0 is None else be.clone(x0).reshape(problem.shape)
+        duals = {} if resumed else _initialise(hints, be, x)
+        run = methods.start(method, problem, be, x, hints, resumed)
         if earlier and earlier._family == (run.family or run.name):
             duals = earlier._warm
         if duals:
             run.warm_start(duals)
-        loop = Loop(run, stop, tol, callback, saved, started)
+        loop = Loop(run, stop, tol, callback, checkpoint, started)
         del run, duals  # the loop may replace the run
         try:
-            loop.until(max_iter, progress)
+            loop.until(max_iter, options.get("progress"))
         except np.linalg.LinAlgError as error:  # a decomposition met NaN between two checks
             raise loop.divergence() from error
-        result = _report(loop, home if data else be.device)
+        result = _report(loop, data_device if data else be.device, hints.computes_gap)
     if result.reason == "interrupted":
         raise Interrupted(result)
     if result.reason in ("max_iter", "stalled") and tol:
+        message = _advice(result, tol, method is None)
         warn(
             "not_converged",
-            _advice(result, tol, chosen is None),
+            message,
             ConvergenceWarning,
             iterations=result.iterations,
             residual=result.residual,
             tol=tol,
         )
     return result
+
+
+def _stopping_rule(options: Options) -> tuple[str, float, int]:
+    """Return `stop`, `tol` and `max_iter`, checked and with their defaults."""
+    stop = options.get("stop", "optimality")
+    if stop not in DEFAULT_TOL:
+        raise ValueError(f'stop must be "optimality" or "change", not {stop!r}')
+    given_tol = options.get("tol")
+    tol = DEFAULT_TOL[stop] if given_tol is None else number(given_tol, "tol", at_least=0)
+    max_iter = count(options.get("max_iter", DEFAULT_MAX_ITER), "max_iter", at_least=0)
+    return stop, tol, max_iter
 
 
 def require_options(options: Mapping[str, object]) -> None:
@@ -143,14 +177,17 @@ def _with_shape(problem: Problem, x0: Array | None) -> Problem:
     return problem
 
 
-def _take_own_start(problem: Problem, be: Backend, x: Array) -> dict[str, Array]:
+def _initialise(hints: SolveHints, be: Backend, x: Array) -> dict[str, Array]:
+    """Let the model fill in x. Return the dual variables that it gives."""
+    if hints.initialiser is None:
+        return {}
     try:
-        return problem.own_start(be, x) if problem.own_start else {}
+        return hints.initialiser(be, x)
     except Interrupted:
         raise KeyboardInterrupt from None  # its iterate is that of a smaller problem
 
 
-def _report(loop: Loop, home: str) -> Result:
+def _report(loop: Loop, home: str, computes_gap: bool) -> Result:
     run = loop.run
     columns = dict(zip(HISTORY, np.array(loop.history).T, strict=True))
     columns["iteration"] = columns["iteration"].astype(np.int64)
@@ -163,7 +200,7 @@ def _report(loop: Loop, home: str) -> Result:
         reason=loop.reason,
         iterations=loop.iteration,
         objective=objective,
-        gap=duality_gap(run, objective) if loop.whole and run.problem.wants_gap else None,
+        gap=duality_gap(run, objective) if loop.whole and computes_gap else None,
         residual=float(columns["residual"][-1]),
         history=columns,
         dual=duals,

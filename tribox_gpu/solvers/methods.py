@@ -6,6 +6,7 @@ from ..backend import Array, Backend
 from ..operators.base import Identity
 from .checkpoint import Header
 from .fista import Accelerated, is_fused_lasso
+from .hints import SolveHints
 from .iteration import Iteration
 from .pdhg.adaptive import AdaptivePrimalDual
 from .pdhg.line_search import SearchingPrimalDual
@@ -48,6 +49,7 @@ def start(
     problem: Problem,
     be: Backend,
     x0: Array,
+    hints: SolveHints,
     saved: Header | None = None,
     for_search: bool = False,
 ) -> Iteration:
@@ -71,4 +73,4 @@ def start(
         count = 1
     if count == 1:
         return AdaptivePrimalDual(problem, be, x0)
-    return SubsetPrimalDual(problem, be, x0, count, head_start=not for_search)
+    return SubsetPrimalDual(problem, be, x0, count, head_start=not for_search, start_age=hints.start_age)

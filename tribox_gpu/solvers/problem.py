@@ -1,7 +1,7 @@
 """min f(x) + g(x) + h(Bx)."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..backend import Array, Backend, Later, Shape, backend_for
@@ -57,12 +57,6 @@ class Problem(HoldsTensors):
     Terms left out are zero, and B defaults to the identity. For several h terms give lists, h=[h1, h2] and
     B=[B1, B2]. `shape` is that of x, and is needed only if neither an operator nor x0 tells it.
     """
-
-    wants_gap = True  # it costs a few iterations, which a caller that never reads it can save
-    leeway = 0.0  # the share by which the objective may differ, if another release or device prepared the data
-    age_of_start = 200  # a given x0 may creep as slowly as an iterate after this many passes, and still be far off
-    # A model's way to begin, unless a checkpoint is resumed. It fills in x, and returns some dual variables by name.
-    own_start: Callable[[Backend, Array], dict[str, Array]] | None = None
 
     def __init__(
         self,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -11,13 +11,13 @@ from ..backend import Array, Backend, device_of, open_backend
 from ..backend.arrays import as_shape, to_host
 from ..diagnostics import warn
 from ..models.parameter_selection import resumed_weights
-from ..solvers.driver import Options, solve
+from ..solvers.driver import Options, solve_with_hints
 from ..solvers.pdhg.memory import USABLE
 from ..solvers.result import Result
 from .analysis import WIDER, Extent, Survey, with_footprint
 from .analytic import fdk, filtered_image, require_method, rows_for_fdk
 from .geometry import Panel, Trajectory
-from .iterative import Bound, CtModel, VolumeModel, start_coarsely, validated_weight, volume_model
+from .iterative import Bound, CtModel, VolumeModel, validated_weight, volume_model, with_coarse_start
 from .priors import Prior, pushed_start, weight_for, with_rim
 from .projectors import Projector, cut_up
 from .sinogram import Sinogram
@@ -196,10 +196,10 @@ def solve_model(model: CtModel, data: Sinogram, weight: float, options: Options,
     """The result has the model's margins."""
     model = with_rim(model, data)
     problem = model.problem(data, weight)
-    problem.wants_gap &= wants_gap
+    hints = model.hints(wants_gap)
     if options.get("x0") is None:
         if model.pushed_to:
-            problem.own_start = partial(pushed_start, model, data, weight)
+            hints = replace(hints, initialiser=partial(pushed_start, model, data, weight))
         elif options.get("method", "auto") == "auto":
-            start_coarsely(problem, model, data, weight, options.get("progress"))
-    return solve(problem, **options)
+            hints = with_coarse_start(hints, model, data, weight, options.get("progress"))
+    return solve_with_hints(problem, hints, **options)

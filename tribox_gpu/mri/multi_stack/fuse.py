@@ -18,7 +18,8 @@ from ...functions.least_squares import LeastSquares
 from ...models.parameter_selection import Default
 from ...operators.resample import Blur
 from ...solvers.checkpoint import behaviour_of, stored_shape
-from ...solvers.driver import Options, require_options, solve
+from ...solvers.driver import Options, require_options, solve_with_hints
+from ...solvers.hints import SolveHints
 from ...solvers.result import Result
 from ..low_rank_tv import Priors
 from ..missing_data import is_magnitude
@@ -130,9 +131,8 @@ def _solve(
     if options.get("x0") is None:
         options["x0"] = start
     problem = priors.problem(_data_term(scans, volume, blur, device), *weights, _bounds(lowest, start, is_free))
-    problem.leeway = compat.FUSION_RESUME_TOLERANCE
-    problem.wants_gap = False
-    result = solve(problem, **options)
+    hints = SolveHints(computes_gap=False, resume_tolerance=compat.FUSION_RESUME_TOLERANCE)
+    result = solve_with_hints(problem, hints, **options)
     if not inside.all():
         with backend_for(result.x) as be:
             result.x *= be.array(inside)

@@ -11,7 +11,8 @@ from ...functions.constraints import Box
 from ...functions.least_squares import LeastSquares
 from ...operators.interpolation import DenseSeparable, along_axis, cubic_matrix, voxel_mean_matrix
 from ...operators.resample import profile_matrix
-from ...solvers.driver import Options, require_options, solve
+from ...solvers.driver import Options, require_options, solve_with_hints
+from ...solvers.hints import SolveHints
 from ...solvers.problem import Problem
 from ...solvers.result import Result
 from ..low_rank_tv import Priors
@@ -23,7 +24,7 @@ from .through_plane import Slices, refine_across_slices
 _VOLUMES_HELD = 8  # of the result's size, at the least
 _LEAST_FACTOR = 1.25  # in the plane: below it too little of k-space is missing for a prior to be worth a solve
 _TOL = 3e-3  # of the solve in the plane. On measured slices a finer one changes the result by under 0.01 dB
-_LEEWAY = 0.01  # of the objective in a checkpoint, since another device rounds the data differently
+_RESUME_TOLERANCE = 0.01  # of the objective in a checkpoint, since another device rounds the data differently
 
 
 def _binned(image: np.ndarray, weights: np.ndarray, acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray]:
@@ -74,11 +75,9 @@ def _with_smooth_prior(
             fitted["in the plane"] = "zero filling"
         problem = Problem(LeastSquares(None, refined), Box(lowest))
         start = refined
-    problem.leeway = _LEEWAY
-    problem.wants_gap = False
     if options.get("x0") is None:
         options["x0"] = start
-    result = solve(problem, **options)
+    result = solve_with_hints(problem, SolveHints(computes_gap=False, resume_tolerance=_RESUME_TOLERANCE), **options)
     result.weight = 0.0
     result.rank_weight = 0.0
     result.fitted = fitted

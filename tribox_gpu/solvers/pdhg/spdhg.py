@@ -51,10 +51,10 @@ def subset_count(problem: Problem, be: Backend, portable: bool = False) -> int:
 class SubsetPrimalDual(AdaptivePrimalDual):
     name = "subset primal-dual"
 
-    def __init__(self, problem: Problem, be: Backend, x0: Array, count: int, head_start: bool) -> None:
+    def __init__(self, problem: Problem, be: Backend, x0: Array, count: int, head_start: bool, start_age: int) -> None:
         super().__init__(problem, be, x0, count)
         from_zero = not be.norm(x0)
-        self.age = 0 if from_zero else problem.age_of_start
+        self.age = 0 if from_zero else start_age
         if head_start and from_zero:
             self.subsets.balance *= min(max(count / _FEW_SUBSETS, 1), _MOST_HEAD_START)
         self.declare("total", self.subsets.total)

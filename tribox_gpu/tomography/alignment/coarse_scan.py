@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ...backend import backend_for, open_backend
-from ...solvers.driver import solve
+from ...solvers.driver import solve_with_hints
 from ..analysis import Survey, with_footprint
 from ..geometry import Panel, Trajectory
 from ..iterative import NEAREST_SOURCE, CtModel, volume_model
@@ -101,7 +101,8 @@ class CoarseScan:
         model = volume.model_of(slab)
         data = slab.data(Survey(Sinogram(values / (size or 1), self.weights), small))
         passes = -(-_STEPS // model.projector.subset_count(open_backend("cpu", np.float32), portable=True))
-        image = solve(model.problem(data, 1e-3 * grid.pixel_size), tol=0, max_iter=passes, progress=False).x
+        problem = model.problem(data, 1e-3 * grid.pixel_size)
+        image = solve_with_hints(problem, model.hints(), tol=0, max_iter=passes, progress=False).x
         residual = np.zeros_like(values)
         views = slice(None) if slab.views is None else slab.views
         residual[views, slab.rows.start : slab.rows.stop] = size * (model.projector(image) - data.values) * data.weights

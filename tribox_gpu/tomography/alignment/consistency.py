@@ -12,7 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...backend import open_backend
-from ...solvers.driver import solve
+from ...solvers.driver import solve_with_hints
+from ...solvers.hints import SolveHints
 from ..analysis import Extent, Survey, measure_extent
 from ..geometry import Geometry
 from ..iterative import NEAREST_SOURCE, CtModel
@@ -101,10 +102,9 @@ def assess(scan: Coarse, extent: Extent) -> Consistency:
     A = Projector(geometry, side, spacing)
     views = len(values)
     problem = CtModel(A, True, 0.0, None, None).problem(Sinogram(values / (size or 1), weights), 1e-3 * spacing)
-    problem.wants_gap = False
     subsets = A.subset_count(open_backend("cpu", np.float32), portable=False)
     passes = max(_VIEWS_PROJECTED // views, _FEWEST_STEPS // subsets, _FEWEST_PASSES)
-    image = solve(problem, tol=0, max_iter=passes, progress=False).x
+    image = solve_with_hints(problem, SolveHints(computes_gap=False), tol=0, max_iter=passes, progress=False).x
     residual = (size * A(image) - values) * weights
     misfit = math.sqrt(np.average(residual**2, weights=weights))
     return Consistency(np.arange(views), residual, misfit, size, scan.noise, scan.roughness)

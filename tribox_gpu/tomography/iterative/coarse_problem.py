@@ -7,7 +7,7 @@ import numpy as np
 from ...backend import Array, Backend, Shape
 from ...backend.arrays import assign, to_host
 from ...operators.resample import Separable, profile_matrix
-from ...solvers.driver import solve
+from ...solvers.driver import solve_with_hints
 from ...solvers.result import Result
 from ..preprocessing import bin_detector, select_views
 from ..projectors import Projector
@@ -67,8 +67,9 @@ class Small:
         self.model.push = push
         passes = max(_VIEWS_TO_A_STAGE // len(self.data.values), 40)
         problem = self.model.problem(self.data, self.weight)
-        problem.wants_gap = False
-        self._last = solve(problem, tol=0, max_iter=passes, x0=self._last, progress=False, device=device)
+        self._last = solve_with_hints(
+            problem, self.model.hints(), tol=0, max_iter=passes, x0=self._last, progress=False, device=device
+        )
         return self._last.x
 
     def enlarge_into(self, be: Backend, out: Array, x: Array) -> None:

@@ -1,14 +1,15 @@
 """Starting a solve from a loose one on half the grid, where that saves more passes than it costs."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from ...backend import Array, Backend
 from ...backend.arrays import to_host
 from ...diagnostics import collect_diagnostics
-from ...solvers.driver import solve
-from ...solvers.problem import Problem
+from ...solvers.driver import solve_with_hints
+from ...solvers.hints import SolveHints
 from ..geometry import Panel
 from ..sinogram import Sinogram
 from .coarse_problem import Small
@@ -39,27 +40,31 @@ def _spread(views: np.ndarray, binning: int, shape: tuple[int, ...]) -> np.ndarr
     return views
 
 
-def start_coarsely(problem: Problem, model: CtModel, data: Sinogram, weight: float, progress: bool | None) -> None:
-    """Gives the model's `problem` such a start, if it pays. Dual variables come along, since without them the first
-    passes would undo much of it."""
-    if not weight:  # nothing would take out again what a start puts where no view sees it
-        return
+def with_coarse_start(
+    hints: SolveHints, model: CtModel, data: Sinogram, weight: float, progress: bool | None
+) -> SolveHints:
+    """Return the hints with a start from a grid of half the size, if that saves time.
+
+    The dual variables are interpolated too, since without them the first passes would undo much of the start.
+    """
+    if not weight:  # nothing would remove what the start puts into the null space
+        return hints
     if not _pays(model, data):
-        return
+        return hints
     kind = "volume" if isinstance(model.projector.geometry, Panel) else "slice"
 
-    def start(be: Backend, x: Array) -> dict[str, Array]:
-        small = Small(model, data, weight, 2, views=len(data.values))
-        coarse = small.model.problem(small.data, small.weight)
-        coarse.wants_gap = False
-        start_coarsely(coarse, small.model, small.data, small.weight, progress)
+    def initialise(be: Backend, x: Array) -> dict[str, Array]:
+        coarse = Small(model, data, weight, 2, views=len(data.values))
+        problem = coarse.model.problem(coarse.data, coarse.weight)
+        coarse_hints = with_coarse_start(coarse.model.hints(), coarse.model, coarse.data, coarse.weight, progress)
         with collect_diagnostics():  # it need not converge
-            result = solve(coarse, tol=_TOL, max_iter=_MOST_PASSES[kind], progress=progress, device=be.device)
-        small.enlarge_into(be, x, result.x)
-        duals = {"y1": _spread(to_host(result._warm["y1"]), small.binning, data.values.shape)}
-        if kind == "slice":  # in a volume TV's would save nothing
-            duals["y0"] = to_host(small.enlarge(result.dual[0])) * (weight / small.weight)
+            result = solve_with_hints(
+                problem, coarse_hints, tol=_TOL, max_iter=_MOST_PASSES[kind], progress=progress, device=be.device
+            )
+        coarse.enlarge_into(be, x, result.x)
+        duals = {"y1": _spread(to_host(result._warm["y1"]), coarse.binning, data.values.shape)}
+        if kind == "slice":  # in a volume, TV's dual variable would save nothing
+            duals["y0"] = to_host(coarse.enlarge(result.dual[0])) * (weight / coarse.weight)
         return duals
 
-    problem.own_start = start
-    problem.age_of_start = _AGE[kind]
+    return replace(hints, initialiser=initialise, start_age=_AGE[kind])

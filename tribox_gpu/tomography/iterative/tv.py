@@ -12,6 +12,7 @@ from ...functions.constraints import Box, TwoValued
 from ...functions.least_squares import LeastSquares
 from ...models.denoising import total_variation
 from ...operators.gradient import SliceGradient
+from ...solvers.hints import SolveHints
 from ...solvers.problem import Problem
 from ..analysis import PREFIX, WIDER, Ellipse, Extent
 from ..geometry import Geometry, Panel
@@ -24,7 +25,7 @@ Support: TypeAlias = Array | str | None
 _SIZE_STEP = 1.04  # between the sizes of grids with margins, so that the slices of a stack can share one
 _MOST_GROWTH = 4
 _MOST_GROWTH_OF_A_VOLUME = 2
-_LEEWAY = 0.01  # of the objective: enough for rounding, and for a few values that are masked otherwise
+_RESUME_TOLERANCE = 0.01  # of the objective: enough for rounding, and for a few values that are masked otherwise
 NEAREST_SOURCE = 0.69  # half of an image's side over the source's distance, beyond which a corner would touch it
 
 
@@ -110,6 +111,12 @@ class CtModel:
             x = x.swapaxes(0, axis)[before : x.shape[axis] - after].swapaxes(0, axis)
         return x.copy()
 
+    def hints(self, wants_gap: bool = False) -> SolveHints:
+        """Return the hints for a solve of this model. Only a convex problem on a slice has its gap computed."""
+        is_slice = len(self.projector.image_shape) == 2
+        is_convex = not (self.pushed_to and self.push)
+        return SolveHints(computes_gap=wants_gap and is_slice and is_convex, resume_tolerance=_RESUME_TOLERANCE)
+
     def problem(self, data: Sinogram, weight: float) -> Problem:
         """The data may be a stack of sinograms, whose slices then share the projector's arithmetic and no more."""
         A = self.projector
@@ -123,10 +130,7 @@ class CtModel:
         g = self.box
         if self.pushed_to and self.push:
             g = TwoValued(self.box, self.pushed_to, self.push * weight / self.pushed_to)
-        problem = Problem(LeastSquares(A, data.values, data.weights), g, h, B)
-        problem.wants_gap = len(A.image_shape) == 2 and g is self.box  # it would double a volume's memory
-        problem.leeway = _LEEWAY
-        return problem
+        return Problem(LeastSquares(A, data.values, data.weights), g, h, B)
 
 
 def padded(values: Any, shape: Shape, margins: Margins) -> Any:
