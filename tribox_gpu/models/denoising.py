@@ -13,6 +13,7 @@ from ..backend.tensors import takes_tensors
 from ..diagnostics import records_diagnostics
 from ..functions.least_squares import LeastSquares
 from ..functions.regularizers import L1, L21
+from ..noise import image_noise
 from ..operators.gradient import Gradient
 from ..solvers.driver import Options, solve
 from ..solvers.problem import Problem, Term
@@ -22,7 +23,6 @@ from .parameter_selection import (
     Default,
     Weights,
     choose_weights,
-    image_noise,
     is_auto,
     resumed_weights,
     warn_if_far_too_small,

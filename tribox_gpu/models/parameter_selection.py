@@ -16,6 +16,7 @@ from ..backend import Array, Backend, backend_for, device_of, open_backend
 from ..backend.arrays import number
 from ..diagnostics import warn
 from ..functions.least_squares import LeastSquares
+from ..noise import image_noise
 from ..operators.base import Identity
 from ..operators.gradient import Gradient
 from ..operators.norms import probe
@@ -30,8 +31,6 @@ _PROBE = 0.3  # of the noise
 _TV_BESIDE_RANK = 0.65
 _RANK_PER_TV = 0.9  # a broad optimum over slices, volumes and levels of noise
 _MOSTLY_FLAT = 0.48  # MR images come out at 0.2 to 0.46, and phantoms of flat shapes at 0.5 to 0.9
-_ORDER = 3  # of the differences that tell noise from detail
-_MOST_SAMPLES = 2**20
 SEED = 0x7B1B0C5  # that no one who simulates the noise in the data will have used
 _FAR_TOO_SMALL = 10.0
 _NOISY = 0.02
@@ -52,28 +51,6 @@ def is_auto(weight: object, name: str) -> bool:
     if not isinstance(weight, str):
         number(weight, name, at_least=0)
     return isinstance(weight, str)
-
-
-def image_noise(image: Array, order: int = _ORDER) -> float:
-    """From what alternates along every axis at once, as little detail does. A background of zeros is left out.
-
-    Differences of order 1 are Donoho's estimate. They take in more detail, and miss less noise that has been filtered.
-    """
-    with backend_for(image) as be:
-        values = image.reshape([side for side in image.shape if side > 1] or [1])
-        gain = 1.0
-        if values.size > _MOST_SAMPLES:
-            kept = max(_MOST_SAMPLES * len(values) // values.size, 2 * _ORDER)
-            values = values[max((len(values) - kept) // 2, 0) :][:kept]
-        inside = values != 0
-        values = values.astype(np.float64)
-        for axis, side in enumerate(values.shape):
-            taken = min(order, side - 1)
-            values = be.xp.diff(values, taken, axis)
-            gain = gain * math.comb(2 * taken, taken)
-            inside = be.xp.take(inside, be.xp.arange(side - taken) + taken // 2, axis)
-        sizes = abs(values[inside])
-        return float(be.xp.median(sizes)) / (0.6745 * math.sqrt(gain)) if sizes.size and gain > 1 else 0.0
 
 
 def _spread(values: Array) -> float:

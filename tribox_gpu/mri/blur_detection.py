@@ -14,7 +14,7 @@ from ..backend import Array, backend_for
 from ..backend.arrays import per_axis, real_array, to_host
 from ..diagnostics import collect_diagnostics, warn
 from ..functions.least_squares import LeastSquares
-from ..models.parameter_selection import image_noise
+from ..noise import image_noise
 from ..operators.gradient import Gradient
 from ..operators.interpolation import along_axis
 from ..operators.resample import Blur, Downsample

@@ -13,7 +13,8 @@ from ..functions.constraints import Box
 from ..functions.least_squares import LeastSquares
 from ..functions.nuclear import Nuclear
 from ..models.denoising import total_variation
-from ..models.parameter_selection import Weights, choose_weights, image_noise, is_auto, resumed_weights
+from ..models.parameter_selection import Weights, choose_weights, is_auto, resumed_weights
+from ..noise import image_noise
 from ..operators.resample import Separable
 from ..solvers.driver import Options, solve
 from ..solvers.problem import Problem

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..models.parameter_selection import image_noise
+from ..noise import image_noise
 
 _NOISE_BELOW_ZERO = 6  # standard deviations: a value further below zero is signal
 _LEAST_NOISE = 1e-4  # of the median brightness: less is rounding

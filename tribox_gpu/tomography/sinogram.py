@@ -129,13 +129,6 @@ def fill_rows(values: np.ndarray, known: np.ndarray) -> None:
         _fill_lines(view, alive, np.arange(alive.size))
 
 
-def noise_level(values: np.ndarray) -> float:
-    """The deviation of white noise, from second differences along the detector. Edges do not move their median."""
-    if values.shape[-1] < 3:
-        return 0.0
-    return float(np.median(np.abs(np.diff(values, 2)))) / (0.6745 * math.sqrt(6))
-
-
 def blurred(values: np.ndarray, sigma: float, shift: float = 0.0) -> np.ndarray:
     """Along the detector, and read `shift` bins further on. SciPy's filter takes too long to import."""
     margin = math.ceil(4 * sigma)

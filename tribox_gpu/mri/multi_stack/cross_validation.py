@@ -14,7 +14,7 @@ from ...backend import open_backend
 from ...functions.constraints import Box
 from ...functions.least_squares import LeastSquares
 from ...models.parameter_search import search_weight
-from ...models.parameter_selection import image_noise
+from ...noise import image_noise
 from ...solvers.continuation import Continuation
 from ...solvers.driver import Options
 from ..low_rank_tv import Priors

@@ -10,7 +10,8 @@ from ...backend import Array, Backend, Shape
 from ...backend.arrays import to_host
 from ...functions.least_squares import LeastSquares
 from ...functions.regularizers import Huber
-from ...models.parameter_selection import Weights, choose_weights, image_noise
+from ...models.parameter_selection import Weights, choose_weights
+from ...noise import image_noise
 from ...operators.hessian import Hessian
 from ...operators.interpolation import DenseSeparable, along_axis, zero_filling_matrix
 from ...solvers.driver import Options

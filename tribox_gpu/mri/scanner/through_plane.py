@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...backend import Array, Backend, open_backend
-from ...models.parameter_selection import SEED, image_noise
+from ...models.parameter_selection import SEED
+from ...noise import image_noise
 from ...operators.interpolation import along_axis, cubic_matrix, voxel_mean_matrix
 from ...operators.resample import profile_matrix
 from . import network

@@ -10,13 +10,14 @@ import math
 import numpy as np
 
 from ...backend import backend_for, open_backend
+from ...noise import noise_level
 from ...solvers.driver import solve_with_hints
 from ..analysis import Survey, with_footprint
 from ..geometry import Panel, Trajectory
 from ..iterative import NEAREST_SOURCE, CtModel, volume_model
 from ..preprocessing import Turn, bin_detector, binned, chosen_views
 from ..projectors import Projector
-from ..sinogram import Sinogram, noise_level, used_views
+from ..sinogram import Sinogram, used_views
 from .consistency import BLUR, Consistency, smoothed
 
 _SIDE = 48

@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from ...diagnostics import format_indices, warn
+from ...noise import noise_level
 from ..analysis import Survey
 from ..geometry import Geometry
-from ..sinogram import Sinogram, noise_level, used_views
+from ..sinogram import Sinogram, used_views
 from .consistency import Consistency, coarsened, smoothed
 
 _UNEXPLAINED = 0.1  # of the data, beyond which an image of a consistent scan is called wrong

@@ -10,9 +10,10 @@ import numpy as np
 
 from ...backend import Array, backend_for
 from ...backend.arrays import on_gpu, to_host
+from ...noise import noise_level
 from ..geometry import Geometry, Panel, Trajectory
 from ..preprocessing import straightened
-from ..sinogram import Sinogram, filled, mean_over, noise_level, on_host, part_of, rows_of
+from ..sinogram import Sinogram, filled, mean_over, on_host, part_of, rows_of
 from .truncation import Extent, extent_along, measure_extent
 
 _BANDS = 8

@@ -6,8 +6,9 @@ from dataclasses import astuple, dataclass
 import numpy as np
 
 from ...backend import Shape
+from ...noise import noise_level
 from ..geometry import Geometry
-from ..sinogram import LEVEL, Sinogram, filled, noise_level, used_views
+from ..sinogram import LEVEL, Sinogram, filled, used_views
 
 _RIM = 0.06  # of the shadow's width: the stretch inside an edge from which it is located
 _CIRCLE = 0.002

@@ -8,8 +8,9 @@ import numpy as np
 
 from ...backend import backend_for
 from ...backend.arrays import to_host
+from ...noise import noise_level
 from ..geometry import Geometry, Trajectory
-from ..sinogram import LEVEL, Sinogram, filled, noise_level
+from ..sinogram import LEVEL, Sinogram, filled
 
 _NEAREST_END = 1.1
 _FURTHEST_END = 3.0  # of a sample that is cut off, in distances from the axis to the edge

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...diagnostics import format_indices, warn
+from ...noise import difference_gain, noise_from_differences
 
 _FEWEST_VIEWS = 12
 _LEAST_STEP = 0.05
@@ -97,8 +98,9 @@ def odd_gains(sample: np.ndarray, dark: np.ndarray, beam: np.ndarray, known: np.
         return np.zeros((rows, bins), bool)
     along, is_sharp = _excesses(image)
     down, is_sharp_down = (part.T for part in _excesses(image.T))
-    scatter = np.nanmedian(np.abs(np.diff(image[:: rows // 64 + 1], 2))) / (0.6745 * 2)
-    least = max(_LEAST_STEP, _DEVIATIONS * float(np.nan_to_num(scatter)))
+    # Half a second difference is a pixel's excess over its neighbours, and the noise of that is wanted.
+    excess_noise = noise_from_differences(np.diff(image[:: rows // 64 + 1], 2), variance_gain=4, ignore_nan=True)
+    least = max(_LEAST_STEP, _DEVIATIONS * excess_noise)
 
     # A bead or a wire on the axis stands out in every view too.
     off_axis = np.abs(np.arange(bins) - _axis(image))
@@ -199,11 +201,11 @@ def warn_of_clipping(views: np.ndarray, good: np.ndarray) -> None:
     if np.count_nonzero(at_top[..., 1:] & at_top[..., :-1]) <= max(0.8 * at_top.sum(), 0.004 * some.size):
         return
     rest = np.where(at_top | ~good, np.nan, some)
-    roughness = np.abs(np.diff(np.diff(rest, axis=0), 4))
-    if np.isnan(roughness).all():
+    differences = np.diff(np.diff(rest, axis=0), 4)
+    if np.isnan(differences).all():
         return
     is_full_scale = any(0 < 2**bits - top <= 2 ** (bits - 8) / 16 + 1 for bits in (8, 10, 12, 14, 16))
-    noise = np.nanmedian(roughness) / (0.6745 * np.sqrt(2 * 70))
+    noise = noise_from_differences(differences, difference_gain(1) * difference_gain(4), ignore_nan=True)
     if noise > 0.45 * (top == round(top)) and (is_full_scale or _is_white(rest)):
         warn(
             "saturation",

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...diagnostics import warn
+from ...noise import noise_level
 
 _BLOCKS = 80  # along a row: two make the edge that is taken for air
 _LEAST_SHADOW = 0.03  # a level at the edges that scatter or a wandering source would not cause
@@ -40,11 +41,9 @@ def _at_edges(levels: np.ndarray) -> np.ndarray:
     return np.where(np.abs(left - right) < 0.1, (left + right) / 2, np.fmin(left, right))
 
 
-def _scatter(values: np.ndarray) -> float:
-    """Their noise, along the last axis."""
-    if values.shape[-1] < 3:
-        return 0.0
-    return float(np.nan_to_num(np.nanmedian(np.abs(np.diff(values, 2))))) / (0.6745 * 6**0.5)
+def _noise(values: np.ndarray) -> float:
+    """Return the noise along the last axis, leaving out NaN."""
+    return noise_level(values, ignore_nan=True)
 
 
 def _quantile(values: np.ndarray, share: float, axis: int) -> np.ndarray:
@@ -65,7 +64,7 @@ def _filled(values: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 def _is_in_shadow(profile: np.ndarray) -> bool:
     """Whether no edge of a row's levels is like air: as bright as any part, and level or brighter further in."""
-    least = max(0.02 * np.ptp(profile), 5 * _scatter(profile), 0.002)
+    least = max(0.02 * np.ptp(profile), 5 * _noise(profile), 0.002)
     edges = [edge for edge in (profile, profile[::-1]) if edge[0] < profile.min() + 0.3]
     brightest = min((edge[0] for edge in edges), default=0.0)
     edges = [edge for edge in edges if edge[0] < brightest + 0.1]
@@ -77,7 +76,7 @@ def _darkens_inwards(levels: list[np.ndarray], rows: np.ndarray, in_air: np.ndar
     in_each_view = np.array([np.nanmean(view[rows], axis=0) - np.nanmean(view[in_air], axis=0) for view in levels])
     excess = _quantile(in_each_view - _at_edges(in_each_view)[:, None], 0.5, 0)
     width = max(excess.size // 24, 1)
-    least = 0.003 + 3 * _scatter(excess) / width**0.5
+    least = 0.003 + 3 * _noise(excess) / width**0.5
     return all(
         np.nanmean(edge[width : 2 * width]) - np.nanmean(edge[:width]) > least for edge in (excess, excess[::-1])
     )
@@ -87,7 +86,7 @@ def _rows_with_air(by_row: np.ndarray, levels: list[np.ndarray]) -> np.ndarray:
     """From the brightest outwards. The beam falls off slowly, and a holder begins at once, or darkens inwards."""
     rows = by_row.size
     reach = max(rows // 20, 1)
-    allowed = _STEEPEST_FALL + 4 * _scatter(by_row)
+    allowed = _STEEPEST_FALL + 4 * _noise(by_row)
     smooth = np.median([by_row[(np.arange(rows) + step).clip(0, rows - 1)] for step in (-1, 0, 1)], axis=0)
     air = np.zeros(rows, bool)
     start = int(smooth.argmin())
@@ -115,21 +114,21 @@ def _lasting_profile(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     lowest = _quantile(above, 0.02, 0)
     profile = _quantile(above, 0.1, 0)
     later = _quantile(above, 0.25, 0)
-    is_steady = later - lowest < 0.005 + 3 * _scatter(levels)
+    is_steady = later - lowest < 0.005 + 3 * _noise(levels)
     return profile, is_steady & (profile < np.nanmin(profile) + 0.15)
 
 
 def _by_view(levels: np.ndarray, profile: np.ndarray, may_be_air: np.ndarray) -> np.ndarray:
     """From [view, block], at the edges. A view has air where two neighbouring blocks are as bright as any."""
     changes = np.where(may_be_air, levels - profile, np.nan)
-    slack = 0.002 + 6 * _scatter(changes[:, may_be_air])
+    slack = 0.002 + 6 * _noise(changes[:, may_be_air])
     is_air = np.abs(changes - _brightest(changes)) < slack
     by_view = np.nanmean(np.where(is_air, changes, np.nan), axis=1) + _at_edges(profile)
     has_air = (is_air[:, 1:] & is_air[:, :-1]).any(axis=1)
     if not has_air.any():
         return by_view
     between = _filled(by_view, has_air)
-    is_shaded = ~has_air & ~(by_view < between + _LEAST_SHADOW + 5 * _scatter(by_view[has_air]))
+    is_shaded = ~has_air & ~(by_view < between + _LEAST_SHADOW + 5 * _noise(by_view[has_air]))
     return np.where(is_shaded, between, by_view)
 
 
@@ -184,7 +183,7 @@ def _from_air(rows: _Rows, sampled: np.ndarray, read: Callable[[range], np.ndarr
     found = OpenBeam(_filled(by_view, np.isfinite(by_view)), rows.by_row)
     in_sample = rows.edges - found.by_view[sampled, None] - found.by_row
     in_guide = _at_edges(guide) - found.by_view
-    least = _LEAST_SHADOW + 5 * _scatter(in_sample if rows.air.size > 2 else in_guide)
+    least = _LEAST_SHADOW + 5 * _noise(in_sample if rows.air.size > 2 else in_guide)
     share = max(np.mean(in_sample > least), np.mean(in_guide > least))
     if share < 0.01:
         return None
