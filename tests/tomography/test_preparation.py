@@ -9,7 +9,7 @@ import tribox_gpu as tb
 from tribox_gpu.backend import open_backend
 from tribox_gpu.diagnostics import collect_diagnostics
 from tribox_gpu.tomography import filled
-from tribox_gpu.tomography.preprocessing import Turn, calibration
+from tribox_gpu.tomography.preprocessing import TiltCorrection, calibration
 
 
 def test_the_logarithm_is_good_to_rounding_over_all_sizes(place):
@@ -31,7 +31,7 @@ def test_views_are_turned_as_scipy_turns_them(seed, place):
         pivot[1] - np.sin(tilt) * aspect * down + np.cos(tilt) * along + shift,
     )
     near = (np.abs(places[0] - 29.5) < 31.5) & (np.abs(places[1] - 18) < 20)
-    turn = Turn(geometry, np.rad2deg(tilt), (0, shift))
+    turn = TiltCorrection(geometry, np.rad2deg(tilt), (0, shift))
     for rows in (range(60), range(28, 31)):
         read = np.s_[:, turn.rows_for(rows)]
         with open_backend(place.name, np.float32) as be:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..diagnostics import warn
-from ..tomography import Geometry, Sinogram
+from ..tomography import CircularGeometry, Sinogram, as_circular
 from ..tomography.alignment import (
     UNCERTAIN,
     CoarseScan,
@@ -35,7 +35,7 @@ class _Estimate(NamedTuple):
     failure: UndeterminedOffset | None = None
 
 
-def _estimate(scan: Scan, data: Sinogram, geometry: Geometry) -> _Estimate:
+def _estimate(scan: Scan, data: Sinogram, geometry: CircularGeometry) -> _Estimate:
     try:
         offset, certain = estimate_offset(data, geometry)
     except UndeterminedOffset as error:
@@ -90,7 +90,7 @@ def _from_one_row(scan: Scan, row: Sinogram) -> tuple[Alignment, float | None]:
 
 
 def _warn_of_leaning(scan: Scan, rows: dict[int, Survey], used: float, binning: int) -> None:
-    estimates = {row: _estimate(scan, survey.data, survey.geometry) for row, survey in rows.items()}
+    estimates = {row: _estimate(scan, survey.data, as_circular(survey.geometry)) for row, survey in rows.items()}
     offsets = {row: found.offset for row, found in estimates.items() if found.certain}
     if np.ptp([*offsets.values(), used]) > 2 * _LEANING * binning:
         found = " and ".join(f"{offset:.1f} in row {row}" for row, offset in offsets.items())

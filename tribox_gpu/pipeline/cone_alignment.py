@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..diagnostics import warn
-from ..tomography import Panel, Sinogram
+from ..tomography import CircularGeometry3D, Sinogram
 from ..tomography.alignment import (
     CoarseScan,
     Consistency,
@@ -21,7 +21,7 @@ from ..tomography.alignment import (
 from .angles import FIXES
 from .config import SHIFT_SIGNS, Settings
 from .projections import Alignment
-from .volume import Volume, panel, shifts_of
+from .volume import Volume, circular_panel, shifts_of
 
 # The share of the misfit that a change must leave, at most, to be made unasked.
 _CLEARLY_BETTER = 0.8
@@ -39,7 +39,7 @@ def is_taken(s: Settings, finding: str, flag: str) -> bool:
     return s.repairs
 
 
-def _is_noticeable(tilt: float, geometry: Panel) -> bool:
+def _is_noticeable(tilt: float, geometry: CircularGeometry3D) -> bool:
     return abs(math.radians(tilt)) * geometry.rows / 2 * geometry.row_height / geometry.bin_width >= _NOTICEABLE
 
 
@@ -64,7 +64,7 @@ def settle_shifts(views: Volume) -> None:
     misfits = {}
     for signs in SHIFT_SIGNS:
         views.alignment = tried = replace(start, shifts=signs)
-        geometry = panel(views.scan, _with_own_offset(views, tried, views.whole_row()))
+        geometry = circular_panel(views.scan, _with_own_offset(views, tried, views.whole_row()))
         misfits[signs] = _shifted(coarse, views, tried).assess(geometry, start.tilt or 0.0).misfit
     best = min(misfits, key=misfits.__getitem__)
     if misfits[best] > _BETTER * max(misfits.values()):
@@ -94,7 +94,7 @@ class _Search:
         self.is_long_enough = np.ptp(views.geometry.angles) > 0.9 * math.pi
 
     def _assess(self, alignment: Alignment) -> Consistency:
-        return self.coarse.assess(panel(self.scan, alignment), alignment.tilt or 0.0)
+        return self.coarse.assess(circular_panel(self.scan, alignment), alignment.tilt or 0.0)
 
     def _try(self, other: Alignment, enough: float, finding: str, flag: str) -> None:
         fit = self._assess(other)
@@ -125,13 +125,13 @@ class _Search:
                 f"--slant {other.slant:g}",
             )
 
-    def _moved_offset(self, geometry: Panel, found: float) -> float:
+    def _moved_offset(self, geometry: CircularGeometry3D, found: float) -> float:
         return round(self.best.offset + (found - geometry.offset) * self.asked.bin, 3)
 
     def fit_drift(self) -> None:
         """Along with the tilt and the offset, which it would otherwise be taken for."""
         asked = self.asked
-        geometry = panel(self.scan, self.best)
+        geometry = circular_panel(self.scan, self.best)
         is_looked_for = asked.drift is None and asked.behaviour.corrects_drift and self.is_long_enough
         if not (is_looked_for and self.fit.misfit > self.fit.noise and hints_at_shifts(self.coarse, self.fit)):
             return
@@ -164,7 +164,7 @@ class _Search:
     def fit_tilt(self) -> None:
         """One row gave the offset at its own height, so that is fitted again along with the tilt."""
         asked = self.asked
-        geometry = panel(self.scan, self.best)
+        geometry = circular_panel(self.scan, self.best)
         is_tilt_free = not isinstance(asked.tilt, float)
         if asked.tilt == 0 or not (is_tilt_free or self.is_offset_free):
             return

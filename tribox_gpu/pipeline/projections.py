@@ -15,7 +15,6 @@ from ..tomography.analysis import Survey
 from ..tomography.preprocessing import (
     Care,
     bin_detector,
-    binned,
     chosen_views,
     frames_in_hand,
     integrals_of,
@@ -107,7 +106,7 @@ class Preparation:
         return Survey(data, geometry, self.robust)
 
     def reduced_geometry(self, geometry: AnyGeometry) -> AnyGeometry:
-        return binned(geometry.of_views(self.views), self.binning)
+        return geometry.of_views(self.views).binned(self.binning)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from ..diagnostics import warn
 from ..io.containers import open_arrays
 from ..io.guards import InputError, require_within_limit
 from ..io.stored import Stored, describe, in_memory
-from ..tomography import LARGEST_INTEGRAL, FanBeam, Geometry, ParallelBeam, Trajectory
+from ..tomography import LARGEST_INTEGRAL, CircularGeometry, FanBeam, ParallelBeam, Trajectory
 from ..tomography.preprocessing import Frames, PanelFaults, edge_width
 from .angles import fixed, parse_angles, require_degrees
 from .config import Settings, as_slice
@@ -129,7 +129,7 @@ class Scan:
         """The CRC-32 of each, or its one value."""
         return [field.check(self.read_rows) if isinstance(field, Rows) else field for field in (self._flat, self._dark)]
 
-    def geometry_with(self, fix: str, offset: float = 0.0) -> Geometry:
+    def geometry_with(self, fix: str, offset: float = 0.0) -> CircularGeometry:
         """`offset` is that of the whole detector, however it is cropped."""
         angles = np.deg2rad(fixed(self.degrees, fix, self.numbered))
         return self.geometry.replace(offset=offset + self.window.offset).with_angles(angles)
@@ -247,7 +247,7 @@ class Scan:
         whole = Trajectory(vectors, size["bin"], size["row"], s.beam == "parallel")
         return whole.shifted(across, self.window.row_offset + (s.row_offset or 0.0))
 
-    def _geometry(self) -> Geometry:
+    def _geometry(self) -> CircularGeometry:
         s = self.settings
         bins = self._frames.size["bin"]
         radians = np.deg2rad(self.degrees)

@@ -13,9 +13,10 @@ from ..diagnostics import collect_diagnostics
 from ..io.guards import InputError
 from ..solvers.console import Bar
 from ..tomography import (
+    CircularGeometry3D,
     ConeBeam,
     FanBeam,
-    Panel,
+    Geometry3D,
     ParallelRows,
     Plan,
     Sinogram,
@@ -27,7 +28,7 @@ from ..tomography import (
 )
 from ..tomography.alignment import drift_at
 from ..tomography.analysis import Survey
-from ..tomography.preprocessing import Integrator, Turn, batch_size, calibrate_detector, straightened
+from ..tomography.preprocessing import Integrator, TiltCorrection, batch_size, calibrate_detector, straightened
 from ..tomography.projectors import within
 from .config import SHIFT_SIGNS
 from .projection_cache import PreparedViews
@@ -40,16 +41,21 @@ _VIEWS_AT_ONCE = 16
 _BAND = 8  # times the rows by which a lean moves the rim
 
 
-def panel(scan: Scan, alignment: Alignment) -> Panel:
+def panel(scan: Scan, alignment: Alignment) -> Geometry3D:
     """The geometry of the prepared views."""
     return Preparation.of(scan).reduced_geometry(scan.trajectory or _whole_panel(scan, alignment))
 
 
-def _whole_panel(scan: Scan, alignment: Alignment) -> Panel:
+def circular_panel(scan: Scan, alignment: Alignment) -> CircularGeometry3D:
+    """Return the same for a scan that is known to be circular."""
+    return Preparation.of(scan).reduced_geometry(_whole_panel(scan, alignment))
+
+
+def _whole_panel(scan: Scan, alignment: Alignment) -> CircularGeometry3D:
     row = scan.geometry_with(alignment.angle_fix, alignment.offset)
     rows = len(scan.read_rows)
     height = (scan.settings.row_height or row.bin_width) * abs(scan.read_rows.step)
-    whole: Panel
+    whole: CircularGeometry3D
     if isinstance(row, FanBeam):
         lowered = (alignment.row_offset or 0.0) + scan.window.row_offset
         lengths = (row.bin_width, height, row.source_origin, row.origin_detector)
@@ -72,7 +78,7 @@ def shifts_of(scan: Scan, alignment: Alignment) -> np.ndarray:
     return shifts
 
 
-def wanted_slices(scan: Scan, geometry: Panel, plan: Plan) -> range:
+def wanted_slices(scan: Scan, geometry: Geometry3D, plan: Plan) -> range:
     """Those that the chosen rows see on the axis."""
     if scan.rows == scan.read_rows:
         return plan.slices
@@ -89,7 +95,7 @@ def _dense(data: Sinogram) -> Sinogram:
 class _Survey(Survey):
     """Of views that are prepared, turned and straightened when they are asked for."""
 
-    geometry: Panel
+    geometry: Geometry3D
 
     def __init__(self, volume: "Volume", alignment: Alignment, hardening: float | None = None) -> None:
         self.geometry = volume.geometry
@@ -105,8 +111,8 @@ class _Survey(Survey):
         return self.rows(range(self.geometry.rows))
 
     @property
-    def _turn(self) -> Turn | None:
-        return Turn(self.geometry, self._tilt, self._shifts) if self._tilt or self._shifts.any() else None
+    def _turn(self) -> TiltCorrection | None:
+        return TiltCorrection(self.geometry, self._tilt, self._shifts) if self._tilt or self._shifts.any() else None
 
     def source_of(self, rows: range) -> range:
         return self._turn.rows_for(rows) if self._turn and rows else rows
@@ -223,7 +229,7 @@ class Volume(Views):
         """If the axis leans, the sample wanders in and out of one row, so this is the mean of a band."""
         whole = _whole_panel(self.scan, self.alignment)
         reach = round(_BAND * whole.bins / 2 * abs(math.sin(math.radians(whole.slant))))
-        turn = Turn(whole, 0.0, shifts)
+        turn = TiltCorrection(whole, 0.0, shifts)
         band = within(range(row - reach, row + reach + 1), range(whole.rows))
         lines = []
         with open_backend(self.device, np.float32) as be:

@@ -3,14 +3,17 @@
 from .. import compat
 from .geometry import (
     AnyGeometry,
+    CircularGeometry,
+    CircularGeometry3D,
     ConeBeam,
     FanBeam,
     Geometry,
-    Panel,
+    Geometry3D,
     ParallelBeam,
     ParallelRows,
     SlantedCone,
     Trajectory,
+    as_circular,
 )
 from .phantom import paper_geometry, shepp_logan, simulate
 from .plan import Plan, Wishes, make_plan, smallest_plan, solve_model

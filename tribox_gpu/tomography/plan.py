@@ -16,7 +16,7 @@ from ..solvers.pdhg.memory import USABLE
 from ..solvers.result import Result
 from .analysis import WIDER, Extent, Survey, with_footprint
 from .analytic import fdk, filtered_image, require_method, rows_for_fdk
-from .geometry import Panel, Trajectory
+from .geometry import CircularGeometry3D, Geometry3D, Trajectory
 from .iterative import Bound, CtModel, VolumeModel, validated_weight, volume_model, with_coarse_start
 from .priors import Prior, pushed_start, weight_for, with_rim
 from .projectors import Projector, cut_up
@@ -53,7 +53,7 @@ class Plan:
 
     @property
     def is_volume(self) -> bool:
-        return isinstance(self.projector.geometry, Panel)
+        return self.projector.geometry.is_3d
 
     @property
     def slices(self) -> range:
@@ -148,7 +148,7 @@ class Plan:
         """One detector row of the projections of an x that still has its margins, if that is all that it sees."""
         A = model.projector
         geometry = self.projector.geometry
-        if not isinstance(geometry, Panel):
+        if not isinstance(geometry, Geometry3D):
             return A(x)
         if A.range_shape[0] < geometry.angles.size or (isinstance(geometry, Trajectory) and any(model.margins[0])):
             return None
@@ -167,7 +167,7 @@ def make_plan(survey: Survey, wishes: Wishes, prior: Prior, one_sided: bool = Fa
     shape, pixel_size = geometry.grid(wishes.shape, wishes.pixel_size, is_wide)
     if isinstance(geometry, Trajectory):
         extent = with_footprint(extent, geometry, shape[0] * pixel_size)
-    elif isinstance(geometry, Panel) and (wishes.shape is None or len(as_shape(wishes.shape)) == 2):
+    elif isinstance(geometry, CircularGeometry3D) and (wishes.shape is None or len(as_shape(wishes.shape)) == 2):
         shape = (_slices_needed(geometry, extent, shape[0], pixel_size), *shape[1:])
     projector = Projector(geometry, shape, pixel_size, wishes.engine)
     solved = Prior() if wishes.window else prior  # filtered back projection ignores even a support that does not fit
@@ -175,7 +175,7 @@ def make_plan(survey: Survey, wishes: Wishes, prior: Prior, one_sided: bool = Fa
     return Plan(projector, extent, prior, wishes.window, model, wishes.fills_corners)
 
 
-def smallest_plan(geometry: Panel, wishes: Wishes) -> Plan:
+def smallest_plan(geometry: Geometry3D, wishes: Wishes) -> Plan:
     """That of a tiny sample. It needs no data, and a volume's true plan takes at least as much memory."""
     if wishes.window:
         require_method(geometry)
@@ -184,7 +184,7 @@ def smallest_plan(geometry: Panel, wishes: Wishes) -> Plan:
     return Plan(projector, Extent(radius=projector.pixel_size), Prior(), wishes.window, model, False)
 
 
-def _slices_needed(geometry: Panel, extent: Extent, slices: int, pixel_size: float) -> int:
+def _slices_needed(geometry: CircularGeometry3D, extent: Extent, slices: int, pixel_size: float) -> int:
     """A volume is centred on the plane of the source. If the detector is not, it may see the sample further out."""
     is_off_centre = abs(geometry.row_offset) > geometry.rows / 50
     if is_off_centre and extent.heights[geometry.row_offset > 0] > slices * pixel_size / 2:

@@ -17,7 +17,7 @@ from ..solvers.checkpoint import behaviour_of
 from ..solvers.driver import Options, require_options
 from ..solvers.result import Progress, Result
 from .analysis import Survey
-from .geometry import Geometry, Panel, ParallelBeam, ParallelRows
+from .geometry import Geometry, ParallelBeam, ParallelRows, require_geometry
 from .iterative import Bound, CtModel, Support, padded
 from .plan import Wishes, make_plan, solve_model
 from .priors import Knowledge, fit_prior
@@ -98,7 +98,8 @@ def reconstruct_ct(
     started = time.perf_counter()
     require_options(options)
     wants_weight = is_auto(weight, "weight")
-    if across_slices and not isinstance(geometry, Panel):
+    require_geometry(geometry)
+    if across_slices and not geometry.is_3d:
         geometry = _as_rows(geometry, np.shape(sinogram.values if isinstance(sinogram, Sinogram) else sinogram))
     survey = Survey(as_sinogram(sinogram, geometry), geometry)
     repair = repair and behaviour_of(options.get("checkpoint")).corrects_artifacts

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..backend import Array, Shape, backend_for
 from ..backend.arrays import real_array, require_shape, to_host
-from .geometry import Geometry, Panel, require_geometry
+from .geometry import Geometry, require_geometry
 
 LEVEL = 1e-5  # a profile's relative slope, below which rounding could decide its sign
 LARGEST_INTEGRAL = 15.0  # a transmission of 3e-7, which no detector measures; larger values are in other units
@@ -32,7 +32,7 @@ def as_sinogram(sinogram: Array | Sinogram, geometry: Geometry | None = None, fi
     values = real_array(given.values, "the sinogram", finite=finite)
     if geometry is not None:
         require_geometry(geometry)
-        axes = "(views, rows, bins)" if isinstance(geometry, Panel) else "(views, bins)"
+        axes = "(views, rows, bins)" if geometry.is_3d else "(views, bins)"
         require_shape(values.shape, geometry.sinogram_shape, f"the sinogram {axes}")
     elif values.ndim not in (2, 3):
         raise ValueError(f"the sinogram must be (views, bins) or (views, rows, bins), but has shape {values.shape}")

@@ -11,7 +11,7 @@ from ...backend.arrays import to_host
 from ...backend.tensors import takes_tensors
 from ...diagnostics import warn
 from ..analysis import Survey
-from ..geometry import Geometry, Panel
+from ..geometry import CircularGeometry, Geometry, Geometry3D, as_circular
 from ..sinogram import Sinogram, as_sinogram, blurred, filled, used_views
 
 _WIDEST_GAP = math.radians(12.5)  # views further apart than this are not interpolated
@@ -37,18 +37,18 @@ def find_offset(sinogram: Array | Sinogram, geometry: Geometry) -> float:
     Raises ValueError if the angles or the data cannot tell.
     """
     data = as_sinogram(sinogram, geometry)
-    if isinstance(geometry, Panel):
+    if isinstance(geometry, Geometry3D):
         survey = Survey(data, geometry)
         band = survey.band(survey.telling_row)
         data = band.data
         geometry = band.geometry
-    offset, certain = estimate_offset(data, geometry)
+    offset, certain = estimate_offset(data, as_circular(geometry))
     if not certain:
         warn("offset_uncertain", UNCERTAIN.format(offset), offset=offset)
     return offset
 
 
-def estimate_offset(data: Sinogram, geometry: Geometry) -> tuple[float, bool]:
+def estimate_offset(data: Sinogram, geometry: CircularGeometry) -> tuple[float, bool]:
     """The offset, and whether to trust it."""
     if not (used := used_views(data)).any():
         raise UndeterminedOffset("cannot find the offset: every view is masked")
@@ -85,7 +85,7 @@ def _fit_centres_of_mass(values: np.ndarray, geometry: Geometry) -> tuple[float,
     """
     mass = values.sum(axis=1)
     moment = values @ (np.arange(geometry.bins) - (geometry.bins - 1) / 2)
-    for harmonics in (1,) if math.isinf(geometry.source_distance) else (4, 3, 2):
+    for harmonics in (1,) if geometry.parallel else (4, 3, 2):
         phases = geometry.angles[:, None] * np.arange(1, harmonics + 1)
         waves = np.hstack([np.cos(phases), np.sin(phases)])
         spare = len(values) - waves.shape[1] - 1
@@ -112,7 +112,7 @@ def _unlikeness(a: np.ndarray, b: np.ndarray) -> float:
 class _OppositeSides:
     """The ray at (angle, fan angle) is the ray at (angle + pi - 2 fan angle, -fan angle), run backwards."""
 
-    def __init__(self, values: np.ndarray, geometry: Geometry) -> None:
+    def __init__(self, values: np.ndarray, geometry: CircularGeometry) -> None:
         self.geometry = geometry
         angles, first = np.unique(np.round(geometry.angles % math.tau, 9), return_index=True)
         gaps = np.diff(angles, append=angles[0] + math.tau)

@@ -13,9 +13,9 @@ from ...backend import backend_for, open_backend
 from ...noise import noise_level
 from ...solvers.driver import solve_with_hints
 from ..analysis import Survey, with_footprint
-from ..geometry import Panel, Trajectory
+from ..geometry import CircularGeometry3D, Geometry3D, Trajectory
 from ..iterative import NEAREST_SOURCE, CtModel, volume_model
-from ..preprocessing import Turn, bin_detector, binned, chosen_views
+from ..preprocessing import TiltCorrection, bin_detector, chosen_views
 from ..projectors import Projector
 from ..sinogram import Sinogram, used_views
 from .consistency import BLUR, Consistency, smoothed
@@ -40,7 +40,7 @@ class CoarseScan:
     def __init__(self, survey: Survey) -> None:
         geometry = survey.geometry
         extent = survey.extent
-        assert isinstance(geometry, Panel)
+        assert isinstance(geometry, Geometry3D)
         views, rows, bins = geometry.sinogram_shape
         self.factor = min(math.ceil((rows * bins**2) ** (1 / 3) / _SIDE), rows, bins)
         wanted = round(_VIEWS / max(geometry.share_seen(math.inf), 1 / _LONGEST))
@@ -76,23 +76,24 @@ class CoarseScan:
         other._shifts = self._shifts + by
         return other
 
-    def _grid(self, small: Panel) -> Projector:
-        spacing = small.bin_width / small.magnification
+    def _grid(self, small: Geometry3D) -> Projector:
+        spacing = small.pitch_at_axis
         if isinstance(small, Trajectory):
             slices, *sides = small.grid(None, spacing)[0]
             half = max(with_footprint(self.extent, small, slices * spacing).radius, max(sides) * spacing / 2)
             half = min(half, max(sides) * spacing)
         else:
+            assert isinstance(small, CircularGeometry3D)
             half = min(max(self.extent.radius + 2 * spacing, np.abs(small.positions()).max()), small.bins * spacing)
             slices = math.ceil((small.rows + 2 * abs(small.row_offset)) / small.rows_per_slice(spacing))
         side = max(math.floor(2 * min(half, NEAREST_SOURCE * small.source_distance) / spacing), 1)
         return Projector(small, (slices, side, side), spacing)
 
-    def assess(self, geometry: Panel, tilt: float = 0.0, shift: float = 0.0) -> Consistency:
+    def assess(self, geometry: Geometry3D, tilt: float = 0.0, shift: float = 0.0) -> Consistency:
         """`geometry` is the whole scan's. The views are first turned, and read `shift` coarse bins further on."""
-        small = binned(geometry.of_views(self.views), self.factor)
+        small = geometry.of_views(self.views).binned(self.factor)
         with backend_for(self.values) as be:
-            values = Turn(small, tilt, self._shifts + np.array([0, shift]))(
+            values = TiltCorrection(small, tilt, self._shifts + np.array([0, shift]))(
                 be, Sinogram(self.values), range(small.rows)
             ).values
         size = math.sqrt(np.average(self.values**2, weights=self.weights))

@@ -15,7 +15,7 @@ from ...backend import open_backend
 from ...solvers.driver import solve_with_hints
 from ...solvers.hints import SolveHints
 from ..analysis import Extent, Survey, measure_extent
-from ..geometry import Geometry
+from ..geometry import CircularGeometry, as_circular
 from ..iterative import NEAREST_SOURCE, CtModel
 from ..preprocessing import bin_detector, select_views
 from ..projectors import Projector
@@ -39,7 +39,7 @@ class Coarse:
     """A scan on few bins. Masked values are filled in, and only whole views stay masked."""
 
     data: Sinogram
-    geometry: Geometry
+    geometry: CircularGeometry
     noise: float  # what is left of it after binning and blurring
     # Likewise for all that is as fine as a bin. What is finer still, such as a wire, looks inconsistent.
     roughness: float
@@ -72,7 +72,7 @@ class Consistency:
 def coarsened(row: Survey) -> Coarse:
     values = row.values.astype(np.float32)
     factor = -(-row.geometry.bins // _BINS)
-    small, binned = bin_detector(values, row.geometry, factor)
+    small, binned = bin_detector(values, as_circular(row.geometry), factor)
     weights = np.ones_like(small.values) * used_views(row.data)[:, None]
     roughness = math.sqrt(np.mean(np.diff(values, 2, axis=1) ** 2) / 6) if row.geometry.bins > 2 else 0.0
     left = _NOISE_LEFT / math.sqrt(factor)
@@ -87,7 +87,7 @@ def assess(scan: Coarse, extent: Extent) -> Consistency:
     data = scan.data
     geometry = scan.geometry
     assert data.weights is not None
-    spacing = geometry.bin_width / geometry.magnification
+    spacing = geometry.pitch_at_axis
     half = max(extent.radius + 3 * spacing, np.abs(geometry.positions()).max())
     side = max(math.floor(2 * min(half, NEAREST_SOURCE * geometry.source_distance) / spacing), 1)
     # A ray along a row reads that row alone, so it is moved to the row's centre.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..geometry import Panel
+from ..geometry import CircularGeometry3D
 from .coarse_scan import CoarseScan
 from .consistency import Consistency
 from .tilt import Lean
@@ -54,7 +54,7 @@ def hints_at_shifts(scan: CoarseScan, fit: Consistency) -> bool:
 class DriftSearch:
     """Its unknowns are in probes: the terms down, those across, the offset and the tilt."""
 
-    def __init__(self, scan: CoarseScan, geometry: Panel, start: Lean, free: tuple[bool, bool]) -> None:
+    def __init__(self, scan: CoarseScan, geometry: CircularGeometry3D, start: Lean, free: tuple[bool, bool]) -> None:
         """`free` says whether the tilt may change, and whether the offset may."""
         self.scan = scan
         self.geometry = geometry

@@ -7,7 +7,7 @@ import numpy as np
 from ...diagnostics import format_indices, warn
 from ...noise import noise_level
 from ..analysis import Survey
-from ..geometry import Geometry
+from ..geometry import CircularGeometry, as_circular
 from ..sinogram import Sinogram, used_views
 from .consistency import Consistency, coarsened, smoothed
 
@@ -23,7 +23,7 @@ def _odd_views(found: Consistency) -> np.ndarray:
     return np.flatnonzero(odd) if rest < misfits.max() / 8 else np.arange(0)  # else the whole scan is at fault
 
 
-def _stripes(values: np.ndarray, geometry: Geometry) -> np.ndarray:
+def _stripes(values: np.ndarray, geometry: CircularGeometry) -> np.ndarray:
     """Bins that stand out in nearly every view. A wire on the axis does too, and a thin tube on both sides of it."""
     if len(values) < 12 or geometry.bins < 12 or np.ptp(geometry.angles) < 1.4:
         return np.arange(0)
@@ -38,14 +38,14 @@ def _stripes(values: np.ndarray, geometry: Geometry) -> np.ndarray:
     return bins[np.array(echoes) < steady[bins] / 4]
 
 
-def _likely_cause(data: Sinogram, geometry: Geometry, found: Consistency) -> str:
+def _likely_cause(data: Sinogram, geometry: CircularGeometry, found: Consistency) -> str:
     residual = found.residual.reshape(len(found.residual), -1)
     residual = residual[:, residual.any(axis=0)]
     if np.mean(residual.mean(axis=0) ** 2) > 0.7 * np.mean(residual**2):
         return (
             "All views have the same residual, so the beam may be uneven (give an image as --flat), or the offset wrong"
         )
-    if np.mean(residual.mean(axis=1) ** 2) > 0.5 * np.mean(residual**2) and not math.isinf(geometry.source_distance):
+    if np.mean(residual.mean(axis=1) ** 2) > 0.5 * np.mean(residual**2) and not geometry.parallel:
         return "Whole views are too bright or too dark, so the beam may have drifted (try --air-bins)"
     mass = data.values[used_views(data)].sum(axis=1)
     if math.isinf(geometry.source_distance) and mass.std() > 0.03 * abs(mass.mean()):
@@ -53,7 +53,7 @@ def _likely_cause(data: Sinogram, geometry: Geometry, found: Consistency) -> str
             "The views differ in mass, so the sample may be wider than the detector (truncation), "
             "or the beam drifted (try --air-bins)"
         )
-    direction = "" if math.isinf(geometry.source_distance) else ", the direction of rotation, the distances"
+    direction = "" if geometry.parallel else ", the direction of rotation, the distances"
     return f"Check the angles (their span, unit and order){direction} and the offset. Or the sample may have moved"
 
 
@@ -75,7 +75,7 @@ def report_scan(row: Survey, found: Consistency, binning: int, better_offset: fl
             f"air reads {row.extent.air:.3g}, not 0, at the detector's edges: --air-bins N subtracts that",
             level=row.extent.air,
         )
-    stripes = _stripes(row.values, row.geometry) * binning
+    stripes = _stripes(row.values, as_circular(row.geometry)) * binning
     if stripes.size:
         warn(
             "stripes",

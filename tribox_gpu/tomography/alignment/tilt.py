@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..geometry import Panel
+from ..geometry import CircularGeometry3D
 from .coarse_scan import CoarseScan
 from .consistency import Consistency
 
@@ -52,7 +52,7 @@ def _standard_error(own: np.ndarray, residual: np.ndarray) -> float:
 class LeanSearch:
     """From `start`. `free` says whether the tilt may change, and whether the offset may."""
 
-    def __init__(self, scan: CoarseScan, geometry: Panel, start: Lean, free: tuple[bool, bool]) -> None:
+    def __init__(self, scan: CoarseScan, geometry: CircularGeometry3D, start: Lean, free: tuple[bool, bool]) -> None:
         self.scan = scan
         self.geometry = geometry
         self.start = start

@@ -11,7 +11,7 @@ import numpy as np
 from ...backend import Array, backend_for
 from ...backend.arrays import on_gpu, to_host
 from ...noise import noise_level
-from ..geometry import Geometry, Panel, Trajectory
+from ..geometry import CircularGeometry, Geometry, Geometry3D, Trajectory, as_circular
 from ..preprocessing import straightened
 from ..sinogram import Sinogram, filled, mean_over, on_host, part_of, rows_of
 from .truncation import Extent, extent_along, measure_extent
@@ -60,7 +60,7 @@ class Survey:
 
     @cached_property
     def extent(self) -> Extent:
-        if not isinstance(self.geometry, Panel):
+        if not isinstance(self.geometry, Geometry3D):
             return measure_extent(*self._between_borders(), self.robust)
         if isinstance(poses := self.geometry, Trajectory):
             if poses.circle is not None:
@@ -79,7 +79,7 @@ class Survey:
 
     def telling_row_among(self, rows: range) -> int:
         """Of those that see enough of the sample, the one nearest to the plane of the source, where a cone is a fan."""
-        assert isinstance(self.geometry, Panel)
+        assert isinstance(self.geometry, Geometry3D)
         strengths = self._some_views.std(axis=2).mean(axis=0)[rows]
         if self._is_sound[rows].any():
             strengths *= self._is_sound[rows]
@@ -89,13 +89,13 @@ class Survey:
     @cached_property
     def row(self) -> "Survey":
         """One sinogram, on the host: the telling row, if there are several."""
-        if isinstance(self.geometry, Panel):
+        if isinstance(self.geometry, Geometry3D):
             return self.band(self.telling_row, height=1)
         return Survey(on_host(self.data), self.geometry, self.robust) if on_gpu(self.data.values) else self
 
-    def _between_borders(self) -> tuple[Sinogram, Geometry]:
+    def _between_borders(self) -> tuple[Sinogram, CircularGeometry]:
         """Filled in, and without the bins at its edges that are masked in every view."""
-        geometry = self.geometry
+        geometry = as_circular(self.geometry)
         weights = self.data.weights
         known = np.arange(0) if weights is None else np.flatnonzero(to_host(weights).max(axis=0))
         if not (known.size and self.robust) or np.ptp(known) + 1 == geometry.bins:
@@ -113,11 +113,11 @@ class Survey:
                     "an outline, a hardening or a material is fitted only to a circular scan: give its value"
                 )
             return self.seen_by(self.geometry.circle).sample_rows()
-        return [self.band(self.telling_row), *self._bands] if isinstance(self.geometry, Panel) else [self.row]
+        return [self.band(self.telling_row), *self._bands] if isinstance(self.geometry, Geometry3D) else [self.row]
 
     def band(self, row: int, height: int = 2) -> "Survey":
         """The mean of a few rows from that one on, on the host."""
-        assert isinstance(self.geometry, Panel)
+        assert isinstance(self.geometry, Geometry3D)
         first = max(min(row, self.geometry.rows - height), 0)
         rows = self.rows(range(first, min(first + height, self.geometry.rows)))
         with backend_for(rows.values):
@@ -172,7 +172,7 @@ class Survey:
         return [self.band(row) for row in np.unique(strong[places])]
 
 
-def _heights(views: np.ndarray, geometry: Panel, air: float) -> tuple[float, float]:
+def _heights(views: np.ndarray, geometry: Geometry3D, air: float) -> tuple[float, float]:
     pairs = (views[..., 1:] + views[..., :-1]) / 2 if geometry.bins > 1 else views
     profile = np.quantile(pairs.max(axis=2), 0.9, axis=0) - air
     lit = np.flatnonzero(profile > max(0.02 * profile.max(), 4 * noise_level(views[0])))

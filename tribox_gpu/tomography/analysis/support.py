@@ -7,7 +7,7 @@ import numpy as np
 
 from ...backend import Shape
 from ...noise import noise_level
-from ..geometry import Geometry
+from ..geometry import CircularGeometry
 from ..sinogram import LEVEL, Sinogram, filled, used_views
 
 _RIM = 0.06  # of the shadow's width: the stretch inside an edge from which it is located
@@ -53,7 +53,7 @@ class Ellipse:
         """How far within its tangents those lines lie."""
         return self.reach(normals) - np.abs(distances - self.x * np.cos(normals) - self.y * np.sin(normals))
 
-    def chords(self, geometry: Geometry) -> np.ndarray:
+    def chords(self, geometry: CircularGeometry) -> np.ndarray:
         normals, distances = lines_of(geometry, geometry.angles[:, None], np.arange(geometry.bins))
         reach = self.reach(normals)
         depth = self.inside_by(normals, distances).clip(0)
@@ -66,7 +66,7 @@ class Ellipse:
         return np.hypot(places.real / (self.first + pixel_size / 2), places.imag / (self.second + pixel_size / 2)) <= 1
 
 
-def lines_of(geometry: Geometry, angles: np.ndarray, bins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def lines_of(geometry: CircularGeometry, angles: np.ndarray, bins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For rays, the directions of their normals and their distances from the axis."""
     places = geometry.positions()[0] + bins * geometry.bin_width / geometry.magnification
     fan = np.arctan(places / geometry.source_distance)
@@ -92,7 +92,7 @@ def _threshold(values: np.ndarray) -> float:
     return max(0.05 * float(np.median(values.max(axis=1))), 5 * noise_level(values))
 
 
-def _tangents(data: Sinogram, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+def _tangents(data: Sinogram, geometry: CircularGeometry) -> tuple[np.ndarray, np.ndarray]:
     values = filled(data, geometry.angles).astype(np.float64)
     used = np.flatnonzero(used_views(data))
     threshold = _threshold(values)
@@ -117,13 +117,13 @@ def _ellipse(numbers: np.ndarray) -> Ellipse:
     return Ellipse(x, y, abs(first), abs(rest[0]), rest[1] % 180) if rest else Ellipse(x, y, abs(first), abs(first))
 
 
-def fit_outline(data: Sinogram, geometry: Geometry) -> Ellipse:
+def fit_outline(data: Sinogram, geometry: CircularGeometry) -> Ellipse:
     """A circle if that will do, since a few directions say little about an ellipse's depth. `data` is on the host."""
     from scipy.optimize import least_squares
 
     normals, distances = _tangents(data, geometry)
     radius = float(np.ptp(distances)) / 2
-    spacing = geometry.bin_width / geometry.magnification
+    spacing = geometry.pitch_at_axis
     x, y = np.linalg.lstsq(np.stack([np.cos(normals), np.sin(normals)], axis=1), distances, rcond=0.2)[0]
     starts = [
         ([x, y, radius], _CIRCLE),
@@ -143,9 +143,9 @@ def fit_outline(data: Sinogram, geometry: Geometry) -> Ellipse:
     raise NoOutline("the edges of its shadow fit no circle or ellipse")
 
 
-def require_within(outline: Ellipse, data: Sinogram, geometry: Geometry) -> None:
+def require_within(outline: Ellipse, data: Sinogram, geometry: CircularGeometry) -> None:
     values = filled(data, geometry.angles)
-    spacing = geometry.bin_width / geometry.magnification
+    spacing = geometry.pitch_at_axis
     depths = outline.inside_by(*lines_of(geometry, geometry.angles[:, None], np.arange(geometry.bins)))
     outside = values[depths < -2 * spacing - _ELLIPSE * outline.first]
     if (outside > _threshold(values)).sum() > 0.002 * values.size:

@@ -9,7 +9,7 @@ import numpy as np
 from ...backend import backend_for
 from ...backend.arrays import to_host
 from ...noise import noise_level
-from ..geometry import Geometry, Trajectory
+from ..geometry import CircularGeometry, Trajectory
 from ..sinogram import LEVEL, Sinogram, filled
 
 _NEAREST_END = 1.1
@@ -94,7 +94,7 @@ def _ends_soon(profile: np.ndarray) -> bool:
     return bool(profile[: max(profile.size // 6, 4)].min() < 0.5 * profile[0])
 
 
-def measure_extent(data: Sinogram, geometry: Geometry, robust: bool = True) -> Extent:
+def measure_extent(data: Sinogram, geometry: CircularGeometry, robust: bool = True) -> Extent:
     """Unless it `robust` of a beam that flickers, and of rods, it is as release 0.2.0 had it."""
     if geometry.bins < 12:
         return Extent()

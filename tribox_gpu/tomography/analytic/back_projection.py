@@ -9,27 +9,27 @@ from ...backend import Array, Backend
 from ...backend.memmap import let_go
 from ...solvers.console import Bar
 from ..analysis import Extent
-from ..geometry import Geometry, Panel, Trajectory
+from ..geometry import CircularGeometry, CircularGeometry3D, Geometry, Geometry3D, as_circular
 from ..projectors import VIEWS_AT_ONCE, ConeEngine, Projector, Reach, cone_engine
 from .filtering import Filter
 
 
 def require_method(geometry: Geometry) -> None:
-    if isinstance(geometry, Trajectory) and geometry.circle is None:
+    if geometry.circle is None:
         raise ValueError(
             "filtered back projection has no method for these poses, only for one circle about z, whose upright "
             "detector may shift: solve with reconstruct_ct, or leave --fbp out"
         )
 
 
-def _smearing(be: Backend, geometry: Geometry, pixel_size: float) -> tuple[Array, float, float, float]:
+def _smearing(be: Backend, geometry: CircularGeometry, pixel_size: float) -> tuple[Array, float, float, float]:
     turns = be.array(np.stack([np.cos(geometry.angles), np.sin(geometry.angles)], axis=1))
     to_bins = pixel_size * geometry.magnification / geometry.bin_width
     return turns, to_bins, pixel_size / geometry.source_distance, (geometry.bins + 1) / 2 - geometry.offset
 
 
 def filtered_image(be: Backend, values: Array, grid: Projector, window: str, extent: Extent) -> Array:
-    views = Filter(be, values, grid.geometry, window, extent)
+    views = Filter(be, values, as_circular(grid.geometry), window, extent)
     count, bins = views.geometry.sinogram_shape
     rows, columns = grid.domain_shape
     be.require_memory((rows * columns + 4 * count * views.size) * values.itemsize, "filtered back projection")
@@ -43,8 +43,8 @@ def filtered_image(be: Backend, values: Array, grid: Projector, window: str, ext
 
 
 def rows_for_fdk(grid: Projector, slices: range) -> range:
-    assert isinstance(grid.geometry, Panel)
-    if isinstance(grid.geometry, Trajectory):
+    assert isinstance(grid.geometry, Geometry3D)
+    if not isinstance(grid.geometry, CircularGeometry3D):
         return range(grid.geometry.rows)
     corner = math.hypot(*grid.domain_shape[1:]) * grid.pixel_size / 2
     spare = 3 if grid.geometry.slant else 1  # rows that interpolation reads
@@ -55,12 +55,12 @@ def _fdk_runs(
     be: Backend, values: Array, grid: Projector, slices: range, window: str, extent: Extent
 ) -> Iterator[tuple[Filter, ConeEngine, slice]]:
     """A few views at a time."""
-    assert isinstance(grid.geometry, Panel)
+    assert isinstance(grid.geometry, Geometry3D)
     if not (rows := rows_for_fdk(grid, slices)):
         return
     geometry = grid.geometry.cropped(rows)
-    circle = geometry.circle if isinstance(geometry, Trajectory) else geometry
-    assert circle is not None
+    circle = geometry.circle
+    assert isinstance(circle, CircularGeometry3D)
     views = Filter(be, values, circle, window, extent)
     shape = (len(slices), *grid.domain_shape[1:])
     source_slice = grid.source_slice - slices.start
@@ -91,7 +91,7 @@ def fdk(
 def filtered_adjoint(be: Backend, image: Array, grid: Projector, window: str, extent: Extent) -> Array:
     """Of either, for a whole image or volume and a sample that is not truncated."""
     sinogram = be.zeros(grid.range_shape)
-    if isinstance(grid.geometry, Panel):
+    if grid.geometry.is_3d:
         slices = range(len(image))
         rows = rows_for_fdk(grid, slices)
         values = sinogram[:, rows.start : rows.stop]
@@ -100,7 +100,7 @@ def filtered_adjoint(be: Backend, image: Array, grid: Projector, window: str, ex
             engine.forward(be, filtered, image)
             values[some] = views.adjoint(filtered, some)
         return sinogram
-    views = Filter(be, sinogram, grid.geometry, window, extent)
+    views = Filter(be, sinogram, as_circular(grid.geometry), window, extent)
     turns, to_bins, to_source, axis = _smearing(be, views.geometry, grid.pixel_size)
     widest_bin = (1 + to_source * math.hypot(*image.shape) / 2) / to_bins + 0.01
     filtered = be.zeros(views.geometry.sinogram_shape)

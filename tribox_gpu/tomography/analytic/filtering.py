@@ -8,7 +8,7 @@ import numpy as np
 from ...backend import Array, Backend
 from ...backend.arrays import to_host
 from ..analysis import Extent
-from ..geometry import Geometry, Panel
+from ..geometry import CircularGeometry, CircularGeometry3D
 
 WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "ramp": np.ones_like,
@@ -33,7 +33,7 @@ def _arcs(angles: np.ndarray, period: float) -> tuple[np.ndarray, float | None]:
     return arcs, start
 
 
-def _ray_weights(geometry: Geometry, overlap: float | None) -> np.ndarray:
+def _ray_weights(geometry: CircularGeometry, overlap: float | None) -> np.ndarray:
     """Weights that make each line count once over the scan.
 
     In a one-sided scan only lines within `overlap` of the axis are seen twice. Its sign is that of the longer side.
@@ -42,7 +42,7 @@ def _ray_weights(geometry: Geometry, overlap: float | None) -> np.ndarray:
     if overlap is not None:
         share = (1 + np.sin(np.pi / 2 * np.clip(geometry.positions() / overlap, -1, 1))) / 2
         return _arcs(geometry.angles, math.tau)[0][:, None] * np.cos(fan) * share
-    if math.isinf(geometry.source_distance):
+    if geometry.parallel:
         return _arcs(geometry.angles, math.pi)[0][:, None]
     arcs, start = _arcs(geometry.angles, math.tau)
     if start is None:
@@ -70,9 +70,9 @@ def _ramp(size: int, spacing: float, window: str) -> np.ndarray:
 class _Tail:
     """What lies beyond one edge of the detector: air, or where a view is cut off, the rest of a cylinder."""
 
-    def __init__(self, edge: np.ndarray, distance: float, geometry: Geometry, extent: Extent) -> None:
+    def __init__(self, edge: np.ndarray, distance: float, geometry: CircularGeometry, extent: Extent) -> None:
         """`edge` is the last bin of each view and row, and lies that far from the axis."""
-        spacing = geometry.bin_width / geometry.magnification
+        spacing = geometry.pitch_at_axis
         longer_side = np.abs(geometry.positions()).max()
         reach = max(extent.radius, longer_side) * (_ROOM if extent.truncated else 1)
         beyond = distance + spacing * np.arange(1, max(math.ceil((reach - distance) / spacing), 0) + 1)
@@ -95,7 +95,7 @@ class _Tail:
         return np.sqrt((squares - fall * self._further).clip(0))
 
 
-def _slants(geometry: Panel) -> np.ndarray:
+def _slants(geometry: CircularGeometry3D) -> np.ndarray:
     """For each detector pixel, the weight for how its ray leans out of the plane of the source."""
     heights = (geometry.source_row - 0.5 - np.arange(geometry.rows)) * geometry.row_height / geometry.magnification
     up = heights[:, None] / geometry.source_distance
@@ -108,7 +108,7 @@ class Filter:
     """Makes views ready for the back projection, with `margins` of further bins. Unless the sample is truncated, that
     is linear."""
 
-    def __init__(self, be: Backend, values: Array, geometry: Geometry, window: str, extent: Extent) -> None:
+    def __init__(self, be: Backend, values: Array, geometry: CircularGeometry, window: str, extent: Extent) -> None:
         self.be = be
         self.values = values
         self._tails = []
@@ -125,12 +125,12 @@ class Filter:
         self.geometry = geometry
         self.size = 2 ** math.ceil(math.log2(2 * geometry.bins))
         self._weights = be.array(_ray_weights(geometry, overlap))
-        self._ramp = be.array(_ramp(self.size, geometry.bin_width / geometry.magnification, window))
-        if isinstance(geometry, Panel):
+        self._ramp = be.array(_ramp(self.size, geometry.pitch_at_axis, window))
+        if isinstance(geometry, CircularGeometry3D):
             self._slants = be.array(_slants(geometry))
 
     def _weighted(self, values: Array, views: slice) -> Array:
-        if isinstance(self.geometry, Panel):
+        if isinstance(self.geometry, CircularGeometry3D):
             return values * self._slants * self._weights[views][:, None]
         return values * self._weights[views]
 

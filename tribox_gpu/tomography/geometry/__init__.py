@@ -1,16 +1,16 @@
 """Acquisition geometries: circular orbits, and trajectories with a vector for each projection."""
 
 from ... import compat
+from .base import AnyGeometry, Geometry, Geometry3D, require_geometry
 from .circular import (
-    AnyGeometry,
+    CircularGeometry,
+    CircularGeometry3D,
     ConeBeam,
     FanBeam,
-    Geometry,
-    Panel,
     ParallelBeam,
     ParallelRows,
     SlantedCone,
-    require_geometry,
+    as_circular,
 )
 from .trajectory import Trajectory
 

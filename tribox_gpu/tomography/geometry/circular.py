@@ -1,11 +1,11 @@
-"""Scan geometries, in ASTRA's conventions: radians, sinogram[view, bin], one length unit throughout."""
+"""Circular orbits: parallel beam, fan beam and cone beam."""
 
 import copy
 import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self, TypeAlias, TypeVar
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,35 +13,37 @@ from ... import compat
 from ...backend import Shape
 from ...backend.arrays import as_shape, count, number, real_array, to_host
 from ...diagnostics import warn
+from .base import Geometry, Geometry3D
+
+_MAX_PLAUSIBLE_SPAN = 8 * math.pi  # radians. Angles that span over four turns are more likely degrees
+_TINY_GOLDEN_ANGLES = 30  # how many of them are recognised
+_GOLDEN_ANGLE_TOLERANCE = 2e-4  # relative, for a step that was rounded to two decimals of a degree
 
 
 def _is_golden(angles: np.ndarray) -> bool:
-    """Whether they advance by a golden angle or one of its tiny kin, which soon adds up to many turns."""
+    """Tell whether the angles advance by a golden or tiny golden angle, which soon adds up to many turns."""
     step = np.median(np.abs(np.diff(angles)))
-    ratio = (1 + math.sqrt(5)) / 2
-    golden = np.outer([math.pi, math.tau], 1 / (ratio + np.arange(30)))
-    return bool(np.isclose(step, golden, rtol=2e-4).any())
+    golden_ratio = (1 + math.sqrt(5)) / 2
+    golden_angles = np.outer([math.pi, math.tau], 1 / (golden_ratio + np.arange(_TINY_GOLDEN_ANGLES)))
+    return bool(np.isclose(step, golden_angles, rtol=_GOLDEN_ANGLE_TOLERANCE).any())
 
 
-class _Scan:
-    angles: Any
-    bins: int
-    bin_width: float
+class CircularGeometry(Geometry):
+    """A source and a detector that turn about one axis. `offset` is the centre-of-rotation offset, in bins."""
+
     offset: float
-
-    def _set(self, **fields: object) -> None:
-        self.__dict__.update(fields)
 
     def __post_init__(self) -> None:
         angles = np.array(to_host(real_array(self.angles, "angles")), np.float64, ndmin=1)
         if angles.ndim != 1:
             raise ValueError(f"angles must be one list, but have shape {angles.shape}")
-        if np.ptp(angles) > 8 * math.pi and not _is_golden(angles):
+        span = float(np.ptp(angles))
+        if span > _MAX_PLAUSIBLE_SPAN and not _is_golden(angles):
             warn(
                 "angles_may_be_degrees",
-                f"the angles span {np.ptp(angles):.4g} radians, or {np.ptp(angles) / math.tau:.0f} turns: "
+                f"the angles span {span:.4g} radians, or {span / math.tau:.0f} turns: "
                 "if they are degrees, convert them with numpy.deg2rad",
-                span=float(np.ptp(angles)),
+                span=span,
             )
         angles.flags.writeable = False
         self._set(
@@ -52,69 +54,57 @@ class _Scan:
         )
 
     @property
-    def sinogram_shape(self) -> Shape:
-        return (self.angles.size, self.bins)
-
-    @property
-    def magnification(self) -> float:
-        return 1.0
-
-    @property
-    def source_distance(self) -> float:
-        """From the source to the axis; infinite for parallel rays."""
-        return math.inf
-
-    @property
-    def unseen_degrees(self) -> float:
-        """The widest gap between the views' directions."""
-        wrapped = np.sort(self.angles % math.pi)
-        return math.degrees(np.diff(wrapped, append=wrapped[0] + math.pi).max())
-
-    @property
-    def is_full_turn(self) -> bool:
-        """Whether no wedge is left out of a whole circle."""
-        wrapped = np.sort(self.angles % math.tau)
-        gaps = np.sort(np.diff(wrapped, append=wrapped[0] + math.tau))
-        return gaps.size > 3 and bool(gaps[-1] <= min(3 * gaps[-2], math.pi / 2))
+    def circle(self) -> Self:
+        """This geometry itself."""
+        return self
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed."""
+        """Return a copy with some fields changed.
+
+        Parameters
+        ----------
+        **changes
+            New values for any arguments of the constructor.
+
+        Returns
+        -------
+        geometry
+            Of the same type.
+        """
         changes = compat.with_current_names(changes)
         if "angles" in changes:
             return dataclasses.replace(self, **changes)  # type: ignore[type-var]
         return self.replace(angles=[0.0], **changes).with_angles(self.angles)
 
     def with_angles(self, angles: np.ndarray) -> Self:
-        """For angles that are known to be radians, however many turns they span."""
-        changed = copy.copy(self)
+        """Return a copy with angles that are known to be radians, so that many turns give no warning."""
         angles = np.array(angles, np.float64)
         angles.flags.writeable = False
+        changed = copy.copy(self)
         changed._set(angles=angles)
         return changed
 
     def of_views(self, views: np.ndarray) -> Self:
         return self.with_angles(self.angles[views])
 
-    def spread_order(self) -> np.ndarray:
-        """Of the views, so that every nth is a fair sample of all. Opposite views tell much the same."""
-        return np.argsort(self.angles % math.pi, kind="stable")
-
     def widened(self, before: int, after: int) -> Self:
-        """With further bins."""
         return self.replace(bins=self.bins + before + after, offset=self.offset + (after - before) / 2)
 
+    def binned(self, factor: int) -> Self:
+        return self.replace(
+            bins=self._binned_size(self.bins, factor, "bins"),
+            bin_width=self.bin_width * factor,
+            offset=(self.offset - self.bins % factor / 2) / factor,
+        )
+
     def positions(self, offset: float | None = None) -> np.ndarray:
-        """Where each bin's ray crosses a detector through the axis."""
+        """Return where each bin's ray crosses a virtual detector through the axis, with this offset or another."""
         shift = (self.offset if offset is None else offset) - (self.bins - 1) / 2
         return (np.arange(self.bins) + shift) * self.bin_width / self.magnification
 
     def grid(
         self, shape: int | Sequence[int] | None, pixel_size: float | None, wide: bool = False
     ) -> tuple[Shape, float]:
-        """An image's shape and pixel size. What is left out is chosen to span the detector's field of view.
-
-        If `wide`, that reaches as far on both sides of the axis as the detector does on its longer side.
-        """
         bins = self.bins + (2 * round(abs(self.offset)) if wide else 0)
         width = bins * self.bin_width / self.magnification
         if pixel_size is not None:
@@ -126,14 +116,38 @@ class _Scan:
             raise ValueError(f"a CT image has two axes, not shape {sides}")
         return (sides[0], sides[-1]), pixel_size or width / max(sides)
 
+    def fingerprint(self, grid: tuple[Shape, float], source_slice: float) -> list[object]:
+        fields = compat.with_stored_names(vars(self))
+        angles = fields.pop("angles")
+        if self.is_3d:
+            fields["source_slice"] = source_slice
+        return ["projector", *grid, angles, *sorted(fields.items())]
+
     def __repr__(self) -> str:
         rest = ", ".join(f"{name}={value:g}" for name, value in vars(self).items() if name != "angles")
         return f"{type(self).__name__}({self.angles.size} angles, {rest})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ParallelBeam(_Scan):
-    """Parallel rays. `offset` moves the detector by that many bins, so the axis lands at (bins - 1)/2 - offset."""
+class ParallelBeam(CircularGeometry):
+    """A parallel-beam geometry, as ASTRA's ``parallel``. Its sinograms are ``[view, bin]``.
+
+    Parameters
+    ----------
+    angles : array_like, shape (views,)
+        The projection angles, in radians.
+    bins : int
+        The number of detector columns.
+    bin_width : float
+        The detector pitch, in any unit of length. Images have attenuation per that unit.
+    offset : float
+        The centre-of-rotation offset, in bins. The axis projects onto bin ``(bins - 1) / 2 - offset``.
+
+    Examples
+    --------
+    >>> tb.ParallelBeam(np.linspace(0, np.pi, 90, endpoint=False), bins=64).sinogram_shape
+    (90, 64)
+    """
 
     angles: Any
     bins: int
@@ -141,7 +155,7 @@ class ParallelBeam(_Scan):
     offset: float = 0.0
 
 
-class _PointSource(_Scan):
+class _PointSource(CircularGeometry):
     source_origin: float
     origin_detector: float
 
@@ -163,7 +177,31 @@ class _PointSource(_Scan):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FanBeam(_PointSource):
-    """A point source and a flat detector. `bin_width` is measured on the detector; `offset` is in bins."""
+    """A fan-beam geometry with a flat detector, as ASTRA's ``fanflat``. Its sinograms are ``[view, bin]``.
+
+    Parameters
+    ----------
+    angles : array_like, shape (views,)
+        The projection angles, in radians.
+    bins : int
+        The number of detector columns.
+    bin_width : float
+        The pitch, measured on the detector. All lengths share one unit.
+    source_origin : float
+        The distance from the source to the rotation axis.
+    origin_detector : float
+        The distance from the rotation axis to the detector.
+    offset : float
+        The centre-of-rotation offset, in bins. The axis projects onto bin ``(bins - 1) / 2 - offset``.
+
+    Examples
+    --------
+    >>> geometry = tb.FanBeam(np.deg2rad(np.arange(360)), 128, 0.2, source_origin=100, origin_detector=300)
+    >>> geometry.magnification
+    4.0
+    >>> geometry.replace(offset=1.5).offset
+    1.5
+    """
 
     angles: Any
     bins: int
@@ -174,13 +212,11 @@ class FanBeam(_PointSource):
 
 
 @compat.keeps_old_names
-class Panel(_Scan):
-    """A detector with rows. Its data are [view, row, bin] and its volumes [slice, row, column], both from the top."""
+class CircularGeometry3D(CircularGeometry, Geometry3D):
+    """A circular orbit with a detector that has rows. `row_offset` moves the detector down by that many rows."""
 
-    rows: int
-    row_height: float
     row_offset: float
-    slant = 0.0  # degrees by which the top of the axis leans towards the source
+    slant = 0.0  # the out-of-plane tilt: degrees by which the top of the axis is inclined towards the source
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -191,77 +227,87 @@ class Panel(_Scan):
         )
 
     @property
-    def sinogram_shape(self) -> Shape:
-        return (self.angles.size, self.rows, self.bins)
-
-    @property
     def source_row(self) -> float:
-        """Where the plane of the source meets the detector, with row r lying between r and r + 1."""
         return self.rows / 2 - self.row_offset
 
     @property
-    def parallel(self) -> bool:
-        return math.isinf(self.source_distance)
+    def source_bin(self) -> float:
+        return self.bins / 2 - self.offset
 
     @property
     def vectors(self) -> np.ndarray:
-        """For each view: the source or the rays' direction, the detector's centre, a bin's step and a row's."""
         cos = np.cos(self.angles)
         sin = np.sin(self.angles)
         zero = np.zeros_like(self.angles)
-        level = np.stack([-sin, cos, zero], 1)
-        upright = np.array([0, 0, 1.0])
+        horizontal = np.stack([-sin, cos, zero], 1)
+        vertical = np.array([0, 0, 1.0])
         slant = math.radians(self.slant)
-        forwards = math.cos(slant) * level - math.sin(slant) * upright
-        along = self.bin_width * np.stack([cos, sin, zero], 1)
-        down = -self.row_height * (math.sin(slant) * level + math.cos(slant) * upright)
-        centre = self.offset * along + self.row_offset * down
+        ray = math.cos(slant) * horizontal - math.sin(slant) * vertical
+        bin_step = self.bin_width * np.stack([cos, sin, zero], 1)
+        row_step = -self.row_height * (math.sin(slant) * horizontal + math.cos(slant) * vertical)
+        centre = self.offset * bin_step + self.row_offset * row_step
         if self.parallel:
-            return np.hstack([forwards, centre, along, down])
-        source = -self.source_distance * forwards
-        return np.hstack([source, centre + (1 - self.magnification) * source, along, down])
+            return np.hstack([ray, centre, bin_step, row_step])
+        source = -self.source_distance * ray
+        return np.hstack([source, centre + (1 - self.magnification) * source, bin_step, row_step])
 
     @property
     def middles(self) -> np.ndarray:
-        """The point at which each view looks. It stays when the detector is cropped."""
         return np.zeros((self.angles.size, 3))
-
-    def share_seen(self, height: float) -> float:
-        """About how much of a volume that tall one view sees, of what all do."""
-        return 1.0
-
-    def plane(self) -> "FanBeam | ParallelBeam":
-        """The geometry of the rays in the plane of the source."""
-        raise NotImplementedError
-
-    def slice_thickness(self, pixel_size: float) -> float:
-        return pixel_size
-
-    def rows_per_slice(self, pixel_size: float) -> float:
-        """At the axis."""
-        return self.slice_thickness(pixel_size) * self.magnification / self.row_height
 
     def cropped(self, rows: range) -> Self:
         return self.replace(rows=len(rows), row_offset=len(rows) / 2 - self.source_row + rows.start)
 
+    def binned(self, factor: int) -> Self:
+        with_binned_columns = super().binned(factor)
+        return with_binned_columns.replace(
+            rows=self._binned_size(self.rows, factor, "rows"),
+            row_height=self.row_height * factor,
+            row_offset=(self.row_offset - self.rows % factor / 2) / factor,
+        )
+
     def grid(
         self, shape: int | Sequence[int] | None, pixel_size: float | None, wide: bool = False
     ) -> tuple[Shape, float]:
-        """One side makes a cube. With two, or none, there are slices enough for the detector's height."""
+        """One side makes a cube. With two, or none, there are enough slices for the detector's height."""
         sides = () if shape is None else as_shape(shape)
         if len(sides) > 3:
             raise ValueError(f"a CT volume has three axes, not shape {sides}")
-        image, pixel_size = super().grid(sides[-2:] or None, pixel_size, wide)
-        slices = sides[0] if len(sides) % 2 else max(round(self.rows / self.rows_per_slice(pixel_size)), 1)
-        return (slices, *image), pixel_size
+        image_shape, pixel_size = super().grid(sides[-2:] or None, pixel_size, wide)
+        if len(sides) in (1, 3):
+            slices = sides[0]
+        else:
+            slices = max(round(self.rows / self.rows_per_slice(pixel_size)), 1)
+        return (slices, *image_shape), pixel_size
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ConeBeam(Panel, _PointSource):
-    """A point source on a circle, and a flat, upright detector. The rest is as in FanBeam.
+class ConeBeam(CircularGeometry3D, _PointSource):
+    """A circular cone-beam geometry with a flat, upright detector.
 
-    Projections are [view, row, bin], with row 0 at the top. The plane of the source lands on row
-    (rows - 1)/2 - row_offset, and is the middle of the volume.
+    Projections are ``[view, row, bin]`` and volumes ``[slice, row, column]``, both counted from the top.
+
+    Parameters
+    ----------
+    angles : array_like, shape (views,)
+        The projection angles, in radians.
+    bins, rows : int
+        The numbers of detector columns and rows.
+    bin_width, row_height : float
+        The pitches, measured on the detector. All lengths share one unit.
+    source_origin : float
+        The distance from the source to the rotation axis.
+    origin_detector : float
+        The distance from the rotation axis to the detector.
+    offset : float
+        The centre-of-rotation offset, in bins. The axis projects onto bin ``(bins - 1) / 2 - offset``.
+    row_offset : float
+        In rows. The plane of the source, which is the middle of the volume, meets row ``(rows - 1) / 2 - row_offset``.
+
+    Examples
+    --------
+    >>> tb.ConeBeam(np.deg2rad(np.arange(0, 360, 4)), 64, 48, 0.4, 0.4, 200, 300).sinogram_shape
+    (90, 48, 64)
     """
 
     angles: Any
@@ -275,6 +321,7 @@ class ConeBeam(Panel, _PointSource):
     row_offset: float = 0.0
 
     def plane(self) -> FanBeam:
+        """Return the fan beam in the plane of the source."""
         fan = FanBeam([0], self.bins, self.bin_width, self.source_origin, self.origin_detector, self.offset)
         return fan.with_angles(self.angles)
 
@@ -282,14 +329,14 @@ class ConeBeam(Panel, _PointSource):
 @compat.takes_old_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class SlantedCone(ConeBeam):
-    """The volume turns about an axis that leans towards the source. The central ray still meets its middle."""
+    """A cone beam whose axis is inclined towards the source. The central ray still meets the volume's middle."""
 
     slant: float = 0.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ParallelRows(Panel):
-    """A parallel-beam stack as one volume, with a slice for each row."""
+class ParallelRows(CircularGeometry3D):
+    """A 3D parallel-beam geometry, with one slice for each detector row."""
 
     angles: Any
     bins: int
@@ -301,9 +348,11 @@ class ParallelRows(Panel):
 
     @classmethod
     def of(cls, beam: ParallelBeam, rows: int, row_height: float) -> "ParallelRows":
+        """Return a stack of that many rows, each with the geometry `beam`."""
         return cls([0], beam.bins, rows, beam.bin_width, row_height, beam.offset).with_angles(beam.angles)
 
     def plane(self) -> ParallelBeam:
+        """Return the geometry of any one row."""
         return ParallelBeam([0], self.bins, self.bin_width, self.offset).with_angles(self.angles)
 
     def slice_thickness(self, pixel_size: float) -> float:
@@ -312,16 +361,13 @@ class ParallelRows(Panel):
     def grid(
         self, shape: int | Sequence[int] | None, pixel_size: float | None, wide: bool = False
     ) -> tuple[Shape, float]:
+        """One side makes square slices, one for each row."""
         if shape is not None and len(sides := as_shape(shape)) == 1:
             shape = sides * 2
         return super().grid(shape, pixel_size, wide)
 
 
-Geometry: TypeAlias = _Scan
-AnyGeometry = TypeVar("AnyGeometry", bound=_Scan)
-
-
-def require_geometry(geometry: object) -> None:
-    if not isinstance(geometry, _Scan):
-        kinds = "a FanBeam, a ParallelBeam, a ConeBeam or a Trajectory"
-        raise TypeError(f"geometry must be {kinds}, not {type(geometry).__name__}")
+def as_circular(geometry: Geometry) -> CircularGeometry:
+    """Return the geometry of a slice or of one detector row, which is always circular."""
+    assert isinstance(geometry, CircularGeometry)
+    return geometry

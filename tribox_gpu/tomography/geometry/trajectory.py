@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from ... import compat
 from ...backend import Shape
 from ...backend.arrays import as_shape, count, number, real_array, to_host
-from .circular import ConeBeam, FanBeam, Geometry, Panel, ParallelBeam, ParallelRows, require_geometry
+from .base import Geometry, Geometry3D, require_geometry
+from .circular import CircularGeometry3D, ConeBeam, FanBeam, ParallelBeam, ParallelRows
 from .plot import draw_poses
 
 if TYPE_CHECKING:
@@ -61,15 +62,13 @@ def _per_view(value: ArrayLike, views: int, name: str) -> np.ndarray:
 
 
 @compat.keeps_old_names
-class Trajectory(Panel):
+class Trajectory(Geometry3D):
     """Any poses, as the rows of ASTRA's cone_vec: the source, the detector's centre, the step from one bin to the next
     and the step from one row to the next, each as x, y, z. With `parallel` the first three are the rays' direction.
 
     Data are [view, row, bin]. The volume is [slice, row, column], centred on the origin, with z, y and -x falling
     along those axes. So the rows of an upright detector step down.
     """
-
-    offset = row_offset = 0.0
 
     def __init__(self, vectors: ArrayLike, bins: int, rows: int, parallel: bool = False) -> None:
         self._parallel = bool(parallel)
@@ -102,14 +101,14 @@ class Trajectory(Panel):
     def from_geometry(cls, geometry: Geometry, rows: int | None = None) -> "Trajectory":
         """The poses of any geometry. A fan or parallel beam gets that many `rows` of square pixels, or one."""
         require_geometry(geometry)
-        if isinstance(geometry, Panel) and rows not in (None, geometry.rows):
+        if isinstance(geometry, Geometry3D) and rows not in (None, geometry.rows):
             raise ValueError(f"{geometry} has its own rows: leave `rows` out")
         if isinstance(geometry, FanBeam):
             lengths = (geometry.bin_width, geometry.bin_width, geometry.source_origin, geometry.origin_detector)
             geometry = ConeBeam([0], geometry.bins, rows or 1, *lengths, geometry.offset).with_angles(geometry.angles)
         elif isinstance(geometry, ParallelBeam):
             geometry = ParallelRows.of(geometry, rows or 1, geometry.bin_width)
-        assert isinstance(geometry, Panel)
+        assert isinstance(geometry, Geometry3D)
         return cls(geometry.vectors, geometry.bins, geometry.rows, geometry.parallel)
 
     @classmethod
@@ -181,6 +180,15 @@ class Trajectory(Panel):
         return self._middles
 
     @property
+    def source_row(self) -> float:
+        """The detector's centre, which defines each view's central ray."""
+        return self.rows / 2
+
+    @property
+    def source_bin(self) -> float:
+        return self.bins / 2
+
+    @property
     def parallel(self) -> bool:
         return self._parallel
 
@@ -193,6 +201,9 @@ class Trajectory(Panel):
     def source_distance(self) -> float:
         """The least from the axis, of the sources that look from the side."""
         return self._source_distance
+
+    def fingerprint(self, grid: tuple[Shape, float], source_slice: float) -> list[object]:
+        return ["trajectory", *grid, source_slice, self.vectors, self.sinogram_shape, self.parallel]
 
     def __repr__(self) -> str:
         return (
@@ -247,14 +258,16 @@ class Trajectory(Panel):
         return self._with(_vectors=self._moved((after - before) / 2, 0), bins=self.bins + before + after)
 
     def binned(self, factor: int) -> Self:
+        bins = self._binned_size(self.bins, factor, "bins")
+        rows = self._binned_size(self.rows, factor, "rows")
         vectors = self._moved(-(self.bins % factor) / 2, -(self.rows % factor) / 2)
         vectors[:, 6:] *= factor
         pitches = {"bin_width": factor * self.bin_width, "row_height": factor * self.row_height}
-        return self._with(_vectors=vectors, bins=self.bins // factor, rows=self.rows // factor, **pitches)
+        return self._with(_vectors=vectors, bins=bins, rows=rows, **pitches)
 
     def plane(self) -> ParallelBeam:
         """A stand-in, for what looks at one row of the data and needs no more than its size."""
-        return ParallelBeam([0], self.bins, self.bin_width / self.magnification).with_angles(self.angles)
+        return ParallelBeam([0], self.bins, self.pitch_at_axis).with_angles(self.angles)
 
     @property
     def heights(self) -> np.ndarray:
@@ -318,19 +331,19 @@ class Trajectory(Panel):
         if len(sides) > 3:
             raise ValueError(f"a CT volume has three axes, not shape {sides}")
         if pixel_size is None:
-            pixel_size = seen[1:].max() / max(sides[-2:]) if sides else self.bin_width / self.magnification
+            pixel_size = seen[1:].max() / max(sides[-2:]) if sides else self.pitch_at_axis
         pixel_size = number(pixel_size, "pixel_size", above=0)
         wanted = tuple(max(math.ceil(side / pixel_size - 0.25), 1) for side in seen)
         return 3 * sides if len(sides) == 1 else (*wanted[: 3 - len(sides)], *sides), pixel_size
 
     @cached_property
-    def circle(self) -> Panel | None:
+    def circle(self) -> CircularGeometry3D | None:
         """The circular scan of which these poses are one with shifts, if they are."""
         first, centre, along, down = np.split(self.vectors, 4, axis=1)
         angles = np.unwrap(np.arctan2(along[:, 1], along[:, 0]))
         offsets = [float(np.median(np.vecdot(centre, step) / np.vecdot(step, step))) for step in (along, down)]
         detector = ([0], self.bins, self.rows, self.bin_width, self.row_height)
-        circle: Panel = ParallelRows(*detector, *offsets)
+        circle: CircularGeometry3D = ParallelRows(*detector, *offsets)
         if not self.parallel:
             if math.isinf(self.source_distance) or self.magnification < 1 - 1e-6:
                 return None

@@ -10,7 +10,6 @@ from ...backend.arrays import to_host
 from ...diagnostics import collect_diagnostics
 from ...solvers.driver import solve_with_hints
 from ...solvers.hints import SolveHints
-from ..geometry import Panel
 from ..sinogram import Sinogram
 from .coarse_problem import Small
 from .tv import CtModel
@@ -27,7 +26,7 @@ def _pays(model: CtModel, data: Sinogram) -> bool:
     A = model.projector
     if min(A.image_shape[-2:]) < _SMALLEST_HALVED:
         return False
-    if isinstance(A.geometry, Panel):
+    if A.geometry.is_3d:
         return math.prod(A.image_shape) >= _VOXELS_TO_A_RAY * data.values.size
     is_one_slice = data.values.ndim == 2
     return is_one_slice and A.geometry.unseen_degrees >= _WIDEST_UNSEEN
@@ -51,7 +50,7 @@ def with_coarse_start(
         return hints
     if not _pays(model, data):
         return hints
-    kind = "volume" if isinstance(model.projector.geometry, Panel) else "slice"
+    kind = "volume" if model.projector.geometry.is_3d else "slice"
 
     def initialise(be: Backend, x: Array) -> dict[str, Array]:
         coarse = Small(model, data, weight, 2, views=len(data.values))

@@ -9,7 +9,7 @@ from ...backend.arrays import to_host
 from ...models.parameter_search import search_weight
 from ...solvers.continuation import Continuation
 from ..analysis import Survey
-from ..geometry import Geometry, Panel
+from ..geometry import Geometry
 from ..preprocessing import chosen_views, select_views
 from ..projectors import Projector
 from ..sinogram import Sinogram, used_views
@@ -28,7 +28,7 @@ def rays_per_pixel(A: Projector) -> float:
     """The data term grows with this, and TV's weight must too."""
     geometry = A.geometry
     rays = geometry.angles.size * A.pixel_size * geometry.magnification / geometry.bin_width
-    return rays * geometry.rows_per_slice(A.pixel_size) * A.share_seen if isinstance(geometry, Panel) else rays
+    return rays * geometry.rows_per_slice(A.pixel_size) * A.share_seen
 
 
 def first_guess(survey: Survey, projector: Projector) -> float:
@@ -45,7 +45,7 @@ def _views_to_search(geometry: Geometry, side: int) -> np.ndarray:
     """Few enough to be quick, and none twice: a ray that was shown would give away its held-out twin."""
     views = geometry.angles.size
     stride = min(math.floor(2 * math.cbrt(views / side / _DENSE)), views // _FEWEST_VIEWS)
-    period = math.pi if math.isinf(geometry.source_distance) else math.tau
+    period = math.pi if geometry.parallel else math.tau
     directions = np.unique(np.round(geometry.angles / period * _DIRECTIONS) % _DIRECTIONS).size
     stride = max(stride, round(views / directions))
     if stride == 1:
@@ -57,7 +57,7 @@ def _views_to_search(geometry: Geometry, side: int) -> np.ndarray:
 def validated_weight(be: Backend, model: CtModel, survey: Survey, progress: bool | None) -> float:
     geometry = model.projector.geometry
     used = np.flatnonzero(used_views(survey.data))
-    if isinstance(geometry, Panel) or not used.size:
+    if geometry.is_3d or not used.size:
         return _searched_weight(be, model, survey, progress)
     views = used[_views_to_search(geometry.of_views(used), max(model.projector.image_shape))]
     if views.size == used.size:

@@ -15,7 +15,7 @@ from ...operators.gradient import SliceGradient
 from ...solvers.hints import SolveHints
 from ...solvers.problem import Problem
 from ..analysis import PREFIX, WIDER, Ellipse, Extent
-from ..geometry import Geometry, Panel
+from ..geometry import Geometry, Geometry3D
 from ..projectors import Projector
 from ..sinogram import Sinogram
 
@@ -121,7 +121,7 @@ class CtModel:
         """The data may be a stack of sinograms, whose slices then share the projector's arithmetic and no more."""
         A = self.projector
         spacing = [1.0] * len(A.image_shape)
-        if isinstance(A.geometry, Panel):
+        if isinstance(A.geometry, Geometry3D):
             spacing[0] = A.geometry.slice_thickness(A.pixel_size) / A.pixel_size
         h, B = total_variation(A.domain_shape, weight, self.isotropic, spacing)
         if data.values.ndim > len(A.range_shape):

@@ -7,7 +7,7 @@ import numpy as np
 from ...backend import Array, Backend, backend_for
 from ...backend.arrays import as_numbers, count
 from ...backend.tensors import takes_tensors
-from ..geometry import AnyGeometry, Panel, Trajectory
+from ..geometry import AnyGeometry
 from ..sinogram import Sinogram, as_sinogram, part_of
 
 _BATCH_VALUES = 2**21  # enough for the launches to cost little, and few enough for a CPU's cache
@@ -18,26 +18,6 @@ def batch_size(be: Backend, values_each: int) -> int:
     """How many views or rows to work on at once. No result depends on it."""
     most = min(_BATCH_VALUES, be.free_memory() // _BATCH_BYTES) if be.on_gpu else _BATCH_VALUES
     return max(most // values_each, 1)
-
-
-def binned(geometry: AnyGeometry, factor: int) -> AnyGeometry:
-    bins, dropped = divmod(geometry.bins, factor)
-    if not bins:
-        raise ValueError(f"cannot bin by {factor}: the detector has only {geometry.bins} bins")
-    changes = {
-        "bins": bins,
-        "bin_width": geometry.bin_width * factor,
-        "offset": (geometry.offset - dropped / 2) / factor,
-    }
-    if isinstance(geometry, Panel):
-        rows, dropped = divmod(geometry.rows, factor)
-        if not rows:
-            raise ValueError(f"cannot bin by {factor}: the detector has only {geometry.rows} rows")
-        if isinstance(geometry, Trajectory):
-            return geometry.binned(factor)
-        row_offset = (geometry.row_offset - dropped / 2) / factor
-        changes |= {"rows": rows, "row_height": geometry.row_height * factor, "row_offset": row_offset}
-    return geometry.replace(**changes)
 
 
 def averaged(be: Backend, data: Sinogram, tall: int, wide: int, levels: Array | None = None) -> Sinogram:
@@ -58,9 +38,9 @@ def bin_detector(sinogram: Array | Sinogram, geometry: AnyGeometry, factor: int)
     and the offsets allow for that."""
     data = as_sinogram(sinogram, geometry)
     factor = count(factor, "the binning factor")
-    smaller = binned(geometry, factor)
+    smaller = geometry.binned(factor)
     views = data.reshaped((len(data.values), -1, geometry.bins))
-    tall = factor if isinstance(geometry, Panel) else 1
+    tall = factor if geometry.is_3d else 1
     with backend_for(data.values) as be:
         means = averaged(be, views, tall, factor).reshaped(smaller.sinogram_shape)
     return Sinogram(means.values) if data.weights is None else means, smaller

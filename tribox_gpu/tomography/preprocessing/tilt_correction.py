@@ -7,14 +7,14 @@ from numpy.typing import ArrayLike
 
 from ...backend import Array, Backend
 from ...backend.reference.views import SPLINE_REACH
-from ..geometry import Panel
+from ..geometry import Geometry3D
 from ..sinogram import Sinogram
 
 _BEYOND = 2  # pixels past an edge, from where on a view is level
 _RIM = _BEYOND + 2 + SPLINE_REACH
 
 
-class Turn:
+class TiltCorrection:
     """Of views, about the point where the axis meets the plane of the source. They are read further on by `shifts`:
     rows and bins, for all or for each.
 
@@ -22,12 +22,12 @@ class Turn:
     seen repeat the edge.
     """
 
-    def __init__(self, geometry: Panel, tilt: float, shifts: ArrayLike = (0.0, 0.0)) -> None:
+    def __init__(self, geometry: Geometry3D, tilt: float, shifts: ArrayLike = (0.0, 0.0)) -> None:
         cos = math.cos(math.radians(tilt))
         sin = math.sin(math.radians(tilt))
         aspect = geometry.row_height / geometry.bin_width
         matrix = np.array([[cos, sin / aspect], [-sin * aspect, cos]])
-        pivot = np.array([geometry.source_row, geometry.bins / 2 - geometry.offset]) - 0.5
+        pivot = np.array([geometry.source_row, geometry.source_bin]) - 0.5
         self._map = np.column_stack([matrix, pivot - matrix @ pivot])
         self._shifts = np.asarray(shifts, np.float64).reshape(-1, 2)
         self._rows = geometry.rows

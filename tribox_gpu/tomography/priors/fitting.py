@@ -12,7 +12,7 @@ from ...functions.constraints import Box
 from ...models.parameter_selection import is_auto
 from ..analysis import PREFIX, Ellipse, NoOutline, Survey, fit_outline, require_within
 from ..analytic import filtered_image
-from ..geometry import Panel
+from ..geometry import as_circular
 from ..iterative import Bound, CtModel, Support
 from ..projectors import Projector
 from ..sinogram import Sinogram
@@ -61,10 +61,11 @@ class Prior:
 
 
 def _outline(row: Survey, other_rows: Iterable[Sinogram], say_why_not: bool) -> Ellipse | None:
+    geometry = as_circular(row.geometry)
     try:
-        outline = Ellipse.parse(str(fit_outline(row.data, row.geometry)))  # as it is recorded
+        outline = Ellipse.parse(str(fit_outline(row.data, geometry)))  # as it is recorded
         for data in (row.data, *other_rows):
-            require_within(outline, data, row.geometry)
+            require_within(outline, data, geometry)
         if say_why_not:
             within = Material(row, outline, 0.0).unbounded()[1]
             free = Material(row, None, 0.0).unbounded()[1]
@@ -119,7 +120,7 @@ def fit_prior(survey: Survey, known: Knowledge, other_rows: Iterable[Sinogram] =
     if wants_material:
         binary_penalty = push_helps if known.binary_penalty is None else known.binary_penalty
         prior = replace(prior, attenuation=_rounded(found.attenuation), binary_penalty=binary_penalty)
-        if known.wants_outline and known.shell_thickness is None and not isinstance(survey.geometry, Panel):
+        if known.wants_outline and known.shell_thickness is None and not survey.geometry.is_3d:
             prior = replace(prior, shell_thickness=_rounded(found.rim))
     return prior
 

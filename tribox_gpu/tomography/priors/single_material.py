@@ -8,6 +8,7 @@ import numpy as np
 from ...diagnostics import warn
 from ...functions.constraints import Box
 from ..analysis import Ellipse, Survey
+from ..geometry import as_circular
 from ..iterative import NEAREST_SOURCE, CtModel, Small
 from ..preprocessing import bin_detector, straightened
 from ..projectors import Projector
@@ -55,8 +56,8 @@ class Material:
         self.outline = outline
         self.hardening = hardening
         self.small = binned_row(row)
-        geometry = self.small.geometry
-        spacing = geometry.bin_width / geometry.magnification
+        geometry = as_circular(self.small.geometry)
+        spacing = geometry.pitch_at_axis
         half = max(np.abs(geometry.positions()).max(), row.extent.radius)
         side = math.floor(2 * min(half, NEAREST_SOURCE * geometry.source_distance) / spacing)
         self.projector = Projector(geometry, max(side, 1), spacing)
@@ -107,7 +108,7 @@ class Material:
         """
         if self.outline is None:
             return None
-        found = fit_rim(self.row.data, self.outline.chords(self.row.geometry), self.hardening)
+        found = fit_rim(self.row.data, self.outline.chords(as_circular(self.row.geometry)), self.hardening)
         if found is None:
             return None
         short, long = sorted([self.outline.first, self.outline.second])

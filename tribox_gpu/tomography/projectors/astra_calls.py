@@ -13,7 +13,7 @@ import numpy as np
 from ...backend import Array, Backend, Shape
 from ...backend.cuda import CudaBackend
 from ...errors import DeviceError
-from ..geometry import FanBeam, Geometry, Panel, ParallelRows
+from ..geometry import CircularGeometry, FanBeam, Geometry, Geometry3D, ParallelRows, as_circular
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -39,7 +39,7 @@ def load() -> ModuleType:
     return importlib.import_module("astra")
 
 
-def _geometries(geometry: Geometry, shape: Shape, pixel_size: float, views: slice) -> Geometries:
+def _geometries(geometry: CircularGeometry, shape: Shape, pixel_size: float, views: slice) -> Geometries:
     astra = load()
     detector = (geometry.bin_width, geometry.bins, geometry.angles[views])
     if isinstance(geometry, FanBeam):
@@ -64,7 +64,7 @@ def _line_kind(geometry: Geometry) -> str:
     return "line_fanflat" if isinstance(geometry, FanBeam) else "line"
 
 
-def line_matrix(geometry: Geometry, shape: Shape, pixel_size: float) -> "csr_array":
+def line_matrix(geometry: CircularGeometry, shape: Shape, pixel_size: float) -> "csr_array":
     """The line model as float32 CSR."""
     import scipy.sparse
 
@@ -87,10 +87,10 @@ class Calls:
 
     def __init__(self, geometry: Geometry, shape: Shape, pixel_size: float, source_slice: float) -> None:
         self._kind = _line_kind(geometry)
-        if isinstance(geometry, Panel):
+        if isinstance(geometry, Geometry3D):
             self._geometries = _cone_geometries(geometry, shape, pixel_size, source_slice)
         else:
-            self._geometries = _geometries(geometry, shape, pixel_size, slice(None))
+            self._geometries = _geometries(as_circular(geometry), shape, pixel_size, slice(None))
 
     def project(self, be: Backend, image: Array, sinogram: Array, forward: bool) -> None:
         """Overwrite the sinogram or the image. Both must be dense, writable float32 arrays on the backend's device."""
@@ -105,7 +105,7 @@ class Calls:
                 astra.projector.direct_BP(projector, sinogram, out=image)
 
 
-def _cone_geometries(geometry: Panel, shape: Shape, pixel_size: float, source_slice: float) -> Geometries:
+def _cone_geometries(geometry: Geometry3D, shape: Shape, pixel_size: float, source_slice: float) -> Geometries:
     if isinstance(geometry, ParallelRows):
         raise ValueError('total variation across parallel slices needs engine="native"')
     vectors = geometry.vectors * np.repeat([1, -1], [9, 3])  # its rows are ours reversed

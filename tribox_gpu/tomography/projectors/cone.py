@@ -11,7 +11,7 @@ import numpy as np
 from ...backend import Array, Backend, Shape
 from ...backend.reference.cone import POSE, padded_shape, voxel_columns_size
 from ...backend.reference.warp import MAPS
-from ..geometry import Panel
+from ..geometry import Geometry3D
 from .engines import Running
 from .geometry_vectors import Tables, pose_tables
 
@@ -182,7 +182,7 @@ class _Warped(ConeEngine):
 
 
 def cone_engine(
-    be: Backend, geometry: Panel, shape: Shape, pixel_size: float, source_slice: float, filtered: bool = False
+    be: Backend, geometry: Geometry3D, shape: Shape, pixel_size: float, source_slice: float, filtered: bool = False
 ) -> ConeEngine:
     tables = pose_tables(geometry, shape, pixel_size, source_slice, filtered)
     kind = _Upright if tables.maps is None else _Warped

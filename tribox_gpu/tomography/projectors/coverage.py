@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..geometry import Panel, Trajectory
+from ..geometry import CircularGeometry3D, Trajectory
 
 
 @dataclass(frozen=True)
 class Reach:
     """A ray climbs as it crosses the sample, so a row meets several slices, and a slice several rows."""
 
-    geometry: Panel
+    geometry: CircularGeometry3D
     pixel_size: float
     source_slice: float
     radius: float  # of the sample

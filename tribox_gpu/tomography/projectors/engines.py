@@ -10,7 +10,7 @@ from ...backend.reference.ray import MARGIN, Frame
 from ...diagnostics import warn
 from ...errors import DeviceError
 from ...operators.layouts import lay_out
-from ..geometry import Geometry, Panel
+from ..geometry import CircularGeometry, Geometry
 from . import astra_calls
 from .rays import footprints, ray_table, trace, view_kinds
 
@@ -44,7 +44,7 @@ def _frame(be: Backend, x: Array, frame: Frame) -> Array:
 class NativeEngine:
     """kernels/ray.cu: matrix-free, matched and deterministic. It takes a stack of images, and any list of views."""
 
-    def __init__(self, be: Backend, geometry: Geometry, shape: Shape, pixel_size: float) -> None:
+    def __init__(self, be: Backend, geometry: CircularGeometry, shape: Shape, pixel_size: float) -> None:
         self.shape = shape
         self.frame = Frame(*shape)
         self.views, self.bins = geometry.sinogram_shape
@@ -112,7 +112,7 @@ class NativeEngine:
 class MatrixEngine:
     """ASTRA's matrix and its stored transpose, applied by kernels/sparse.cu."""
 
-    def __init__(self, be: Backend, geometry: Geometry, shape: Shape, pixel_size: float) -> None:
+    def __init__(self, be: Backend, geometry: CircularGeometry, shape: Shape, pixel_size: float) -> None:
         self.frame = Frame(*shape)
         matrix = astra_calls.line_matrix(geometry, shape, pixel_size)
         self.transposed = lay_out(matrix.T.tocsr(), be, local=True)
@@ -138,7 +138,7 @@ class AstraEngine:
     """ASTRA's matrix-free calls, which work in float32. Its 3D pair exists only for a GPU."""
 
     def __init__(self, be: Backend, geometry: Geometry, shape: Shape, pixel_size: float, source_slice: float) -> None:
-        if isinstance(geometry, Panel) and not be.on_gpu:
+        if geometry.is_3d and not be.on_gpu:
             raise DeviceError('ASTRA has no 3D projector for a CPU: use engine="native", or a GPU')
         self.shape = shape
         self.range_shape = geometry.sinogram_shape

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...backend import Shape
-from ..geometry import Panel, Trajectory
+from ..geometry import Geometry3D, Trajectory
 
 _SAME_PLACE = 0.02  # pixels
 _FINER = 1.75  # a made-up panel than the voxels or the detector, so that interpolating it blurs no more than a pixel
@@ -41,7 +41,7 @@ class _Frame:
     """For each view a plane through the volume's centre, square to the `facing` direction as seen along the pillars."""
 
     def __init__(
-        self, geometry: Panel, vectors: np.ndarray, sides: np.ndarray, along_y: np.ndarray, facing: np.ndarray
+        self, geometry: Geometry3D, vectors: np.ndarray, sides: np.ndarray, along_y: np.ndarray, facing: np.ndarray
     ) -> None:
         order = np.where(along_y[:, None], [0, 2, 1], [0, 1, 2])
         first, centre, along, down, self._middles = np.take_along_axis(vectors, order[:, None], 2).swapaxes(0, 1)
@@ -134,7 +134,7 @@ def _lies(rays: np.ndarray) -> np.ndarray:
     return along_y < along_z
 
 
-def pose_tables(geometry: Panel, shape: Shape, pixel_size: float, source_slice: float, filtered: bool) -> Tables:
+def pose_tables(geometry: Geometry3D, shape: Shape, pixel_size: float, source_slice: float, filtered: bool) -> Tables:
     """The origin lies `source_slice` slices below the volume's top. With `filtered` the made-up panels read the
     detector, for FDK, and otherwise it reads them."""
     vectors = np.hstack([geometry.vectors, geometry.middles]).reshape(-1, 5, 3)

@@ -6,13 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ... import compat
 from ...backend import Array, Backend
 from ...backend.reference.cone import voxel_columns_size
 from ...operators.algebra import Composable
 from ...operators.norms import nonnegative_norm
 from ...operators.subsets import Divisible, Subsets
-from ..geometry import Geometry, Panel, Trajectory, require_geometry
+from ..geometry import CircularGeometry, Geometry, Geometry3D, as_circular, require_geometry
 from . import astra_calls, view_subsets
 from .cone import VIEWS_AT_ONCE, ConeEngine, cone_engine
 from .engines import AstraEngine, Engine, MatrixEngine, NativeEngine
@@ -47,7 +46,7 @@ class Projector(Composable, Divisible):
         self.geometry = geometry
         self.image_shape = shape
         self.table_shape = (geometry.angles.size, math.prod(geometry.sinogram_shape[1:]))
-        self.rows_at_once = VIEWS_AT_ONCE if isinstance(geometry, Panel) else 0
+        self.rows_at_once = VIEWS_AT_ONCE if geometry.is_3d else 0
         self.source_slice = shape[0] / 2  # of a volume: where the plane of the source lies, counted from its top
         self._require_possible()
         self.engine_asked = engine
@@ -55,9 +54,9 @@ class Projector(Composable, Divisible):
             engine = "native"
         if engine not in ("matrix", "native", "astra"):
             raise ValueError(f'engine must be "auto", "matrix", "native" or "astra", not {engine!r}')
-        if engine == "matrix" and isinstance(geometry, Panel):
+        if engine == "matrix" and geometry.is_3d:
             raise ValueError('a cone beam has no stored matrix: use engine="native"')
-        has_narrow_indices = engine != "native" and not isinstance(geometry, Panel)
+        has_narrow_indices = engine != "native" and not geometry.is_3d
         if has_narrow_indices and max(math.prod(shape), math.prod(self.range_shape)) >= 2**29:
             raise ValueError(f'engine="{engine}" has 32-bit indices, too few for {self}: use engine="native"')
         self.engine = engine
@@ -72,7 +71,7 @@ class Projector(Composable, Divisible):
                 f"the source, {self.geometry.source_distance:g} from the axis, passes through the image, whose corners "
                 f"are {radius:g} from it: give source_origin, bin_width and pixel_size in one unit"
             )
-        if isinstance(self.geometry, Trajectory):  # its engine looks at each view
+        if not isinstance(self.geometry, CircularGeometry):  # the engine of a trajectory checks each view
             return
         positions = self.geometry.positions()
         nearest = abs(positions).min()
@@ -81,7 +80,7 @@ class Projector(Composable, Divisible):
 
     def _nonzeros(self) -> float:
         """Rays that meet the image cross 4/pi pixels per pixel of length, on average."""
-        spacing = self.geometry.bin_width / self.geometry.magnification / self.pixel_size
+        spacing = self.geometry.pitch_at_axis / self.pixel_size
         per_view = min(self.geometry.bins * max(self.domain_shape), math.prod(self.domain_shape) / spacing)
         return 4 / math.pi * self.geometry.angles.size * per_view
 
@@ -114,10 +113,10 @@ class Projector(Composable, Divisible):
         name = self.engine_on(be)
         if name == "native":
             return self._native(be)
-        scan = (self.geometry, self.image_shape, self.pixel_size)
+        grid = (self.image_shape, self.pixel_size)
         if name == "astra":
-            return self.on_device(be, lambda: AstraEngine(be, *scan, self.source_slice))
-        return self.on_device(be, lambda: MatrixEngine(be, *scan))
+            return self.on_device(be, lambda: AstraEngine(be, self.geometry, *grid, self.source_slice))
+        return self.on_device(be, lambda: MatrixEngine(be, as_circular(self.geometry), *grid))
 
     def forward_into(self, be: Backend, out: Array, x: Array) -> None:
         self._engine(be).forward(be, out, x)
@@ -130,9 +129,9 @@ class Projector(Composable, Divisible):
             raise ValueError(f"{self} is too large for a GPU, where a slice or a view may have {_MAX_PLANE} values")
         geometry = self.geometry
         grid = (self.image_shape, self.pixel_size)
-        if isinstance(geometry, Panel):
+        if isinstance(geometry, Geometry3D):
             return self.on_device(be, lambda: cone_engine(be, geometry, *grid, self.source_slice), "native")
-        return self.on_device(be, lambda: NativeEngine(be, geometry, *grid), "native")
+        return self.on_device(be, lambda: NativeEngine(be, as_circular(geometry), *grid), "native")
 
     def subset_count(self, be: Backend, portable: bool) -> int:
         if self.engine_on(be) != "native":
@@ -141,10 +140,8 @@ class Projector(Composable, Divisible):
 
     @property
     def share_seen(self) -> float:
-        """Of the image, by one view."""
-        return (
-            self.geometry.share_seen(self.image_shape[0] * self.pixel_size) if isinstance(self.geometry, Panel) else 1
-        )
+        """The fraction of the image that one view sees."""
+        return self.geometry.share_seen(self.image_shape[0] * self.pixel_size)
 
     def spare_size(self, be: Backend) -> int:
         engine = self._native(be)
@@ -176,16 +173,10 @@ class Projector(Composable, Divisible):
         return be.norm(sums) / math.sqrt(math.prod(self.domain_shape))
 
     def identity(self) -> list[object]:
-        if isinstance(poses := self.geometry, Trajectory):
-            grid = (self.domain_shape, self.pixel_size, self.source_slice)
-            return ["trajectory", *grid, poses.vectors, self.range_shape, poses.parallel]
-        fields = compat.with_stored_names(vars(self.geometry))
-        if isinstance(self.geometry, Panel):
-            fields["source_slice"] = self.source_slice
-        return ["projector", self.domain_shape, self.pixel_size, fields.pop("angles"), *sorted(fields.items())]
+        return self.geometry.fingerprint((self.domain_shape, self.pixel_size), self.source_slice)
 
     def working_bytes(self, be: Backend) -> float:
-        if isinstance(self.geometry, Panel) and self.engine == "native":
+        if self.geometry.is_3d and self.engine == "native":
             slices, rows, columns = self.domain_shape
             return voxel_columns_size(slices, rows * columns) * be.dtype.itemsize * be.on_gpu
         buffers = 2.0 * (math.prod(self.domain_shape) + math.prod(self.range_shape)) * be.dtype.itemsize

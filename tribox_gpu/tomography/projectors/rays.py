@@ -1,32 +1,31 @@
 """A geometry as the tables that kernels/ray.cu reads."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...backend import Shape
-from ..geometry import Geometry
+from ..geometry import CircularGeometry
 
 _AXIS_PARALLEL = 3e-7  # a right angle that went through float32 is still a right angle
 _PARALLEL, _ALIKE, _MIXED = range(3)  # as in kernels/frame.cuh
 
 
-def _lines(geometry: Geometry, pixel_size: float) -> tuple[np.ndarray, np.ndarray]:
+def _lines(geometry: CircularGeometry, pixel_size: float) -> tuple[np.ndarray, np.ndarray]:
     """With X and Y counted in columns and rows from the image's centre, a ray is nx X + ny Y + shift = 0.
 
     The three are linear in the bin. Returns them for bin 0 of each view, and their increments.
     """
     cos = np.cos(geometry.angles)
     sin = np.sin(geometry.angles)
-    step = geometry.bin_width / geometry.magnification
+    step = geometry.pitch_at_axis
     tilt = step / geometry.source_distance
     increment = np.stack([tilt * sin, tilt * cos, np.full_like(cos, -step / pixel_size)])
     central = np.stack([cos, -sin, np.zeros_like(cos)])
     return central + (geometry.offset - (geometry.bins - 1) / 2) * increment, increment
 
 
-def footprints(geometry: Geometry, shape: Shape, pixel_size: float) -> np.ndarray:
+def footprints(geometry: CircularGeometry, shape: Shape, pixel_size: float) -> np.ndarray:
     """For each view, which rays can touch a pixel, as `Views` in kernels/frame.cuh reads it."""
     first, increment = _lines(geometry, pixel_size)
     # Depth is a pixel's distance from the source along the central ray, as a share of the axis's.
@@ -57,7 +56,7 @@ class Rays:
     steep: np.ndarray
 
 
-def trace(geometry: Geometry, shape: Shape, pixel_size: float) -> Rays:
+def trace(geometry: CircularGeometry, shape: Shape, pixel_size: float) -> Rays:
     first, increment = _lines(geometry, pixel_size)
     nx, ny, shift = (first[..., None] + increment[..., None] * np.arange(geometry.bins)).reshape(3, -1)
     steep = np.abs(nx) >= np.abs(ny)
@@ -76,8 +75,8 @@ def ray_table(rays: Rays) -> np.ndarray:
     return np.stack([rays.position, rays.slope, sharpness])
 
 
-def view_kinds(geometry: Geometry, rays: Rays) -> np.ndarray:
-    if math.isinf(geometry.source_distance):
+def view_kinds(geometry: CircularGeometry, rays: Rays) -> np.ndarray:
+    if geometry.parallel:
         return np.full(geometry.angles.size, _PARALLEL)
     steep = rays.steep.reshape(geometry.sinogram_shape)
     return np.where(steep.all(axis=1) == steep.any(axis=1), _ALIKE, _MIXED)

@@ -7,7 +7,7 @@ import numpy as np
 from ...backend import Array, Backend, Later, Shape
 from ...backend.arrays import to_host
 from ...operators.subsets import ENOUGH_SUBSETS, Subsets
-from ..geometry import Geometry, Panel
+from ..geometry import Geometry
 from .cone import VIEWS_AT_ONCE, ConeEngine
 from .engines import NativeEngine
 
@@ -26,7 +26,7 @@ def best_count(geometry: Geometry, shape: Shape, share_seen: float, for_gpu: boo
     """`shape` is that of an image, a stack of them or a volume."""
     views = geometry.angles.size
     kind = "stack" if len(shape) > 2 else "slice"
-    if isinstance(geometry, Panel):
+    if geometry.is_3d:
         kind = "cone"
     if views < (2 if kind == "cone" else _FEWEST_VIEWS):  # for a volume, subsets also save memory
         return 1
