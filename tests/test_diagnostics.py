@@ -40,7 +40,7 @@ def test_each_thread_has_its_own_collectors():
 
 def test_a_result_lists_the_diagnostics_of_the_whole_call():
     geometry = tb.ParallelBeam(np.linspace(0, np.pi, 30, endpoint=False), bins=24)
-    sinogram = tb.Projector(geometry, 48, 1.0)(tb.shepp_logan(48))
+    sinogram = np.tile(np.sqrt(16**2 - geometry.positions() ** 2), (30, 1))  # a disc of radius 16
     with pytest.warns(tb.TriboxWarning) as caught:
         result = tb.reconstruct_ct(sinogram, geometry, weight=0.1, max_iter=2)
     assert codes(result.diagnostics) == ["truncation", "not_converged"]

@@ -199,7 +199,7 @@ def test_the_command_takes_a_mask_on_any_grid_and_minds_the_headers(tribox):
     file = nibabel.Nifti1Image(*files["b"])
     file.set_sform(files["b"][1], "mni")
     nibabel.save(file, "b.nii")
-    assert "different spaces" in tribox(command)
+    assert "different coordinate spaces" in tribox(command)
     file.set_sform(None, 0)
     nibabel.save(file, "b.nii")
     assert "b.nii has no orientation" in tribox(command, status=1)
@@ -318,6 +318,7 @@ def test_bright_fluid_in_an_end_slice_gives_way_to_the_other_stack():
 
     slab = stack(0, "slab")[slice(4, 12), slice(0, SIDE), slice(0, SIDE)]
     slab.values[-1, :20] *= 1.3
+    slab.values[-1, 20:] *= 0.98  # equal values would be told apart by rounding
     weights = without_bright_ends([slab, stack(1, "whole")], Grid(HEAD.shape, np.eye(4)))[0].weights
     assert not weights[-1, :17].any()
     assert weights[-1, 23:].all()

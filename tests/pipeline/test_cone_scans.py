@@ -70,7 +70,7 @@ def test_the_tilt_and_the_offset_are_found(degrees, tilt, lift):
 
 def test_a_tilt_asked_for_from_a_short_range_comes_with_a_warning():
     geometry = cone_scan(degrees := np.arange(0, 120, 4), 48)
-    with pytest.warns(tb.TriboxWarning, match="the tilt is uncertain"):
+    with pytest.warns(tb.TriboxWarning, match="tilt is uncertain"):
         data, _ = tb.read_scan(counts(geometry, tilt=2.0), angles=degrees, flat=50000, offset=0, tilt="auto", **LENGTHS)
     assert distance(data.values, balls_lines(geometry)) < 0.035
 

@@ -70,7 +70,7 @@ def test_a_sample_wider_than_the_detector(fan, method, tribox, rng):
     assert np.array_equal(np.load("again.npy"), np.load("o.npy"))
     assert "wider than the detector" in tribox("ct scan.npz -o o.zarr --offset 0", flags, method)
     assert discs_error(zarr.open_array("o.zarr")[3], WIDE) < 0.1
-    assert "nothing is done" in tribox("ct scan.npz -o raw.npy --rows 1 --offset 0 --no-repair", flags, method)
+    assert "not corrected" in tribox("ct scan.npz -o raw.npy --rows 1 --offset 0 --no-repair", flags, method)
     assert discs_error(np.load("raw.npy"), WIDE) > 0.2
 
 
@@ -93,7 +93,7 @@ def test_a_wide_sample_from_python(place):
     with pytest.warns(tb.TriboxWarning, match="larger grid"):
         options = {"x0": result, "upper": np.ones((96, 96)), "callback": lambda state: shapes.add(state.x.shape)}
         again = tb.reconstruct_ct(place.put(lines), geometry, weight=0.1, tol=0, max_iter=2, **options)
-    with pytest.warns(tb.TriboxWarning, match="support denies"):
+    with pytest.warns(tb.TriboxWarning, match="support excludes"):
         tb.reconstruct_ct(lines, geometry, weight=0.1, support="circle", tol=0, max_iter=2)
     assert max(discs_error(image, WIDE) for image in (filtered, result.x)) < 0.1
     assert shapes == {again.x.shape, result.dual[0].shape[1:]} == {(96, 96)}
@@ -223,8 +223,8 @@ def one_dim_view(counts):
 @pytest.mark.parametrize(
     ("spoil", "flags", "message"),
     [
-        (moved, "--fbp", "the sample moved"),
-        (striped, "--fbp", "bin(s) 30 stand out"),
+        (moved, "--fbp", "the sample may have moved"),
+        (striped, "--fbp", "bin(s) 30 differ from their neighbours"),
         (one_dim_view, "--fbp", "view(s) 17 do not fit"),
         (np.copy, "--fbp --offset 0.5", "the offset at 3.0"),
         (np.copy, "--weight 0.05 --upper 0.005", "unexplained"),
@@ -247,7 +247,7 @@ def test_truncation_that_the_air_level_hides_still_shows_in_the_fit(tribox, rng)
 
 def test_an_axis_that_leans_gets_a_warning(tribox, rng):
     save(np.stack([counts_of(discs_scan(False, HALF, offset)[0], rng) for offset in range(-3, 5)], axis=1), HALF)
-    assert "the offset is -2.0 in row 1 and 3.0 in row 6" in tribox("ct scan.npz -o o.npy --fbp --beam parallel")
+    assert "offset is -2.0 in row 1 and 3.0 in row 6" in tribox("ct scan.npz -o o.npy --fbp --beam parallel")
 
 
 def test_the_fit_is_one_line_and_a_second_panel_and_a_log_gets_no_bar(tribox, rng):

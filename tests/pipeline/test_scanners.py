@@ -116,7 +116,7 @@ def test_a_scanners_folder_becomes_a_volume(tribox, tmp_path, write, options, fi
 @pytest.mark.filterwarnings("ignore:no image fits")
 def test_the_row_offset_changes_sign_only_as_a_repair_and_from_half_a_turn(tmp_path):
     path, settled = write_skyscan(tmp_path, row_offset=3.0), {"offset": 1.4, "tilt": 0, "angle_fix": "none"}
-    with pytest.warns(tb.TriboxWarning, match=r"the other sign, and that is used \(--row-offset 3"):
+    with pytest.warns(tb.TriboxWarning, match=r"the other sign. This is corrected \(--row-offset 3"):
         assert tb.read_scan(path, **settled)[1].row_offset > 0
     with pytest.warns(tb.TriboxWarning, match="the other sign: try --row-offset 3"):
         assert tb.read_scan(path, repair=False, **settled)[1].row_offset < 0
@@ -257,7 +257,7 @@ def test_a_released_record_repeats_with_that_releases_conventions(tribox, tmp_pa
 def test_what_a_file_asks_for_and_is_not_done_gets_a_warning(tmp_path):
     path = write_skyscan(tmp_path)
     (tmp_path / "nut~00_TS.csv").write_text("0, 1.5, 2.5")
-    with pytest.warns(tb.TriboxWarning, match=r"nut~00_TS\.csv is a table of drift"):
+    with pytest.warns(tb.TriboxWarning, match=r"nut~00_TS\.csv is a table of thermal drift"):
         tb.read_scan(path)
     path.write_text(SKYSCAN + "[Reconstruction]\nTS modified at level=3\n")
     assert tb.read_scan(path)[1].row_offset == -3

@@ -57,6 +57,6 @@ def test_a_half_fan_keeps_its_weights_and_a_wide_sample_loses_its_padding():
     assert np.array_equal(image.detach(), plain)
     assert np.vdot(y.grad.numpy(), views) == pytest.approx(2 * np.vdot(plain, plain))
     narrow = geometry.replace(bins=40, offset=0)
-    with pytest.warns(tb.TriboxWarning, match="padding has no adjoint"):
+    with pytest.warns(tb.TriboxWarning, match="has no adjoint"):
         image = tb.fbp(torch.tensor(discs_lines(narrow), requires_grad=True), narrow)
     assert np.array_equal(image.detach(), tb.fbp(discs_lines(narrow), narrow, repair=False))

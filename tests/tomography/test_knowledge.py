@@ -132,8 +132,8 @@ def test_several_materials_are_not_pushed():
 def test_a_given_hardening_undoes_its_curve(place):
     data, geometry = scan(DISC, np.arange(0, 180, 15), PURE)
     solve = {"shape": 20, "weight": 0.01, "tol": 0, "max_iter": 5}
-    straightened = tb.reconstruct_ct(place.put(data / (1 + 0.2 * data)), geometry, hardening=0.2, **solve)
-    assert distance(place.get(straightened.x), tb.reconstruct_ct(data, geometry, **solve).x) < 0.02
+    linearized = tb.reconstruct_ct(place.put(data / (1 + 0.2 * data)), geometry, hardening=0.2, **solve)
+    assert distance(place.get(linearized.x), tb.reconstruct_ct(data, geometry, **solve).x) < 0.02
     for bad, message in ((0.9, "too strong"), (-1, "at least 0"), ("yes", "number or")):
         with pytest.raises(ValueError, match=message):
             tb.reconstruct_ct(data, geometry, hardening=bad)
@@ -191,7 +191,7 @@ FOAM = (np.sin(17 * X + 3 * np.sin(9 * Y)) * np.sin(15 * Y + 2 * np.sin(11 * X))
 
 def test_a_part_full_of_holes_keeps_its_material_and_its_rim_and_is_not_pushed():
     data, geometry = scan(DISC & ~FOAM, np.arange(0, 30))
-    with pytest.warns(tb.TriboxWarning, match="undecided, so the image is not pushed"):
+    with pytest.warns(tb.TriboxWarning, match="undetermined, so the binary penalty is not used"):
         result = tb.reconstruct_ct(data, geometry, support="fit", one_material=True, tol=3e-3)
     assert result.convex
     assert result.fitted["attenuation"] == pytest.approx(0.25, rel=0.1)

@@ -107,7 +107,7 @@ def align(views: Views) -> Consistency:
     """Leaves the views aligned. Returns how well any image can fit them."""
     if isinstance(views, Volume) and views.scan.trajectory:
         fit = CoarseScan(views.survey).assess(views.geometry)
-        report_poses(fit, views.scan.doubts)
+        report_poses(fit, views.scan.unresolved_faults)
         return fit
     if isinstance(views, Volume) and views.scan.settings.shifts == "auto":
         settle_shifts(views)
@@ -119,6 +119,8 @@ def align(views: Views) -> Consistency:
         fit = align_all_rows(views, row)
     else:
         fit = assess(coarsened(views.survey), views.survey.extent)
-    report_scan(views.survey.row, fit, binning, None if views.alignment.tilt else better_offset, views.scan.doubts)
+    report_scan(
+        views.survey.row, fit, binning, None if views.alignment.tilt else better_offset, views.scan.unresolved_faults
+    )
     _warn_of_leaning(views.scan, views.other_rows, alignment.offset, binning)
     return fit

@@ -33,7 +33,7 @@ def read_scan(path: Source, **settings: object) -> tuple[Sinogram, Geometry]:
         if scan.rows == scan.read_rows:
             views.expect_all()
         align(views)
-        views.straighten(fit_prior(views.survey, Knowledge(hardening=s.hardening)).hardening)
+        views.linearize(fit_prior(views.survey, Knowledge(hardening=s.hardening)).hardening)
         geometry = views.survey.geometry
         if not isinstance(views, Volume) or scan.rows == scan.read_rows:
             return views.survey.data, geometry

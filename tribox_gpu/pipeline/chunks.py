@@ -110,8 +110,8 @@ def _prepared(recipe: Recipe, data: Sinogram | RawSlice | InputError, device: st
     if isinstance(data, Sinogram):
         return data, plan.extent
     reduced = how.reduced(how.integrals(data, device))
-    survey = how.survey(reduced, plan.projector.geometry).straightened(plan.prior.hardening)
-    return survey.data, survey.extent if how.care.repair else Extent()
+    survey = how.survey(reduced, plan.projector.geometry).linearized(plan.prior.hardening)
+    return survey.data, survey.extent if how.corrections.repair else Extent()
 
 
 def _solve(recipe: Recipe, tasks: list[_Task], options: Options, device: str) -> None:

@@ -154,7 +154,7 @@ class _Search:
             corrected=asked.repairs,
         )
         if not asked.repairs:
-            self.scan.doubts.append("the drift")
+            self.scan.unresolved_faults.append("the drift")
             return
         course = tuple((asked.bin * found.course).round(3).ravel().tolist())
         self.best = replace(self.best, drift=course, offset=self._moved_offset(geometry, found.offset))

@@ -50,7 +50,7 @@ def _make_plan(views: Views, say: Logger) -> Plan:
             f"{WIDER}. This is not corrected, because of --no-repair: expect values that are too high",
             corrected=False,
         )
-    views.straighten(prior.hardening)
+    views.linearize(prior.hardening)
     return make_plan(views.survey, wishes_of(s), prior, one_sided)
 
 

@@ -11,7 +11,7 @@ from ..backend.memmap import let_go, spilled_zeros
 from ..solvers.console import Bar
 from ..threads import map_in_threads
 from ..tomography import Sinogram, fill_rows, fill_views, filled, on_host, part_of, rows_of
-from ..tomography.preprocessing import Integrator, Marks, averaged, batch_size, remove_rings
+from ..tomography.preprocessing import FlatFieldCorrector, MaskedCounts, batch_size, block_means, remove_rings
 from .projections import Preparation
 
 _RING_BATCHES = 16  # in a band of rows whose rings are suppressed: each band opens every file again
@@ -21,12 +21,12 @@ _SEARCH = 8  # rows that are prepared at a time, in search of a sound one
 class PreparedViews:
     """Views and rows are counted as they are kept and binned. A value has the same bits however it is asked for."""
 
-    def __init__(self, integrator: Integrator, how: Preparation, device: str, progress: bool | None) -> None:
-        self._integrator = integrator
+    def __init__(self, corrector: FlatFieldCorrector, how: Preparation, device: str, progress: bool | None) -> None:
+        self._corrector = corrector
         self._how = how
         self._device = device
         self._progress = progress
-        _, rows, bins = integrator.frames.shape
+        _, rows, bins = corrector.frames.shape
         self._values = spilled_zeros((how.views.size, rows // how.binning, bins // how.binning))
         self._weights: np.ndarray | None = None
         lines = self._values.shape[:2]
@@ -35,7 +35,7 @@ class PreparedViews:
         self._is_weighted = np.zeros(lines, bool)
         self._is_known = np.ones(lines, bool)  # of each line
         self._digests: dict[range, str] = {}
-        self.marks = Marks(rows - rows % how.binning)
+        self.masked_counts = MaskedCounts(rows - rows % how.binning)
 
     def _raw(self, rows: range) -> range:
         return range(rows.start * self._how.binning, rows.stop * self._how.binning)
@@ -57,25 +57,27 @@ class PreparedViews:
         self._is_weighted[places, own] = (data.weights != 1).any(axis=2)
         self._is_known[places, own] = data.weights.any(axis=2)
 
-    def _stream(self, be: Backend, integrator: Integrator, places: np.ndarray, rows: range, marks: Marks) -> None:
+    def _stream(
+        self, be: Backend, corrector: FlatFieldCorrector, places: np.ndarray, rows: range, masked_counts: MaskedCounts
+    ) -> None:
         """View by view."""
         wanted = self._how.views[places]
         raw = self._raw(rows)
         views = np.unique(wanted)
         with Bar(self._progress if len(rows) > _SEARCH else False, views.size, "view") as bar:
-            for batch in integrator.batches(be, views, raw, self._how.binning):
+            for batch in corrector.batches(be, views, raw, self._how.binning):
                 bar.show(int(np.searchsorted(views, batch.views[0])), "reading")
-                marks.add(raw, batch, integrator.frames.shape[2])
+                masked_counts.add(raw, batch, corrector.frames.shape[2])
                 here = np.isin(wanted, batch.views)
                 data = batch.data
                 if not np.array_equal(wanted[here], batch.views):  # out of order, or some twice
                     data = part_of(data, be.array(np.searchsorted(batch.views, wanted[here]), np.int64))
                 self._keep(be, places[here], rows, data)
 
-    def _stream_without_rings(self, be: Backend, integrator: Integrator, rows: range) -> None:
+    def _stream_without_rings(self, be: Backend, corrector: FlatFieldCorrector, rows: range) -> None:
         """Band by band, since that needs all the views at once."""
         how = self._how
-        views, _, bins = integrator.frames.shape
+        views, _, bins = corrector.frames.shape
         assert how.rings
         height = max(_RING_BATCHES * batch_size(be, views * bins) // (how.binning * (4 if be.on_gpu else 1)), 1)
         room = be.zeros(views * min(height, len(rows)) * how.binning * bins)
@@ -84,18 +86,18 @@ class PreparedViews:
                 bar.show(first, "reading")
                 band = rows[first : first + height]
                 values = room[: views * len(band) * how.binning * bins].reshape(views, -1, bins)
-                data = integrator.whole(be, self._raw(band), self.marks, values)
+                data = corrector.all_views(be, self._raw(band), self.masked_counts, values)
                 remove_rings(be, _filled_by_rows(data), how.rings)
                 if not np.array_equal(how.views, np.arange(views)):
                     data = part_of(data, be.array(how.views, np.int64))
-                means = averaged(be, data, how.binning, how.binning)
+                means = block_means(be, data, how.binning, how.binning)
                 self._keep(
                     be, np.arange(how.views.size), band, Sinogram(means.values) if data.weights is None else means
                 )
 
-    def _checked(self) -> tuple[Integrator, dict[int, int]]:
+    def _checked(self) -> tuple[FlatFieldCorrector, dict[int, int]]:
         """One that adds the rows that it reads to each view's CRC."""
-        frames = self._integrator.frames
+        frames = self._corrector.frames
         checks = dict[int, int]()
 
         def read(views: np.ndarray, rows: range) -> np.ndarray:
@@ -104,7 +106,7 @@ class PreparedViews:
                 checks[view] = zlib.crc32(values.data, checks.get(view, 0))
             return block
 
-        return replace(self._integrator, frames=replace(frames, read=read)), checks
+        return replace(self._corrector, frames=replace(frames, read=read)), checks
 
     def _note_digest(self, rows: range, checks: dict[int, int]) -> None:
         self._digests[rows] = hashlib.sha256(np.array(sorted(checks.items()), "<u4").data).hexdigest()
@@ -112,11 +114,11 @@ class PreparedViews:
     def digest(self, rows: range) -> str:
         """Of the values that those rows are made from. Unless they were prepared together, they are read again."""
         if rows not in self._digests:
-            integrator, checks = self._checked()
-            views = np.arange(integrator.frames.shape[0]) if self._how.rings else self._how.views
-            groups = np.array_split(views := integrator.needed_for(views), -(-views.size // 4)) if rows else []
+            corrector, checks = self._checked()
+            views = np.arange(corrector.frames.shape[0]) if self._how.rings else self._how.views
+            groups = np.array_split(views := corrector.needed_for(views), -(-views.size // 4)) if rows else []
             with Bar(self._progress, views.size, "view") as bar:
-                for _ in map_in_threads(lambda some: integrator.frames.read(some, self._raw(rows)).size, groups):
+                for _ in map_in_threads(lambda some: corrector.frames.read(some, self._raw(rows)).size, groups):
                     bar.show(len(checks), "checking")
             self._note_digest(rows, checks)
         return self._digests[rows]
@@ -127,13 +129,13 @@ class PreparedViews:
         if not missing.size:
             return
         rows = range(missing[0], missing[-1] + 1)
-        integrator, checks = self._checked()
-        self.marks.forget(self._raw(rows))
+        corrector, checks = self._checked()
+        self.masked_counts.forget(self._raw(rows))
         with open_backend(self._device, np.float32) as be:
             if self._how.rings:
-                self._stream_without_rings(be, integrator, rows)
+                self._stream_without_rings(be, corrector, rows)
             else:
-                self._stream(be, integrator, np.arange(len(self._values)), rows, self.marks)
+                self._stream(be, corrector, np.arange(len(self._values)), rows, self.masked_counts)
         self._note_digest(rows, checks)
         self._has_row[rows] = True
 
@@ -174,8 +176,8 @@ class PreparedViews:
             self.require(range(len(self._has_row)))
         elif missing.size and not self._has_row.all():
             with open_backend(self._device, np.float32) as be:
-                uncounted = Marks(self._integrator.frames.shape[1])
-                self._stream(be, self._integrator, missing, range(len(self._has_row)), uncounted)
+                uncounted = MaskedCounts(self._corrector.frames.shape[1])
+                self._stream(be, self._corrector, missing, range(len(self._has_row)), uncounted)
             self._has_view[missing] = True
 
     def views(self, places: np.ndarray) -> Sinogram:

@@ -13,13 +13,13 @@ from ..io.guards import InputError
 from ..tomography import AnyGeometry, Geometry, Plan, Sinogram, on_host
 from ..tomography.analysis import Survey
 from ..tomography.preprocessing import (
-    Care,
+    CorrectionOptions,
     bin_detector,
-    chosen_views,
-    frames_in_hand,
+    frames_in_memory,
     integrals_of,
     select_views,
     suppress_rings,
+    view_indices,
 )
 from .config import Settings, as_slice
 from .source import RawSlice, Scan
@@ -58,7 +58,7 @@ class Preparation:
     are_counts: bool
     air_bins: int | None
     statistical: bool
-    care: Care
+    corrections: CorrectionOptions
     rings: int | None
     views: np.ndarray  # that are kept
     binning: int
@@ -68,14 +68,14 @@ class Preparation:
     def of(cls, scan: Scan) -> "Preparation":
         s = scan.settings
         wanted = as_slice(s.views, "views") if isinstance(s.views, str) else s.views
-        views = chosen_views(slice(None) if wanted is None else wanted, scan.geometry.angles.size)
-        care = Care(s.repairs, s.repairs_panel, s.air_bins is not None)
+        views = view_indices(slice(None) if wanted is None else wanted, scan.geometry.angles.size)
+        corrections = CorrectionOptions(s.repairs, s.repairs_panel, s.air_bins is not None)
         return cls(
             scan.geometry,
             s.data == "counts",
             s.air_bins,
             s.statistical,
-            care,
+            corrections,
             s.rings,
             views,
             s.bin,
@@ -84,14 +84,14 @@ class Preparation:
 
     def integrals(self, raw: RawSlice, device: str = "cpu") -> Sinogram:
         """With all views and bins, on that device."""
-        if not self.care.repair:
+        if not self.corrections.repair:
             require_finite(raw.values, "the scan")
         flat = None if raw.flat is None else np.atleast_2d(raw.flat)[:, None]
         dark = None if raw.dark is None else np.atleast_2d(raw.dark)[:, None]
-        frames = frames_in_hand(raw.values[:, None], flat, dark, self.are_counts)
+        frames = frames_in_memory(raw.values[:, None], flat, dark, self.are_counts)
         with open_backend(device, np.float32) as be:
-            care = replace(self.care, faults=raw.faults)
-            return integrals_of(be, frames, self.air_bins, self.statistical, care).reshaped(raw.values.shape)
+            corrections = replace(self.corrections, defect_map=raw.defect_map)
+            return integrals_of(be, frames, self.air_bins, self.statistical, corrections).reshaped(raw.values.shape)
 
     def reduced(self, data: Sinogram) -> Sinogram:
         """On the host."""
@@ -153,7 +153,7 @@ class Views(Protocol):
         return None
 
     def align(self, alignment: Alignment) -> None: ...
-    def straighten(self, hardening: float | None) -> None: ...
+    def linearize(self, hardening: float | None) -> None: ...
     def slices(self, plan: Plan) -> range: ...
     def placement(self, plan: Plan) -> Placement: ...
     def pieces(self, plan: Plan, part: range) -> list[Piece]: ...

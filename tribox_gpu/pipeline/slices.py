@@ -10,7 +10,7 @@ import numpy as np
 from ..diagnostics import Diagnostic, collect_diagnostics
 from ..io.guards import InputError
 from ..tomography import Plan, Sinogram
-from ..tomography.preprocessing import doubts_among, panel_faults
+from ..tomography.preprocessing import defect_map_for_rows, unresolved_faults_among
 from .projections import Alignment, Piece, Preparation, Views
 from .source import RawSlice, Scan
 from .writers.base import Placement
@@ -29,15 +29,15 @@ class Slices(Views):
         self.preparation = Preparation.of(scan)
         self.other_rows = {}
         self._panel_rows = scan.panel_rows
-        self._faults = None
-        if self.preparation.care.on_panel and len(self._panel_rows) > 1:
+        self._defect_map = None
+        if self.preparation.corrections.maps_defects and len(self._panel_rows) > 1:
             with suppress(ValueError):  # damage then costs only the rows that it touches, and each is judged alone
-                self._faults = panel_faults(scan.frames(self._panel_rows), self.preparation.care)
-        scan.doubts += self._faults.doubts if self._faults else ()
+                self._defect_map = defect_map_for_rows(scan.frames(self._panel_rows), self.preparation.corrections)
+        scan.unresolved_faults += self._defect_map.unresolved_faults if self._defect_map else ()
 
     def _read(self, row: int) -> RawSlice:
-        faults = self._faults and self._faults.of_row(self._panel_rows.index(row))
-        return replace(self.scan.read(row), faults=faults)
+        defect_map = self._defect_map and self._defect_map.of_row(self._panel_rows.index(row))
+        return replace(self.scan.read(row), defect_map=defect_map)
 
     @cached_property
     def _sound_row(self) -> _Row:
@@ -51,7 +51,7 @@ class Slices(Views):
                     data = self.preparation.integrals(raw)
                 if len(rows) > 1 and not np.ptp(data.values):
                     raise ValueError(f"row {row} of {self.scan.label} is blank")
-                self.scan.doubts += doubts_among(diagnostics)
+                self.scan.unresolved_faults += unresolved_faults_among(diagnostics)
                 return _Row(row, data, raw.digest(), diagnostics)
             except ValueError as error:
                 failures.append(error)
@@ -74,8 +74,8 @@ class Slices(Views):
             with suppress(ValueError), collect_diagnostics():  # what is wrong with it is said when it is reconstructed
                 self.other_rows[row] = how.survey(how.integrals(self._read(row)), whole)
 
-    def straighten(self, hardening: float | None) -> None:
-        self.survey = self.survey.straightened(hardening)
+    def linearize(self, hardening: float | None) -> None:
+        self.survey = self.survey.linearized(hardening)
 
     def calibration_digest(self, row: int) -> str:
         return self.scan.read(row).digest()

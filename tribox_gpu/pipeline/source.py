@@ -17,7 +17,7 @@ from ..io.containers import open_arrays
 from ..io.guards import InputError, require_within_limit
 from ..io.stored import Stored, describe, in_memory
 from ..tomography import LARGEST_INTEGRAL, CircularGeometry, FanBeam, ParallelBeam, Trajectory
-from ..tomography.preprocessing import Frames, PanelFaults, edge_width
+from ..tomography.preprocessing import DefectMap, Frames, edge_width
 from .angles import fixed, parse_angles, require_degrees
 from .config import Settings, as_slice
 from .detector_roi import Window
@@ -37,7 +37,7 @@ class RawSlice:
     values: np.ndarray  # [view, bin], as stored
     flat: np.ndarray | float | None
     dark: np.ndarray | float | None
-    faults: PanelFaults | None = None  # of its row, as the whole detector showed them
+    defect_map: DefectMap | None = None  # of its row, as the whole detector showed them
 
     def digest(self) -> str:
         digest = hashlib.sha256()
@@ -61,7 +61,7 @@ class Scan:
         self.unsigned_slant = found.unsigned and given.slant is None
         self.settings = _complete(given, found)
         self.shifts = found.shifts
-        self.doubts: list[str] = []  # faults that were named and not mended, which explain a poor fit
+        self.unresolved_faults: list[str] = []  # faults that were named and not mended, which explain a poor fit
         self.flips_unasked = found.flips and given.flip is None
         self.window = Window.of(self.settings)
         self.assumed = found.assumed(self.settings)

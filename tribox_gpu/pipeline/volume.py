@@ -28,7 +28,7 @@ from ..tomography import (
 )
 from ..tomography.alignment import drift_at
 from ..tomography.analysis import Survey
-from ..tomography.preprocessing import Integrator, TiltCorrection, batch_size, calibrate_detector, straightened
+from ..tomography.preprocessing import FlatFieldCorrector, TiltCorrection, batch_size, calibrate_detector, linearized
 from ..tomography.projectors import within
 from .config import SHIFT_SIGNS
 from .projection_cache import PreparedViews
@@ -131,7 +131,7 @@ class _Survey(Survey):
                 some = part_of(source, place)
                 if turn:
                     some = turn(be, some, rows, views[place])
-                some = on_host(straightened(replace(some, values=be.array(some.values)), self._hardening))
+                some = on_host(linearized(replace(some, values=be.array(some.values)), self._hardening))
                 data.values[place] = some.values
                 if data.weights is not None:
                     data.weights[place] = some.weights
@@ -157,7 +157,7 @@ class _Survey(Survey):
         prepared.require_views(views)
         for first in range(0, views.size, _VIEWS_AT_ONCE):
             place = slice(first, first + _VIEWS_AT_ONCE)
-            some = straightened(rows_of(prepared.views(views[place]), rows), self._hardening)
+            some = linearized(rows_of(prepared.views(views[place]), rows), self._hardening)
             values[place] = some.values
             weights[place] = used[place, :, None] * (1 if some.weights is None else some.weights)
             let_go(values)
@@ -179,14 +179,14 @@ class Volume(Views):
         self.geometry = panel(scan, self.alignment)
         how = self.preparation
         frames = scan.frames(scan.read_rows)
-        detector = calibrate_detector(frames, how.care, np.dtype(np.float32))
-        scan.doubts += detector.faults.doubts if detector.faults else ()
-        self._faults = detector.faults
-        self._integrator = integrator = Integrator(frames, detector, how.air_bins, how.statistical)
+        detector = calibrate_detector(frames, how.corrections, np.dtype(np.float32))
+        scan.unresolved_faults += detector.defect_map.unresolved_faults if detector.defect_map else ()
+        self._defect_map = detector.defect_map
+        self._corrector = corrector = FlatFieldCorrector(frames, detector, how.air_bins, how.statistical)
         self._calibration = hashlib.sha256(f"{detector.check} {scan.check_of_fields()}".encode()).hexdigest()
-        self.prepared = self.sampled = PreparedViews(integrator, how, device, progress)
+        self.prepared = self.sampled = PreparedViews(corrector, how, device, progress)
         if how.rings:  # a few whole views would then cost as much as all
-            self.sampled = PreparedViews(integrator, replace(how, rings=None), device, progress)
+            self.sampled = PreparedViews(corrector, replace(how, rings=None), device, progress)
         self.survey = _Survey(self, replace(self.alignment, tilt=None, drift=None))
         self._digest: str | None = None
         self._has_announced = False
@@ -199,7 +199,7 @@ class Volume(Views):
         """The first call says what was masked."""
         self.prepared.require(rows)
         if not self._has_announced:
-            self.prepared.marks.announce()
+            self.prepared.masked_counts.announce()
         self._has_announced = True
 
     def expect_all(self) -> None:
@@ -217,11 +217,13 @@ class Volume(Views):
         binning = self.preparation.binning
         self.prepared.require(range(self.shown_row, self.shown_row + 1))
         rows = self.shown_row * binning + (np.arange(binning) + binning // 2) % binning  # the middle one first
-        row = int(rows[np.round(self.prepared.marks.shares[rows], 1).argmin()])
+        row = int(rows[np.round(self.prepared.masked_counts.masked_fractions[rows], 1).argmin()])
         shifts = shifts_of(self.scan, replace(self.alignment, drift=None))
         if shifts.any() or self.alignment.slant:
             return self._steady_row(row, shifts)
-        raw = replace(self.scan.read(self.scan.read_rows[row]), faults=self._faults and self._faults.of_row(row))
+        raw = replace(
+            self.scan.read(self.scan.read_rows[row]), defect_map=self._defect_map and self._defect_map.of_row(row)
+        )
         with collect_diagnostics():  # they have been said
             return self.preparation.integrals(raw)
 
@@ -233,7 +235,7 @@ class Volume(Views):
         band = within(range(row - reach, row + reach + 1), range(whole.rows))
         lines = []
         with open_backend(self.device, np.float32) as be:
-            for batch in self._integrator.batches(be, np.arange(len(shifts)), turn.rows_for(band)):
+            for batch in self._corrector.batches(be, np.arange(len(shifts)), turn.rows_for(band)):
                 steady = turn(be, Sinogram(filled(batch.data)), band, batch.views)
                 lines.append(on_host(steady).values.mean(axis=1))
         return Sinogram(np.concatenate(lines))
@@ -251,7 +253,7 @@ class Volume(Views):
         if self.alignment.tilt or self.alignment.drift:
             self.survey = _Survey(self, self.alignment)
 
-    def straighten(self, hardening: float | None) -> None:
+    def linearize(self, hardening: float | None) -> None:
         if hardening:
             self.survey = _Survey(self, self.alignment, hardening)
 

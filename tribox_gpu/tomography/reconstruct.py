@@ -107,7 +107,7 @@ def reconstruct_ct(
     wishes = Wishes(shape, pixel_size, engine, repair, None, isotropic, lower, upper, fills_corners=is_chosen)
     known = Knowledge(support, as_numbers(hardening), one_material)
     plan = make_plan(survey, wishes, fit_prior(survey, known))
-    survey = survey.straightened(plan.prior.hardening)
+    survey = survey.linearized(plan.prior.hardening)
     weight = plan.choose_weight(survey, options) if wants_weight else number(weight, "weight", at_least=0)
     data = plan.data_for(survey, plan.slices)
     del survey  # with its copies of the data

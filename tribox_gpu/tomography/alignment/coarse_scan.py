@@ -15,7 +15,7 @@ from ...solvers.driver import solve_with_hints
 from ..analysis import Survey, with_footprint
 from ..geometry import CircularGeometry3D, Geometry3D, Trajectory
 from ..iterative import NEAREST_SOURCE, CtModel, volume_model
-from ..preprocessing import TiltCorrection, bin_detector, chosen_views
+from ..preprocessing import TiltCorrection, bin_detector, view_indices
 from ..projectors import Projector
 from ..sinogram import Sinogram, used_views
 from .consistency import BLUR, Consistency, smoothed
@@ -44,7 +44,7 @@ class CoarseScan:
         views, rows, bins = geometry.sinogram_shape
         self.factor = min(math.ceil((rows * bins**2) ** (1 / 3) / _SIDE), rows, bins)
         wanted = round(_VIEWS / max(geometry.share_seen(math.inf), 1 / _LONGEST))
-        self.views = chosen_views(min(views, wanted), views)
+        self.views = view_indices(min(views, wanted), views)
         self.extent = extent
         self.times = np.interp(self.views, [0, views - 1], [-1, 1])
         small = []

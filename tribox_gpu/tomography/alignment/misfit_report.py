@@ -57,15 +57,17 @@ def _likely_cause(data: Sinogram, geometry: CircularGeometry, found: Consistency
     return f"Check the angles (their span, unit and order){direction} and the offset. Or the sample may have moved"
 
 
-def report_scan(row: Survey, found: Consistency, binning: int, better_offset: float | None, doubts: list[str]) -> None:
+def report_scan(
+    row: Survey, found: Consistency, binning: int, better_offset: float | None, unresolved_faults: list[str]
+) -> None:
     """Warns of whatever no image could explain. `found` may be of a whole detector, of which that is one row.
-    `doubts` name faults that are known, beside which no other is guessed at."""
-    if doubts:
+    `unresolved_faults` name faults that are known, beside which no other is guessed at."""
+    if unresolved_faults:
         if found.is_poor:
             warn(
                 "poor_fit",
                 f"no image fits this scan: the smallest misfit is {found.share:.0%} of the data, probably because "
-                f"of {' and '.join(doubts)}",
+                f"of {' and '.join(unresolved_faults)}",
                 misfit=found.share,
             )
         return
@@ -106,16 +108,16 @@ def report_scan(row: Survey, found: Consistency, binning: int, better_offset: fl
         )
 
 
-def report_poses(found: Consistency, doubts: list[str]) -> None:
+def report_poses(found: Consistency, unresolved_faults: list[str]) -> None:
     """Likewise for a trajectory."""
-    if (odd := found.views[_odd_views(found)]).size and not doubts:
+    if (odd := found.views[_odd_views(found)]).size and not unresolved_faults:
         warn(
             "outlier_views",
             f"view(s) {format_indices(odd)} do not fit the others: check their vectors, or leave them out with --views",
             views=odd.tolist(),
         )
     elif found.is_poor:
-        cause = f"probably because of {' and '.join(doubts)}" if doubts else _CHECK_POSES
+        cause = f"probably because of {' and '.join(unresolved_faults)}" if unresolved_faults else _CHECK_POSES
         warn(
             "poor_fit",
             f"no image fits this scan: the smallest misfit is {found.share:.0%} of the data, {cause}",

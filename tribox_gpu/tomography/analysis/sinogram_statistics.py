@@ -12,7 +12,7 @@ from ...backend import Array, backend_for
 from ...backend.arrays import on_gpu, to_host
 from ...noise import noise_level
 from ..geometry import CircularGeometry, Geometry, Geometry3D, Trajectory, as_circular
-from ..preprocessing import straightened
+from ..preprocessing import linearized
 from ..sinogram import Sinogram, filled, mean_over, on_host, part_of, rows_of
 from .truncation import Extent, extent_along, measure_extent
 
@@ -131,8 +131,8 @@ class Survey:
             vars(other).pop(name, None)
         return other
 
-    def straightened(self, hardening: float | None) -> "Survey":
-        return Survey(straightened(self.data, hardening), self.geometry, self.robust) if hardening else self
+    def linearized(self, hardening: float | None) -> "Survey":
+        return Survey(linearized(self.data, hardening), self.geometry, self.robust) if hardening else self
 
     @property
     def _chosen(self) -> np.ndarray:

@@ -10,7 +10,7 @@ from ...models.parameter_search import search_weight
 from ...solvers.continuation import Continuation
 from ..analysis import Survey
 from ..geometry import Geometry
-from ..preprocessing import chosen_views, select_views
+from ..preprocessing import select_views, view_indices
 from ..projectors import Projector
 from ..sinogram import Sinogram, used_views
 from .tv import CtModel
@@ -51,7 +51,7 @@ def _views_to_search(geometry: Geometry, side: int) -> np.ndarray:
     if stride == 1:
         return np.arange(views)
     wanted = (views // stride) | 1  # odd, so that those of a full turn fall between the opposite ones
-    return np.argsort(geometry.angles % math.tau, kind="stable")[chosen_views(wanted, views)]
+    return np.argsort(geometry.angles % math.tau, kind="stable")[view_indices(wanted, views)]
 
 
 def validated_weight(be: Backend, model: CtModel, survey: Survey, progress: bool | None) -> float:

@@ -1,9 +1,9 @@
-"""From detector counts to the line integrals that are reconstructed."""
+"""Preprocessing: from detector counts to the line integrals that are reconstructed."""
 
-from .binning import averaged, batch_size, bin_detector, chosen_views, select_views
-from .calibration import Care, Frames, calibrate_detector, frames_in_hand, panel_faults
-from .defect_map import PanelFaults, doubts_among
-from .flat_field import Batch, Integrator, Marks, edge_width, integrals_of, line_integrals
-from .linearization import straightened
+from .binning import batch_size, bin_detector, block_means, select_views, view_indices
+from .calibration import CorrectionOptions, Frames, calibrate_detector, defect_map_for_rows, frames_in_memory
+from .defect_map import DefectMap, unresolved_faults_among
+from .flat_field import Batch, FlatFieldCorrector, MaskedCounts, edge_width, integrals_of, line_integrals
+from .linearization import linearized
 from .rings import remove_rings, suppress_rings
 from .tilt_correction import TiltCorrection

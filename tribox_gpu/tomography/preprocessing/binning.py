@@ -1,4 +1,4 @@
-"""Fewer views and bins. Every step runs on NumPy or CuPy arrays."""
+"""Detector binning and subsampling of the views, on NumPy or CuPy arrays."""
 
 from collections.abc import Sequence
 
@@ -10,18 +10,21 @@ from ...backend.tensors import takes_tensors
 from ..geometry import AnyGeometry
 from ..sinogram import Sinogram, as_sinogram, part_of
 
-_BATCH_VALUES = 2**21  # enough for the launches to cost little, and few enough for a CPU's cache
-_BATCH_BYTES = 100  # for each value, in all the steps' arrays and with room to spare
+_BATCH_VALUES = 2**21  # values in a batch: enough that launches cost little, and few enough for a CPU's cache
+_BYTES_PER_VALUE = 100  # in all the arrays of the preprocessing together, with a margin
 
 
 def batch_size(be: Backend, values_each: int) -> int:
-    """How many views or rows to work on at once. No result depends on it."""
-    most = min(_BATCH_VALUES, be.free_memory() // _BATCH_BYTES) if be.on_gpu else _BATCH_VALUES
+    """Return how many views or rows to process at once. No result depends on it."""
+    most = min(_BATCH_VALUES, be.free_memory() // _BYTES_PER_VALUE) if be.on_gpu else _BATCH_VALUES
     return max(most // values_each, 1)
 
 
-def averaged(be: Backend, data: Sinogram, tall: int, wide: int, levels: Array | None = None) -> Sinogram:
-    """The means of blocks of pixels of [view, row, bin], less a level for each line. It always has weights."""
+def block_means(be: Backend, data: Sinogram, tall: int, wide: int, levels: Array | None = None) -> Sinogram:
+    """Return the weighted means of `tall` x `wide` pixels of ``[view, row, bin]``, with their weights.
+
+    `levels`, one for each line, are subtracted first.
+    """
     values = be.array(data.values)
     views, rows, bins = data.values.shape
     means = be.xp.empty((views, rows // tall, bins // wide), be.dtype)
@@ -34,19 +37,42 @@ def averaged(be: Backend, data: Sinogram, tall: int, wide: int, levels: Array | 
 
 @takes_tensors
 def bin_detector(sinogram: Array | Sinogram, geometry: AnyGeometry, factor: int) -> tuple[Sinogram, AnyGeometry]:
-    """Average groups of `factor` bins, and of as many rows of a cone. What is left over at the far end is dropped,
-    and the offsets allow for that."""
+    """Bin detector pixels by averaging.
+
+    Parameters
+    ----------
+    sinogram : array or Sinogram
+        Line integrals, of shape (views, bins) or (views, rows, bins). Weights are used in the means.
+    geometry : ParallelBeam, FanBeam, ConeBeam or Trajectory
+        The acquisition geometry.
+    factor : int
+        How many pixels are averaged along each detector axis. Any remainder at the far end is dropped.
+
+    Returns
+    -------
+    sinogram : Sinogram
+        The binned projections.
+    geometry : same type as the input
+        With the new pitch and offsets.
+
+    Examples
+    --------
+    >>> binned, geometry = tb.bin_detector(np.ones((2, 96)), tb.ParallelBeam([0.0, 1.0], bins=96), 2)
+    >>> binned.values.shape, geometry.bin_width
+    ((2, 48), 2.0)
+    """
     data = as_sinogram(sinogram, geometry)
     factor = count(factor, "the binning factor")
-    smaller = geometry.binned(factor)
+    binned_geometry = geometry.binned(factor)
     views = data.reshaped((len(data.values), -1, geometry.bins))
     tall = factor if geometry.is_3d else 1
     with backend_for(data.values) as be:
-        means = averaged(be, views, tall, factor).reshaped(smaller.sinogram_shape)
-    return Sinogram(means.values) if data.weights is None else means, smaller
+        means = block_means(be, views, tall, factor).reshaped(binned_geometry.sinogram_shape)
+    return Sinogram(means.values) if data.weights is None else means, binned_geometry
 
 
-def chosen_views(views: int | slice | Sequence[int] | np.ndarray, total: int) -> np.ndarray:
+def view_indices(views: int | slice | Sequence[int] | np.ndarray, total: int) -> np.ndarray:
+    """Return the indices of the views that a count, a slice or a list selects among `total`."""
     views = as_numbers(views)
     if isinstance(views, slice) or np.ndim(views):
         chosen = np.arange(total)[views if isinstance(views, slice) else np.asarray(views)]
@@ -63,9 +89,33 @@ def chosen_views(views: int | slice | Sequence[int] | np.ndarray, total: int) ->
 def select_views(
     sinogram: Array | Sinogram, geometry: AnyGeometry, views: int | slice | Sequence[int] | np.ndarray
 ) -> tuple[Sinogram, AnyGeometry]:
-    """Keep some views: a slice, a list of indices, or a number of them spread evenly over the scan."""
+    """Keep some of the projections, as for a sparse-view reconstruction.
+
+    Parameters
+    ----------
+    sinogram : array or Sinogram
+        Line integrals, of shape (views, bins) or (views, rows, bins).
+    geometry : ParallelBeam, FanBeam, ConeBeam or Trajectory
+        The acquisition geometry.
+    views : int, slice or sequence of int
+        A number of views, spread evenly over the scan; or a slice or a list of their indices.
+
+    Returns
+    -------
+    sinogram : Sinogram
+        The selected projections.
+    geometry : same type as the input
+        With only their angles or vectors.
+
+    Examples
+    --------
+    >>> geometry = tb.ParallelBeam(np.deg2rad(np.arange(180)), bins=8)
+    >>> sparse, geometry = tb.select_views(np.ones((180, 8)), geometry, 4)
+    >>> np.rad2deg(geometry.angles).round().tolist()
+    [0.0, 45.0, 90.0, 135.0]
+    """
     data = as_sinogram(sinogram, geometry)
-    chosen = chosen_views(views, geometry.angles.size)
+    chosen = view_indices(views, geometry.angles.size)
     with backend_for(data.values) as be:
         kept = part_of(data, be.array(chosen, np.int64))
     return kept, geometry.of_views(chosen)

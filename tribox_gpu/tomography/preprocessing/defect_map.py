@@ -1,4 +1,4 @@
-"""What only a whole detector tells: which of its pixels cannot be used, and where it sees air."""
+"""The defect map of a whole detector: which pixels cannot be used, and where the open beam can be measured."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -12,45 +12,50 @@ from .open_beam import OpenBeam, find_open_beam
 _UNCORRECTABLE = {"open_beam_unknown": "the unknown open beam", "saturation": "the clipping"}  # by diagnostic code
 
 
-def doubts_among(diagnostics: Iterable[Diagnostic]) -> list[str]:
+def unresolved_faults_among(diagnostics: Iterable[Diagnostic]) -> list[str]:
     """Name the faults among these diagnostics that cannot be corrected, and would explain a poor fit."""
     return [_UNCORRECTABLE[diagnostic.code] for diagnostic in diagnostics if diagnostic.code in _UNCORRECTABLE]
 
 
 @dataclass(frozen=True)
-class PanelFaults:
-    bad: np.ndarray  # [row, bin]
-    lit_bins: slice  # those between the shaded borders
-    open_beam: OpenBeam | None = None  # for a scan with no flat field, unless each line's edges tell it
+class DefectMap:
+    """What the calibration found on the whole detector."""
+
+    bad: np.ndarray  # [row, bin]: whether the pixel is masked
+    illuminated_bins: slice  # those between the shaded borders
+    open_beam: OpenBeam | None = None  # for a scan with no flat field, unless the edges of each line see air
     diagnostics: tuple[Diagnostic, ...] = ()
 
     @property
-    def doubts(self) -> list[str]:
-        return doubts_among(self.diagnostics)
+    def unresolved_faults(self) -> list[str]:
+        """The faults that were found and cannot be corrected."""
+        return unresolved_faults_among(self.diagnostics)
 
-    def of_row(self, row: int) -> "PanelFaults":
+    def of_row(self, row: int) -> "DefectMap":
+        """Return the part of the map for one detector row."""
         own = slice(row, row + 1)
         open_beam = self.open_beam and self.open_beam._replace(by_row=self.open_beam.by_row[own])
-        return PanelFaults(self.bad[own], self.lit_bins, open_beam)
+        return DefectMap(self.bad[own], self.illuminated_bins, open_beam)
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """Line integrals are given as counts with a beam of one."""
+class CalibrationFrames:
+    """The frames from which defects are found. Line integrals are given as counts with an open beam of one."""
 
     sample: np.ndarray  # [view, row, bin], as stored
-    sampled: np.ndarray  # which views those are
+    sampled: np.ndarray  # the indices of those views
     dark: np.ndarray
     beam: np.ndarray
     has_flat_images: bool
-    turns: bool  # far enough that all of the sample moves, but for what is symmetric about the axis
+    turns: bool  # whether the sample rotates so far that all of it moves, except what is symmetric about the axis
 
 
-def _with_borders(bad: np.ndarray, brightness: np.ndarray) -> PanelFaults:
+def _with_borders(bad: np.ndarray, brightness: np.ndarray) -> DefectMap:
+    """Return the defect map with any shaded borders added, and warn of both."""
     top, bottom, left, right = widths = defects.shaded_borders(brightness)
     rows, bins = bad.shape
-    lit = np.zeros_like(bad)
-    lit[top : rows - bottom, left : bins - right] = True
+    is_illuminated = np.zeros_like(bad)
+    is_illuminated[top : rows - bottom, left : bins - right] = True
     if any(widths):
         warn(
             "shaded_borders",
@@ -58,41 +63,53 @@ def _with_borders(bad: np.ndarray, brightness: np.ndarray) -> PanelFaults:
             f"{bottom}, {left} and {right} pixels at the top, bottom, left and right. --crop removes them",
             widths=widths,
         )
-    defects.warn_of_bad(bad & lit)
-    return PanelFaults(bad | ~lit, slice(left, bins - right))
+    defects.warn_of_defects(bad & is_illuminated)
+    return DefectMap(bad | ~is_illuminated, slice(left, bins - right))
 
 
-def find_bad_pixels(seen: Evidence, are_counts: bool) -> PanelFaults:
-    """It warns of what it finds. Pixels that never count above the dark level are masked anyway, and said later."""
-    sample = seen.sample
-    dark = seen.dark
-    beam = seen.beam
-    is_silent = ~(sample.max(axis=0) > dark) | ~(beam > 0)
+def find_defects(frames: CalibrationFrames, are_counts: bool) -> DefectMap:
+    """Return the defect map, and warn of what is in it.
+
+    Pixels that never count above the dark level are left out here: they are masked and reported with the views.
+    """
+    sample = frames.sample
+    dark = frames.dark
+    beam = frames.beam
+    has_no_signal = ~(sample.max(axis=0) > dark) | ~(beam > 0)
     bad = defects.stuck_areas(sample, dark, beam)
-    if seen.has_flat_images:
+    if frames.has_flat_images:
         dead = defects.dead_in_flat(beam)
-        bad |= dead & (dead & ~is_silent).any()  # noise about the dark level makes half of them silent
-    if seen.turns:
-        bad |= defects.odd_gains(sample, dark, beam, bad | is_silent)
-    faults = _with_borders(bad, beam if seen.has_flat_images else sample.mean(axis=0) - dark)
+        bad |= dead & (dead & ~has_no_signal).any()  # noise about the dark level makes half of them silent
+    if frames.turns:
+        bad |= defects.gain_defects(sample, dark, beam, bad | has_no_signal)
+    defect_map = _with_borders(bad, beam if frames.has_flat_images else sample.mean(axis=0) - dark)
     if are_counts:
-        defects.warn_of_clipping(sample, ~(faults.bad | is_silent))
-    return faults
+        defects.warn_of_saturation(sample, ~(defect_map.bad | has_no_signal))
+    return defect_map
 
 
 def with_open_beam(
-    faults: PanelFaults, seen: Evidence, read: Callable[[range], np.ndarray], near: range, unlit: np.ndarray
-) -> PanelFaults:
-    """`read` gives those rows of all views."""
+    defect_map: DefectMap,
+    frames: CalibrationFrames,
+    read: Callable[[range], np.ndarray],
+    near: range,
+    beam_off: np.ndarray,
+) -> DefectMap:
+    """Return the map with an estimate of the open beam, for a scan with no flat field.
+
+    `read` returns some rows of all the views, and is cheap for the rows `near`.
+    """
 
     def signal(values: np.ndarray, rows: range) -> np.ndarray:
-        own = np.s_[rows.start : rows.stop, faults.lit_bins]
-        return values[..., faults.lit_bins] - np.where(faults.bad[own], np.nan, seen.dark[own])
+        own = np.s_[rows.start : rows.stop, defect_map.illuminated_bins]
+        return values[..., defect_map.illuminated_bins] - np.where(defect_map.bad[own], np.nan, frames.dark[own])
 
     def of_all_views(rows: range) -> np.ndarray:
         values = signal(read(rows), rows)
-        values[unlit] = np.nan
+        values[beam_off] = np.nan
         return values
 
-    sample = (signal(view, range(len(view))) for view in seen.sample)
-    return PanelFaults(faults.bad, faults.lit_bins, find_open_beam(sample, seen.sampled, of_all_views, near))
+    sample = (signal(view, range(len(view))) for view in frames.sample)
+    return DefectMap(
+        defect_map.bad, defect_map.illuminated_bins, find_open_beam(sample, frames.sampled, of_all_views, near)
+    )

@@ -1,4 +1,4 @@
-"""From detector counts to line integrals, a few views at a time, by kernels/counts.cu."""
+"""Flat-field correction and minus log: from counts to line integrals, a few views at a time, by kernels/counts.cu."""
 
 import math
 from collections.abc import Iterator
@@ -14,33 +14,47 @@ from ...backend.tensors import takes_tensors
 from ...diagnostics import warn
 from ...threads import map_in_threads
 from ..sinogram import Sinogram
-from .binning import averaged, batch_size
-from .calibration import Care, Detector, Frames, calibrate_detector, frames_in_hand, level_of_lines
+from .binning import batch_size, block_means
+from .calibration import (
+    CorrectionOptions,
+    DetectorCalibration,
+    Frames,
+    air_level_of_lines,
+    calibrate_detector,
+    frames_in_memory,
+)
 from .zingers import NO_ZINGERS
 
 Field: TypeAlias = Array | float | None
 
+_EDGE_FRACTION = 40  # one in so many bins, at each edge of the detector, is taken to see air
+_SAME_AIR = 0.9  # of the brighter edge. If the other has less, something is in front of it
+_BINS_PER_VIEW_IF_DENSE = 3  # with this many views, neighbouring ones are so alike that a gap shows in both
 
-class Marks:
-    """How many values of each row were prepared, and how many were masked for each cause."""
+
+class MaskedCounts:
+    """How many values of each row were processed, and how many of them were masked for each cause."""
 
     def __init__(self, rows: int) -> None:
         self._totals = np.zeros(rows, np.int64)
         self._masked = np.zeros((rows, BEAM_OFF), np.int64)
 
     def forget(self, rows: range) -> None:
+        """Reset the counts of rows that are processed again."""
         self._totals[rows] = self._masked[rows] = 0
 
     def add(self, rows: range, batch: "Batch", bins: int) -> None:
+        """Count a batch of those rows."""
         self._totals[rows.start : rows.stop] += batch.views.size * bins
         self._masked[rows.start : rows.stop] += batch.masked
 
     @property
-    def shares(self) -> np.ndarray:
-        """Of each row's values, those that were masked."""
+    def masked_fractions(self) -> np.ndarray:
+        """For each row, the fraction of its values that were masked."""
         return self._masked.sum(axis=1) / self._totals.clip(1)
 
     def announce(self) -> None:
+        """Warn of what was masked."""
         total = int(self._totals.sum())
         seen = self._totals > 0
         empty = seen & (self._masked.sum(axis=1) == self._totals)
@@ -75,77 +89,89 @@ class Marks:
 
 
 class Batch(NamedTuple):
+    """The line integrals of a few views."""
+
     views: np.ndarray
     data: Sinogram  # on the device. It has no weights if they would all be one
     masked: np.ndarray  # [row, cause]: how many values
 
 
 def edge_width(bins: int, air_bins: int | None = None) -> int:
-    width = max(bins // 40, 1) if air_bins is None else count(air_bins, "air_bins")
+    """Return how many bins at each edge of the detector are taken to see air."""
+    width = max(bins // _EDGE_FRACTION, 1) if air_bins is None else count(air_bins, "air_bins")
     if 2 * width > bins:
         raise ValueError(f"air_bins is {width} on each side, but the detector has only {bins} bins")
     return width
 
 
 def _air_levels(be: Backend, lines: Array, width: int) -> Array:
-    """For each line, that of the edges that see air: one in shadow is left out. A line that has neither is masked."""
+    """Return the line integral of air in each line, from its two edges.
+
+    An edge that is clearly darker than the other is left out. A line with no usable value at either edge is masked.
+    """
     xp = be.xp
     edges = xp.stack([lines[..., :width], lines[..., -width:]])
     lowest = edges.min(axis=(0, 3))  # so that the exponential neither overflows nor vanishes in air
-    goods = (edges < MASKED).sum(axis=3).astype(be.dtype)
-    left, right = xp.exp(lowest[..., None] - edges).sum(axis=3) / xp.maximum(goods, 1)
+    usable = (edges < MASKED).sum(axis=3).astype(be.dtype)
+    left, right = xp.exp(lowest[..., None] - edges).sum(axis=3) / xp.maximum(usable, 1)
     brighter = xp.maximum(left, right)
-    air = xp.where(xp.minimum(left, right) > 0.9 * brighter, (left + right) / 2, brighter)
-    is_blind = lowest >= MASKED
-    if is_blind.any():
-        xp.copyto(lines, xp.maximum(lines, mark(DEAD, be.dtype)), where=is_blind[..., None])
-    return xp.where(is_blind, 0, lowest - xp.log(air))
+    air = xp.where(xp.minimum(left, right) > _SAME_AIR * brighter, (left + right) / 2, brighter)
+    has_no_edge = lowest >= MASKED
+    if has_no_edge.any():
+        xp.copyto(lines, xp.maximum(lines, mark(DEAD, be.dtype)), where=has_no_edge[..., None])
+    return xp.where(has_no_edge, 0, lowest - xp.log(air))
 
 
 @dataclass(frozen=True)
-class Integrator:
+class FlatFieldCorrector:
+    """Turns raw frames into line integrals, and masks zingers and defects on the way."""
+
     frames: Frames
-    detector: Detector
+    detector: DetectorCalibration
     air_bins: int | None
     statistical: bool
 
     def _neighbours(self, views: np.ndarray) -> np.ndarray:
-        """[view, 3]: the views among which zingers are told. At the ends of the scan they are mirrored."""
+        """Return ``[view, 3]``: each view between the two that it is compared with, mirrored at the scan's ends."""
         reach = int(self.detector.zinger_limits is not None)
         last = self.frames.shape[0] - 1
         return last - np.abs(last - np.abs(views[:, None] + [-reach, 0, reach]))
 
     def needed_for(self, views: np.ndarray) -> np.ndarray:
+        """Return all the views that must be read to correct these."""
         return np.unique(self._neighbours(views))
 
     def batches(
-        self, be: Backend, views: np.ndarray, rows: range, binning: int = 1, room: Array | None = None
+        self, be: Backend, views: np.ndarray, rows: range, binning: int = 1, out: Array | None = None
     ) -> Iterator[Batch]:
-        """`views` rise. Each that is needed is read and sent to the device once, as it is stored. Given `room` for
-        them all, they are made there."""
+        """Yield the line integrals of increasing `views`, in batches.
+
+        Each view is read and sent to the device once, in its stored type. If `out` is given, the batches are written
+        there.
+        """
         frames = self.frames
         needed = self.needed_for(views)
         triples = np.searchsorted(needed, self._neighbours(views))
         size = min(max(batch_size(be, len(rows) * frames.shape[2]), 2), needed.size)
         starts = range(0, needed.size, size)
-        lines = _Lines(be, self, rows, min(2 * size, needed.size))
+        lines = _LogBuffer(be, self, rows, min(2 * size, needed.size))
         fetch = map_in_threads if frames.in_file and len(starts) > 1 else map
         done = 0
         for start, raw in zip(starts, fetch(lambda k: frames.read(needed[k : k + size], rows), starts), strict=True):
             lines.load(raw, start, needed[start : start + size])
             ready = int(np.searchsorted(triples.max(axis=1), start + size))
             if ready > done:
-                values = be.xp.empty((ready - done, *lines.shape), be.dtype) if room is None else room[done:ready]
+                values = be.xp.empty((ready - done, *lines.shape), be.dtype) if out is None else out[done:ready]
                 yield Batch(views[done:ready], *lines.finished(views[done:ready], triples[done:ready], binning, values))
             done = ready
 
-    def whole(self, be: Backend, rows: range, marks: Marks, room: Array | None = None) -> Sinogram:
-        """With all views and bins, on the device, and in `room` if that is given."""
+    def all_views(self, be: Backend, rows: range, masked_counts: MaskedCounts, out: Array | None = None) -> Sinogram:
+        """Return the line integrals of all views of those rows, on the device, and in `out` if that is given."""
         views, _, bins = self.frames.shape
-        values = be.zeros((views, len(rows), bins)) if room is None else room
+        values = be.zeros((views, len(rows), bins)) if out is None else out
         weights = None
-        for batch in self.batches(be, np.arange(views), rows, room=values):
-            marks.add(rows, batch, bins)
+        for batch in self.batches(be, np.arange(views), rows, out=values):
+            masked_counts.add(rows, batch, bins)
             place = slice(batch.views[0], batch.views[-1] + 1)
             values[place] = batch.data.values
             if batch.data.weights is not None:
@@ -154,71 +180,73 @@ class Integrator:
         return Sinogram(values, weights)
 
 
-class _Lines:
-    """The logarithms of the last views that were read, each in the place that its turn gives it."""
+class _LogBuffer:
+    """A ring buffer with the minus logarithms of the views that were read last."""
 
-    def __init__(self, be: Backend, how: Integrator, rows: range, capacity: int) -> None:
-        detector = how.detector
-        own = slice(rows.start, rows.stop)
+    def __init__(self, be: Backend, corrector: FlatFieldCorrector, rows: range, capacity: int) -> None:
+        detector = corrector.detector
+        row_slice = slice(rows.start, rows.stop)
         self.be = be
-        self.how = how
-        self.shape = (len(rows), how.frames.shape[2])
-        self.dark = be.array(detector.dark[own])
-        self.beam = be.array(detector.beam[own])
+        self.corrector = corrector
+        self.shape = (len(rows), corrector.frames.shape[2])
+        self.dark = be.array(detector.dark[row_slice])
+        self.beam = be.array(detector.beam[row_slice])
         self.lines = be.zeros((capacity, len(rows), self.shape[1] + 2))
         self.levels = be.zeros((capacity, len(rows)))
         limits = detector.zinger_limits
-        self.limits = be.array(np.tile(NO_ZINGERS, (len(rows), 1)) if limits is None else limits[own])
-        self.has_no_flat = how.frames.are_counts and how.frames.flat is None
-        self.lit_bins = slice(None)
+        self.limits = be.array(np.tile(NO_ZINGERS, (len(rows), 1)) if limits is None else limits[row_slice])
+        self.has_no_flat = corrector.frames.are_counts and corrector.frames.flat is None
+        self.illuminated_bins = slice(None)
         self.open_beam = None
-        if detector.faults:
-            self.lit_bins = detector.faults.lit_bins
-            self.open_beam = detector.faults.open_beam
-        self.rows = own
-        if how.statistical:
-            self.open_weights = be.array(detector.beam[own] / detector.mean_signal[own, None])
+        if detector.defect_map:
+            self.illuminated_bins = detector.defect_map.illuminated_bins
+            self.open_beam = detector.defect_map.open_beam
+        self.rows = row_slice
+        if corrector.statistical:
+            self.open_weights = be.array(detector.beam[row_slice] / detector.mean_signal[row_slice, None])
 
     def load(self, raw: Array, turn: int, views: np.ndarray) -> None:
+        """Take the logarithms of raw views, the first of which is number `turn` among those that are read."""
         be = self.be
         first = turn % len(self.lines)
         lines = self.lines[first : first + views.size]
         is_narrow = raw.dtype.kind == "u" and raw.itemsize <= 2
         raw = be.array(raw, f"u{raw.itemsize}" if is_narrow else be.dtype)
-        are_counts = self.how.frames.are_counts
+        are_counts = self.corrector.frames.are_counts
         be.kernels.take_logarithms(
             lines, raw.view(np.uint8), raw.itemsize, are_counts, self.dark, self.beam, *self.shape, raw.size
         )
-        for place in np.flatnonzero(self.how.detector.unlit[views]):
+        for place in np.flatnonzero(self.corrector.detector.beam_off[views]):
             lines[place].fill(mark(BEAM_OFF, be.dtype))
-        if self.how.detector.zinger_limits is None:
+        if self.corrector.detector.zinger_limits is None:
             return
         lines[..., 0], lines[..., -1] = lines[..., 2], lines[..., -3]
         if self.open_beam:
             self.levels[first : first + views.size] = self._air(views, lines)
         elif self.has_no_flat:
-            self.levels[first : first + views.size] = level_of_lines(lines[..., 1:-1], be.xp)
-        elif self.how.detector.flicker is not None:
-            self.levels[first : first + views.size] = be.array(self.how.detector.flicker[views, None])
+            self.levels[first : first + views.size] = air_level_of_lines(lines[..., 1:-1], be.xp)
+        elif self.corrector.detector.flicker is not None:
+            self.levels[first : first + views.size] = be.array(self.corrector.detector.flicker[views, None])
 
     def _air(self, views: np.ndarray, values: Array) -> Array | None:
-        """What it reads in each line, unless a flat field has made that zero."""
-        how = self.how
+        """Return the line integral of air in each line, or None if a flat field has made it zero."""
+        corrector = self.corrector
         if self.open_beam:
             by_view, by_row = self.open_beam
-            return self.be.array(by_view[views, None] + by_row[self.rows] + math.log(how.detector.beam.max()))
-        if not self.has_no_flat and how.air_bins is None:
+            return self.be.array(by_view[views, None] + by_row[self.rows] + math.log(corrector.detector.beam.max()))
+        if not self.has_no_flat and corrector.air_bins is None:
             return None
-        lit = values[..., self.lit_bins]
-        return _air_levels(self.be, lit, edge_width(lit.shape[2], how.air_bins))
+        illuminated = values[..., self.illuminated_bins]
+        return _air_levels(self.be, illuminated, edge_width(illuminated.shape[2], corrector.air_bins))
 
     def finished(
         self, views: np.ndarray, turns: np.ndarray, binning: int, values: Array
     ) -> tuple[Sinogram, np.ndarray]:
+        """Mask zingers, subtract air and bin. Return the line integrals, and the masked counts as ``[row, cause]``."""
         be = self.be
-        how = self.how
+        corrector = self.corrector
         rows, bins = self.shape
-        is_dense = 3 * how.frames.shape[0] >= bins
+        is_dense = _BINS_PER_VIEW_IF_DENSE * corrector.frames.shape[0] >= bins
         triples = be.array(turns % len(self.lines), np.int32)
         be.kernels.mark_zingers(
             values, self.lines, triples, self.levels, self.limits, is_dense, rows, bins, values.size
@@ -227,22 +255,24 @@ class _Lines:
         counts = be.xp.empty((len(turns), rows, BEAM_OFF), np.int32)
         be.kernels.count_marks(counts, values, bins, values.size // bins)
         masked = to_host(counts).sum(axis=0)
-        if binning == 1 and air is None and not (how.statistical or masked.any()):
+        if binning == 1 and air is None and not (corrector.statistical or masked.any()):
             return Sinogram(values), masked
-        weights = self.open_weights * be.xp.exp(-values) if how.statistical else None
-        data = averaged(be, Sinogram(values, weights), binning, binning, air)
-        return data if how.statistical or masked.any() else Sinogram(data.values), masked
+        weights = self.open_weights * be.xp.exp(-values) if corrector.statistical else None
+        data = block_means(be, Sinogram(values, weights), binning, binning, air)
+        return data if corrector.statistical or masked.any() else Sinogram(data.values), masked
 
 
-def integrals_of(be: Backend, frames: Frames, air_bins: int | None, statistical: bool, care: Care) -> Sinogram:
-    """All of them, on the device. It warns of what it masks."""
+def integrals_of(
+    be: Backend, frames: Frames, air_bins: int | None, statistical: bool, corrections: CorrectionOptions
+) -> Sinogram:
+    """Return the line integrals of all the frames, on the device, and warn of what is masked."""
     _, rows, bins = frames.shape
     if air_bins is not None:
         edge_width(bins, air_bins)
-    marks = Marks(rows)
-    detector = calibrate_detector(frames, care, be.dtype)
-    data = Integrator(frames, detector, air_bins, statistical).whole(be, range(rows), marks)
-    marks.announce()
+    masked_counts = MaskedCounts(rows)
+    detector = calibrate_detector(frames, corrections, be.dtype)
+    data = FlatFieldCorrector(frames, detector, air_bins, statistical).all_views(be, range(rows), masked_counts)
+    masked_counts.announce()
     if statistical:
         assert data.weights is not None
         totals = data.weights.sum(axis=(0, 2), dtype=np.float64)
@@ -251,7 +281,7 @@ def integrals_of(be: Backend, frames: Frames, air_bins: int | None, statistical:
 
 
 def _as_frames(field: Field, shape: Shape, name: str) -> np.ndarray | None:
-    """[frame, row, bin]. `shape` is that of one view."""
+    """Return a flat or dark field as ``[frame, row, bin]``. `shape` is that of one view."""
     if field is None:
         return None
     frames = to_host(real_array(field, f"the {name} field", finite=False))
@@ -272,20 +302,43 @@ def line_integrals(
     statistical: bool = False,
     repair: bool = True,
 ) -> Sinogram:
-    """-log((counts - dark) / (flat - dark)) for `counts[view, bin]` or `counts[view, row, bin]`.
+    """Turn detector counts into line integrals, ``-log((counts - dark) / (flat - dark))``.
 
-    `flat` and `dark` are numbers, views, or stacks of views. Without a flat field, or with `air_bins`, each row of a
-    view is divided by its level in that many bins at the detector's edges (default: a fortieth of them). Counts that
-    are not above the dark level, and dead pixels, are masked with a warning. `statistical` weights each value by its
-    count, its inverse variance, scaled to a mean of one in each row. `repair` leaves out NaN, zingers, blank flat
-    frames, views taken with the beam off, bad pixels and shaded borders, takes the open beam from elsewhere where the
-    edges are not air, and says so.
+    Counts that are not above the dark field, and dead pixels, are masked with a warning.
+
+    Parameters
+    ----------
+    counts : array, shape (views, bins) or (views, rows, bins)
+        The raw projections.
+    flat, dark : float or array, optional
+        The flat field and the dark field: a number, one view, or a stack of frames. With no flat field, each row of a
+        view is divided by its level at the detector's edges.
+    air_bins : int, optional
+        How many bins at each edge see air. If it is given, rows are normalised by them even with a flat field. The
+        default is a fortieth of the bins.
+    statistical : bool
+        Whether to give each value its count as its weight, for penalised weighted least squares (PWLS). The weights
+        have a mean of one in each row.
+    repair : bool
+        Whether to correct artifacts: NaN, zingers, blank flat frames, views taken with the beam off, defective pixels,
+        shaded borders, and edges that do not see air. Each gives a warning.
+
+    Returns
+    -------
+    Sinogram
+        The line integrals, of the shape of `counts`. Masked values have zero weight.
+
+    Examples
+    --------
+    >>> sinogram = tb.line_integrals(np.array([[1100.0, 600.0, 1100.0]]), flat=1100, dark=100)
+    >>> sinogram.values.round(3).tolist()
+    [[0.0, 0.693, 0.0]]
     """
     counts = real_array(counts, "the scan", finite=not repair)
     if counts.ndim not in (2, 3):
         raise ValueError(f"the counts must be (views, bins) or (views, rows, bins), but have shape {counts.shape}")
     fields = _as_frames(flat, counts.shape[1:], "flat"), _as_frames(dark, counts.shape[1:], "dark")
-    frames = frames_in_hand(counts.reshape(len(counts), -1, counts.shape[-1]), *fields, are_counts=True)
+    frames = frames_in_memory(counts.reshape(len(counts), -1, counts.shape[-1]), *fields, are_counts=True)
     with backend_for(counts) as be:
-        care = Care(repair, repair, air_bins is not None)
-        return integrals_of(be, frames, air_bins, statistical, care).reshaped(counts.shape)
+        corrections = CorrectionOptions(repair, repair, air_bins is not None)
+        return integrals_of(be, frames, air_bins, statistical, corrections).reshaped(counts.shape)

@@ -1,7 +1,7 @@
-"""The open beam of a scan with no flat field, if the detector's edges do not always see air.
+"""Estimation of the open beam in a scan with no flat field, if the detector's edges do not always see air.
 
-Levels are negative logarithms of counts, so air has the lowest. That of a line is the sum of one for its view and one
-for its row, each taken from where there is air.
+A *level* is a negative logarithm of counts, so air has the lowest. The level of air in a line is modelled as the sum of
+a term for its view and a term for its row, each measured where there is air.
 """
 
 import warnings
@@ -14,31 +14,42 @@ import numpy as np
 from ...diagnostics import warn
 from ...noise import noise_level
 
-_BLOCKS = 80  # along a row: two make the edge that is taken for air
+_BLOCKS = 80  # along a row. The outer two make the edge that is taken for air
 _LEAST_SHADOW = 0.03  # a level at the edges that scatter or a wandering source would not cause
-_STEEPEST_FALL = 0.07  # of the beam itself, over a twentieth of the rows
-_GUIDE_ROWS = 8
+_STEEPEST_FALL = 0.07  # in the level of the beam itself, over a twentieth of the rows
+_GUIDE_ROWS = 8  # that are read from every view, if the usual band sees no air
+_SAME_EDGE = 0.1  # a difference in level, within which both edges see the same
+_BRIGHT_EDGE = 0.3  # a level above a row's lowest. A darker edge is certainly not air
+_AIR_VARIATION = 0.15  # in level, between the blocks of a row that see air
+_LEAST_RISE = 0.02  # of a row's range of levels, over the outer three blocks, that shows a sample there
+_FLAT_SLOPE = 0.002  # a change in level that is negligible even without noise
+_LEAST_DARKENING = 0.003  # likewise, from an edge inwards
+_STEADY_AIR = 0.005  # likewise, from view to view
+_MIN_BLOCKS = 12  # in a row, to tell its edges from its middle
+_MIN_COVERED = 0.01  # the fraction of the lines whose edges must be covered, for this model to be used
 
 
 class OpenBeam(NamedTuple):
+    """The level of air in a line is ``by_view[view] + by_row[row]``."""
+
     by_view: np.ndarray
     by_row: np.ndarray
 
 
-def _blocks(signal: np.ndarray) -> np.ndarray:
-    """Means over about equal stretches of the last axis, leaving out NaN."""
+def _block_means(signal: np.ndarray) -> np.ndarray:
+    """Return means over about equal blocks of the last axis, leaving out NaN and values that are not positive."""
     bins = signal.shape[-1]
     starts = np.arange(min(_BLOCKS, bins)) * bins // min(_BLOCKS, bins)
     known = signal > 0
     return np.add.reduceat(np.where(known, signal, 0), starts, -1) / np.add.reduceat(known, starts, -1, np.float32)
 
 
-def _at_edges(levels: np.ndarray) -> np.ndarray:
-    """As each line takes it for itself: of both edges if they are alike, or else of the brighter."""
+def _edge_level(levels: np.ndarray) -> np.ndarray:
+    """Return the level at the edges of each line: the mean of both if they agree, and otherwise the brighter."""
     width = max(levels.shape[-1] // 40, 1)
     left = np.nanmean(levels[..., :width], axis=-1)
     right = np.nanmean(levels[..., -width:], axis=-1)
-    return np.where(np.abs(left - right) < 0.1, (left + right) / 2, np.fmin(left, right))
+    return np.where(np.abs(left - right) < _SAME_EDGE, (left + right) / 2, np.fmin(left, right))
 
 
 def _noise(values: np.ndarray) -> float:
@@ -47,43 +58,50 @@ def _noise(values: np.ndarray) -> float:
 
 
 def _quantile(values: np.ndarray, share: float, axis: int) -> np.ndarray:
-    """The nearest value, leaving out NaN. NumPy's own goes through the other axes in Python."""
+    """Return the value nearest to a quantile, leaving out NaN. NumPy's own loops over the other axes in Python."""
     place = np.rint(share * (np.count_nonzero(~np.isnan(values), axis=axis, keepdims=True) - 1)).clip(0)
     return np.take_along_axis(np.sort(values, axis=axis), place.astype(int), axis).squeeze(axis)
 
 
 def _brightest(levels: np.ndarray) -> np.ndarray:
-    """In each row of [view, block], the level that two blocks reach, since one may hold a zinger."""
+    """Return, for each view of ``[view, block]``, the level that two blocks reach. One alone may hold a zinger."""
     lowest = np.sort(levels, axis=1)[:, :2]
     return np.nanmax(lowest, axis=1, keepdims=True)
 
 
-def _filled(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+def _interpolated(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Return the values, with the unknown ones interpolated."""
     return np.interp(np.arange(values.size), np.flatnonzero(known), values[known])
 
 
 def _is_in_shadow(profile: np.ndarray) -> bool:
-    """Whether no edge of a row's levels is like air: as bright as any part, and level or brighter further in."""
-    least = max(0.02 * np.ptp(profile), 5 * _noise(profile), 0.002)
-    edges = [edge for edge in (profile, profile[::-1]) if edge[0] < profile.min() + 0.3]
+    """Tell whether neither edge of a row looks like air, which is bright and does not darken inwards."""
+    least = max(_LEAST_RISE * np.ptp(profile), 5 * _noise(profile), _FLAT_SLOPE)
+    edges = [edge for edge in (profile, profile[::-1]) if edge[0] < profile.min() + _BRIGHT_EDGE]
     brightest = min((edge[0] for edge in edges), default=0.0)
-    edges = [edge for edge in edges if edge[0] < brightest + 0.1]
+    edges = [edge for edge in edges if edge[0] < brightest + _SAME_EDGE]
     return all(edge[2] - edge[0] > least and edge[1] - edge[0] > (edge[2] - edge[0]) / 4 for edge in edges)
 
 
 def _darkens_inwards(levels: list[np.ndarray], rows: np.ndarray, in_air: np.ndarray) -> bool:
-    """Whether those rows do, against those that see air. A beam that is weaker in a row is so all along it."""
+    """Tell whether those rows darken from both edges inwards, compared with the rows in air.
+
+    That shows an object. A beam that is weaker in a row is so all along it.
+    """
     in_each_view = np.array([np.nanmean(view[rows], axis=0) - np.nanmean(view[in_air], axis=0) for view in levels])
-    excess = _quantile(in_each_view - _at_edges(in_each_view)[:, None], 0.5, 0)
+    excess = _quantile(in_each_view - _edge_level(in_each_view)[:, None], 0.5, 0)
     width = max(excess.size // 24, 1)
-    least = 0.003 + 3 * _noise(excess) / width**0.5
+    least = _LEAST_DARKENING + 3 * _noise(excess) / width**0.5
     return all(
         np.nanmean(edge[width : 2 * width]) - np.nanmean(edge[:width]) > least for edge in (excess, excess[::-1])
     )
 
 
 def _rows_with_air(by_row: np.ndarray, levels: list[np.ndarray]) -> np.ndarray:
-    """From the brightest outwards. The beam falls off slowly, and a holder begins at once, or darkens inwards."""
+    """Tell which rows see air at their edges, going outwards from the brightest.
+
+    The beam falls off slowly, while a sample holder begins abruptly or darkens inwards.
+    """
     rows = by_row.size
     reach = max(rows // 20, 1)
     allowed = _STEEPEST_FALL + 4 * _noise(by_row)
@@ -107,85 +125,94 @@ def _rows_with_air(by_row: np.ndarray, levels: list[np.ndarray]) -> np.ndarray:
     return air
 
 
-def _lasting_profile(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of [view, block]: each block when least is in front of it, against the view's brightest; and whether it is
-    then air, which is bright and stays so for a while."""
+def _beam_profile(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the level of each block of ``[view, block]`` when least is in front of it, and whether that is air.
+
+    Levels are relative to each view's brightest. Air is bright, and stays so over many views.
+    """
     above = levels - _brightest(levels)
     lowest = _quantile(above, 0.02, 0)
     profile = _quantile(above, 0.1, 0)
     later = _quantile(above, 0.25, 0)
-    is_steady = later - lowest < 0.005 + 3 * _noise(levels)
-    return profile, is_steady & (profile < np.nanmin(profile) + 0.15)
+    is_steady = later - lowest < _STEADY_AIR + 3 * _noise(levels)
+    return profile, is_steady & (profile < np.nanmin(profile) + _AIR_VARIATION)
 
 
 def _by_view(levels: np.ndarray, profile: np.ndarray, may_be_air: np.ndarray) -> np.ndarray:
-    """From [view, block], at the edges. A view has air where two neighbouring blocks are as bright as any."""
+    """Return the level of air at the edges of each view, from ``levels[view, block]``.
+
+    A view shows air where two neighbouring blocks are as bright as any. The other views are interpolated.
+    """
     changes = np.where(may_be_air, levels - profile, np.nan)
-    slack = 0.002 + 6 * _noise(changes[:, may_be_air])
-    is_air = np.abs(changes - _brightest(changes)) < slack
-    by_view = np.nanmean(np.where(is_air, changes, np.nan), axis=1) + _at_edges(profile)
+    tolerance = _FLAT_SLOPE + 6 * _noise(changes[:, may_be_air])
+    is_air = np.abs(changes - _brightest(changes)) < tolerance
+    by_view = np.nanmean(np.where(is_air, changes, np.nan), axis=1) + _edge_level(profile)
     has_air = (is_air[:, 1:] & is_air[:, :-1]).any(axis=1)
     if not has_air.any():
         return by_view
-    between = _filled(by_view, has_air)
+    between = _interpolated(by_view, has_air)
     is_shaded = ~has_air & ~(by_view < between + _LEAST_SHADOW + 5 * _noise(by_view[has_air]))
     return np.where(is_shaded, between, by_view)
 
 
-class _Rows(NamedTuple):
-    by_row: np.ndarray  # against each other
-    air: np.ndarray  # whether each sees it at the edges. The others have their levels from those
-    edges: np.ndarray  # [view, row], as each line would take its own
-    brightest: np.ndarray  # [view, block], of the brightest rows together
+class _RowLevels(NamedTuple):
+    by_row: np.ndarray  # the level of air in each row, relative to the others
+    air: np.ndarray  # whether each row sees air at its edges. The levels of the others are interpolated
+    edges: np.ndarray  # [view, row]: the level at the edges of each line
+    brightest: np.ndarray  # [view, block]: the mean of the brightest rows
 
 
-def _rows(sample: Iterable[np.ndarray]) -> _Rows | None:
-    levels = [-np.log(_blocks(view)) for view in sample]
-    edges = np.array([_at_edges(view) for view in levels])
-    own = _quantile(edges - _quantile(edges, 0.1, 1)[:, None], 0.25, 0)
-    is_known = np.isfinite(own)
-    if levels[0].shape[1] < 12 or not is_known.any():
+def _row_levels(sample: Iterable[np.ndarray]) -> _RowLevels | None:
+    """Return the levels of the rows in a sample of views, or None if no row sees air."""
+    levels = [-np.log(_block_means(view)) for view in sample]
+    edges = np.array([_edge_level(view) for view in levels])
+    row_levels = _quantile(edges - _quantile(edges, 0.1, 1)[:, None], 0.25, 0)
+    is_known = np.isfinite(row_levels)
+    if levels[0].shape[1] < _MIN_BLOCKS or not is_known.any():
         return None
-    air = _rows_with_air(_filled(own, is_known), levels) & is_known
+    air = _rows_with_air(_interpolated(row_levels, is_known), levels) & is_known
     if not air.any():
         return None
-    are_brightest = air & (own < own[air].min() + _LEAST_SHADOW)
+    are_brightest = air & (row_levels < row_levels[air].min() + _LEAST_SHADOW)
     brightest = np.array([np.nanmean(view[are_brightest], axis=0) for view in levels])
     # The last rows with air may hold the start of the shadow, so the others get the median of several.
-    around = np.pad(own[air], own.size // 10, mode="reflect")
-    steady = own.copy()
-    steady[air] = np.median(np.lib.stride_tricks.sliding_window_view(around, 2 * (own.size // 10) + 1), axis=1)
-    return _Rows(np.where(air, own, _filled(steady, air)), air, edges, brightest)
+    around = np.pad(row_levels[air], row_levels.size // 10, mode="reflect")
+    steady = row_levels.copy()
+    steady[air] = np.median(np.lib.stride_tricks.sliding_window_view(around, 2 * (row_levels.size // 10) + 1), axis=1)
+    return _RowLevels(np.where(air, row_levels, _interpolated(steady, air)), air, edges, brightest)
 
 
-def _from_air(rows: _Rows, sampled: np.ndarray, read: Callable[[range], np.ndarray], near: range) -> OpenBeam | None:
+def _from_air(
+    rows: _RowLevels, sampled: np.ndarray, read: Callable[[range], np.ndarray], near: range
+) -> OpenBeam | None:
+    """Return the open beam, or None if the edges of each line see it anyway. Warn if they do not."""
     if not rows.air[near].any():
         first = int(np.flatnonzero(rows.air)[rows.air.sum() // 2])
         near = range(first, min(first + _GUIDE_ROWS, rows.air.size))
-    lines = _blocks(read(near)[:, rows.air[near]])
+    lines = _block_means(read(near)[:, rows.air[near]])
     lines *= np.exp(rows.by_row[near][rows.air[near], None])
     guide = -np.log(_quantile(lines, 0.5, 1))
-    profile, may_be_air = _lasting_profile(guide)
+    profile, may_be_air = _beam_profile(guide)
     if np.isnan(profile).all():
         return None
-    profile = _filled(profile, np.isfinite(profile))
-    if _is_in_shadow(profile) and _is_in_shadow(_lasting_profile(rows.brightest)[0]):
+    profile = _interpolated(profile, np.isfinite(profile))
+    if _is_in_shadow(profile) and _is_in_shadow(_beam_profile(rows.brightest)[0]):
         warn(
             "open_beam_unknown",
             "there is no flat field, and the detector's edges never see air, so the open beam is unknown. All "
             "values are uncertain, and likely too low: give --flat",
         )
-        level = min(np.nanquantile(rows.edges, 0.01), np.nanquantile(_brightest(rows.brightest), 0.05) + 0.1)
+        level = min(np.nanquantile(rows.edges, 0.01), np.nanquantile(_brightest(rows.brightest), 0.05) + _SAME_EDGE)
         return OpenBeam(np.full(len(guide), level), np.zeros(rows.air.size))
     if not may_be_air.any():
         return None
     by_view = _by_view(guide, profile, may_be_air)
-    found = OpenBeam(_filled(by_view, np.isfinite(by_view)), rows.by_row)
-    in_sample = rows.edges - found.by_view[sampled, None] - found.by_row
-    in_guide = _at_edges(guide) - found.by_view
+    open_beam = OpenBeam(_interpolated(by_view, np.isfinite(by_view)), rows.by_row)
+    in_sample = rows.edges - open_beam.by_view[sampled, None] - open_beam.by_row
+    in_guide = _edge_level(guide) - open_beam.by_view
     least = _LEAST_SHADOW + 5 * _noise(in_sample if rows.air.size > 2 else in_guide)
     share = max(np.mean(in_sample > least), np.mean(in_guide > least))
-    if share < 0.01:
+    if share < _MIN_COVERED:
         return None
     warn(
         "open_beam_estimated",
@@ -193,14 +220,17 @@ def _from_air(rows: _Rows, sampled: np.ndarray, read: Callable[[range], np.ndarr
         "the open beam is taken from where there is air. A flat field (--flat) is more reliable",
         fraction_covered=float(share),
     )
-    return found
+    return open_beam
 
 
 def find_open_beam(
     sample: Iterable[np.ndarray], sampled: np.ndarray, read: Callable[[range], np.ndarray], near: range
 ) -> OpenBeam | None:
-    """None if each line's own edges will do. `sample` has those `sampled` views, and `read` gives some rows of all: it
-    is cheap for those `near` the middle. Both are counts above the dark level, with NaN for those that are bad."""
+    """Estimate the open beam. Return None if the edges of each line see it.
+
+    `sample` has the views with the indices `sampled`. `read` returns some rows of all views, and is cheap for the rows
+    `near`. Both give counts above the dark field, with NaN at defects.
+    """
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of lines that are all NaN
-        rows = _rows(sample)
+        rows = _row_levels(sample)
         return None if rows is None else _from_air(rows, sampled, read, near)

@@ -1,4 +1,4 @@
-"""Stripes in a sinogram, which become rings."""
+"""Ring artifact suppression, by the sorting method of Vo, Atwood and Drakopoulos (Optics Express 26, 2018)."""
 
 from dataclasses import replace
 
@@ -11,29 +11,48 @@ from .binning import batch_size
 
 
 def remove_rings(be: Backend, values: Array, width: int) -> None:
-    """In place, from a dense [view, row, bin] with masked values filled in."""
-    half = count(number(width, "width"), "width", at_least=3) // 2
+    """Remove stripes in place, from dense ``values[view, row, bin]`` whose masked values are filled in."""
+    half_width = count(number(width, "width"), "width", at_least=3) // 2
     views, rows, bins = values.shape
     height = batch_size(be, views * bins)
     pitch = rows * bins
     for first in range(0, rows, height):
         band = values.reshape(-1)[first * bins :]
-        own = min(height, rows - first)
-        sizes = (half, views, own, bins, own * (bins + TILE))
-        tiles = be.scratch("tiles", tiles_shape(views, own, bins))
-        room = be.scratch("sorted", (views * own * (bins + 2 * half) + TILE,))
-        ranks = room[:-TILE].reshape(-1, bins + 2 * half)
+        band_rows = min(height, rows - first)
+        sizes = (half_width, views, band_rows, bins, band_rows * (bins + TILE))
+        tiles = be.scratch("tiles", tiles_shape(views, band_rows, bins))
+        buffer = be.scratch("sorted", (views * band_rows * (bins + 2 * half_width) + TILE,))
+        ranks = buffer[:-TILE].reshape(-1, bins + 2 * half_width)
         be.kernels.sort_views(ranks, tiles, band, pitch, (views - 1).bit_length(), *sizes)
-        ranks[:, :half], ranks[:, -half:] = ranks[:, half, None], ranks[:, -half - 1, None]
-        be.kernels.unsort_medians(band, tiles, room, pitch, *sizes)
+        ranks[:, :half_width], ranks[:, -half_width:] = ranks[:, half_width, None], ranks[:, -half_width - 1, None]
+        be.kernels.unsort_medians(band, tiles, buffer, pitch, *sizes)
 
 
 @takes_tensors
 def suppress_rings(sinogram: Array | Sinogram, width: int = 11) -> Sinogram:
-    """Remove stripes narrower than half of `width` bins, which become rings.
+    """Remove the stripes in a sinogram that become ring artifacts.
 
-    This is the sorting method of Vo, Atwood and Drakopoulos (Optics Express 26, 2018): sort each bin's values over
-    the views, take a running median across bins, and put the values back. It needs many views to work well.
+    Each bin's values are sorted over the views, filtered by a running median across the bins, and put back. This is
+    TomoPy's ``remove_stripe_based_sorting``. It needs many views to work well.
+
+    Parameters
+    ----------
+    sinogram : array or Sinogram
+        Line integrals, of shape (views, bins) or (views, rows, bins).
+    width : int
+        The size of the median filter, in bins. Stripes narrower than half of it are removed.
+
+    Returns
+    -------
+    Sinogram
+        Of the same shape, with the same weights.
+
+    Examples
+    --------
+    >>> striped = np.ones((50, 32))
+    >>> striped[:, 10] += 0.5
+    >>> float(tb.suppress_rings(striped).values.max())
+    1.0
     """
     data = as_sinogram(sinogram)
     values = filled(data)

@@ -1,4 +1,4 @@
-"""Undoing a known tilt of the axis in the detector's plane, and a known beam hardening."""
+"""Correction of an in-plane tilt of the rotation axis, and of shifts, by resampling the projections."""
 
 import math
 
@@ -10,16 +10,16 @@ from ...backend.reference.views import SPLINE_REACH
 from ..geometry import Geometry3D
 from ..sinogram import Sinogram
 
-_BEYOND = 2  # pixels past an edge, from where on a view is level
-_RIM = _BEYOND + 2 + SPLINE_REACH
+_EXTRAPOLATION = 2  # pixels past an edge of the detector, beyond which a view is continued as a constant
+_PADDING = _EXTRAPOLATION + 2 + SPLINE_REACH  # pixels that a cubic spline then needs around the detector
 
 
 class TiltCorrection:
-    """Of views, about the point where the axis meets the plane of the source. They are read further on by `shifts`:
-    rows and bins, for all or for each.
+    """Rotates projections about the point where the central ray meets the detector, and shifts them.
 
-    `tilt` is in degrees, and positive if the top of the axis leans towards higher bins. The corners that were not
-    seen repeat the edge.
+    `tilt` is in degrees, and is positive if the top of the axis is inclined towards higher bins. `shifts` are rows and
+    bins by which each view is read further on, for all views or for each. Corners that were not measured repeat the
+    edge.
     """
 
     def __init__(self, geometry: Geometry3D, tilt: float, shifts: ArrayLike = (0.0, 0.0)) -> None:
@@ -34,23 +34,24 @@ class TiltCorrection:
         self._bins = geometry.bins
 
     def rows_for(self, rows: range) -> range:
-        """Those that are read to make them."""
+        """Return the input rows that are needed for these output rows."""
         corners = [self._map[0] @ (row, bin, 1) for row in (rows.start, rows.stop - 1) for bin in (0, self._bins - 1)]
         highest = min(corners) + self._shifts[:, 0].min()
         lowest = max(corners) + self._shifts[:, 0].max()
-        first, last = np.clip([highest - _RIM, lowest + _RIM], 0, self._rows - 1).astype(int)
+        first, last = np.clip([highest - _PADDING, lowest + _PADDING], 0, self._rows - 1).astype(int)
         return range(first, last + 1)
 
-    def _sampled(self, be: Backend, views: Array, rows: range, shifts: Array, cubic: bool) -> Array:
-        x = be.xp.pad(be.array(views), ((0, 0), (_RIM, _RIM), (_RIM, _RIM)), mode="edge")
+    def _resampled(self, be: Backend, views: Array, rows: range, shifts: Array, cubic: bool) -> Array:
+        """Return those rows of the corrected views, by cubic spline or by linear interpolation."""
+        x = be.xp.pad(be.array(views), ((0, 0), (_PADDING, _PADDING), (_PADDING, _PADDING)), mode="edge")
         pitch = x.shape[2]
-        origin = (_RIM - self.rows_for(rows).start) * pitch + _RIM
+        origin = (_PADDING - self.rows_for(rows).start) * pitch + _PADDING
         for step in (1, pitch) if cubic else ():
             before = x
             x = be.zeros(x.shape)
             be.kernels.spline_coefficients(x, before, step, x.size - 2 * SPLINE_REACH * step)
             origin -= SPLINE_REACH * step
-        limits = [-_BEYOND, self._rows - 1 + _BEYOND, -_BEYOND, self._bins - 1 + _BEYOND]
+        limits = [-_EXTRAPOLATION, self._rows - 1 + _EXTRAPOLATION, -_EXTRAPOLATION, self._bins - 1 + _EXTRAPOLATION]
         table = be.array(np.append(self._map, limits))
         out = be.xp.empty((len(x), len(rows), self._bins), be.dtype)
         layout = (origin, pitch, x[0].size, rows.start, *out.shape[1:], out.size)
@@ -58,7 +59,10 @@ class TiltCorrection:
         return out
 
     def __call__(self, be: Backend, data: Sinogram, rows: range, views: np.ndarray | slice = slice(None)) -> Sinogram:
-        """Those rows, on the device. `data` has their `rows_for` of those views, with masked values filled in."""
+        """Return those corrected rows, on the device.
+
+        `data` has the `rows_for` them, of those views, with masked values filled in.
+        """
         shifts = be.array(self._shifts[views] if len(self._shifts) > 1 else self._shifts.repeat(len(data.values), 0))
-        weights = None if data.weights is None else self._sampled(be, data.weights, rows, shifts, cubic=False)
-        return Sinogram(self._sampled(be, data.values, rows, shifts, cubic=True), weights)
+        weights = None if data.weights is None else self._resampled(be, data.weights, rows, shifts, cubic=False)
+        return Sinogram(self._resampled(be, data.values, rows, shifts, cubic=True), weights)

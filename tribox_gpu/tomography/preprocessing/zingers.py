@@ -1,25 +1,33 @@
-"""Finding what a detector got wrong, from its fields and a sample of its views. It runs on the host.
+"""Zinger removal from flat and dark frames, and the thresholds by which kernels/counts.cu finds zingers in the views.
 
-Each test asks for something that no sample can cause, so clean data pass unchanged.
+A zinger is a lone bright pixel, from a scattered X-ray that hit the sensor. Each test asks for something that no sample
+can cause, so clean data pass unchanged. It runs on the host.
 """
 
 import numpy as np
 
 from ...backend.reference.counts import MASKED, ZINGER_RANGES
 
-_DEVIATIONS = 7.0
-_LEAST_SPIKE = 0.05  # as a line integral, or as a share of the counts
-_BINS_FOR_A_LEVEL = 128
-NO_ZINGERS = np.full(2 * ZINGER_RANGES, np.inf)  # as limits
+_ZINGER_SIGMAS = 7.0  # standard deviations of the noise; Gaussian noise goes that far once in 10^12 values
+_LEAST_SPIKE = 0.05  # the smallest zinger worth removing, as a line integral or as a fraction of the counts
+_BINS_PER_QUANTILE = 128  # bins of a line that are enough to estimate its level
+NO_ZINGERS = np.full(2 * ZINGER_RANGES, np.inf)  # thresholds that nothing exceeds
+_LEAST_SPIKE_IN_ONE_FRAME = 0.25  # of the counts. With no second frame, a smaller one may be the pixel's gain
+_TRIMMED_MEAN_TO_SIGMA = 2.5  # generous, since each frame also pulls the median that it is compared with
+_MEDIAN_TO_SIGMA = 1.5  # for Gaussian noise
+_QUANTILE_TO_SIGMA = 1.28 * 1.22  # for the 80% quantile of a value less the mean of two others
+_DENSE_SAMPLE = 3  # a line integral. In denser samples the smallest zinger grows in proportion
+_MIN_BINS = 8  # for a line to have enough neighbours
+_MIN_VALUES_PER_RANGE = 10  # to measure the noise
 
 
-def some_bins(values: np.ndarray) -> np.ndarray:
-    """Enough of each line for a quantile."""
-    return values[..., :: values.shape[-1] // _BINS_FOR_A_LEVEL + 1]
+def subsampled_bins(values: np.ndarray) -> np.ndarray:
+    """Return enough of each line for a quantile."""
+    return values[..., :: values.shape[-1] // _BINS_PER_QUANTILE + 1]
 
 
-def _beside(values: np.ndarray) -> np.ndarray:
-    """The median of the two bins on either side."""
+def _neighbour_median(values: np.ndarray) -> np.ndarray:
+    """Return, for each pixel, the median of the two bins on either side of it."""
     padded = np.pad(values, ((0, 0), (2, 2)), mode="reflect")
     bins = values.shape[1]
     a = padded[:, 0 : 0 + bins]
@@ -34,73 +42,86 @@ def _lower_median(values: np.ndarray) -> np.ndarray:
 
 
 def _expected_of_several(frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What each frame should read, which is exact only where it may be exceeded, and each row's scatter."""
-    some = some_bins(frames)
-    levels = np.median(some, axis=2, keepdims=True).clip(1e-30)  # the beam may drift
-    errors = np.abs(some - levels * _lower_median(some / levels))
+    """Return what each frame should read without zingers, and the noise of each row.
+
+    The first is exact only where a zinger is suspected, and a lower bound elsewhere.
+    """
+    sample = subsampled_bins(frames)
+    levels = np.median(sample, axis=2, keepdims=True).clip(1e-30)  # the beam may drift
+    errors = np.abs(sample - levels * _lower_median(sample / levels))
     limits = np.quantile(errors, 0.98, axis=(0, 2), keepdims=True)
-    scatter = 2.5 * np.minimum(errors, limits).mean(axis=(0, 2))[:, None]
-    shares = frames / levels
-    typical = shares.min(axis=0)
-    suspect = (frames - levels * typical > _DEVIATIONS * scatter).any(axis=0)
-    typical[suspect] = _lower_median(shares[:, suspect])
-    return levels * typical, scatter
+    noise = _TRIMMED_MEAN_TO_SIGMA * np.minimum(errors, limits).mean(axis=(0, 2))[:, None]
+    normalised = frames / levels
+    typical = normalised.min(axis=0)
+    suspect = (frames - levels * typical > _ZINGER_SIGMAS * noise).any(axis=0)
+    typical[suspect] = _lower_median(normalised[:, suspect])
+    return levels * typical, noise
 
 
 def _expected_of_one(frame: np.ndarray, views: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Likewise. The views share a pixel's gain."""
-    expected = _beside(frame)
-    scatter = 1.5 * np.median(np.abs(frame - expected), axis=1, keepdims=True)
-    suspect = (frame > 1.25 * expected).any(axis=1)
+    """Return the same for a single frame. A pixel that is bright in the views too has a high gain."""
+    expected = _neighbour_median(frame)
+    noise = _MEDIAN_TO_SIGMA * np.median(np.abs(frame - expected), axis=1, keepdims=True)
+    suspect = (frame > (1 + _LEAST_SPIKE_IN_ONE_FRAME) * expected).any(axis=1)
     typical = np.median(views[:, suspect], axis=0)
-    expected[suspect] *= np.maximum(typical / _beside(typical).clip(1e-30), 1)
-    return expected[None], scatter
+    expected[suspect] *= np.maximum(typical / _neighbour_median(typical).clip(1e-30), 1)
+    return expected[None], noise
 
 
 def without_frame_zingers(frames: np.ndarray, views: np.ndarray) -> tuple[np.ndarray, int]:
-    """And how many there were. A zinger is bright in one frame only. Both arrays are [frame, row, bin]."""
-    if frames.shape[2] < 8:
+    """Return flat or dark frames without their zingers, and how many there were.
+
+    A zinger is bright in one frame only. Both arrays are ``[frame, row, bin]``.
+    """
+    if frames.shape[2] < _MIN_BINS:
         return frames, 0
     with np.errstate(over="ignore", invalid="ignore"):  # a row that is not finite is left as it is
-        expected, scatter = _expected_of_several(frames) if len(frames) > 1 else _expected_of_one(frames[0], views)
-        spikes = frames - expected > _DEVIATIONS * scatter
+        if len(frames) > 1:
+            expected, noise = _expected_of_several(frames)
+            least_spike = _LEAST_SPIKE
+        else:
+            expected, noise = _expected_of_one(frames[0], views)
+            least_spike = _LEAST_SPIKE_IN_ONE_FRAME
+        spikes = frames - expected > _ZINGER_SIGMAS * noise
         if spikes.any():
-            spikes &= frames > (1 + (_LEAST_SPIKE if len(frames) > 1 else 0.25)) * expected
-            spikes &= frames - expected > _LEAST_SPIKE * np.median(some_bins(views), axis=(0, 2))[:, None]
+            spikes &= frames > (1 + least_spike) * expected
+            spikes &= frames - expected > _LEAST_SPIKE * np.median(subsampled_bins(views), axis=(0, 2))[:, None]
     return (np.where(spikes, expected, frames) if spikes.any() else frames), int(spikes.sum())
 
 
-def beam_flicker(signal: np.ndarray, unlit: np.ndarray) -> np.ndarray | None:
-    """A view that is brighter than those beside it would otherwise seem to have zingers."""
+def beam_flicker(signal: np.ndarray, beam_off: np.ndarray) -> np.ndarray | None:
+    """Return the line integral of air in each view, if the beam's intensity jumps from view to view.
+
+    A view that is brighter than its neighbours would otherwise seem to be full of zingers.
+    """
     levels = -np.log(np.quantile(signal[:, :: signal.shape[1] // 256 + 1], 0.97, axis=1).clip(1e-30))
-    if unlit.sum() > unlit.size - 3 or np.median(np.abs(np.diff(levels[~unlit], 2))) < _LEAST_SPIKE / 3:
+    if beam_off.sum() > beam_off.size - 3 or np.median(np.abs(np.diff(levels[~beam_off], 2))) < _LEAST_SPIKE / 3:
         return None
-    return np.where(unlit, 0, levels - np.median(levels[~unlit]))
+    return np.where(beam_off, 0, levels - np.median(levels[~beam_off]))
 
 
 def _quantile(values: np.ndarray, share: float) -> float:
-    """NumPy's own costs far more than the selection, for so few values."""
+    """Return a quantile by selection. For so few values, NumPy's own function costs far more."""
     place = round(share * (values.size - 1))
     return float(np.partition(values, place)[place])
 
 
 def zinger_limits(values: np.ndarray) -> np.ndarray:
-    """The ZingerLimits of kernels/counts.cu, from line integrals [view, bin] that may be masked.
+    """Return the ZingerLimits of kernels/counts.cu, from line integrals ``[view, bin]`` that may be masked.
 
     Noise grows with the line integral, so it is measured in several ranges of that.
     """
     good = values < MASKED / 2
-    whole = good[:, 2:] & good[:, 1:-1] & good[:, :-2]
-    around = ((values[:, 2:] + values[:, :-2]) / 2)[whole]
-    if around.size < 10 * ZINGER_RANGES:
+    is_usable = good[:, 2:] & good[:, 1:-1] & good[:, :-2]
+    neighbour_mean = ((values[:, 2:] + values[:, :-2]) / 2)[is_usable]
+    if neighbour_mean.size < _MIN_VALUES_PER_RANGE * ZINGER_RANGES:
         return NO_ZINGERS
-    errors = np.abs(values[:, 1:-1][whole] - around)
-    starts = np.arange(1, ZINGER_RANGES) * around.size // ZINGER_RANGES
-    order = np.argsort(around)
-    # Of a value less two others' mean.
-    deviations = [_quantile(part, 0.8) / (1.28 * 1.22) for part in np.split(errors[order], starts)]
-    least = _LEAST_SPIKE * max(1.0, _quantile(values[good], 0.99) / 3)
-    depths = np.maximum(_DEVIATIONS * np.maximum.accumulate(deviations), least)
-    edges = around[order[starts - 1]]
+    errors = np.abs(values[:, 1:-1][is_usable] - neighbour_mean)
+    starts = np.arange(1, ZINGER_RANGES) * neighbour_mean.size // ZINGER_RANGES
+    order = np.argsort(neighbour_mean)
+    deviations = [_quantile(part, 0.8) / _QUANTILE_TO_SIGMA for part in np.split(errors[order], starts)]
+    least = _LEAST_SPIKE * max(1.0, _quantile(values[good], 0.99) / _DENSE_SAMPLE)
+    depths = np.maximum(_ZINGER_SIGMAS * np.maximum.accumulate(deviations), least)
+    edges = neighbour_mean[order[starts - 1]]
     air = min(_quantile(values[good], 0.05), 0.0)
     return np.array([air - depths[np.searchsorted(edges, air)], *depths, *edges])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry import Geometry
-from ..preprocessing import straightened
+from ..preprocessing import linearized
 from ..sinogram import Sinogram
 
 _STRONGEST = 0.7  # C b at the darkest ray, in a fit; the curve has its pole at one
@@ -82,7 +82,7 @@ def flattening_curve(data: Sinogram, reconstruct: Callable[[Sinogram], np.ndarra
     from scipy.optimize import minimize_scalar
 
     def slopes(hardening: float) -> tuple[np.ndarray, np.ndarray]:
-        image = gaussian_filter(reconstruct(straightened(data, hardening)), 1.5)
+        image = gaussian_filter(reconstruct(linearized(data, hardening)), 1.5)
         return image, np.hypot(*np.gradient(image))
 
     image, slope = slopes(0.0)

@@ -10,7 +10,7 @@ from ...functions.constraints import Box
 from ..analysis import Ellipse, Survey
 from ..geometry import as_circular
 from ..iterative import NEAREST_SOURCE, CtModel, Small
-from ..preprocessing import bin_detector, straightened
+from ..preprocessing import bin_detector, linearized
 from ..projectors import Projector
 from .beam_hardening import fit_curve, fit_rim, sees_all_directions
 from .binary_penalty import SIDE, STAGES, rim_of, small_problem, weight_for
@@ -71,7 +71,7 @@ class Material:
         width = self.projector.image_shape[0] * self.projector.pixel_size
         least = max(float(self.small.data.values.max()), 0) / width
         small = self._small(least, 1e3 * least)
-        small.data = straightened(small.data, self.hardening)
+        small.data = linearized(small.data, self.hardening)
         image = small.stage(0.0)
         return image, small.misfit(image)
 
@@ -88,7 +88,7 @@ class Material:
         greys = []
         solid = rim_of(self.outline, rim, small.projector) if self.outline and rim else 0.0
         for push in (0.0, 0.0, *STAGES) if refit else STAGES:
-            small.data = straightened(read, hardening)
+            small.data = linearized(read, hardening)
             small.model.pushed_to = attenuation
             small.model.box = Box(np.minimum(solid, inside) * attenuation, inside * attenuation)
             shares = small.stage(push) / attenuation
