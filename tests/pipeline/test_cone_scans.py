@@ -19,7 +19,7 @@ from tribox_gpu.pipeline import volume
 from tribox_gpu.pipeline.writers import base
 from tribox_gpu.tomography import Plan, Wishes, make_plan, smallest_plan
 from tribox_gpu.tomography.alignment import coarse_scan
-from tribox_gpu.tomography.analysis import Survey
+from tribox_gpu.tomography.analysis import SinogramStatistics
 from tribox_gpu.tomography.priors import Prior
 
 TURN, SHORT = np.arange(0, 360, 8), np.arange(0, 216, 4)
@@ -140,7 +140,7 @@ def test_the_plan_that_needs_no_data_never_takes_more_than_the_true_one(window, 
     data, geometry = tb.read_scan(tall, flat=50000, **SETTLED)
     for shape in (None, 12, (30, 40, 40)):
         wishes = Wishes(shape, window=window)
-        least, true = smallest_plan(geometry, wishes), make_plan(Survey(data, geometry), wishes, Prior())
+        least, true = smallest_plan(geometry, wishes), make_plan(SinogramStatistics(data, geometry), wishes, Prior())
         assert all(least.bytes_for(range(k, k + 1)) <= true.bytes_for(range(k, k + 1)) for k in least.slices)
 
 
@@ -153,7 +153,7 @@ def test_threads_change_no_bit_of_the_views_or_their_warnings(tall, monkeypatch)
             data, _ = tb.read_scan(spoilt, flat=50000, **SETTLED | {"tilt": 1.0, "bin": 2})
         results.append((data.values.tobytes(), data.weights.tobytes(), found))
     assert results[0] == results[1]
-    assert any("such as row 5" in message for message in found)
+    assert any("such as row 5" in diagnostic.message for diagnostic in found)
 
 
 def test_reading_a_volume_shows_progress(tall, tmp_path, capsys):

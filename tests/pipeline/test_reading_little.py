@@ -96,9 +96,9 @@ def test_the_order_of_asking_changes_no_bit(flags, spoilt, place):
     def asked(*parts):
         with open_scan(spoilt, Settings(**FLAGS | flags)) as scan, collect_diagnostics():
             volume = prepare(scan, place.name)
-            early = volume.survey.views(np.array([0, 2, 3]))
-            *_, last = (volume.survey.rows(part) for part in parts)
-            late = volume.survey.views(np.array([0, 2, 3]))
+            early = volume.statistics.views(np.array([0, 2, 3]))
+            *_, last = (volume.statistics.rows(part) for part in parts)
+            late = volume.statistics.views(np.array([0, 2, 3]))
             return [array.tobytes() for data in (last, early, late) for array in (data.values, data.weights)]
 
     wanted = range(61 // flags.get("bin", 1), 78)

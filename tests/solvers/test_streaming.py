@@ -13,7 +13,7 @@ from tribox_gpu.pipeline import chunks
 from tribox_gpu.solvers import continuation
 from tribox_gpu.solvers.pdhg.memory import Footprint
 from tribox_gpu.tomography import Wishes, make_plan
-from tribox_gpu.tomography.analysis import Extent, Survey
+from tribox_gpu.tomography.analysis import Extent, SinogramStatistics
 from tribox_gpu.tomography.iterative import regularization_weight
 from tribox_gpu.tomography.priors import Prior
 from tribox_gpu.tomography.projectors import cut_up
@@ -48,9 +48,9 @@ def laboratory(side):
 @pytest.mark.parametrize(("side", "memory"), [(1000, 24e9), (100, 26e6)])
 @pytest.mark.parametrize("height", [0.4, np.inf])
 def test_a_laboratory_scan_has_a_plan_with_little_overlap(side, memory, height):
-    survey = Survey(None, laboratory(side))
-    survey.extent = Extent(0.45 * side, heights=(height * side,) * 2)
-    plan = make_plan(survey, Wishes(), Prior())
+    statistics = SinogramStatistics(None, laboratory(side))
+    statistics.extent = Extent(0.45 * side, heights=(height * side,) * 2)
+    plan = make_plan(statistics, Wishes(), Prior())
     slabs = cut_up(plan.slices, plan.fewest_slabs(plan.slices, 1, memory))
     solved = [plan.model_for(part).projector.image_shape[0] for part in (plan.slices, *slabs)]
     assert plan.projector.image_shape == (side,) * 3

@@ -180,7 +180,7 @@ def test_thirty_degrees_of_a_helsinki_disc(shared):
 
 def test_a_sharp_shadow_starts_between_its_two_bins_at_any_height():
     for height in np.linspace(0.5, 3, 20):
-        place, _ = _edge(height * (np.arange(70) >= 10), 0.05 * height, rim=12)
+        place, _ = _edge(height * (np.arange(70) >= 10), 0.05 * height, zone=12)
         assert place == 9.5
 
 

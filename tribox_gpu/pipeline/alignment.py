@@ -8,18 +8,18 @@ import numpy as np
 from ..diagnostics import warn
 from ..tomography import CircularGeometry, Sinogram, as_circular
 from ..tomography.alignment import (
-    UNCERTAIN,
+    UNCERTAIN_OFFSET_MESSAGE,
     CoarseScan,
     Consistency,
     UndeterminedOffset,
-    assess,
     better_angles,
+    check_consistency,
     coarsened,
     estimate_offset,
-    report_poses,
     report_scan,
+    report_trajectory,
 )
-from ..tomography.analysis import Survey
+from ..tomography.analysis import SinogramStatistics
 from .angles import FIXES, possible_fixes, warn_of_radians
 from .cone_alignment import align_all_rows, is_taken, settle_shifts
 from .projections import Alignment, Views
@@ -49,7 +49,7 @@ def _angle_fix(scan: Scan, row: Sinogram, offset: float) -> str:
         return s.angle_fix
     fixes = possible_fixes(scan.degrees, s.beam != "parallel", scan.numbered) if scan.degrees.size > 2 else []
     others = {fix: scan.geometry_with(fix).angles for fix in fixes}
-    fix = better_angles(Survey(row, scan.geometry_with("none", offset)), others, likely="numbered")
+    fix = better_angles(SinogramStatistics(row, scan.geometry_with("none", offset)), others, likely="numbered")
     if fix is None:
         warn_of_radians(scan.degrees)
     elif is_taken(s, FIXES[fix], f"--angle-fix {fix}"):
@@ -85,12 +85,14 @@ def _from_one_row(scan: Scan, row: Sinogram) -> tuple[Alignment, float | None]:
     elif found.failure:
         warn("offset_not_found", f"{found.failure}. Using --offset 0")
     elif not found.certain:
-        warn("offset_uncertain", UNCERTAIN.format(found.offset), offset=found.offset)
+        warn("offset_uncertain", UNCERTAIN_OFFSET_MESSAGE.format(found.offset), offset=found.offset)
     return replace(given, angle_fix=fix, offset=round(found.offset, 3)), None
 
 
-def _warn_of_leaning(scan: Scan, rows: dict[int, Survey], used: float, binning: int) -> None:
-    estimates = {row: _estimate(scan, survey.data, as_circular(survey.geometry)) for row, survey in rows.items()}
+def _warn_of_leaning(scan: Scan, rows: dict[int, SinogramStatistics], used: float, binning: int) -> None:
+    estimates = {
+        row: _estimate(scan, statistics.data, as_circular(statistics.geometry)) for row, statistics in rows.items()
+    }
     offsets = {row: found.offset for row, found in estimates.items() if found.certain}
     if np.ptp([*offsets.values(), used]) > 2 * _LEANING * binning:
         found = " and ".join(f"{offset:.1f} in row {row}" for row, offset in offsets.items())
@@ -106,8 +108,8 @@ def _warn_of_leaning(scan: Scan, rows: dict[int, Survey], used: float, binning: 
 def align(views: Views) -> Consistency:
     """Leaves the views aligned. Returns how well any image can fit them."""
     if isinstance(views, Volume) and views.scan.trajectory:
-        fit = CoarseScan(views.survey).assess(views.geometry)
-        report_poses(fit, views.scan.unresolved_faults)
+        fit = CoarseScan(views.statistics).check_consistency(views.geometry)
+        report_trajectory(fit, views.scan.unresolved_faults)
         return fit
     if isinstance(views, Volume) and views.scan.settings.shifts == "auto":
         settle_shifts(views)
@@ -118,9 +120,13 @@ def align(views: Views) -> Consistency:
     if isinstance(views, Volume):
         fit = align_all_rows(views, row)
     else:
-        fit = assess(coarsened(views.survey), views.survey.extent)
+        fit = check_consistency(coarsened(views.statistics), views.statistics.extent)
     report_scan(
-        views.survey.row, fit, binning, None if views.alignment.tilt else better_offset, views.scan.unresolved_faults
+        views.statistics.row,
+        fit,
+        binning,
+        None if views.alignment.tilt else better_offset,
+        views.scan.unresolved_faults,
     )
     _warn_of_leaning(views.scan, views.other_rows, alignment.offset, binning)
     return fit

@@ -33,15 +33,15 @@ def read_scan(path: Source, **settings: object) -> tuple[Sinogram, Geometry]:
         if scan.rows == scan.read_rows:
             views.expect_all()
         align(views)
-        views.linearize(fit_prior(views.survey, Knowledge(hardening=s.hardening)).hardening)
-        geometry = views.survey.geometry
+        views.linearize(fit_prior(views.statistics, Knowledge(hardening=s.hardening)).hardening)
+        geometry = views.statistics.geometry
         if not isinstance(views, Volume) or scan.rows == scan.read_rows:
-            return views.survey.data, geometry
+            return views.statistics.data, geometry
         geometry = views.geometry
         first = min(scan.rows.start // s.bin, geometry.rows - 1)
         rows = range(first, min(-(-scan.rows.stop // s.bin), geometry.rows))
-        views.prepare(views.survey.source_of(rows))
-        return views.survey.rows(rows), geometry.cropped(rows)
+        views.prepare(views.statistics.source_of(rows))
+        return views.statistics.rows(rows), geometry.cropped(rows)
 
 
 @records_diagnostics

@@ -110,13 +110,13 @@ def _prepared(recipe: Recipe, data: Sinogram | RawSlice | InputError, device: st
     if isinstance(data, Sinogram):
         return data, plan.extent
     reduced = how.reduced(how.integrals(data, device))
-    survey = how.survey(reduced, plan.projector.geometry).linearized(plan.prior.hardening)
-    return survey.data, survey.extent if how.corrections.repair else Extent()
+    statistics = how.statistics(reduced, plan.projector.geometry).linearized(plan.prior.hardening)
+    return statistics.data, statistics.extent if how.corrections.repair else Extent()
 
 
 def _solve(recipe: Recipe, tasks: list[_Task], options: Options, device: str) -> None:
     assert recipe.weight is not None
-    widest = max((task.extent for task in tasks), key=lambda extent: extent.reach)
+    widest = max((task.extent for task in tasks), key=lambda extent: extent.sort_key)
     model = recipe.plan.model_for(tasks[0].piece.slices, widest)
     data = stacked([task.data for task in tasks]) if len(tasks) > 1 else tasks[0].data
     result = solve_model(model, data, recipe.weight, options | {"device": device})

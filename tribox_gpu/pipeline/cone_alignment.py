@@ -11,12 +11,12 @@ from ..tomography import CircularGeometry3D, Sinogram
 from ..tomography.alignment import (
     CoarseScan,
     Consistency,
-    DriftSearch,
-    Lean,
-    LeanSearch,
+    DriftEstimator,
+    TiltEstimate,
+    TiltEstimator,
     UndeterminedOffset,
     estimate_offset,
-    hints_at_shifts,
+    residual_suggests_drift,
 )
 from .angles import FIXES
 from .config import SHIFT_SIGNS, Settings
@@ -60,12 +60,12 @@ def _with_own_offset(views: Volume, alignment: Alignment, row: Sinogram) -> Alig
 def settle_shifts(views: Volume) -> None:
     """No file says which way its shifts count. The views have none so far, and are left with those that fit best."""
     start = views.alignment
-    coarse = CoarseScan(views.survey)
+    coarse = CoarseScan(views.statistics)
     misfits = {}
     for signs in SHIFT_SIGNS:
         views.alignment = tried = replace(start, shifts=signs)
         geometry = circular_panel(views.scan, _with_own_offset(views, tried, views.whole_row()))
-        misfits[signs] = _shifted(coarse, views, tried).assess(geometry, start.tilt or 0.0).misfit
+        misfits[signs] = _shifted(coarse, views, tried).check_consistency(geometry, start.tilt or 0.0).misfit
     best = min(misfits, key=misfits.__getitem__)
     if misfits[best] > _BETTER * max(misfits.values()):
         best = "as-stored"
@@ -84,7 +84,7 @@ class _Search:
         self.views = views
         self.scan = views.scan
         self.asked = views.scan.settings
-        self.coarse = CoarseScan(views.survey)
+        self.coarse = CoarseScan(views.statistics)
         self.best = views.alignment
         if self.best.drift:
             self.coarse = _shifted(self.coarse, views, replace(self.best, shifts=None))
@@ -94,7 +94,7 @@ class _Search:
         self.is_long_enough = np.ptp(views.geometry.angles) > 0.9 * math.pi
 
     def _assess(self, alignment: Alignment) -> Consistency:
-        return self.coarse.assess(circular_panel(self.scan, alignment), alignment.tilt or 0.0)
+        return self.coarse.check_consistency(circular_panel(self.scan, alignment), alignment.tilt or 0.0)
 
     def _try(self, other: Alignment, enough: float, finding: str, flag: str) -> None:
         fit = self._assess(other)
@@ -133,10 +133,10 @@ class _Search:
         asked = self.asked
         geometry = circular_panel(self.scan, self.best)
         is_looked_for = asked.drift is None and asked.behaviour.corrects_drift and self.is_long_enough
-        if not (is_looked_for and self.fit.misfit > self.fit.noise and hints_at_shifts(self.coarse, self.fit)):
+        if not (is_looked_for and self.fit.misfit > self.fit.noise and residual_suggests_drift(self.coarse, self.fit)):
             return
-        start = Lean(self.best.tilt or 0.0, geometry.offset, self.fit)
-        search = DriftSearch(self.coarse, geometry, start, (not isinstance(asked.tilt, float), self.is_offset_free))
+        start = TiltEstimate(self.best.tilt or 0.0, geometry.offset, self.fit)
+        search = DriftEstimator(self.coarse, geometry, start, (not isinstance(asked.tilt, float), self.is_offset_free))
         found = search.best()
         down, across = np.ptp(found.course, axis=0)
         if max(down, across) < _LEAST_DRIFT or found.fit.misfit > _CLEARLY_BETTER * search.misfit_without_drift():
@@ -185,11 +185,11 @@ class _Search:
                 "the scan covers less than half a turn, so the estimated tilt is uncertain, and so is an offset "
                 "that is fitted with it. Give --tilt and --offset if you know them",
             )
-        start = Lean(self.best.tilt or 0.0, geometry.offset, self.fit)
+        start = TiltEstimate(self.best.tilt or 0.0, geometry.offset, self.fit)
         free = (is_tilt_free, self.is_offset_free)
-        search = LeanSearch(self.coarse, geometry, start, free)
+        search = TiltEstimator(self.coarse, geometry, start, free)
         is_unasked = asked.tilt is None and asked.behaviour.tests_tilt_significance
-        if is_unasked and not (_is_noticeable(2 * search.first_tilt(), geometry) and search.has_own_signature()):
+        if is_unasked and not (_is_noticeable(2 * search.first_tilt(), geometry) and search.is_significant()):
             return
         found = search.best()
         if asked.tilt is None:

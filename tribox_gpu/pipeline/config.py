@@ -19,8 +19,8 @@ from ..files import atomic_path
 from ..io.guards import InputError
 from ..io.images import read_image
 from ..io.text import read_toml
-from ..tomography.alignment import DEGREE
-from ..tomography.analysis import PREFIX
+from ..tomography.alignment import MAX_DRIFT_DEGREE
+from ..tomography.analysis import ELLIPSE_PREFIX
 from ..tomography.iterative import Support
 
 FORMAT = 3
@@ -204,9 +204,9 @@ def _course(given: object) -> tuple[float, ...] | None:
         return None if given == "auto" else ()
     with suppress(ValueError):
         values = np.array(given.split(",") if isinstance(given, str) else given, np.float64).ravel()
-        if values.size in (0, *range(4, 2 * DEGREE + 3, 2)) and np.isfinite(values).all():
+        if values.size in (0, *range(4, 2 * MAX_DRIFT_DEGREE + 3, 2)) and np.isfinite(values).all():
             return tuple(values.tolist())
-    raise ValueError(f"drift must be auto, none, or 2 to {DEGREE + 1} pairs of DOWN,ACROSS, not {given!r}")
+    raise ValueError(f"drift must be auto, none, or 2 to {MAX_DRIFT_DEGREE + 1} pairs of DOWN,ACROSS, not {given!r}")
 
 
 def _plain(value: object) -> object:
@@ -216,7 +216,7 @@ def _plain(value: object) -> object:
 
 
 def is_named(support: object) -> bool:
-    return isinstance(support, str) and (support in ("circle", "fit", "none") or support.startswith(PREFIX))
+    return isinstance(support, str) and (support in ("circle", "fit", "none") or support.startswith(ELLIPSE_PREFIX))
 
 
 def load_support(given: Support) -> Support:

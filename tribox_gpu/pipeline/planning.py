@@ -8,7 +8,7 @@ import numpy as np
 from ..backend import open_backend
 from ..diagnostics import Logger, warn
 from ..tomography import Plan, Wishes, make_plan
-from ..tomography.analysis import WIDER
+from ..tomography.analysis import TRUNCATION_MESSAGE
 from ..tomography.priors import Knowledge, fit_prior
 from ..tomography.projectors import cut_up
 from .chunks import BATCH, Recipe
@@ -26,12 +26,12 @@ def wishes_of(s: Settings) -> Wishes:
 def _make_plan(views: Views, say: Logger) -> Plan:
     s = views.scan.settings
     others = views.other_rows.values()
-    is_truncated = views.survey.extent.truncated
-    one_sided = any(survey.extent.one_sided for survey in (views.survey, *others))
+    is_truncated = views.statistics.extent.truncated
+    offset_detector = any(statistics.extent.offset_detector for statistics in (views.statistics, *others))
     known = Knowledge(
         load_support(s.support), s.hardening, s.one_material, s.attenuation, s.binary_penalty, s.shell_thickness
     )
-    prior = fit_prior(views.survey, known, (views.preparation.reduced(survey.data) for survey in others))
+    prior = fit_prior(views.statistics, known, (views.preparation.reduced(statistics.data) for statistics in others))
     if known.wants_outline:
         say(f"support: {prior.support or 'none'}")
     if prior.hardening is not None:
@@ -47,11 +47,11 @@ def _make_plan(views: Views, say: Logger) -> Plan:
     if is_truncated and not s.repairs:
         warn(
             "truncation",
-            f"{WIDER}. This is not corrected, because of --no-repair: expect values that are too high",
+            f"{TRUNCATION_MESSAGE}. This is not corrected, because of --no-repair: expect values that are too high",
             corrected=False,
         )
     views.linearize(prior.hardening)
-    return make_plan(views.survey, wishes_of(s), prior, one_sided)
+    return make_plan(views.statistics, wishes_of(s), prior, offset_detector)
 
 
 def _batches(views: Views, plan: Plan, engine: str, say: Logger) -> list[range]:
@@ -96,7 +96,7 @@ def calibrate(views: Views, output: Output, workers: Workers, checkpoint: Path |
         return recipe
     weight = views.scan.settings.weight
     if isinstance(weight, str):
-        weight = plan.choose_weight(views.survey, {"device": device, "checkpoint": checkpoint})
+        weight = plan.choose_weight(views.statistics, {"device": device, "checkpoint": checkpoint})
     say(f"weight: {weight:.6g}")
     say(f"engine: {engine}")
     return replace(recipe, weight=weight)

@@ -39,10 +39,10 @@ def _projections(tally: Tally, output: Output) -> np.ndarray | None:
 
 
 def judge(tally: Tally, output: Output, title: str) -> tuple[str, list[Picture]]:
-    row = tally.views.survey.row
+    row = tally.views.statistics.row
     scan = tally.consistency
     report = tally.report
-    line = f"the smallest misfit that any image could have is {scan.share:.1%}"
+    line = f"the smallest misfit that any image could have is {scan.relative_misfit:.1%}"
     projections = _projections(tally, output)
     if projections is None:
         residual = scan.residual

@@ -11,7 +11,7 @@ from ..backend.arrays import require_finite
 from ..diagnostics import Diagnostic
 from ..io.guards import InputError
 from ..tomography import AnyGeometry, Geometry, Plan, Sinogram, on_host
-from ..tomography.analysis import Survey
+from ..tomography.analysis import SinogramStatistics
 from ..tomography.preprocessing import (
     CorrectionOptions,
     bin_detector,
@@ -102,8 +102,8 @@ class Preparation:
             data, geometry = select_views(data, geometry, self.views)
         return on_host(bin_detector(data, geometry, self.binning)[0] if self.binning > 1 else data)
 
-    def survey(self, data: Sinogram, geometry: Geometry) -> Survey:
-        return Survey(data, geometry, self.robust)
+    def statistics(self, data: Sinogram, geometry: Geometry) -> SinogramStatistics:
+        return SinogramStatistics(data, geometry, self.robust)
 
     def reduced_geometry(self, geometry: AnyGeometry) -> AnyGeometry:
         return geometry.of_views(self.views).binned(self.binning)
@@ -124,8 +124,8 @@ class Views(Protocol):
     scan: Scan
     preparation: Preparation
     alignment: Alignment
-    survey: Survey  # of what the plan is made from, as it is aligned so far
-    other_rows: dict[int, Survey]  # of a stack, unreduced
+    statistics: SinogramStatistics  # of what the plan is made from, as it is aligned so far
+    other_rows: dict[int, SinogramStatistics]  # of a stack, unreduced
 
     @property
     def shown_row(self) -> int:

@@ -68,14 +68,14 @@ class Slices(Views):
         self.alignment = alignment
         whole = self.scan.geometry_with(alignment.angle_fix, alignment.offset)
         how = self.preparation
-        self.survey = how.survey(how.reduced(self.whole_row()), how.reduced_geometry(whole))
+        self.statistics = how.statistics(how.reduced(self.whole_row()), how.reduced_geometry(whole))
         rows = self.scan.rows
         for row in sorted({rows[len(rows) // 8], rows[-1 - len(rows) // 8]}) if len(rows) > 1 else ():
             with suppress(ValueError), collect_diagnostics():  # what is wrong with it is said when it is reconstructed
-                self.other_rows[row] = how.survey(how.integrals(self._read(row)), whole)
+                self.other_rows[row] = how.statistics(how.integrals(self._read(row)), whole)
 
     def linearize(self, hardening: float | None) -> None:
-        self.survey = self.survey.linearized(hardening)
+        self.statistics = self.statistics.linearized(hardening)
 
     def calibration_digest(self, row: int) -> str:
         return self.scan.read(row).digest()
@@ -99,7 +99,7 @@ class Slices(Views):
 
     def _piece(self, row: range) -> Piece:
         if row.start == self.shown_row:
-            return Piece(row, row, self.survey.data, self._sound_row.digest, self._sound_row.diagnostics)
+            return Piece(row, row, self.statistics.data, self._sound_row.digest, self._sound_row.diagnostics)
         try:
             raw = self._read(row.start)
         except InputError as error:

@@ -27,7 +27,7 @@ from ..tomography import (
     rows_of,
 )
 from ..tomography.alignment import drift_at
-from ..tomography.analysis import Survey
+from ..tomography.analysis import SinogramStatistics
 from ..tomography.preprocessing import FlatFieldCorrector, TiltCorrection, batch_size, calibrate_detector, linearized
 from ..tomography.projectors import within
 from .config import SHIFT_SIGNS
@@ -92,7 +92,7 @@ def _dense(data: Sinogram) -> Sinogram:
     return Sinogram(dense(data.values), None if data.weights is None else dense(data.weights))
 
 
-class _Survey(Survey):
+class _VolumeStatistics(SinogramStatistics):
     """Of views that are prepared, turned and straightened when they are asked for."""
 
     geometry: Geometry3D
@@ -166,7 +166,7 @@ class _Survey(Survey):
 
 
 class Volume(Views):
-    survey: _Survey
+    statistics: _VolumeStatistics
 
     def __init__(self, scan: Scan, device: str, progress: bool | None) -> None:
         self.scan = scan
@@ -187,12 +187,12 @@ class Volume(Views):
         self.prepared = self.sampled = PreparedViews(corrector, how, device, progress)
         if how.rings:  # a few whole views would then cost as much as all
             self.sampled = PreparedViews(corrector, replace(how, rings=None), device, progress)
-        self.survey = _Survey(self, replace(self.alignment, tilt=None, drift=None))
+        self.statistics = _VolumeStatistics(self, replace(self.alignment, tilt=None, drift=None))
         self._digest: str | None = None
         self._has_announced = False
 
     def _source_of(self, plan: Plan, parts: list[range]) -> range:
-        needs = [rows for part in parts if (rows := self.survey.source_of(plan.rows_for(part)))]
+        needs = [rows for part in parts if (rows := self.statistics.source_of(plan.rows_for(part)))]
         return range(min(rows.start for rows in needs), max(rows.stop for rows in needs)) if needs else range(0)
 
     def prepare(self, rows: range) -> None:
@@ -211,7 +211,7 @@ class Volume(Views):
 
     @property
     def shown_row(self) -> int:
-        return self.survey.telling_row
+        return self.statistics.reference_row
 
     def whole_row(self) -> Sinogram:
         binning = self.preparation.binning
@@ -247,15 +247,19 @@ class Volume(Views):
         self.alignment = alignment
         if after != before:
             self.geometry = panel(self.scan, alignment)
-            self.survey = self.survey.seen_by(self.geometry) if after.shifts == before.shifts else _Survey(self, after)
+            self.statistics = (
+                self.statistics.with_geometry(self.geometry)
+                if after.shifts == before.shifts
+                else _VolumeStatistics(self, after)
+            )
 
     def set_upright(self) -> None:
         if self.alignment.tilt or self.alignment.drift:
-            self.survey = _Survey(self, self.alignment)
+            self.statistics = _VolumeStatistics(self, self.alignment)
 
     def linearize(self, hardening: float | None) -> None:
         if hardening:
-            self.survey = _Survey(self, self.alignment, hardening)
+            self.statistics = _VolumeStatistics(self, self.alignment, hardening)
 
     def hash_by_rows(self) -> None:
         rows = self.scan.read_rows[: self.geometry.rows * self.preparation.binning]
@@ -291,7 +295,7 @@ class Volume(Views):
         return Placement(A.pixel_size, -thickness, top, self.scan.settings.unit or "pixel", self.slices(plan).start)
 
     def pieces(self, plan: Plan, part: range) -> list[Piece]:
-        data = plan.data_for(self.survey, part)
+        data = plan.data_for(self.statistics, part)
         rows = plan.rows_for(part)
         if not plan.window:  # a solve would copy them into memory
             data = _dense(data)

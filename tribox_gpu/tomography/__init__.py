@@ -1,4 +1,7 @@
-"""All of CT, on arrays. Each room is entered through its `__init__`, and the files beside them through this one."""
+"""CT on arrays: geometries, projectors, preprocessing, alignment and reconstruction.
+
+Other layers import from this module and from the `__init__` of each subpackage, never from the files within.
+"""
 
 from .. import compat
 from .geometry import (

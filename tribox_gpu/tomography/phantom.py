@@ -1,4 +1,4 @@
-"""The paper's simulated scan."""
+"""The Shepp-Logan phantom, and the simulated scan of the paper."""
 
 import numpy as np
 
@@ -22,7 +22,24 @@ _ELLIPSES = (
 
 
 def shepp_logan(size: int = 256) -> np.ndarray:
-    """The modified Shepp-Logan phantom in float32, from 0 to 1, drawn from its ellipses."""
+    """Return the modified Shepp-Logan phantom, drawn from its ellipses at the size wanted.
+
+    Parameters
+    ----------
+    size : int
+        The number of pixels along each side.
+
+    Returns
+    -------
+    ndarray of float32, shape (size, size)
+        With values from 0 to 1.
+
+    Examples
+    --------
+    >>> phantom = tb.shepp_logan(64)
+    >>> phantom.shape, float(phantom.max())
+    ((64, 64), 1.0)
+    """
     size = count(size, "size")
     x = np.linspace(-1, 1, size)
     y = -x[:, None]
@@ -37,11 +54,14 @@ def shepp_logan(size: int = 256) -> np.ndarray:
 
 
 def paper_geometry(size: int = 256, views: int = 20) -> FanBeam:
-    """Seeded random views of 1.25 rays per pixel, with AIRtools' default fan: the source at twice the image's side."""
+    """Return a fan beam with seeded random angles and 1.25 bins for each pixel.
+
+    As in AIRtools' default, the source is twice the image's side from the axis.
+    """
     angles = np.sort(np.random.default_rng(0).uniform(0, 2 * np.pi, views))
     return FanBeam(angles, round(1.25 * size), 2048 / 960, 2 * size, 2 * size)
 
 
 def simulate(projector: Projector, image: np.ndarray, noise: float = 0.1) -> np.ndarray:
-    """A sinogram with seeded Gaussian noise of that standard deviation."""
+    """Return the sinogram of an image, with seeded Gaussian noise of that standard deviation."""
     return projector(image) + noise * np.random.default_rng(1).standard_normal(projector.range_shape, np.float32)

@@ -14,7 +14,7 @@ from ..models.parameter_selection import resumed_weights
 from ..solvers.driver import Options, solve_with_hints
 from ..solvers.pdhg.memory import USABLE
 from ..solvers.result import Result
-from .analysis import WIDER, Extent, Survey, with_footprint
+from .analysis import TRUNCATION_MESSAGE, Extent, SinogramStatistics, with_footprint
 from .analytic import fdk, filtered_image, require_method, rows_for_fdk
 from .geometry import CircularGeometry3D, Geometry3D, Trajectory
 from .iterative import Bound, CtModel, VolumeModel, validated_weight, volume_model, with_coarse_start
@@ -72,10 +72,10 @@ class Plan:
         """The detector rows that some slices of a volume need."""
         return rows_for_fdk(self.projector, slices) if self.window else self._volume.slab(slices).rows
 
-    def data_for(self, survey: Survey, slices: range) -> Sinogram:
+    def data_for(self, statistics: SinogramStatistics, slices: range) -> Sinogram:
         if not self.is_volume:
-            return survey.data
-        return survey.rows(self.rows_for(slices)) if self.window else self._volume.slab(slices).data(survey)
+            return statistics.data
+        return statistics.rows(self.rows_for(slices)) if self.window else self._volume.slab(slices).data(statistics)
 
     def bytes_for(self, slices: range) -> float:
         """The least that they need on the device. The data may stay elsewhere."""
@@ -110,21 +110,21 @@ class Plan:
                 "leave that flag out, and as many are taken as fit"
             )
 
-    def choose_weight(self, survey: Survey, options: Options) -> float:
+    def choose_weight(self, statistics: SinogramStatistics, options: Options) -> float:
         """From straightened data. A run that is resumed keeps the weight that it began with."""
         resumed = resumed_weights(options.get("checkpoint"))
         if resumed and resumed[0]:
             return resumed[0]
         if self.prior.attenuation:
-            return weight_for(self.model, self.prior.attenuation, survey.row, self.prior.binary_penalty)
+            return weight_for(self.model, self.prior.attenuation, statistics.row, self.prior.binary_penalty)
         model = self.model
         if self.is_volume:
-            slab = self._volume.slab_for_search(survey)
+            slab = self._volume.slab_for_search(statistics)
             model = self._volume.model_of(slab)
-            survey = Survey(slab.data(survey), model.projector.geometry)
-        values = survey.data.values
+            statistics = SinogramStatistics(slab.data(statistics), model.projector.geometry)
+        values = statistics.data.values
         with open_backend(options.get("device") or device_of(values), values.dtype) as be:
-            return validated_weight(be, model, survey, options.get("progress"))
+            return validated_weight(be, model, statistics, options.get("progress"))
 
     def model_for(self, slices: range, extent: Extent | None = None) -> CtModel:
         if self.is_volume:
@@ -137,7 +137,8 @@ class Plan:
         if extent.truncated:
             warn(
                 "truncation",
-                f"{WIDER}, so the projections are padded. Values near the edge of the field of view are uncertain",
+                f"{TRUNCATION_MESSAGE}, so the projections are padded. Values near the edge of the field of view "
+                "are uncertain",
                 corrected=True,
             )
         if self.is_volume:
@@ -157,13 +158,13 @@ class Plan:
             return to_host(one_row.with_source_at(A.source_slice)(be.array(x)))[:, 0]
 
 
-def make_plan(survey: Survey, wishes: Wishes, prior: Prior, one_sided: bool = False) -> Plan:
-    """`one_sided` is for a stack, in which another row may be seen so."""
-    geometry = survey.geometry
+def make_plan(statistics: SinogramStatistics, wishes: Wishes, prior: Prior, offset_detector: bool = False) -> Plan:
+    """`offset_detector` is for a stack, in which another row may be seen so."""
+    geometry = statistics.geometry
     if wishes.window:
         require_method(geometry)
-    extent = survey.extent if wishes.repair else Extent()
-    is_wide = wishes.repair and (extent.one_sided or one_sided)
+    extent = statistics.extent if wishes.repair else Extent()
+    is_wide = wishes.repair and (extent.offset_detector or offset_detector)
     shape, pixel_size = geometry.grid(wishes.shape, wishes.pixel_size, is_wide)
     if isinstance(geometry, Trajectory):
         extent = with_footprint(extent, geometry, shape[0] * pixel_size)

@@ -16,7 +16,7 @@ from ..models.parameter_selection import is_auto
 from ..solvers.checkpoint import behaviour_of
 from ..solvers.driver import Options, require_options
 from ..solvers.result import Progress, Result
-from .analysis import Survey
+from .analysis import SinogramStatistics
 from .geometry import Geometry, ParallelBeam, ParallelRows, require_geometry
 from .iterative import Bound, CtModel, Support, padded
 from .plan import Wishes, make_plan, solve_model
@@ -101,16 +101,16 @@ def reconstruct_ct(
     require_geometry(geometry)
     if across_slices and not geometry.is_3d:
         geometry = _as_rows(geometry, np.shape(sinogram.values if isinstance(sinogram, Sinogram) else sinogram))
-    survey = Survey(as_sinogram(sinogram, geometry), geometry)
+    statistics = SinogramStatistics(as_sinogram(sinogram, geometry), geometry)
     repair = repair and behaviour_of(options.get("checkpoint")).corrects_artifacts
     is_chosen = shape is not None and pixel_size is not None
     wishes = Wishes(shape, pixel_size, engine, repair, None, isotropic, lower, upper, fills_corners=is_chosen)
     known = Knowledge(support, as_numbers(hardening), one_material)
-    plan = make_plan(survey, wishes, fit_prior(survey, known))
-    survey = survey.linearized(plan.prior.hardening)
-    weight = plan.choose_weight(survey, options) if wants_weight else number(weight, "weight", at_least=0)
-    data = plan.data_for(survey, plan.slices)
-    del survey  # with its copies of the data
+    plan = make_plan(statistics, wishes, fit_prior(statistics, known))
+    statistics = statistics.linearized(plan.prior.hardening)
+    weight = plan.choose_weight(statistics, options) if wants_weight else number(weight, "weight", at_least=0)
+    data = plan.data_for(statistics, plan.slices)
+    del statistics  # with its copies of the data
 
     model = plan.model_for(plan.slices)
     if model.has_margins:

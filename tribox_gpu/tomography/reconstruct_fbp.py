@@ -9,7 +9,7 @@ from ..backend.arrays import real_array
 from ..backend.tensors import is_differentiated, is_tensor, takes_tensors, untraced
 from ..diagnostics import warn
 from ..operators.autograd import applied
-from .analysis import WIDER, Survey
+from .analysis import TRUNCATION_MESSAGE, SinogramStatistics
 from .analytic import WINDOWS, filtered_adjoint
 from .geometry import Geometry, require_geometry
 from .plan import Plan, Wishes, make_plan
@@ -27,22 +27,23 @@ class _Filtering:
         self.plan: Plan | None = None
 
     def _image(self, sinogram: Sinogram, finite: bool) -> Array:
-        survey = Survey(as_sinogram(sinogram, self.geometry, finite), self.geometry)
+        statistics = SinogramStatistics(as_sinogram(sinogram, self.geometry, finite), self.geometry)
         if self.plan is None or (self.wishes.repair and not self.linear):
-            self.plan = make_plan(survey, self.wishes, Prior())
+            self.plan = make_plan(statistics, self.wishes, Prior())
             self.wishes = replace(
                 self.wishes, shape=self.plan.projector.image_shape, pixel_size=self.plan.projector.pixel_size
             )
         if self.linear and self.plan.extent.truncated:
             warn(
                 "truncation",
-                f"{WIDER}. The projections are not padded, because padding is not linear and so has no adjoint. "
+                f"{TRUNCATION_MESSAGE}. The projections are not padded, because padding is not linear and so has "
+                "no adjoint. "
                 "Pass repair=False to accept that",
                 corrected=False,
             )
             self.plan = replace(self.plan, extent=replace(self.plan.extent, truncated=False))
         plan = self.plan
-        values = plan.data_for(Survey(Sinogram(survey.values), self.geometry), plan.slices).values
+        values = plan.data_for(SinogramStatistics(Sinogram(statistics.values), self.geometry), plan.slices).values
         with backend_for(values) as be:
             return plan.filtered(be, plan.slices, values, plan.extent, progress=False)
 

@@ -1,4 +1,4 @@
-"""Line integrals with their weights."""
+"""Line integrals with their weights, and the interpolation of masked values."""
 
 import math
 from dataclasses import dataclass
@@ -9,13 +9,27 @@ from ..backend import Array, Shape, backend_for
 from ..backend.arrays import real_array, require_shape, to_host
 from .geometry import Geometry, require_geometry
 
-LEVEL = 1e-5  # a profile's relative slope, below which rounding could decide its sign
+NEGLIGIBLE_SLOPE = 1e-5  # a profile's relative slope, below which rounding could decide its sign
 LARGEST_INTEGRAL = 15.0  # a transmission of 3e-7, which no detector measures; larger values are in other units
 
 
 @dataclass(frozen=True, eq=False)
 class Sinogram:
-    """Line integrals as `values[view, bin]` or `[view, row, bin]`, and how much each counts. Zero masks a value."""
+    """Line integrals with statistical weights. It is accepted wherever a sinogram is.
+
+    Parameters
+    ----------
+    values : array, shape (views, bins) or (views, rows, bins)
+        The line integrals.
+    weights : array, optional
+        Of the same shape. They multiply the squared residuals, and a zero masks a value. The default is one.
+
+    Examples
+    --------
+    >>> weights = np.ones((90, 64))
+    >>> weights[:, 10] = 0  # a dead detector column
+    >>> sinogram = tb.Sinogram(np.zeros((90, 64)), weights)
+    """
 
     array_fields = ("values", "weights")
 
@@ -23,11 +37,12 @@ class Sinogram:
     weights: Array | None = None
 
     def reshaped(self, shape: Shape) -> "Sinogram":
+        """Return the values and the weights in another shape."""
         return Sinogram(self.values.reshape(shape), None if self.weights is None else self.weights.reshape(shape))
 
 
 def as_sinogram(sinogram: Array | Sinogram, geometry: Geometry | None = None, finite: bool = True) -> Sinogram:
-    """Checked, dense and real."""
+    """Return a dense, real Sinogram, after checking its shape against the geometry."""
     given = sinogram if isinstance(sinogram, Sinogram) else Sinogram(sinogram)
     values = real_array(given.values, "the sinogram", finite=finite)
     if geometry is not None:
@@ -45,18 +60,22 @@ def as_sinogram(sinogram: Array | Sinogram, geometry: Geometry | None = None, fi
 
 
 def on_host(sinogram: Sinogram) -> Sinogram:
+    """Return the sinogram in NumPy arrays."""
     return Sinogram(to_host(sinogram.values), None if sinogram.weights is None else to_host(sinogram.weights))
 
 
 def part_of(sinogram: Sinogram, index: slice | Array | tuple[slice | int, ...]) -> Sinogram:
+    """Index the values and the weights alike."""
     return Sinogram(sinogram.values[index], None if sinogram.weights is None else sinogram.weights[index])
 
 
 def rows_of(sinogram: Sinogram, rows: range) -> Sinogram:
+    """Return those detector rows of every view."""
     return part_of(sinogram, np.s_[:, rows.start : rows.stop])
 
 
 def stacked(slices: list[Sinogram]) -> Sinogram:
+    """Stack the sinograms of several slices along a new first axis."""
     values = np.stack([data.values for data in slices])
     if all(data.weights is None for data in slices):
         return Sinogram(values)
@@ -64,7 +83,7 @@ def stacked(slices: list[Sinogram]) -> Sinogram:
 
 
 def mean_over(sinogram: Sinogram, axis: int) -> Sinogram:
-    """Each value counts by its weight."""
+    """Return the weighted mean along an axis."""
     if sinogram.weights is None:
         return Sinogram(sinogram.values.mean(axis))
     weights = sinogram.weights.mean(axis)
@@ -72,15 +91,18 @@ def mean_over(sinogram: Sinogram, axis: int) -> Sinogram:
 
 
 def used_views(sinogram: Sinogram) -> np.ndarray:
-    """For each view, whether any of it is not masked."""
+    """Tell, for each view, whether any of it is not masked."""
     if sinogram.weights is None:
         return np.ones(len(sinogram.values), bool)
     return to_host(sinogram.weights).reshape(len(sinogram.weights), -1).max(axis=1) > 0
 
 
 def filled(sinogram: Sinogram, angles: np.ndarray | None = None) -> Array:
-    """The values, with masked ones interpolated along the detector, masked views from the views around them, and
-    masked rows from the rows."""
+    """Return the values with the masked ones interpolated.
+
+    Single values come from along their row, whole lines from the neighbouring views, and whole rows from the
+    neighbouring rows.
+    """
     if sinogram.weights is None:
         return sinogram.values
     with backend_for(sinogram.values) as be:
@@ -99,7 +121,7 @@ def filled(sinogram: Sinogram, angles: np.ndarray | None = None) -> Array:
 
 
 def _fill_lines(values: np.ndarray, known: np.ndarray, places: np.ndarray, period: float | None = None) -> None:
-    """Whole lines of [line, bin], from the known ones."""
+    """Interpolate the unknown lines of ``values[line, bin]`` in place. `places` are their positions or angles."""
     if not known.any() or known.all():
         return
     places = places if period is None else places % period
@@ -114,7 +136,9 @@ def _fill_lines(values: np.ndarray, known: np.ndarray, places: np.ndarray, perio
 
 
 def fill_views(values: np.ndarray, known: np.ndarray, angles: np.ndarray | None = None) -> None:
-    """In place, on the host: the lines of [view, row, bin] that are not `known`, from the same row of other views."""
+    """Interpolate, in place, the lines of ``[view, row, bin]`` that are not `known`, from the same row of other
+    views.
+    """
     for row in np.flatnonzero(~known.all(axis=0)):
         if angles is None:
             _fill_lines(values[:, row], known[:, row], np.arange(len(values)))
@@ -123,19 +147,21 @@ def fill_views(values: np.ndarray, known: np.ndarray, angles: np.ndarray | None 
 
 
 def fill_rows(values: np.ndarray, known: np.ndarray) -> None:
-    """Likewise the rows that are known in no view, from the rows around them."""
-    alive = known.max(axis=0)
-    for view in () if alive.all() else values:
-        _fill_lines(view, alive, np.arange(alive.size))
+    """Interpolate, in place, the rows that are known in no view, from the neighbouring rows."""
+    is_known_row = known.max(axis=0)
+    for view in () if is_known_row.all() else values:
+        _fill_lines(view, is_known_row, np.arange(is_known_row.size))
 
 
 def blurred(values: np.ndarray, sigma: float, shift: float = 0.0) -> np.ndarray:
-    """Along the detector, and read `shift` bins further on. SciPy's filter takes too long to import."""
+    """Return a sinogram after a Gaussian blur along the detector, read `shift` bins further on.
+
+    It uses NumPy's FFT, since SciPy's filter takes too long to import.
+    """
     margin = math.ceil(4 * sigma)
     bins = values.shape[1]
     size = 2 ** math.ceil(math.log2(bins + 2 * margin))
     spectrum = np.fft.rfft(np.pad(values, ((0, 0), (margin, size - bins - margin)), mode="edge"))
-    spectrum *= np.exp(
-        -2 * (math.pi * sigma * np.fft.rfftfreq(size)) ** 2 + 1j * math.tau * shift * np.fft.rfftfreq(size)
-    )
+    frequencies = np.fft.rfftfreq(size)
+    spectrum *= np.exp(-2 * (math.pi * sigma * frequencies) ** 2 + 1j * math.tau * shift * frequencies)
     return np.fft.irfft(spectrum, size)[:, margin : margin + bins]

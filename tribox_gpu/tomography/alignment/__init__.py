@@ -1,8 +1,8 @@
-"""The geometry that the data call for, and how well an image can fit them."""
+"""Estimation of the geometry from the data: the centre of rotation, the angles, the tilt and the drift."""
 
-from .centre_of_rotation import UNCERTAIN, UndeterminedOffset, estimate_offset, find_offset
+from .centre_of_rotation import UNCERTAIN_OFFSET_MESSAGE, UndeterminedOffset, estimate_offset, find_offset
 from .coarse_scan import CoarseScan
-from .consistency import Consistency, assess, better_angles, coarsened
-from .drift import DEGREE, DriftSearch, drift_at, hints_at_shifts
-from .misfit_report import check_image, report_poses, report_scan
-from .tilt import Lean, LeanSearch
+from .consistency import Consistency, better_angles, check_consistency, coarsened
+from .drift import MAX_DRIFT_DEGREE, DriftEstimator, drift_at, residual_suggests_drift
+from .misfit_report import check_image, report_scan, report_trajectory
+from .tilt import TiltEstimate, TiltEstimator

@@ -1,7 +1,8 @@
-"""Aligning a cone by how well any volume can explain it.
+"""The consistency test for a detector with rows.
 
-Only the rays in the plane of the source are measured from both sides. So, as in consistency.py, a small solve tells
-how consistent the whole scan is, and the alignment is the one that leaves least. That needs no full turn.
+Only the rays in the plane of the source are measured from both sides. So, as in consistency.py, a coarse reconstruction
+measures how consistent the whole scan is, and the best alignment is the one with the least residual. That needs no full
+turn.
 """
 
 import copy
@@ -12,7 +13,7 @@ import numpy as np
 from ...backend import backend_for, open_backend
 from ...noise import noise_level
 from ...solvers.driver import solve_with_hints
-from ..analysis import Survey, with_footprint
+from ..analysis import SinogramStatistics, with_footprint
 from ..geometry import CircularGeometry3D, Geometry3D, Trajectory
 from ..iterative import NEAREST_SOURCE, CtModel, volume_model
 from ..preprocessing import TiltCorrection, bin_detector, view_indices
@@ -20,12 +21,13 @@ from ..projectors import Projector
 from ..sinogram import Sinogram, used_views
 from .consistency import BLUR, Consistency, smoothed
 
-_SIDE = 48
-_VIEWS = 32
+_SIDE = 48  # voxels along each side of the coarse volume, about
+_VIEWS = 32  # that are used, for each detector height that the scan covers
 _STEPS = 150  # of a solve, each with a subset of the views
-_GROUPS = 4  # of views, so that few are held at full size
-_LONGEST = 8  # detector heights of a helix, beyond which it gets no more views
-_RIM = 2  # coarse pixels at the detector's edges, where the blur is wrong
+_GROUPS = 4  # in which the views are read, so that few are held at full size
+_MAX_HELIX_HEIGHTS = 8  # detector heights, beyond which a helix gets no more views
+_BORDER = 2  # coarse pixels at the detector's edges that are masked, since the blur is wrong there
+_TRIAL_WEIGHT = 1e-3  # of TV, as in consistency.py
 
 
 def _blurred_both_ways(views: np.ndarray) -> np.ndarray:
@@ -35,15 +37,15 @@ def _blurred_both_ways(views: np.ndarray) -> np.ndarray:
 
 
 class CoarseScan:
-    """A few views on few pixels, blurred."""
+    """A few views, binned to few pixels and blurred. `times` runs from -1 to 1 over the scan."""
 
-    def __init__(self, survey: Survey) -> None:
-        geometry = survey.geometry
-        extent = survey.extent
+    def __init__(self, statistics: SinogramStatistics) -> None:
+        geometry = statistics.geometry
+        extent = statistics.extent
         assert isinstance(geometry, Geometry3D)
         views, rows, bins = geometry.sinogram_shape
         self.factor = min(math.ceil((rows * bins**2) ** (1 / 3) / _SIDE), rows, bins)
-        wanted = round(_VIEWS / max(geometry.share_seen(math.inf), 1 / _LONGEST))
+        wanted = round(_VIEWS / max(geometry.share_seen(math.inf), 1 / _MAX_HELIX_HEIGHTS))
         self.views = view_indices(min(views, wanted), views)
         self.extent = extent
         self.times = np.interp(self.views, [0, views - 1], [-1, 1])
@@ -51,59 +53,63 @@ class CoarseScan:
         used = []
         sample = []
         for chosen in np.array_split(self.views, min(_GROUPS, self.views.size)):
-            some = survey.views(chosen)
+            some = statistics.views(chosen)
             small.append(bin_detector(some.values, geometry.of_views(chosen), self.factor)[0].values)
             used.append(used_views(some))
             sample.append(some.values[used[-1].argmax()].copy())
         self.values = _blurred_both_ways(np.concatenate(small) - extent.air)
         self.weights = np.ones_like(self.values) * np.concatenate(used)[:, None, None]
         for lines in (self.weights.swapaxes(0, 1), self.weights.swapaxes(0, 2)):
-            if len(lines) >= 6 * _RIM:
-                lines[:_RIM] = lines[-_RIM:] = 0
+            if len(lines) >= 6 * _BORDER:
+                lines[:_BORDER] = lines[-_BORDER:] = 0
         self._shifts = np.zeros((self.views.size, 2))
-        left = 1 / (2 * math.sqrt(math.pi) * BLUR * self.factor)
-        self.noise = left * noise_level(np.array(sample))
-        self.roughness = left * math.sqrt(np.mean(np.diff(sample, 2) ** 2) / 6) if bins > 2 else 0.0
+        surviving = 1 / (2 * math.sqrt(math.pi) * BLUR * self.factor)
+        self.noise = surviving * noise_level(np.array(sample))
+        self.roughness = surviving * math.sqrt(np.mean(np.diff(sample, 2) ** 2) / 6) if bins > 2 else 0.0
 
     def drifts(self) -> np.ndarray:
-        """[kind, view, axis]: slow movements of the sample over the scan, down and across, of about one pixel."""
+        """Return a linear and a quadratic drift of about one pixel, down and across, as ``[kind, view, axis]``."""
         time = self.times[:, None]
         return np.array([course * axis for axis in np.eye(2) for course in (time, 1.5 * time**2 - 0.5)])
 
     def moved(self, by: np.ndarray) -> "CoarseScan":
-        """With each view read a little further on, by [view, axis] in coarse pixels."""
+        """Return the scan with each view read further on, by ``[view, axis]`` in coarse pixels."""
         other = copy.copy(self)
         other._shifts = self._shifts + by
         return other
 
-    def _grid(self, small: Geometry3D) -> Projector:
-        spacing = small.pitch_at_axis
-        if isinstance(small, Trajectory):
-            slices, *sides = small.grid(None, spacing)[0]
-            half = max(with_footprint(self.extent, small, slices * spacing).radius, max(sides) * spacing / 2)
+    def _grid(self, coarse: Geometry3D) -> Projector:
+        """Return a projector for a volume that holds the sample."""
+        spacing = coarse.pitch_at_axis
+        if isinstance(coarse, Trajectory):
+            slices, *sides = coarse.grid(None, spacing)[0]
+            half = max(with_footprint(self.extent, coarse, slices * spacing).radius, max(sides) * spacing / 2)
             half = min(half, max(sides) * spacing)
         else:
-            assert isinstance(small, CircularGeometry3D)
-            half = min(max(self.extent.radius + 2 * spacing, np.abs(small.positions()).max()), small.bins * spacing)
-            slices = math.ceil((small.rows + 2 * abs(small.row_offset)) / small.rows_per_slice(spacing))
-        side = max(math.floor(2 * min(half, NEAREST_SOURCE * small.source_distance) / spacing), 1)
-        return Projector(small, (slices, side, side), spacing)
+            assert isinstance(coarse, CircularGeometry3D)
+            half = min(max(self.extent.radius + 2 * spacing, np.abs(coarse.positions()).max()), coarse.bins * spacing)
+            slices = math.ceil((coarse.rows + 2 * abs(coarse.row_offset)) / coarse.rows_per_slice(spacing))
+        side = max(math.floor(2 * min(half, NEAREST_SOURCE * coarse.source_distance) / spacing), 1)
+        return Projector(coarse, (slices, side, side), spacing)
 
-    def assess(self, geometry: Geometry3D, tilt: float = 0.0, shift: float = 0.0) -> Consistency:
-        """`geometry` is the whole scan's. The views are first turned, and read `shift` coarse bins further on."""
-        small = geometry.of_views(self.views).binned(self.factor)
+    def check_consistency(self, geometry: Geometry3D, tilt: float = 0.0, shift: float = 0.0) -> Consistency:
+        """Reconstruct with that geometry of the whole scan, and return the residual.
+
+        The views are first rotated by `tilt` degrees, and read `shift` coarse bins further on.
+        """
+        coarse = geometry.of_views(self.views).binned(self.factor)
         with backend_for(self.values) as be:
-            values = TiltCorrection(small, tilt, self._shifts + np.array([0, shift]))(
-                be, Sinogram(self.values), range(small.rows)
+            values = TiltCorrection(coarse, tilt, self._shifts + np.array([0, shift]))(
+                be, Sinogram(self.values), range(coarse.rows)
             ).values
         size = math.sqrt(np.average(self.values**2, weights=self.weights))
-        grid = self._grid(small)
+        grid = self._grid(coarse)
         volume = volume_model(CtModel(grid, True, 0.0, None, None), self.extent)
         slab = volume.slab(volume.slices)
         model = volume.model_of(slab)
-        data = slab.data(Survey(Sinogram(values / (size or 1), self.weights), small))
+        data = slab.data(SinogramStatistics(Sinogram(values / (size or 1), self.weights), coarse))
         passes = -(-_STEPS // model.projector.subset_count(open_backend("cpu", np.float32), portable=True))
-        problem = model.problem(data, 1e-3 * grid.pixel_size)
+        problem = model.problem(data, _TRIAL_WEIGHT * grid.pixel_size)
         image = solve_with_hints(problem, model.hints(), tol=0, max_iter=passes, progress=False).x
         residual = np.zeros_like(values)
         views = slice(None) if slab.views is None else slab.views

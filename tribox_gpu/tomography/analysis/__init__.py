@@ -1,5 +1,5 @@
-"""What the data tell of the sample before any solve: its extent, its outline and the noise."""
+"""What the projections show of the sample before any reconstruction: its extent, its support and the noise."""
 
-from .sinogram_statistics import Survey
-from .support import PREFIX, Ellipse, NoOutline, fit_outline, require_within
-from .truncation import WIDER, Extent, measure_extent, with_footprint
+from .sinogram_statistics import SinogramStatistics
+from .support import ELLIPSE_PREFIX, Ellipse, NoEllipticSupport, fit_ellipse, require_within
+from .truncation import TRUNCATION_MESSAGE, Extent, measure_extent, with_footprint

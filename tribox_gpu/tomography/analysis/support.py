@@ -1,4 +1,4 @@
-"""A circular or elliptic outline, from the edges of a sample's shadow."""
+"""Estimation of a circular or elliptic support, by fitting tangents to the edges of the sample in each view."""
 
 import math
 from dataclasses import astuple, dataclass
@@ -8,22 +8,31 @@ import numpy as np
 from ...backend import Shape
 from ...noise import noise_level
 from ..geometry import CircularGeometry
-from ..sinogram import LEVEL, Sinogram, filled, used_views
+from ..sinogram import NEGLIGIBLE_SLOPE, Sinogram, filled, used_views
 
-_RIM = 0.06  # of the shadow's width: the stretch inside an edge from which it is located
-_CIRCLE = 0.002
-_ELLIPSE = 0.004  # of the radius, besides a quarter of a bin: how far the edges may miss each
-_FLATTEST = 0.2
-PREFIX = "ellipse:"
+_EDGE_ZONE = 0.06  # of the sample's width in a view: the stretch inside an edge from which the edge is located
+_CIRCLE_TOLERANCE = 0.002  # of the radius, besides a quarter of a bin: how far the edges may miss a circle
+_ELLIPSE_TOLERANCE = 0.004  # likewise, for an ellipse
+_FLATTEST = 0.2  # the least ratio of an ellipse's axes that is believed
+ELLIPSE_PREFIX = "ellipse:"  # of an ellipse as text, as in --support
+_SAMPLE_LEVEL = 0.05  # of a typical view's peak, above which a bin sees the sample
+_MAX_VIEWS = 200  # whose edges are located
+_MIN_TANGENTS = 8  # for the five parameters of an ellipse
+_MAX_ROUND_GROWTH = 2.7  # of the line integral, over four times the depth. A round edge gives 2, and a corner 4
+_MAX_GROWTH_SPREAD = 1.5  # between the views. Flat faces give more
+_MAX_OUTSIDE = 0.002  # the fraction of all rays that may see something outside the ellipse
 
 
-class NoOutline(ValueError):
-    """The sample is not of that shape, or the scan cannot tell."""
+class NoEllipticSupport(ValueError):
+    """The sample is not a circle or an ellipse, or the scan cannot tell."""
 
 
 @dataclass(frozen=True)
 class Ellipse:
-    """In the geometry's unit, with y pointing up. The first half axis is turned by `degrees` from x."""
+    """An ellipse with centre (x, y) and two half axes, the first of which is `degrees` from the x axis.
+
+    Lengths are in the geometry's unit, and y points up.
+    """
 
     x: float
     y: float
@@ -32,93 +41,102 @@ class Ellipse:
     degrees: float = 0.0
 
     def __str__(self) -> str:
-        return PREFIX + ",".join(f"{value:.6g}" for value in astuple(self))
+        return ELLIPSE_PREFIX + ",".join(f"{value:.6g}" for value in astuple(self))
 
     @classmethod
     def parse(cls, text: str) -> "Ellipse":
+        """Read an ellipse from text."""
         try:
-            found = cls(*map(float, text.removeprefix(PREFIX).split(",")))
+            found = cls(*map(float, text.removeprefix(ELLIPSE_PREFIX).split(",")))
         except (TypeError, ValueError):
             found = cls(0, 0, 0, 0)
         if not (min(found.first, found.second) > 0 and np.isfinite(astuple(found)).all()):
-            raise ValueError(f"an outline is ellipse:X,Y,HALF_AXIS,HALF_AXIS[,DEGREES], not {text!r}")
+            raise ValueError(f"an elliptic support is ellipse:X,Y,HALF_AXIS,HALF_AXIS[,DEGREES], not {text!r}")
         return found
 
     def reach(self, normals: np.ndarray) -> np.ndarray:
-        """From its centre to its tangents with those directions of the normal."""
+        """Return the distances from the centre to the tangents whose normals have those angles."""
         turned = normals - math.radians(self.degrees)
         return np.hypot(self.first * np.cos(turned), self.second * np.sin(turned))
 
     def inside_by(self, normals: np.ndarray, distances: np.ndarray) -> np.ndarray:
-        """How far within its tangents those lines lie."""
+        """Return how far inside the parallel tangent each line lies."""
         return self.reach(normals) - np.abs(distances - self.x * np.cos(normals) - self.y * np.sin(normals))
 
     def chords(self, geometry: CircularGeometry) -> np.ndarray:
-        normals, distances = lines_of(geometry, geometry.angles[:, None], np.arange(geometry.bins))
+        """Return the length of each ray within the ellipse, as a sinogram."""
+        normals, distances = ray_lines(geometry, geometry.angles[:, None], np.arange(geometry.bins))
         reach = self.reach(normals)
         depth = self.inside_by(normals, distances).clip(0)
         return 2 * self.first * self.second / reach**2 * np.sqrt(depth * (2 * reach - depth))
 
     def mask(self, shape: Shape, pixel_size: float) -> np.ndarray:
-        """The pixels that it touches."""
+        """Tell which pixels the ellipse touches."""
         row, column = np.ix_(*((np.arange(side) - (side - 1) / 2) * pixel_size for side in shape))
         places = (column - self.x + 1j * (-row - self.y)) * np.exp(-1j * math.radians(self.degrees))
         return np.hypot(places.real / (self.first + pixel_size / 2), places.imag / (self.second + pixel_size / 2)) <= 1
 
 
-def lines_of(geometry: CircularGeometry, angles: np.ndarray, bins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For rays, the directions of their normals and their distances from the axis."""
+def ray_lines(geometry: CircularGeometry, angles: np.ndarray, bins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return rays in normal form: the angles of their normals, and their distances from the axis."""
     places = geometry.positions()[0] + bins * geometry.bin_width / geometry.magnification
     fan = np.arctan(places / geometry.source_distance)
     return angles - fan, places * np.cos(fan)
 
 
-def _edge(view: np.ndarray, threshold: float, rim: int) -> tuple[float, float] | None:
-    """Where the shadow starts, and how it grows: by a factor of two over four times the depth, if the rim is round."""
+def _edge(view: np.ndarray, threshold: float, zone: int) -> tuple[float, float] | None:
+    """Return the bin at which the sample starts in a view, and how much the line integral grows over four times the
+    depth.
+    """
     above = (view[:-1] > threshold) & (view[1:] > threshold)
-    if (first := int(above.argmax())) < 1 or first + rim + 2 > view.size:
+    if (first := int(above.argmax())) < 1 or first + zone + 2 > view.size:
         return None
-    near = np.arange(1, 1 + max(rim // 3, 4))  # a round rim's squared profile is a parabola
+    near = np.arange(1, 1 + max(zone // 3, 4))  # a round edge's squared profile is a parabola
     level, slope, bend = np.polynomial.polynomial.polyfit(near, view[first + near] ** 2, 2)
     edge = first - 0.5
     discriminant = slope**2 - 4 * level * bend
-    if slope > LEVEL * abs(level) and discriminant > 0:
+    if slope > NEGLIGIBLE_SLOPE * abs(level) and discriminant > 0:
         edge = first + float(np.clip(-2 * level / (slope + math.sqrt(discriminant)), -3, 0.5))
-    shallow, deep = np.interp(edge + np.array([0.25, 1]) * max(rim, 6), np.arange(view.size), view)
+    shallow, deep = np.interp(edge + np.array([0.25, 1]) * max(zone, 6), np.arange(view.size), view)
     return edge, deep / max(shallow, threshold / 2)
 
 
 def _threshold(values: np.ndarray) -> float:
-    return max(0.05 * float(np.median(values.max(axis=1))), 5 * noise_level(values))
+    """Return the line integral above which a ray meets the sample."""
+    return max(_SAMPLE_LEVEL * float(np.median(values.max(axis=1))), 5 * noise_level(values))
 
 
 def _tangents(data: Sinogram, geometry: CircularGeometry) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rays that touch the sample, in normal form."""
     values = filled(data, geometry.angles).astype(np.float64)
     used = np.flatnonzero(used_views(data))
     threshold = _threshold(values)
-    rim = max(round(_RIM * float(np.median((values > threshold).sum(axis=1)))), 4)
-    found = []
-    for view in used[:: len(used) // 200 + 1]:
-        if left := _edge(values[view], threshold, rim):
-            found.append((geometry.angles[view], left[0], left[1]))
-        if right := _edge(values[view, ::-1], threshold, rim):
-            found.append((geometry.angles[view], geometry.bins - 1 - right[0], right[1]))
-    if len(found) < 8:
-        raise NoOutline("too few views show its edges")
-    angles, bins, growth = np.array(found).T
+    zone = max(round(_EDGE_ZONE * float(np.median((values > threshold).sum(axis=1)))), 4)
+    edges = []
+    for view in used[:: len(used) // _MAX_VIEWS + 1]:
+        if left := _edge(values[view], threshold, zone):
+            edges.append((geometry.angles[view], left[0], left[1]))
+        if right := _edge(values[view, ::-1], threshold, zone):
+            edges.append((geometry.angles[view], geometry.bins - 1 - right[0], right[1]))
+    if len(edges) < _MIN_TANGENTS:
+        raise NoEllipticSupport("too few views show its edges")
+    angles, bins, growth = np.array(edges).T
     low, typical, high = np.quantile(growth, [0.15, 0.5, 0.85])
-    if typical > 2.7 or high > 1.5 * low:
-        raise NoOutline("its shadow starts at corners or flat faces")
-    return lines_of(geometry, angles, bins)
+    if typical > _MAX_ROUND_GROWTH or high > _MAX_GROWTH_SPREAD * low:
+        raise NoEllipticSupport("its edges are corners or flat faces")
+    return ray_lines(geometry, angles, bins)
 
 
 def _ellipse(numbers: np.ndarray) -> Ellipse:
+    """Return the circle or the ellipse with those three or five parameters."""
     x, y, first, *rest = numbers.tolist()
     return Ellipse(x, y, abs(first), abs(rest[0]), rest[1] % 180) if rest else Ellipse(x, y, abs(first), abs(first))
 
 
-def fit_outline(data: Sinogram, geometry: CircularGeometry) -> Ellipse:
-    """A circle if that will do, since a few directions say little about an ellipse's depth. `data` is on the host."""
+def fit_ellipse(data: Sinogram, geometry: CircularGeometry) -> Ellipse:
+    """Fit a circle if that will do, since few directions say little about an ellipse's depth, and otherwise an
+    ellipse.
+    """
     from scipy.optimize import least_squares
 
     normals, distances = _tangents(data, geometry)
@@ -126,8 +144,8 @@ def fit_outline(data: Sinogram, geometry: CircularGeometry) -> Ellipse:
     spacing = geometry.pitch_at_axis
     x, y = np.linalg.lstsq(np.stack([np.cos(normals), np.sin(normals)], axis=1), distances, rcond=0.2)[0]
     starts = [
-        ([x, y, radius], _CIRCLE),
-        *(([x, y, 1.1 * radius, 0.8 * radius, turn], _ELLIPSE) for turn in (10, 70, 130)),
+        ([x, y, radius], _CIRCLE_TOLERANCE),
+        *(([x, y, 1.1 * radius, 0.8 * radius, turn], _ELLIPSE_TOLERANCE) for turn in (10, 70, 130)),
     ]
     for start, allowed in starts:
         scales = [radius, radius, radius, radius, 90][: len(start)]
@@ -135,18 +153,19 @@ def fit_outline(data: Sinogram, geometry: CircularGeometry) -> Ellipse:
             lambda p: _ellipse(p).inside_by(normals, distances) / spacing, start, loss="soft_l1", x_scale=scales
         )
         noise = min(np.mean((found.fun[2:] - found.fun[:-2]) ** 2) / 2, 0.5)  # from one view's edge to the next's
-        outline = _ellipse(found.x)
+        ellipse = _ellipse(found.x)
         miss = spacing * math.sqrt(max(np.mean(found.fun**2) - noise, 0))
-        short, long = sorted([outline.first, outline.second])
+        short, long = sorted([ellipse.first, ellipse.second])
         if miss < spacing / 4 + allowed * long and short > _FLATTEST * long:
-            return outline
-    raise NoOutline("the edges of its shadow fit no circle or ellipse")
+            return ellipse
+    raise NoEllipticSupport("its edges fit no circle or ellipse")
 
 
-def require_within(outline: Ellipse, data: Sinogram, geometry: CircularGeometry) -> None:
+def require_within(ellipse: Ellipse, data: Sinogram, geometry: CircularGeometry) -> None:
+    """Raise NoEllipticSupport if rays that miss the ellipse meet the sample."""
     values = filled(data, geometry.angles)
     spacing = geometry.pitch_at_axis
-    depths = outline.inside_by(*lines_of(geometry, geometry.angles[:, None], np.arange(geometry.bins)))
-    outside = values[depths < -2 * spacing - _ELLIPSE * outline.first]
-    if (outside > _threshold(values)).sum() > 0.002 * values.size:
-        raise NoOutline("some of it lies outside the one that fits best")
+    depths = ellipse.inside_by(*ray_lines(geometry, geometry.angles[:, None], np.arange(geometry.bins)))
+    outside = values[depths < -2 * spacing - _ELLIPSE_TOLERANCE * ellipse.first]
+    if (outside > _threshold(values)).sum() > _MAX_OUTSIDE * values.size:
+        raise NoEllipticSupport("some of it lies outside the one that fits best")

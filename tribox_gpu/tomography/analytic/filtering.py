@@ -76,7 +76,7 @@ class _Tail:
         longer_side = np.abs(geometry.positions()).max()
         reach = max(extent.radius, longer_side) * (_ROOM if extent.truncated else 1)
         beyond = distance + spacing * np.arange(1, max(math.ceil((reach - distance) / spacing), 0) + 1)
-        is_cut = extent.truncated and not (extent.one_sided and distance < longer_side)
+        is_cut = extent.truncated and not (extent.offset_detector and distance < longer_side)
         self.size = beyond.size
         self._edge = is_cut * edge.clip(0)[..., None].astype(np.float64)
         # A cylinder's squared profile falls with the squared distance of a ray from the axis. The median view that
@@ -115,9 +115,9 @@ class Filter:
         self.margins = (0, 0)
         positions = geometry.positions()
         overlap = None
-        if extent.one_sided:
+        if extent.offset_detector:
             overlap = math.copysign(np.abs(positions[[0, -1]]).min() or 1e-30, geometry.offset)
-        if extent.truncated or extent.one_sided:
+        if extent.truncated or extent.offset_detector:
             for column, distance in ((0, -positions[0]), (-1, positions[-1])):
                 self._tails.append(_Tail(to_host(values[..., column]), distance, geometry, extent))
             self.margins = (self._tails[0].size, self._tails[1].size)

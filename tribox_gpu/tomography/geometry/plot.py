@@ -1,4 +1,4 @@
-"""A drawing of a scan's poses."""
+"""A 3D plot of the source and the detector of a trajectory."""
 
 import itertools
 from typing import TYPE_CHECKING, Any
@@ -20,7 +20,10 @@ def _draw_volume(axes: Any, size: np.ndarray) -> None:
 def draw_poses(
     vectors: np.ndarray, corners: np.ndarray, parallel: bool, size: np.ndarray, chosen: np.ndarray
 ) -> "Figure":
-    """`corners` are the detector's, as [view, corner, xyz], and `size` is the volume's along x, y and z."""
+    """Return a figure with the `chosen` views.
+
+    `corners` are the detector's, as ``[view, corner, xyz]``, and `size` is the volume's along x, y and z.
+    """
     from matplotlib.figure import Figure
 
     sources = np.broadcast_to(vectors[:, None, :3], corners.shape)

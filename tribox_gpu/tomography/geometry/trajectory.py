@@ -1,4 +1,6 @@
-"""A scan with a pose for each view."""
+"""Vector geometries, as ASTRA's ``cone_vec`` and ``parallel3d_vec``: helices, laminography, tomosynthesis and any
+other.
+"""
 
 import copy
 import math
@@ -20,12 +22,15 @@ from .plot import draw_poses
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FLAT = math.sin(math.radians(20))
-_STEEP = math.sin(math.radians(45))  # of a central ray's climb
-_LONGEST_FOOTPRINT = 2.0  # in the detector's diagonals; rays that graze a board would make it endless
-_SHORT_OF_THE_END = 0.3  # of the step between the views of a picture, so that none hides another on a circle
-_NEARLY = 0.02  # the share by which the poses of one circle may differ
-_OFF_CENTRE = 0.1  # of its detector, by which a circle's may be moved and still have the default volume of a ConeBeam
+# the sine of a central ray's elevation, above which a scan counts as one of a flat sample
+_FLAT_ELEVATION = math.sin(math.radians(20))
+_STEEP_ELEVATION = math.sin(math.radians(45))  # likewise, above which a single view counts as looking from above
+_LONGEST_FOOTPRINT = 2.0  # in diagonals of the detector. Rays that graze a flat sample would make it infinite
+_SHORT_OF_THE_END = 0.3  # of the step between the plotted views, so that none hides another on a circle
+_CIRCLE_TOLERANCE = 0.02  # the fraction by which the vectors of one circular orbit may differ
+_OFF_CENTRE = 0.1  # of the detector: a circular orbit with a smaller offset gets the default volume of a ConeBeam
+_DEGENERATE = 1e-3  # the sine of an angle between vectors, below which they count as parallel
+_MAX_CIRCLE_SHIFT = 0.2  # of the detector's size, by which a view may be shifted and still belong to a circular orbit
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
@@ -33,20 +38,21 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
 
 
 def _checked(given: ArrayLike, parallel: bool) -> np.ndarray:
+    """Return the vectors as float64, or raise ValueError if a view is impossible."""
     vectors = np.array(to_host(real_array(given, "vectors")), np.float64, ndmin=2)
     if vectors.ndim != 2 or vectors.shape[1] != 12:
         hint = "; it looks transposed, so pass its .T" if len(vectors) == 12 else ""
         raise ValueError(f"vectors must have 12 numbers for each view, but has shape {vectors.shape}{hint}")
-    first, centre, along, down = np.split(vectors, 4, axis=1)
-    rays = first if parallel else centre - first
-    normals = np.cross(along, down)
-    sizes = np.linalg.norm([rays, along, down], axis=2)
+    source_or_ray, centre, bin_step, row_step = np.split(vectors, 4, axis=1)
+    rays = source_or_ray if parallel else centre - source_or_ray
+    normals = np.cross(bin_step, row_step)
+    sizes = np.linalg.norm([rays, bin_step, row_step], axis=2)
     faults = {
         "its rays have no direction" if parallel else "the source is at the detector's centre": sizes[0] == 0,
         "the steps between bins and between rows are zero or parallel": (
-            np.linalg.norm(normals, axis=1) <= 1e-3 * sizes[1] * sizes[2]
+            np.linalg.norm(normals, axis=1) <= _DEGENERATE * sizes[1] * sizes[2]
         ),
-        "the rays run along the detector": np.abs(np.vecdot(rays, normals)) <= 1e-3 * sizes.prod(axis=0),
+        "the rays run along the detector": np.abs(np.vecdot(rays, normals)) <= _DEGENERATE * sizes.prod(axis=0),
     }
     for fault, views in faults.items():
         if views.any():
@@ -55,6 +61,7 @@ def _checked(given: ArrayLike, parallel: bool) -> np.ndarray:
 
 
 def _per_view(value: ArrayLike, views: int, name: str) -> np.ndarray:
+    """Return one number, or one for each view, as a column."""
     values = to_host(real_array(value, name)).astype(np.float64)
     if values.shape not in ((), (views,)):
         raise ValueError(f"{name} must be one number or one for each of {views} views, not shape {values.shape}")
@@ -63,11 +70,27 @@ def _per_view(value: ArrayLike, views: int, name: str) -> np.ndarray:
 
 @compat.keeps_old_names
 class Trajectory(Geometry3D):
-    """Any poses, as the rows of ASTRA's cone_vec: the source, the detector's centre, the step from one bin to the next
-    and the step from one row to the next, each as x, y, z. With `parallel` the first three are the rays' direction.
+    """A geometry with a source and a detector position for each projection, as ASTRA's ``cone_vec``.
 
-    Data are [view, row, bin]. The volume is [slice, row, column], centred on the origin, with z, y and -x falling
-    along those axes. So the rows of an upright detector step down.
+    Projections are ``[view, row, bin]``. The volume is ``[slice, row, column]`` and is centred on the origin. Along
+    those three axes z falls, y falls and x rises. So the rows of an upright detector step down.
+
+    Parameters
+    ----------
+    vectors : array_like, shape (views, 12)
+        For each view: the source, the centre of the detector, the step from one bin to the next, and the step from one
+        row to the next. Each is x, y, z, and all share one unit of length.
+    bins, rows : int
+        The numbers of detector columns and rows.
+    parallel : bool
+        Whether the first three numbers are the direction of parallel rays, as in ``parallel3d_vec``.
+
+    Examples
+    --------
+    >>> circle = tb.ConeBeam(np.deg2rad(np.arange(0, 720, 10)), 32, 8, 1.0, 1.0, 100, 100)
+    >>> helix = tb.Trajectory.helix(circle, pitch=4.0)
+    >>> helix.vectors.shape
+    (72, 12)
     """
 
     def __init__(self, vectors: ArrayLike, bins: int, rows: int, parallel: bool = False) -> None:
@@ -76,12 +99,13 @@ class Trajectory(Geometry3D):
         self.rows = count(rows, "rows")
         self._vectors = _checked(vectors, self._parallel)
         self._vectors.flags.writeable = False
-        _, centre, along, down = np.split(self._vectors, 4, axis=1)
-        self.bin_width, self.row_height = np.median(np.linalg.norm([along, down], axis=2), axis=1).tolist()
+        _, centre, bin_step, row_step = np.split(self._vectors, 4, axis=1)
+        self.bin_width, self.row_height = np.median(np.linalg.norm([bin_step, row_step], axis=2), axis=1).tolist()
         starts, rays = (part[:, 0] for part in self.rays([(self.rows - 1) / 2], [(self.bins - 1) / 2]))
-        climbs = self.corner_rays()[1][..., 2] * np.sign(rays[:, 2:])
-        self.is_flat = bool((np.abs(rays[:, 2]) > _FLAT).all() and (climbs > 0).all())  # all rays cross the slices
-        is_steep = self.is_flat | (np.abs(rays[:, 2]) > _STEEP)
+        elevations = self.corner_rays()[1][..., 2] * np.sign(rays[:, 2:])
+        # whether all rays cross the slices, as in laminography and tomosynthesis
+        self.is_flat = bool((np.abs(rays[:, 2]) > _FLAT_ELEVATION).all() and (elevations > 0).all())
+        is_steep = self.is_flat | (np.abs(rays[:, 2]) > _STEEP_ELEVATION)
         # Each view looks at the place where its central ray crosses the middle slice, or comes nearest to the axis.
         towards = np.where(is_steep[:, None], [0, 0, 1], rays * [1, 1, 0])
         self._middles = starts - rays * (np.vecdot(starts, towards) / np.vecdot(rays, towards))[:, None]
@@ -89,17 +113,31 @@ class Trajectory(Geometry3D):
         self._magnification = 1.0
         self._source_distance = math.inf
         if not parallel:
-            normals = np.cross(along, down)
+            normals = np.cross(bin_step, row_step)
             on_axis = np.where(is_steep[:, None], 1, [0, 0, 1]) * self.middles
-            nearness = np.median(np.vecdot(on_axis - starts, normals) / np.vecdot(centre - starts, normals))
-            if not nearness > 0:
+            inverse_magnification = np.median(
+                np.vecdot(on_axis - starts, normals) / np.vecdot(centre - starts, normals)
+            )
+            if not inverse_magnification > 0:
                 raise ValueError("the origin, which is the volume's centre, lies behind the source: check the vectors")
-            self._magnification = float(1 / nearness)
+            self._magnification = float(1 / inverse_magnification)
             self._source_distance = float(np.hypot(*starts[~is_steep, :2].T).min(initial=math.inf))
 
     @classmethod
     def from_geometry(cls, geometry: Geometry, rows: int | None = None) -> "Trajectory":
-        """The poses of any geometry. A fan or parallel beam gets that many `rows` of square pixels, or one."""
+        """Return the vectors of any geometry, as ASTRA's ``geom_2vec`` does.
+
+        Parameters
+        ----------
+        geometry : ParallelBeam, FanBeam, ConeBeam or Trajectory
+            The geometry to convert.
+        rows : int, optional
+            How many rows of square pixels a fan or parallel beam gets. The default is one.
+
+        Returns
+        -------
+        Trajectory
+        """
         require_geometry(geometry)
         if isinstance(geometry, Geometry3D) and rows not in (None, geometry.rows):
             raise ValueError(f"{geometry} has its own rows: leave `rows` out")
@@ -113,33 +151,73 @@ class Trajectory(Geometry3D):
 
     @classmethod
     def helix(cls, circle: Geometry, pitch: float, rows: int | None = None) -> "Trajectory":
-        """The circle's source and detector rise by `pitch` with each turn of its angles, half way up at the origin."""
-        poses = cls.from_geometry(circle, rows)
+        """Return a helical scan, which is half way up at the origin.
+
+        Parameters
+        ----------
+        circle : ParallelBeam, FanBeam or ConeBeam
+            It gives the detector, the distances and the angles, which may span several turns.
+        pitch : float
+            The length by which the source and the detector rise in one turn.
+        rows : int, optional
+            As in `from_geometry`.
+
+        Returns
+        -------
+        Trajectory
+        """
+        trajectory = cls.from_geometry(circle, rows)
         turns = circle.angles / math.tau
         heights = number(pitch, "pitch") * (turns - (turns.min() + turns.max()) / 2)
-        vectors = poses.vectors.copy()
+        vectors = trajectory.vectors.copy()
         vectors[:, 5] += heights
-        if not poses.parallel:
+        if not trajectory.parallel:
             vectors[:, 2] += heights
-        return cls(vectors, poses.bins, poses.rows, poses.parallel)
+        return cls(vectors, trajectory.bins, trajectory.rows, trajectory.parallel)
 
     @classmethod
     def laminography(cls, circle: Geometry, tilt: float, rows: int | None = None) -> "Trajectory":
-        """The circle's central ray comes from above, at `tilt` radians to the axis. A right angle is the circle."""
+        """Return a scan whose central ray comes from above.
+
+        Parameters
+        ----------
+        circle : ParallelBeam, FanBeam or ConeBeam
+            It gives the detector, the distances and the angles.
+        tilt : float
+            The angle between the central ray and the rotation axis, in radians. A right angle gives the circle itself.
+        rows : int, optional
+            As in `from_geometry`.
+
+        Returns
+        -------
+        Trajectory
+        """
         if not 0 < number(tilt, "tilt") < math.pi:
             raise ValueError(f"tilt must be between 0 and pi radians, not {tilt:g}: convert degrees by numpy.deg2rad")
-        poses = cls.from_geometry(circle, rows)
+        trajectory = cls.from_geometry(circle, rows)
         slant = tilt - math.pi / 2
-        parts = poses.vectors.reshape(-1, 4, 3)
-        hinge = np.stack([np.cos(circle.angles), np.sin(circle.angles), 0 * circle.angles], axis=1)[:, None]
-        on_hinge = hinge * np.vecdot(hinge, parts)[..., None]
-        turned = on_hinge + math.cos(slant) * (parts - on_hinge) + math.sin(slant) * np.cross(hinge, parts)
-        return cls(turned.reshape(-1, 12), poses.bins, poses.rows, poses.parallel)
+        parts = trajectory.vectors.reshape(-1, 4, 3)
+        tilt_axis = np.stack([np.cos(circle.angles), np.sin(circle.angles), 0 * circle.angles], axis=1)[:, None]
+        along_tilt_axis = tilt_axis * np.vecdot(tilt_axis, parts)[..., None]
+        turned = (
+            along_tilt_axis + math.cos(slant) * (parts - along_tilt_axis) + math.sin(slant) * np.cross(tilt_axis, parts)
+        )
+        return cls(turned.reshape(-1, 12), trajectory.bins, trajectory.rows, trajectory.parallel)
 
     @classmethod
     def tomosynthesis(cls, cone: ConeBeam) -> "Trajectory":
-        """The detector lies still, `origin_detector` below the origin, with its bins along x and its rows as a slice's.
-        The source swings above it on an arc about the origin, by the cone's angles from the vertical towards x."""
+        """Return a scan in which the detector lies still, and the source swings above it on an arc about the origin.
+
+        Parameters
+        ----------
+        cone : ConeBeam
+            Its angles count from the vertical towards x. The detector lies `origin_detector` below the origin, with its
+            bins along x and its rows like those of a slice.
+
+        Returns
+        -------
+        Trajectory
+        """
         if not isinstance(cone, ConeBeam):
             raise TypeError(f"tomosynthesis needs a ConeBeam, not {type(cone).__name__}")
         if (np.cos(cone.angles) <= 0).any():
@@ -150,7 +228,17 @@ class Trajectory(Geometry3D):
         return cls(np.hstack([source, detector]), cone.bins, cone.rows)
 
     def shifted(self, across: ArrayLike = 0.0, down: ArrayLike = 0.0) -> "Trajectory":
-        """With the detector moved in its plane by that many bins and rows: one number each, or one for each view."""
+        """Return the trajectory with the detector moved within its own plane.
+
+        Parameters
+        ----------
+        across, down : float or array_like of shape (views,)
+            The shifts, in bins and in rows.
+
+        Returns
+        -------
+        Trajectory
+        """
         across = _per_view(across, len(self.angles), "a shift")
         down = _per_view(down, len(self.angles), "a shift")
         return Trajectory(self._moved(across, down), self.bins, self.rows, self.parallel)
@@ -162,7 +250,21 @@ class Trajectory(Geometry3D):
         pixel_size: float | None = None,
         views: int = 4,
     ) -> "Figure":
-        """The source and the detector of a few views, about the volume. It is also saved, if there is a `path`."""
+        """Plot the source and the detector of a few views, around the volume.
+
+        Parameters
+        ----------
+        path : path, optional
+            Where to save the figure.
+        shape, pixel_size : optional
+            Of the volume, as in `Projector`.
+        views : int
+            How many views to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         sides, pixel_size = self.grid(shape, pixel_size)
         shares = np.arange(count(views, "views")) / (views - _SHORT_OF_THE_END)
         chosen = np.unique(np.int64(shares * len(self.angles)))
@@ -194,12 +296,12 @@ class Trajectory(Geometry3D):
 
     @property
     def magnification(self) -> float:
-        """This, the pitches and the angles are those of a typical view, for defaults and for ordering the views."""
+        """That of a typical view. Like the pitches and the angles, it serves for defaults and to order the views."""
         return self._magnification
 
     @property
     def source_distance(self) -> float:
-        """The least from the axis, of the sources that look from the side."""
+        """The least distance of a source from the z axis, among the views that look from the side."""
         return self._source_distance
 
     def fingerprint(self, grid: tuple[Shape, float], source_slice: float) -> list[object]:
@@ -211,34 +313,36 @@ class Trajectory(Geometry3D):
         )
 
     def points(self, rows: ArrayLike, bins: ArrayLike) -> np.ndarray:
-        """[view, place, xyz] of some places on the detector, where pixel k is centred on k."""
-        _, centre, along, down = (part[:, None] for part in np.split(self.vectors, 4, axis=1))
+        """Return the positions of some detector pixels, as ``[view, pixel, xyz]``. Pixel k is centred on k."""
+        _, centre, bin_step, row_step = (part[:, None] for part in np.split(self.vectors, 4, axis=1))
         across = np.subtract(bins, (self.bins - 1) / 2)
         below = np.subtract(rows, (self.rows - 1) / 2)
-        return centre + across[:, None] * along + below[:, None] * down
+        return centre + across[:, None] * bin_step + below[:, None] * row_step
 
     def rays(self, rows: ArrayLike, bins: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """To those places: a point of each, and its unit direction."""
+        """Return the rays to some detector pixels, as a point on each and its unit direction."""
         return self._rays_to(self.points(rows, bins))
 
     def _rays_to(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        first = np.broadcast_to(self.vectors[:, None, :3], points.shape)
-        return (points, _unit(first)) if self.parallel else (first, _unit(points - first))
+        source_or_ray = np.broadcast_to(self.vectors[:, None, :3], points.shape)
+        return (points, _unit(source_or_ray)) if self.parallel else (source_or_ray, _unit(points - source_or_ray))
 
     def corners(self) -> np.ndarray:
-        """Round the detector from its first pixel, along the first row."""
+        """Return the detector's corners, starting at its first pixel and going along the first row."""
         return self.points(self.rows * np.array([0, 0, 1, 1]) - 0.5, self.bins * np.array([0, 1, 1, 0]) - 0.5)
 
     def corner_rays(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rays to the corners."""
         return self._rays_to(self.corners())
 
     def _moved(self, across: float | np.ndarray, down: float | np.ndarray) -> np.ndarray:
+        """Return the vectors with the detector shifted by that many bins and rows."""
         vectors = self.vectors.copy()
         vectors[:, 3:6] += across * vectors[:, 6:9] + down * vectors[:, 9:]
         return vectors
 
     def _with(self, **fields: Any) -> Self:
-        """It keeps what was worked out for the whole scan."""
+        """Return a copy with some fields changed, which keeps the typical values of the whole scan."""
         other = copy.copy(self)
         other._set(**fields)
         vars(other).pop("circle", None)
@@ -266,16 +370,16 @@ class Trajectory(Geometry3D):
         return self._with(_vectors=vectors, bins=bins, rows=rows, **pitches)
 
     def plane(self) -> ParallelBeam:
-        """A stand-in, for what looks at one row of the data and needs no more than its size."""
+        """Return a parallel beam with the pitch of a typical row. It describes no ray of this scan."""
         return ParallelBeam([0], self.bins, self.pitch_at_axis).with_angles(self.angles)
 
     @property
     def heights(self) -> np.ndarray:
-        """At which each view looks."""
+        """The height at which each view looks."""
         return self.middles[:, 2]
 
-    def _field(self) -> tuple[float, float]:
-        """The width and the height of the detector, scaled to the sample."""
+    def _field_of_view(self) -> tuple[float, float]:
+        """Return the width and the height of the detector, scaled back to the sample."""
         if self.is_flat:
             return self.bins * self.bin_width / self.magnification, self.rows * self.row_height / self.magnification
         steps = self.vectors[:, 6:].reshape(-1, 2, 3) * np.c_[[self.bins, self.rows]] / self.magnification
@@ -285,31 +389,31 @@ class Trajectory(Geometry3D):
         return float(np.median(width)), float(np.median(height))
 
     def share_seen(self, height: float) -> float:
-        own = self._field()[1]
+        own = self._field_of_view()[1]
         return own / max(min(own + np.ptp(self.heights), height), own)
 
     def spread_order(self) -> np.ndarray:
-        if np.ptp(self.heights) > self._field()[1] / 2:
+        if np.ptp(self.heights) > self._field_of_view()[1] / 2:
             return np.argsort(self.heights, kind="stable")
         return np.argsort(self.angles % math.tau, kind="stable") if self.is_flat else super().spread_order()
 
     def footprint(self, half_thickness: float) -> np.ndarray:
-        """How far along x and along y the rays of a flat scan cross a layer about the middle slice."""
+        """Return how far along x and along y the rays of a flat scan cross a layer about the middle slice."""
         starts, rays = self.corner_rays()
         ends = [
             starts + rays * ((z - starts[..., 2]) / rays[..., 2])[..., None] for z in (-half_thickness, half_thickness)
         ]
-        longest = np.abs(self.middles).max() + _LONGEST_FOOTPRINT * math.hypot(*self._field()) / 2
+        longest = np.abs(self.middles).max() + _LONGEST_FOOTPRINT * math.hypot(*self._field_of_view()) / 2
         return np.abs(ends).max(axis=(0, 1, 2))[:2].clip(max=longest)
 
-    def _seen(self) -> np.ndarray:
-        """The sides of a box about the origin that holds what is seen, along z, y and x."""
-        width, height = self._field()
+    def _seen_box(self) -> np.ndarray:
+        """Return the sides, along z, y and x, of a box about the origin that holds all that is seen."""
+        width, height = self._field_of_view()
         if not self.is_flat:
             aside = np.median(np.hypot(*self.middles[:, :2].T))
             above = np.abs(self.heights).max()
             slight = 0 if self.circle is None else _OFF_CENTRE
-            if aside > max(slight, _NEARLY) * width:
+            if aside > max(slight, _CIRCLE_TOLERANCE) * width:
                 width += 2 * aside
             if above > slight * height:
                 height += 2 * above
@@ -325,9 +429,9 @@ class Trajectory(Geometry3D):
     def grid(
         self, shape: int | Sequence[int] | None, pixel_size: float | None, wide: bool = False
     ) -> tuple[Shape, float]:
-        """What is left out is chosen to hold what is seen. One side makes a cube."""
+        """One side makes a cube. What is not given is chosen to hold all that is seen."""
         sides = () if shape is None else as_shape(shape)
-        seen = self._seen()
+        seen = self._seen_box()
         if len(sides) > 3:
             raise ValueError(f"a CT volume has three axes, not shape {sides}")
         if pixel_size is None:
@@ -338,24 +442,26 @@ class Trajectory(Geometry3D):
 
     @cached_property
     def circle(self) -> CircularGeometry3D | None:
-        """The circular scan of which these poses are one with shifts, if they are."""
-        first, centre, along, down = np.split(self.vectors, 4, axis=1)
-        angles = np.unwrap(np.arctan2(along[:, 1], along[:, 0]))
-        offsets = [float(np.median(np.vecdot(centre, step) / np.vecdot(step, step))) for step in (along, down)]
+        """The circular orbit that these vectors follow, apart from small shifts, or None."""
+        source_or_ray, centre, bin_step, row_step = np.split(self.vectors, 4, axis=1)
+        angles = np.unwrap(np.arctan2(bin_step[:, 1], bin_step[:, 0]))
+        offsets = [float(np.median(np.vecdot(centre, step) / np.vecdot(step, step))) for step in (bin_step, row_step)]
         detector = ([0], self.bins, self.rows, self.bin_width, self.row_height)
         circle: CircularGeometry3D = ParallelRows(*detector, *offsets)
         if not self.parallel:
             if math.isinf(self.source_distance) or self.magnification < 1 - 1e-6:
                 return None
-            near = float(np.median(np.linalg.norm(first, axis=1)))
+            near = float(np.median(np.linalg.norm(source_or_ray, axis=1)))
             circle = ConeBeam(*detector, near, near * max(self.magnification - 1, 0), *offsets)
         circle = circle.with_angles(angles)
-        own = self.vectors
+        vectors = self.vectors
         if self.parallel:  # it does not matter how far behind the sample the detector is
-            rays = _unit(first)
-            own = np.hstack([rays, centre - rays * np.vecdot(rays, centre)[:, None], along, down])
-        apart = np.linalg.norm((own - circle.vectors).reshape(-1, 4, 3), axis=2).max(axis=0)
-        shift = 0.2 * min(self.bins * self.bin_width, max(self.rows * self.row_height, 10 * self.bin_width))
-        of_the_source = _NEARLY if self.parallel else shift / self.magnification
-        limits = [of_the_source, shift, _NEARLY * self.bin_width, _NEARLY * self.row_height]
-        return circle if (apart <= limits).all() else None
+            rays = _unit(source_or_ray)
+            vectors = np.hstack([rays, centre - rays * np.vecdot(rays, centre)[:, None], bin_step, row_step])
+        deviations = np.linalg.norm((vectors - circle.vectors).reshape(-1, 4, 3), axis=2).max(axis=0)
+        shift = _MAX_CIRCLE_SHIFT * min(
+            self.bins * self.bin_width, max(self.rows * self.row_height, 10 * self.bin_width)
+        )
+        of_the_source = _CIRCLE_TOLERANCE if self.parallel else shift / self.magnification
+        limits = [of_the_source, shift, _CIRCLE_TOLERANCE * self.bin_width, _CIRCLE_TOLERANCE * self.row_height]
+        return circle if (deviations <= limits).all() else None

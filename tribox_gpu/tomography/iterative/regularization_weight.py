@@ -8,7 +8,7 @@ from ...backend import Backend, backend_for
 from ...backend.arrays import to_host
 from ...models.parameter_search import search_weight
 from ...solvers.continuation import Continuation
-from ..analysis import Survey
+from ..analysis import SinogramStatistics
 from ..geometry import Geometry
 from ..preprocessing import select_views, view_indices
 from ..projectors import Projector
@@ -31,12 +31,12 @@ def rays_per_pixel(A: Projector) -> float:
     return rays * geometry.rows_per_slice(A.pixel_size) * A.share_seen
 
 
-def first_guess(survey: Survey, projector: Projector) -> float:
+def first_guess(statistics: SinogramStatistics, projector: Projector) -> float:
     """About the size that the noise has after back projection."""
-    size = math.sqrt(np.mean(np.square(to_host(survey.values), dtype=np.float64)))
-    noise = max(survey.noise, 1e-3 * size)
-    weights = survey.data.weights
-    with backend_for(survey.data.values):
+    size = math.sqrt(np.mean(np.square(to_host(statistics.values), dtype=np.float64)))
+    noise = max(statistics.noise, 1e-3 * size)
+    weights = statistics.data.weights
+    with backend_for(statistics.data.values):
         mean_weight = 1.0 if weights is None else float(weights.sum() / max(int((weights > 0).sum()), 1))
     return 0.5 * noise * mean_weight * projector.pixel_size * math.sqrt(rays_per_pixel(projector))
 
@@ -54,23 +54,23 @@ def _views_to_search(geometry: Geometry, side: int) -> np.ndarray:
     return np.argsort(geometry.angles % math.tau, kind="stable")[view_indices(wanted, views)]
 
 
-def validated_weight(be: Backend, model: CtModel, survey: Survey, progress: bool | None) -> float:
+def validated_weight(be: Backend, model: CtModel, statistics: SinogramStatistics, progress: bool | None) -> float:
     geometry = model.projector.geometry
-    used = np.flatnonzero(used_views(survey.data))
+    used = np.flatnonzero(used_views(statistics.data))
     if geometry.is_3d or not used.size:
-        return _searched_weight(be, model, survey, progress)
+        return _searched_weight(be, model, statistics, progress)
     views = used[_views_to_search(geometry.of_views(used), max(model.projector.image_shape))]
     if views.size == used.size:
-        return _searched_weight(be, model, survey, progress)
-    data, fewer = select_views(survey.data, geometry, views)
-    weight = _searched_weight(be, model.resized(((0, 0), (0, 0)), fewer), Survey(data, fewer), progress)
+        return _searched_weight(be, model, statistics, progress)
+    data, fewer = select_views(statistics.data, geometry, views)
+    weight = _searched_weight(be, model.resized(((0, 0), (0, 0)), fewer), SinogramStatistics(data, fewer), progress)
     return weight * math.sqrt(used.size / views.size)  # as the noise grows in a back projection
 
 
-def _searched_weight(be: Backend, model: CtModel, survey: Survey, progress: bool | None) -> float:
-    guess = first_guess(survey, model.projector)
-    values = be.array(survey.data.values)
-    weights = be.zeros(values.shape) + 1 if survey.data.weights is None else be.array(survey.data.weights)
+def _searched_weight(be: Backend, model: CtModel, statistics: SinogramStatistics, progress: bool | None) -> float:
+    guess = first_guess(statistics, model.projector)
+    values = be.array(statistics.data.values)
+    weights = be.zeros(values.shape) + 1 if statistics.data.weights is None else be.array(statistics.data.weights)
     held = be.array(np.random.default_rng(0).random(values.shape) < _HELD_OUT)
     shown = weights * (1 - held)
     tested = weights * held

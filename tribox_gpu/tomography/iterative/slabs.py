@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...solvers.pdhg.memory import Footprint
-from ..analysis import Extent, Survey
+from ..analysis import Extent, SinogramStatistics
 from ..geometry import CircularGeometry3D, Geometry3D, Trajectory
 from ..projectors import Reach, Spans, within
 from ..sinogram import Sinogram
@@ -34,10 +34,10 @@ class Slab:
     views: np.ndarray | None = None  # unless all are taken
     used: np.ndarray | None = None  # [view, row] of those: the rest are masked
 
-    def data(self, survey: Survey) -> Sinogram:
+    def data(self, statistics: SinogramStatistics) -> Sinogram:
         if self.views is None or self.used is None:
-            return survey.rows(self.rows)
-        return survey.lines(self.views, self.rows, self.used)
+            return statistics.rows(self.rows)
+        return statistics.lines(self.views, self.rows, self.used)
 
 
 class VolumeModel(ABC):
@@ -72,7 +72,7 @@ class VolumeModel(ABC):
         """Return the slab that has all the rays through the `seen` slices."""
 
     @abstractmethod
-    def _telling_slices(self, survey: Survey, whole: Slab) -> range:
+    def _reference_slices(self, statistics: SinogramStatistics, whole: Slab) -> range:
         """Return some slices that hold the sample and are measured well."""
 
     def slab(self, wanted: range, overlaps: bool = True) -> Slab:
@@ -100,12 +100,12 @@ class VolumeModel(ABC):
         views = self.geometry.angles if slab.views is None else slab.views
         return Footprint(shape, (views.size, len(slab.rows) * self.geometry.bins), self.model.box)
 
-    def slab_for_search(self, survey: Survey) -> Slab:
+    def slab_for_search(self, statistics: SinogramStatistics) -> Slab:
         """Return a thin slab, on which the search for the weight costs little beside the whole solve."""
         whole = self.slab(self.slices)
         if len(self.slices) <= 2 * _SEARCH_SLICES:
             return whole
-        reference = self._telling_slices(survey, whole)
+        reference = self._reference_slices(statistics, whole)
         first = (reference.start + reference.stop - _SEARCH_SLICES) // 2
         first = min(max(first, 0), len(self.slices) - _SEARCH_SLICES)
         return self.slab(range(first, first + _SEARCH_SLICES), overlaps=False)
@@ -128,8 +128,8 @@ class _CircularVolume(VolumeModel):
         met = within(self._coverage.slices_met(rows), self._sample) if rows else wanted
         return Slab(rows, _span(met, wanted), wanted)
 
-    def _telling_slices(self, survey: Survey, whole: Slab) -> range:
-        row = survey.telling_row_among(whole.rows or range(self.geometry.rows))
+    def _reference_slices(self, statistics: SinogramStatistics, whole: Slab) -> range:
+        row = statistics.reference_row_among(whole.rows or range(self.geometry.rows))
         return self._coverage.slices_met(range(row, row + 1))
 
 
@@ -163,9 +163,9 @@ class _TrajectoryVolume(VolumeModel):
         own = used[:, slab.rows]
         return slab if own.all() else replace(slab, views=views, used=own[views])
 
-    def _telling_slices(self, survey: Survey, whole: Slab) -> range:
+    def _reference_slices(self, statistics: SinogramStatistics, whole: Slab) -> range:
         A = self.model.projector
-        middle = round(A.source_slice - self.geometry.heights[survey.telling_view] / A.pixel_size)
+        middle = round(A.source_slice - self.geometry.heights[statistics.reference_view] / A.pixel_size)
         return range(middle, middle)
 
 

@@ -14,7 +14,7 @@ from ...models.denoising import total_variation
 from ...operators.gradient import SliceGradient
 from ...solvers.hints import SolveHints
 from ...solvers.problem import Problem
-from ..analysis import PREFIX, WIDER, Ellipse, Extent
+from ..analysis import ELLIPSE_PREFIX, TRUNCATION_MESSAGE, Ellipse, Extent
 from ..geometry import Geometry, Geometry3D
 from ..projectors import Projector
 from ..sinogram import Sinogram
@@ -53,7 +53,7 @@ class CtModel:
         sides = self.projector.image_shape[-2:]
         if not extent.exceeds(sides, A.pixel_size, surely):
             return self
-        cause = WIDER if extent.truncated else "the sample is wider than the image"
+        cause = TRUNCATION_MESSAGE if extent.truncated else "the sample is wider than the image"
         if self.supported:
             warn(
                 "truncation",
@@ -148,7 +148,7 @@ def _support(support: Array | str, shape: Shape, pixel_size: float) -> np.ndarra
     """That of a volume may be one slice."""
     open_backend("cpu", np.float64).require_memory(40 * math.prod(shape[-2:]), f"a support of shape {shape}")
     if isinstance(support, str):
-        if support.startswith(PREFIX):
+        if support.startswith(ELLIPSE_PREFIX):
             return _support(Ellipse.parse(support).mask(shape[-2:], pixel_size), shape, pixel_size)
         if support != "circle":
             raise ValueError(f'support must be a mask, "circle", "fit" or "ellipse:...", not {support!r}')

@@ -12,7 +12,7 @@ import numpy as np
 from ...backend import Array, Backend
 from ...backend.arrays import to_host
 from ...functions.constraints import Box
-from ..analysis import Ellipse, Survey
+from ..analysis import Ellipse, SinogramStatistics
 from ..iterative import CtModel, Small, first_guess, rays_per_pixel
 from ..projectors import Projector
 from ..sinogram import Sinogram, on_host
@@ -66,7 +66,7 @@ def with_rim(model: CtModel, data: Sinogram) -> CtModel:
     return bounded
 
 
-def weight_for(model: CtModel, attenuation: float, row: Survey, is_pushed: bool = True) -> float:
+def weight_for(model: CtModel, attenuation: float, row: SinogramStatistics, is_pushed: bool = True) -> float:
     """Held-out rays cannot choose it: they cannot see along the directions that a short range of angles leaves out."""
     A = model.projector
     mean_weight = 1.0 if row.data.weights is None else float(row.data.weights.mean())

@@ -10,7 +10,7 @@ from ...backend.arrays import number
 from ...diagnostics import warn
 from ...functions.constraints import Box
 from ...models.parameter_selection import is_auto
-from ..analysis import PREFIX, Ellipse, NoOutline, Survey, fit_outline, require_within
+from ..analysis import ELLIPSE_PREFIX, Ellipse, NoEllipticSupport, SinogramStatistics, fit_ellipse, require_within
 from ..analytic import filtered_image
 from ..geometry import as_circular
 from ..iterative import Bound, CtModel, Support
@@ -54,43 +54,43 @@ class Prior:
         if self.binary_penalty and self.attenuation:
             push_towards(model, self.attenuation)
         if self.shell_thickness and self.attenuation and len(projector.image_shape) == 2:
-            if not (isinstance(self.support, str) and self.support.startswith(PREFIX)):
+            if not (isinstance(self.support, str) and self.support.startswith(ELLIPSE_PREFIX)):
                 raise ValueError("shell_thickness needs an elliptic support: give --support fit, or an ellipse")
             model.solid = self.attenuation * rim_of(Ellipse.parse(self.support), self.shell_thickness, projector)
         return model
 
 
-def _outline(row: Survey, other_rows: Iterable[Sinogram], say_why_not: bool) -> Ellipse | None:
+def _outline(row: SinogramStatistics, other_rows: Iterable[Sinogram], say_why_not: bool) -> Ellipse | None:
     geometry = as_circular(row.geometry)
     try:
-        outline = Ellipse.parse(str(fit_outline(row.data, geometry)))  # as it is recorded
+        outline = Ellipse.parse(str(fit_ellipse(row.data, geometry)))  # as it is recorded
         for data in (row.data, *other_rows):
             require_within(outline, data, geometry)
         if say_why_not:
             within = Material(row, outline, 0.0).unbounded()[1]
             free = Material(row, None, 0.0).unbounded()[1]
             if within > max(2 * free, FAIR / 4):
-                raise NoOutline("no image within the one that fits its edges explains the data")
-    except NoOutline as cause:
+                raise NoEllipticSupport("no image within the one that fits its edges explains the data")
+    except NoEllipticSupport as cause:
         if say_why_not:
             warn("no_elliptic_support", f"the sample is not a circle or an ellipse, so no support is used: {cause}")
         return None
     return outline
 
 
-def _flattening_curve(row: Survey) -> float:
+def _flattening_curve(row: SinogramStatistics) -> float:
     small = binned_row(row)
 
     def image(data: Sinogram) -> np.ndarray:
-        trial = Survey(data, small.geometry)
-        grid = Projector(trial.geometry, *trial.geometry.grid(None, None, trial.extent.one_sided), "native")
+        trial = SinogramStatistics(data, small.geometry)
+        grid = Projector(trial.geometry, *trial.geometry.grid(None, None, trial.extent.offset_detector), "native")
         with backend_for(data.values) as be:
             return filtered_image(be, trial.values, grid, "ramp", trial.extent)
 
     return _rounded(flattening_curve(small.data, image))
 
 
-def fit_prior(survey: Survey, known: Knowledge, other_rows: Iterable[Sinogram] = ()) -> Prior:
+def fit_prior(statistics: SinogramStatistics, known: Knowledge, other_rows: Iterable[Sinogram] = ()) -> Prior:
     """From data that are not yet straightened. The sample must stay within a fitted outline in all the rows."""
     wants_curve = known.hardening is not None and is_auto(known.hardening, "hardening")
     curve = None if wants_curve or known.hardening is None else number(known.hardening, "hardening", at_least=0)
@@ -100,7 +100,7 @@ def fit_prior(survey: Survey, known: Knowledge, other_rows: Iterable[Sinogram] =
     if not (known.wants_outline or wants_curve or wants_material):
         return prior
 
-    row, *bands = survey.sample_rows()
+    row, *bands = statistics.sample_rows()
     by_material = wants_material or (wants_curve and not sees_all_directions(row.geometry))
     outline = None
     if known.wants_outline:
@@ -120,7 +120,7 @@ def fit_prior(survey: Survey, known: Knowledge, other_rows: Iterable[Sinogram] =
     if wants_material:
         binary_penalty = push_helps if known.binary_penalty is None else known.binary_penalty
         prior = replace(prior, attenuation=_rounded(found.attenuation), binary_penalty=binary_penalty)
-        if known.wants_outline and known.shell_thickness is None and not survey.geometry.is_3d:
+        if known.wants_outline and known.shell_thickness is None and not statistics.geometry.is_3d:
             prior = replace(prior, shell_thickness=_rounded(found.rim))
     return prior
 

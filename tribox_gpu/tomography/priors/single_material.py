@@ -7,7 +7,7 @@ import numpy as np
 
 from ...diagnostics import warn
 from ...functions.constraints import Box
-from ..analysis import Ellipse, Survey
+from ..analysis import Ellipse, SinogramStatistics
 from ..geometry import as_circular
 from ..iterative import NEAREST_SOURCE, CtModel, Small
 from ..preprocessing import bin_detector, linearized
@@ -44,14 +44,14 @@ def _upper_level(image: np.ndarray) -> float:
     return level
 
 
-def binned_row(row: Survey) -> Survey:
-    return Survey(*bin_detector(row.data, row.geometry, max(round(row.geometry.bins / SIDE), 1)))
+def binned_row(row: SinogramStatistics) -> SinogramStatistics:
+    return SinogramStatistics(*bin_detector(row.data, row.geometry, max(round(row.geometry.bins / SIDE), 1)))
 
 
 class Material:
     """Trials on a small grid of its own. `hardening` is None if that is to be fitted too."""
 
-    def __init__(self, row: Survey, outline: Ellipse | None, hardening: float | None) -> None:
+    def __init__(self, row: SinogramStatistics, outline: Ellipse | None, hardening: float | None) -> None:
         self.row = row
         self.outline = outline
         self.hardening = hardening
@@ -130,7 +130,7 @@ class Material:
         return by_rim if by_rim and by_rim.pushed_misfit <= margin * by_image.pushed_misfit else by_image
 
 
-def fit_material(row: Survey, outline: Ellipse | None, curve: float | None) -> tuple[Trial, bool]:
+def fit_material(row: SinogramStatistics, outline: Ellipse | None, curve: float | None) -> tuple[Trial, bool]:
     """Also returns whether a push helps."""
     found = Material(row, outline, curve).best()
     if not found.is_from_rim and row.geometry.unseen_degrees > _WIDEST_UNSEEN:
