@@ -17,10 +17,10 @@ from tribox_gpu.diagnostics import collect_diagnostics
 from tribox_gpu.io.guards import InputError
 from tribox_gpu.pipeline import volume
 from tribox_gpu.pipeline.writers import base
-from tribox_gpu.tomography import Plan, Wishes, make_plan, smallest_plan
+from tribox_gpu.tomography import ReconstructionOptions, ReconstructionPlan, make_plan, smallest_plan
 from tribox_gpu.tomography.alignment import coarse_scan
 from tribox_gpu.tomography.analysis import SinogramStatistics
-from tribox_gpu.tomography.priors import Prior
+from tribox_gpu.tomography.priors import FittedPrior
 
 TURN, SHORT = np.arange(0, 360, 8), np.arange(0, 216, 4)
 LENGTHS = {"beam": "cone", "bin_width": 2, "source_origin": 80, "origin_detector": 80}
@@ -139,8 +139,11 @@ def test_too_few_slabs_are_refused_before_it_is_read(tall, tmp_path, monkeypatch
 def test_the_plan_that_needs_no_data_never_takes_more_than_the_true_one(window, tall):
     data, geometry = tb.read_scan(tall, flat=50000, **SETTLED)
     for shape in (None, 12, (30, 40, 40)):
-        wishes = Wishes(shape, window=window)
-        least, true = smallest_plan(geometry, wishes), make_plan(SinogramStatistics(data, geometry), wishes, Prior())
+        wishes = ReconstructionOptions(shape, window=window)
+        least, true = (
+            smallest_plan(geometry, wishes),
+            make_plan(SinogramStatistics(data, geometry), wishes, FittedPrior()),
+        )
         assert all(least.bytes_for(range(k, k + 1)) <= true.bytes_for(range(k, k + 1)) for k in least.slices)
 
 
@@ -185,14 +188,14 @@ def test_slabs_are_within_one_percent_of_the_whole_and_resume(tall, tmp_path, mo
 
 @pytest.mark.filterwarnings("default::tribox_gpu.TriboxWarning")
 def test_a_slab_that_fails_costs_no_other(tall, tribox, monkeypatch):
-    filtered = Plan.filtered
+    filtered = ReconstructionPlan.filtered
 
     def failing(self, be, slices, *rest):
         if 30 in slices:
             raise tb.DivergenceError("it blew up")
         return filtered(self, be, slices, *rest)
 
-    monkeypatch.setattr(Plan, "filtered", failing)
+    monkeypatch.setattr(ReconstructionPlan, "filtered", failing)
     np.save("scan.npy", tall)
     said = tribox(f"ct scan.npy -o v.zarr {CONE} --angles 0:360:8 --flat 50000 --tilt 0 --fbp --slabs 3", status=3)
     assert "slice 24 failed, and 23 more: it blew up" in said

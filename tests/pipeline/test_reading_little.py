@@ -19,7 +19,7 @@ from tribox_gpu.pipeline.config import Settings
 from tribox_gpu.pipeline.run import prepare
 from tribox_gpu.pipeline.source import open_scan
 from tribox_gpu.pipeline.writers import stores
-from tribox_gpu.tomography import Plan
+from tribox_gpu.tomography import ReconstructionPlan
 from tribox_gpu.tomography.alignment import coarse_scan
 from tribox_gpu.tomography.preprocessing import binning, calibration
 
@@ -158,9 +158,9 @@ def test_a_resumed_run_checks_all_and_prepares_only_what_is_missing(clean, tmp_p
 PHASES = [
     (projection_cache.PreparedViews, "_keep", 3),
     (coarse_scan.CoarseScan, "assess", 1),
-    (Plan, "choose_weight", 1),
+    (ReconstructionPlan, "choose_weight", 1),
     (stores.Store, "begin", 1),
-    (Plan, "model_for", 2),
+    (ReconstructionPlan, "model_for", 2),
     (stores.OmeZarrStore, "_write", 100),
     (stores.OmeZarrStore, "finish", 1),
 ]

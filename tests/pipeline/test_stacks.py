@@ -33,7 +33,7 @@ def slices(path):
 
 def test_what_slices_share_is_worked_out_once(tmp_path, monkeypatch):
     calls = []
-    for module, name in ((alignment, "better_angles"), (plan.Plan, "choose_weight")):
+    for module, name in ((alignment, "better_angles"), (plan.ReconstructionPlan, "choose_weight")):
         real = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a, real=real, name=name, **k: calls.append(name) or real(*a, **k))
     report = tb.reconstruct_stack(COUNTS, tmp_path / "out.zarr", **SETTINGS)

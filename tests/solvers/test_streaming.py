@@ -12,11 +12,11 @@ from tribox_gpu.backend import cpu, launches
 from tribox_gpu.pipeline import chunks
 from tribox_gpu.solvers import continuation
 from tribox_gpu.solvers.pdhg.memory import Footprint
-from tribox_gpu.tomography import Wishes, make_plan
+from tribox_gpu.tomography import ReconstructionOptions, make_plan
 from tribox_gpu.tomography.analysis import Extent, SinogramStatistics
 from tribox_gpu.tomography.iterative import regularization_weight
-from tribox_gpu.tomography.priors import Prior
-from tribox_gpu.tomography.projectors import cut_up
+from tribox_gpu.tomography.priors import FittedPrior
+from tribox_gpu.tomography.projectors import split_evenly
 
 
 @pytest.mark.parametrize("masked", [False, True])
@@ -50,8 +50,8 @@ def laboratory(side):
 def test_a_laboratory_scan_has_a_plan_with_little_overlap(side, memory, height):
     statistics = SinogramStatistics(None, laboratory(side))
     statistics.extent = Extent(0.45 * side, heights=(height * side,) * 2)
-    plan = make_plan(statistics, Wishes(), Prior())
-    slabs = cut_up(plan.slices, plan.fewest_slabs(plan.slices, 1, memory))
+    plan = make_plan(statistics, ReconstructionOptions(), FittedPrior())
+    slabs = split_evenly(plan.slices, plan.fewest_slabs(plan.slices, 1, memory))
     solved = [plan.model_for(part).projector.image_shape[0] for part in (plan.slices, *slabs)]
     assert plan.projector.image_shape == (side,) * 3
     assert sum(solved[1:]) <= 1.3 * solved[0]

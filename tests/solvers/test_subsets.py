@@ -88,7 +88,7 @@ def test_a_warm_start_does_not_stop_at_the_old_answer(kind, factor, many_subsets
 @pytest.mark.parametrize(("margin", "method"), [(0.7, "subset primal-dual"), (0.25, "adaptive primal-dual")])
 def test_a_run_that_stalls_finds_its_way_and_resumes_exactly(margin, method, many_subsets, monkeypatch, tmp_path):
     exact = solve(*scan("sparse", 64), 0.05, tol=2e-5).x
-    monkeypatch.setattr(view_subsets, "_MARGIN", margin)  # steps that are too long
+    monkeypatch.setattr(view_subsets, "_NORM_MARGIN", margin)  # steps that are too long
     A, data = scan("sparse", 64)
     result = solve(A, data, 0.05)
     assert (result.method, result.converged) == (method, True)

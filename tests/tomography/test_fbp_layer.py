@@ -3,8 +3,8 @@ import pytest
 from helpers import cone_scan, discs_lines, discs_scan, distance
 
 import tribox_gpu as tb
-from tribox_gpu.tomography import SlantedCone, Wishes
-from tribox_gpu.tomography.reconstruct_fbp import _Filtering
+from tribox_gpu.tomography import ReconstructionOptions, SlantedCone
+from tribox_gpu.tomography.reconstruct_fbp import _FbpOperator
 
 TURN = np.arange(18) * 20.0
 CONE = cone_scan(TURN, side=12, source=40.0, offset=0.4, row_offset=1.0)
@@ -21,7 +21,7 @@ beam = pytest.fixture(params=BEAMS, name="beam")(lambda request: BEAMS[request.p
 
 def test_the_adjoint_is_exact(beam, place, rng):
     geometry, shape, pixel_size = beam
-    layer = _Filtering(geometry, Wishes(shape, pixel_size, "native", False, "hann"), linear=True)
+    layer = _FbpOperator(geometry, ReconstructionOptions(shape, pixel_size, "native", False, "hann"), linear=True)
     y, x = rng.standard_normal((2, *geometry.sinogram_shape)), rng.standard_normal((2, *shape))
     images = place.get(layer.forward(place.put(y)))
     assert np.vdot(images, x) == pytest.approx(np.vdot(y, place.get(layer.adjoint(place.put(x)))), rel=1e-9)

@@ -130,27 +130,27 @@ class L2Ball(Function):
         return ["ball", self.centre if self.shape else float(self.centre), self.radius]
 
 
-class TwoValued(Box):
+class DoubleWell(Box):
     """Within a box, push * sum x (level - x), which is least at zero and at the level. It is not convex."""
 
     constraint = convex = False
 
-    def __init__(self, box: Box, level: float, push: float) -> None:
+    def __init__(self, box: Box, level: float, strength: float) -> None:
         super().__init__(box.lower, box.upper)
         self.level = level
-        self.push = push
+        self.strength = strength
 
     def slope_within(self) -> tuple[float, float]:
-        return -2 * self.push, self.push * self.level
+        return -2 * self.strength, self.strength * self.level
 
     def value_on(self, be: Backend, x: Array) -> Later:
-        return self.push * (self.level * be.later.lengths(x, 1) + -1.0 * be.later.dot(x, x))
+        return self.strength * (self.level * be.later.lengths(x, 1) + -1.0 * be.later.dot(x, x))
 
     def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
-        spread = 1 / max(1 - 2 * step * self.push, 1e-3)  # away from the middle; a long step goes all the way
+        spread = 1 / max(1 - 2 * step * self.strength, 1e-3)  # away from the middle; a long step goes all the way
         middle = be.kept((self, "middle"), lambda: be.zeros(x.shape) + self.level / 2)
         be.combine(out, spread, x, 1 - spread, middle)
         super().prox_into(be, out, out, step)
 
     def identity(self) -> list[object]:
-        return [*super().identity(), self.level, self.push]
+        return [*super().identity(), self.level, self.strength]

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..diagnostics import records_diagnostics, warn
 from ..tomography import Geometry, Sinogram
-from ..tomography.priors import Knowledge, fit_prior
+from ..tomography.priors import PriorOptions, fit_prior
 from .alignment import align
 from .config import settings_from
 from .distributed import Client, open_workers
@@ -33,7 +33,7 @@ def read_scan(path: Source, **settings: object) -> tuple[Sinogram, Geometry]:
         if scan.rows == scan.read_rows:
             views.expect_all()
         align(views)
-        views.linearize(fit_prior(views.statistics, Knowledge(hardening=s.hardening)).hardening)
+        views.linearize(fit_prior(views.statistics, PriorOptions(hardening=s.hardening)).hardening)
         geometry = views.statistics.geometry
         if not isinstance(views, Volume) or scan.rows == scan.read_rows:
             return views.statistics.data, geometry

@@ -13,7 +13,7 @@ from ..diagnostics import Diagnostic, collect_diagnostics
 from ..errors import DivergenceError
 from ..io.guards import InputError
 from ..solvers.driver import Options
-from ..tomography import Plan, Sinogram, filled, solve_model, stacked
+from ..tomography import ReconstructionPlan, Sinogram, filled, solve_model, stacked
 from ..tomography.analysis import Extent
 from .config import Settings, is_named
 from .projections import Alignment, Piece, Preparation
@@ -28,7 +28,7 @@ _ALIKE = 2.0  # slices solved together share step sizes and a stopping test, so 
 class Recipe:
     preparation: Preparation
     alignment: Alignment
-    plan: Plan
+    plan: ReconstructionPlan
     engine: str
     weight: float | None  # none for filtered back projection
     slices: range  # their names

@@ -7,10 +7,10 @@ import numpy as np
 
 from ..backend import open_backend
 from ..diagnostics import Logger, warn
-from ..tomography import Plan, Wishes, make_plan
+from ..tomography import ReconstructionOptions, ReconstructionPlan, make_plan
 from ..tomography.analysis import TRUNCATION_MESSAGE
-from ..tomography.priors import Knowledge, fit_prior
-from ..tomography.projectors import cut_up
+from ..tomography.priors import PriorOptions, fit_prior
+from ..tomography.projectors import split_evenly
 from .chunks import BATCH, Recipe
 from .config import Settings, load_support
 from .projections import Views
@@ -18,21 +18,21 @@ from .workers import Workers, pick_device
 from .writers.base import ONE_SOLVE, Output
 
 
-def wishes_of(s: Settings) -> Wishes:
+def reconstruction_options(s: Settings) -> ReconstructionOptions:
     window = "ramp" if s.fbp else None
-    return Wishes(s.shape, s.pixel_size, s.engine, s.repairs, window, not s.anisotropic, upper=s.upper)
+    return ReconstructionOptions(s.shape, s.pixel_size, s.engine, s.repairs, window, not s.anisotropic, upper=s.upper)
 
 
-def _make_plan(views: Views, say: Logger) -> Plan:
+def _make_plan(views: Views, say: Logger) -> ReconstructionPlan:
     s = views.scan.settings
     others = views.other_rows.values()
     is_truncated = views.statistics.extent.truncated
     offset_detector = any(statistics.extent.offset_detector for statistics in (views.statistics, *others))
-    known = Knowledge(
+    known = PriorOptions(
         load_support(s.support), s.hardening, s.one_material, s.attenuation, s.binary_penalty, s.shell_thickness
     )
     prior = fit_prior(views.statistics, known, (views.preparation.reduced(statistics.data) for statistics in others))
-    if known.wants_outline:
+    if known.wants_fitted_support:
         say(f"support: {prior.support or 'none'}")
     if prior.hardening is not None:
         say(f"hardening: {prior.hardening:g}")
@@ -51,10 +51,10 @@ def _make_plan(views: Views, say: Logger) -> Plan:
             corrected=False,
         )
     views.linearize(prior.hardening)
-    return make_plan(views.statistics, wishes_of(s), prior, offset_detector)
+    return make_plan(views.statistics, reconstruction_options(s), prior, offset_detector)
 
 
-def _batches(views: Views, plan: Plan, engine: str, say: Logger) -> list[range]:
+def _batches(views: Views, plan: ReconstructionPlan, engine: str, say: Logger) -> list[range]:
     s = views.scan.settings
     rows = views.slices(plan)
     say(f"scan: {s.data}, {len(rows)} row(s), {plan.projector.geometry}")
@@ -65,7 +65,7 @@ def _batches(views: Views, plan: Plan, engine: str, say: Logger) -> list[range]:
     return [rows[first : first + size] for first in range(0, len(rows), size)]
 
 
-def _slabs(views: Views, plan: Plan, workers: Workers, say: Logger) -> list[range]:
+def _slabs(views: Views, plan: ReconstructionPlan, workers: Workers, say: Logger) -> list[range]:
     s = views.scan.settings
     slices = views.slices(plan)
     A = plan.projector
@@ -76,7 +76,7 @@ def _slabs(views: Views, plan: Plan, workers: Workers, say: Logger) -> list[rang
         say(f"offset: {views.alignment.offset:g} unbinned bins, tilt: {views.alignment.tilt:g} degrees")
     if views.alignment.shifts:
         say(f"shifts: {views.alignment.shifts}")
-    slabs = cut_up(slices, min(s.slabs or plan.fewest_slabs(slices, count, memory), len(slices)))
+    slabs = split_evenly(slices, min(s.slabs or plan.fewest_slabs(slices, count, memory), len(slices)))
     how = "whole" if len(slabs) == 1 else f"in {len(slabs)} slabs"
     needed = max(map(plan.bytes_for, slabs))
     say(f"plan: {how}, which takes about {needed / 1e9:.2g} GB of the {memory / 1e9:.2g} GB that are free")

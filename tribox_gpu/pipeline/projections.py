@@ -10,7 +10,7 @@ from ..backend import open_backend
 from ..backend.arrays import require_finite
 from ..diagnostics import Diagnostic
 from ..io.guards import InputError
-from ..tomography import AnyGeometry, Geometry, Plan, Sinogram, on_host
+from ..tomography import AnyGeometry, Geometry, ReconstructionPlan, Sinogram, on_host
 from ..tomography.analysis import SinogramStatistics
 from ..tomography.preprocessing import (
     CorrectionOptions,
@@ -137,7 +137,7 @@ class Views(Protocol):
     def calibration_digest(self, row: int) -> str:
         """Of enough of the input to tell another scan at once. `row` is the shown one."""
 
-    def digest(self, plan: Plan, name: int) -> str:
+    def digest(self, plan: ReconstructionPlan, name: int) -> str:
         """Of the input on which that slice depends."""
 
     def hash_by_rows(self) -> None:
@@ -148,12 +148,12 @@ class Views(Protocol):
         """All of the scan will be wanted."""
         return None
 
-    def expect(self, plan: Plan, parts: list[range]) -> None:
+    def expect(self, plan: ReconstructionPlan, parts: list[range]) -> None:
         """These will be."""
         return None
 
     def align(self, alignment: Alignment) -> None: ...
     def linearize(self, hardening: float | None) -> None: ...
-    def slices(self, plan: Plan) -> range: ...
-    def placement(self, plan: Plan) -> Placement: ...
-    def pieces(self, plan: Plan, part: range) -> list[Piece]: ...
+    def slices(self, plan: ReconstructionPlan) -> range: ...
+    def placement(self, plan: ReconstructionPlan) -> Placement: ...
+    def pieces(self, plan: ReconstructionPlan, part: range) -> list[Piece]: ...

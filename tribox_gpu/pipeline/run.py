@@ -12,7 +12,7 @@ from ..threads import map_in_threads
 from ..tomography import smallest_plan
 from .alignment import align
 from .chunks import reconstruct_part
-from .planning import calibrate, wishes_of
+from .planning import calibrate, reconstruction_options
 from .projections import Alignment, Views
 from .report import Tally
 from .resume import Ledger
@@ -61,13 +61,13 @@ def _refuse_early(scan: Scan, output: Output, workers: Workers, checkpoint: Path
     if not s.is_volume:
         return
     geometry = panel(scan, Alignment.given_by(s))
-    plan = smallest_plan(geometry, wishes_of(s))
+    plan = smallest_plan(geometry, reconstruction_options(s))
     slices = wanted_slices(scan, geometry, plan)
     if not slices:  # a sample that lies further out may yet make the volume taller
         return
     output.require_room((len(slices), *plan.projector.image_shape[1:]))
     if output.manifest() is None:  # otherwise the slabs are settled
-        plan.require_room(slices, s.slabs, workers.capacity()[1])
+        plan.require_memory_for(slices, s.slabs, workers.capacity()[1])
 
 
 def _solve_parts(

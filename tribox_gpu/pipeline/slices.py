@@ -9,7 +9,7 @@ import numpy as np
 
 from ..diagnostics import Diagnostic, collect_diagnostics
 from ..io.guards import InputError
-from ..tomography import Plan, Sinogram
+from ..tomography import ReconstructionPlan, Sinogram
 from ..tomography.preprocessing import defect_map_for_rows, unresolved_faults_among
 from .projections import Alignment, Piece, Preparation, Views
 from .source import RawSlice, Scan
@@ -80,13 +80,13 @@ class Slices(Views):
     def calibration_digest(self, row: int) -> str:
         return self.scan.read(row).digest()
 
-    def digest(self, plan: Plan, name: int) -> str:
+    def digest(self, plan: ReconstructionPlan, name: int) -> str:
         return self.calibration_digest(name)
 
-    def slices(self, plan: Plan) -> range:
+    def slices(self, plan: ReconstructionPlan) -> range:
         return self.scan.rows
 
-    def placement(self, plan: Plan) -> Placement:
+    def placement(self, plan: ReconstructionPlan) -> Placement:
         s = self.scan.settings
         geometry = self.scan.geometry
         step = self.scan.rows.step * (s.row_height or geometry.bin_width) / geometry.magnification
@@ -94,7 +94,7 @@ class Slices(Views):
             plan.projector.pixel_size, step, 0.0, s.unit or "pixel", self.scan.rows.start / self.scan.rows.step
         )
 
-    def pieces(self, plan: Plan, part: range) -> list[Piece]:
+    def pieces(self, plan: ReconstructionPlan, part: range) -> list[Piece]:
         return [self._piece(range(row, row + 1)) for row in part]
 
     def _piece(self, row: range) -> Piece:

@@ -18,7 +18,7 @@ from ..tomography import (
     FanBeam,
     Geometry3D,
     ParallelRows,
-    Plan,
+    ReconstructionPlan,
     Sinogram,
     SlantedCone,
     filled,
@@ -29,7 +29,7 @@ from ..tomography import (
 from ..tomography.alignment import drift_at
 from ..tomography.analysis import SinogramStatistics
 from ..tomography.preprocessing import FlatFieldCorrector, TiltCorrection, batch_size, calibrate_detector, linearized
-from ..tomography.projectors import within
+from ..tomography.projectors import intersect
 from .config import SHIFT_SIGNS
 from .projection_cache import PreparedViews
 from .projections import Alignment, Piece, Preparation, Views
@@ -78,14 +78,14 @@ def shifts_of(scan: Scan, alignment: Alignment) -> np.ndarray:
     return shifts
 
 
-def wanted_slices(scan: Scan, geometry: Geometry3D, plan: Plan) -> range:
+def wanted_slices(scan: Scan, geometry: Geometry3D, plan: ReconstructionPlan) -> range:
     """Those that the chosen rows see on the axis."""
     if scan.rows == scan.read_rows:
         return plan.slices
     A = plan.projector
     edges = np.array([scan.rows.start, scan.rows.stop]) / scan.settings.bin - geometry.source_row
     first, stop = np.floor(A.source_slice + edges / geometry.rows_per_slice(A.pixel_size) + 0.5).astype(int)
-    return within(range(first, max(stop, first + 1)), plan.slices)
+    return intersect(range(first, max(stop, first + 1)), plan.slices)
 
 
 def _dense(data: Sinogram) -> Sinogram:
@@ -191,7 +191,7 @@ class Volume(Views):
         self._digest: str | None = None
         self._has_announced = False
 
-    def _source_of(self, plan: Plan, parts: list[range]) -> range:
+    def _source_of(self, plan: ReconstructionPlan, parts: list[range]) -> range:
         needs = [rows for part in parts if (rows := self.statistics.source_of(plan.rows_for(part)))]
         return range(min(rows.start for rows in needs), max(rows.stop for rows in needs)) if needs else range(0)
 
@@ -205,7 +205,7 @@ class Volume(Views):
     def expect_all(self) -> None:
         self.prepare(range(self.geometry.rows))
 
-    def expect(self, plan: Plan, parts: list[range]) -> None:
+    def expect(self, plan: ReconstructionPlan, parts: list[range]) -> None:
         if not self.scan.trajectory:  # whose slabs read their own views
             self.prepare(self._source_of(plan, parts))
 
@@ -232,7 +232,7 @@ class Volume(Views):
         whole = _whole_panel(self.scan, self.alignment)
         reach = round(_BAND * whole.bins / 2 * abs(math.sin(math.radians(whole.slant))))
         turn = TiltCorrection(whole, 0.0, shifts)
-        band = within(range(row - reach, row + reach + 1), range(whole.rows))
+        band = intersect(range(row - reach, row + reach + 1), range(whole.rows))
         lines = []
         with open_backend(self.device, np.float32) as be:
             for batch in self._corrector.batches(be, np.arange(len(shifts)), turn.rows_for(band)):
@@ -273,7 +273,7 @@ class Volume(Views):
     def calibration_digest(self, row: int) -> str:
         return self._calibration
 
-    def digest(self, plan: Plan, name: int) -> str:
+    def digest(self, plan: ReconstructionPlan, name: int) -> str:
         """One for all slices."""
         if self._digest is None:
             is_whole = self.scan.rows == self.scan.read_rows
@@ -281,20 +281,20 @@ class Volume(Views):
             self._digest = hashlib.sha256((self._calibration + self.prepared.digest(rows)).encode()).hexdigest()
         return self._digest
 
-    def slices(self, plan: Plan) -> range:
+    def slices(self, plan: ReconstructionPlan) -> range:
         wanted = wanted_slices(self.scan, self.geometry, plan)
         if not wanted:
             raise ValueError(f"--rows {self.scan.settings.rows} lie outside the volume: give a taller --shape")
         return wanted
 
-    def placement(self, plan: Plan) -> Placement:
+    def placement(self, plan: ReconstructionPlan) -> Placement:
         """Height is zero in the plane of the source."""
         A = plan.projector
         thickness = self.geometry.slice_thickness(A.pixel_size)
         top = thickness * (A.source_slice - self.slices(plan).start - 0.5)
         return Placement(A.pixel_size, -thickness, top, self.scan.settings.unit or "pixel", self.slices(plan).start)
 
-    def pieces(self, plan: Plan, part: range) -> list[Piece]:
+    def pieces(self, plan: ReconstructionPlan, part: range) -> list[Piece]:
         data = plan.data_for(self.statistics, part)
         rows = plan.rows_for(part)
         if not plan.window:  # a solve would copy them into memory

@@ -1,4 +1,4 @@
-"""reconstruct_ct: from arrays to an image or a volume."""
+"""`reconstruct_ct`: total-variation reconstruction of a slice or a volume, from arrays."""
 
 import time
 from collections.abc import Sequence
@@ -19,13 +19,13 @@ from ..solvers.result import Progress, Result
 from .analysis import SinogramStatistics
 from .geometry import Geometry, ParallelBeam, ParallelRows, require_geometry
 from .iterative import Bound, CtModel, Support, padded
-from .plan import Wishes, make_plan, solve_model
-from .priors import Knowledge, fit_prior
+from .plan import ReconstructionOptions, make_plan, solve_model
+from .priors import PriorOptions, fit_prior
 from .sinogram import Sinogram, as_sinogram
 
 
 def _allow_for_margins(model: CtModel, shape: Shape, options: Options) -> None:
-    """The caller's start and callback have the shape that is wanted."""
+    """Adapt `x0` and the callback, which have the shape that is wanted, to a model with an extended field of view."""
     start = options.get("x0")
     callback = options.get("callback")
 
@@ -49,6 +49,7 @@ def _allow_for_margins(model: CtModel, shape: Shape, options: Options) -> None:
 
 
 def _as_rows(geometry: Geometry, shape: Shape) -> ParallelRows:
+    """Return the 3D geometry of a parallel-beam stack."""
     if not isinstance(geometry, ParallelBeam):
         raise ValueError("across_slices needs a ParallelBeam. The rows of a point source's detector are a ConeBeam")
     if len(shape) != 3:
@@ -76,24 +77,60 @@ def reconstruct_ct(
     one_material: bool = False,
     **options: Unpack[Options],
 ) -> Result:
-    """Minimise 0.5 ||Ax - sinogram||^2 + weight TV(x) within bounds. Takes the options of `solve`.
+    """Reconstruct a CT slice or volume with total-variation (TV) regularization.
 
-    Args:
-        sinogram: Line integrals as [view, bin], or with a ConeBeam or a Trajectory [view, row, bin]. Or a
-            Sinogram, whose weights multiply the squared residuals.
-        shape, pixel_size: What is left out is chosen so that the image spans the detector's field of view.
-        weight: A number, or "auto" for the one that best predicts held-out rays. `result.weight` tells it.
-        lower, upper: Bounds on the image; None for none.
-        support: A mask outside which the image is zero, or "circle" for the largest disc in the image.
-            A volume may have one such slice for all. "fit" is a circle or ellipse fitted to the sinogram, if it is one.
-        engine: See Projector.
-        repair: If the sample is wider than the image, warn, solve on a larger one and return the part asked for.
-            A full turn with the axis near the detector's edge gets a default image that holds all that was seen.
-            A sample that runs past the top or bottom of a volume gets further slices, which are cut off again.
-        across_slices: With a ParallelBeam, take [view, row, bin] and solve all rows as one volume.
-        hardening: C, to take each value b for b / (1 - C b); or "auto" to fit it.
-        one_material: Fit the attenuation and the hardening, bound the image by the first, and if it helps, push the
-            image towards that and zero. `result.fitted` tells what was fitted. A push makes `result.convex` false.
+    It minimises ``0.5 ||A x - sinogram||^2 + weight TV(x)`` within bounds, where A is the `Projector`.
+
+    Parameters
+    ----------
+    sinogram : array or Sinogram
+        Line integrals, of shape (views, bins), or (views, rows, bins) with a ConeBeam or a Trajectory. The weights of a
+        Sinogram multiply the squared residuals.
+    geometry : ParallelBeam, FanBeam, ConeBeam or Trajectory
+        The acquisition geometry.
+    shape : int or sequence of int, optional
+        Of the image. By default it spans the field of view.
+    pixel_size : float, optional
+        In the geometry's unit of length. By default the image spans the field of view.
+    weight : float or "auto"
+        The regularization weight. "auto" takes the one that best predicts held-out rays.
+    isotropic : bool
+        Whether TV sums the lengths of the gradients, or else the absolute values of their components.
+    lower, upper : float or None
+        Bounds on the attenuation. `upper` may also be an array.
+    support : array or str, optional
+        A mask outside which the image is zero; a volume may have one slice for all. "circle" is the largest disc in the
+        image. "fit" is a circle or an ellipse that is fitted to the sinogram, if the sample is one.
+    engine : str
+        The projector backend: see `Projector`.
+    repair : bool
+        Whether to correct for truncation. A sample that extends beyond the image, sideways or along the axis, is
+        reconstructed on a larger grid and cropped. An offset-detector scan gets a default image that holds all that was
+        seen.
+    across_slices : bool
+        With a ParallelBeam, whether to take (views, rows, bins) and solve all rows as one volume, with 3D TV.
+    hardening : float or "auto", optional
+        The beam-hardening coefficient C, which turns each line integral b into ``b / (1 - C b)``. "auto" fits it.
+    one_material : bool
+        Whether the sample is of one material. Its attenuation and C are then fitted, and the first bounds the image. If
+        it helps, a binary penalty favours zero and that attenuation, and `result.convex` is false.
+    **options
+        Those of `solve`.
+
+    Returns
+    -------
+    Result
+        `x` is the attenuation per unit of length, as (rows, columns) or (slices, rows, columns). `weight` is the weight
+        that was used, and `fitted` holds what was fitted.
+
+    Examples
+    --------
+    >>> truth = tb.shepp_logan(64)
+    >>> geometry = tb.ParallelBeam(np.deg2rad(np.arange(0, 180, 5)), bins=96)
+    >>> sinogram = tb.Projector(geometry, 64, 1.0)(truth)
+    >>> result = tb.reconstruct_ct(sinogram, geometry, 64, 1.0, weight=0.05)
+    >>> tb.snr_db(truth, result.x) > 20
+    True
     """
     started = time.perf_counter()
     require_options(options)
@@ -103,10 +140,12 @@ def reconstruct_ct(
         geometry = _as_rows(geometry, np.shape(sinogram.values if isinstance(sinogram, Sinogram) else sinogram))
     statistics = SinogramStatistics(as_sinogram(sinogram, geometry), geometry)
     repair = repair and behaviour_of(options.get("checkpoint")).corrects_artifacts
-    is_chosen = shape is not None and pixel_size is not None
-    wishes = Wishes(shape, pixel_size, engine, repair, None, isotropic, lower, upper, fills_corners=is_chosen)
-    known = Knowledge(support, as_numbers(hardening), one_material)
-    plan = make_plan(statistics, wishes, fit_prior(statistics, known))
+    has_given_grid = shape is not None and pixel_size is not None
+    reconstruction = ReconstructionOptions(
+        shape, pixel_size, engine, repair, None, isotropic, lower, upper, fills_corners=has_given_grid
+    )
+    prior_options = PriorOptions(support, as_numbers(hardening), one_material)
+    plan = make_plan(statistics, reconstruction, fit_prior(statistics, prior_options))
     statistics = statistics.linearized(plan.prior.hardening)
     weight = plan.choose_weight(statistics, options) if wants_weight else number(weight, "weight", at_least=0)
     data = plan.data_for(statistics, plan.slices)
@@ -115,7 +154,7 @@ def reconstruct_ct(
     model = plan.model_for(plan.slices)
     if model.has_margins:
         _allow_for_margins(model, plan.projector.image_shape, options)
-    prepared = time.perf_counter() - started
+    setup_seconds = time.perf_counter() - started
     result = solve_model(model, data, weight, options, wants_gap=True)
     if model.has_margins:
         with backend_for(result.x):
@@ -126,10 +165,10 @@ def reconstruct_ct(
         "attenuation": prior.attenuation,
         "shell_thickness": prior.shell_thickness or None,
     }
-    if known.wants_outline and isinstance(prior.support, str):
+    if prior_options.wants_fitted_support and isinstance(prior.support, str):
         result.fitted["support"] = prior.support
     result.fitted |= {name: value for name, value in fitted.items() if value is not None}
     result.fitted |= compat.with_stored_names(result.fitted)
     result.weight = weight
-    result.seconds += prepared
+    result.seconds += setup_seconds
     return result

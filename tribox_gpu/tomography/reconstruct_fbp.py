@@ -1,4 +1,4 @@
-"""fbp: on arrays and batches, and as a layer of a network."""
+"""`fbp`: filtered backprojection of arrays and batches, also as a layer of a neural network."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,28 +10,31 @@ from ..backend.tensors import is_differentiated, is_tensor, takes_tensors, untra
 from ..diagnostics import warn
 from ..operators.autograd import applied
 from .analysis import TRUNCATION_MESSAGE, SinogramStatistics
-from .analytic import WINDOWS, filtered_adjoint
+from .analytic import WINDOWS, fbp_adjoint
 from .geometry import Geometry, require_geometry
-from .plan import Plan, Wishes, make_plan
-from .priors import Prior
+from .plan import ReconstructionOptions, ReconstructionPlan, make_plan
+from .priors import FittedPrior
 from .sinogram import Sinogram, as_sinogram, part_of
 
 
-class _Filtering:
-    """The first sinogram settles the grid. If it is `linear`, that one settles all that depends on the data."""
+class _FbpOperator:
+    """FBP as a function of the sinogram. The first sinogram decides the grid.
 
-    def __init__(self, geometry: Geometry, wishes: Wishes, linear: bool) -> None:
+    If it must be `linear`, that one also decides all else that depends on the data.
+    """
+
+    def __init__(self, geometry: Geometry, options: ReconstructionOptions, linear: bool) -> None:
         self.geometry = geometry
-        self.wishes = wishes
+        self.options = options
         self.linear = linear
-        self.plan: Plan | None = None
+        self.plan: ReconstructionPlan | None = None
 
     def _image(self, sinogram: Sinogram, finite: bool) -> Array:
         statistics = SinogramStatistics(as_sinogram(sinogram, self.geometry, finite), self.geometry)
-        if self.plan is None or (self.wishes.repair and not self.linear):
-            self.plan = make_plan(statistics, self.wishes, Prior())
-            self.wishes = replace(
-                self.wishes, shape=self.plan.projector.image_shape, pixel_size=self.plan.projector.pixel_size
+        if self.plan is None or (self.options.repair and not self.linear):
+            self.plan = make_plan(statistics, self.options, FittedPrior())
+            self.options = replace(
+                self.options, shape=self.plan.projector.image_shape, pixel_size=self.plan.projector.pixel_size
             )
         if self.linear and self.plan.extent.truncated:
             warn(
@@ -48,32 +51,34 @@ class _Filtering:
             return plan.filtered(be, plan.slices, values, plan.extent, progress=False)
 
     def forward(self, sinograms: Array | Sinogram) -> Array:
+        """Reconstruct one sinogram, or each of a batch."""
         given = sinograms if isinstance(sinograms, Sinogram) else Sinogram(sinograms)
         values = real_array(given.values, "the sinogram", finite=False)
-        one = self.geometry.sinogram_shape
-        batch = values.shape[: -len(one)] if values.shape[-len(one) :] == one else ()
+        single_shape = self.geometry.sinogram_shape
+        batch = values.shape[: -len(single_shape)] if values.shape[-len(single_shape) :] == single_shape else ()
         if not batch:
             return self._image(given, not self.linear)
         with backend_for(values) as be:
             weights = None if given.weights is None else be.array(real_array(given.weights, "the sinogram's weights"))
             weights = None if weights is None else be.xp.broadcast_to(weights, values.shape)
-            items = Sinogram(values, weights).reshaped((-1, *one))
+            items = Sinogram(values, weights).reshaped((-1, *single_shape))
             images = be.xp.stack([self._image(part_of(items, (k,)), not self.linear) for k in range(len(items.values))])
         return images.reshape(*batch, *images.shape[1:])
 
     def adjoint(self, images: Array) -> Array:
+        """Apply the adjoint of `forward`, which must have been called before."""
         assert self.plan and self.plan.window
         images = real_array(images, "the gradient", finite=False)
         grid = self.plan.projector
         with backend_for(images) as be:
             items = images.reshape(-1, *grid.image_shape)
-            sinograms = [filtered_adjoint(be, image, grid, self.plan.window, self.plan.extent) for image in items]
+            sinograms = [fbp_adjoint(be, image, grid, self.plan.window, self.plan.extent) for image in items]
             return be.xp.stack(sinograms).reshape(*images.shape[: -len(grid.image_shape)], *grid.range_shape)
 
 
 @takes_tensors
-def _fbp(sinogram: Array | Sinogram, filtering: _Filtering) -> Array:
-    return filtering.forward(sinogram)
+def _fbp(sinogram: Array | Sinogram, operator: _FbpOperator) -> Array:
+    return operator.forward(sinogram)
 
 
 @untraced
@@ -86,17 +91,44 @@ def fbp(
     *,
     repair: bool = True,
 ) -> Any:
-    """The filtered back projection, on the grid that `reconstruct_ct` would use. For a ConeBeam it is FDK.
+    """Reconstruct by filtered backprojection (FBP), or for a cone beam by FDK.
 
-    `window` is "ramp", "shepp-logan" or "hann". Views may be uneven, and a fan or cone's scan may be short.
-    `repair` allows for a sample that is wider than the detector, and for a full turn with the axis near its edge.
-    Leading axes are a batch. A PyTorch tensor joins autograd; a wide sample is then not padded, as that is not linear.
+    The views may be unevenly spaced. A short scan with a fan or a cone gets Parker-type weights.
+
+    Parameters
+    ----------
+    sinogram : array or Sinogram
+        Line integrals, of shape (views, bins) or (views, rows, bins). Further leading axes are a batch. Masked values
+        are interpolated. A PyTorch tensor joins autograd, and a truncated sample is then not padded, since that is not
+        linear.
+    geometry : ParallelBeam, FanBeam, ConeBeam or Trajectory
+        The acquisition geometry. A Trajectory must be a circle, apart from shifts of the detector.
+    shape : int or sequence of int, optional
+        Of the image. The default spans the field of view, as in `reconstruct_ct`.
+    pixel_size : float, optional
+        In the geometry's unit of length.
+    window : {"ramp", "shepp-logan", "hann"}
+        The filter.
+    repair : bool
+        Whether to pad truncated views, and to weight a full turn with an offset detector.
+
+    Returns
+    -------
+    array
+        Attenuation per unit of length, as (rows, columns) or (slices, rows, columns), on the device of the sinogram.
+
+    Examples
+    --------
+    >>> geometry = tb.ParallelBeam(np.deg2rad(np.arange(180)), bins=64)
+    >>> sinogram = tb.Projector(geometry)(tb.shepp_logan(64))
+    >>> tb.fbp(sinogram, geometry).shape
+    (64, 64)
     """
     require_geometry(geometry)
     if window not in WINDOWS:
         raise ValueError(f"window must be one of {', '.join(WINDOWS)}, not {window!r}")
-    wishes = Wishes(shape, pixel_size, "native", repair, window)
+    options = ReconstructionOptions(shape, pixel_size, "native", repair, window)
     if not is_tensor(sinogram):
-        return _fbp(sinogram, _Filtering(geometry, wishes, linear=False))
-    filtering = _Filtering(geometry, wishes, is_differentiated(sinogram))
-    return applied(sinogram, filtering.forward, filtering.adjoint)
+        return _fbp(sinogram, _FbpOperator(geometry, options, linear=False))
+    operator = _FbpOperator(geometry, options, is_differentiated(sinogram))
+    return applied(sinogram, operator.forward, operator.adjoint)

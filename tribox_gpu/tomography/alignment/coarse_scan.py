@@ -15,7 +15,7 @@ from ...noise import noise_level
 from ...solvers.driver import solve_with_hints
 from ..analysis import SinogramStatistics, with_footprint
 from ..geometry import CircularGeometry3D, Geometry3D, Trajectory
-from ..iterative import NEAREST_SOURCE, CtModel, volume_model
+from ..iterative import MAX_HALF_SIDE, CtModel, volume_model
 from ..preprocessing import TiltCorrection, bin_detector, view_indices
 from ..projectors import Projector
 from ..sinogram import Sinogram, used_views
@@ -89,7 +89,7 @@ class CoarseScan:
             assert isinstance(coarse, CircularGeometry3D)
             half = min(max(self.extent.radius + 2 * spacing, np.abs(coarse.positions()).max()), coarse.bins * spacing)
             slices = math.ceil((coarse.rows + 2 * abs(coarse.row_offset)) / coarse.rows_per_slice(spacing))
-        side = max(math.floor(2 * min(half, NEAREST_SOURCE * coarse.source_distance) / spacing), 1)
+        side = max(math.floor(2 * min(half, MAX_HALF_SIDE * coarse.source_distance) / spacing), 1)
         return Projector(coarse, (slices, side, side), spacing)
 
     def check_consistency(self, geometry: Geometry3D, tilt: float = 0.0, shift: float = 0.0) -> Consistency:

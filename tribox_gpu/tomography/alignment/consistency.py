@@ -17,7 +17,7 @@ from ...solvers.driver import solve_with_hints
 from ...solvers.hints import SolveHints
 from ..analysis import Extent, SinogramStatistics, measure_extent
 from ..geometry import CircularGeometry, as_circular
-from ..iterative import NEAREST_SOURCE, CtModel
+from ..iterative import MAX_HALF_SIDE, CtModel
 from ..preprocessing import bin_detector, select_views
 from ..projectors import Projector
 from ..sinogram import Sinogram, blurred, used_views
@@ -99,7 +99,7 @@ def check_consistency(scan: CoarseSinogram, extent: Extent) -> Consistency:
     assert data.weights is not None
     spacing = geometry.pitch_at_axis
     half = max(extent.radius + 3 * spacing, np.abs(geometry.positions()).max())
-    side = max(math.floor(2 * min(half, NEAREST_SOURCE * geometry.source_distance) / spacing), 1)
+    side = max(math.floor(2 * min(half, MAX_HALF_SIDE * geometry.source_distance) / spacing), 1)
     # A ray along a row reads that row alone, so it is moved to the row's centre.
     off_centre = geometry.offset + (side - geometry.bins) / 2
     shift = round(off_centre) - off_centre

@@ -1,4 +1,4 @@
-"""Filtered back projection, for any beam."""
+"""Analytic reconstruction: filtered backprojection (FBP), and its cone-beam form FDK."""
 
-from .back_projection import fdk, filtered_adjoint, filtered_image, require_method, rows_for_fdk
+from .back_projection import fbp_adjoint, fbp_slice, fdk, require_method, rows_for_fdk
 from .filtering import WINDOWS

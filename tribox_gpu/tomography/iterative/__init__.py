@@ -1,7 +1,7 @@
-"""The problem that is solved, for an image or a slab, its weight and its start."""
+"""Iterative reconstruction with total variation: the model, its regularization weight, its start and its slabs."""
 
-from .coarse_problem import Small
+from .coarse_problem import CoarseProblem
 from .multiresolution import with_coarse_start
-from .regularization_weight import first_guess, rays_per_pixel, validated_weight
+from .regularization_weight import rays_per_pixel, validated_weight, weight_from_noise
 from .slabs import VolumeModel, volume_model
-from .tv import NEAREST_SOURCE, Bound, CtModel, Support, padded
+from .tv import MAX_HALF_SIDE, Bound, CtModel, Support, padded

@@ -1,4 +1,4 @@
-"""A model's problem on a coarser grid, as a start for the real one."""
+"""A CT problem on a coarser grid, to start the real one or to try a prior cheaply."""
 
 import math
 
@@ -15,12 +15,13 @@ from ..sinogram import Sinogram
 from .regularization_weight import rays_per_pixel
 from .tv import CtModel
 
-_VIEWS = 120
-_VIEWS_TO_A_STAGE = 4000  # projected, over all its passes
+_VIEWS = 120  # that are kept by default
+_PROJECTIONS_PER_STAGE = 4000  # views that are projected, over all the passes of one solve
+_MIN_PASSES = 40  # of one solve
 
 
 def _resampling(given: Shape, wanted: Shape, step: float) -> Separable:
-    """Between two grids with one centre."""
+    """Return the interpolation between two grids with one centre. `step` is the new pixel size, in old pixels."""
     centres = ((np.arange(n) - (n - 1) / 2) * step + (m - 1) / 2 for m, n in zip(given, wanted, strict=True))
     return Separable(
         [profile_matrix(places.clip(0, m - 1), m, max(step, 1)) for places, m in zip(centres, given, strict=True)]
@@ -31,41 +32,44 @@ def _smaller(shape: Shape, factor: int) -> Shape:
     return tuple(-(-side // factor) for side in shape)
 
 
-def _shrunk(bound: float | Array, factor: int, endless: float) -> float | Array:
-    """Infinite values stay out of the product, whose zeros would turn them into NaN."""
+def _coarse_bound(bound: float | Array, factor: int, infinity: float) -> float | Array:
+    """Return a bound on the coarse grid. Infinite values stay out of the product, which would make them NaN."""
     if not np.ndim(bound):
         return bound
     values = to_host(bound)
     shrink = _resampling(values.shape, _smaller(values.shape, factor), factor)
-    is_free = values == endless
-    return np.where(shrink(is_free.astype(np.float32)) > 0, endless, shrink(np.where(is_free, 0, values)))
+    is_free = values == infinity
+    return np.where(shrink(is_free.astype(np.float32)) > 0, infinity, shrink(np.where(is_free, 0, values)))
 
 
-class Small:
-    """With pixels that are `factor` times as wide."""
+class CoarseProblem:
+    """A model and its data, with pixels that are `factor` times as wide."""
 
     def __init__(self, model: CtModel, data: Sinogram, weight: float, factor: int, views: int = _VIEWS) -> None:
-        A = model.projector
-        bins_to_a_pixel = math.floor(factor * A.pixel_size * A.geometry.magnification / A.geometry.bin_width + 0.01)
-        self.binning = min(max(bins_to_a_pixel, 1), *A.range_shape[1:])
-        data, geometry = select_views(data, A.geometry, min(A.geometry.angles.size, views))
+        fine = model.projector
+        bins_to_a_pixel = math.floor(
+            factor * fine.pixel_size * fine.geometry.magnification / fine.geometry.bin_width + 0.01
+        )
+        self.binning = min(max(bins_to_a_pixel, 1), *fine.range_shape[1:])
+        data, geometry = select_views(data, fine.geometry, min(fine.geometry.angles.size, views))
         self.data, geometry = bin_detector(data, geometry, self.binning)
-        shape = _smaller(A.image_shape, factor)
-        source_slice = shape[0] / 2 + (A.source_slice - A.image_shape[0] / 2) / factor
-        self.projector = Projector(geometry, shape, factor * A.pixel_size).with_source_at(source_slice)
-        self.enlarge = _resampling(shape, A.image_shape, 1 / factor)
-        lower = _shrunk(model.box.lower, factor, -math.inf)
-        upper = _shrunk(model.box.upper, factor, math.inf)
+        shape = _smaller(fine.image_shape, factor)
+        source_slice = shape[0] / 2 + (fine.source_slice - fine.image_shape[0] / 2) / factor
+        self.projector = Projector(geometry, shape, factor * fine.pixel_size).with_source_at(source_slice)
+        self.enlarge = _resampling(shape, fine.image_shape, 1 / factor)
+        lower = _coarse_bound(model.box.lower, factor, -math.inf)
+        upper = _coarse_bound(model.box.upper, factor, math.inf)
         if np.any(lower > upper):  # by rounding, where the two meet
             lower = np.minimum(lower, upper)
         self.model = CtModel(self.projector, model.isotropic, lower, upper, None)
-        self.model.pushed_to = model.pushed_to
-        self.weight = weight * rays_per_pixel(self.projector) / rays_per_pixel(A)
+        self.model.binary_level = model.binary_level
+        self.weight = weight * rays_per_pixel(self.projector) / rays_per_pixel(fine)
         self._last: Result | None = None
 
-    def stage(self, push: float, device: str | None = None) -> Array:
-        self.model.push = push
-        passes = max(_VIEWS_TO_A_STAGE // len(self.data.values), 40)
+    def stage(self, strength: float, device: str | None = None) -> Array:
+        """Solve loosely with that strength of the binary penalty, starting from the last result."""
+        self.model.binary_strength = strength
+        passes = max(_PROJECTIONS_PER_STAGE // len(self.data.values), _MIN_PASSES)
         problem = self.model.problem(self.data, self.weight)
         self._last = solve_with_hints(
             problem, self.model.hints(), tol=0, max_iter=passes, x0=self._last, progress=False, device=device
@@ -73,10 +77,11 @@ class Small:
         return self._last.x
 
     def enlarge_into(self, be: Backend, out: Array, x: Array) -> None:
+        """Interpolate a coarse image onto the fine grid."""
         assign(out, self.enlarge(be.array(x)))
 
     def misfit(self, x: np.ndarray) -> float:
-        """As a share of the data, which must be on the host."""
+        """Return the residual as a fraction of the data, which must be on the host."""
         values = self.data.values
         weights = self.data.weights
         return math.sqrt(

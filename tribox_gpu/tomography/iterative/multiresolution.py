@@ -1,4 +1,6 @@
-"""Starting a solve from a loose one on half the grid, where that saves more passes than it costs."""
+"""Coarse-to-fine reconstruction: a loose solve on half the grid gives the start, where that saves more than it
+costs.
+"""
 
 import math
 from dataclasses import replace
@@ -11,29 +13,31 @@ from ...diagnostics import collect_diagnostics
 from ...solvers.driver import solve_with_hints
 from ...solvers.hints import SolveHints
 from ..sinogram import Sinogram
-from .coarse_problem import Small
+from .coarse_problem import CoarseProblem
 from .tv import CtModel
 
-_SMALLEST_HALVED = 192  # pixels a side
-_WIDEST_UNSEEN = 45  # degrees, beyond which a solve spends most of its passes on broad shapes that no view sees
-_VOXELS_TO_A_RAY = 6  # from which TV spends many passes on streaks
-_TOL = 7e-4
-_MOST_PASSES = {"slice": 150, "volume": 12}
-_AGE = {"slice": 25, "volume": 8}  # passes, by which a run from such a start counts as older in the stopping test
+_SMALLEST_HALVED = 192  # pixels along a side. A smaller image is solved quickly anyway
+# degrees of missing wedge, beyond which a solve spends most passes on broad shapes that no view sees
+_WIDEST_UNSEEN = 45
+_VOXELS_TO_A_RAY = 6  # voxels for each ray, from which TV spends many passes on streaks
+_TOL = 7e-4  # of the coarse solve
+_MOST_PASSES = {"slice": 150, "volume": 12}  # of the coarse solve
+_START_AGE = {"slice": 25, "volume": 8}  # passes: see `SolveHints.start_age`
 
 
-def _pays(model: CtModel, data: Sinogram) -> bool:
-    A = model.projector
-    if min(A.image_shape[-2:]) < _SMALLEST_HALVED:
+def _saves_time(model: CtModel, data: Sinogram) -> bool:
+    """Tell whether a coarse start is likely to save time."""
+    projector = model.projector
+    if min(projector.image_shape[-2:]) < _SMALLEST_HALVED:
         return False
-    if A.geometry.is_3d:
-        return math.prod(A.image_shape) >= _VOXELS_TO_A_RAY * data.values.size
+    if projector.geometry.is_3d:
+        return math.prod(projector.image_shape) >= _VOXELS_TO_A_RAY * data.values.size
     is_one_slice = data.values.ndim == 2
-    return is_one_slice and A.geometry.unseen_degrees >= _WIDEST_UNSEEN
+    return is_one_slice and projector.geometry.unseen_degrees >= _WIDEST_UNSEEN
 
 
-def _spread(views: np.ndarray, binning: int, shape: tuple[int, ...]) -> np.ndarray:
-    """Binned views, back on a detector's own pixels."""
+def _unbinned(views: np.ndarray, binning: int, shape: tuple[int, ...]) -> np.ndarray:
+    """Return binned views on the detector's own pixels."""
     for axis in range(1, len(shape)):
         views = views.take(np.arange(shape[axis]) // binning, axis, mode="clip")
     return views
@@ -48,12 +52,12 @@ def with_coarse_start(
     """
     if not weight:  # nothing would remove what the start puts into the null space
         return hints
-    if not _pays(model, data):
+    if not _saves_time(model, data):
         return hints
     kind = "volume" if model.projector.geometry.is_3d else "slice"
 
     def initialise(be: Backend, x: Array) -> dict[str, Array]:
-        coarse = Small(model, data, weight, 2, views=len(data.values))
+        coarse = CoarseProblem(model, data, weight, 2, views=len(data.values))
         problem = coarse.model.problem(coarse.data, coarse.weight)
         coarse_hints = with_coarse_start(coarse.model.hints(), coarse.model, coarse.data, coarse.weight, progress)
         with collect_diagnostics():  # it need not converge
@@ -61,9 +65,9 @@ def with_coarse_start(
                 problem, coarse_hints, tol=_TOL, max_iter=_MOST_PASSES[kind], progress=progress, device=be.device
             )
         coarse.enlarge_into(be, x, result.x)
-        duals = {"y1": _spread(to_host(result._warm["y1"]), coarse.binning, data.values.shape)}
+        duals = {"y1": _unbinned(to_host(result._warm["y1"]), coarse.binning, data.values.shape)}
         if kind == "slice":  # in a volume, TV's dual variable would save nothing
             duals["y0"] = to_host(coarse.enlarge(result.dual[0])) * (weight / coarse.weight)
         return duals
 
-    return replace(hints, initialiser=initialise, start_age=_AGE[kind])
+    return replace(hints, initialiser=initialise, start_age=_START_AGE[kind])

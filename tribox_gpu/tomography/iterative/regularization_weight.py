@@ -1,4 +1,6 @@
-"""Choosing the TV weight from the data: the one whose image best predicts rays that it was not shown."""
+"""The regularization weight of TV, by hold-out validation: the one whose image best predicts rays that were left
+out.
+"""
 
 import math
 
@@ -15,26 +17,27 @@ from ..projectors import Projector
 from ..sinogram import Sinogram, used_views
 from .tv import CtModel
 
-_HELD_OUT = 0.1
-_START_ABOVE = 3.0  # the first guess: large weights are solved soonest, and are good starts for smaller ones
-# A slice's search takes every second view from this density, every third from (3/2)^3 of it, and so on. From
-# fewer it would choose otherwise, since TV then has streaks to remove as well as noise.
-_DENSE = 0.5  # views for each pixel of the side
-_FEWEST_VIEWS = 60
-_DIRECTIONS = 100_000  # that are told apart
+_HELD_OUT = 0.1  # the fraction of the rays
+_START_ABOVE = 3.0  # times the first guess. Large weights are solved soonest, and are good starts for smaller ones
+# views for each pixel of the side. From this density the search takes every second view, from (3/2)^3 of it every
+# third, and so on. With fewer it would choose differently, since TV then has streaks to remove as well as noise
+_DENSE = 0.5
+_FEWEST_VIEWS = 60  # that the search keeps
+_DIRECTIONS = 100_000  # per period, that are told apart
+_MIN_NOISE = 1e-3  # of the RMS of the data, that is assumed even for clean data
 
 
-def rays_per_pixel(A: Projector) -> float:
-    """The data term grows with this, and TV's weight must too."""
-    geometry = A.geometry
-    rays = geometry.angles.size * A.pixel_size * geometry.magnification / geometry.bin_width
-    return rays * geometry.rows_per_slice(A.pixel_size) * A.share_seen
+def rays_per_pixel(projector: Projector) -> float:
+    """Return how many rays cross a pixel. The data term grows with this, and so must the weight."""
+    geometry = projector.geometry
+    rays = geometry.angles.size * projector.pixel_size * geometry.magnification / geometry.bin_width
+    return rays * geometry.rows_per_slice(projector.pixel_size) * projector.share_seen
 
 
-def first_guess(statistics: SinogramStatistics, projector: Projector) -> float:
-    """About the size that the noise has after back projection."""
+def weight_from_noise(statistics: SinogramStatistics, projector: Projector) -> float:
+    """Return a first guess at the weight: about the size of the noise after backprojection."""
     size = math.sqrt(np.mean(np.square(to_host(statistics.values), dtype=np.float64)))
-    noise = max(statistics.noise, 1e-3 * size)
+    noise = max(statistics.noise, _MIN_NOISE * size)
     weights = statistics.data.weights
     with backend_for(statistics.data.values):
         mean_weight = 1.0 if weights is None else float(weights.sum() / max(int((weights > 0).sum()), 1))
@@ -42,7 +45,7 @@ def first_guess(statistics: SinogramStatistics, projector: Projector) -> float:
 
 
 def _views_to_search(geometry: Geometry, side: int) -> np.ndarray:
-    """Few enough to be quick, and none twice: a ray that was shown would give away its held-out twin."""
+    """Return few enough views to be quick, with no direction twice: a ray would give away its held-out twin."""
     views = geometry.angles.size
     stride = min(math.floor(2 * math.cbrt(views / side / _DENSE)), views // _FEWEST_VIEWS)
     period = math.pi if geometry.parallel else math.tau
@@ -55,6 +58,7 @@ def _views_to_search(geometry: Geometry, side: int) -> np.ndarray:
 
 
 def validated_weight(be: Backend, model: CtModel, statistics: SinogramStatistics, progress: bool | None) -> float:
+    """Return the weight that best predicts held-out rays. A dense 2D scan is searched on some of its views."""
     geometry = model.projector.geometry
     used = np.flatnonzero(used_views(statistics.data))
     if geometry.is_3d or not used.size:
@@ -68,22 +72,23 @@ def validated_weight(be: Backend, model: CtModel, statistics: SinogramStatistics
 
 
 def _searched_weight(be: Backend, model: CtModel, statistics: SinogramStatistics, progress: bool | None) -> float:
-    guess = first_guess(statistics, model.projector)
+    """Search the weight on all of these data."""
+    guess = weight_from_noise(statistics, model.projector)
     values = be.array(statistics.data.values)
     weights = be.zeros(values.shape) + 1 if statistics.data.weights is None else be.array(statistics.data.weights)
-    held = be.array(np.random.default_rng(0).random(values.shape) < _HELD_OUT)
-    shown = weights * (1 - held)
-    tested = weights * held
-    if not guess or not float(tested.max()) or not float(shown.max()):
+    is_held_out = be.array(np.random.default_rng(0).random(values.shape) < _HELD_OUT)
+    training = weights * (1 - is_held_out)
+    validation = weights * is_held_out
+    if not guess or not float(validation.max()) or not float(training.max()):
         return guess
     start = _START_ABOVE * guess
-    trials = Continuation(model.problem(Sinogram(values, shown), start), be, progress)
+    trials = Continuation(model.problem(Sinogram(values, training), start), be, progress)
     misfit = be.zeros(values.shape)
 
     def held_out_error(weight: float) -> float:
         model.projector.forward_into(be, misfit, trials.solve(weight))
         be.combine(misfit, 1.0, misfit, -1.0, values)
-        return be.dot(misfit, misfit * tested)
+        return be.dot(misfit, misfit * validation)
 
     # The final solve sees all the rays, so its data term is that much heavier.
     return search_weight(start, held_out_error) / (1 - _HELD_OUT)

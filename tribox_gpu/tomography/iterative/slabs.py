@@ -1,4 +1,4 @@
-"""Total-variation CT of a volume, whole or in slabs."""
+"""Total-variation CT of a volume, whole or in overlapping slabs that fit in memory."""
 
 import math
 from abc import ABC, abstractmethod
@@ -9,16 +9,15 @@ import numpy as np
 from ...solvers.pdhg.memory import Footprint
 from ..analysis import Extent, SinogramStatistics
 from ..geometry import CircularGeometry3D, Geometry3D, Trajectory
-from ..projectors import Reach, Spans, within
+from ..projectors import RowCoverage, TrajectoryCoverage, intersect
 from ..sinogram import Sinogram
 from .tv import CtModel
 
-# Slices beyond a slab whose rays it takes too, so that its faces feel their neighbours. A small volume needs fewer.
-_LEAST_OVERLAP = 4
-_MOST_OVERLAP = 8
-_SLICES_FOR_EACH = 25
-_SEARCH_SLICES = 12
-_ENDLESS = 2**40
+_LEAST_OVERLAP = 4  # slices beyond a slab whose rays it also takes, so that TV couples its faces to their neighbours
+_MOST_OVERLAP = 8  # likewise
+_SLICES_PER_OVERLAP = 25  # of the volume, for each slice of overlap between those limits
+_SEARCH_SLICES = 12  # on which the weight is chosen
+_UNBOUNDED = 2**40  # a slice number that stands for a sample with no end
 
 
 def _span(first: range, second: range) -> range:
@@ -28,13 +27,16 @@ def _span(first: range, second: range) -> range:
 
 @dataclass(frozen=True)
 class Slab:
-    rows: range  # of the detector; none if the slab is out of sight
-    slices: range  # that are solved, and may lie beyond the volume
+    """Some slices of a volume, with the data that they need."""
+
+    rows: range  # of the detector. There are none if the slab is out of sight
+    slices: range  # that are solved. They may lie beyond the volume
     wanted: range
-    views: np.ndarray | None = None  # unless all are taken
-    used: np.ndarray | None = None  # [view, row] of those: the rest are masked
+    views: np.ndarray | None = None  # None for all
+    used: np.ndarray | None = None  # [view, row] of those views: the lines that are not masked
 
     def data(self, statistics: SinogramStatistics) -> Sinogram:
+        """Return its projection data."""
         if self.views is None or self.used is None:
             return statistics.rows(self.rows)
         return statistics.lines(self.views, self.rows, self.used)
@@ -48,20 +50,20 @@ class VolumeModel(ABC):
     """
 
     def __init__(self, model: CtModel, extent: Extent) -> None:
-        A = model.projector
-        assert isinstance(A.geometry, Geometry3D)
+        projector = model.projector
+        assert isinstance(projector.geometry, Geometry3D)
         self.model = model
-        self.geometry = A.geometry
-        self.slices = range(A.image_shape[0])
-        sides = A.image_shape[1:]
-        corner_radius = math.hypot(*sides) * A.pixel_size / 2
+        self.geometry = projector.geometry
+        self.slices = range(projector.image_shape[0])
+        sides = projector.image_shape[1:]
+        corner_radius = math.hypot(*sides) * projector.pixel_size / 2
         self.radius = corner_radius  # within which rays meet the sample
         if extent.radius:
-            self.radius = min(max(extent.radius, max(sides) * A.pixel_size / 2), corner_radius)
+            self.radius = min(max(extent.radius, max(sides) * projector.pixel_size / 2), corner_radius)
         scale = self._height_scale(min(extent.radius, corner_radius))
-        half_height = (len(self.slices) / 2 + 0.5) * self.geometry.slice_thickness(A.pixel_size)
+        half_height = (len(self.slices) / 2 + 0.5) * self.geometry.slice_thickness(projector.pixel_size)
         extends_above, extends_below = (height * scale > half_height for height in extent.heights)
-        self._sample = range(-_ENDLESS if extends_above else 0, _ENDLESS if extends_below else len(self.slices))
+        self._sample = range(-_UNBOUNDED if extends_above else 0, _UNBOUNDED if extends_below else len(self.slices))
 
     @abstractmethod
     def _height_scale(self, radius: float) -> float:
@@ -81,8 +83,8 @@ class VolumeModel(ABC):
             return Slab(range(self.geometry.rows), wanted, wanted)
         overlap = 0
         if overlaps:
-            overlap = min(max(len(self.slices) // _SLICES_FOR_EACH, _LEAST_OVERLAP), _MOST_OVERLAP)
-        seen = within(range(wanted.start - overlap, wanted.stop + overlap), self._sample)
+            overlap = min(max(len(self.slices) // _SLICES_PER_OVERLAP, _LEAST_OVERLAP), _MOST_OVERLAP)
+        seen = intersect(range(wanted.start - overlap, wanted.stop + overlap), self._sample)
         return self._slab_seeing(wanted, seen)
 
     def model_of(self, slab: Slab) -> CtModel:
@@ -118,14 +120,16 @@ class _CircularVolume(VolumeModel):
 
     def __init__(self, model: CtModel, extent: Extent) -> None:
         super().__init__(model, extent)
-        self._coverage = Reach(self.geometry, model.projector.pixel_size, model.projector.source_slice, self.radius)
+        self._coverage = RowCoverage(
+            self.geometry, model.projector.pixel_size, model.projector.source_slice, self.radius
+        )
 
     def _height_scale(self, radius: float) -> float:
         return 1 - radius / self.geometry.source_distance  # the side nearest to the source is magnified most
 
     def _slab_seeing(self, wanted: range, seen: range) -> Slab:
         rows = self._coverage.rows_meeting(seen)
-        met = within(self._coverage.slices_met(rows), self._sample) if rows else wanted
+        met = intersect(self._coverage.slices_met(rows), self._sample) if rows else wanted
         return Slab(rows, _span(met, wanted), wanted)
 
     def _reference_slices(self, statistics: SinogramStatistics, whole: Slab) -> range:
@@ -141,8 +145,8 @@ class _TrajectoryVolume(VolumeModel):
     def __init__(self, model: CtModel, extent: Extent) -> None:
         super().__init__(model, extent)
         furthest = max(len(self.slices), self.geometry.rows / self.geometry.rows_per_slice(model.projector.pixel_size))
-        self._limits = within(self._sample, range(-math.ceil(furthest), len(self.slices) + math.ceil(furthest)))
-        self._spans: Spans | None = None
+        self._limits = intersect(self._sample, range(-math.ceil(furthest), len(self.slices) + math.ceil(furthest)))
+        self._spans: TrajectoryCoverage | None = None
 
     def _height_scale(self, radius: float) -> float:
         return 1.0  # the heights come mostly from the travel of the source
@@ -151,8 +155,10 @@ class _TrajectoryVolume(VolumeModel):
         return vars(self) | {"_spans": None}
 
     def _slab_seeing(self, wanted: range, seen: range) -> Slab:
-        A = self.model.projector
-        self._spans = self._spans or Spans(self.geometry, A.pixel_size, A.source_slice, self.radius, self._limits)
+        projector = self.model.projector
+        self._spans = self._spans or TrajectoryCoverage(
+            self.geometry, projector.pixel_size, projector.source_slice, self.radius, self._limits
+        )
         used = self._spans.meeting(seen)
         if not used.any():
             return Slab(range(0), wanted, wanted)
@@ -164,8 +170,8 @@ class _TrajectoryVolume(VolumeModel):
         return slab if own.all() else replace(slab, views=views, used=own[views])
 
     def _reference_slices(self, statistics: SinogramStatistics, whole: Slab) -> range:
-        A = self.model.projector
-        middle = round(A.source_slice - self.geometry.heights[statistics.reference_view] / A.pixel_size)
+        projector = self.model.projector
+        middle = round(projector.source_slice - self.geometry.heights[statistics.reference_view] / projector.pixel_size)
         return range(middle, middle)
 
 

@@ -1,4 +1,4 @@
-"""Total-variation CT."""
+"""The TV model of CT: ``0.5 ||A x - b||^2 + weight TV(x)`` within bounds, on a field of view that holds the sample."""
 
 import math
 from typing import Any, TypeAlias
@@ -8,7 +8,7 @@ import numpy as np
 from ...backend import Array, Shape, open_backend
 from ...backend.arrays import real_array, require_shape, to_host
 from ...diagnostics import warn
-from ...functions.constraints import Box, TwoValued
+from ...functions.constraints import Box, DoubleWell
 from ...functions.least_squares import LeastSquares
 from ...models.denoising import total_variation
 from ...operators.gradient import SliceGradient
@@ -19,49 +19,51 @@ from ..geometry import Geometry, Geometry3D
 from ..projectors import Projector
 from ..sinogram import Sinogram
 
-Margins: TypeAlias = tuple[tuple[int, int], ...]  # before and after the part that is wanted, on each axis
+Margins: TypeAlias = tuple[tuple[int, int], ...]  # pixels before and after the part that is wanted, along each axis
 Bound: TypeAlias = float | Array | None
 Support: TypeAlias = Array | str | None
-_SIZE_STEP = 1.04  # between the sizes of grids with margins, so that the slices of a stack can share one
-_MOST_GROWTH = 4
-_MOST_GROWTH_OF_A_VOLUME = 2
-_RESUME_TOLERANCE = 0.01  # of the objective: enough for rounding, and for a few values that are masked otherwise
-NEAREST_SOURCE = 0.69  # half of an image's side over the source's distance, beyond which a corner would touch it
+_SIZE_STEP = 1.04  # the ratio between the sizes of extended grids, so that the slices of a stack can share one
+_MOST_GROWTH = 4  # of an extended grid, in widths of the image or the detector
+_MOST_GROWTH_OF_A_VOLUME = 2  # likewise
+_RESUME_TOLERANCE = 0.01  # of the objective: enough for rounding, and for a few values that are masked differently
+MAX_HALF_SIDE = 0.69  # of an image, over the source's distance. Beyond it a corner would touch the source
 
 
 class CtModel:
-    """Everything about a reconstruction but the data and the weight, so that many slices can share it."""
+    """All of a reconstruction problem but the data and the weight, so that many slices can share it."""
 
     def __init__(self, projector: Projector, isotropic: bool, lower: Bound, upper: Bound, support: Support) -> None:
         self.projector = projector
         self.isotropic = isotropic
         self.box = Box(lower, upper)
-        self.supported = support is not None
-        self.pushed_to: float | None = None  # the attenuation of a sample's one material
-        self.push = 0.0  # how hard, as a share of the TV weight over that attenuation
-        self.solid: np.ndarray | None = None  # what a rim of that material adds to the lower bound, if the data allow
+        self.has_support = support is not None
+        self.binary_level: float | None = None  # the attenuation that a binary penalty favours, beside zero
+        self.binary_strength = 0.0  # the strength of that penalty, in units of the TV weight over that attenuation
+        self.shell_bound: np.ndarray | None = None  # what a solid shell adds to the lower bound, if the data allow
         self.margins: Margins = ((0, 0),) * len(projector.image_shape)
-        self._larger: dict[Margins, CtModel] = {}
+        self._extended: dict[Margins, CtModel] = {}
         if support is not None:
             inside = _support(support, projector.domain_shape, projector.pixel_size)
             self.box = Box(_zero_outside(inside, self.box.lower), _zero_outside(inside, self.box.upper))
 
-    def holding(self, extent: Extent, surely: bool = False) -> "CtModel":
-        """This model, or if the sample reaches past its image, one with a margin. What lies out there would
-        otherwise be squeezed into the image, and make it too bright."""
-        A = self.projector
+    def with_extended_fov(self, extent: Extent, surely: bool = False) -> "CtModel":
+        """Return this model, or one with margins if the sample extends beyond its image.
+
+        What lies out there would otherwise be squeezed into the image, and make it too bright.
+        """
+        projector = self.projector
         sides = self.projector.image_shape[-2:]
-        if not extent.exceeds(sides, A.pixel_size, surely):
+        if not extent.exceeds(sides, projector.pixel_size, surely):
             return self
         cause = TRUNCATION_MESSAGE if extent.truncated else "the sample is wider than the image"
-        if self.supported:
+        if self.has_support:
             warn(
                 "truncation",
                 f"{cause}, but the given support excludes the outer part: expect values that are too high",
                 corrected=False,
             )
             return self
-        if 2 * extent.radius / A.pixel_size > _MOST_GROWTH * max(*sides, A.geometry.bins):
+        if 2 * extent.radius / projector.pixel_size > _MOST_GROWTH * max(*sides, projector.geometry.bins):
             warn(
                 "truncation",
                 f"{cause}, by too much to correct: expect values that are too high, and use larger pixels "
@@ -75,36 +77,40 @@ class CtModel:
             "field of view are uncertain",
             corrected=True,
         )
-        wanted = extent.radius / A.pixel_size
-        most = NEAREST_SOURCE * A.geometry.source_distance / A.pixel_size
+        wanted = extent.radius / projector.pixel_size
+        most = MAX_HALF_SIDE * projector.geometry.source_distance / projector.pixel_size
         half = min(_SIZE_STEP ** math.ceil(math.log(wanted, _SIZE_STEP)) + 1, most)
         margins: Margins = ()
-        if len(A.image_shape) == 3:
-            half = min(half, _MOST_GROWTH_OF_A_VOLUME * max(*sides, A.geometry.bins) / 2)
+        if len(projector.image_shape) == 3:
+            half = min(half, _MOST_GROWTH_OF_A_VOLUME * max(*sides, projector.geometry.bins) / 2)
             margins = ((0, 0),)
         margins += tuple((margin, margin) for margin in (max(math.floor(half - side / 2), 0) for side in sides))
-        if margins not in self._larger:
-            self._larger = {margins: self.resized(margins, A.geometry)}
-            self._larger[margins].margins = margins
-        return self._larger[margins]
+        if margins not in self._extended:
+            self._extended = {margins: self.resized(margins, projector.geometry)}
+            self._extended[margins].margins = margins
+        return self._extended[margins]
 
     def resized(self, by: Margins, geometry: Geometry) -> "CtModel":
-        A = self.projector
-        shape = [side + sum(change) for side, change in zip(A.image_shape, by, strict=True)]
-        projector = Projector(geometry, shape, A.pixel_size, A.engine_asked).with_source_at(A.source_slice + by[0][0])
-        lower = padded(self.box.lower, A.image_shape, by)
-        upper = padded(self.box.upper, A.image_shape, by)
+        """Return the model on a grid with pixels added or removed at each end, and with another geometry."""
+        old = self.projector
+        shape = [side + sum(change) for side, change in zip(old.image_shape, by, strict=True)]
+        projector = Projector(geometry, shape, old.pixel_size, old.engine_asked).with_source_at(
+            old.source_slice + by[0][0]
+        )
+        lower = padded(self.box.lower, old.image_shape, by)
+        upper = padded(self.box.upper, old.image_shape, by)
         model = CtModel(projector, self.isotropic, lower, upper, None)
-        model.pushed_to = self.pushed_to
-        model.push = self.push
+        model.binary_level = self.binary_level
+        model.binary_strength = self.binary_strength
         return model
 
     @property
     def has_margins(self) -> bool:
+        """Whether more is solved than is wanted."""
         return any(map(any, self.margins))
 
     def cropped(self, x: Array) -> Array:
-        """The part of one or more images that is wanted."""
+        """Return the wanted part of one or more images."""
         if not self.has_margins:
             return x
         for axis, (before, after) in enumerate(self.margins, -len(self.margins)):
@@ -114,27 +120,27 @@ class CtModel:
     def hints(self, wants_gap: bool = False) -> SolveHints:
         """Return the hints for a solve of this model. Only a convex problem on a slice has its gap computed."""
         is_slice = len(self.projector.image_shape) == 2
-        is_convex = not (self.pushed_to and self.push)
+        is_convex = not (self.binary_level and self.binary_strength)
         return SolveHints(computes_gap=wants_gap and is_slice and is_convex, resume_tolerance=_RESUME_TOLERANCE)
 
     def problem(self, data: Sinogram, weight: float) -> Problem:
-        """The data may be a stack of sinograms, whose slices then share the projector's arithmetic and no more."""
-        A = self.projector
-        spacing = [1.0] * len(A.image_shape)
-        if isinstance(A.geometry, Geometry3D):
-            spacing[0] = A.geometry.slice_thickness(A.pixel_size) / A.pixel_size
-        h, B = total_variation(A.domain_shape, weight, self.isotropic, spacing)
-        if data.values.ndim > len(A.range_shape):
-            A = A.stacked(len(data.values))
-            B = SliceGradient(A.domain_shape)
+        """Return the problem for these data. A stack of sinograms gives independent slices that share the projector."""
+        projector = self.projector
+        spacing = [1.0] * len(projector.image_shape)
+        if isinstance(projector.geometry, Geometry3D):
+            spacing[0] = projector.geometry.slice_thickness(projector.pixel_size) / projector.pixel_size
+        h, B = total_variation(projector.domain_shape, weight, self.isotropic, spacing)
+        if data.values.ndim > len(projector.range_shape):
+            projector = projector.stacked(len(data.values))
+            B = SliceGradient(projector.domain_shape)
         g = self.box
-        if self.pushed_to and self.push:
-            g = TwoValued(self.box, self.pushed_to, self.push * weight / self.pushed_to)
-        return Problem(LeastSquares(A, data.values, data.weights), g, h, B)
+        if self.binary_level and self.binary_strength:
+            g = DoubleWell(self.box, self.binary_level, self.binary_strength * weight / self.binary_level)
+        return Problem(LeastSquares(projector, data.values, data.weights), g, h, B)
 
 
 def padded(values: Any, shape: Shape, margins: Margins) -> Any:
-    """The values at the edges go on outwards, and a negative margin cuts. An axis of length one stays so."""
+    """Return the values with margins that repeat their edges. A negative margin crops, and an axis of one stays so."""
     if not np.ndim(values):
         return values
     values = to_host(values).reshape((1,) * (len(shape) - np.ndim(values)) + np.shape(values))
@@ -145,7 +151,7 @@ def padded(values: Any, shape: Shape, margins: Margins) -> Any:
 
 
 def _support(support: Array | str, shape: Shape, pixel_size: float) -> np.ndarray:
-    """That of a volume may be one slice."""
+    """Return the support as a mask. That of a volume may be one slice."""
     open_backend("cpu", np.float64).require_memory(40 * math.prod(shape[-2:]), f"a support of shape {shape}")
     if isinstance(support, str):
         if support.startswith(ELLIPSE_PREFIX):
@@ -162,6 +168,7 @@ def _support(support: Array | str, shape: Shape, pixel_size: float) -> np.ndarra
 
 
 def _zero_outside(inside: np.ndarray, bound: Any) -> Any:
+    """Return a bound that is zero outside the support."""
     if inside.ndim == 3 and not np.ndim(bound):  # a volume of bounds is worth keeping small
         return np.where(inside, np.float32(bound), 0) if bound else 0.0
     return np.where(inside, bound, 0)

@@ -1,4 +1,4 @@
-"""What a laboratory knows of its sample: an outline, beam hardening, one material."""
+"""Prior knowledge of the sample: an elliptic support, beam hardening, and a single material."""
 
-from .binary_penalty import pushed_start, weight_for, with_rim
-from .fitting import Knowledge, Prior, fit_prior
+from .binary_penalty import graduated_start, single_material_weight, with_solid_shell
+from .fitting import FittedPrior, PriorOptions, fit_prior

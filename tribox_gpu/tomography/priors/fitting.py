@@ -1,4 +1,4 @@
-"""Fitting what a laboratory knows about its sample: its kind of outline, and that it is of one material."""
+"""From what the user knows about the sample to a prior with all its values fitted."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -11,19 +11,19 @@ from ...diagnostics import warn
 from ...functions.constraints import Box
 from ...models.parameter_selection import is_auto
 from ..analysis import ELLIPSE_PREFIX, Ellipse, NoEllipticSupport, SinogramStatistics, fit_ellipse, require_within
-from ..analytic import filtered_image
+from ..analytic import fbp_slice
 from ..geometry import as_circular
 from ..iterative import Bound, CtModel, Support
 from ..projectors import Projector
 from ..sinogram import Sinogram
-from .beam_hardening import flattening_curve, sees_all_directions
-from .binary_penalty import push_towards, rim_of
-from .single_material import FAIR, Material, binned_row, fit_material
+from .beam_hardening import least_cupping_curve, sees_all_directions
+from .binary_penalty import add_binary_penalty, shell_mask
+from .single_material import FAIR_MISFIT, MaterialEstimator, binned_row, fit_material
 
 
 @dataclass(frozen=True)
-class Knowledge:
-    """What the user says. "fit", "auto" and None leave a value to the data."""
+class PriorOptions:
+    """What the user knows. "fit", "auto" and None leave a value to the data."""
 
     support: Support = None
     hardening: float | str | None = None
@@ -33,97 +33,109 @@ class Knowledge:
     shell_thickness: float | None = None
 
     @property
-    def wants_outline(self) -> bool:
+    def wants_fitted_support(self) -> bool:
+        """Whether an elliptic support is to be fitted."""
         return isinstance(self.support, str) and self.support == "fit"
 
 
 @dataclass(frozen=True)
-class Prior:
-    """What was given, or fitted."""
+class FittedPrior:
+    """The prior, with each value given or fitted."""
 
     support: Support = None  # a mask, "circle" or "ellipse:X,Y,HALF_AXIS,HALF_AXIS,DEGREES"
     hardening: float | None = None
     attenuation: float | None = None
-    binary_penalty: bool = False  # towards zero and that attenuation, which makes the problem non-convex
-    shell_thickness: float = 0.0  # the thickness of a layer within an ellipse that has that attenuation all round
+    binary_penalty: bool = False  # towards zero and that attenuation. It makes the problem non-convex
+    shell_thickness: float = 0.0  # of a layer inside an elliptic support that has that attenuation all round
 
     def model(self, projector: Projector, isotropic: bool, lower: Bound, upper: Bound) -> CtModel:
+        """Return the TV model with this prior."""
         if self.attenuation is not None:
             upper = self.attenuation if upper is None else np.minimum(Box(None, upper).upper, self.attenuation)
         model = CtModel(projector, isotropic, lower, upper, self.support)
         if self.binary_penalty and self.attenuation:
-            push_towards(model, self.attenuation)
+            add_binary_penalty(model, self.attenuation)
         if self.shell_thickness and self.attenuation and len(projector.image_shape) == 2:
             if not (isinstance(self.support, str) and self.support.startswith(ELLIPSE_PREFIX)):
                 raise ValueError("shell_thickness needs an elliptic support: give --support fit, or an ellipse")
-            model.solid = self.attenuation * rim_of(Ellipse.parse(self.support), self.shell_thickness, projector)
+            model.shell_bound = self.attenuation * shell_mask(
+                Ellipse.parse(self.support), self.shell_thickness, projector
+            )
         return model
 
 
-def _outline(row: SinogramStatistics, other_rows: Iterable[Sinogram], say_why_not: bool) -> Ellipse | None:
+def _elliptic_support(row: SinogramStatistics, other_rows: Iterable[Sinogram], must_fit_data: bool) -> Ellipse | None:
+    """Return the ellipse that holds the sample in all these rows, or None.
+
+    With `must_fit_data` an image inside it must also explain the data, and a failure gives a warning.
+    """
     geometry = as_circular(row.geometry)
     try:
-        outline = Ellipse.parse(str(fit_ellipse(row.data, geometry)))  # as it is recorded
+        ellipse = Ellipse.parse(str(fit_ellipse(row.data, geometry)))  # as it is recorded
         for data in (row.data, *other_rows):
-            require_within(outline, data, geometry)
-        if say_why_not:
-            within = Material(row, outline, 0.0).unbounded()[1]
-            free = Material(row, None, 0.0).unbounded()[1]
-            if within > max(2 * free, FAIR / 4):
+            require_within(ellipse, data, geometry)
+        if must_fit_data:
+            within = MaterialEstimator(row, ellipse, 0.0).unbounded()[1]
+            free = MaterialEstimator(row, None, 0.0).unbounded()[1]
+            if within > max(2 * free, FAIR_MISFIT / 4):
                 raise NoEllipticSupport("no image within the one that fits its edges explains the data")
     except NoEllipticSupport as cause:
-        if say_why_not:
+        if must_fit_data:
             warn("no_elliptic_support", f"the sample is not a circle or an ellipse, so no support is used: {cause}")
         return None
-    return outline
+    return ellipse
 
 
-def _flattening_curve(row: SinogramStatistics) -> float:
-    small = binned_row(row)
+def _hardening_from_cupping(row: SinogramStatistics) -> float:
+    """Return the hardening that leaves the least cupping in a coarse FBP."""
+    coarse = binned_row(row)
 
     def image(data: Sinogram) -> np.ndarray:
-        trial = SinogramStatistics(data, small.geometry)
+        trial = SinogramStatistics(data, coarse.geometry)
         grid = Projector(trial.geometry, *trial.geometry.grid(None, None, trial.extent.offset_detector), "native")
         with backend_for(data.values) as be:
-            return filtered_image(be, trial.values, grid, "ramp", trial.extent)
+            return fbp_slice(be, trial.values, grid, "ramp", trial.extent)
 
-    return _rounded(flattening_curve(small.data, image))
+    return _rounded(least_cupping_curve(coarse.data, image))
 
 
-def fit_prior(statistics: SinogramStatistics, known: Knowledge, other_rows: Iterable[Sinogram] = ()) -> Prior:
-    """From data that are not yet straightened. The sample must stay within a fitted outline in all the rows."""
-    wants_curve = known.hardening is not None and is_auto(known.hardening, "hardening")
-    curve = None if wants_curve or known.hardening is None else number(known.hardening, "hardening", at_least=0)
-    wants_material = known.one_material and known.attenuation is None
-    is_pushed = known.attenuation is not None and known.binary_penalty is not False
-    prior = Prior(known.support, curve, known.attenuation, is_pushed, known.shell_thickness or 0.0)
-    if not (known.wants_outline or wants_curve or wants_material):
+def fit_prior(
+    statistics: SinogramStatistics, options: PriorOptions, other_rows: Iterable[Sinogram] = ()
+) -> FittedPrior:
+    """Fit what the options leave open, to data that are not yet linearized."""
+    wants_curve = options.hardening is not None and is_auto(options.hardening, "hardening")
+    curve = None if wants_curve or options.hardening is None else number(options.hardening, "hardening", at_least=0)
+    wants_material = options.one_material and options.attenuation is None
+    has_penalty = options.attenuation is not None and options.binary_penalty is not False
+    prior = FittedPrior(options.support, curve, options.attenuation, has_penalty, options.shell_thickness or 0.0)
+    if not (options.wants_fitted_support or wants_curve or wants_material):
         return prior
 
     row, *bands = statistics.sample_rows()
     by_material = wants_material or (wants_curve and not sees_all_directions(row.geometry))
-    outline = None
-    if known.wants_outline:
-        outline = _outline(row, [*(band.data for band in bands), *other_rows], say_why_not=True)
+    ellipse = None
+    if options.wants_fitted_support:
+        ellipse = _elliptic_support(row, [*(band.data for band in bands), *other_rows], must_fit_data=True)
         prior = replace(
             prior,
-            support=None if outline is None else str(outline),
-            shell_thickness=prior.shell_thickness if outline else 0.0,
+            support=None if ellipse is None else str(ellipse),
+            shell_thickness=prior.shell_thickness if ellipse else 0.0,
         )
     elif by_material:
-        outline = _outline(row, (), say_why_not=False)
+        ellipse = _elliptic_support(row, (), must_fit_data=False)
     if not by_material:
-        return replace(prior, hardening=_flattening_curve(row)) if wants_curve else prior
-    found, push_helps = fit_material(row, outline, curve)
+        return replace(prior, hardening=_hardening_from_cupping(row)) if wants_curve else prior
+    found, penalty_helps = fit_material(row, ellipse, curve)
     if curve is None:
         prior = replace(prior, hardening=_rounded(found.hardening))
     if wants_material:
-        binary_penalty = push_helps if known.binary_penalty is None else known.binary_penalty
+        binary_penalty = penalty_helps if options.binary_penalty is None else options.binary_penalty
         prior = replace(prior, attenuation=_rounded(found.attenuation), binary_penalty=binary_penalty)
-        if known.wants_outline and known.shell_thickness is None and not statistics.geometry.is_3d:
-            prior = replace(prior, shell_thickness=_rounded(found.rim))
+        if options.wants_fitted_support and options.shell_thickness is None and not statistics.geometry.is_3d:
+            prior = replace(prior, shell_thickness=_rounded(found.shell_thickness))
     return prior
 
 
 def _rounded(value: float) -> float:
+    """Return the value as a record has it, so that a repeated run is the same."""
     return float(f"{value:.5g}")

@@ -1,6 +1,6 @@
-"""The X-ray transform, and the engines that apply it."""
+"""The X-ray transform, and the projector backends (engines) that apply it."""
 
 from .cone import VIEWS_AT_ONCE, ConeEngine, cone_engine
-from .coverage import Reach, Spans, cut_up, within
+from .coverage import RowCoverage, TrajectoryCoverage, intersect, split_evenly
 from .engines import NativeEngine
 from .projector import Projector

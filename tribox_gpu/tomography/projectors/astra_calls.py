@@ -1,4 +1,4 @@
-"""Every use of ASTRA. Each id is made and deleted within one call, so none can leak."""
+"""All calls to ASTRA. Each of its objects is created and deleted within one call, so none can leak."""
 
 import importlib.util
 import threading
@@ -24,11 +24,13 @@ _cuda_lock = threading.Lock()  # ASTRA keeps the geometry of a running projectio
 
 
 def installed() -> bool:
+    """Tell whether ASTRA is installed, without importing it."""
     return importlib.util.find_spec("astra") is not None
 
 
 @cache
 def load() -> ModuleType:
+    """Import ASTRA, in an order that leaves CuPy working."""
     from importlib.metadata import version
 
     if not installed():
@@ -40,6 +42,7 @@ def load() -> ModuleType:
 
 
 def _geometries(geometry: CircularGeometry, shape: Shape, pixel_size: float, views: slice) -> Geometries:
+    """Return ASTRA's projection and volume geometries for some views of a 2D scan."""
     astra = load()
     detector = (geometry.bin_width, geometry.bins, geometry.angles[views])
     if isinstance(geometry, FanBeam):
@@ -54,6 +57,7 @@ def _geometries(geometry: CircularGeometry, shape: Shape, pixel_size: float, vie
 
 @contextmanager
 def _owned(manager: ModuleType, identifier: int) -> Iterator[int]:
+    """Delete one of ASTRA's objects at the end of the block."""
     try:
         yield identifier
     finally:
@@ -65,7 +69,7 @@ def _line_kind(geometry: Geometry) -> str:
 
 
 def line_matrix(geometry: CircularGeometry, shape: Shape, pixel_size: float) -> "csr_array":
-    """The line model as float32 CSR."""
+    """Return the system matrix of the line-intersection model, as float32 CSR."""
     import scipy.sparse
 
     astra = load()
@@ -106,6 +110,7 @@ class Calls:
 
 
 def _cone_geometries(geometry: Geometry3D, shape: Shape, pixel_size: float, source_slice: float) -> Geometries:
+    """Return ASTRA's vector geometry and volume geometry for a 3D scan."""
     if isinstance(geometry, ParallelRows):
         raise ValueError('total variation across parallel slices needs engine="native"')
     vectors = geometry.vectors * np.repeat([1, -1], [9, 3])  # its rows are ours reversed
@@ -117,7 +122,7 @@ def _cone_geometries(geometry: Geometry3D, shape: Shape, pixel_size: float, sour
 
 
 def _project_on_gpu(be: CudaBackend, geometries: Geometries, image: Array, sinogram: Array, forward: bool) -> None:
-    """Through linked data and an algorithm, because the direct calls hide CUDA failures."""
+    """Project through linked data and an algorithm, because the direct calls hide CUDA failures."""
     astra = load()
     if not astra.use_cuda():  # its 3D calls would then kill the process
         raise DeviceError('this ASTRA cannot use CUDA: use engine="native", or run tribox doctor')

@@ -1,4 +1,6 @@
-"""The engines for detectors with rows."""
+"""The projector backend for detectors with rows: a separable-footprint model, by kernels/cone.cu and
+kernels/warp.cu.
+"""
 
 import copy
 import math
@@ -12,16 +14,16 @@ from ...backend import Array, Backend, Shape
 from ...backend.reference.cone import POSE, padded_shape, voxel_columns_size
 from ...backend.reference.warp import MAPS
 from ..geometry import Geometry3D
-from .engines import Running
+from .engines import RunningTotal
 from .geometry_vectors import Tables, pose_tables
 
-_SHARING = 8  # rows or slices to a GPU thread, as in kernels/gpu/voxel_columns.cuh
-VIEWS_AT_ONCE = 16  # of a back projection, which keeps a copy of them
+_SHARING = 8  # rows or slices for each GPU thread, as in kernels/gpu/voxel_columns.cuh
+VIEWS_AT_ONCE = 16  # in one backprojection, which keeps a copy of them
 _ANEW, _RUNNING, _FURTHER = range(3)  # as `running` in kernels/cone.cu
 
 
 class ConeEngine(ABC):
-    """kernels/cone.cu: matrix-free, matched and deterministic. With `filtered` its back projection is FDK's."""
+    """A matrix-free, matched and deterministic pair. With `filtered`, its backprojection is that of FDK."""
 
     def __init__(
         self, be: Backend, tables: Tables, shape: Shape, range_shape: Shape, pixel_size: float, filtered: bool
@@ -33,23 +35,25 @@ class ConeEngine(ABC):
         self._tables = tables
         self._kinds = np.unique(tables.along_y).tolist()
         self.every_view = be.array(np.arange(range_shape[0]), np.int32)
-        self._take(be, slice(None))
+        self._load_tables(be, slice(None))
 
-    def _take(self, be: Backend, views: np.ndarray | slice) -> None:
+    def _load_tables(self, be: Backend, views: np.ndarray | slice) -> None:
         self.poses = be.array(self._tables.poses[views])
 
     def of_views(self, be: Backend, views: np.ndarray) -> Self:
-        """Its sinograms hold only those."""
+        """Return an engine whose projection data hold only those views."""
         fewer = copy.copy(self)
         fewer.every_view = self.every_view[: views.size]
-        fewer._take(be, views)
+        fewer._load_tables(be, views)
         return fewer
 
     def _sizes(self, along_y: bool) -> tuple[int, ...]:
+        """Return the volume's shape, with the axis of the voxel columns first."""
         slices, rows, columns = self.shape
         return (rows, slices, columns) if along_y else (slices, rows, columns)
 
     def spare_size(self, be: Backend) -> int:
+        """Return the elements of the buffer that a projection needs."""
         if not be.on_gpu:
             return math.prod(self.shape)
         return max(
@@ -57,9 +61,10 @@ class ConeEngine(ABC):
         )
 
     def _voxel_columns(self, be: Backend, x: Array, along_y: bool, spare: Array | None) -> Array:
+        """Return the volume with each voxel column contiguous, as a GPU reads it."""
         if not be.on_gpu:
             return x
-        voxel_columns = be.scratch("pillars", (self.spare_size(be),)) if spare is None else spare
+        voxel_columns = be.scratch("voxel columns", (self.spare_size(be),)) if spare is None else spare
         be.kernels.to_voxel_columns(voxel_columns, x, self.shape[0] if along_y else 1, self._sizes(along_y)[0], x.size)
         return voxel_columns
 
@@ -84,8 +89,16 @@ class ConeEngine(ABC):
             threads,
         )
 
-    def _smear(
-        self, be: Backend, out: Array, running: Running, mode: int, y: Array, poses: Array, chosen: Array, along_y: bool
+    def _backproject(
+        self,
+        be: Backend,
+        out: Array,
+        running: RunningTotal,
+        mode: int,
+        y: Array,
+        poses: Array,
+        chosen: Array,
+        along_y: bool,
     ) -> None:
         rows, bins = self._tables.panel
         sizes = self._sizes(along_y)
@@ -97,33 +110,37 @@ class ConeEngine(ABC):
         threads = -(-sizes[0] // _SHARING) * math.prod(sizes[1:])
         be.kernels.cone_back(out, *running, mode, self.filtered, y, work, *views, *sizes, rows, bins, along_y, threads)
 
-    def _runs(self, chosen: Array) -> Iterator[Array]:
+    def _batches(self, chosen: Array) -> Iterator[Array]:
         return (chosen[first : first + VIEWS_AT_ONCE] for first in range(0, chosen.size, VIEWS_AT_ONCE))
 
     @abstractmethod
     def forward(
         self, be: Backend, out: Array, x: Array, chosen: Array | None = None, spare: Array | None = None
     ) -> None:
-        """Only the chosen views of `out` are written."""
+        """Project x into the chosen views of `out`. The others are not written."""
 
     @abstractmethod
-    def _to_smear(self, be: Backend, y: Array, chosen: Array) -> Iterator[tuple[Array, Array, Array, bool]]:
-        """The last arguments of `_smear`, for each launch."""
+    def _backprojection_batches(
+        self, be: Backend, y: Array, chosen: Array
+    ) -> Iterator[tuple[Array, Array, Array, bool]]:
+        """Yield the last arguments of `_backproject`, for each launch."""
 
     def back(
-        self, be: Backend, out: Array, y: Array, chosen: Array | None = None, running: Running | None = None
+        self, be: Backend, out: Array, y: Array, chosen: Array | None = None, running: RunningTotal | None = None
     ) -> None:
+        """Backproject the chosen views. With `running`, add that to its total, and write the extrapolated total."""
         mode = _ANEW if running is None else _RUNNING
-        for views in self._to_smear(be, y, self.every_view if chosen is None else chosen):
-            self._smear(be, out, running or (out, 0.0), mode, *views)
+        for views in self._backprojection_batches(be, y, self.every_view if chosen is None else chosen):
+            self._backproject(be, out, running or (out, 0.0), mode, *views)
             mode = _FURTHER
 
     def add_back(self, be: Backend, total: Array, leading: Array, gain: float, y: Array) -> None:
+        """With z the backprojection of y: ``total += z``, and ``leading = total + gain z``."""
         self.back(be, leading, y, running=(total, gain))
 
 
-class _Upright(ConeEngine):
-    """The detector's columns run along the volume's pillars."""
+class _UprightEngine(ConeEngine):
+    """For a detector whose columns run along the voxel columns."""
 
     def forward(
         self, be: Backend, out: Array, x: Array, chosen: Array | None = None, spare: Array | None = None
@@ -131,30 +148,35 @@ class _Upright(ConeEngine):
         chosen = self.every_view if chosen is None else chosen
         self._project(be, out, x, self._voxel_columns(be, x, False, spare), self.poses, chosen, False)
 
-    def _to_smear(self, be: Backend, y: Array, chosen: Array) -> Iterator[tuple[Array, Array, Array, bool]]:
-        return ((y, self.poses, some, False) for some in self._runs(chosen))
+    def _backprojection_batches(
+        self, be: Backend, y: Array, chosen: Array
+    ) -> Iterator[tuple[Array, Array, Array, bool]]:
+        return ((y, self.poses, batch, False) for batch in self._batches(chosen))
 
 
-class _Warped(ConeEngine):
-    """Any pose, by way of an upright panel and kernels/warp.cu."""
+class _WarpedEngine(ConeEngine):
+    """For any pose: it projects onto a virtual upright detector, and warps that onto the real one."""
 
-    def _take(self, be: Backend, views: np.ndarray | slice) -> None:
-        super()._take(be, views)
+    def _load_tables(self, be: Backend, views: np.ndarray | slice) -> None:
+        super()._load_tables(be, views)
         assert self._tables.maps is not None
         self._maps = be.array(self._tables.maps[views])
         self._along_y = be.array(self._tables.along_y[views], np.int32)
 
-    def _taken(self, be: Backend, chosen: Array, along_y: bool) -> tuple[Array, Array, Array, Array]:
-        """Room for the panels of a few views, and their poses, maps and places in it."""
-        panels = be.scratch("made-up panels", (min(self.range_shape[0], VIEWS_AT_ONCE), *self._tables.panel))
+    def _batch_tables(self, be: Backend, chosen: Array, along_y: bool) -> tuple[Array, Array, Array, Array]:
+        """Return a buffer for the virtual detectors of a few views, and their poses, homographies and places in it."""
+        virtual_views = be.scratch("virtual detectors", (min(self.range_shape[0], VIEWS_AT_ONCE), *self._tables.panel))
         poses = be.scratch("poses", (VIEWS_AT_ONCE, POSE))
         maps = be.scratch("maps", (VIEWS_AT_ONCE, MAPS))
         places = be.kept("places", lambda: be.xp.zeros(VIEWS_AT_ONCE, np.int32))[: chosen.size]
         be.kernels.take_views(poses, maps, places, self.poses, self._maps, self._along_y, along_y, chosen, chosen.size)
-        return panels, poses, maps, places
+        return virtual_views, poses, maps, places
 
     def _warp(self, be: Backend, out: Array, given: Array, maps: Array, views: tuple[Array, Array], back: bool) -> None:
-        """`views` are the places in the detector's array and among the panels."""
+        """Warp from the virtual detectors to the real one, or `back`.
+
+        `views` are the places in the data and in the buffer.
+        """
         sides: tuple[Shape, Shape] = (self.range_shape[1:], self._tables.panel)
         threads = views[0].size * math.prod(sides[back])
         if self.filtered:
@@ -168,22 +190,25 @@ class _Warped(ConeEngine):
     ) -> None:
         for along_y in self._kinds:
             voxel_columns = self._voxel_columns(be, x, along_y, spare)
-            for some in self._runs(self.every_view if chosen is None else chosen):
-                panels, poses, maps, places = self._taken(be, some, along_y)
-                self._project(be, panels, x, voxel_columns, poses, places, along_y)
-                self._warp(be, out, panels, maps, (some, places), back=False)
+            for batch in self._batches(self.every_view if chosen is None else chosen):
+                virtual_views, poses, maps, places = self._batch_tables(be, batch, along_y)
+                self._project(be, virtual_views, x, voxel_columns, poses, places, along_y)
+                self._warp(be, out, virtual_views, maps, (batch, places), back=False)
 
-    def _to_smear(self, be: Backend, y: Array, chosen: Array) -> Iterator[tuple[Array, Array, Array, bool]]:
+    def _backprojection_batches(
+        self, be: Backend, y: Array, chosen: Array
+    ) -> Iterator[tuple[Array, Array, Array, bool]]:
         for along_y in self._kinds:
-            for some in self._runs(chosen):
-                panels, poses, maps, places = self._taken(be, some, along_y)
-                self._warp(be, panels, y, maps, (some, places), back=True)
-                yield panels, poses, places, along_y
+            for batch in self._batches(chosen):
+                virtual_views, poses, maps, places = self._batch_tables(be, batch, along_y)
+                self._warp(be, virtual_views, y, maps, (batch, places), back=True)
+                yield virtual_views, poses, places, along_y
 
 
 def cone_engine(
     be: Backend, geometry: Geometry3D, shape: Shape, pixel_size: float, source_slice: float, filtered: bool = False
 ) -> ConeEngine:
+    """Return the engine that suits the geometry."""
     tables = pose_tables(geometry, shape, pixel_size, source_slice, filtered)
-    kind = _Upright if tables.maps is None else _Warped
+    kind = _UprightEngine if tables.maps is None else _WarpedEngine
     return kind(be, tables, shape, geometry.sinogram_shape, pixel_size, filtered)

@@ -1,4 +1,4 @@
-"""Which detector rows and which slices of a volume belong together."""
+"""Row-to-slice coverage: which detector rows see which slices of a volume."""
 
 import itertools
 import math
@@ -10,49 +10,53 @@ from ..geometry import CircularGeometry3D, Trajectory
 
 
 @dataclass(frozen=True)
-class Reach:
-    """A ray climbs as it crosses the sample, so a row meets several slices, and a slice several rows."""
+class RowCoverage:
+    """The coverage of a circular orbit. A ray rises as it crosses the sample, so a row meets several slices."""
 
     geometry: CircularGeometry3D
     pixel_size: float
     source_slice: float
     radius: float  # of the sample
 
-    def _ends(self) -> tuple[float, float, float, list[float]]:
-        """The cosine and sine of the lean; a slice's thickness over the source's distance; and in slices, how far the
-        sample's near and far sides are from the axis."""
-        g = self.geometry
+    def _constants(self) -> tuple[float, float, float, list[float]]:
+        """Return the cosine and sine of the slant, a slice's thickness over the source's distance, and two depths.
+
+        Those are of the sample's near and far sides, in slices from the axis.
+        """
+        geometry = self.geometry
         thickness = self.geometry.slice_thickness(self.pixel_size)
-        slant = math.radians(g.slant)
+        slant = math.radians(geometry.slant)
         reach = self.radius / thickness
-        return math.cos(slant), math.sin(slant), thickness / g.source_distance, [-reach, reach]
+        return math.cos(slant), math.sin(slant), thickness / geometry.source_distance, [-reach, reach]
 
     def rows_meeting(self, slices: range, spare: int = 0) -> range:
-        g = self.geometry
-        cos, sin, to_source, sides = self._ends()
+        """Return the rows whose rays meet those slices, with `spare` more on each side."""
+        geometry = self.geometry
+        cos, sin, to_source, sides = self._constants()
         edges = []
         for down, beyond in itertools.product(
             (slices.start - self.source_slice, slices.stop - self.source_slice), sides
         ):
             depth = max(1 + to_source * (beyond * cos + down * sin), 1e-3)
-            edges.append(g.source_row + g.rows_per_slice(self.pixel_size) * (down * cos - beyond * sin) / depth)
-        return within(_covering(edges, spare), range(g.rows))
+            edges.append(
+                geometry.source_row + geometry.rows_per_slice(self.pixel_size) * (down * cos - beyond * sin) / depth
+            )
+        return intersect(_covering(edges, spare), range(geometry.rows))
 
     def slices_met(self, rows: range) -> range:
-        """They may lie above or below the volume."""
-        g = self.geometry
-        cos, sin, to_source, sides = self._ends()
+        """Return the slices that those rows meet. They may lie above or below the volume."""
+        geometry = self.geometry
+        cos, sin, to_source, sides = self._constants()
         edges = []
         for row, beyond in itertools.product((rows.start, rows.stop), sides):
-            at_axis = (row - g.source_row) / g.rows_per_slice(self.pixel_size)
+            at_axis = (row - geometry.source_row) / geometry.rows_per_slice(self.pixel_size)
             down = (at_axis * (1 + to_source * beyond * cos) + beyond * sin) / max(cos - at_axis * to_source * sin, 0.1)
             edges.append(self.source_slice + down)
         return _covering(edges)
 
 
-class Spans:
-    """For each view and row of a trajectory, the slices that its rays meet within `radius` of the axis, as far as
-    those lie within `limits`."""
+class TrajectoryCoverage:
+    """For each view and row, the slices within `limits` that its rays meet within `radius` of the axis."""
 
     def __init__(
         self, geometry: Trajectory, pixel_size: float, source_slice: float, radius: float, limits: range
@@ -70,20 +74,24 @@ class Spans:
         self._stop = np.ceil(np.max(ends, axis=0).clip(limits.start, limits.stop)).astype(np.int32)
 
     def meeting(self, slices: range) -> np.ndarray:
-        """[view, row]: whether it does."""
+        """Tell which lines meet those slices, as ``[view, row]``."""
         return (self._first < slices.stop) & (self._stop > slices.start)
 
     def slices_met(self, lines: np.ndarray) -> range:
+        """Return the slices that those lines meet."""
         return range(int(self._first[lines].min()), int(self._stop[lines].max()))
 
 
 def _covering(places: list[float], spare: int = 0) -> range:
+    """Return the whole numbers that cover those positions."""
     return range(math.floor(min(places) + 1e-6) - spare, math.ceil(max(places) - 1e-6) + spare)
 
 
-def within(some: range, limits: range) -> range:
+def intersect(some: range, limits: range) -> range:
+    """Return the intersection of two ranges."""
     return range(max(some.start, limits.start), min(some.stop, limits.stop))
 
 
-def cut_up(slices: range, count: int) -> list[range]:
+def split_evenly(slices: range, count: int) -> list[range]:
+    """Split a range into `count` nearly equal parts."""
     return [slices[k * len(slices) // count : (k + 1) * len(slices) // count] for k in range(count)]

@@ -1,4 +1,6 @@
-"""Three ways to apply the line-intersection model. An engine holds the data for one device and dtype."""
+"""Three projector backends for the line-intersection model in 2D. An engine holds the tables for one device and
+dtype.
+"""
 
 import math
 from typing import TYPE_CHECKING, Protocol
@@ -17,32 +19,34 @@ from .rays import footprints, ray_table, trace, view_kinds
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_CPU_BAND = 64
-_CPU_PARTIAL_SUMS = 2**18  # lines; elements
-_GPU_THINNEST_BAND = 4
-_GPU_THREADS = 2**16
+_CPU_BAND = 64  # lines of the image that stay in a CPU's cache together
+_CPU_PARTIAL_SUMS = 2**18  # elements of the buffer for the bands' sums, likewise
+_GPU_THINNEST_BAND = 4  # lines
+_GPU_THREADS = 2**16  # that a launch should have, to fill a GPU
 _GPU_TILE = (4, 8)  # pixels to a warp, as in kernels/gpu/rays.cuh
 UNMATCHED = (
     "ASTRA's CUDA projector pair is not matched: its back projection is not the transpose, so the result "
     'is not quite the minimiser and has no gap. engine="native" is matched'
 )
-Running = tuple[Array, float]
+RunningTotal = tuple[Array, float]  # the sum that a backprojection is added to, and the extrapolation factor
 
 
 class Engine(Protocol):
+    """A forward projection and a backprojection."""
+
     def forward(self, be: Backend, out: Array, x: Array) -> None: ...
     def back(self, be: Backend, out: Array, y: Array) -> None: ...
 
 
 def _frame(be: Backend, x: Array, frame: Frame) -> Array:
-    """Each image and its transpose, so that neighbouring rays read neighbouring addresses at any angle."""
+    """Return each image with its transpose, so that neighbouring rays read neighbouring addresses at any angle."""
     framed = be.scratch(frame, (x.size // (frame.rows * frame.columns) * frame.size,))
     be.kernels.frame_image(framed, x, frame.rows, frame.columns, x.size)
     return framed
 
 
 class NativeEngine:
-    """kernels/ray.cu: matrix-free, matched and deterministic. It takes a stack of images, and any list of views."""
+    """The kernels of ray.cu: matrix-free, matched and deterministic. It takes a stack of images, and any views."""
 
     def __init__(self, be: Backend, geometry: CircularGeometry, shape: Shape, pixel_size: float) -> None:
         self.shape = shape
@@ -61,6 +65,7 @@ class NativeEngine:
         self.every_view = be.array(np.arange(self.views), np.int32)
 
     def _bands(self, be: Backend, count: int) -> int:
+        """Return into how many bands the image is cut, for that many views."""
         lines = max(self.shape)
         if be.on_gpu:
             return min(-(-_GPU_THREADS // (count * self.bins)), -(-lines // _GPU_THINNEST_BAND))
@@ -69,7 +74,7 @@ class NativeEngine:
     def forward(
         self, be: Backend, out: Array, x: Array, chosen: Array | None = None, spare: Array | None = None
     ) -> None:
-        """Only the chosen views of `out` are written."""
+        """Project x into the chosen views of `out`. The others are not written."""
         chosen = self.every_view if chosen is None else chosen
         framed = _frame(be, x, self.frame) if be.on_gpu else x
         slices = x.size // math.prod(self.shape)
@@ -88,8 +93,9 @@ class NativeEngine:
             )
 
     def back(
-        self, be: Backend, out: Array, y: Array, chosen: Array | None = None, running: Running | None = None
+        self, be: Backend, out: Array, y: Array, chosen: Array | None = None, running: RunningTotal | None = None
     ) -> None:
+        """Backproject the chosen views. With `running`, add that to its total, and write the extrapolated total."""
         chosen = self.every_view if chosen is None else chosen
         rows, columns = self.shape
         count = chosen.size
@@ -121,6 +127,7 @@ class MatrixEngine:
         self.matrix = lay_out(matrix, be, local=True)
 
     def _on_framed_image(self, matrix: "csr_array", steep_rays: np.ndarray) -> "csr_array":
+        """Return the matrix with its columns in the order of a framed image."""
         frame = self.frame
         row, column = np.divmod(matrix.indices, frame.columns)
         steep = np.repeat(steep_rays, np.diff(matrix.indptr))

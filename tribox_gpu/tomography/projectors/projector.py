@@ -1,4 +1,4 @@
-"""The X-ray transform."""
+"""`Projector`: the X-ray transform as a linear operator."""
 
 import copy
 import math
@@ -17,20 +17,39 @@ from .cone import VIEWS_AT_ONCE, ConeEngine, cone_engine
 from .engines import AstraEngine, Engine, MatrixEngine, NativeEngine
 
 MATRIX_BUDGET = 128 * 2**20  # bytes that engine="auto" will spend on a stored matrix and its transpose
-_STORED_BYTES = 17
-_BUILD_BYTES = 64  # per nonzero: in both layouts, and at the peak of building them
+_STORED_BYTES = 17  # for each nonzero, in the matrix and its transpose together
+_BUILD_BYTES = 64  # likewise, at the peak of building them
 _MAX_SIDE = 2**20  # the kernels count pixels and bins along a line in floating point
-_MAX_PLANE = 2**31 - 2**24  # a GPU counts a plane's values, and its rim, in 32 bits
+_MAX_PLANE = 2**31 - 2**24  # a GPU counts the values of a plane, with its padding, in 32 bits
+_MAX_ASTRA_SIZE = 2**29  # pixels or rays, for ASTRA's 32-bit indices
 
 
 class Projector(Composable, Divisible):
-    """Line integrals through an image, as `sinogram[view, bin]`, in the geometry's length unit.
+    """The forward projection of an image or a volume, with the backprojection as its exact adjoint.
 
-    With a ConeBeam or a Trajectory they go through a volume [slice, row, column], and are [view, row, bin].
-    Row 0 is the top of the image. `shape` and `pixel_size` default to the detector's field of view.
-    `engine` is "matrix" (ASTRA's matrix on our kernels), "native" (matrix-free), "astra" (ASTRA's own calls),
-    or "auto". That is native, which needs no set-up, unless the compiled CPU kernels are missing: then it is the
-    matrix, if ASTRA is installed and that fits in 128 MiB. A cone has no matrix, and ASTRA needs a GPU for it.
+    It gives line integrals in the geometry's unit of length. An image is ``[row, column]``, with row 0 at the top, and
+    its sinogram is ``[view, bin]``. With a ConeBeam or a Trajectory, a volume is ``[slice, row, column]`` and its
+    projections are ``[view, row, bin]``.
+
+    Parameters
+    ----------
+    geometry : ParallelBeam, FanBeam, ConeBeam or Trajectory
+        The acquisition geometry.
+    shape : int or sequence of int, optional
+        Of the image. By default it spans the field of view.
+    pixel_size : float, optional
+        In the geometry's unit of length. By default the image spans the field of view.
+    engine : {"auto", "native", "matrix", "astra"}
+        The projector backend. "native" is matrix-free and needs no set-up. "matrix" is ASTRA's sparse matrix on our
+        kernels, in 2D only. "astra" is ASTRA's own calls, which need a GPU in 3D. "auto" is native, unless the compiled
+        CPU kernels are missing and the matrix fits in 128 MiB.
+
+    Examples
+    --------
+    >>> A = tb.Projector(tb.ParallelBeam(np.deg2rad(np.arange(180)), bins=64))
+    >>> sinogram = A(tb.shepp_logan(64))
+    >>> sinogram.shape, A.adjoint(sinogram).shape
+    ((180, 64), (64, 64))
     """
 
     def __init__(
@@ -57,12 +76,13 @@ class Projector(Composable, Divisible):
         if engine == "matrix" and geometry.is_3d:
             raise ValueError('a cone beam has no stored matrix: use engine="native"')
         has_narrow_indices = engine != "native" and not geometry.is_3d
-        if has_narrow_indices and max(math.prod(shape), math.prod(self.range_shape)) >= 2**29:
+        if has_narrow_indices and max(math.prod(shape), math.prod(self.range_shape)) >= _MAX_ASTRA_SIZE:
             raise ValueError(f'engine="{engine}" has 32-bit indices, too few for {self}: use engine="native"')
         self.engine = engine
         self.capturable = engine != "astra"
 
     def _require_possible(self) -> None:
+        """Raise ValueError if the image is too large, holds the source, or is met by no ray."""
         if max(*self.domain_shape, *self.range_shape[1:]) > _MAX_SIDE:
             raise ValueError(f"{self} is too large: an image side or a detector may have up to {_MAX_SIDE} pixels")
         radius = math.hypot(*self.domain_shape[-2:]) * self.pixel_size / 2
@@ -79,14 +99,14 @@ class Projector(Composable, Divisible):
             raise ValueError("no ray meets the image: check offset, bin_width and pixel_size")
 
     def _nonzeros(self) -> float:
-        """Rays that meet the image cross 4/pi pixels per pixel of length, on average."""
+        """Estimate the size of the matrix. On average, a ray crosses 4/pi pixels for each pixel of its length."""
         spacing = self.geometry.pitch_at_axis / self.pixel_size
         per_view = min(self.geometry.bins * max(self.domain_shape), math.prod(self.domain_shape) / spacing)
         return 4 / math.pi * self.geometry.angles.size * per_view
 
     def engine_on(self, be: Backend) -> str:
         if self.engine_asked == "auto" and be.is_reference and len(self.image_shape) == 2 and astra_calls.installed():
-            fits = self._nonzeros() * _STORED_BYTES <= MATRIX_BUDGET and math.prod(self.domain_shape) < 2**29
+            fits = self._nonzeros() * _STORED_BYTES <= MATRIX_BUDGET and math.prod(self.domain_shape) < _MAX_ASTRA_SIZE
             return "matrix" if fits else "native"
         return self.engine
 
@@ -94,7 +114,7 @@ class Projector(Composable, Divisible):
         return not (be.on_gpu and self.engine == "astra")
 
     def stacked(self, slices: int) -> "Projector":
-        """For images and sinograms with a leading axis of that length. Only the native engine takes them."""
+        """Return the projector for a stack of that many independent slices. Only the native engine takes one."""
         stack = copy.copy(self)
         stack._on_device = self._on_device
         stack.engine_asked = "native"
@@ -103,7 +123,7 @@ class Projector(Composable, Divisible):
         return stack
 
     def with_source_at(self, source_slice: float) -> "Projector":
-        """For a slab that is not centred on the plane of the source."""
+        """Return the projector for a slab that is not centred on the plane of the source."""
         slab = copy.copy(self)
         slab._on_device = {}
         slab.source_slice = source_slice

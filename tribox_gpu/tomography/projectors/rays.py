@@ -1,4 +1,4 @@
-"""A geometry as the tables that kernels/ray.cu reads."""
+"""A 2D geometry as the tables of rays and pixel footprints that kernels/ray.cu reads."""
 
 from dataclasses import dataclass
 
@@ -12,9 +12,9 @@ _PARALLEL, _ALIKE, _MIXED = range(3)  # as in kernels/frame.cuh
 
 
 def _lines(geometry: CircularGeometry, pixel_size: float) -> tuple[np.ndarray, np.ndarray]:
-    """With X and Y counted in columns and rows from the image's centre, a ray is nx X + ny Y + shift = 0.
+    """Return the coefficients of the ray of bin 0 in each view, and their increments from bin to bin.
 
-    The three are linear in the bin. Returns them for bin 0 of each view, and their increments.
+    With X and Y counted in columns and rows from the image's centre, a ray is ``nx X + ny Y + shift = 0``.
     """
     cos = np.cos(geometry.angles)
     sin = np.sin(geometry.angles)
@@ -26,7 +26,7 @@ def _lines(geometry: CircularGeometry, pixel_size: float) -> tuple[np.ndarray, n
 
 
 def footprints(geometry: CircularGeometry, shape: Shape, pixel_size: float) -> np.ndarray:
-    """For each view, which rays can touch a pixel, as `Views` in kernels/frame.cuh reads it."""
+    """Return, for each view, which rays can touch a pixel, as `Views` in kernels/frame.cuh reads it."""
     first, increment = _lines(geometry, pixel_size)
     # Depth is a pixel's distance from the source along the central ray, as a share of the axis's.
     depth = increment / increment[2]
@@ -34,7 +34,7 @@ def footprints(geometry: CircularGeometry, shape: Shape, pixel_size: float) -> n
     nearest = 1 - swing
     bin_width = -increment[2]
     rounding = 1e-3 + 1e-6 * (geometry.bins + max(shape) / (nearest * bin_width))
-    # A shadow is widest for the most oblique ray, and is this many bins wide over the depth.
+    # A footprint is widest for the most oblique ray, and is this many bins wide over the depth.
     extent = np.maximum(*(np.abs(first + k * increment)[:2].sum(axis=0) for k in (0, geometry.bins - 1)))
     width = extent / bin_width + 2 * rounding * (1 + swing)
     spans = np.minimum(np.floor(width / nearest) + 1, geometry.bins)
@@ -51,12 +51,15 @@ def footprints(geometry: CircularGeometry, shape: Shape, pixel_size: float) -> n
 
 @dataclass(frozen=True)
 class Rays:
+    """Where each ray crosses the image's middle line, its slope, and whether it runs along the columns."""
+
     position: np.ndarray
     slope: np.ndarray
     steep: np.ndarray
 
 
 def trace(geometry: CircularGeometry, shape: Shape, pixel_size: float) -> Rays:
+    """Return the rays of all views."""
     first, increment = _lines(geometry, pixel_size)
     nx, ny, shift = (first[..., None] + increment[..., None] * np.arange(geometry.bins)).reshape(3, -1)
     steep = np.abs(nx) >= np.abs(ny)
@@ -70,12 +73,13 @@ def trace(geometry: CircularGeometry, shape: Shape, pixel_size: float) -> Rays:
 
 
 def ray_table(rays: Rays) -> np.ndarray:
-    """Position, slope and signed sharpness, as three rows."""
+    """Return the position, the slope and the signed sharpness, as three rows."""
     sharpness = np.where(rays.steep, 1, -1) / np.abs(rays.slope)
     return np.stack([rays.position, rays.slope, sharpness])
 
 
 def view_kinds(geometry: CircularGeometry, rays: Rays) -> np.ndarray:
+    """Return, for each view, whether its rays are parallel, all steep or all flat, or mixed."""
     if geometry.parallel:
         return np.full(geometry.angles.size, _PARALLEL)
     steep = rays.steep.reshape(geometry.sinogram_shape)

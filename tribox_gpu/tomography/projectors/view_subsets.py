@@ -1,4 +1,4 @@
-"""Splitting a scan into subsets of views."""
+"""Ordered subsets of views for SPDHG: how many, which views go into each, and their norms."""
 
 import math
 
@@ -17,13 +17,14 @@ from .engines import NativeEngine
 # least work, by counted passes, for a TV step that costs anything from 4 to 15 views.
 _TV_STEP = {"slice": 1.8, "stack": 4.0, "cone": 3.0, "gpu": 8.0, "gpu cone": 10.0}
 _LAUNCHES = {"slice": 20_000, "stack": 20_000, "cone": 20_000, "gpu": 2**21, "gpu cone": 2**21}
-_FEWEST_VIEWS = 6
+_FEWEST_VIEWS = 6  # in a 2D scan that is worth splitting
 _MANY_VIEWS = 128  # beyond which still more subsets save no passes
-_MARGIN = 1.03  # on a norm that is estimated from below
+_NORM_MARGIN = 1.03  # the factor on a norm that is estimated from below
+_POWER_ITERATIONS = 6  # enough, since a flat image is close to the top singular vector
 
 
 def best_count(geometry: Geometry, shape: Shape, share_seen: float, for_gpu: bool) -> int:
-    """`shape` is that of an image, a stack of them or a volume."""
+    """Return the quickest number of subsets. `shape` is that of an image, a stack of images or a volume."""
     views = geometry.angles.size
     kind = "stack" if len(shape) > 2 else "slice"
     if geometry.is_3d:
@@ -42,11 +43,12 @@ def best_count(geometry: Geometry, shape: Shape, share_seen: float, for_gpu: boo
 
 
 def interleaved(order: np.ndarray, count: int) -> np.ndarray:
-    """Each subset gets views from all along that order."""
+    """Return subsets that each take views from all along that order, padded with -1."""
     return np.pad(order, (0, -order.size % count), constant_values=-1).reshape(-1, count).T
 
 
 def _energies(be: Backend, sinogram: Array) -> np.ndarray:
+    """Return the squared norm of each view. The sinogram is overwritten."""
     be.kernels.multiply(sinogram, sinogram, sinogram, sinogram.size)
     return to_host(sinogram.reshape(len(sinogram), -1).sum(axis=1, dtype=np.float64))
 
@@ -54,7 +56,7 @@ def _energies(be: Backend, sinogram: Array) -> np.ndarray:
 def _few_views(
     be: Backend, engine: NativeEngine | ConeEngine, views: np.ndarray
 ) -> tuple[NativeEngine | ConeEngine, Array, Array]:
-    """An engine, a sinogram for it, and those views in that. A volume's whole sinogram may not fit."""
+    """Return an engine, a sinogram and indices for those views. The whole sinogram of a volume may not fit."""
     if isinstance(engine, NativeEngine):
         return engine, be.zeros(engine.range_shape), be.array(views, np.int32)
     views = views[views >= 0]
@@ -63,7 +65,7 @@ def _few_views(
 
 
 def _norm(be: Backend, engine: NativeEngine | ConeEngine, views: np.ndarray, image: Array, spare: Array) -> float:
-    """Of those views alone, by a few steps of power iteration from a flat image."""
+    """Estimate the norm of those views alone, by power iteration from a flat image."""
     part, sinogram, chosen = _few_views(be, engine, views)
     image.fill(1)
     repeater = be.repeater()
@@ -75,13 +77,13 @@ def _norm(be: Backend, engine: NativeEngine | ConeEngine, views: np.ndarray, ima
         part.back(be, image, sinogram, chosen)
         return be.later.norm(image)
 
-    for _ in range(6):
+    for _ in range(_POWER_ITERATIONS):
         size = float(repeater.as_one(power_step))
-    return _MARGIN * math.sqrt(size)
+    return _NORM_MARGIN * math.sqrt(size)
 
 
 def split(be: Backend, engine: NativeEngine | ConeEngine, order: np.ndarray, count: int, spare: Array) -> Subsets:
-    """A flat image is close to every subset's top singular vector, so it tells which has the largest norm."""
+    """Return the subsets with their norms. The projection of a flat image shows which subset has the largest."""
     rows = interleaved(order, count)
     image = be.zeros(engine.shape)
     image.fill(1)
