@@ -153,10 +153,10 @@ class Bench:
     def phases(self) -> Rows:
         """In this process, and so without the start of Python."""
         steps = {
-            "fields, faults and noise": (run, "prepare"),
-            "reading and preparing": (volume.Volume, "expect_all"),
+            "fields, faults and noise": (run, "open_projections"),
+            "reading and preparing": (volume.VolumeProjections, "expect_all"),
             "offset, tilt and fit": (run, "align"),
-            "FDK": (run, "_solve_parts"),
+            "FDK": (run, "_solve_chunks"),
             "the whole run": (job, "run"),
         }
         spent = dict.fromkeys(steps, 0.0)

@@ -120,7 +120,7 @@ def test_fdk_streams_exactly(tall, tmp_path, monkeypatch):
 @pytest.mark.parametrize("flags", [{"weight": 0.03}, {"fbp": True}, {"weight": 0.03, "rows": "50:60", "slabs": 2}])
 def test_what_cannot_fit_is_refused_before_it_is_read(flags, tall, tmp_path, monkeypatch):
     monkeypatch.setattr(cpu.CpuBackend, "free_memory", lambda self: 50_000)
-    monkeypatch.setattr(volume.Volume, "__init__", lambda *_: pytest.fail("the scan was read"))
+    monkeypatch.setattr(volume.VolumeProjections, "__init__", lambda *_: pytest.fail("the scan was read"))
     with pytest.raises(MemoryError, match="even one slice") as refusal:
         into(tmp_path / "v.zarr", tall, **flags)
     needed, allowed, free = map(float, re.findall(r"(\S+) GB", str(refusal.value)))
@@ -130,7 +130,7 @@ def test_what_cannot_fit_is_refused_before_it_is_read(flags, tall, tmp_path, mon
 
 def test_too_few_slabs_are_refused_before_it_is_read(tall, tmp_path, monkeypatch):
     monkeypatch.setattr(cpu.CpuBackend, "free_memory", lambda self: 1_000_000)
-    monkeypatch.setattr(volume.Volume, "__init__", lambda *_: pytest.fail("the scan was read"))
+    monkeypatch.setattr(volume.VolumeProjections, "__init__", lambda *_: pytest.fail("the scan was read"))
     with pytest.raises(MemoryError, match=r"with --slabs 1 one needs .* only 0\.001 GB are free"):
         into(tmp_path / "v.zarr", tall, weight=0.03, slabs=1)
 

@@ -16,7 +16,7 @@ from tribox_gpu.io import image_stack
 from tribox_gpu.io.guards import InputError
 from tribox_gpu.pipeline import projection_cache, row_reader
 from tribox_gpu.pipeline.config import Settings
-from tribox_gpu.pipeline.run import prepare
+from tribox_gpu.pipeline.run import open_projections
 from tribox_gpu.pipeline.source import open_scan
 from tribox_gpu.pipeline.writers import stores
 from tribox_gpu.tomography import ReconstructionPlan
@@ -95,7 +95,7 @@ def test_one_slice_reads_few_rows_and_few_views_read_few_images(read, clean, tmp
 def test_the_order_of_asking_changes_no_bit(flags, spoilt, place):
     def asked(*parts):
         with open_scan(spoilt, Settings(**FLAGS | flags)) as scan, collect_diagnostics():
-            volume = prepare(scan, place.name)
+            volume = open_projections(scan, place.name)
             early = volume.statistics.views(np.array([0, 2, 3]))
             *_, last = (volume.statistics.rows(part) for part in parts)
             late = volume.statistics.views(np.array([0, 2, 3]))
@@ -128,7 +128,7 @@ def test_raw_values_go_to_a_gpu_once_and_as_stored(clean, gpu, monkeypatch):
     sent, upload = Counter(), cuda.upload
     monkeypatch.setattr(cuda, "upload", lambda array: sent.update({array.dtype.name: array.size}) or upload(array))
     with open_scan(clean, Settings(**FLAGS)) as scan:
-        prepare(scan, "cuda").expect_all()
+        open_projections(scan, "cuda").expect_all()
     assert sent["uint16"] == clean.size > 20 * sent["float32"]
 
 
@@ -142,8 +142,14 @@ def test_any_chunks_give_the_same_views(chunks, clean, tmp_path, monkeypatch):
 
 def test_a_resumed_run_checks_all_and_prepares_only_what_is_missing(clean, tmp_path, monkeypatch):
     flags = {"fbp": True, "slabs": 8}
-    whole, done, keep = into(store := tmp_path / "v.zarr", clean, **flags)[1], [], projection_cache.PreparedViews._keep
-    monkeypatch.setattr(projection_cache.PreparedViews, "_keep", lambda *a: done.append(a[-1].values.size) or keep(*a))
+    whole, done, keep = (
+        into(store := tmp_path / "v.zarr", clean, **flags)[1],
+        [],
+        projection_cache.ProjectionCache._store,
+    )
+    monkeypatch.setattr(
+        projection_cache.ProjectionCache, "_store", lambda *a: done.append(a[-1].values.size) or keep(*a)
+    )
     Path(store / "c/150/0/0").unlink()
     report, again = into(store, clean, **flags)
     assert report.computed == [150]
@@ -156,7 +162,7 @@ def test_a_resumed_run_checks_all_and_prepares_only_what_is_missing(clean, tmp_p
 
 
 PHASES = [
-    (projection_cache.PreparedViews, "_keep", 3),
+    (projection_cache.ProjectionCache, "_store", 3),
     (coarse_scan.CoarseScan, "assess", 1),
     (ReconstructionPlan, "choose_weight", 1),
     (stores.Store, "begin", 1),

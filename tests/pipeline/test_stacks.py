@@ -202,7 +202,7 @@ def test_data_go_straight_to_a_worker_that_can_be_reached(is_reachable, tmp_path
     submit, in_tasks = Client.submit, []
 
     def watched(client, task, work, data, *rest, **options):
-        in_tasks.extend(isinstance(item, projections.Piece) for item in data)
+        in_tasks.extend(isinstance(item, projections.ChunkInput) for item in data)
         return submit(client, task, work, data, *rest, **options)
 
     monkeypatch.setattr(Client, "submit", watched)

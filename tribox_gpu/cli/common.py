@@ -16,7 +16,7 @@ from ..solvers.result import Result
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 
-def say(line: str) -> None:
+def log(line: str) -> None:
     print(line, flush=True)
 
 
@@ -78,11 +78,11 @@ def choose_device(wanted: str) -> str:
             device = "cpu"
             note = f" (no GPU in use: {str(error).partition('. ')[0]}; see tribox doctor)"
     with open_backend(device, np.float32) as be:
-        say(f"device: {be.device}{f' ({gpu_name(be.device)})' if be.on_gpu else note}")
-        say(f"code path: {be.code_path}")
+        log(f"device: {be.device}{f' ({gpu_name(be.device)})' if be.on_gpu else note}")
+        log(f"code path: {be.code_path}")
         return be.device
 
 
 def report(result: Result) -> None:
-    say(f"iterations: {result.iterations} ({'converged' if result.converged else 'NOT converged'})")
-    say(f"time: {result.seconds:.2f} s")
+    log(f"iterations: {result.iterations} ({'converged' if result.converged else 'NOT converged'})")
+    log(f"time: {result.seconds:.2f} s")

@@ -10,7 +10,7 @@ from .. import compat
 from ..pipeline.config import Settings, load_settings, settings_from
 from ..pipeline.distributed import open_workers
 from ..pipeline.job import Job
-from .common import Commands, add_checkpoint, add_output, choose_device, literal, numbers, say
+from .common import Commands, add_checkpoint, add_output, choose_device, literal, log, numbers
 
 SOME_SLICES_FAILED = 3
 
@@ -65,7 +65,7 @@ def run(arguments: argparse.Namespace) -> int:
     job = Job(scan, settings, arguments.output, arguments.tiff_folder, arguments.force, arguments.checkpoint)
     with open_workers(arguments.scheduler, arguments.device) as workers:
         choose_device(workers.own_device)
-        report = job.run(workers, say)
-    say(f"time: {time.perf_counter() - started:.2f} s, from reading the scan to writing the files")
-    say(f"wrote {', '.join(str(path) for path in (job.output, job.preview, job.record) if path.exists())}")
+        report = job.run(workers, log)
+    log(f"time: {time.perf_counter() - started:.2f} s, from reading the scan to writing the files")
+    log(f"wrote {', '.join(str(path) for path in (job.output, job.preview, job.record) if path.exists())}")
     return SOME_SLICES_FAILED if report.failed else 0

@@ -15,7 +15,7 @@ from ..operators.resample import Blur, Downsample
 from ..solvers.result import Result
 from ..tomography import fbp, paper_geometry, reconstruct_ct, shepp_logan, simulate
 from ..tomography.projectors import Projector
-from .common import Commands, add_output, choose_device, report, say
+from .common import Commands, add_output, choose_device, log, report
 
 Demo = tuple[np.ndarray, dict[str, np.ndarray], Result]  # the truth, the estimates with ours last, and our result
 
@@ -32,7 +32,7 @@ def _ct(device: str) -> Demo:
     geometry = paper_geometry()
     sinogram = simulate(Projector(geometry, 256, 1.0, "native"), truth)
     result = reconstruct_ct(sinogram, geometry, 256, 1.0, weight=0.5, device=device)
-    say(f"engine: {result.engine}")
+    log(f"engine: {result.engine}")
     return truth, {"FBP of 20 views": fbp(sinogram, geometry, 256, 1.0), "total variation": result.x}, result
 
 
@@ -56,7 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
     require_writable(path, replace=arguments.force)
     truth, estimates, result = (_ct if arguments.kind == "ct" else _mr)(choose_device(arguments.device))
     report(result)
-    say(f"SNR: {snr_db(truth, result.x):.2f} dB")
+    log(f"SNR: {snr_db(truth, result.x):.2f} dB")
     panels = {f"{name}, {snr_db(truth, image):.1f} dB": image for name, image in estimates.items()}
     save_panels(path, {"truth": truth, **panels}, 0, float(truth.max()))
-    say(f"wrote {path}")
+    log(f"wrote {path}")

@@ -21,14 +21,14 @@ def register(commands: Commands) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     if not arguments.report:
-        return 0 if examine(common.say, arguments.compile, with_timings=False) else 1
+        return 0 if examine(common.log, arguments.compile, with_timings=False) else 1
     require_writable(arguments.report, replace=arguments.force)
     with arguments.report.open("w", encoding="utf-8") as file:
 
-        def say(line: str) -> None:
-            common.say(line)
+        def log(line: str) -> None:
+            common.log(line)
             print(line, file=file, flush=True)  # so that a crash in a driver leaves the lines up to it
 
-        passes = examine(say, arguments.compile, with_timings=True)
-    common.say(f"wrote {arguments.report}")
+        passes = examine(log, arguments.compile, with_timings=True)
+    common.log(f"wrote {arguments.report}")
     return 0 if passes else 1

@@ -16,7 +16,7 @@ from ..mri.missing_data import filled
 from ..mri.super_resolution import nearest_upsampling
 from ..solvers.checkpoint import behaviour_of
 from ..solvers.result import Result
-from .common import literal, numbers, report, say
+from .common import literal, log, numbers, report
 
 Restore = Callable[[np.ndarray, np.ndarray | None], Result]  # from values, and their weights if some are missing
 
@@ -52,11 +52,11 @@ def load(path: Path, arguments: argparse.Namespace, gaps: str = "NaN in the outp
         arguments.force,
     )
     require_writable(_preview_path(arguments), replace=True)
-    say(f"input: {image.values.dtype} of shape {image.values.shape}")
+    log(f"input: {image.values.dtype} of shape {image.values.shape}")
     if image.apart:
         if arguments.checkpoint:
             raise ValueError(f"--checkpoint is for one image, but {path} has the axes {image.axes}")
-        say(f"axes: {image.axes}, with channels and times kept apart")
+        log(f"axes: {image.axes}, with channels and times kept apart")
     if missing := int(np.count_nonzero(~np.isfinite(image.values))):
         if missing == image.values.size:
             raise ValueError(f"{path} holds nothing but NaN or infinity")
@@ -70,7 +70,7 @@ def load(path: Path, arguments: argparse.Namespace, gaps: str = "NaN in the outp
 
 def each_part(arguments: argparse.Namespace, image: Image, work: Callable[[tuple[int, ...]], np.ndarray]) -> np.ndarray:
     counts = parts_of(image).shape[: len(image.apart)]
-    with keeping_iterate(arguments.output, say):
+    with keeping_iterate(arguments.output, log):
         results = [work(index) for index in np.ndindex(counts)]
     return np.moveaxis(np.reshape(results, (*counts, *results[0].shape)), range(len(counts)), image.apart)
 
@@ -95,9 +95,9 @@ def restore_each(arguments: argparse.Namespace, image: Image, restore: Restore, 
 
 def finish(arguments: argparse.Namespace, before: Image, after: Image, to_before: np.ndarray) -> None:
     write_image(arguments.output, after)
-    say(f"wrote {arguments.output}, shape {after.values.shape}")
+    log(f"wrote {arguments.output}, shape {after.values.shape}")
     if _preview_path(arguments).exists() and not arguments.force:
-        say(f"no preview, since {_preview_path(arguments)} exists: --force replaces it")
+        log(f"no preview, since {_preview_path(arguments)} exists: --force replaces it")
     elif len(space_of(after)) > 1:
         olds, news = zip(*same_planes(before, after, to_before), strict=True)
         shown = np.concatenate([new[np.isfinite(new)] for new in news])
@@ -105,4 +105,4 @@ def finish(arguments: argparse.Namespace, before: Image, after: Image, to_before
         panels = [Panel("Before", old, low, high, "value") for old in olds]
         panels += [Panel("After", new, low, high, "value") for new in news]
         save_preview(_preview_path(arguments), panels)
-        say(f"wrote {_preview_path(arguments)}")
+        log(f"wrote {_preview_path(arguments)}")

@@ -22,7 +22,7 @@ from ..mri.scanner import PROFILES, SAME_SIZE
 from ..mri.super_resolution import MODELS, super_resolve
 from ..solvers.checkpoint import behaviour_of
 from ..solvers.result import Result
-from .common import Commands, add_output, add_solver, numbers, report, say, solver_options
+from .common import Commands, add_output, add_solver, log, numbers, report, solver_options
 from .image_work import add_spacing, each_part, finish, given_weight, load, restore_each, weight
 
 
@@ -62,7 +62,7 @@ def _say_weights(flags: dict[str, object], spacing: Sequence[float] | None = Non
     """As the flags that would repeat the run."""
     words = [f"--{name} {value:.6g}" for name, value in flags.items()]
     words += [] if spacing is None else [f"--spacing {','.join(f'{size:g}' for size in np.ravel(spacing))}"]
-    say(f"weights: {' '.join(words)}")
+    log(f"weights: {' '.join(words)}")
 
 
 def _refuse(arguments: argparse.Namespace, names: tuple[str, ...], reason: str) -> None:
@@ -113,13 +113,13 @@ def _choose_model(arguments: argparse.Namespace, image: Image, factors: Sequence
         reason = ", since the data show its blur (--model scanner overrides this)"
     else:
         model = "scanner"
-    say(f"model: {model}{reason}")
+    log(f"model: {model}{reason}")
     return model
 
 
 def _say_fitted(result: Result) -> None:
     for name, done in result.fitted.items():
-        say(f"{name}: {done}")
+        log(f"{name}: {done}")
 
 
 def _slice_options(arguments: argparse.Namespace, image: Image, spacing: Sequence[float]) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from ..io.iterates import keeping_iterate
 from ..io.tables import SUFFIXES, Table, listed, read_table, write_table
 from ..models.denoising import denoising_weight
 from ..models.lasso import fused_lasso
-from .common import Commands, add_output, add_solver, report, say, solver_options
+from .common import Commands, add_output, add_solver, log, report, solver_options
 from .image_work import add_spacing, given_weight, weight
 from .images import denoise_image
 
@@ -100,23 +100,23 @@ def _fit_signal(arguments: argparse.Namespace, table: Table, l1_weight: float, f
     results = []
     if isinstance(fusion_weight, str):
         fusion_weight = denoising_weight(signal[~np.isnan(signal)], options)
-        say(f"weights: --weight {fusion_weight:.6g}")
+        log(f"weights: --weight {fusion_weight:.6g}")
     for part in np.split(signal, ends[:-1]):
         known = ~np.isnan(part)
         if not known.any():
             fitted.append(part)
             continue
         weights = None if known.all() else known
-        with keeping_iterate(arguments.output, say):
+        with keeping_iterate(arguments.output, log):
             results.append(
                 fused_lasso(None, np.nan_to_num(part), l1_weight, fusion_weight, data_weights=weights, **options)
             )
         fitted.append(results[-1].x)
     report(max(results, key=lambda result: (not result.converged, result.iterations)))
-    say(f"objective: {sum(result.objective for result in results):.9g}")
+    log(f"objective: {sum(result.objective for result in results):.9g}")
     rows = ([*cells, value] for cells, value in zip(table.cells(), np.concatenate(fitted), strict=True))
     write_table(arguments.output, [*table.names, f"{table.names[column]}_fit"], rows)
-    say(f"wrote {arguments.output}")
+    log(f"wrote {arguments.output}")
 
 
 def _regress(arguments: argparse.Namespace, table: Table) -> None:
@@ -142,11 +142,11 @@ def _regress(arguments: argparse.Namespace, table: Table) -> None:
     means = np.zeros(values.shape[1]) if arguments.no_intercept else values[complete].mean(axis=0)
     centred = values[complete] - means
     weights = (arguments.l1_weight, arguments.fusion_weight)
-    with keeping_iterate(arguments.output, say):
+    with keeping_iterate(arguments.output, log):
         result = fused_lasso(centred[:, 1:], centred[:, 0], *weights, **solver_options(arguments))
     report(result)
-    say(f"objective: {result.objective:.9g}")
+    log(f"objective: {result.objective:.9g}")
     rows = [(table.names[i], value) for i, value in zip(columns, result.x, strict=True)]
     intercept = [] if arguments.no_intercept else [("(intercept)", means[0] - means[1:] @ result.x)]
     write_table(arguments.output, ["column", "coefficient"], intercept + rows)
-    say(f"wrote {arguments.output}")
+    log(f"wrote {arguments.output}")

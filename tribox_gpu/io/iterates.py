@@ -11,12 +11,12 @@ from .images import Image, write_image
 
 
 @contextmanager
-def keeping_iterate(output: Path, say: Logger) -> Iterator[None]:
+def keeping_iterate(output: Path, log: Logger) -> Iterator[None]:
     """On Ctrl-C the iterate is saved under a name that cannot pass for the result."""
     try:
         yield
     except Interrupted as stop:
         path = output.with_name(f"{output.name}.interrupted-{secrets.token_hex(2)}.npy")
         write_image(path, Image(stop.result.x))
-        say(f"wrote the iterate after {stop.result.iterations} iterations to {path}")
+        log(f"wrote the iterate after {stop.result.iterations} iterations to {path}")
         raise

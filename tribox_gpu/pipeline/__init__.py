@@ -1,1 +1,3 @@
-"""From a scanner's file to images: settings, reading, and stacks of slices."""
+"""The CT pipeline, from a scanner's file to images: configuration, reading, alignment, planning, solving and
+writing.
+"""

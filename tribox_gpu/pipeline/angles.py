@@ -1,4 +1,4 @@
-"""Angles as users write them, in degrees."""
+"""Projection angles as users write them, in degrees, and the corrections for common mistakes in them."""
 
 import math
 import re
@@ -12,6 +12,9 @@ from ..io.guards import InputError, require_within_limit, suffix
 from ..io.images import read_image
 from ..io.tables import AmbiguousDecimalMark, listed, read_table
 
+_ROUND_STEP_TOLERANCE = 1e-4  # degrees, within which a step has only two decimals
+_MAX_RADIANS_SPAN = 13  # two turns, in radians
+
 
 def without_decimal_flag(error: AmbiguousDecimalMark) -> InputError:
     """Return the error with advice that suits `tribox ct`, which has no --decimal flag."""
@@ -19,7 +22,7 @@ def without_decimal_flag(error: AmbiguousDecimalMark) -> InputError:
 
 
 def read_angles(path: Path) -> np.ndarray:
-    """One column, one row, or the column whose name says angle, theta or degrees."""
+    """Read angles from a table: its one column, its one row, or the column called angle, theta or degrees."""
     try:
         table = read_table(path, only_numbers=True)
         columns = table.numeric_columns()
@@ -38,7 +41,7 @@ def read_angles(path: Path) -> np.ndarray:
 
 
 def parse_angles(given: object, views: int | None = None) -> np.ndarray | None:
-    """None for a range without a step, until the number of views is known."""
+    """Return the angles that a setting stands for. A range without a step gives None until `views` is known."""
     if not isinstance(given, str):
         return to_host(real_array(np.asarray(given, np.float64), "angles")).ravel()
     if (path := Path(given[:4000])).name and len(path.name) < 250 and path.is_file():
@@ -58,12 +61,14 @@ def parse_angles(given: object, views: int | None = None) -> np.ndarray | None:
     raise InputError(f"--angles {given} is not a file, START:STOP, START:STOP:STEP, START..STOP or a list of degrees")
 
 
-def require_degrees(angles: np.ndarray) -> None:
+def require_distinct_angles(angles: np.ndarray) -> None:
+    """Raise InputError if all the angles are equal."""
     if angles.size > 1 and not np.ptp(angles):
         raise InputError(f"all {angles.size} angles are {angles[0]:g} degrees: give the scan's angles with --angles")
 
 
 def warn_of_radians(degrees: np.ndarray) -> None:
+    """Warn if angles in degrees look like radians."""
     if degrees.size > 2 and np.ptp(degrees) <= math.tau + 1e-3:
         warn(
             "angles_may_be_radians",
@@ -72,7 +77,7 @@ def warn_of_radians(degrees: np.ndarray) -> None:
         )
 
 
-FIXES = {
+ANGLE_FIX_FINDINGS = {
     "reversed": "the scan turns the other way",
     "sorted": "the views are in the order of their angles, not in that of the list",
     "radians": "the angles are radians, not degrees",
@@ -82,7 +87,8 @@ FIXES = {
 }
 
 
-def fixed(degrees: np.ndarray, fix: str, numbered: np.ndarray | None) -> np.ndarray:
+def corrected_angles(degrees: np.ndarray, fix: str, numbered: np.ndarray | None) -> np.ndarray:
+    """Return the angles after a correction. `numbered` are those that the files' numbers imply."""
     if fix == "numbered":
         if numbered is None:
             raise InputError("--angle-fix numbered needs evenly spaced angles, and a folder whose numbering has gaps")
@@ -93,11 +99,14 @@ def fixed(degrees: np.ndarray, fix: str, numbered: np.ndarray | None) -> np.ndar
 
 
 def possible_fixes(degrees: np.ndarray, fan: bool, numbered: np.ndarray | None) -> list[str]:
-    """Parallel rays that turn the other way give the mirror image, which no data can tell from the true one."""
+    """Return the corrections that are worth testing on these angles.
+
+    Parallel rays that turn the other way give the mirror image, which no data can tell from the true one.
+    """
     steps = np.diff(degrees)
     span = np.ptp(degrees)
     in_order = (steps >= 0).all() or (steps <= 0).all()
-    is_round = np.allclose(steps, steps.round(2), rtol=0, atol=1e-4) or any(
+    is_round = np.allclose(steps, steps.round(2), rtol=0, atol=_ROUND_STEP_TOLERANCE) or any(
         np.isclose(np.abs(np.median(steps)) * count, turn, rtol=1e-3)
         for count in (steps.size, degrees.size)
         for turn in (180, 360)
@@ -105,9 +114,9 @@ def possible_fixes(degrees: np.ndarray, fan: bool, numbered: np.ndarray | None) 
     applies = {
         "reversed": fan,
         "sorted": not in_order or span > 360,
-        "radians": not is_round or span < 13,
+        "radians": not is_round or span < _MAX_RADIANS_SPAN,
         "numbered": numbered is not None,
-        "doubled": 150 < span <= 181,
-        "halved": 300 < span <= 361,
+        "doubled": 150 < span <= 181,  # about half a turn
+        "halved": 300 < span <= 361,  # about a whole turn
     }
-    return [fix for fix in FIXES if applies[fix]]
+    return [fix for fix in ANGLE_FIX_FINDINGS if applies[fix]]

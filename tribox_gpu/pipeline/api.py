@@ -1,4 +1,4 @@
-"""read_scan and reconstruct_stack."""
+"""`read_scan` and `reconstruct_stack`: the pipeline from Python."""
 
 import os
 from pathlib import Path
@@ -10,38 +10,59 @@ from .alignment import align
 from .config import settings_from
 from .distributed import Client, open_workers
 from .report import StackReport
-from .resume import as_begun
-from .run import prepare, run
+from .resume import with_resumed_version
+from .run import open_projections, run
 from .source import Source, open_scan
-from .volume import Volume
+from .volume import VolumeProjections
 from .writers.stores import open_store
 
 
 def read_scan(path: Source, **settings: object) -> tuple[Sinogram, Geometry]:
-    """One prepared slice of a scanner's file, and its geometry: the arguments of `reconstruct_ct` and `fbp`.
+    """Read, preprocess and align one slice or one cone-beam scan from a scanner's file.
 
-    The keywords are the reading, geometry and preparation flags of `tribox ct`, so angles are in degrees.
-    `rows` picks the detector row; the default is the middle one. It repairs and warns as the command does.
-    A cone comes whole, or with the rows asked for, and straightened if its axis leans.
+    It corrects artifacts and warns as ``tribox ct`` does. The results are the arguments of `reconstruct_ct` and `fbp`.
+
+    Parameters
+    ----------
+    path : path or array
+        A scanner's file, a folder of images, or an array that can be sliced.
+    **settings
+        The reading, geometry and preprocessing flags of ``tribox ct``, with underscores. Angles are in degrees. `rows`
+        picks the detector row, by default the middle one. A cone is read whole, or with the rows asked for.
+
+    Returns
+    -------
+    sinogram : Sinogram
+        Line integrals, of shape (views, bins) or (views, rows, bins). A tilt of the axis has been corrected in them.
+    geometry : ParallelBeam, FanBeam, ConeBeam or Trajectory
+        With the offset that was given or estimated. Its angles are in radians.
+
+    Examples
+    --------
+    >>> beam = tb.ParallelBeam(np.deg2rad(np.arange(0, 360, 4)), bins=80, offset=3.0)
+    >>> counts = 1000 * np.exp(-0.05 * tb.Projector(beam, 64, 1.0)(tb.shepp_logan(64)))
+    >>> sinogram, geometry = tb.read_scan(counts, beam="parallel", angles="0:360:4", flat=1000)
+    >>> sinogram.values.shape, round(geometry.offset, 1)
+    ((90, 80), 3.0)
     """
     with open_scan(path, settings_from(settings)) as scan:
-        s = scan.settings
-        if not s.is_volume:
-            middle = scan.middle_out()[0]
+        resolved = scan.settings
+        if not resolved.is_volume:
+            middle = scan.reference_candidates()[0]
             scan.rows = scan.read_rows = range(middle, middle + 1)
-        views = prepare(scan)
+        projections = open_projections(scan)
         if scan.rows == scan.read_rows:
-            views.expect_all()
-        align(views)
-        views.linearize(fit_prior(views.statistics, PriorOptions(hardening=s.hardening)).hardening)
-        geometry = views.statistics.geometry
-        if not isinstance(views, Volume) or scan.rows == scan.read_rows:
-            return views.statistics.data, geometry
-        geometry = views.geometry
-        first = min(scan.rows.start // s.bin, geometry.rows - 1)
-        rows = range(first, min(-(-scan.rows.stop // s.bin), geometry.rows))
-        views.prepare(views.statistics.source_of(rows))
-        return views.statistics.rows(rows), geometry.cropped(rows)
+            projections.expect_all()
+        align(projections)
+        projections.linearize(fit_prior(projections.statistics, PriorOptions(hardening=resolved.hardening)).hardening)
+        geometry = projections.statistics.geometry
+        if not isinstance(projections, VolumeProjections) or scan.rows == scan.read_rows:
+            return projections.statistics.data, geometry
+        geometry = projections.geometry
+        first = min(scan.rows.start // resolved.bin, geometry.rows - 1)
+        rows = range(first, min(-(-scan.rows.stop // resolved.bin), geometry.rows))
+        projections.prepare(projections.statistics.source_of(rows))
+        return projections.statistics.rows(rows), geometry.cropped(rows)
 
 
 @records_diagnostics
@@ -56,21 +77,48 @@ def reconstruct_stack(
     progress: bool | None = None,
     **settings: object,
 ) -> StackReport:
-    """Reconstruct each detector row of a scan into a Zarr store, or with `tiff` into a folder of TIFF files.
+    """Reconstruct all the detector rows of a scan into a Zarr store or a folder of TIFF files.
 
-    With beam="cone" or `across_slices` the rows make one volume, in as few slabs as fit in memory.
-    Called again with the same input and settings it does only the missing slices. A slice that fails is left out,
-    with a warning, and is listed in the report.
+    Each row is a slice. With ``beam="cone"`` or `across_slices` the rows make one volume, in as few slabs as fit in
+    memory. Called again with the same input and settings, it computes only the missing slices. A slice that fails is
+    left out, with a warning.
 
-    Args:
-        scan: A file, a TIFF folder, or an array that is read by slicing.
-        scheduler: A Dask Client, or a scheduler's address. By default the slices run in this process.
-        device: "auto" is a GPU wherever there is one. "cuda:all" is every GPU of this machine.
-        force: Start again in a store that exists.
-        settings: The flags of `tribox ct`, with underscores. Angles are in degrees.
+    Parameters
+    ----------
+    scan : path or array
+        A scanner's file, a folder of images, or an array that can be sliced.
+    output : path
+        A new store, or one to finish. A name that ends in ``.ome.zarr`` gives OME-Zarr.
+    scheduler : str or distributed.Client, optional
+        A Dask scheduler. By default the slices are computed in this process.
+    tiff : bool
+        Whether to write a folder of TIFF files.
+    device : str
+        "cpu", "cuda", "cuda:N", "cuda:all" for every GPU of this machine, or "auto" for a GPU wherever there is one.
+    force : bool
+        Whether to start again in a store that exists.
+    progress : bool, optional
+        Whether to show a progress bar. By default one appears after two seconds.
+    **settings
+        The flags of ``tribox ct``, with underscores. Angles are in degrees.
+
+    Returns
+    -------
+    StackReport
+        It has `weight`, `offset`, `devices` and `diagnostics`, and the rows that were `computed`, `skipped`,
+        `unconverged` and `failed`.
+
+    Examples
+    --------
+    >>> beam = tb.ParallelBeam(np.deg2rad(np.arange(0, 360, 4)), bins=80)
+    >>> counts = 1000 * np.exp(-0.05 * tb.Projector(beam, 64, 1.0)(tb.shepp_logan(64)))
+    >>> scan = np.stack([counts, counts], axis=1)  # (views, rows, bins)
+    >>> report = tb.reconstruct_stack(scan, "slices.zarr", beam="parallel", angles="0:360:4", flat=1000, fbp=True)
+    >>> report.computed
+    [0, 1]
     """
     path = Path(output)
-    asked = as_begun(settings_from(settings), None if force else path)
+    asked = with_resumed_version(settings_from(settings), None if force else path)
     with (
         open_scan(scan, asked) as opened,
         open_workers(scheduler, device) as workers,

@@ -1,4 +1,4 @@
-"""What is asked for a scan. One list serves the command's flags, the TOML keys and the Python keywords."""
+"""The settings of a scan. One list serves as the command's flags, the TOML keys and the Python keywords."""
 
 import dataclasses
 import difflib
@@ -28,15 +28,18 @@ READABLE = (1, 2, 3)
 SHIFT_SIGNS = {"as-stored": (1, 1), "x-reversed": (1, -1), "y-reversed": (-1, 1), "reversed": (-1, -1), "none": (0, 0)}
 ANGLE_FIXES = ("auto", "none", "reversed", "sorted", "radians", "numbered", "doubled", "halved")
 PATHS = ("scan", "angles", "flat", "dark", "support", "vectors")  # may name a file
-_MOST_LEAN = 60
+_MAX_SLANT = 60  # degrees. A larger one is laminography, which needs vectors
 
 
 def _setting(group: str, kind: object, meaning: str, default: object = None) -> Any:
+    """Return a field, with the group and the help of its flag. `kind` is a type, a tuple of choices, or "auto"."""
     return field(default=default, metadata={"group": group, "kind": kind, "help": meaning})
 
 
 @dataclass(frozen=True)
 class Settings:
+    """What the user asks for. None leaves a value to the scanner's file or to the data."""
+
     array: str | None = _setting("reading", str, "which array in the file holds the scan")
     axes: str | None = _setting("reading", str, "its axes in order, such as bin,view or view,row,bin")
     data: str | None = _setting("reading", ("counts", "integrals"), "what its values are")
@@ -61,46 +64,68 @@ class Settings:
     vectors: str | ArrayLike | None = _setting(
         "geometry", object, "a file or an array's name, with 12 numbers for each view's pose, in place of the rest"
     )
-    angle_fix: str = _setting("geometry", ANGLE_FIXES, "how to mend those angles (default: as the data tell)", "auto")
-    bin_width: float | None = _setting("geometry", float, "pitch of the detector (parallel beam: default 1)")
+    angle_fix: str = _setting(
+        "geometry", ANGLE_FIXES, "a correction of those angles (default: as the data show)", "auto"
+    )
+    bin_width: float | None = _setting(
+        "geometry", float, "pitch of the detector columns, or bins (parallel beam: default 1)"
+    )
     row_height: float | None = _setting("geometry", float, "pitch of its rows (default: the same)")
     source_origin: float | None = _setting("geometry", float, "distance from the source to the axis")
     origin_detector: float | None = _setting("geometry", float, "distance from the axis to the detector")
     offset: float | str | None = _setting(
-        "geometry", "auto", "in unbinned bins, or auto (default: auto, and 0 if the scan cannot tell)"
+        "geometry",
+        "auto",
+        "centre-of-rotation offset in unbinned bins, or auto (default: auto, and 0 if it cannot be estimated)",
     )
     row_offset: float | None = _setting("geometry", float, "of a cone's detector, in unbinned rows (default: 0)")
     tilt: float | str | None = _setting(
-        "geometry", "auto", "degrees that a cone's axis leans to the right, or auto (default: auto, if it matters)"
+        "geometry",
+        "auto",
+        "in-plane tilt: degrees by which the top of a cone's axis is inclined to the right, or auto (default: "
+        "auto, if it matters)",
     )
-    slant: float | None = _setting("geometry", float, "degrees that the top of a cone's axis leans towards the source")
+    slant: float | None = _setting(
+        "geometry", float, "out-of-plane tilt: degrees by which the top of a cone's axis is inclined towards the source"
+    )
     drift: str | Sequence[float] | None = _setting(
         "geometry", object, "auto (default), none, or DOWN,ACROSS,... in pixels, at even times from start to end"
     )
     shifts: str | None = _setting(
-        "geometry", ("auto", *SHIFT_SIGNS), "how to take a file's shifts of each view (default: as the data tell)"
+        "geometry", ("auto", *SHIFT_SIGNS), "the signs of a file's shifts of each view (default: as the data show)"
     )
     unit: str | None = _setting("geometry", ("m", "cm", "mm", "um", "nm", "pixel"), "of all lengths (default: mm)")
 
     flat: str | ArrayLike | None = _setting(
-        "preparation", object, "flat field: a file, an array in the scan's file, or a number"
+        "preprocessing", object, "flat field: a file, an array in the scan's file, or a number"
     )
-    dark: str | ArrayLike | None = _setting("preparation", object, "dark field, likewise")
-    repair: bool = _setting("preparation", bool, "mend zingers, blank frames, truncation and more (default)", True)
-    air_bins: int | None = _setting("preparation", int, "normalise each view by this many bins at each edge")
-    statistical: bool = _setting("preparation", bool, "weight each value by its count", False)
-    rings: int | None = _setting("preparation", int, "suppress rings, with a median this many bins wide (try 11)")
-    hardening: float | str | None = _setting("preparation", "auto", "C, to take b for b / (1 - C b); or auto")
-    bin: int = _setting("preparation", int, "average this many detector bins, and rows of a volume", 1)
+    dark: str | ArrayLike | None = _setting("preprocessing", object, "dark field, likewise")
+    repair: bool = _setting(
+        "preprocessing",
+        bool,
+        "artifact correction: zingers, defects, blank frames, truncation and more (default)",
+        True,
+    )
+    air_bins: int | None = _setting("preprocessing", int, "normalise each view by this many bins at each edge")
+    statistical: bool = _setting(
+        "preprocessing", bool, "statistical weighting (PWLS): weight each value by its count", False
+    )
+    rings: int | None = _setting("preprocessing", int, "suppress rings, with a median this many bins wide (try 11)")
+    hardening: float | str | None = _setting(
+        "preprocessing", "auto", "beam-hardening correction: C, which turns b into b / (1 - C b); or auto"
+    )
+    bin: int = _setting("preprocessing", int, "average this many detector bins, and rows of a volume", 1)
     views: int | str | slice | list[int] | None = _setting(
-        "preparation", object, "keep N evenly spread views, or START:STOP[:STEP]"
+        "preprocessing", object, "keep N evenly spread projections, or START:STOP[:STEP]"
     )
 
     shape: int | Sequence[int] | None = _setting(
         "image", object, "N or [SLICES,]ROWS,COLUMNS (default: the field of view)"
     )
     pixel_size: float | None = _setting("image", float, "default: the field of view over the shape")
-    weight: float | str = _setting("image", "auto", "of total variation, or auto (default)", "auto")
+    weight: float | str = _setting(
+        "image", "auto", "regularization weight of total variation, or auto (default)", "auto"
+    )
     anisotropic: bool = _setting("image", bool, "use anisotropic total variation", False)
     across_slices: bool = _setting("image", bool, "solve parallel-beam rows as one volume, with 3D TV", False)
     upper: float | None = _setting("image", float, "the largest attenuation allowed")
@@ -108,16 +133,18 @@ class Settings:
         "image", object, "circle; fit, for an ellipse from the data; or an image that is zero where there is nothing"
     )
     one_material: bool = _setting(
-        "image", bool, "fit one attenuation and its hardening, and hold the image to it", False
+        "image", bool, "fit the attenuation and the beam hardening of one material, and use them as a prior", False
     )
     attenuation: float | None = _setting("image", float, "of that material, if it is known; its fit is then left out")
-    binary_penalty: bool | None = _setting("image", bool, "push the image towards zero and that (default: if it helps)")
+    binary_penalty: bool | None = _setting(
+        "image", bool, "favour zero and that attenuation, by a double-well penalty (default: if it helps)"
+    )
     shell_thickness: float | None = _setting(
-        "image", float, "thickness of a slice's solid rim (default: as the data show, or 0)"
+        "image", float, "of the solid outer layer of a slice (default: as the data show, or 0)"
     )
     fbp: bool = _setting("image", bool, "filtered back projection in place of the solve", False)
 
-    engine: str = _setting("solver", ("auto", "matrix", "native", "astra"), "the projector", "auto")
+    engine: str = _setting("solver", ("auto", "matrix", "native", "astra"), "the projector backend", "auto")
     method: str = _setting("solver", ("auto", "pdfp", "condat-vu", "pd3o"), "the solver", "auto")
     slabs: int | None = _setting("solver", int, "cut a volume into this many (default: as few as fit in memory)")
     tol: float | None = _setting("solver", float, "of the stopping rule")
@@ -138,17 +165,18 @@ class Settings:
         if self.crop is not None:
             vars(self)["crop"] = _four_edges(self.crop)
         if self.drift is not None:
-            vars(self)["drift"] = _course(self.drift)
-        if abs(self.slant or 0) > _MOST_LEAN:
-            raise ValueError(f"slant must be within {_MOST_LEAN} degrees of zero, not {self.slant:g}: give vectors")
+            vars(self)["drift"] = _drift_course(self.drift)
+        if abs(self.slant or 0) > _MAX_SLANT:
+            raise ValueError(f"slant must be within {_MAX_SLANT} degrees of zero, not {self.slant:g}: give vectors")
 
     @property
-    def repairs(self) -> bool:
+    def corrects_artifacts(self) -> bool:
+        """Whether artifacts are corrected."""
         return self.repair and self.behaviour.corrects_artifacts
 
     @property
-    def repairs_panel(self) -> bool:
-        """Whether faults are looked for on the whole detector, and weighed against their rivals."""
+    def maps_defects(self) -> bool:
+        """Whether defects are looked for on the whole detector."""
         return self.repair and self.behaviour.maps_detector_defects
 
     @property
@@ -167,14 +195,16 @@ class Settings:
         return self.mixes_rows or (self.across_slices and not self.fbp)
 
     def replace(self, **changes: object) -> "Settings":
+        """Return a copy with some settings changed."""
         return settings_from(vars(self) | changes)
 
-    def plain(self) -> dict[str, object]:
-        """What is set, in the types that TOML and JSON have."""
+    def as_dict(self) -> dict[str, object]:
+        """Return the settings that are set, in the types that TOML and JSON have."""
         return {name: _plain(value) for name, value in vars(self).items() if value is not None}
 
 
 def _checked(name: str, kind: object, value: object) -> object:
+    """Return a value in the type of its kind, or raise an error that names the setting."""
     if isinstance(kind, tuple) and value not in kind:
         raise ValueError(f"{name} must be one of {', '.join(kind)}, not {value!r}")
     if kind in (bool, str) and not isinstance(value, kind):
@@ -198,8 +228,8 @@ def _four_edges(given: object) -> tuple[int, ...]:
     return tuple(map(int, parts))
 
 
-def _course(given: object) -> tuple[float, ...] | None:
-    """None is for the data to tell."""
+def _drift_course(given: object) -> tuple[float, ...] | None:
+    """Return a drift as pairs of shifts, or None to estimate it."""
     if isinstance(given, str) and given in ("auto", "none"):
         return None if given == "auto" else ()
     with suppress(ValueError):
@@ -215,19 +245,22 @@ def _plain(value: object) -> object:
     return value if isinstance(value, str) else np.asarray(value).tolist()
 
 
-def is_named(support: object) -> bool:
+def is_named_support(support: object) -> bool:
+    """Tell whether a support is a word or an ellipse, and not a file."""
     return isinstance(support, str) and (support in ("circle", "fit", "none") or support.startswith(ELLIPSE_PREFIX))
 
 
 def load_support(given: Support) -> Support:
+    """Return the support that a setting stands for."""
     if not isinstance(given, str):
         return given
-    if not is_named(given):
+    if not is_named_support(given):
         return read_image(Path(given)).values
     return None if given == "none" else given
 
 
 def settings_from(given: Mapping[str, Any]) -> Settings:
+    """Return the settings for keywords, under their present or earlier names. A misspelt one gets a suggestion."""
     given = compat.with_current_names(given)
     known = [item.name for item in dataclasses.fields(Settings)]
     for name in given.keys() - known:
@@ -238,6 +271,7 @@ def settings_from(given: Mapping[str, Any]) -> Settings:
 
 
 def as_slice(value: object, name: str) -> slice:
+    """Read START:STOP[:STEP]."""
     if isinstance(value, slice):
         return value
     try:
@@ -249,7 +283,7 @@ def as_slice(value: object, name: str) -> slice:
 
 
 def load_settings(path: Path) -> dict[str, Any]:
-    """The keys of a TOML file. They may stand under any headings, and file names are relative to it."""
+    """Read the keys of a TOML file. They may stand under any headings, and file names are relative to it."""
     document = read_toml(path)
     if (version := document.pop("format", 1)) not in READABLE:
         raise InputError(
@@ -274,10 +308,10 @@ def load_settings(path: Path) -> dict[str, Any]:
 
 
 def save_record(path: Path, scan: Path, settings: Settings, result: Mapping[str, object]) -> None:
-    """A settings file that repeats a run. The `result` table is for people, and is ignored on loading."""
+    """Write a settings file that repeats a run. Its `result` table is for people, and is ignored on loading."""
     import tomli_w
 
-    values = {"scan": str(scan), **settings.plain()}
+    values = {"scan": str(scan), **settings.as_dict()}
     for name in PATHS:
         file = values.get(name)
         if isinstance(file, str) and os.path.exists(file):

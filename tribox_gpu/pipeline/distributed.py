@@ -1,4 +1,4 @@
-"""Reconstructing parts on Dask workers. Only the caller touches files."""
+"""Reconstruction of chunks on Dask workers. Only the calling process touches files."""
 
 import itertools
 import os
@@ -12,8 +12,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 from ..backend import open_backend
 from ..backend.cuda_setup import usable_cupy
 from ..errors import DeviceError, import_extra
-from .chunks import Outcome
-from .projections import Piece
+from .chunks import ChunkResult
+from .projections import ChunkInput
 from .workers import Work, Workers, lock_of, pick_device
 
 T = TypeVar("T")
@@ -23,29 +23,31 @@ _unpacked: dict[str, tuple[bytes, Work]] = {}  # the latest for each device
 
 
 class Future(Protocol):
-    def result(self) -> list[Outcome]: ...
+    def result(self) -> list[ChunkResult]: ...
     def release(self) -> None: ...
 
 
 class Client(Protocol):
-    """What is used of Dask's."""
+    """The part of Dask's client that is used."""
 
     status: str
     loop: object
 
     def nthreads(self) -> dict[str, int]: ...
     def run(self, function: Callable[..., T], *arguments: object, **options: object) -> dict[str, T]: ...
-    def scatter(self, data: list[Piece], *, workers: list[str], direct: bool, hash: bool) -> list[Future]: ...
-    def submit(self, function: Callable[..., list[Outcome]], *arguments: object, pure: bool) -> Future: ...
+    def scatter(self, data: list[ChunkInput], *, workers: list[str], direct: bool, hash: bool) -> list[Future]: ...
+    def submit(self, function: Callable[..., list[ChunkResult]], *arguments: object, pure: bool) -> Future: ...
 
 
 class _Sent(NamedTuple):
-    pieces: list[Piece]
+    """A chunk that is in flight."""
+
+    chunk_inputs: list[ChunkInput]
     worker: str | None  # that has their data; none if those went inside the task
 
 
 def _unpack(work: bytes, device: str) -> Work:
-    """A worker builds the projector once. The bytes come from its own Dask client, like any task."""
+    """Unpickle the work once on each worker, which then keeps its projector. The bytes come from its own client."""
     if device not in _unpacked or _unpacked[device][0] != work:
         _unpacked[device] = work, pickle.loads(work)
     return _unpacked[device][1]
@@ -60,7 +62,7 @@ def _host(address: str) -> str:
 
 
 def _ranks(visible: dict[str, str | None]) -> dict[str, int]:
-    """Each worker's place among those of its host that see the same GPUs in the same order.
+    """Return each worker's rank among those of its host that see the same GPUs in the same order.
 
     dask-cuda rotates that order, so that each of its workers has its own GPU as cuda:0.
     """
@@ -70,12 +72,13 @@ def _ranks(visible: dict[str, str | None]) -> dict[str, int]:
     return {address: rank for alike in peers.values() for rank, address in enumerate(alike)}
 
 
-def _task(work: bytes, pieces: list[Piece], device: str, ranks: dict[str, int]) -> list[Outcome]:
+def _task(work: bytes, chunk_inputs: list[ChunkInput], device: str, ranks: dict[str, int]) -> list[ChunkResult]:
+    """Reconstruct one chunk, on a worker."""
     from distributed import get_worker
 
     device = pick_device(device, ranks.get(get_worker().address, 0))
     with lock_of(device):
-        return _unpack(work, device)(pieces, device)
+        return _unpack(work, device)(chunk_inputs, device)
 
 
 class _Memory(NamedTuple):
@@ -85,6 +88,7 @@ class _Memory(NamedTuple):
 
 
 def _memory(device: str, ranks: dict[str, int], dask_worker: Any) -> _Memory:
+    """Return the memory of a worker's device. It runs on that worker."""
     address = dask_worker.address
     with open_backend(pick_device(device, ranks.get(address, 0)), "float32") as be:
         place = (_host(address), be.device, _visible_devices() if be.on_gpu else None)
@@ -92,6 +96,8 @@ def _memory(device: str, ranks: dict[str, int], dask_worker: Any) -> _Memory:
 
 
 class Cluster(Workers):
+    """The workers of a Dask client."""
+
     are_local = False
 
     def __init__(self, client: Client, device: str) -> None:
@@ -116,17 +122,20 @@ class Cluster(Workers):
             self._visible.update(self.client.run(_visible_devices, workers=new, on_error="ignore"))
         return _ranks({address: self._visible.get(address) for address in workers})
 
-    def _scattered(self, pieces: list[Piece], worker: str) -> list[Future] | None:
-        """Straight to the worker, so that the scheduler holds no data. None if only the scheduler can reach it."""
+    def _scattered(self, chunk_inputs: list[ChunkInput], worker: str) -> list[Future] | None:
+        """Send the data straight to a worker, so that the scheduler holds none.
+
+        Return None if that cannot be reached.
+        """
         if worker not in self._unreachable:
             try:
-                return self.client.scatter(pieces, workers=[worker], direct=True, hash=False)
+                return self.client.scatter(chunk_inputs, workers=[worker], direct=True, hash=False)
             except OSError:
                 self._unreachable.add(worker)
         return None
 
-    def _outcomes(self, future: Future, sent: _Sent) -> list[Outcome] | None:
-        """None if the data were lost with their worker."""
+    def _results(self, future: Future, sent: _Sent) -> list[ChunkResult] | None:
+        """Return the results of a task, or None if its data were lost with their worker."""
         try:
             return future.result()
         except (DeviceError, MemoryError, ImportError):
@@ -137,37 +146,39 @@ class Cluster(Workers):
             if sent.worker and isinstance(error, CancelledError):
                 return None
             cause = RuntimeError(f"{type(error).__name__}: {error}")
-            return [Outcome(piece.slices, error=cause) for piece in sent.pieces]
+            return [ChunkResult(chunk_input.slices, error=cause) for chunk_input in sent.chunk_inputs]
 
-    def map(self, work: Work, parts: Iterable[list[Piece]]) -> Iterator[Outcome]:
-        """Two parts for each worker are in flight at a time."""
+    def map(self, work: Work, chunks: Iterable[list[ChunkInput]]) -> Iterator[ChunkResult]:
+        """Yield the results as they arrive. Two chunks for each worker are in flight at a time."""
         packed = pickle.dumps(work)
-        waiting = iter(parts)
+        waiting = iter(chunks)
         in_flight: dict[Future, _Sent] = {}
         running = import_extra("distributed", "cluster").as_completed(loop=self.client.loop)
 
-        def send(pieces: list[Piece], ranks: dict[str, int], worker: str | None) -> None:
-            data: Sequence[object] | None = self._scattered(pieces, worker) if worker else None
-            future = self.client.submit(_task, packed, data or pieces, self.device, ranks, pure=False)
-            in_flight[future] = _Sent(pieces, worker if data else None)
+        def send(chunk_inputs: list[ChunkInput], ranks: dict[str, int], worker: str | None) -> None:
+            data: Sequence[object] | None = self._scattered(chunk_inputs, worker) if worker else None
+            future = self.client.submit(_task, packed, data or chunk_inputs, self.device, ranks, pure=False)
+            in_flight[future] = _Sent(chunk_inputs, worker if data else None)
             running.add(future)
 
         def top_up() -> None:
             ranks = self._present_ranks()
-            for pieces in itertools.islice(waiting, max(2 * max(len(ranks), 1) - len(in_flight), 0)):
+            for chunk_inputs in itertools.islice(waiting, max(2 * max(len(ranks), 1) - len(in_flight), 0)):
                 loads = Counter(sent.worker for sent in in_flight.values())
-                send(pieces, ranks, min(ranks, key=loads.__getitem__, default=None))
+                send(chunk_inputs, ranks, min(ranks, key=loads.__getitem__, default=None))
 
         try:
             top_up()
             for future in running:
-                outcomes = self._outcomes(future, in_flight[future])
-                pieces = in_flight.pop(future).pieces
+                chunk_results = self._results(future, in_flight[future])
+                chunk_inputs = in_flight.pop(future).chunk_inputs
                 future.release()
-                if outcomes is None:
-                    send(pieces, self._present_ranks(), None)  # inside the task, which Dask itself can then repeat
+                if chunk_results is None:
+                    send(
+                        chunk_inputs, self._present_ranks(), None
+                    )  # inside the task, which Dask itself can then repeat
                 else:
-                    yield from outcomes
+                    yield from chunk_results
                     top_up()
         finally:
             for future in in_flight:
@@ -176,7 +187,7 @@ class Cluster(Workers):
 
 @contextmanager
 def _every_gpu() -> Iterator[Workers]:
-    """A thread of this process for each. Nothing is copied to them, and they take no tasks from outside."""
+    """Start one thread of this process for each GPU. Nothing is copied to them, and they take no tasks from outside."""
     gpus = usable_cupy().cuda.runtime.getDeviceCount()
     if gpus == 1:
         yield Workers("cuda")
@@ -196,6 +207,7 @@ def _every_gpu() -> Iterator[Workers]:
 
 @contextmanager
 def open_workers(scheduler: str | Client | None, device: str) -> Iterator[Workers]:
+    """Return this process, all its GPUs, or a Dask cluster."""
     if scheduler is None and device == ALL_GPUS:
         with _every_gpu() as workers:
             yield workers

@@ -1,4 +1,4 @@
-"""A run from a file to files, with a preview and a record: all that `tribox ct` does."""
+"""All that `tribox ct` does: a run from a file to an output, a preview and a record."""
 
 import itertools
 from contextlib import AbstractContextManager, nullcontext
@@ -13,9 +13,9 @@ from ..io.preview import save_preview
 from ..io.tiff import TIFF
 from ..version import __version__
 from .config import Settings, save_record
-from .preview import judge
-from .report import StackReport, Tally
-from .resume import as_begun
+from .preview import describe_fit
+from .report import RunSummary, StackReport
+from .resume import with_resumed_version
 from .run import run
 from .source import open_scan
 from .workers import Workers
@@ -25,6 +25,8 @@ from .writers.stores import open_store
 
 @dataclass
 class Job:
+    """One command's input, settings and output."""
+
     scan: Path
     settings: Settings
     output: Path
@@ -33,7 +35,7 @@ class Job:
     checkpoint: Path | None
 
     def __post_init__(self) -> None:
-        """Refuses an output that could not be written, before any work."""
+        """Refuse an output that could not be written, before any work."""
         self.is_store = self.tiff_folder or suffix(self.output) == ".zarr"
         self.preview = self.output.with_name(f"{self.output.name}.png")
         self.record = self.output.with_name(f"{self.output.name}.toml")
@@ -41,8 +43,8 @@ class Job:
             raise ValueError(f"the output would replace the scan, {self.scan}")
         if not self.is_store:
             require_output(self.output, 2, self.force, (*TIFF, ".npy", *NIFTI))
-        for extra in (self.preview, self.record):
-            require_writable(extra, replace=self.force or (self.is_store and self.output.exists()))
+        for companion in (self.preview, self.record):
+            require_writable(companion, replace=self.force or (self.is_store and self.output.exists()))
         if self.checkpoint:
             require_writable(self.checkpoint, replace=True)
 
@@ -51,42 +53,45 @@ class Job:
             return open_store(self.output, self.tiff_folder, self.force)
         return nullcontext(OneFile(self.output))
 
-    def run(self, workers: Workers, say: Logger) -> StackReport:
-        asked = as_begun(self.settings, self.output if self.is_store and not self.force else None, self.checkpoint)
+    def run(self, workers: Workers, log: Logger) -> StackReport:
+        """Reconstruct the scan, and write the preview and the record."""
+        asked = with_resumed_version(
+            self.settings, self.output if self.is_store and not self.force else None, self.checkpoint
+        )
         with (
             collect_diagnostics(propagate=True) as diagnostics,
             open_scan(self.scan, asked) as scan,
             self._open_output() as output,
         ):
             for line in scan.assumed:
-                say(f"assumed: {line}")
-            tally = run(scan, output, workers, say, checkpoint=self.checkpoint)
-            result: dict[str, object] = {"tribox_gpu": __version__, **_summary(tally, output, say)}
+                log(f"assumed: {line}")
+            summary = run(scan, output, workers, log, checkpoint=self.checkpoint)
+            result: dict[str, object] = {"tribox_gpu": __version__, **_result_table(summary, output, log)}
             result |= {"assumed": scan.assumed} if scan.assumed else {}
-            if len(tally.report.failed) < len(tally.recipe.slices):
-                result["fit"], panels = judge(tally, output, self.scan.name)
-                say(f"fit: {result['fit']}")
+            if len(summary.report.failed) < len(summary.config.slices):
+                result["fit"], panels = describe_fit(summary, output, self.scan.name)
+                log(f"fit: {result['fit']}")
                 save_preview(self.preview, panels)
         result["warnings"] = list(dict.fromkeys(diagnostic.message for diagnostic in diagnostics))
-        save_record(self.record, Path(scan.label), tally.settings, result)
-        return tally.report
+        save_record(self.record, Path(scan.label), summary.settings, result)
+        return summary.report
 
 
-def _summary(tally: Tally, output: Output, say: Logger) -> dict[str, object]:
-    """Says what was done, and returns that for the record."""
-    report = tally.report
-    recipe = tally.recipe
+def _result_table(summary: RunSummary, output: Output, log: Logger) -> dict[str, object]:
+    """Log what was done, and return that for the record's result table."""
+    report = summary.report
+    config = summary.config
     result: dict[str, object] = {"converged": not report.unconverged}
     result |= {"failed": sorted(report.failed), "unconverged": sorted(report.unconverged)}
-    if recipe.plan.is_volume or len(recipe.slices) == 1:
-        result["input_sha256"] = tally.views.digest(recipe.plan, recipe.shown_row)
-        result |= tally.details if len(recipe.parts) == 1 else {}
-    if tally.settings.one_material and recipe.weight is not None:
-        result["convex"] = not recipe.plan.prior.binary_penalty
-    if tally.iterations:
-        result["iterations"] = tally.iterations
-        say(f"iterations: {tally.iterations} ({'NOT converged' if report.unconverged else 'converged'})")
-    noun = "slice" if recipe.plan.is_volume else "row"
+    if config.plan.is_volume or len(config.slices) == 1:
+        result["input_sha256"] = summary.projections.digest(config.plan, config.reference_row)
+        result |= summary.details if len(config.chunks) == 1 else {}
+    if summary.settings.one_material and config.weight is not None:
+        result["convex"] = not config.plan.prior.binary_penalty
+    if summary.iterations:
+        result["iterations"] = summary.iterations
+        log(f"iterations: {summary.iterations} ({'NOT converged' if report.unconverged else 'converged'})")
+    noun = "slice" if config.plan.is_volume else "row"
     for cause, group in itertools.groupby(sorted(report.failed), report.failed.get):
         first, *rest = group
         warn(
@@ -94,9 +99,9 @@ def _summary(tally: Tally, output: Output, say: Logger) -> dict[str, object]:
             f"{noun} {first} failed{f', and {len(rest)} more' if rest else ''}: {cause}",
             rows=[first, *rest],
         )
-    if output.resumes or len(recipe.slices) > 1:
+    if output.resumes or len(config.slices) > 1:
         where = f" on {', '.join(sorted(report.devices))}" if report.devices else ""
-        say(
+        log(
             f"slices: {len(report.computed)} computed{where}, {len(report.skipped)} already done, "
             f"{len(report.failed)} failed, {len(report.unconverged)} not converged"
         )

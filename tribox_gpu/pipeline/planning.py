@@ -1,4 +1,6 @@
-"""What is worked out once for all of an aligned scan: its priors, grid, parts and weight."""
+"""The planning step: the prior, the grid, the chunks and the regularization weight, decided once for an aligned
+scan.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -11,92 +13,134 @@ from ..tomography import ReconstructionOptions, ReconstructionPlan, make_plan
 from ..tomography.analysis import TRUNCATION_MESSAGE
 from ..tomography.priors import PriorOptions, fit_prior
 from ..tomography.projectors import split_evenly
-from .chunks import BATCH, Recipe
+from .chunks import SLICES_PER_BATCH
 from .config import Settings, load_support
-from .projections import Views
+from .projections import Projections
+from .resolved_config import ResolvedConfig
 from .workers import Workers, pick_device
-from .writers.base import ONE_SOLVE, Output
+from .writers.base import CHECKPOINT_NEEDS_ONE_SOLVE, Output
 
 
-def reconstruction_options(s: Settings) -> ReconstructionOptions:
-    window = "ramp" if s.fbp else None
-    return ReconstructionOptions(s.shape, s.pixel_size, s.engine, s.repairs, window, not s.anisotropic, upper=s.upper)
-
-
-def _make_plan(views: Views, say: Logger) -> ReconstructionPlan:
-    s = views.scan.settings
-    others = views.other_rows.values()
-    is_truncated = views.statistics.extent.truncated
-    offset_detector = any(statistics.extent.offset_detector for statistics in (views.statistics, *others))
-    known = PriorOptions(
-        load_support(s.support), s.hardening, s.one_material, s.attenuation, s.binary_penalty, s.shell_thickness
+def reconstruction_options(settings: Settings) -> ReconstructionOptions:
+    """Return the settings that concern the image."""
+    window = "ramp" if settings.fbp else None
+    return ReconstructionOptions(
+        settings.shape,
+        settings.pixel_size,
+        settings.engine,
+        settings.corrects_artifacts,
+        window,
+        not settings.anisotropic,
+        upper=settings.upper,
     )
-    prior = fit_prior(views.statistics, known, (views.preparation.reduced(statistics.data) for statistics in others))
-    if known.wants_fitted_support:
-        say(f"support: {prior.support or 'none'}")
+
+
+def _make_plan(projections: Projections, log: Logger) -> ReconstructionPlan:
+    """Fit the prior, linearize the projections, and return the plan."""
+    settings = projections.scan.settings
+    others = projections.other_rows.values()
+    is_truncated = projections.statistics.extent.truncated
+    offset_detector = any(statistics.extent.offset_detector for statistics in (projections.statistics, *others))
+    prior_options = PriorOptions(
+        load_support(settings.support),
+        settings.hardening,
+        settings.one_material,
+        settings.attenuation,
+        settings.binary_penalty,
+        settings.shell_thickness,
+    )
+    prior = fit_prior(
+        projections.statistics,
+        prior_options,
+        (projections.preprocessing.reduced(statistics.data) for statistics in others),
+    )
+    if prior_options.wants_fitted_support:
+        log(f"support: {prior.support or 'none'}")
     if prior.hardening is not None:
-        say(f"hardening: {prior.hardening:g}")
-    if prior.attenuation is not None and not s.fbp:
-        pushed = "and the image is pushed to that or 0: the problem is not convex"
-        say(
-            f"attenuation: {prior.attenuation:g} per {s.unit}, "
-            f"{pushed if prior.binary_penalty else 'which bounds the image'}"
+        log(f"hardening: {prior.hardening:g}")
+    if prior.attenuation is not None and not settings.fbp:
+        penalty = "and a binary penalty favours that or 0: the problem is not convex"
+        log(
+            f"attenuation: {prior.attenuation:g} per {settings.unit}, "
+            f"{penalty if prior.binary_penalty else 'which bounds the image'}"
         )
-    if prior.shell_thickness and not s.fbp:
-        say(f"rim: {prior.shell_thickness:g} {s.unit} within the outline are taken to be solid")
-    if is_truncated and not s.repairs:
+    if prior.shell_thickness and not settings.fbp:
+        log(f"shell thickness: {prior.shell_thickness:g} {settings.unit} inside the support are taken to be solid")
+    if is_truncated and not settings.corrects_artifacts:
         warn(
             "truncation",
             f"{TRUNCATION_MESSAGE}. This is not corrected, because of --no-repair: expect values that are too high",
             corrected=False,
         )
-    views.linearize(prior.hardening)
-    return make_plan(views.statistics, reconstruction_options(s), prior, offset_detector)
+    projections.linearize(prior.hardening)
+    return make_plan(projections.statistics, reconstruction_options(settings), prior, offset_detector)
 
 
-def _batches(views: Views, plan: ReconstructionPlan, engine: str, say: Logger) -> list[range]:
-    s = views.scan.settings
-    rows = views.slices(plan)
-    say(f"scan: {s.data}, {len(rows)} row(s), {plan.projector.geometry}")
-    say("image: {} x {}, pixel size {:.7g} {}".format(*plan.projector.image_shape, plan.projector.pixel_size, s.unit))
-    say(f"offset: {views.alignment.offset:g} unbinned bins")
-    shares_work = engine == "native" and s.method == "auto" and not s.fbp and not s.one_material
-    size = BATCH if shares_work else 1
+def _batches(projections: Projections, plan: ReconstructionPlan, engine: str, log: Logger) -> list[range]:
+    """Return the chunks of a stack: batches of slices that can share the projector's work."""
+    settings = projections.scan.settings
+    rows = projections.slices(plan)
+    log(f"scan: {settings.data}, {len(rows)} row(s), {plan.projector.geometry}")
+    log(
+        "image: {} x {}, pixel size {:.7g} {}".format(
+            *plan.projector.image_shape, plan.projector.pixel_size, settings.unit
+        )
+    )
+    log(f"offset: {projections.alignment.offset:g} unbinned bins")
+    shares_work = engine == "native" and settings.method == "auto" and not settings.fbp and not settings.one_material
+    size = SLICES_PER_BATCH if shares_work else 1
     return [rows[first : first + size] for first in range(0, len(rows), size)]
 
 
-def _slabs(views: Views, plan: ReconstructionPlan, workers: Workers, say: Logger) -> list[range]:
-    s = views.scan.settings
-    slices = views.slices(plan)
-    A = plan.projector
+def _slabs(projections: Projections, plan: ReconstructionPlan, workers: Workers, log: Logger) -> list[range]:
+    """Return the chunks of a volume: as few slabs as fit in memory."""
+    settings = projections.scan.settings
+    slices = projections.slices(plan)
+    projector = plan.projector
     count, memory = workers.capacity()
-    say(f"scan: {s.data}, {A.geometry}")
-    say("volume: {} x {} x {}, voxel size {:.7g} {}".format(len(slices), *A.image_shape[1:], A.pixel_size, s.unit))
-    if s.vectors is None:
-        say(f"offset: {views.alignment.offset:g} unbinned bins, tilt: {views.alignment.tilt:g} degrees")
-    if views.alignment.shifts:
-        say(f"shifts: {views.alignment.shifts}")
-    slabs = split_evenly(slices, min(s.slabs or plan.fewest_slabs(slices, count, memory), len(slices)))
+    log(f"scan: {settings.data}, {projector.geometry}")
+    log(
+        "volume: {} x {} x {}, voxel size {:.7g} {}".format(
+            len(slices), *projector.image_shape[1:], projector.pixel_size, settings.unit
+        )
+    )
+    if settings.vectors is None:
+        log(f"offset: {projections.alignment.offset:g} unbinned bins, tilt: {projections.alignment.tilt:g} degrees")
+    if projections.alignment.shifts:
+        log(f"shifts: {projections.alignment.shifts}")
+    slabs = split_evenly(slices, min(settings.slabs or plan.fewest_slabs(slices, count, memory), len(slices)))
     how = "whole" if len(slabs) == 1 else f"in {len(slabs)} slabs"
     needed = max(map(plan.bytes_for, slabs))
-    say(f"plan: {how}, which takes about {needed / 1e9:.2g} GB of the {memory / 1e9:.2g} GB that are free")
+    log(f"plan: {how}, which takes about {needed / 1e9:.2g} GB of the {memory / 1e9:.2g} GB that are free")
     return slabs
 
 
-def calibrate(views: Views, output: Output, workers: Workers, checkpoint: Path | None, say: Logger) -> Recipe:
-    plan = _make_plan(views, say)
+def resolve_config(
+    projections: Projections, output: Output, workers: Workers, checkpoint: Path | None, log: Logger
+) -> ResolvedConfig:
+    """Decide all that the settings leave open."""
+    plan = _make_plan(projections, log)
     device = pick_device(workers.own_device)
     engine = plan.projector.engine_on(open_backend(device, np.float32))
-    parts = _slabs(views, plan, workers, say) if plan.is_volume else _batches(views, plan, engine, say)
-    recipe = Recipe(views.preparation, views.alignment, plan, engine, None, views.slices(plan), parts, views.shown_row)
-    output.require_room(recipe.shape)
-    if checkpoint and len(parts) > 1:
-        raise ValueError(ONE_SOLVE)
+    chunks = _slabs(projections, plan, workers, log) if plan.is_volume else _batches(projections, plan, engine, log)
+    config = ResolvedConfig(
+        projections.preprocessing,
+        projections.alignment,
+        plan,
+        engine,
+        None,
+        projections.slices(plan),
+        chunks,
+        projections.reference_row,
+    )
+    output.require_space(config.shape)
+    if checkpoint and len(chunks) > 1:
+        raise ValueError(CHECKPOINT_NEEDS_ONE_SOLVE)
     if plan.window:
-        return recipe
-    weight = views.scan.settings.weight
+        return config
+    weight = projections.scan.settings.weight
     if isinstance(weight, str):
-        weight = plan.choose_weight(views.statistics, {"device": device, "checkpoint": checkpoint})
-    say(f"weight: {weight:.6g}")
-    say(f"engine: {engine}")
-    return replace(recipe, weight=weight)
+        weight = plan.choose_weight(projections.statistics, {"device": device, "checkpoint": checkpoint})
+    log(f"weight: {weight:.6g}")
+    log(f"engine: {engine}")
+    return replace(config, weight=weight)

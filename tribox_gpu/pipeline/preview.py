@@ -1,26 +1,26 @@
-"""How well a run's images fit its scan, in a line and in pictures."""
+"""The fit of a run's images to its scan, as one line of text and as the panels of a preview."""
 
 import numpy as np
 
-from ..io.preview import Panel as Picture
+from ..io.preview import Panel
 from ..tomography.alignment import check_image
-from .report import Tally, middle_lines
+from .report import RunSummary, middle_lines
 from .writers.base import Output
 
 
-def _images(tally: Tally, output: Output, title: str) -> dict[str, np.ndarray]:
-    """The sound slice nearest to the middle, and of a volume two more planes."""
-    names = tally.recipe.slices
-    sound = [name for name in names if name not in tally.report.failed]
-    middle = output.read(min(sound, key=lambda name: abs(name - names[len(names) // 2])))
-    if not tally.recipe.plan.is_volume:
+def _images(summary: RunSummary, output: Output, title: str) -> dict[str, np.ndarray]:
+    """Return the good slice nearest to the middle, and for a volume two more planes."""
+    names = summary.config.slices
+    succeeded = [name for name in names if name not in summary.report.failed]
+    middle = output.read(min(succeeded, key=lambda name: abs(name - names[len(names) // 2])))
+    if not summary.config.plan.is_volume:
         return {title: middle}
     rows, columns = middle.shape
     along_row = np.full((len(names), columns), np.nan)
     along_column = np.full((len(names), rows), np.nan)
-    for name in sound:
+    for name in succeeded:
         place = names.index(name)
-        along_row[place], along_column[place] = tally.lines.get(name) or middle_lines(output.read(name))
+        along_row[place], along_column[place] = summary.lines.get(name) or middle_lines(output.read(name))
     return {
         f"{title}: the middle slice": middle,
         "The middle row: slices down": along_row,
@@ -28,38 +28,42 @@ def _images(tally: Tally, output: Output, title: str) -> dict[str, np.ndarray]:
     }
 
 
-def _projections(tally: Tally, output: Output) -> np.ndarray | None:
-    """On the shown row. A slice that an earlier run made is projected now, unless it has lost a margin."""
-    recipe = tally.recipe
-    plan = tally.recipe.plan
-    is_readable = recipe.shown_row in tally.finished and recipe.weight is not None and not plan.is_volume
-    if tally.projections is None and is_readable and not plan.model.has_margins:
-        return plan.projector(output.read(recipe.shown_row))
-    return tally.projections
+def _projections(summary: RunSummary, output: Output) -> np.ndarray | None:
+    """Return the projections on the reference row.
+
+    A slice from an earlier run is projected now, unless it was cropped.
+    """
+    config = summary.config
+    plan = summary.config.plan
+    is_readable = config.reference_row in summary.finished and config.weight is not None and not plan.is_volume
+    if summary.reprojection is None and is_readable and not plan.model.has_margins:
+        return plan.projector(output.read(config.reference_row))
+    return summary.reprojection
 
 
-def judge(tally: Tally, output: Output, title: str) -> tuple[str, list[Picture]]:
-    row = tally.views.statistics.row
-    scan = tally.consistency
-    report = tally.report
-    line = f"the smallest misfit that any image could have is {scan.relative_misfit:.1%}"
-    projections = _projections(tally, output)
+def describe_fit(summary: RunSummary, output: Output, title: str) -> tuple[str, list[Panel]]:
+    """Return a line on the residual, and the panels of the preview."""
+    row = summary.projections.statistics.row
+    consistency = summary.consistency
+    report = summary.report
+    line = f"the smallest misfit that any image could have is {consistency.relative_misfit:.1%}"
+    projections = _projections(summary, output)
     if projections is None:
-        residual = scan.residual
-        whose = "a coarse trial image"
+        residual = consistency.residual
+        source = "a coarse trial image"
         if residual.ndim == 3:
             residual = residual[:, residual.shape[1] // 2]
     else:
         residual = projections - row.data.values
-        whose = "the image"
+        source = "the image"
         if row.data.weights is not None:
             residual *= row.data.weights > 0
-        line = f"{check_image(row, residual, scan, not report.unconverged)}; {line}"
+        line = f"{check_image(row, residual, consistency, not report.unconverged)}; {line}"
 
-    images = _images(tally, output, title)
+    images = _images(summary, output, title)
     low, high = np.nanpercentile(np.concatenate([image.ravel() for image in images.values()]), [0.5, 99.8])
-    meaning = f"attenuation per {tally.settings.unit}"
-    pictures = [Picture(name, image, low, high, meaning) for name, image in images.items()]
-    reach = float(np.percentile(np.abs(residual), 99.5))
-    caption = f"Residual of {whose}: views down, bins across"
-    return line, [*pictures, Picture(caption, residual, -reach, reach, "projection less data", stretch=True)]
+    meaning = f"attenuation per {summary.settings.unit}"
+    pictures = [Panel(name, image, low, high, meaning) for name, image in images.items()]
+    limit = float(np.percentile(np.abs(residual), 99.5))
+    caption = f"Residual of {source}: views down, bins across"
+    return line, [*pictures, Panel(caption, residual, -limit, limit, "projection less data", stretch=True)]

@@ -1,4 +1,4 @@
-"""A scan's data on their way to a solve: what a stack of slices and a volume both offer."""
+"""The interface through which the pipeline reads projections, which a stack of slices and a volume both offer."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -28,7 +28,7 @@ from .writers.base import Placement
 
 @dataclass(frozen=True)
 class Alignment:
-    """Offsets are in unbinned pixels. Only a volume has the rest."""
+    """The corrections of the geometry. Offsets are in unbinned pixels. A slice has only the first two."""
 
     angle_fix: str = "none"
     offset: float = 0.0
@@ -39,19 +39,27 @@ class Alignment:
     shifts: str | None = None
 
     @classmethod
-    def given_by(cls, s: Settings) -> "Alignment":
-        """With nothing in place of what is still to be found."""
-        fix = "none" if s.angle_fix == "auto" else s.angle_fix
-        offset = s.offset if isinstance(s.offset, float) else 0.0
-        tilt = s.tilt if isinstance(s.tilt, float) else 0.0
-        if not s.is_volume:
+    def given_by(cls, settings: Settings) -> "Alignment":
+        """Return the alignment in the settings, with zero for what is still to be estimated."""
+        fix = "none" if settings.angle_fix == "auto" else settings.angle_fix
+        offset = settings.offset if isinstance(settings.offset, float) else 0.0
+        tilt = settings.tilt if isinstance(settings.tilt, float) else 0.0
+        if not settings.is_volume:
             return cls(fix, offset)
-        drift = tuple(map(float, s.drift or ()))
-        return cls(fix, offset, s.row_offset, tilt, s.slant, drift, "none" if s.shifts == "auto" else s.shifts)
+        drift = tuple(map(float, settings.drift or ()))
+        return cls(
+            fix,
+            offset,
+            settings.row_offset,
+            tilt,
+            settings.slant,
+            drift,
+            "none" if settings.shifts == "auto" else settings.shifts,
+        )
 
 
 @dataclass(frozen=True)
-class Preparation:
+class Preprocessing:
     """What is done to every row. It can be sent to a worker."""
 
     geometry: Geometry  # of a row as it is read
@@ -65,25 +73,27 @@ class Preparation:
     robust: bool  # the test for truncation: see `measure_extent`
 
     @classmethod
-    def of(cls, scan: Scan) -> "Preparation":
-        s = scan.settings
-        wanted = as_slice(s.views, "views") if isinstance(s.views, str) else s.views
+    def of(cls, scan: Scan) -> "Preprocessing":
+        settings = scan.settings
+        wanted = as_slice(settings.views, "views") if isinstance(settings.views, str) else settings.views
         views = view_indices(slice(None) if wanted is None else wanted, scan.geometry.angles.size)
-        corrections = CorrectionOptions(s.repairs, s.repairs_panel, s.air_bins is not None)
+        corrections = CorrectionOptions(
+            settings.corrects_artifacts, settings.maps_defects, settings.air_bins is not None
+        )
         return cls(
             scan.geometry,
-            s.data == "counts",
-            s.air_bins,
-            s.statistical,
+            settings.data == "counts",
+            settings.air_bins,
+            settings.statistical,
             corrections,
-            s.rings,
+            settings.rings,
             views,
-            s.bin,
-            s.behaviour.detects_truncation_robustly,
+            settings.bin,
+            settings.behaviour.detects_truncation_robustly,
         )
 
     def integrals(self, raw: RawSlice, device: str = "cpu") -> Sinogram:
-        """With all views and bins, on that device."""
+        """Return the line integrals of a raw row, with all views and bins, on that device."""
         if not self.corrections.repair:
             require_finite(raw.values, "the scan")
         flat = None if raw.flat is None else np.atleast_2d(raw.flat)[:, None]
@@ -94,7 +104,7 @@ class Preparation:
             return integrals_of(be, frames, self.air_bins, self.statistical, corrections).reshaped(raw.values.shape)
 
     def reduced(self, data: Sinogram) -> Sinogram:
-        """On the host."""
+        """Return a row after ring suppression, subsampling and binning, on the host."""
         geometry = self.geometry
         if self.rings:
             data = suppress_rings(data, self.rings)
@@ -106,54 +116,57 @@ class Preparation:
         return SinogramStatistics(data, geometry, self.robust)
 
     def reduced_geometry(self, geometry: AnyGeometry) -> AnyGeometry:
+        """Return the geometry after subsampling and binning."""
         return geometry.of_views(self.views).binned(self.binning)
 
 
 @dataclass(frozen=True)
-class Piece:
+class ChunkInput:
     """A slice or a slab, for a worker. Slices are named by their detector rows, or in a volume by their place."""
 
     slices: range
     rows: range  # of the detector
-    data: Sinogram | RawSlice | InputError  # prepared, or as read, or why it could not be
-    digest: str = ""  # of what was read
+    data: Sinogram | RawSlice | InputError  # preprocessed, or raw, or the error that prevented reading it
+    digest: str = ""  # of the raw values
     diagnostics: Sequence[Diagnostic] = ()  # from its preprocessing, if that is done
 
 
-class Views(Protocol):
+class Projections(Protocol):
+    """The projections of a scan, preprocessed and aligned."""
+
     scan: Scan
-    preparation: Preparation
+    preprocessing: Preprocessing
     alignment: Alignment
-    statistics: SinogramStatistics  # of what the plan is made from, as it is aligned so far
-    other_rows: dict[int, SinogramStatistics]  # of a stack, unreduced
+    statistics: SinogramStatistics  # of the data that the plan is made from, as they are aligned so far
+    other_rows: dict[int, SinogramStatistics]  # of a stack, before binning and subsampling
 
     @property
-    def shown_row(self) -> int:
-        """The one on which the fit is checked."""
+    def reference_row(self) -> int:
+        """The detector row on which the alignment is estimated and the fit is checked."""
 
-    def whole_row(self) -> Sinogram:
-        """That row with all its views and bins, which tells the angles and the offset."""
+    def unbinned_reference_row(self) -> Sinogram:
+        """Return that row with all its views and bins, from which the angles and the offset are estimated."""
 
     def calibration_digest(self, row: int) -> str:
-        """Of enough of the input to tell another scan at once. `row` is the shown one."""
+        """Return a digest of enough of the input to tell another scan at once. `row` is the reference row."""
 
     def digest(self, plan: ReconstructionPlan, name: int) -> str:
-        """Of the input on which that slice depends."""
+        """Return a digest of the input on which that slice depends."""
 
     def hash_by_rows(self) -> None:
-        """From now on the digests are those that such a store holds."""
+        """Compute digests from now on as the earlier formats of a store did."""
         return None
 
     def expect_all(self) -> None:
-        """All of the scan will be wanted."""
+        """Prepare for reading all of the scan."""
         return None
 
-    def expect(self, plan: ReconstructionPlan, parts: list[range]) -> None:
-        """These will be."""
+    def expect(self, plan: ReconstructionPlan, chunks: list[range]) -> None:
+        """Prepare for reading these chunks."""
         return None
 
     def align(self, alignment: Alignment) -> None: ...
     def linearize(self, hardening: float | None) -> None: ...
     def slices(self, plan: ReconstructionPlan) -> range: ...
     def placement(self, plan: ReconstructionPlan) -> Placement: ...
-    def pieces(self, plan: ReconstructionPlan, part: range) -> list[Piece]: ...
+    def chunk_inputs(self, plan: ReconstructionPlan, chunk: range) -> list[ChunkInput]: ...

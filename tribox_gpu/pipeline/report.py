@@ -1,4 +1,4 @@
-"""What a run did."""
+"""The summary of a run, collected from the results of its chunks."""
 
 import itertools
 from dataclasses import dataclass, field
@@ -7,9 +7,10 @@ import numpy as np
 
 from ..diagnostics import Diagnostic, emit, warn
 from ..tomography.alignment import Consistency
-from .chunks import Outcome, Recipe
+from .chunks import ChunkResult
 from .config import Settings
-from .projections import Views
+from .projections import Projections
+from .resolved_config import ResolvedConfig
 
 
 @dataclass
@@ -27,64 +28,73 @@ class StackReport:
 
 
 def middle_lines(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the middle row and the middle column of a slice."""
     rows, columns = image.shape
     return image[rows // 2].copy(), image[:, columns // 2].copy()
 
 
 @dataclass
-class Tally:
-    views: Views
+class RunSummary:
+    """The state of a run, as its results come in."""
+
+    projections: Projections
     consistency: Consistency
-    recipe: Recipe
+    config: ResolvedConfig
     settings: Settings  # that repeat the run
     finished: dict[int, bool]  # the slices that an earlier run made, and whether each converged
-    iterations: int = 0  # the most that a piece took
-    projections: np.ndarray | None = None
+    iterations: int = 0  # the most that a chunk took
+    reprojection: np.ndarray | None = None
     details: dict[str, object] = field(default_factory=dict)  # of the last solve
     lines: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)  # of a volume, for its preview
     _diagnostics: dict[int, list[Diagnostic]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.report = StackReport(self.recipe.weight, self.recipe.alignment.offset, skipped=list(self.finished))
+        self.report = StackReport(self.config.weight, self.config.alignment.offset, skipped=list(self.finished))
         self.report.unconverged = [name for name, converged in self.finished.items() if not converged]
 
     @property
     def done(self) -> int:
+        """How many slices are finished or have failed."""
         return len(self.finished) + len(self.report.computed) + len(self.report.failed)
 
     def missing(self, slices: range) -> list[int]:
+        """Return those of the slices that no earlier run made."""
         return [name for name in slices if name not in self.finished]
 
-    def new_images(self, outcome: Outcome) -> dict[int, np.ndarray]:
-        if outcome.images is None:
+    def new_images(self, chunk_result: ChunkResult) -> dict[int, np.ndarray]:
+        """Return the images of a result that are still to be written."""
+        if chunk_result.images is None:
             return {}
-        return {name: outcome.images[outcome.slices.index(name)] for name in self.missing(outcome.slices)}
+        return {
+            name: chunk_result.images[chunk_result.slices.index(name)] for name in self.missing(chunk_result.slices)
+        }
 
-    def add(self, outcome: Outcome) -> None:
+    def add(self, chunk_result: ChunkResult) -> None:
+        """Count a result."""
         report = self.report
-        notes = outcome.notes
-        new = self.missing(outcome.slices)
-        if outcome.projections is not None:
-            self.projections = outcome.projections
+        notes = chunk_result.notes
+        new = self.missing(chunk_result.slices)
+        if chunk_result.projections is not None:
+            self.reprojection = chunk_result.projections
         if not new:
             return
-        if outcome.diagnostics:
-            self._diagnostics[new[0]] = outcome.diagnostics
-        if outcome.error:
-            report.failed |= dict.fromkeys(new, str(outcome.error))
+        if chunk_result.diagnostics:
+            self._diagnostics[new[0]] = chunk_result.diagnostics
+        if chunk_result.error:
+            report.failed |= dict.fromkeys(new, str(chunk_result.error))
             return
-        if self.recipe.plan.is_volume:
-            self.lines |= {name: middle_lines(image) for name, image in self.new_images(outcome).items()}
+        if self.config.plan.is_volume:
+            self.lines |= {name: middle_lines(image) for name, image in self.new_images(chunk_result).items()}
         report.computed += new
         report.devices.add(notes["device"])
         if not notes["converged"]:
             report.unconverged += new
         self.iterations = max(self.iterations, notes.get("iterations", 0))
-        self.details = {"device": notes["device"], **outcome.details}
+        self.details = {"device": notes["device"], **chunk_result.details}
 
     def announce(self) -> None:
-        """What the workers found becomes warnings. Those of a stack would be too many."""
-        if self.recipe.plan.is_volume or len(self.recipe.slices) == 1:
+        """Emit the workers' diagnostics. Those of a stack would be too many, and are summed up in one."""
+        if self.config.plan.is_volume or len(self.config.slices) == 1:
             for diagnostic in dict.fromkeys(itertools.chain(*self._diagnostics.values())):
                 emit(diagnostic)
         elif self._diagnostics:

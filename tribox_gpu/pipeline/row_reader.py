@@ -1,4 +1,4 @@
-"""Reading any views and rows of a scan, from a file that is mostly stored view by view."""
+"""Reading any views and rows of a scan, from a file that is usually stored view by view."""
 
 import itertools
 import tempfile
@@ -14,15 +14,15 @@ from ..io.guards import InputError
 from ..io.stored import Stored
 from ..solvers.console import Bar
 from ..threads import map_in_threads
-from .detector_roi import Window
+from .detector_roi import DetectorRoi
 
-_BAND_ROWS = 16
-_BAND_BYTES = 2**28  # neighbouring rows are read together
-_COPY_BYTES = 2**24
+_BAND_ROWS = 16  # neighbouring rows that are read together
+_BAND_BYTES = 2**28  # the most that such a band may take
+_COPY_BYTES = 2**24  # that are decoded at a time
 
 
-class _Copy:
-    """Some rows, decoded, as [view, row, bin] in a temporary file."""
+class _DecodedCopy:
+    """Some rows, decoded, as ``[view, row, bin]`` in a temporary file."""
 
     def __init__(self, file: IO[bytes], rows: range, bins: int, dtype: np.dtype) -> None:
         self._file = file
@@ -56,19 +56,19 @@ def _in_steps(whole: range, step: int) -> list[range]:
     return [whole[first : first + step] for first in range(0, len(whole), step)]
 
 
-class Rows:
-    """An array whose axes have roles, as a window shows it."""
+class RowReader:
+    """A stored array with named axes, seen through a detector ROI."""
 
-    def __init__(self, stored: Stored, axes: list[str], resources: ExitStack, window: Window) -> None:
-        if window.is_turned and "row" not in axes:
+    def __init__(self, stored: Stored, axes: list[str], resources: ExitStack, roi: DetectorRoi) -> None:
+        if roi.is_rotated and "row" not in axes:
             raise InputError(f"--horizontal-axis needs images, but {stored.label} has shape {stored.shape}")
-        if window.is_turned:
+        if roi.is_rotated:
             axes = [{"row": "bin", "bin": "row"}.get(axis, axis) for axis in axes]
         self.stored = stored
         self.axes = axes
         self._resources = resources
         size = {"view": 1, "row": 1} | dict(zip(axes, stored.shape, strict=True))
-        rows, bins = window.kept(size["row"], size["bin"])
+        rows, bins = roi.kept(size["row"], size["bin"])
         self._top = rows.start
         self._bins = slice(bins.start, None if bins.stop < 0 else bins.stop, bins.step)
         self.size = size | {"row": len(rows), "bin": len(bins)}
@@ -76,16 +76,18 @@ class Rows:
         self._chunks[axes[-1]] = self.size[axes[-1]]  # any part of it touches every page of the file
         self._height = min(_BAND_ROWS, max(_BAND_BYTES // (8 * self.size["view"] * self.size["bin"]), 1))
         self._band = (range(0), np.empty(0))  # the last few rows that were read of all views
-        self._copy: _Copy | None = None
+        self._copy: _DecodedCopy | None = None
 
     @property
-    def is_plain(self) -> bool:
+    def is_uncompressed(self) -> bool:
         """Whether any part can be read by itself, with no chunk to decode."""
         return self.stored.chunks is None
 
     def expect(self, rows: range, by_views: bool = False, progress: bool | None = False, twice: bool = False) -> None:
-        """These rows will be asked for in bands, or also view by view, or `twice`. Each would decode a chunk that
-        spans many."""
+        """Prepare for reading these rows in bands, or also `by_views`, or `twice`.
+
+        If that would decode the same chunks again and again, a decoded copy is made.
+        """
         spans_bands = self._chunks["row"] > self._height and abs(rows[-1] - rows[0]) >= self._height
         spans_bands |= twice and self._chunks["row"] > 1
         if self._copy is None and "row" in self.axes and (spans_bands or (by_views and self._chunks["view"] > 1)):
@@ -101,7 +103,7 @@ class Rows:
         return values.transpose(order).reshape(len(views), len(rows), -1)[..., self._bins]
 
     def _copy_blocks(self, rows: range) -> list[tuple[range, range]]:
-        """Of whole chunks, as far as may be."""
+        """Return the views and rows of blocks that consist of whole chunks, as far as possible."""
         lines = _COPY_BYTES // (self.size["bin"] * self.stored.dtype.itemsize)
         views = self._chunks["view"]
         height = self._chunks["row"]
@@ -109,11 +111,11 @@ class Rows:
         views *= max(lines // (views * min(height, len(rows))), 1)
         return list(itertools.product(_in_steps(range(self.size["view"]), views), _in_steps(rows, height)))
 
-    def _make_copy(self, rows: range, progress: bool | None) -> _Copy | None:
+    def _make_copy(self, rows: range, progress: bool | None) -> _DecodedCopy | None:
         blocks = self._copy_blocks(rows)
         try:
             file = self._resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-            copy = _Copy(file, rows, self.size["bin"], self.stored.dtype)
+            copy = _DecodedCopy(file, rows, self.size["bin"], self.stored.dtype)
             with Bar(progress, len(blocks), "block") as bar:
                 for done, values in enumerate(map_in_threads(lambda block: self._read(*block), blocks)):
                     bar.show(done, "decoding")
@@ -130,7 +132,7 @@ class Rows:
         return copy
 
     def block(self, views: np.ndarray, rows: range) -> np.ndarray:
-        """As [view, row, bin], in the stored type. `views` rise. Any thread may call this."""
+        """Return ``[view, row, bin]`` in the stored type, for increasing `views`. Any thread may call this."""
         if rows.step < 0:
             return self.block(views, rows[::-1])[:, ::-1]
         rows = rows if "row" in self.axes else range(1)
@@ -141,17 +143,18 @@ class Rows:
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def of_all_views(self, rows: range) -> np.ndarray:
+        """Return those rows of all views."""
         return self.block(np.arange(self.size["view"]), rows)
 
     def check(self, rows: range) -> int:
-        """The CRC-32 of those rows."""
+        """Return the CRC-32 of those rows."""
         check = 0
         for view in range(self.size["view"]):
             check = zlib.crc32(np.ascontiguousarray(self.block(np.array([view]), rows)).data, check)
         return check
 
     def row(self, row: int) -> np.ndarray:
-        """As [view, bin], in the stored type."""
+        """Return one row as ``[view, bin]``, in the stored type."""
         row = row if "row" in self.axes else 0
         if row not in self._band[0]:
             among = self._copy.rows if self._copy and row in self._copy.rows else range(self.size["row"])

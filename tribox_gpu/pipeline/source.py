@@ -1,4 +1,6 @@
-"""A scan in a file, read a part at a time."""
+"""An open scan: its settings completed from the file, its geometry, and its raw data, which are read a part at a
+time.
+"""
 
 import hashlib
 import os
@@ -18,28 +20,34 @@ from ..io.guards import InputError, require_within_limit
 from ..io.stored import Stored, describe, in_memory
 from ..tomography import LARGEST_INTEGRAL, CircularGeometry, FanBeam, ParallelBeam, Trajectory
 from ..tomography.preprocessing import DefectMap, Frames, edge_width
-from .angles import fixed, parse_angles, require_degrees
+from .angles import corrected_angles, parse_angles, require_distinct_angles
 from .config import Settings, as_slice
-from .detector_roi import Window
-from .readers import described_by, find_scan, read_scanner_file
-from .readers.exchange import roles
-from .readers.metadata import Found
-from .row_reader import Rows
+from .detector_roi import DetectorRoi
+from .readers import find_scan, read_scanner_file, scanner_file_in
+from .readers.exchange import axis_names
+from .readers.metadata import ScanMetadata
+from .row_reader import RowReader
 from .vectors import read_vectors, require_no_circle
 
 Source: TypeAlias = Any  # a path, or anything with shape, dtype and slicing
-_ROWS_BESIDE = 4
-_TURNING = 80.0  # degrees
+_EXTRA_ROWS = 4  # beyond the chosen ones, in which defects are looked for in a compressed file
+_MIN_ROTATION = 80.0  # degrees, from which all of a sample moves on the detector
+_BRIGHTER_EDGE = 1.02  # times the middle of the detector: edges that are brighter show counts
+_DARK_EDGE = 0.5  # likewise: edges that are this much lower show line integrals, in any unit
+_LOWER_EDGE = 0.95  # likewise, for values that are small enough to be line integrals
 
 
 @dataclass(frozen=True)
 class RawSlice:
+    """One detector row as it is stored, with its flat and dark fields."""
+
     values: np.ndarray  # [view, bin], as stored
     flat: np.ndarray | float | None
     dark: np.ndarray | float | None
     defect_map: DefectMap | None = None  # of its row, as the whole detector showed them
 
     def digest(self) -> str:
+        """Return the SHA-256 of its values."""
         digest = hashlib.sha256()
         for part in (self.values, self.flat, self.dark):
             if part is not None:
@@ -48,72 +56,85 @@ class RawSlice:
 
 
 class Scan:
-    """`settings` are the user's, completed from the file. `geometry` is one row's, unbinned, with no offset."""
+    """A scan in a file.
+
+    `settings` are the user's, completed from the file. `geometry` is that of one row, unbinned and with no offset.
+    """
 
     def __init__(
-        self, arrays: dict[str, Stored], label: str, given: Settings, resources: ExitStack, found: Found | None = None
+        self,
+        arrays: dict[str, Stored],
+        label: str,
+        given: Settings,
+        resources: ExitStack,
+        metadata: ScanMetadata | None = None,
     ) -> None:
         self.label = label
         self.resources = resources
-        found = found or find_scan(arrays, label, given.array, given.behaviour)
-        self.unsigned_angles = found.unsigned and given.angles is None
-        self.unsigned_row_offset = found.unsigned and given.row_offset is None
-        self.unsigned_slant = found.unsigned and given.slant is None
-        self.settings = _complete(given, found)
-        self.shifts = found.shifts
-        self.unresolved_faults: list[str] = []  # faults that were named and not mended, which explain a poor fit
-        self.flips_unasked = found.flips and given.flip is None
-        self.window = Window.of(self.settings)
-        self.assumed = found.assumed(self.settings)
-        self.calibrated = found.calibrated.mirrored() if found.flips != self.window.is_flipped else found.calibrated
+        metadata = metadata or find_scan(arrays, label, given.array, given.behaviour)
+        self.unsigned_angles = metadata.unsigned and given.angles is None
+        self.unsigned_row_offset = metadata.unsigned and given.row_offset is None
+        self.unsigned_slant = metadata.unsigned and given.slant is None
+        self.settings = _complete(given, metadata)
+        self.shifts = metadata.shifts
+        self.unresolved_faults: list[str] = []  # that were reported and cannot be corrected, and so explain a poor fit
+        self.flips_unasked = metadata.flips and given.flip is None
+        self.roi = DetectorRoi.of(self.settings)
+        self.assumed = metadata.assumed(self.settings)
+        self.calibrated = (
+            metadata.calibrated.mirrored() if metadata.flips != self.roi.is_flipped else metadata.calibrated
+        )
         self._angles = self.settings.angles
         if isinstance(self._angles, str) and self._angles.strip("/") in arrays:
-            self._angles = found.angles_from(arrays[self._angles.strip("/")])
+            self._angles = metadata.angles_from(arrays[self._angles.strip("/")])
         vectors = None if self.settings.vectors is None else read_vectors(self.settings.vectors, arrays)
         if vectors is not None:  # which are counted, and left out with missing files, as angles are
             self._angles = np.arange(len(vectors))
-        self._leave_out_fields(found)
-        self._places: list[int] = found.frames.attributes.get("places") or []
+        self._leave_out_fields(metadata)
+        self._places: list[int] = metadata.frames.attributes.get("places") or []
         if self._places:
             self._skip_missing_files()
-        self._order = self._axes(found.frames.shape)
-        self._frames = Rows(found.frames, self._order, resources, self.window)
-        require_within_limit([self._frames.size[axis] for axis in ("view", "bin")], found.frames.dtype.itemsize, label)
+        self._order = self._axes(metadata.frames.shape)
+        self._frames = RowReader(metadata.frames, self._order, resources, self.roi)
+        require_within_limit(
+            [self._frames.size[axis] for axis in ("view", "bin")], metadata.frames.dtype.itemsize, label
+        )
         self.rows = self._chosen_rows()
         self.read_rows = range(self._frames.size["row"]) if self.settings.mixes_rows else self.rows
         self.trajectory = None if vectors is None else self._trajectory(vectors[np.asarray(self._angles, int)])
         self.degrees = np.rad2deg(self.trajectory.angles) if self.trajectory else self._degrees()
         self.numbered = None if self.trajectory else self._numbered()
         self.geometry = self.trajectory.plane() if self.trajectory else self._geometry()
-        self._flat = self._field("flat", found.flat, arrays, resources)
-        self._dark = self._field("dark", found.dark, arrays, resources)
-        self.settings = self.settings.replace(axes=",".join(self._order), data=self._kind())
+        self._flat = self._field("flat", metadata.flat, arrays, resources)
+        self._dark = self._field("dark", metadata.dark, arrays, resources)
+        self.settings = self.settings.replace(axes=",".join(self._order), data=self._data_kind())
 
     def expect_all_rows(self, progress: bool | None) -> None:
-        s = self.settings
-        is_surveyed = s.repairs_panel and not s.is_volume  # a stack, before its rows are read for good
-        rows = self.panel_rows if is_surveyed else self.read_rows
-        self._frames.expect(rows, s.is_volume, progress, twice=is_surveyed and len(rows) > 1)
+        """Prepare the readers for the rows that will be read."""
+        settings = self.settings
+        maps_defects = settings.maps_defects and not settings.is_volume  # a stack, before its rows are read for good
+        rows = self.defect_rows if maps_defects else self.read_rows
+        self._frames.expect(rows, settings.is_volume, progress, twice=maps_defects and len(rows) > 1)
         for field in (self._flat, self._dark):
-            if isinstance(field, Rows):
+            if isinstance(field, RowReader):
                 field.expect(rows)
 
     @property
-    def panel_rows(self) -> range:
-        """Those in which faults are looked for: all, unless the file must be decoded to get at them."""
+    def defect_rows(self) -> range:
+        """The rows in which defects are looked for: all, unless the file must be decoded to reach them."""
         every = range(self._frames.size["row"])
-        if self._frames.is_plain:
+        if self._frames.is_uncompressed:
             return every
-        return every[max(min(self.rows) - _ROWS_BESIDE, 0) : max(self.rows) + 1 + _ROWS_BESIDE]
+        return every[max(min(self.rows) - _EXTRA_ROWS, 0) : max(self.rows) + 1 + _EXTRA_ROWS]
 
     def frames(self, among: range) -> Frames:
-        """Of those rows, which it counts from zero."""
+        """Return the raw frames of those rows, which it counts from zero."""
 
         def own(rows: range) -> range:
             return among[rows.start : rows.stop]
 
-        def field(part: Rows | float | None) -> Callable[[range], np.ndarray] | None:
-            if isinstance(part, Rows):
+        def field(part: RowReader | float | None) -> Callable[[range], np.ndarray] | None:
+            if isinstance(part, RowReader):
                 return lambda rows: part.of_all_views(own(rows))
             return None if part is None else lambda rows: np.full((1, 1, 1), part)
 
@@ -122,27 +143,29 @@ class Scan:
 
         shape = (self._frames.size["view"], len(among), self._frames.size["bin"])
         are_counts = self.settings.data == "counts"
-        turns = np.ptp(self.degrees) > _TURNING and not self.trajectory
+        turns = np.ptp(self.degrees) > _MIN_ROTATION and not self.trajectory
         return Frames(shape, read, field(self._flat), field(self._dark), are_counts, in_file=True, turns=turns)
 
-    def check_of_fields(self) -> list[float | None]:
-        """The CRC-32 of each, or its one value."""
-        return [field.check(self.read_rows) if isinstance(field, Rows) else field for field in (self._flat, self._dark)]
+    def field_checksums(self) -> list[float | None]:
+        """Return the CRC-32 of the flat and the dark field, or their one value."""
+        return [
+            field.check(self.read_rows) if isinstance(field, RowReader) else field for field in (self._flat, self._dark)
+        ]
 
     def geometry_with(self, fix: str, offset: float = 0.0) -> CircularGeometry:
-        """`offset` is that of the whole detector, however it is cropped."""
-        angles = np.deg2rad(fixed(self.degrees, fix, self.numbered))
-        return self.geometry.replace(offset=offset + self.window.offset).with_angles(angles)
+        """Return the geometry with that correction of the angles. `offset` is that of the uncropped detector."""
+        angles = np.deg2rad(corrected_angles(self.degrees, fix, self.numbered))
+        return self.geometry.replace(offset=offset + self.roi.offset).with_angles(angles)
 
-    def settle(self, found: Mapping[str, object]) -> None:
-        """Takes what an earlier run worked out as given."""
-        self.settings = self.settings.replace(**found)
+    def adopt(self, metadata: Mapping[str, object]) -> None:
+        """Take the values that an earlier run derived as given."""
+        self.settings = self.settings.replace(**metadata)
         self.unsigned_row_offset = self.unsigned_slant = False
 
-    def _leave_out_fields(self, found: Found) -> None:
-        """Flats and darks that are numbered along with the views. Angles that count them keep them, to be masked."""
-        look = found.frames.attributes.get("without fields")
-        if not (look and self.settings.repair and self._angles is not None and (trimmed := look())):
+    def _leave_out_fields(self, metadata: ScanMetadata) -> None:
+        """Drop flats and darks that are numbered along with the views, unless the angles count them too."""
+        find_fields = metadata.frames.attributes.get("without fields")
+        if not (find_fields and self.settings.repair and self._angles is not None and (trimmed := find_fields())):
             return
         angles = parse_angles(self._angles)
         if trimmed.has_flats if angles is None else angles.size == trimmed.views.shape[0]:
@@ -152,10 +175,10 @@ class Scan:
                 f"{len(trimmed.names)} frame(s) at the ends of the scan show no sample, and are left out: {shown}",
                 files=trimmed.names,
             )
-            found.frames = trimmed.views
+            metadata.frames = trimmed.views
 
     def _skip_missing_files(self) -> None:
-        """A list with an angle for every number loses those of the files that are missing."""
+        """Warn of gaps in the numbering, and drop the angles of the missing files from a list that has them."""
         missing = self._places[-1] + 1 - len(self._places)
         warn(
             "missing_files",
@@ -168,7 +191,7 @@ class Scan:
             self._places = []
 
     def _numbered(self) -> np.ndarray | None:
-        """The angles if each file's number, and not its place in the folder, tells its view."""
+        """Return the angles if each file's number, and not its place in the folder, gives its view."""
         steps = np.diff(self.degrees)
         if not self._places or self._frames.axes[0] != "view" or not np.allclose(steps, steps[0]):
             return None
@@ -177,16 +200,18 @@ class Scan:
         return self.degrees[0] + steps[0] * np.array(self._places)
 
     def read(self, row: int) -> RawSlice:
-        flat = self._flat.row(row) if isinstance(self._flat, Rows) else self._flat
-        dark = self._dark.row(row) if isinstance(self._dark, Rows) else self._dark
+        """Return one raw row."""
+        flat = self._flat.row(row) if isinstance(self._flat, RowReader) else self._flat
+        dark = self._dark.row(row) if isinstance(self._dark, RowReader) else self._dark
         return RawSlice(self._frames.row(row), flat, dark)
 
-    def middle_out(self) -> list[int]:
-        """Rows to try, in turn, for what is worked out once."""
+    def reference_candidates(self) -> list[int]:
+        """Return the rows to try as the reference row, from the middle outwards."""
         n = len(self.rows)
         return list(dict.fromkeys(self.rows[n * k // 8] for k in (4, 3, 5, 2, 6, 1, 7, 0)))
 
     def _axes(self, shape: tuple[int, ...]) -> list[str]:
+        """Return the names of the array's axes, as given or as the number of angles implies."""
         orders = ["view,bin", "bin,view"] if len(shape) == 2 else ["view,row,bin", "row,view,bin"]
         choices = " or ".join(f"--axes {order}" for order in orders)
         if self.settings.vectors is not None and len(shape) == 2:
@@ -235,37 +260,40 @@ class Scan:
             raise InputError(
                 f"there are {degrees.size} angles, but {self.label} has {views} views: check --angles and --axes"
             )
-        require_degrees(degrees)
+        require_distinct_angles(degrees)
         return degrees
 
     def _trajectory(self, vectors: np.ndarray) -> Trajectory:
-        s = self.settings
+        settings = self.settings
         size = self._frames.size
         if len(vectors) != size["view"]:
             raise InputError(f"there are vectors for {len(vectors)} views, but {self.label} has {size['view']}")
-        across = self.window.offset + (s.offset if isinstance(s.offset, float) else 0.0)
-        whole = Trajectory(vectors, size["bin"], size["row"], s.beam == "parallel")
-        return whole.shifted(across, self.window.row_offset + (s.row_offset or 0.0))
+        across = self.roi.offset + (settings.offset if isinstance(settings.offset, float) else 0.0)
+        whole = Trajectory(vectors, size["bin"], size["row"], settings.beam == "parallel")
+        return whole.shifted(across, self.roi.row_offset + (settings.row_offset or 0.0))
 
     def _geometry(self) -> CircularGeometry:
-        s = self.settings
+        settings = self.settings
         bins = self._frames.size["bin"]
         radians = np.deg2rad(self.degrees)
-        if s.beam is None:
+        if settings.beam is None:
             raise InputError(
                 f"{self.label} does not say its geometry: give --beam parallel, or --bin-width, --source-origin "
                 "and --origin-detector for a fan, and --beam cone too for a cone"
             )
-        if s.beam == "parallel":
-            return ParallelBeam([0], bins, 1.0 if s.bin_width is None else s.bin_width).with_angles(radians)
-        lengths = {name: getattr(s, name) for name in ("bin_width", "source_origin", "origin_detector")}
+        if settings.beam == "parallel":
+            return ParallelBeam([0], bins, 1.0 if settings.bin_width is None else settings.bin_width).with_angles(
+                radians
+            )
+        lengths = {name: getattr(settings, name) for name in ("bin_width", "source_origin", "origin_detector")}
         if missing := [f"--{name.replace('_', '-')}" for name, value in lengths.items() if value is None]:
-            raise InputError(f"a {s.beam} beam needs {' and '.join(missing)}, which {self.label} does not hold")
+            raise InputError(f"a {settings.beam} beam needs {' and '.join(missing)}, which {self.label} does not hold")
         return FanBeam([0], bins, **lengths).with_angles(radians)
 
     def _field(
         self, name: str, stored: Stored | None, arrays: dict[str, Stored], resources: ExitStack
-    ) -> Rows | float | None:
+    ) -> RowReader | float | None:
+        """Return a reader of the flat or the dark field, or its one value, or None."""
         given = getattr(self.settings, name)
         if isinstance(given, int | float):
             return float(given)
@@ -281,7 +309,7 @@ class Scan:
         if stored is None:
             return None
         axes = self._order
-        own = roles(stored)
+        own = axis_names(stored)
         if own and len(own) == len(stored.shape) and set(own) <= set(axes) and "bin" in own:
             axes = own
         elif len(stored.shape) < len(axes):  # a single frame
@@ -292,21 +320,22 @@ class Scan:
             raise InputError(
                 f"the {name} field has shape {stored.shape}, which does not fit the scan's {self._frames.stored.shape}"
             )
-        return Rows(stored, axes, resources, self.window if "row" in axes else replace(self.window, top=0, bottom=0))
+        return RowReader(stored, axes, resources, self.roi if "row" in axes else replace(self.roi, top=0, bottom=0))
 
-    def _kind(self) -> str:
-        s = self.settings
+    def _data_kind(self) -> str:
+        """Return "counts" or "integrals", as given or as the values show."""
+        settings = self.settings
         has_fields = self._flat is not None or self._dark is not None
-        kind = s.data or ("counts" if has_fields else self._told_kind())
-        if kind == "integrals" and (s.statistical or s.flat is not None or s.dark is not None):
+        kind = settings.data or ("counts" if has_fields else self._inferred_data_kind())
+        if kind == "integrals" and (settings.statistical or settings.flat is not None or settings.dark is not None):
             raise InputError("--flat, --dark and --statistical need counts, but the data are line integrals")
         return kind
 
-    def _told_kind(self) -> str:
+    def _inferred_data_kind(self) -> str:
         failure: ValueError | None = None
-        for row in self.middle_out():
+        for row in self.reference_candidates():
             try:
-                return _kind_of(self._frames.row(row).astype(np.float32), self._frames.stored.dtype, self.label)
+                return _data_kind_of(self._frames.row(row).astype(np.float32), self._frames.stored.dtype, self.label)
             except ValueError as error:
                 failure = failure or error
         if self.settings.air_bins:
@@ -315,8 +344,8 @@ class Scan:
         raise failure
 
 
-def _kind_of(values: np.ndarray, stored_as: np.dtype, label: str) -> str:
-    """Counts are brighter at the detector's edges than in its middle. Line integrals are lower there."""
+def _data_kind_of(values: np.ndarray, stored_as: np.dtype, label: str) -> str:
+    """Tell counts from line integrals. Counts are higher at the detector's edges than in its middle."""
     if not (finite := np.isfinite(values)).any():
         raise InputError(f"{label} holds nothing but NaN or infinity")
     profile = np.ma.array(values, mask=~finite).mean(axis=0, dtype=np.float64).compressed()
@@ -328,10 +357,13 @@ def _kind_of(values: np.ndarray, stored_as: np.dtype, label: str) -> str:
     is_real = stored_as.kind == "f"
     is_small = top < LARGEST_INTEGRAL
     # With the axis near one edge, that edge is deep in the sample. A transmission of 1 there looks much the same.
-    is_one_sided = abs(low) < 0.1 * high and is_small and not (0.8 < high < 1.2 and high > 0.95 * top)
-    if high > 1.02 * middle > 0 and not (is_real and is_one_sided):
+    is_transmission = 0.8 < high < 1.2 and high > 0.95 * top
+    has_offset_detector = abs(low) < 0.1 * high and is_small and not is_transmission
+    if high > _BRIGHTER_EDGE * middle > 0 and not (is_real and has_offset_detector):
         return "counts"
-    if is_real and (abs(high) < 0.5 * middle or is_one_sided or (is_small and high < 0.95 * middle)):
+    if is_real and (
+        abs(high) < _DARK_EDGE * middle or has_offset_detector or (is_small and high < _LOWER_EDGE * middle)
+    ):
         return "integrals"
     raise InputError(
         f"cannot tell what {label} holds: its {stored_as} values are about {high:.3g} at the detector's edges "
@@ -339,46 +371,50 @@ def _kind_of(values: np.ndarray, stored_as: np.dtype, label: str) -> str:
     )
 
 
-def _complete(given: Settings, found: Found) -> Settings:
-    found.convert(given.unit)
-    known = dict(found.known) | ({"flip": True} if found.flips else {})
+def _complete(given: Settings, metadata: ScanMetadata) -> Settings:
+    """Return the user's settings, completed from the file and checked against each other."""
+    metadata.convert(given.unit)
+    file_settings = dict(metadata.file_settings) | ({"flip": True} if metadata.flips else {})
     if given.vectors is not None:
         require_no_circle(given)
-        known = {name: known[name] for name in ("data", "axes", "flat", "flip") if name in known}
-        known = {"beam": "cone", "axes": "view,row,bin", "unit": "mm"} | known
-    if given.shifts not in (None, "none") and (found.shifts is None or given.vectors is not None):
+        file_settings = {
+            name: file_settings[name] for name in ("data", "axes", "flat", "flip") if name in file_settings
+        }
+        file_settings = {"beam": "cone", "axes": "view,row,bin", "unit": "mm"} | file_settings
+    if given.shifts not in (None, "none") and (metadata.shifts is None or given.vectors is not None):
         raise InputError("--shifts is for a file that has a shift for each view: give others in --vectors")
     if given.source_origin is not None or given.origin_detector is not None:
         if given.beam == "parallel":
             raise InputError("--source-origin and --origin-detector belong to a fan, but --beam is parallel")
-        known["beam"] = "cone" if known.get("beam") == "cone" else "fan"
+        file_settings["beam"] = "cone" if file_settings.get("beam") == "cone" else "fan"
     if given.shape is not None or given.pixel_size is not None or given.bin > 1 or given.bin_width is not None:
-        known.pop("shape", None)
-        known.pop("pixel_size", None)
+        file_settings.pop("shape", None)
+        file_settings.pop("pixel_size", None)
     if given.bin_width is not None:  # the file's rows are then on another scale
-        known.pop("row_height", None)
-    known.setdefault("unit", "pixel" if given.bin_width is None else "mm")
+        file_settings.pop("row_height", None)
+    file_settings.setdefault("unit", "pixel" if given.bin_width is None else "mm")
     if given.data == "integrals":
-        known.pop("flat", None)
-    s = given.replace(**{name: value for name, value in known.items() if getattr(given, name) is None})
-    if s.across_slices and s.beam == "fan":
+        file_settings.pop("flat", None)
+    settings = given.replace(**{name: value for name, value in file_settings.items() if getattr(given, name) is None})
+    if settings.across_slices and settings.beam == "fan":
         raise InputError("--across-slices is for parallel beam. The rows of a fan's detector are --beam cone")
-    if s.slant and s.beam != "cone":
+    if settings.slant and settings.beam != "cone":
         raise InputError("--slant belongs to --beam cone")
     for name in ("row_offset", "tilt", "slabs", "drift"):
-        if getattr(given, name) is not None and not s.is_volume:
+        if getattr(given, name) is not None and not settings.is_volume:
             raise InputError(f"--{name.replace('_', '-')} belongs to --beam cone, or to --across-slices")
-    return s
+    return settings
 
 
 @contextmanager
 def open_scan(source: Source, settings: Settings) -> Iterator[Scan]:
+    """Open a scanner's file, a folder or an array."""
     with ExitStack() as resources:
         if not isinstance(source, str | os.PathLike):
             array = from_tensor(source) if is_tensor(source) else source
             yield Scan({"data": in_memory("the scan", array)}, "the scan", settings, resources)
             return
-        path = described_by(Path(source), settings)
-        found = read_scanner_file(path, settings.behaviour, resources)
-        arrays = {} if found else resources.enter_context(open_arrays(path, settings.behaviour))
-        yield Scan(arrays, str(path), settings, resources, found)
+        path = scanner_file_in(Path(source), settings)
+        metadata = read_scanner_file(path, settings.behaviour, resources)
+        arrays = {} if metadata else resources.enter_context(open_arrays(path, settings.behaviour))
+        yield Scan(arrays, str(path), settings, resources, metadata)

@@ -1,4 +1,4 @@
-"""A pose for each view, as users give it."""
+"""Geometry vectors, one line of 12 numbers for each view, as users give them."""
 
 from pathlib import Path
 
@@ -28,7 +28,7 @@ def _table(path: Path) -> np.ndarray:
 
 
 def read_vectors(given: object, arrays: dict[str, Stored]) -> np.ndarray:
-    """From an array, the name of one in the scan's file, a .npy file or a table."""
+    """Read them from an array, the name of one in the scan's file, a .npy file or a table."""
     if not isinstance(given, str):
         values = np.asarray(given, np.float64)
     elif given.strip("/") in arrays:
@@ -43,11 +43,11 @@ def read_vectors(given: object, arrays: dict[str, Stored]) -> np.ndarray:
     return values
 
 
-def require_no_circle(s: Settings) -> None:
-    """What the vectors settle must not be given as well."""
-    is_given = {f"--{name.replace('_', '-')}": getattr(s, name) is not None for name in _OF_A_CIRCLE}
-    is_given |= {"--tilt": bool(s.tilt), "--drift": bool(s.drift)}  # a record has them as nil
-    is_given |= {"--offset": s.offset == "auto", "--angle-fix": s.angle_fix not in ("auto", "none")}
-    is_given["--beam fan"] = s.beam == "fan"
+def require_no_circle(settings: Settings) -> None:
+    """Raise InputError if a setting of a circular orbit is given beside the vectors."""
+    is_given = {f"--{name.replace('_', '-')}": getattr(settings, name) is not None for name in _OF_A_CIRCLE}
+    is_given |= {"--tilt": bool(settings.tilt), "--drift": bool(settings.drift)}  # a record has them as nil
+    is_given |= {"--offset": settings.offset == "auto", "--angle-fix": settings.angle_fix not in ("auto", "none")}
+    is_given["--beam fan"] = settings.beam == "fan"
     for flag in filter(is_given.get, is_given):
         raise InputError(f"{flag} is for a circular scan, and cannot go with --vectors")

@@ -1,4 +1,6 @@
-"""A scan whose rows are solved together: a cone, or parallel rays with TV across the slices."""
+"""The projections of a scan whose rows are reconstructed together: a cone, or parallel rays with TV across the
+slices.
+"""
 
 import hashlib
 import math
@@ -31,33 +33,34 @@ from ..tomography.analysis import SinogramStatistics
 from ..tomography.preprocessing import FlatFieldCorrector, TiltCorrection, batch_size, calibrate_detector, linearized
 from ..tomography.projectors import intersect
 from .config import SHIFT_SIGNS
-from .projection_cache import PreparedViews
-from .projections import Alignment, Piece, Preparation, Views
+from .projection_cache import ProjectionCache
+from .projections import Alignment, ChunkInput, Preprocessing, Projections
 from .source import Scan
 from .writers.base import Placement
 
-_THIN = 2  # rows: a band that is read at once, which would otherwise bring in the pages all about it
-_VIEWS_AT_ONCE = 16
-_BAND = 8  # times the rows by which a lean moves the rim
+_THIN = 2  # rows. So thin a band is copied at once, since it would otherwise keep all the pages around it in memory
+_VIEWS_AT_ONCE = 16  # that are copied at a time
+_BAND = 8  # times the rows by which a slant moves the edge of the field of view: the half height of a steady band
 
 
-def panel(scan: Scan, alignment: Alignment) -> Geometry3D:
-    """The geometry of the prepared views."""
-    return Preparation.of(scan).reduced_geometry(scan.trajectory or _whole_panel(scan, alignment))
+def volume_geometry(scan: Scan, alignment: Alignment) -> Geometry3D:
+    """Return the geometry of the preprocessed projections."""
+    return Preprocessing.of(scan).reduced_geometry(scan.trajectory or _unbinned_geometry(scan, alignment))
 
 
-def circular_panel(scan: Scan, alignment: Alignment) -> CircularGeometry3D:
+def circular_volume_geometry(scan: Scan, alignment: Alignment) -> CircularGeometry3D:
     """Return the same for a scan that is known to be circular."""
-    return Preparation.of(scan).reduced_geometry(_whole_panel(scan, alignment))
+    return Preprocessing.of(scan).reduced_geometry(_unbinned_geometry(scan, alignment))
 
 
-def _whole_panel(scan: Scan, alignment: Alignment) -> CircularGeometry3D:
+def _unbinned_geometry(scan: Scan, alignment: Alignment) -> CircularGeometry3D:
+    """Return the geometry of the detector rows as they are read."""
     row = scan.geometry_with(alignment.angle_fix, alignment.offset)
     rows = len(scan.read_rows)
     height = (scan.settings.row_height or row.bin_width) * abs(scan.read_rows.step)
     whole: CircularGeometry3D
     if isinstance(row, FanBeam):
-        lowered = (alignment.row_offset or 0.0) + scan.window.row_offset
+        lowered = (alignment.row_offset or 0.0) + scan.roi.row_offset
         lengths = (row.bin_width, height, row.source_origin, row.origin_detector)
         whole = ConeBeam([0], row.bins, rows, *lengths, row.offset, lowered)
         if alignment.slant:
@@ -68,23 +71,25 @@ def _whole_panel(scan: Scan, alignment: Alignment) -> CircularGeometry3D:
 
 
 def shifts_of(scan: Scan, alignment: Alignment) -> np.ndarray:
-    """[view, axis]: how far down and across each view's shadow lies, in the pixels that are read."""
+    """Return how far down and across each view is displaced, as ``[view, axis]`` in unbinned pixels."""
     shifts = np.zeros((scan.degrees.size, 2))
     if scan.shifts is not None:
-        shifts += scan.window.upright(scan.shifts * SHIFT_SIGNS[alignment.shifts or "none"])
+        shifts += scan.roi.upright(scan.shifts * SHIFT_SIGNS[alignment.shifts or "none"])
     if alignment.drift:
-        kept = Preparation.of(scan).views
+        kept = Preprocessing.of(scan).views
         shifts[kept] += drift_at(np.reshape(alignment.drift, (-1, 2)), kept.size)
     return shifts
 
 
 def wanted_slices(scan: Scan, geometry: Geometry3D, plan: ReconstructionPlan) -> range:
-    """Those that the chosen rows see on the axis."""
+    """Return the slices that the chosen rows see on the axis."""
     if scan.rows == scan.read_rows:
         return plan.slices
-    A = plan.projector
+    projector = plan.projector
     edges = np.array([scan.rows.start, scan.rows.stop]) / scan.settings.bin - geometry.source_row
-    first, stop = np.floor(A.source_slice + edges / geometry.rows_per_slice(A.pixel_size) + 0.5).astype(int)
+    first, stop = np.floor(projector.source_slice + edges / geometry.rows_per_slice(projector.pixel_size) + 0.5).astype(
+        int
+    )
     return intersect(range(first, max(stop, first + 1)), plan.slices)
 
 
@@ -93,63 +98,65 @@ def _dense(data: Sinogram) -> Sinogram:
 
 
 class _VolumeStatistics(SinogramStatistics):
-    """Of views that are prepared, turned and straightened when they are asked for."""
+    """The statistics of projections that are preprocessed, tilt-corrected and linearized on demand."""
 
     geometry: Geometry3D
 
-    def __init__(self, volume: "Volume", alignment: Alignment, hardening: float | None = None) -> None:
+    def __init__(self, volume: "VolumeProjections", alignment: Alignment, hardening: float | None = None) -> None:
         self.geometry = volume.geometry
         self._volume = volume
         self._hardening = hardening
-        self.robust = volume.preparation.robust
-        how = volume.preparation
+        self.robust = volume.preprocessing.robust
+        preprocessing = volume.preprocessing
         self._tilt = alignment.tilt or 0.0
-        self._shifts = shifts_of(volume.scan, alignment)[how.views] / how.binning
+        self._shifts = shifts_of(volume.scan, alignment)[preprocessing.views] / preprocessing.binning
 
     @cached_property
     def data(self) -> Sinogram:  # type: ignore[override]
         return self.rows(range(self.geometry.rows))
 
     @property
-    def _turn(self) -> TiltCorrection | None:
+    def _correction(self) -> TiltCorrection | None:
         return TiltCorrection(self.geometry, self._tilt, self._shifts) if self._tilt or self._shifts.any() else None
 
     def source_of(self, rows: range) -> range:
-        return self._turn.rows_for(rows) if self._turn and rows else rows
+        """Return the rows that the tilt correction reads to make these."""
+        return self._correction.rows_for(rows) if self._correction and rows else rows
 
-    def _finished(self, source: Sinogram, rows: range, views: np.ndarray) -> Sinogram:
-        turn = self._turn
-        if not rows or not (turn or self._hardening):
+    def _corrected(self, source: Sinogram, rows: range, views: np.ndarray) -> Sinogram:
+        """Apply the tilt and beam-hardening corrections to cached rows of those views."""
+        correction = self._correction
+        if not rows or not (correction or self._hardening):
             return source
         shape = (len(source.values), len(rows), self.geometry.bins)
         data = Sinogram(spilled_zeros(shape), None if source.weights is None else spilled_zeros(shape))
         with open_backend(self._volume.device, np.float32) as be, Bar(None, shape[0], "view") as bar:
             size = batch_size(be, source.values[0].size)
             for first in range(0, shape[0], size):
-                bar.show(first, "straightening")
+                bar.show(first, "correcting")
                 place = slice(first, first + size)
-                some = part_of(source, place)
-                if turn:
-                    some = turn(be, some, rows, views[place])
-                some = on_host(linearized(replace(some, values=be.array(some.values)), self._hardening))
-                data.values[place] = some.values
+                batch = part_of(source, place)
+                if correction:
+                    batch = correction(be, batch, rows, views[place])
+                batch = on_host(linearized(replace(batch, values=be.array(batch.values)), self._hardening))
+                data.values[place] = batch.values
                 if data.weights is not None:
-                    data.weights[place] = some.weights
+                    data.weights[place] = batch.weights
                 for array in (source.values, source.weights, data.values, data.weights):
                     let_go(array)
         return data
 
     def rows(self, rows: range) -> Sinogram:
         source = self._volume.prepared.rows(self.source_of(rows), self.geometry.angles)
-        data = self._finished(source, rows, np.arange(len(source.values)))
+        data = self._corrected(source, rows, np.arange(len(source.values)))
         return _dense(data) if len(rows) <= _THIN else data
 
     def views(self, views: np.ndarray) -> Sinogram:
         every_row = range(self.geometry.rows)
-        return self._finished(rows_of(self._volume.sampled.views(views), self.source_of(every_row)), every_row, views)
+        return self._corrected(rows_of(self._volume.sampled.views(views), self.source_of(every_row)), every_row, views)
 
     def lines(self, views: np.ndarray, rows: range, used: np.ndarray) -> Sinogram:
-        """Only those views are read. They are a trajectory's, which are not turned."""
+        """Read only those views. They are a trajectory's, which get no tilt correction."""
         shape = (views.size, len(rows), self.geometry.bins)
         values = spilled_zeros(shape)
         weights = spilled_zeros(shape)
@@ -157,46 +164,50 @@ class _VolumeStatistics(SinogramStatistics):
         prepared.require_views(views)
         for first in range(0, views.size, _VIEWS_AT_ONCE):
             place = slice(first, first + _VIEWS_AT_ONCE)
-            some = linearized(rows_of(prepared.views(views[place]), rows), self._hardening)
-            values[place] = some.values
-            weights[place] = used[place, :, None] * (1 if some.weights is None else some.weights)
+            batch = linearized(rows_of(prepared.views(views[place]), rows), self._hardening)
+            values[place] = batch.values
+            weights[place] = used[place, :, None] * (1 if batch.weights is None else batch.weights)
             let_go(values)
             let_go(weights)
         return Sinogram(values, weights)
 
 
-class Volume(Views):
+class VolumeProjections(Projections):
+    """The projections of a volume. `sampled` serves a few whole views, without ring suppression."""
+
     statistics: _VolumeStatistics
 
     def __init__(self, scan: Scan, device: str, progress: bool | None) -> None:
         self.scan = scan
-        self.preparation = Preparation.of(scan)
+        self.preprocessing = Preprocessing.of(scan)
         self.other_rows = {}
         self.device = device
         if scan.settings.mixes_rows and scan.rows.step != 1:
             raise InputError("--rows can have no step for a cone: use --bin, or a larger --pixel-size")
         self.alignment = Alignment.given_by(scan.settings)
-        self.geometry = panel(scan, self.alignment)
-        how = self.preparation
+        self.geometry = volume_geometry(scan, self.alignment)
+        preprocessing = self.preprocessing
         frames = scan.frames(scan.read_rows)
-        detector = calibrate_detector(frames, how.corrections, np.dtype(np.float32))
+        detector = calibrate_detector(frames, preprocessing.corrections, np.dtype(np.float32))
         scan.unresolved_faults += detector.defect_map.unresolved_faults if detector.defect_map else ()
         self._defect_map = detector.defect_map
-        self._corrector = corrector = FlatFieldCorrector(frames, detector, how.air_bins, how.statistical)
-        self._calibration = hashlib.sha256(f"{detector.check} {scan.check_of_fields()}".encode()).hexdigest()
-        self.prepared = self.sampled = PreparedViews(corrector, how, device, progress)
-        if how.rings:  # a few whole views would then cost as much as all
-            self.sampled = PreparedViews(corrector, replace(how, rings=None), device, progress)
+        self._corrector = corrector = FlatFieldCorrector(
+            frames, detector, preprocessing.air_bins, preprocessing.statistical
+        )
+        self._calibration = hashlib.sha256(f"{detector.check} {scan.field_checksums()}".encode()).hexdigest()
+        self.prepared = self.sampled = ProjectionCache(corrector, preprocessing, device, progress)
+        if preprocessing.rings:  # a few whole views would then cost as much as all
+            self.sampled = ProjectionCache(corrector, replace(preprocessing, rings=None), device, progress)
         self.statistics = _VolumeStatistics(self, replace(self.alignment, tilt=None, drift=None))
         self._digest: str | None = None
         self._has_announced = False
 
-    def _source_of(self, plan: ReconstructionPlan, parts: list[range]) -> range:
-        needs = [rows for part in parts if (rows := self.statistics.source_of(plan.rows_for(part)))]
+    def _source_of(self, plan: ReconstructionPlan, chunks: list[range]) -> range:
+        needs = [rows for chunk in chunks if (rows := self.statistics.source_of(plan.rows_for(chunk)))]
         return range(min(rows.start for rows in needs), max(rows.stop for rows in needs)) if needs else range(0)
 
     def prepare(self, rows: range) -> None:
-        """The first call says what was masked."""
+        """Preprocess those rows. The first call reports what was masked."""
         self.prepared.require(rows)
         if not self._has_announced:
             self.prepared.masked_counts.announce()
@@ -205,18 +216,18 @@ class Volume(Views):
     def expect_all(self) -> None:
         self.prepare(range(self.geometry.rows))
 
-    def expect(self, plan: ReconstructionPlan, parts: list[range]) -> None:
+    def expect(self, plan: ReconstructionPlan, chunks: list[range]) -> None:
         if not self.scan.trajectory:  # whose slabs read their own views
-            self.prepare(self._source_of(plan, parts))
+            self.prepare(self._source_of(plan, chunks))
 
     @property
-    def shown_row(self) -> int:
+    def reference_row(self) -> int:
         return self.statistics.reference_row
 
-    def whole_row(self) -> Sinogram:
-        binning = self.preparation.binning
-        self.prepared.require(range(self.shown_row, self.shown_row + 1))
-        rows = self.shown_row * binning + (np.arange(binning) + binning // 2) % binning  # the middle one first
+    def unbinned_reference_row(self) -> Sinogram:
+        binning = self.preprocessing.binning
+        self.prepared.require(range(self.reference_row, self.reference_row + 1))
+        rows = self.reference_row * binning + (np.arange(binning) + binning // 2) % binning  # the middle one first
         row = int(rows[np.round(self.prepared.masked_counts.masked_fractions[rows], 1).argmin()])
         shifts = shifts_of(self.scan, replace(self.alignment, drift=None))
         if shifts.any() or self.alignment.slant:
@@ -224,36 +235,37 @@ class Volume(Views):
         raw = replace(
             self.scan.read(self.scan.read_rows[row]), defect_map=self._defect_map and self._defect_map.of_row(row)
         )
-        with collect_diagnostics():  # they have been said
-            return self.preparation.integrals(raw)
+        with collect_diagnostics():  # they have been reported
+            return self.preprocessing.integrals(raw)
 
     def _steady_row(self, row: int, shifts: np.ndarray) -> Sinogram:
-        """If the axis leans, the sample wanders in and out of one row, so this is the mean of a band."""
-        whole = _whole_panel(self.scan, self.alignment)
+        """Return a row with its shifts undone. With a slant the sample wanders across rows, so it is a band's mean."""
+        whole = _unbinned_geometry(self.scan, self.alignment)
         reach = round(_BAND * whole.bins / 2 * abs(math.sin(math.radians(whole.slant))))
-        turn = TiltCorrection(whole, 0.0, shifts)
+        correction = TiltCorrection(whole, 0.0, shifts)
         band = intersect(range(row - reach, row + reach + 1), range(whole.rows))
         lines = []
         with open_backend(self.device, np.float32) as be:
-            for batch in self._corrector.batches(be, np.arange(len(shifts)), turn.rows_for(band)):
-                steady = turn(be, Sinogram(filled(batch.data)), band, batch.views)
+            for batch in self._corrector.batches(be, np.arange(len(shifts)), correction.rows_for(band)):
+                steady = correction(be, Sinogram(filled(batch.data)), band, batch.views)
                 lines.append(on_host(steady).values.mean(axis=1))
         return Sinogram(np.concatenate(lines))
 
     def align(self, alignment: Alignment) -> None:
-        """The tilt and the drift are undone later, by `set_upright`."""
+        """Take a new alignment. The tilt and the drift are corrected later, by `correct_tilt`."""
         before = replace(self.alignment, tilt=None, drift=None)
         after = replace(alignment, tilt=None, drift=None)
         self.alignment = alignment
         if after != before:
-            self.geometry = panel(self.scan, alignment)
+            self.geometry = volume_geometry(self.scan, alignment)
             self.statistics = (
                 self.statistics.with_geometry(self.geometry)
                 if after.shifts == before.shifts
                 else _VolumeStatistics(self, after)
             )
 
-    def set_upright(self) -> None:
+    def correct_tilt(self) -> None:
+        """Correct the projections for the tilt and the drift."""
         if self.alignment.tilt or self.alignment.drift:
             self.statistics = _VolumeStatistics(self, self.alignment)
 
@@ -262,7 +274,7 @@ class Volume(Views):
             self.statistics = _VolumeStatistics(self, self.alignment, hardening)
 
     def hash_by_rows(self) -> None:
-        rows = self.scan.read_rows[: self.geometry.rows * self.preparation.binning]
+        rows = self.scan.read_rows[: self.geometry.rows * self.preprocessing.binning]
         digests: list[str] = []
         with Bar(None, len(rows), "row") as bar:
             for row in rows:
@@ -274,7 +286,7 @@ class Volume(Views):
         return self._calibration
 
     def digest(self, plan: ReconstructionPlan, name: int) -> str:
-        """One for all slices."""
+        """Return one digest for all slices."""
         if self._digest is None:
             is_whole = self.scan.rows == self.scan.read_rows
             rows = range(self.geometry.rows) if is_whole else self._source_of(plan, [self.slices(plan)])
@@ -288,15 +300,17 @@ class Volume(Views):
         return wanted
 
     def placement(self, plan: ReconstructionPlan) -> Placement:
-        """Height is zero in the plane of the source."""
-        A = plan.projector
-        thickness = self.geometry.slice_thickness(A.pixel_size)
-        top = thickness * (A.source_slice - self.slices(plan).start - 0.5)
-        return Placement(A.pixel_size, -thickness, top, self.scan.settings.unit or "pixel", self.slices(plan).start)
+        """Return where the slices lie. The height is zero in the plane of the source."""
+        projector = plan.projector
+        thickness = self.geometry.slice_thickness(projector.pixel_size)
+        top = thickness * (projector.source_slice - self.slices(plan).start - 0.5)
+        return Placement(
+            projector.pixel_size, -thickness, top, self.scan.settings.unit or "pixel", self.slices(plan).start
+        )
 
-    def pieces(self, plan: ReconstructionPlan, part: range) -> list[Piece]:
-        data = plan.data_for(self.statistics, part)
-        rows = plan.rows_for(part)
+    def chunk_inputs(self, plan: ReconstructionPlan, chunk: range) -> list[ChunkInput]:
+        data = plan.data_for(self.statistics, chunk)
+        rows = plan.rows_for(chunk)
         if not plan.window:  # a solve would copy them into memory
             data = _dense(data)
-        return [Piece(part, rows, data, self.digest(plan, part.start))]
+        return [ChunkInput(chunk, rows, data, self.digest(plan, chunk.start))]

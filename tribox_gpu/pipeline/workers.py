@@ -1,25 +1,25 @@
-"""Reconstructing parts in this process."""
+"""Reconstruction of chunks in this process."""
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
 
 from ..backend import open_backend
 from ..backend.cuda_setup import gpu_count
-from .chunks import Outcome
-from .projections import Piece
+from .chunks import ChunkResult
+from .projections import ChunkInput
 
-Work = Callable[[list[Piece], str], list[Outcome]]  # which also takes the device, and can be pickled
+Work = Callable[[list[ChunkInput], str], list[ChunkResult]]  # which also takes the device, and can be pickled
 
 _locks: dict[str, threading.Lock] = {}
 
 
 def lock_of(device: str) -> threading.Lock:
-    """One part at a time: it already uses all of its process's threads, or its whole GPU."""
+    """Return the lock of a device. One chunk already uses all of its process's threads, or its whole GPU."""
     return _locks.setdefault(device, threading.Lock())
 
 
 def pick_device(device: str, rank: int = 0) -> str:
-    """A GPU, for "auto", if there is one. Workers on one machine take its GPUs in turn."""
+    """Resolve "auto" to a GPU if there is one. The workers on one machine take its GPUs in turn."""
     if device in ("auto", "cuda") and (gpus := gpu_count()):
         return f"cuda:{rank % gpus}"
     return "cpu" if device == "auto" else device
@@ -35,14 +35,15 @@ class Workers:
         self.own_device = device  # on which the caller looks for the weight
 
     def capacity(self) -> tuple[int, int]:
-        """How many parts can run at once, and the memory that each can count on."""
+        """Return how many chunks can run at once, and the memory that each can count on."""
         with open_backend(pick_device(self.own_device), "float32") as be:
             return 1, be.free_memory()
 
-    def map(self, work: Work, parts: Iterable[list[Piece]]) -> Iterator[Outcome]:
-        for pieces in parts:
+    def map(self, work: Work, chunks: Iterable[list[ChunkInput]]) -> Iterator[ChunkResult]:
+        """Yield the results of each chunk."""
+        for chunk_inputs in chunks:
             device = pick_device(self.device)
             with lock_of(device):
-                outcomes = work(pieces, device)
-            yield from outcomes
-            del pieces, outcomes  # before the next is read
+                chunk_results = work(chunk_inputs, device)
+            yield from chunk_results
+            del chunk_inputs, chunk_results  # before the next is read

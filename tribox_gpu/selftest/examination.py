@@ -18,45 +18,45 @@ from .kernels import kernel_error
 _PACKAGES = ("numpy", "scipy", "astra-toolbox", "cupy", "cupy-cuda12x", "cupy-cuda13x")
 
 
-def _compile(say: Logger, target: str) -> None:
+def _compile(log: Logger, target: str) -> None:
     if not (match := re.fullmatch(r"(?:sm_)?(\d+)", target)):
         raise ValueError(f"--compile takes an architecture such as sm_80, not {target!r}")
     for family in sources.families():
         for dtype in sources.C_TYPES:
             compiled = compile_offline(family, np.dtype(dtype), int(match[1]))
             registers = max(map(int, re.findall(r"Used (\d+) registers", compiled.log)), default=0)
-            say(f"{family}.cu, {dtype}: {len(compiled.symbols)} kernels, at most {registers} registers")
-    say(f"all kernels compile for sm_{match[1]}; none was run")
+            log(f"{family}.cu, {dtype}: {len(compiled.symbols)} kernels, at most {registers} registers")
+    log(f"all kernels compile for sm_{match[1]}; none was run")
 
 
-def _describe(say: Logger) -> None:
+def _describe(log: Logger) -> None:
     from importlib.metadata import distributions  # which would slow the start of every command
 
-    say(f"tribox_gpu {__version__}, Python {platform.python_version()}, {platform.system()} {platform.machine()}")
+    log(f"tribox_gpu {__version__}, Python {platform.python_version()}, {platform.system()} {platform.machine()}")
     for name in _PACKAGES:
         for found in list(distributions(name=name))[:1]:
-            say(f"{name} {found.version}")
-    say(f"CPU path: {open_backend('cpu', np.float32).code_path}")
+            log(f"{name} {found.version}")
+    log(f"CPU path: {open_backend('cpu', np.float32).code_path}")
     if astra_calls.installed():
-        say(f"ASTRA: CUDA is {'usable' if astra_calls.load().use_cuda() else 'not usable'}")
+        log(f"ASTRA: CUDA is {'usable' if astra_calls.load().use_cuda() else 'not usable'}")
     else:
-        say("ASTRA: not installed, so the native projector is used")
+        log("ASTRA: not installed, so the native projector is used")
 
 
-def _passes(say: Logger, name: str, limit: float, measure: Callable[..., float], *arguments: object) -> bool:
+def _passes(log: Logger, name: str, limit: float, measure: Callable[..., float], *arguments: object) -> bool:
     try:
         error = measure(*arguments)
     except Exception as failure:  # whatever the driver raises is the finding
-        say(f"FAIL {name}: {' '.join(str(failure).split())}")
+        log(f"FAIL {name}: {' '.join(str(failure).split())}")
         return False
-    say(f"{'pass' if error <= limit else 'FAIL'} {name}: differs by {error:.1e}")
+    log(f"{'pass' if error <= limit else 'FAIL'} {name}: differs by {error:.1e}")
     return error <= limit
 
 
-def _test_gpu(say: Logger, device: str) -> list[bool]:
-    say(f"GPU {device}: {gpu_name(device)}")
+def _test_gpu(log: Logger, device: str) -> list[bool]:
+    log(f"GPU {device}: {gpu_name(device)}")
     verdicts = [
-        _passes(say, f"{name}, {dtype}", limit, kernel_error, name, device, dtype)
+        _passes(log, f"{name}, {dtype}", limit, kernel_error, name, device, dtype)
         for dtype, limit in (("float32", 1e-4), ("float64", 1e-11))
         for name in sources.kernels()
     ]
@@ -69,38 +69,38 @@ def _test_gpu(say: Logger, device: str) -> list[bool]:
     if astra_calls.installed() and astra_calls.load().use_cuda():
         checks.append(("ASTRA's CUDA pair", 0.15, solves.astra_error))
     else:
-        say("skip ASTRA's CUDA pair: it is not usable here")
-    return verdicts + [_passes(say, *check, device) for check in checks]
+        log("skip ASTRA's CUDA pair: it is not usable here")
+    return verdicts + [_passes(log, *check, device) for check in checks]
 
 
-def _time(say: Logger, devices: list[str]) -> None:
+def _time(log: Logger, devices: list[str]) -> None:
     for name, solve in solves.timed_solves().items():
         for device in devices:
             try:
                 first = solve(device)
                 second = solve(device)
             except Exception as failure:
-                say(f"FAIL timing {name} on {device}: {' '.join(str(failure).split())}")
+                log(f"FAIL timing {name} on {device}: {' '.join(str(failure).split())}")
                 continue
             seconds = f"{second.seconds:.3g} s ({first.seconds:.3g} s the first time)"
-            say(f"time {name} on {device}: {seconds}, {second.iterations} iterations")
+            log(f"time {name} on {device}: {seconds}, {second.iterations} iterations")
 
 
-def examine(say: Logger, compile_for: str | None, with_timings: bool) -> bool:
+def examine(log: Logger, compile_for: str | None, with_timings: bool) -> bool:
     """Whether all checks pass. With an architecture, such as sm_80, the kernels are only compiled."""
-    _describe(say)
+    _describe(log)
     if compile_for:
-        _compile(say, compile_for)
+        _compile(log, compile_for)
         return True
     try:
         cupy = usable_cupy()
-        say(f"driver: CUDA {cupy.cuda.runtime.driverGetVersion()}, NVRTC {cupy.cuda.nvrtc.getVersion()}")
+        log(f"driver: CUDA {cupy.cuda.runtime.driverGetVersion()}, NVRTC {cupy.cuda.nvrtc.getVersion()}")
     except DeviceError as error:
-        say(f"GPU: none in use, so nothing was tested on one. {error}")
+        log(f"GPU: none in use, so nothing was tested on one. {error}")
     gpus = [f"cuda:{index}" for index in range(gpu_count())]
-    verdicts = [verdict for device in gpus for verdict in _test_gpu(say, device)]
+    verdicts = [verdict for device in gpus for verdict in _test_gpu(log, device)]
     if with_timings:
-        _time(say, ["cpu", *gpus])
+        _time(log, ["cpu", *gpus])
     if verdicts:
-        say("all checks pass" if all(verdicts) else f"{verdicts.count(False)} of {len(verdicts)} checks FAIL")
+        log("all checks pass" if all(verdicts) else f"{verdicts.count(False)} of {len(verdicts)} checks FAIL")
     return all(verdicts)

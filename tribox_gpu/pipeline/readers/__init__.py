@@ -1,4 +1,4 @@
-"""Finding the scan among a file's arrays, with whatever the file says about it. Each format has a file here."""
+"""Readers of scanner formats, one in each file. They find the projections, and whatever the file says about them."""
 
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,12 +10,13 @@ from ...io.stored import describe, in_grey
 from ..config import Settings
 from . import exchange, helsinki, nikon, nxtomo, skyscan, waygate, zeiss
 from .exchange import ANGLE_NAMES, FIELD_NAMES
-from .metadata import Arrays, Found
+from .metadata import Arrays, ScanMetadata
 
 _SCAN_NAMES = ("data", "sinogram", "sino", "projections", "counts")
 
 
 def _choose(arrays: Arrays, label: str, wanted: str | None) -> str:
+    """Return the name of the array that holds the projections."""
     usable = {
         name: array
         for name, array in arrays.items()
@@ -44,7 +45,7 @@ def _choose(arrays: Arrays, label: str, wanted: str | None) -> str:
 
 
 def _report_broken_links(arrays: Arrays, wanted: str | None) -> None:
-    """An error where the scan may need what is missing, else a warning."""
+    """Raise InputError for a broken link that the scan may need, and warn of any other."""
     needed = {*_SCAN_NAMES, *ANGLE_NAMES, *FIELD_NAMES["flat"], *FIELD_NAMES["dark"], "image_key", "rotation_angle"}
     nothing_else = not any(len(array.shape) > 1 for array in arrays.values())
     for name, array in arrays.items():
@@ -55,7 +56,8 @@ def _report_broken_links(arrays: Arrays, wanted: str | None) -> None:
             warn("broken_link", message, array=name)
 
 
-def find_scan(arrays: Arrays, label: str, wanted: str | None, behaviour: Behaviour) -> Found:
+def find_scan(arrays: Arrays, label: str, wanted: str | None, behaviour: Behaviour) -> ScanMetadata:
+    """Find the scan among the arrays of a container, such as an HDF5 file."""
     _report_broken_links(arrays, wanted)
     arrays = {name: in_grey(array) for name, array in arrays.items()}
     name = _choose(arrays, label, wanted)
@@ -66,19 +68,21 @@ def find_scan(arrays: Arrays, label: str, wanted: str | None, behaviour: Behavio
     return exchange.read(arrays, name)
 
 
-def described_by(path: Path, given: Settings) -> Path:
-    """In place of a scanner's folder, the text file in it, unless the flags say all that it would."""
+def scanner_file_in(path: Path, given: Settings) -> Path:
+    """Return the scanner's parameter file in a folder, or else the path itself. Flags that give the geometry win."""
     has_geometry = given.angles is not None and (given.beam == "parallel" or given.source_origin is not None)
     if has_geometry or given.vectors is not None or not path.is_dir():
         return path
-    files = [file for file in files_in(path) if suffix(file) in (*nikon.SUFFIXES, ".pca") or skyscan.is_scans_log(file)]
+    files = [
+        file for file in files_in(path) if suffix(file) in (*nikon.SUFFIXES, ".pca") or skyscan.is_acquisition_log(file)
+    ]
     if len(files) > 1:
         raise InputError(f"{path} holds several scanners' files: give one of {', '.join(file.name for file in files)}")
     return files[0] if files else path
 
 
-def read_scanner_file(path: Path, behaviour: Behaviour, resources: ExitStack) -> Found | None:
-    """None if this is no such file."""
+def read_scanner_file(path: Path, behaviour: Behaviour, resources: ExitStack) -> ScanMetadata | None:
+    """Read a scanner's own format, or return None if the path is not one."""
     if suffix(path) in zeiss.SUFFIXES:
         return zeiss.read(path, resources)
     if suffix(path) == ".pca":

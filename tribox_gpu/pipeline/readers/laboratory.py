@@ -7,21 +7,25 @@ from ...io.guards import InputError, files_in
 from ...io.image_stack import image_stack
 from ...io.ini import Section
 from ...io.stored import Stored
-from .metadata import Known
+from .metadata import FileSettings
 
 
-def cone(section: Section, to_object: str, to_detector: str) -> Known:
+def cone(section: Section, to_object: str, to_detector: str) -> FileSettings:
+    """Return the settings of a cone beam, from the keys with the source's distances to the object and the detector."""
     near = section.positive(to_object)
     far = section.positive(to_detector)
     if far < near:
         raise InputError(
             f"{section.path} puts the detector, at {far:g}, nearer to the source than the axis, at {near:g}"
         )
-    return Known(beam="cone", data="counts", axes="view,row,bin", source_origin=near, origin_detector=far - near)
+    return FileSettings(beam="cone", data="counts", axes="view,row,bin", source_origin=near, origin_detector=far - near)
 
 
 def numbered_images(folder: Path, prefix: str, digits: int | None, numbers: range, size: tuple[int, int]) -> Stored:
-    """The TIFF files with exactly those numbers. Letters outside ASCII match any, since their encoding is not known."""
+    """Return the TIFF files with exactly those numbers.
+
+    Letters outside ASCII match any, since their encoding is unknown.
+    """
     name = ".+".join(map(re.escape, re.split(r"[^ -~]+", prefix)))
     pattern = re.compile(rf"{name}(\d{{{digits or '4,8'}}})\.tiff?", re.IGNORECASE)
     found = {

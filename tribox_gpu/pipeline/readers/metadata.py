@@ -1,4 +1,4 @@
-"""What a format's reader hands back."""
+"""The metadata that a reader finds in a scanner's file."""
 
 import math
 from dataclasses import dataclass, field
@@ -13,8 +13,8 @@ from ..config import Settings
 Arrays = dict[str, Stored]
 
 
-class Known(TypedDict, total=False):
-    """The settings that a file can bring."""
+class FileSettings(TypedDict, total=False):
+    """The settings that a file can supply."""
 
     beam: str
     data: str
@@ -33,51 +33,58 @@ class Known(TypedDict, total=False):
     flat: float
 
 
-class Calibrated(NamedTuple):
-    """The scanner's own alignment, for where the data cannot tell. Both are as their flags take them."""
+class ScannerAlignment(NamedTuple):
+    """The scanner's own offset and tilt, as the flags take them. They are used where the data cannot tell."""
 
     offset: float | None = None
     tilt: float | None = None
 
-    def mirrored(self) -> "Calibrated":
-        return Calibrated(*(None if value is None else -value for value in self))
+    def mirrored(self) -> "ScannerAlignment":
+        """Return them for the mirrored images."""
+        return ScannerAlignment(*(None if value is None else -value for value in self))
 
 
 @dataclass
-class Found:
+class ScanMetadata:
+    """The arrays of a scan, and what its file says about them."""
+
     frames: Stored
-    known: Known = field(default_factory=lambda: Known())
+    file_settings: FileSettings = field(default_factory=lambda: FileSettings())
     flat: Stored | None = None
     dark: Stored | None = None
-    is_view: np.ndarray | None = None  # for each frame in the file, if not all are views
-    unsigned: bool = False  # the signs of its angles, row offset and lean are not known
-    flips: bool = False  # its images are stored mirrored
-    calibrated: Calibrated = field(default_factory=Calibrated)  # once those are mirrored back
+    is_view: np.ndarray | None = None  # for each frame in the file, whether it is a projection. None if all are
+    unsigned: bool = False  # whether the signs of its angles, row offset and slant are unknown
+    flips: bool = False  # whether its images are stored mirrored
+    calibrated: ScannerAlignment = field(default_factory=ScannerAlignment)  # for the images once they are mirrored back
     shifts: np.ndarray | None = None  # [view, axis]: rows and bins by which each image is off, with either sign
-    conventions: list[str] = field(default_factory=list)  # that the file does not state
+    conventions: list[str] = field(default_factory=list)  # that are assumed, since the file does not state them
 
-    def assumed(self, s: Settings) -> list[str]:
+    def assumed(self, settings: Settings) -> list[str]:
+        """Return the conventions that were assumed, as sentences."""
         if not self.conventions:
             return []
-        seen = "mirrored left to right (--no-flip)" if s.flip else "as they are stored (--flip)"
+        seen = "mirrored left to right (--no-flip)" if settings.flip else "as they are stored (--flip)"
         return [*self.conventions, f"the images are taken {seen}. No data can tell a volume from its mirror image"]
 
     def angles_from(self, array: Stored) -> np.ndarray:
-        """In degrees, for the views alone if the array has one for every frame."""
+        """Return an array's angles in degrees: of the projections alone, if it has one for every frame."""
         values = degrees(array, False)
         return values[self.is_view] if self.is_view is not None and values.size == self.is_view.size else values
 
     def convert(self, unit: str | None) -> None:
-        """The file's lengths, in the unit that the user works in."""
-        if unit not in METRES or self.known.get("unit") not in METRES:
+        """Convert the file's lengths to the user's unit."""
+        if unit not in METRES or self.file_settings.get("unit") not in METRES:
             return
         for name in ("bin_width", "row_height", "source_origin", "origin_detector", "pixel_size"):
-            if name in self.known:
-                self.known[name] *= METRES[self.known["unit"]] / METRES[unit]
+            if name in self.file_settings:
+                self.file_settings[name] *= METRES[self.file_settings["unit"]] / METRES[unit]
 
 
 def degrees(angles: Stored, assume_degrees: bool) -> np.ndarray:
-    """Without a stated unit, angles within one turn in radians are radians: no scan covers only six degrees."""
+    """Return angles in degrees.
+
+    With no stated unit, a span of up to 2 pi is radians: no scan covers only six degrees.
+    """
     values = angles.read().astype(np.float64).ravel()
     unit = angles.attributes.get("units", "deg" if assume_degrees else "").lower()
     radians = unit.startswith("rad") if unit else values.size > 1 and np.ptp(values) <= math.tau + 1e-3

@@ -8,15 +8,16 @@ from ...compat import Behaviour
 from ...io.guards import InputError
 from ...io.stored import Stored
 from ...io.units import METRES, unit_name
-from .metadata import Arrays, Found, Known
+from .metadata import Arrays, FileSettings, ScanMetadata
 
 
 def holds(arrays: Arrays, name: str) -> bool:
+    """Tell whether that array is the data of an NXtomo detector."""
     return name.endswith("/data") and name.removesuffix("data") + "image_key" in arrays
 
 
 def _subset(frames: Stored, chosen: np.ndarray) -> Stored | None:
-    """Some of the frames, read in runs of neighbours."""
+    """Return some of the frames, which are read in runs of neighbours."""
 
     def fetch(index: tuple[slice, ...]) -> np.ndarray:
         wanted = chosen[index[0]]
@@ -27,13 +28,15 @@ def _subset(frames: Stored, chosen: np.ndarray) -> Stored | None:
 
 
 def _millimetres(arrays: Arrays, name: str) -> float | None:
+    """Return a positive length in mm, or None."""
     if name not in arrays or (unit := unit_name(arrays[name].attributes.get("units", ""))) not in METRES:
         return None
     size = float(arrays[name].read().ravel()[0]) * METRES[unit] * 1e3
     return size if size > 0 else None
 
 
-def read(arrays: Arrays, name: str, behaviour: Behaviour) -> Found:
+def read(arrays: Arrays, name: str, behaviour: Behaviour) -> ScanMetadata:
+    """Return the scan, with its flat and dark frames sorted out."""
     detector = name.removesuffix("data")
     frames = arrays[name]
     sample = "/".join([*name.split("/")[:-3], "sample/"])
@@ -47,14 +50,14 @@ def read(arrays: Arrays, name: str, behaviour: Behaviour) -> Found:
     dark = _subset(frames, np.flatnonzero(keys == 2))
     if projections is None:
         raise InputError(f"{frames.label} holds no projections: no image_key is 0")
-    found = Found(projections, Known(beam="parallel", axes="view,row,bin"), flat, dark, keys == 0)
+    found = ScanMetadata(projections, FileSettings(beam="parallel", axes="view,row,bin"), flat, dark, keys == 0)
     if angles := arrays.get(sample + "rotation_angle"):
-        found.known["angles"] = found.angles_from(angles)
+        found.file_settings["angles"] = found.angles_from(angles)
     # Optics make a pixel at the sample smaller than the detector's own.
     for group in [sample, detector] if reads_details else [detector]:
         if width := _millimetres(arrays, group + "x_pixel_size"):
-            found.known.update({"bin_width": width, "unit": "mm"})
+            found.file_settings.update({"bin_width": width, "unit": "mm"})
             if reads_details and (height := _millimetres(arrays, group + "y_pixel_size")):
-                found.known["row_height"] = height
+                found.file_settings["row_height"] = height
             break
     return found

@@ -10,10 +10,11 @@ from ...diagnostics import warn
 from ...io.guards import InputError, files_in, suffix
 from ...io.ini import Section
 from .laboratory import cone, numbered_images
-from .metadata import Found
+from .metadata import ScanMetadata
 
 
 def _require_one_circle(section: Section, prefix: str) -> None:
+    """Refuse helical and stitched scans."""
     path = section.path
     trajectory = section.text("Scanning Trajectory", "round")
     if trajectory.lower() not in ("round", ""):
@@ -27,8 +28,8 @@ def _require_one_circle(section: Section, prefix: str) -> None:
         )
 
 
-def is_scans_log(path: Path) -> bool:
-    """A reconstruction's log repeats the scan's, under a longer name."""
+def is_acquisition_log(path: Path) -> bool:
+    """Tell whether a file is the log of a scan. A reconstruction's log repeats that under a longer name."""
     if suffix(path) == ".log" and not path.stem.lower().endswith("_rec"):
         with suppress(InputError):
             return bool(Section(path, "Acquisition", "a SkyScan log").text("Filename Prefix"))
@@ -36,7 +37,7 @@ def is_scans_log(path: Path) -> bool:
 
 
 def _warn_of_drift(section: Section, prefix: str) -> None:
-    """The scanner's software shifts the images by its table of thermal drift, and notes that in the log."""
+    """Warn of a table of thermal drift, unless the log says that the scanner's software has applied it."""
     names = (file.name for file in files_in(section.path.parent))
     start = prefix.rstrip("_").lower()
     tables = [name for name in names if name.lower().startswith(start) and name.lower().endswith("_ts.csv")]
@@ -49,27 +50,31 @@ def _warn_of_drift(section: Section, prefix: str) -> None:
         )
 
 
-def read(path: Path, behaviour: Behaviour) -> Found:
+def read(path: Path, behaviour: Behaviour) -> ScanMetadata:
+    """Return the scan that the log describes."""
     section = Section(path, "Acquisition", "a SkyScan log")
     prefix = section.text("Filename Prefix")
     _require_one_circle(section, prefix)
-    known = cone(section, "Object to Source (mm)", "Camera to Source (mm)")
-    known["unit"], magnification = "mm", 1 + known["origin_detector"] / known["source_origin"]
-    known["bin_width"] = section.positive("Image Pixel Size (um)") / 1000 * magnification
+    file_settings = cone(section, "Object to Source (mm)", "Camera to Source (mm)")
+    file_settings["unit"] = "mm"
+    magnification = 1 + file_settings["origin_detector"] / file_settings["source_origin"]
+    file_settings["bin_width"] = section.positive("Image Pixel Size (um)") / 1000 * magnification
     size = (section.count("Number Of Rows"), section.count("Number Of Columns"))
     past_the_middle = section.number("Optical Axis (line)", size[0] / 2) - size[0] / 2
-    known["row_offset"] = past_the_middle if behaviour.follows_vendor_conventions else 0 - past_the_middle
+    file_settings["row_offset"] = past_the_middle if behaviour.follows_vendor_conventions else 0 - past_the_middle
     if (reference := section.number("Reference Intensity", 0.0)) > 0:
-        known["flat"] = reference
+        file_settings["flat"] = reference
     views = section.count("Number Of Files")
     step = section.number("Rotation Step (deg)")
     digits = section.count("Filename Index Length") if section.text("Filename Index Length", "") else None
     images = numbered_images(path.parent, prefix, digits, range(views), size)
-    known["angles"] = (-step if section.text("Rotation Direction", "").lower() == "cw" else step) * np.arange(views)
+    file_settings["angles"] = (-step if section.text("Rotation Direction", "").lower() == "cw" else step) * np.arange(
+        views
+    )
     _warn_of_drift(section, prefix)
     conventions = (
         ["a SkyScan's Optical Axis counts from the last row, as in TIGRE's reader"]
         if behaviour.follows_vendor_conventions
         else []
     )
-    return Found(images, known, unsigned=True, conventions=conventions)
+    return ScanMetadata(images, file_settings, unsigned=True, conventions=conventions)

@@ -9,17 +9,17 @@ import numpy as np
 from ...errors import import_extra
 from ...io.guards import InputError, reading, require_content, require_within_limit, suffix
 from ...io.stored import Index, Stored, in_memory
-from .metadata import Found, Known
+from .metadata import FileSettings, ScanMetadata
 
 SUFFIXES = (".txrm", ".txm", ".xrm")
 _KIND = "a Zeiss .txrm"
-_TYPES = {3: "u1", 5: "<u2", 10: "<f4"}
-_CONE = 1
-_STEADY = 0.01  # the share by which a distance may change over the scan
+_TYPES = {3: "u1", 5: "<u2", 10: "<f4"}  # by Zeiss's code
+_CONE = 1  # its code for the geometry
+_STEADY = 0.01  # the fraction by which a distance may change over the scan
 
 
 class _Streams:
-    """By their names in lower case. Sizes are checked before anything is read."""
+    """The streams of the file, by their names in lower case. Sizes are checked before anything is read."""
 
     def __init__(self, path: Path, resources: ExitStack) -> None:
         olefile = import_extra("olefile", "io")
@@ -63,6 +63,7 @@ class _Streams:
 
 
 def _images(streams: _Streams, size: tuple[int, int]) -> Stored:
+    """Return the projections, which are read when they are asked for."""
     matches = (re.fullmatch(r"imagedata\d+/image(\d+)", name) for name in streams.sizes)
     names = {int(match[1]): match[0] for match in matches if match}
     dtype = streams.pixel_type("ImageInfo/DataType")
@@ -82,31 +83,33 @@ def _images(streams: _Streams, size: tuple[int, int]) -> Stored:
 
 
 def _distance(streams: _Streams, name: str, views: int) -> float:
+    """Return a distance that the file gives for each view, and that must be constant."""
     distances = np.abs(streams.numbers(f"ImageInfo/{name}", views))
     if np.ptp(distances) > _STEADY * distances.max():
         raise InputError(f"{streams.path} is not supported: its {name} changes from view to view")
     return float(np.median(distances))
 
 
-def _geometry(streams: _Streams, views: int) -> Known:
-    known = Known(beam="parallel", data="counts", axes="view,row,bin", unit="mm")
-    known["angles"] = streams.numbers("ImageInfo/Angles", views)
-    known["bin_width"] = float(streams.numbers("ImageInfo/PixelSize")[0]) / 1000
-    if known["bin_width"] <= 0:
+def _geometry(streams: _Streams, views: int) -> FileSettings:
+    file_settings = FileSettings(beam="parallel", data="counts", axes="view,row,bin", unit="mm")
+    file_settings["angles"] = streams.numbers("ImageInfo/Angles", views)
+    file_settings["bin_width"] = float(streams.numbers("ImageInfo/PixelSize")[0]) / 1000
+    if file_settings["bin_width"] <= 0:
         raise InputError(
-            f"{streams.path} gives its PixelSize as {1000 * known['bin_width']:g}, but it must be positive"
+            f"{streams.path} gives its PixelSize as {1000 * file_settings['bin_width']:g}, but it must be positive"
         )
     if "ImageInfo/XrayGeometry" not in streams or streams.whole("ImageInfo/XrayGeometry") == _CONE:
         near = _distance(streams, "StoRADistance", views)
         far = _distance(streams, "DtoRADistance", views)
         if not near:
             raise InputError(f"{streams.path} puts the source on the axis: its StoRADistance is 0")
-        known.update({"beam": "cone", "source_origin": near, "origin_detector": far})
-        known["bin_width"] *= 1 + far / near
-    return known
+        file_settings.update({"beam": "cone", "source_origin": near, "origin_detector": far})
+        file_settings["bin_width"] *= 1 + far / near
+    return file_settings
 
 
-def read(path: Path, resources: ExitStack) -> Found:
+def read(path: Path, resources: ExitStack) -> ScanMetadata:
+    """Return the scan in the file, which stays open as long as `resources`."""
     require_content(path)
     if suffix(path) != ".txrm":
         what = "a volume that is already reconstructed" if suffix(path) == ".txm" else "a single image"
@@ -118,12 +121,12 @@ def read(path: Path, resources: ExitStack) -> Found:
     require_within_limit(size, 4, path)
     images = _images(streams, size)
     views = images.shape[0]
-    found = Found(images, _geometry(streams, views), unsigned=True)
-    found.conventions = ["a Zeiss turns by its angles as they are stored"]
+    metadata = ScanMetadata(images, _geometry(streams, views), unsigned=True)
+    metadata.conventions = ["a Zeiss turns by its angles as they are stored"]
     if "ReferenceData/Image" in streams:
         dtype = streams.pixel_type("ReferenceData/DataType")
         flat = streams.values("ReferenceData/Image", dtype, size[0] * size[1], exactly=True)
-        found.flat = in_memory(f"the reference in {path}", flat.reshape(size))
+        metadata.flat = in_memory(f"the reference in {path}", flat.reshape(size))
     if "Alignment/X-Shifts" in streams or "Alignment/Y-Shifts" in streams:
         shifts = np.stack([streams.numbers(f"Alignment/{axis}-Shifts", views) for axis in "YX"], axis=1)
         if (np.abs(shifts) > size).any():
@@ -131,6 +134,6 @@ def read(path: Path, resources: ExitStack) -> Found:
                 f"{path} is damaged: its shifts of up to {np.abs(shifts).max():g} pixels exceed the images"
             )
         if shifts.any():
-            found.shifts = shifts
-            found.known["shifts"] = "auto"
-    return found
+            metadata.shifts = shifts
+            metadata.file_settings["shifts"] = "auto"
+    return metadata

@@ -1,1 +1,1 @@
-"""Where slices go: one file, a Zarr store or a TIFF folder."""
+"""Writers of reconstructed slices: one file, a Zarr store or a TIFF folder."""

@@ -1,4 +1,4 @@
-"""What a run asks of its output, and the plainest one."""
+"""The protocol of an output, and the simplest one: a single file."""
 
 import math
 from collections.abc import Mapping
@@ -12,15 +12,15 @@ import numpy as np
 from ...backend import Shape
 from ...io.images import Image, write_image
 
-_LARGEST_FILE = 2**30  # bytes
-ONE_SOLVE = (
+_LARGEST_FILE = 2**30  # bytes. One file is held in memory, so a larger volume needs a store
+CHECKPOINT_NEEDS_ONE_SOLVE = (
     "--checkpoint is for one slice (--rows N), or a volume that is solved whole, on this machine and into one file; "
     "a .zarr output resumes by itself"
 )
 
 
-class Notes(TypedDict, total=False):
-    """On a finished slice."""
+class SliceNotes(TypedDict, total=False):
+    """What a store keeps beside a finished slice."""
 
     input: str
     device: str
@@ -30,14 +30,16 @@ class Notes(TypedDict, total=False):
 
 
 class Manifest(TypedDict):
+    """What a store keeps about the run that began it."""
+
     asked: dict[str, object]
-    resolved: dict[str, object]  # what the data settled
-    calibration: tuple[int, str]  # the row that did, and the digest of its input
+    resolved: dict[str, object]  # the values that were derived from the data
+    calibration: tuple[int, str]  # the row that they came from, and the digest of its input
 
 
 @dataclass(frozen=True)
 class Placement:
-    """Slices are centred on the axis, which is z and points up."""
+    """Where the slices lie in space. They are centred on the rotation axis, which is z and points up."""
 
     pixel_size: float
     slice_step: float
@@ -46,7 +48,7 @@ class Placement:
     skipped: float = 0.0  # how many of these slices the whole scan has before the first
 
     def __call__(self, values: np.ndarray) -> Image:
-        """Of one slice, or of all."""
+        """Return one slice, or all, as an image with its affine."""
         size = self.pixel_size
         rows, columns = values.shape[-2:]
         axes = [[0, -size, 0, 0], [size, 0, 0, 0]]
@@ -56,46 +58,48 @@ class Placement:
 
 
 class Output(Protocol):
-    """Slices go by their names. The defaults are for an output that keeps no books, and so cannot be resumed."""
+    """Takes slices by their names. The default methods are for an output that cannot be resumed."""
 
     path: Path
     stored_name: str  # of its kind, in a store's manifest, so it must never change
     resumes: bool = False
 
-    def require_room(self, shape: Shape) -> None:
+    def require_space(self, shape: Shape) -> None:
+        """Raise an error now if a volume of that shape cannot be written."""
         return None
 
     def manifest(self) -> Manifest | None:
-        """That of an earlier run, which this one is to finish."""
+        """Return the manifest of an earlier run that this one is to finish, if any."""
         return None
 
     def begin(self, manifest: Manifest) -> None:
+        """Start a new run."""
         return None
 
-    def finished(self, name: int) -> Notes | None:
-        """The notes on a slice, if it is there and whole."""
+    def finished(self, name: int) -> SliceNotes | None:
+        """Return the notes on a slice, if it is there and whole."""
         return None
 
     def open_images(self, place: Placement, shape: Shape, names: range) -> None: ...
     def read(self, name: int) -> np.ndarray: ...
 
-    def put(self, images: Mapping[int, np.ndarray], notes: Notes) -> None:
-        """They may still be in use on return, until the next call or `finish`."""
+    def put(self, images: Mapping[int, np.ndarray], notes: SliceNotes) -> None:
+        """Write slices. The arrays may still be in use on return, until the next call or `finish`."""
 
     def finish(self) -> None:
-        """After the last slice of a run."""
+        """Complete the output, after the last slice."""
         return None
 
 
 class OneFile(Output):
-    """It is written when all slices are done."""
+    """A single file, which is written when all slices are done."""
 
     stored_name = "OneFile"
 
     def __init__(self, path: Path) -> None:
         self.path = path
 
-    def require_room(self, shape: Shape) -> None:
+    def require_space(self, shape: Shape) -> None:
         if shape[0] > 1 and 4 * math.prod(shape) > _LARGEST_FILE:
             raise ValueError(f"a volume of shape {shape} is too large for one file: use -o NAME.zarr, or choose --rows")
 
@@ -106,10 +110,10 @@ class OneFile(Output):
 
     @cached_property
     def _images(self) -> np.ndarray:
-        """Made at first use, when a solve no longer needs the memory."""
+        """The slices, allocated at first use, when the solve no longer needs the memory."""
         return np.full((len(self._names), *self._shape), np.nan, np.float32)
 
-    def put(self, images: Mapping[int, np.ndarray], notes: Notes) -> None:
+    def put(self, images: Mapping[int, np.ndarray], notes: SliceNotes) -> None:
         for name, image in images.items():
             self._images[self._names.index(name)] = image
 

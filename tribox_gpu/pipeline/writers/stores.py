@@ -1,7 +1,8 @@
-"""Where a stack's slices go, and how a finished slice is told from one that a crash cut short.
+"""Stores that can be resumed: Zarr, OME-Zarr and a folder of TIFF files.
 
-Beside the images, `.tribox/manifest.json` holds the format, the settings asked for and the values worked
-out from the data. `.tribox/done/N.json` is written after slice N, with checksums of that slice and of its input.
+Beside the images, `.tribox/manifest.json` holds the format, the settings that were asked for, and the values that were
+derived from the data. `.tribox/done/N.json` is written after slice N, with checksums of that slice and of its input. So
+a finished slice is told from one that a crash cut short.
 """
 
 import json
@@ -24,13 +25,13 @@ from ...io import ome
 from ...io.guards import InputError, reading
 from ...io.images import read_image, write_image
 from ...io.units import LONG_NAMES
-from .base import Manifest, Notes, Output, Placement
+from .base import Manifest, Output, Placement, SliceNotes
 
 FORMAT = 3
 READABLE = (1, 2, 3)
-_BOOKS = ".tribox"
+_STATE_FOLDER = ".tribox"
 _WRITERS = 4  # threads
-_SHARE_OF_MEMORY = 0.1  # that slices may hold while the next are solved
+_SHARE_OF_MEMORY = 0.1  # the fraction of the free memory that unwritten slices may hold while the next are solved
 
 
 def _checksum(image: np.ndarray) -> int:
@@ -47,27 +48,27 @@ def stored_compatibility_version(path: Path) -> int | None:
     version = stored_format(path)
     if version not in compat.CT_VERSIONS:
         return None
-    asked = json.loads((path / _BOOKS / "manifest.json").read_text()).get("asked", {})
+    asked = json.loads((path / _STATE_FOLDER / "manifest.json").read_text()).get("asked", {})
     return compat.settings_of_run(asked, version)["compatibility_version"]
 
 
 def stored_format(path: Path) -> int | None:
-    """None if there is no store, or its manifest is damaged, which opening it will say."""
+    """Return a store's format, or None if there is none or its manifest is damaged, which opening it will report."""
     try:
-        return json.loads((path / _BOOKS / "manifest.json").read_text())["format"]
+        return json.loads((path / _STATE_FOLDER / "manifest.json").read_text())["format"]
     except (OSError, ValueError, KeyError, TypeError):
         return None
 
 
 class Store(Output):
-    """With `force` an earlier run is ignored."""
+    """An output with a manifest and a marker for each finished slice. With `force` an earlier run is ignored."""
 
     resumes = True
     names: range
 
     def __init__(self, path: Path, force: bool) -> None:
         self.path = path
-        self.books = path / _BOOKS
+        self.state_folder = path / _STATE_FOLDER
         self.force = force
         self.writers = ThreadPoolExecutor(_WRITERS)
         self._writes: list[Future[None]] = []
@@ -80,10 +81,10 @@ class Store(Output):
     def _own_files(self) -> list[Path]: ...
 
     def _marker(self, name: int) -> Path:
-        return self.books / "done" / f"{self.names.index(name)}.json"
+        return self.state_folder / "done" / f"{self.names.index(name)}.json"
 
     def manifest(self) -> Manifest | None:
-        path = self.books / "manifest.json"
+        path = self.state_folder / "manifest.json"
         if self.force or not path.exists():
             return None
         with reading(path, "a store's manifest"):
@@ -100,7 +101,7 @@ class Store(Output):
 
     def begin(self, manifest: Manifest) -> None:
         """Start afresh. The markers go first, so that no old slice can count after a crash in here."""
-        shutil.rmtree(self.books / "done", ignore_errors=True)
+        shutil.rmtree(self.state_folder / "done", ignore_errors=True)
         for path in self._own_files():
             if path.is_dir():
                 shutil.rmtree(path)
@@ -110,20 +111,20 @@ class Store(Output):
             key: compat.with_stored_names(entry) if isinstance(entry, dict) else entry
             for key, entry in manifest.items()
         }
-        _write_json(self.books / "manifest.json", {"format": FORMAT, **stored})
+        _write_json(self.state_folder / "manifest.json", {"format": FORMAT, **stored})
 
-    def _write_and_mark(self, name: int, image: np.ndarray, notes: Notes) -> None:
+    def _write_and_mark(self, name: int, image: np.ndarray, notes: SliceNotes) -> None:
         self._write(name, image)
         _write_json(self._marker(name), {"checksum": _checksum(image), **notes})
 
     def _wait(self) -> None:
-        """Raises what a write raised."""
+        """Wait for the pending writes, and raise what they raised."""
         while self._writes:
             self._writes.pop().result()
 
-    def put(self, images: Mapping[int, np.ndarray], notes: Notes) -> None:
+    def put(self, images: Mapping[int, np.ndarray], notes: SliceNotes) -> None:
         self._wait()
-        (self.books / "done").mkdir(exist_ok=True)
+        (self.state_folder / "done").mkdir(exist_ok=True)
         self._writes = [self.writers.submit(self._write_and_mark, *item, notes) for item in images.items()]
         if sum(image.nbytes for image in images.values()) > self._spare_bytes:
             self._wait()
@@ -131,7 +132,7 @@ class Store(Output):
     def finish(self) -> None:
         self._wait()
 
-    def finished(self, name: int) -> Notes | None:
+    def finished(self, name: int) -> SliceNotes | None:
         marker = self._marker(name)
         try:
             with reading(marker, "a slice"):
@@ -192,7 +193,7 @@ class OmeZarrStore(ZarrStore):
     def _renew_levels(self) -> None:
         self._pyramid = ome.Pyramid(self.group, self.voxel_size, self.unit, self.skipped * self.voxel_size[0])
 
-    def put(self, images: Mapping[int, np.ndarray], notes: Notes) -> None:
+    def put(self, images: Mapping[int, np.ndarray], notes: SliceNotes) -> None:
         if images and self._pyramid is None:
             self._renew_levels()
         super().put(images, notes)
@@ -237,19 +238,19 @@ class TiffFolder(Store):
 
 @contextmanager
 def open_store(path: Path, tiff: bool, force: bool = False) -> Iterator[Store]:
-    """Locked against a second run. A folder with anything else in it is never written to."""
+    """Open a store, locked against a second run. A folder with anything else in it is never written to."""
     filelock = import_extra("filelock", "io")
     if not tiff:
         import_extra("zarr", "io")
     is_ome = path.name.lower().endswith(".ome.zarr") and not compat.is_plain_zarr_array(path)
     kind = OmeZarrStore if is_ome else ZarrStore
     store = TiffFolder(path, force) if tiff else kind(path, force)
-    if path.exists() and not store.books.is_dir() and (path.is_file() or any(path.iterdir())):
+    if path.exists() and not store.state_folder.is_dir() and (path.is_file() or any(path.iterdir())):
         raise FileExistsError(f"{path} exists and is not a store that tribox wrote: name a new or empty folder")
     try:
         path.mkdir(exist_ok=True)
-        store.books.mkdir(exist_ok=True)
-        lock = filelock.FileLock(store.books / "lock").acquire(timeout=0)
+        store.state_folder.mkdir(exist_ok=True)
+        lock = filelock.FileLock(store.state_folder / "lock").acquire(timeout=0)
     except filelock.Timeout as error:
         raise OSError(f"another run is writing to {path}") from error
     except OSError as error:
