@@ -35,15 +35,15 @@ def super_resolution(size: int) -> Callable[[str], Solve]:
 def measure(make: Callable[[str], Solve], path: str, iterations: int) -> tuple[float, np.ndarray]:
     """Milliseconds per iteration, checks included, with the data already on the device."""
     kernels, device = PATHS[path]
-    with mock.patch.dict(os.environ, TRIBOX_CPU=kernels), open_backend(device, np.float32) as be:
+    with mock.patch.dict(os.environ, TRIBOX_CPU=kernels), open_backend(device, np.float32) as backend:
         solve = functools.partial(make(device), tol=0, max_iter=iterations, progress=False)
         x = to_host(solve().x)  # also the warm-up: compilation, layouts and norms
 
         def finished() -> None:
             solve()
-            be.synchronize()
+            backend.synchronize()
 
-        be.synchronize()
+        backend.synchronize()
         return 1e3 * seconds(finished, 3) / iterations, x
 
 

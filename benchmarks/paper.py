@@ -164,8 +164,8 @@ def main() -> None:
     flags.add_argument("--sr-cap", type=int, default=100_000, help="most iterations of a super-resolution run")
     flags.add_argument("--inner", type=int, nargs="+", default=[1], help="inner steps of ct_spread and sr")
     given = flags.parse_args()
-    with open_backend(given.device, np.float64) as be:
-        given.device = be.device
+    with open_backend(given.device, np.float64) as backend:
+        given.device = backend.device
     for name in given.only:
         parts[name](given)
 

@@ -33,7 +33,7 @@ def apart(function: Callable[..., Any], *arguments: Any) -> Any:
 def bandwidth(flags: argparse.Namespace) -> Rows:
     """Each kernel against a stream of the same kind, on arrays far larger than the caches, taking turns."""
     side, size = (64, 32) if flags.quick else (4096, 512)
-    with open_backend("cpu", np.float32) as be:
+    with open_backend("cpu", np.float32) as backend:
         big = np.random.default_rng(0).random((5, side, side), np.float32)
         x = big[0]
         ahead = big[1]
@@ -44,26 +44,26 @@ def bandwidth(flags: argparse.Namespace) -> Rows:
         geometry, sinogram = ct_scan(size, 40)
         A = tb.Projector(geometry, size, 1.0, "matrix")
         image = tb.shepp_logan(size)
-        engine: Any = A._engine(be)
+        engine: Any = A._engine(backend)
         stored = sum(array.nbytes for layout in (engine.matrix, engine.transposed) for array in layout.arrays)
-        back = be.zeros(image.shape)
+        back = backend.zeros(image.shape)
 
         def tv_step() -> None:
-            be.kernels.tv_primal_step(
+            backend.kernels.tv_primal_step(
                 x, ahead, y, data, -1.0, 1.0, 0.0, 0.1, 1.9, 0.0, 9.0, x, x, 0, 1.0, 1.0, 1.0, *grid
             )
-            be.kernels.tv_dual_step(y, ahead, 1.0, 1.0, 0.1, 1.9, 1, 1.0, 1.0, 1.0, *grid)
+            backend.kernels.tv_dual_step(y, ahead, 1.0, 1.0, 0.1, 1.9, 1, 1.0, 1.0, 1.0, *grid)
 
         def products() -> None:
-            A.forward_into(be, sinogram, image)
-            A.adjoint_into(be, back, sinogram)
+            A.forward_into(backend, sinogram, image)
+            A.adjoint_into(backend, back, sinogram)
 
         pairs: dict[str, list[tuple[Callable[[], Any], int]]] = {
             f"Fused TV step, {side}x{side}": [
                 (tv_step, 12 * x.nbytes),
-                (lambda: be.combine(a, 0.5, a, 0.5, b), 3 * a.nbytes),
+                (lambda: backend.combine(a, 0.5, a, 0.5, b), 3 * a.nbytes),
             ],
-            f"Sparse pair, {size}x{size}, 40 views": [(products, stored), (lambda: be.dot(a, b), 2 * a.nbytes)],
+            f"Sparse pair, {size}x{size}, 40 views": [(products, stored), (lambda: backend.dot(a, b), 2 * a.nbytes)],
         }
         rows: Rows = []
         for name, pair in pairs.items():

@@ -64,7 +64,7 @@ def test_old_names_of_geometries_work():
     slanted = LeaningCone(**vars(CONE), lean=10)
     assert (slanted.slant, slanted.lean, slanted.replace(lean=3).slant, CONE.lean) == (10, 10, 3, 0)
     assert pickle.loads(pickle.dumps(slanted)).slant == 10
-    assert "('lean', 10)" in repr(tb.Projector(slanted).identity())
+    assert "('lean', 10)" in repr(tb.Projector(slanted).fingerprint())
 
 
 def test_the_old_name_of_the_reference_code_works(monkeypatch):

@@ -47,7 +47,7 @@ METHODS = [
 
 def hashed(term):
     """What goes into the hash, with each array's shape in its place."""
-    items = [{"array": item.shape} if getattr(item, "ndim", 0) else item for item in term.identity()]
+    items = [{"array": item.shape} if getattr(item, "ndim", 0) else item for item in term.fingerprint()]
     return json.dumps(items)
 
 

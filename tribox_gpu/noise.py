@@ -52,7 +52,7 @@ def image_noise(image: Array, order: int = _DEFAULT_ORDER) -> float:
 
     A background of zeros is left out. A lower order takes in more detail, and misses less of noise that was filtered.
     """
-    with backend_for(image) as be:
+    with backend_for(image) as backend:
         values = image.reshape([side for side in image.shape if side > 1] or [1])
         if values.size > _MAX_SAMPLES:
             kept = max(_MAX_SAMPLES * len(values) // values.size, 2 * _DEFAULT_ORDER)
@@ -63,9 +63,9 @@ def image_noise(image: Array, order: int = _DEFAULT_ORDER) -> float:
         variance_gain = 1.0
         for axis, side in enumerate(values.shape):
             axis_order = min(order, side - 1)
-            differences = be.xp.diff(differences, axis_order, axis)
+            differences = backend.xp.diff(differences, axis_order, axis)
             variance_gain *= difference_gain(axis_order)
-            is_inside = be.xp.take(is_inside, be.xp.arange(side - axis_order) + axis_order // 2, axis)
+            is_inside = backend.xp.take(is_inside, backend.xp.arange(side - axis_order) + axis_order // 2, axis)
         differences = differences[is_inside]
         if not differences.size or variance_gain == 1:
             return 0.0

@@ -67,32 +67,32 @@ def test_if_a_capture_fails_the_solve_goes_on_plainly(gpu, monkeypatch):
 
 def test_more_sums_than_one_transfer_holds_are_right_in_a_graph(gpu, monkeypatch):
     monkeypatch.setattr(DeviceSums, "_CAPACITY", 4)
-    with open_backend("cuda", np.float32) as be:
-        x = be.array(np.ones(256))
+    with open_backend("cuda", np.float32) as backend:
+        x = backend.array(np.ones(256))
 
         def doubled():
-            be.scale(x, 2.0, x)
-            return be.later.norm(x)
+            backend.scale(x, 2.0, x)
+            return backend.lazy.norm(x)
 
-        sums = be.repeater().as_one(lambda: [doubled() for _ in range(7)])
+        sums = backend.repeater().as_one(lambda: [doubled() for _ in range(7)])
         assert list(map(float, sums)) == [16 * 2**k for k in range(1, 8)]
 
 
 def test_a_graph_takes_new_numbers_only_when_it_is_stale(gpu):
-    with open_backend("cuda", np.float32) as be:
-        x, factor = be.array(np.ones(3)), [2.0]
-        graph, seen = be.repeater(), []
+    with open_backend("cuda", np.float32) as backend:
+        x, factor = backend.array(np.ones(3)), [2.0]
+        graph, seen = backend.repeater(), []
         for factor[0], graph.stale in ((2.0, True), (2.0, True), (100.0, False), (3.0, True)):
-            graph.run(lambda: be.scale(x, factor[0], x))
+            graph.run(lambda: backend.scale(x, factor[0], x))
             seen.append(x.get()[0])
         assert (seen, gpu.counts()["captures"]) == ([2, 4, 8, 24], 1)
 
 
 def test_a_kernel_refuses_arrays_that_it_would_misread(gpu):
-    with open_backend("cuda", np.float32) as be:
-        for wrong in (np.ones(3, np.float32), gpu.cupy.ones(3), be.zeros(6)[::2]):
+    with open_backend("cuda", np.float32) as backend:
+        for wrong in (np.ones(3, np.float32), gpu.cupy.ones(3), backend.zeros(6)[::2]):
             with pytest.raises(TypeError, match="needs a dense float32 CuPy array"):
-                be.copy(be.zeros(3), wrong)
+                backend.copy(backend.zeros(3), wrong)
 
 
 def test_command_uses_the_gpu_and_says_which(gpu, tribox):
@@ -132,8 +132,8 @@ def test_a_solve_on_the_second_gpu_never_touches_the_first(gpu):
 def test_synchronizing_is_legal_while_another_thread_captures(gpu):
     stream = gpu.cupy.cuda.Stream(non_blocking=True)
     stream.begin_capture()
-    with open_backend("cuda", np.float32) as be:
-        be.synchronize()
+    with open_backend("cuda", np.float32) as backend:
+        backend.synchronize()
     assert gpu.counts()["waits"]
     assert stream.is_capturing()
     with pytest.raises(RuntimeError):
@@ -175,7 +175,9 @@ def test_cuda_all_listens_to_this_machine_alone_and_needs_a_gpu(gpu):
 def test_each_worker_is_asked_about_its_own_gpu_and_sharers_divide_it(gpu, monkeypatch):
     from distributed import Client
 
-    monkeypatch.setattr(cuda.CudaBackend, "free_memory", lambda be: {"cuda:0": 9000, "cuda:1": 6000}[be.device])
+    monkeypatch.setattr(
+        cuda.CudaBackend, "free_memory", lambda backend: {"cuda:0": 9000, "cuda:1": 6000}[backend.device]
+    )
     options = {"processes": False, "host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
     for count, share in ((2, 6000), (3, 4500)):
         with Client(n_workers=count, threads_per_worker=1, **options) as client:
@@ -223,8 +225,8 @@ def test_out_of_memory_says_how_much(gpu, side, message):
 
 
 def test_a_plane_past_32_bits_is_refused(gpu):
-    with open_backend("cuda", np.float32) as be, pytest.raises(ValueError, match="too large for a GPU"):
-        tb.Projector(tb.ParallelBeam([0, 1], 8), 2**16, 1.0).subsets(be, 2, be.zeros(1))
+    with open_backend("cuda", np.float32) as backend, pytest.raises(ValueError, match="too large for a GPU"):
+        tb.Projector(tb.ParallelBeam([0, 1], 8), 2**16, 1.0).subsets(backend, 2, backend.zeros(1))
 
 
 @pytest.fixture

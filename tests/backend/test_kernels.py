@@ -87,23 +87,23 @@ def test_exact_1d_prox_against_cvxpy(rng, path, weight, monkeypatch):
 
 def test_float32_sums_of_2_to_the_26_values():
     x = np.full(2**26, 0.1, np.float32)
-    with open_backend("cpu", np.float32) as be:
-        assert be.norm(x) == pytest.approx(float(x[0]) * 2**13, rel=1e-9)
+    with open_backend("cpu", np.float32) as backend:
+        assert backend.norm(x) == pytest.approx(float(x[0]) * 2**13, rel=1e-9)
     assert tb.L1(1)(x) == pytest.approx(float(x[0]) * 2**26, rel=1e-9)
 
 
 def test_indices_past_2_to_the_31():
     """Only the last pages of the untouched zeros become real memory."""
     n = 2**31 + 64
-    with open_backend("cpu", np.float32) as be:
-        if be.free_memory() < 5 * n:
+    with open_backend("cpu", np.float32) as backend:
+        if backend.free_memory() < 5 * n:
             pytest.skip("too little memory to map the array")
         x = np.zeros(n, np.float32)
         x[-1], x[5] = 3, 4
-        assert be.norm(x) == 5
+        assert backend.norm(x) == 5
         out, columns = np.zeros(2, np.float32), np.array([0, 0], np.int32)
         columns[1] = n // 2 - 1
-        be.kernels.axis_product(out, x, columns, np.ones(2, np.float32), 2, n // 2, 1, 2, 2)
+        backend.kernels.axis_product(out, x, columns, np.ones(2, np.float32), 2, n // 2, 1, 2, 2)
         assert out.tolist() == [0, 3]
 
 

@@ -74,9 +74,9 @@ def test_a_wait_spoils_a_capture(gpu):
 def test_sectors_tell_a_copy_from_a_transposition(gpu):
     x, turned = gpu.cupy.zeros(4096, np.float32), gpu.cupy.zeros(4096)
     gpu.trace()
-    with open_backend("cuda", np.float32) as be:
-        be.copy(x, x)
-        be.kernels.unfold(x, turned, x.copy(), 0.0, x.copy(), 64, 1, 4096)
+    with open_backend("cuda", np.float32) as backend:
+        backend.copy(x, x)
+        backend.kernels.unfold(x, turned, x.copy(), 0.0, x.copy(), 64, 1, 4096)
     counts = gpu.counts()
     assert counts.sectors()["scale"] == 4
     assert counts.sectors()["unfold"] > 16

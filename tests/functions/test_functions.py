@@ -48,10 +48,10 @@ def test_prox_minimises_its_definition(name, place, rng):
 def test_moreau_identity_and_fenchel_equality(name, rng):
     function, v = CASES[name][0], rng.standard_normal((3, 4))
     x = function.prox(v / 0.6, 1 / 0.6)
-    with open_backend("cpu", np.float64) as be:
-        function.conjugate_prox_into(be, y := np.empty_like(v), v, 0.6)
+    with open_backend("cpu", np.float64) as backend:
+        function.conjugate_prox_into(backend, y := np.empty_like(v), v, 0.6)
         assert np.allclose(y + 0.6 * x, v)
-        assert function(x) + function.conjugate_on(be, y) == pytest.approx(np.vdot(x, y), abs=1e-9)
+        assert function(x) + function.conjugate_on(backend, y) == pytest.approx(np.vdot(x, y), abs=1e-9)
 
 
 def test_poisson_is_infinite_outside_its_domain_and_its_prox_stays_inside():
@@ -61,8 +61,10 @@ def test_poisson_is_infinite_outside_its_domain_and_its_prox_stays_inside():
 
 
 def test_poissons_dual_step_survives_an_underflow():
-    with open_backend("cpu", np.float32) as be:
-        tb.Poisson(np.zeros(99)).ascend(be, y := np.ones(99, np.float32), np.full(99, 1.3e-38, np.float32), 1.0, 1.0)
+    with open_backend("cpu", np.float32) as backend:
+        tb.Poisson(np.zeros(99)).ascend(
+            backend, y := np.ones(99, np.float32), np.full(99, 1.3e-38, np.float32), 1.0, 1.0
+        )
     assert (y == 1).all()
 
 

@@ -190,10 +190,10 @@ def test_slabs_are_within_one_percent_of_the_whole_and_resume(tall, tmp_path, mo
 def test_a_slab_that_fails_costs_no_other(tall, tribox, monkeypatch):
     filtered = ReconstructionPlan.filtered
 
-    def failing(self, be, slices, *rest):
+    def failing(self, backend, slices, *rest):
         if 30 in slices:
             raise tb.DivergenceError("it blew up")
-        return filtered(self, be, slices, *rest)
+        return filtered(self, backend, slices, *rest)
 
     monkeypatch.setattr(ReconstructionPlan, "filtered", failing)
     np.save("scan.npy", tall)

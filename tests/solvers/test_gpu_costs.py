@@ -172,12 +172,12 @@ def test_projections_and_sums_fill_the_device_and_no_matrix_is_built(gpu, monkey
     result = tb.reconstruct_ct(sinogram, geometry, 256, 1.0, 0.5, device="cuda", tol=0, max_iter=1)
     assert (result.engine, result.steps["subsets"]) == ("native", 2)
     gpu.reset()
-    with tb.backend.open_backend("cuda", np.float32) as be:
-        A, image = tb.Projector(geometry, 256, 1.0), be.zeros((256, 256))
-        rows, views = be.array(np.arange(10), np.int32), be.zeros(A.range_shape)
-        A.forward_rows(be, views, image, rows, image)
-        A.add_adjoint_rows(be, image, image, 0.0, views, rows)
-        be.norm(image)
+    with tb.backend.open_backend("cuda", np.float32) as backend:
+        A, image = tb.Projector(geometry, 256, 1.0), backend.zeros((256, 256))
+        rows, views = backend.array(np.arange(10), np.int32), backend.zeros(A.range_shape)
+        A.forward_rows(backend, views, image, rows, image)
+        A.add_adjoint_rows(backend, image, image, 0.0, views, rows)
+        backend.norm(image)
     for name in ("frame_image", "ray_forward", "ray_back", "sum_products"):
         assert gpu.counts().kernels[name]["threads"] >= 50_000, name
 

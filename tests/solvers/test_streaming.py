@@ -31,7 +31,7 @@ def test_streamed_data_give_the_same_iterates_and_resume(masked, place, rng, tmp
     passes = 60 if place.name == "cpu" else 8
     resident = run(passes)
     run(3, checkpoint=tmp_path / "c.npz")
-    monkeypatch.setattr(Footprint, "must_stream", lambda self, be: True)
+    monkeypatch.setattr(Footprint, "must_stream", lambda self, backend: True)
     streamed = run(passes)
     assert np.array_equal(streamed.x, resident.x)
     assert np.allclose(streamed.history["residual"], resident.history["residual"], rtol=1e-9)

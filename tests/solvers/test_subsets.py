@@ -105,8 +105,8 @@ def test_every_view_is_in_one_subset_whose_norm_is_known(seed):
     angles = rng.uniform(0, rng.uniform(1, 7), rng.integers(6, 30))
     count = -(-angles.size // (3 - seed % 2))
     A = tb.Projector(tb.FanBeam(angles, int(rng.integers(6, 30)), 1.5, 25, 20, rng.uniform(-2, 2)), (12, 15), 1.0)
-    with tb.backend.open_backend("cpu", np.float64) as be:
-        subsets = A.subsets(be, count, be.zeros(A.spare_size(be)))
+    with tb.backend.open_backend("cpu", np.float64) as backend:
+        subsets = A.subsets(backend, count, backend.zeros(A.spare_size(backend)))
     assert sorted(subsets.rows[subsets.rows >= 0]) == list(range(angles.size))
     matrix = as_matrix(A, (12, 15)).reshape(angles.size, -1, 180)
     largest = max(np.linalg.norm(matrix[rows[rows >= 0]].reshape(-1, 180), 2) for rows in subsets.rows)
@@ -230,7 +230,7 @@ def test_a_coarse_start_is_alike_on_every_device_and_with_streamed_data(place, m
     monkeypatch.setitem(multiresolution._MOST_PASSES, "volume", 3)
     monkeypatch.setattr(tb.Projector, "subset_count", lambda *_: 3)
     expected = sparse_volume("circle", tol=0, max_iter=1).x
-    monkeypatch.setattr(Footprint, "must_stream", lambda self, be: True)
+    monkeypatch.setattr(Footprint, "must_stream", lambda self, backend: True)
     assert distance(sparse_volume("circle", tol=0, max_iter=1, device=place.name).x, expected) < 1e-4
 
 

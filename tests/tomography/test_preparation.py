@@ -34,8 +34,8 @@ def test_views_are_turned_as_scipy_turns_them(seed, place):
     turn = TiltCorrection(geometry, np.rad2deg(tilt), (0, shift))
     for rows in (range(60), range(28, 31)):
         read = np.s_[:, turn.rows_for(rows)]
-        with open_backend(place.name, np.float32) as be:
-            turned = turn(be, tb.Sinogram(views[read], weights[read]), rows)
+        with open_backend(place.name, np.float32) as backend:
+            turned = turn(backend, tb.Sinogram(views[read], weights[read]), rows)
         for ours, given, order in ((turned.values, views, 3), (turned.weights, weights, 1)):
             expected = scipy.ndimage.map_coordinates(given[1], places, order=order, mode="nearest")
             assert np.abs(place.get(ours)[1] - expected[rows])[near[rows]].max() < 1e-4

@@ -8,7 +8,7 @@ from .arrays import Array, Shape, device_of
 from .base import Backend, Repeater
 from .cpu import CpuBackend
 from .cuda import CudaBackend
-from .lazy_scalar import Later
+from .lazy_scalar import LazyScalar
 
 __all__ = ["Array", "Backend", "Later", "Repeater", "Shape", "backend_for", "open_backend"]
 

@@ -39,19 +39,19 @@ class Backend(ABC):
     device: str
     code_path: str
     kernels: Kernels
-    later: Sums  # sums that do not wait for the device until they are read
+    lazy: Sums  # sums that do not wait for the device until they are read
     on_gpu = False
     is_reference = False  # the NumPy reference code runs in place of compiled kernels
 
     def __init__(self, dtype: DTypeLike) -> None:
         self.dtype: np.dtype = np.dtype(dtype)
-        self._kept: dict[Hashable, Any] = {}
+        self._cache: dict[Hashable, Any] = {}
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._kept.clear()
+        self._cache.clear()
 
     @abstractmethod
     def array(self, data: Array, dtype: DTypeLike | None = None) -> Array:
@@ -91,19 +91,19 @@ class Backend(ABC):
     def clone(self, data: Array) -> Array:
         return self.array(data).copy()
 
-    def kept(self, key: Hashable, make: Callable[[], T]) -> T:
+    def cached(self, key: Hashable, make: Callable[[], T]) -> T:
         """What `make` returned the first time. It lives as long as any graph that points into it."""
-        if key not in self._kept:
-            self._kept[key] = make()
-        return self._kept[key]
+        if key not in self._cache:
+            self._cache[key] = make()
+        return self._cache[key]
 
-    def lasting(self, make: Callable[[], T]) -> T:
+    def persistent(self, make: Callable[[], T]) -> T:
         """What `make` returns outlives this backend, and any stream may read its arrays from now on."""
         return make()
 
     def scratch(self, key: Hashable, shape: Shape) -> Array:
         """A buffer that starts as zeros and is shared by all callers with the same key and shape."""
-        return self.kept((key, shape), lambda: self.zeros(shape))
+        return self.cached((key, shape), lambda: self.zeros(shape))
 
     def copy(self, out: Array, x: Array) -> None:
         self.kernels.scale(out, 1.0, x, out.size)
@@ -116,13 +116,13 @@ class Backend(ABC):
         (self.kernels.combine if len(terms) == 4 else self.kernels.combine3)(out, *terms, out.size)
 
     def partial_sums(self, n: int) -> Array:
-        return self.xp.zeros(self.later.parts(n), np.float64)
+        return self.xp.zeros(self.lazy.parts(n), np.float64)
 
     def dot(self, x: Array, y: Array) -> float:
-        return float(self.later.dot(x, y))
+        return float(self.lazy.dot(x, y))
 
     def norm(self, x: Array) -> float:
-        return float(self.later.norm(x))
+        return float(self.lazy.norm(x))
 
     def distance(self, x: Array, y: Array) -> float:
-        return float(self.later.distance(x, y))
+        return float(self.lazy.distance(x, y))

@@ -89,7 +89,7 @@ class CpuBackend(Backend):
         else:
             self.kernels = _typed_kernels(module, self.dtype)
             self.code_path = f"compiled ({module.__name__.rpartition('.')[2]}, {module.threads()} threads)"
-        self.later = HostSums(self.kernels)
+        self.lazy = HostSums(self.kernels)
 
     def zeros(self, shape: Shape | int) -> Array:
         size = math.prod(shape) if isinstance(shape, tuple) else shape

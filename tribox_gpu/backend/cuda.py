@@ -34,7 +34,7 @@ class CudaBackend(Backend):
         self.index = self._device.id
         self.device = f"cuda:{self.index}"
         self.kernels = CudaKernels(self.xp, self.dtype)
-        self.later = DeviceSums(self.kernels, self.xp)
+        self.lazy = DeviceSums(self.kernels, self.xp)
         self._needed = 0.0
 
     def __enter__(self) -> Self:
@@ -63,7 +63,7 @@ class CudaBackend(Backend):
     def clone(self, data: Array) -> Array:
         return super().clone(data) if on_gpu(data) else self.array(data)
 
-    def lasting(self, make: Callable[[], T]) -> T:
+    def persistent(self, make: Callable[[], T]) -> T:
         # CuPy's pool would hand freed memory straight back to the stream that it was made on, while another may still
         # read it. CUDA's own waits for them all.
         with self.xp.cuda.using_allocator(self._outside_the_pool):

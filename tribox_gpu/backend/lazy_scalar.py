@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 
 
-class Later:
+class LazyScalar:
     """float() gives the value, which is worked out once."""
 
     def __init__(self, value: float | Callable[[], float]) -> None:
@@ -19,11 +19,11 @@ class Later:
             self._value = self._value()
         return float(self._value)
 
-    def __add__(self, other: "Later") -> "Later":
-        return Later(lambda: float(self) + float(other))
+    def __add__(self, other: "LazyScalar") -> "LazyScalar":
+        return LazyScalar(lambda: float(self) + float(other))
 
-    def __rmul__(self, factor: float) -> "Later":
-        return Later(lambda: factor * float(self))
+    def __rmul__(self, factor: float) -> "LazyScalar":
+        return LazyScalar(lambda: factor * float(self))
 
-    def sqrt(self) -> "Later":
-        return Later(lambda: math.sqrt(float(self)))
+    def sqrt(self) -> "LazyScalar":
+        return LazyScalar(lambda: math.sqrt(float(self)))

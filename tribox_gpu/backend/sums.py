@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Array, to_host
-from .lazy_scalar import Later
+from .lazy_scalar import LazyScalar
 from .protocols import CuPy, Kernels
 from .sources import BLOCK
 
@@ -24,41 +24,41 @@ class Sums(ABC):
         """Into how many partial sums n terms are split."""
 
     @abstractmethod
-    def _total(self, parts: int, fill: Fill) -> Later: ...
+    def _total(self, parts: int, fill: Fill) -> LazyScalar: ...
 
-    def _sum(self, kernel: Callable[..., None], n: int, *arguments: Array | float) -> Later:
+    def _sum(self, kernel: Callable[..., None], n: int, *arguments: Array | float) -> LazyScalar:
         return self._total(self.parts(n), lambda partial: kernel(partial, *arguments, n, partial.size))
 
-    def of(self, partial: Array) -> Later:
+    def of(self, partial: Array) -> LazyScalar:
         """Partial sums that a kernel has already written."""
         return self._total(partial.size, lambda to: self._kernels.sum_copied(to, partial, partial.size))
 
-    def dot(self, x: Array, y: Array) -> Later:
+    def dot(self, x: Array, y: Array) -> LazyScalar:
         return self._sum(self._kernels.sum_products, x.size, x, y)
 
-    def weighted_squares(self, x: Array, weights: Array) -> Later:
+    def weighted_squares(self, x: Array, weights: Array) -> LazyScalar:
         return self._sum(self._kernels.sum_weighted_squares, x.size, x, weights)
 
-    def roots(self, x: Array) -> Later:
+    def roots(self, x: Array) -> LazyScalar:
         return self._sum(self._kernels.sum_roots, x.size, x)
 
-    def poisson(self, z: Array, counts: Array, background: Array) -> Later:
+    def poisson(self, z: Array, counts: Array, background: Array) -> LazyScalar:
         return self._sum(self._kernels.sum_poisson, z.size, z, counts, background, math.inf)
 
-    def norm(self, x: Array) -> Later:
+    def norm(self, x: Array) -> LazyScalar:
         return self.dot(x, x).sqrt()
 
-    def squared_distance(self, x: Array, y: Array) -> Later:
+    def squared_distance(self, x: Array, y: Array) -> LazyScalar:
         return self._sum(self._kernels.sum_squared_differences, x.size, x, y)
 
-    def distance(self, x: Array, y: Array) -> Later:
+    def distance(self, x: Array, y: Array) -> LazyScalar:
         return self.squared_distance(x, y).sqrt()
 
-    def sampled_distance(self, x: Array, stride: int, sample: Array) -> Later:
+    def sampled_distance(self, x: Array, stride: int, sample: Array) -> LazyScalar:
         """From every `stride`th element of x."""
         return self._sum(self._kernels.sum_sampled_differences, sample.size, x, stride, sample).sqrt()
 
-    def lengths(self, x: Array, components: int) -> Later:
+    def lengths(self, x: Array, components: int) -> LazyScalar:
         """The sum of the lengths of vectors that are stored as `components` planes."""
         return self._sum(self._kernels.sum_lengths, x.size // components, x, components)
 
@@ -67,10 +67,10 @@ class HostSums(Sums):
     def parts(self, n: int) -> int:
         return min(n // 8192 + 1, 256)
 
-    def _total(self, parts: int, fill: Fill) -> Later:
+    def _total(self, parts: int, fill: Fill) -> LazyScalar:
         partial = np.empty(parts)
         fill(partial)
-        return Later(float(partial[0] if parts == 1 else partial.sum()))
+        return LazyScalar(float(partial[0] if parts == 1 else partial.sum()))
 
 
 class DeviceSums(Sums):
@@ -92,7 +92,7 @@ class DeviceSums(Sums):
     def parts(self, n: int) -> int:
         return min(-(-n // BLOCK), self._MOST_PARTS)
 
-    def _total(self, parts: int, fill: Fill) -> Later:
+    def _total(self, parts: int, fill: Fill) -> LazyScalar:
         if self._used + parts > self._CAPACITY:
             self._fetch()
         place = slice(self._used, self._used + parts)
@@ -105,7 +105,7 @@ class DeviceSums(Sums):
                 self._fetch()
             return float(arrived[0][place].sum())
 
-        return Later(read)
+        return LazyScalar(read)
 
     def _fetch(self) -> None:
         self._kernels.catch_up()

@@ -77,10 +77,10 @@ def choose_device(wanted: str) -> str:
         except DeviceError as error:
             device = "cpu"
             note = f" (no GPU in use: {str(error).partition('. ')[0]}; see tribox doctor)"
-    with open_backend(device, np.float32) as be:
-        log(f"device: {be.device}{f' ({gpu_name(be.device)})' if be.on_gpu else note}")
-        log(f"code path: {be.code_path}")
-        return be.device
+    with open_backend(device, np.float32) as backend:
+        log(f"device: {backend.device}{f' ({gpu_name(be.device)})' if backend.on_gpu else note}")
+        log(f"code path: {backend.code_path}")
+        return backend.device
 
 
 def report(result: Result) -> None:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-from ..backend import Array, Backend, Later, Shape, backend_for
+from ..backend import Array, Backend, LazyScalar, Shape, backend_for
 from ..backend.arrays import is_boolean, number, real_array, require_shape
 from ..backend.tensors import HoldsTensors, for_caller, takes_tensors
 from ..operators.adapters import call_user
@@ -21,8 +21,8 @@ class Function(HoldsTensors, ABC):
 
     def __call__(self, x: Array) -> float:
         x = self._checked(x)
-        with backend_for(x) as be:
-            return float(self.value_on(be, x))
+        with backend_for(x) as backend:
+            return float(self.value_on(backend, x))
 
     @takes_tensors
     def prox(self, x: Array, step: float = 1.0) -> Array:
@@ -36,41 +36,41 @@ class Function(HoldsTensors, ABC):
 
     def _new(self, into: Callable[..., None], x: Array, *arguments: float) -> Array:
         x = self._checked(x)
-        with backend_for(x) as be:
-            out = be.zeros(x.shape)
-            into(be, out, x, *arguments)
+        with backend_for(x) as backend:
+            out = backend.zeros(x.shape)
+            into(backend, out, x, *arguments)
             return out
 
     @abstractmethod
-    def value_on(self, be: Backend, x: Array) -> Later: ...
+    def value_on(self, backend: Backend, x: Array) -> LazyScalar: ...
 
     @abstractmethod
-    def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None: ...
+    def prox_into(self, backend: Backend, out: Array, x: Array, step: float) -> None: ...
 
     @abstractmethod
-    def identity(self) -> list[object]:
+    def fingerprint(self) -> list[object]:
         """Numbers, strings and arrays that tell this function from any other."""
 
-    def conjugate_prox_into(self, be: Backend, out: Array, y: Array, step: float) -> None:
+    def conjugate_prox_into(self, backend: Backend, out: Array, y: Array, step: float) -> None:
         """The prox of the convex conjugate, by Moreau's identity."""
-        z = be.scratch("Moreau", y.shape)
-        be.scale(z, 1 / step, y)
-        self.prox_into(be, z, z, 1 / step)
-        be.combine(out, 1.0, y, -step, z)
+        z = backend.scratch("Moreau", y.shape)
+        backend.scale(z, 1 / step, y)
+        self.prox_into(backend, z, z, 1 / step)
+        backend.combine(out, 1.0, y, -step, z)
 
-    def conjugate_on(self, be: Backend, y: Array) -> float | None:
+    def conjugate_on(self, backend: Backend, y: Array) -> float | None:
         """The conjugate's value at a point of its domain, or None if it is not known."""
         return None
 
-    def nearest_dual(self, be: Backend, y: Array) -> Array:
+    def nearest_dual(self, backend: Backend, y: Array) -> Array:
         """A point of the conjugate's domain that is near y. It may be y itself, or a shared buffer."""
         return y
 
-    def dual_share(self, be: Backend, y: Array) -> float:
+    def dual_share(self, backend: Backend, y: Array) -> float:
         """A factor of at most one that brings y into the conjugate's domain."""
         return 1.0
 
-    def data_size(self, be: Backend) -> float:
+    def data_size(self, backend: Backend) -> float:
         """About how large its argument will be, or zero if that is not known."""
         return 0.0
 
@@ -102,33 +102,33 @@ class Smooth(Function):
         return self._new(self.gradient_into, x)
 
     @abstractmethod
-    def gradient_into(self, be: Backend, out: Array, x: Array) -> None: ...
+    def gradient_into(self, backend: Backend, out: Array, x: Array) -> None: ...
 
     @abstractmethod
-    def lipschitz_on(self, be: Backend) -> float: ...
+    def lipschitz_on(self, backend: Backend) -> float: ...
 
-    def cheap_lipschitz(self, be: Backend) -> float:
+    def cheap_lipschitz(self, backend: Backend) -> float:
         """The constant if it needs no estimate, else a number below it."""
-        return self.lipschitz_on(be)
+        return self.lipschitz_on(backend)
 
 
 class Zero(Smooth):
     """A term that was left out."""
 
-    def value_on(self, be: Backend, x: Array) -> Later:
-        return Later(0.0)
+    def value_on(self, backend: Backend, x: Array) -> LazyScalar:
+        return LazyScalar(0.0)
 
-    def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
+    def prox_into(self, backend: Backend, out: Array, x: Array, step: float) -> None:
         if out is not x:
-            be.copy(out, x)
+            backend.copy(out, x)
 
-    def gradient_into(self, be: Backend, out: Array, x: Array) -> None:
-        be.scale(out, 0.0, x)
+    def gradient_into(self, backend: Backend, out: Array, x: Array) -> None:
+        backend.scale(out, 0.0, x)
 
-    def lipschitz_on(self, be: Backend) -> float:
+    def lipschitz_on(self, backend: Backend) -> float:
         return 0.0
 
-    def identity(self) -> list[object]:
+    def fingerprint(self) -> list[object]:
         return ["zero"]
 
 
@@ -142,27 +142,27 @@ class UserFunction(Smooth):
         self.name = type(source).__name__
         self.has_lipschitz = getattr(source, "lipschitz", None) is not None
 
-    def value_on(self, be: Backend, x: Array) -> Later:
+    def value_on(self, backend: Backend, x: Array) -> LazyScalar:
         value = getattr(self.source, "value", self.source)(for_caller(x.copy()))
         if is_boolean(value):  # PyProximal's sets say whether x is inside
-            return Later(0.0 if value else float("inf"))
-        return Later(float(value))
+            return LazyScalar(0.0 if value else float("inf"))
+        return LazyScalar(float(value))
 
-    def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
-        call_user(be, out, f"{self.name}.prox", self.source.prox, x, step)
+    def prox_into(self, backend: Backend, out: Array, x: Array, step: float) -> None:
+        call_user(backend, out, f"{self.name}.prox", self.source.prox, x, step)
 
-    def gradient_into(self, be: Backend, out: Array, x: Array) -> None:
-        call_user(be, out, f"{self.name}.gradient", self.source.gradient, x)
+    def gradient_into(self, backend: Backend, out: Array, x: Array) -> None:
+        call_user(backend, out, f"{self.name}.gradient", self.source.gradient, x)
 
-    def lipschitz_on(self, be: Backend) -> float:
+    def lipschitz_on(self, backend: Backend) -> float:
         if not self.has_lipschitz:
             raise TypeError(f'{self.name} has no lipschitz: use method="auto", or give the method its gamma')
         return number(self.source.lipschitz, f"{self.name}.lipschitz", at_least=0)
 
-    def cheap_lipschitz(self, be: Backend) -> float:
-        return self.lipschitz_on(be) if self.has_lipschitz else 0.0
+    def cheap_lipschitz(self, backend: Backend) -> float:
+        return self.lipschitz_on(backend) if self.has_lipschitz else 0.0
 
-    def identity(self) -> list[object]:
+    def fingerprint(self) -> list[object]:
         return ["user"]
 
 

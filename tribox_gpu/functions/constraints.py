@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Backend, Later, Shape
+from ..backend import Array, Backend, LazyScalar, Shape
 from ..backend.arrays import as_numbers, number, real_array, require_broadcast, to_host
 from ..backend.tensors import is_tensor
 from .base import Function
@@ -46,39 +46,39 @@ class Box(Function):
         """Between the bounds its derivative is the first number times x, plus the second."""
         return 0.0, 0.0
 
-    def bounds(self, be: Backend, shape: Shape) -> Array:
+    def bounds(self, backend: Backend, shape: Shape) -> Array:
         """The lower and the upper, as two planes."""
 
         def planes() -> Array:
-            return be.clone(np.stack([np.broadcast_to(bound, shape) for bound in (self.lower, self.upper)]))
+            return backend.clone(np.stack([np.broadcast_to(bound, shape) for bound in (self.lower, self.upper)]))
 
-        return be.kept((self, shape), planes)
+        return backend.cached((self, shape), planes)
 
-    def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
+    def prox_into(self, backend: Backend, out: Array, x: Array, step: float) -> None:
         if self.uniform:
-            be.kernels.clip(out, x, self.lower, self.upper, x.size)
+            backend.kernels.clip(out, x, self.lower, self.upper, x.size)
         else:
-            bounds = self.bounds(be, x.shape)
-            be.kernels.clip_between(out, x, bounds[0], bounds[1], x.size)
+            bounds = self.bounds(backend, x.shape)
+            backend.kernels.clip_between(out, x, bounds[0], bounds[1], x.size)
 
-    def value_on(self, be: Backend, x: Array) -> Later:
-        inside = be.scratch("ball", x.shape)
-        self.prox_into(be, inside, x, 1.0)
-        return Later(0.0 if be.distance(inside, x) == 0 else math.inf)
+    def value_on(self, backend: Backend, x: Array) -> LazyScalar:
+        inside = backend.scratch("ball", x.shape)
+        self.prox_into(backend, inside, x, 1.0)
+        return LazyScalar(0.0 if backend.distance(inside, x) == 0 else math.inf)
 
-    def conjugate_prox_into(self, be: Backend, out: Array, y: Array, step: float) -> None:
+    def conjugate_prox_into(self, backend: Backend, out: Array, y: Array, step: float) -> None:
         # Moreau's identity, in an order that leaves an exact zero wherever no bound is active.
-        be.scale(out, 1 / step, y)
-        inside = be.scratch("ball", y.shape)
-        self.prox_into(be, inside, out, 1.0)
-        be.combine(out, 1.0, out, -1.0, inside)
-        be.scale(out, step, out)
+        backend.scale(out, 1 / step, y)
+        inside = backend.scratch("ball", y.shape)
+        self.prox_into(backend, inside, out, 1.0)
+        backend.combine(out, 1.0, out, -1.0, inside)
+        backend.scale(out, step, out)
 
-    def conjugate_on(self, be: Backend, y: Array) -> float:
-        bounds = self.bounds(be, y.shape)
-        return be.dot(y, be.xp.where(y > 0, bounds[1], be.xp.where(y < 0, bounds[0], y)))
+    def conjugate_on(self, backend: Backend, y: Array) -> float:
+        bounds = self.bounds(backend, y.shape)
+        return backend.dot(y, backend.xp.where(y > 0, bounds[1], backend.xp.where(y < 0, bounds[0], y)))
 
-    def identity(self) -> list[object]:
+    def fingerprint(self) -> list[object]:
         return ["box", self.lower, self.upper]
 
 
@@ -102,31 +102,35 @@ class L2Ball(Function):
         if self.shape is None:
             self.centre = to_host(self.centre)
 
-    def _centre_on(self, be: Backend, shape: Shape) -> Array:
-        return be.kept((self, shape), lambda: be.array(self.centre if self.shape else np.full(shape, self.centre)))
+    def _centre_on(self, backend: Backend, shape: Shape) -> Array:
+        return backend.cached(
+            (self, shape), lambda: backend.array(self.centre if self.shape else np.full(shape, self.centre))
+        )
 
-    def value_on(self, be: Backend, x: Array) -> Later:
-        rounding = 8 * float(np.finfo(be.dtype).eps) * (self.radius + be.norm(x))
-        return Later(0.0 if be.distance(x, self._centre_on(be, x.shape)) <= self.radius + rounding else math.inf)
+    def value_on(self, backend: Backend, x: Array) -> LazyScalar:
+        rounding = 8 * float(np.finfo(backend.dtype).eps) * (self.radius + backend.norm(x))
+        return LazyScalar(
+            0.0 if backend.distance(x, self._centre_on(backend, x.shape)) <= self.radius + rounding else math.inf
+        )
 
-    def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
-        centre = self._centre_on(be, x.shape)
-        share = be.scratch("share", (1,))
-        partial = be.kept(("distance", x.size), lambda: be.partial_sums(x.size))
-        be.kernels.sum_squared_differences(partial, x, centre, x.size, partial.size)
-        be.kernels.sum_for_ball(share, partial, partial.size, self.radius, 1)
-        be.kernels.shrink_towards(out, x, centre, share, x.size)
+    def prox_into(self, backend: Backend, out: Array, x: Array, step: float) -> None:
+        centre = self._centre_on(backend, x.shape)
+        share = backend.scratch("share", (1,))
+        partial = backend.cached(("distance", x.size), lambda: backend.partial_sums(x.size))
+        backend.kernels.sum_squared_differences(partial, x, centre, x.size, partial.size)
+        backend.kernels.sum_for_ball(share, partial, partial.size, self.radius, 1)
+        backend.kernels.shrink_towards(out, x, centre, share, x.size)
 
-    def conjugate_on(self, be: Backend, y: Array) -> float:
-        return be.dot(y, self._centre_on(be, y.shape)) + self.radius * be.norm(y)
+    def conjugate_on(self, backend: Backend, y: Array) -> float:
+        return backend.dot(y, self._centre_on(backend, y.shape)) + self.radius * backend.norm(y)
 
-    def data_size(self, be: Backend) -> float:
-        return be.norm(be.array(self.centre)) if self.shape else 0.0
+    def data_size(self, backend: Backend) -> float:
+        return backend.norm(backend.array(self.centre)) if self.shape else 0.0
 
     def arrays(self) -> list[Array]:
         return [self.centre] if self.shape else []
 
-    def identity(self) -> list[object]:
+    def fingerprint(self) -> list[object]:
         return ["ball", self.centre if self.shape else float(self.centre), self.radius]
 
 
@@ -143,14 +147,14 @@ class DoubleWell(Box):
     def slope_within(self) -> tuple[float, float]:
         return -2 * self.strength, self.strength * self.level
 
-    def value_on(self, be: Backend, x: Array) -> Later:
-        return self.strength * (self.level * be.later.lengths(x, 1) + -1.0 * be.later.dot(x, x))
+    def value_on(self, backend: Backend, x: Array) -> LazyScalar:
+        return self.strength * (self.level * backend.lazy.lengths(x, 1) + -1.0 * backend.lazy.dot(x, x))
 
-    def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
+    def prox_into(self, backend: Backend, out: Array, x: Array, step: float) -> None:
         spread = 1 / max(1 - 2 * step * self.strength, 1e-3)  # away from the middle; a long step goes all the way
-        middle = be.kept((self, "middle"), lambda: be.zeros(x.shape) + self.level / 2)
-        be.combine(out, spread, x, 1 - spread, middle)
-        super().prox_into(be, out, out, step)
+        middle = backend.cached((self, "middle"), lambda: backend.zeros(x.shape) + self.level / 2)
+        backend.combine(out, spread, x, 1 - spread, middle)
+        super().prox_into(backend, out, out, step)
 
-    def identity(self) -> list[object]:
-        return [*super().identity(), self.level, self.strength]
+    def fingerprint(self) -> list[object]:
+        return [*super().fingerprint(), self.level, self.strength]

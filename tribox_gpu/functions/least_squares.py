@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..backend import Array, Backend, Later, Shape, backend_for
+from ..backend import Array, Backend, LazyScalar, Shape, backend_for
 from ..backend.arrays import real_array, require_shape
 from ..backend.protocols import Tensor
 from ..backend.tensors import is_tensor
@@ -59,89 +59,91 @@ class LeastSquares(Smooth):
         outer.capturable = True
         return outer
 
-    def data(self, be: Backend) -> Array:
-        return be.kept(("data", id(self.b)), lambda: (be.array(self.b), self.b))[0]
+    def data(self, backend: Backend) -> Array:
+        return backend.cached(("data", id(self.b)), lambda: (backend.array(self.b), self.b))[0]
 
-    def data_weights(self, be: Backend) -> Array:
+    def data_weights(self, backend: Backend) -> Array:
         def make() -> tuple[Array, Array | None]:
-            return be.zeros(self.b.shape) + 1 if self.weights is None else be.array(self.weights), self.weights
+            return backend.zeros(self.b.shape) + 1 if self.weights is None else backend.array(
+                self.weights
+            ), self.weights
 
-        return be.kept(("weights", id(self.weights), self.b.shape), make)[0]
+        return backend.cached(("weights", id(self.weights), self.b.shape), make)[0]
 
-    def _residual(self, be: Backend, x: Array) -> Array:
-        residual = be.scratch("residual", self.b.shape)
+    def _residual(self, backend: Backend, x: Array) -> Array:
+        residual = backend.scratch("residual", self.b.shape)
         if not isinstance(self.A, Identity):
-            self.A.forward_into(be, residual, x)
+            self.A.forward_into(backend, residual, x)
             x = residual
-        be.combine(residual, 1.0, x, -1.0, self.data(be))
+        backend.combine(residual, 1.0, x, -1.0, self.data(backend))
         return residual
 
-    def weighted_residual(self, be: Backend, x: Array) -> Array:
+    def weighted_residual(self, backend: Backend, x: Array) -> Array:
         """In a shared buffer."""
-        residual = self._residual(be, x)
+        residual = self._residual(backend, x)
         if self.weights is not None:
-            be.kernels.multiply(residual, residual, self.data_weights(be), residual.size)
+            backend.kernels.multiply(residual, residual, self.data_weights(backend), residual.size)
         return residual
 
-    def value_on(self, be: Backend, x: Array) -> Later:
+    def value_on(self, backend: Backend, x: Array) -> LazyScalar:
         if self.is_distance:
-            return 0.5 * be.later.squared_distance(x, self.data(be))
-        residual = self._residual(be, x)
+            return 0.5 * backend.lazy.squared_distance(x, self.data(backend))
+        residual = self._residual(backend, x)
         if self.weights is None:
-            return 0.5 * be.later.dot(residual, residual)
-        return 0.5 * be.later.weighted_squares(residual, self.data_weights(be))
+            return 0.5 * backend.lazy.dot(residual, residual)
+        return 0.5 * backend.lazy.weighted_squares(residual, self.data_weights(backend))
 
-    def gradient_into(self, be: Backend, out: Array, x: Array) -> None:
-        self.A.adjoint_into(be, out, self.weighted_residual(be, x))
+    def gradient_into(self, backend: Backend, out: Array, x: Array) -> None:
+        self.A.adjoint_into(backend, out, self.weighted_residual(backend, x))
 
-    def lipschitz_on(self, be: Backend) -> float:
-        return self.heaviest * self.A.norm_on(be) ** 2
+    def lipschitz_on(self, backend: Backend) -> float:
+        return self.heaviest * self.A.norm_on(backend) ** 2
 
-    def cheap_lipschitz(self, be: Backend) -> float:
-        return self.lightest * self.A.cheap_norm(be) ** 2
+    def cheap_lipschitz(self, backend: Backend) -> float:
+        return self.lightest * self.A.cheap_norm(backend) ** 2
 
-    def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
+    def prox_into(self, backend: Backend, out: Array, x: Array, step: float) -> None:
         if self.is_factored:
-            be.combine(out, 1.0, x, 1.0, self.prox_change(be, x, step))
+            backend.combine(out, 1.0, x, 1.0, self.prox_change(backend, x, step))
         elif isinstance(self.A, Identity):
-            dual = be.scratch("Moreau", x.shape)  # Moreau's identity, from the conjugate's side
-            be.scale(dual, 1 / step, x)
-            self.conjugate_prox_into(be, dual, dual, 1 / step)
-            be.combine(out, 1.0, x, -step, dual)
+            dual = backend.scratch("Moreau", x.shape)  # Moreau's identity, from the conjugate's side
+            backend.scale(dual, 1 / step, x)
+            self.conjugate_prox_into(backend, dual, dual, 1 / step)
+            backend.combine(out, 1.0, x, -step, dual)
         else:
             raise TypeError(f"LeastSquares with {self.A} has no cheap proximal map: pass it as f or h")
 
-    def conjugate_prox_into(self, be: Backend, out: Array, y: Array, step: float) -> None:
+    def conjugate_prox_into(self, backend: Backend, out: Array, y: Array, step: float) -> None:
         if out is not y:
-            be.copy(out, y)
-        be.kernels.data_dual_step(
-            out, be.scratch("zeros", y.shape), self.data(be), self.data_weights(be), step, 1.0, y.size
+            backend.copy(out, y)
+        backend.kernels.data_dual_step(
+            out, backend.scratch("zeros", y.shape), self.data(backend), self.data_weights(backend), step, 1.0, y.size
         )
 
-    def conjugate_on(self, be: Backend, y: Array) -> float | None:
+    def conjugate_on(self, backend: Backend, y: Array) -> float | None:
         if not isinstance(self.A, Identity):
             return None
         y = y.reshape(self.b.shape)
-        scaled = y if self.weights is None else y / be.xp.maximum(self.data_weights(be), 1e-30)
-        return 0.5 * be.dot(y, scaled) + be.dot(y, self.data(be))
+        scaled = y if self.weights is None else y / backend.xp.maximum(self.data_weights(backend), 1e-30)
+        return 0.5 * backend.dot(y, scaled) + backend.dot(y, self.data(backend))
 
-    def _factor(self, be: Backend) -> tuple[list[Array], Array, Array]:
+    def _factor(self, backend: Backend) -> tuple[list[Array], Array, Array]:
         """With A = U S V': each axis's V', the array S, and U'b."""
         assert isinstance(self.A, Separable)
         parts = [np.linalg.svd(matrix.toarray(), full_matrices=False) for matrix in self.A.matrices]
         values = functools.reduce(np.multiply.outer, (part.S for part in parts))
-        rotated = be.clone(_along_axes(be, [be.array(part.U.T) for part in parts], self.data(be)))
-        return [be.array(part.Vh) for part in parts], be.array(values), rotated
+        rotated = backend.clone(_along_axes(backend, [backend.array(part.U.T) for part in parts], self.data(backend)))
+        return [backend.array(part.Vh) for part in parts], backend.array(values), rotated
 
-    def prox_change(self, be: Backend, x: Array, step: float) -> Array:
+    def prox_change(self, backend: Backend, x: Array, step: float) -> Array:
         """The prox less x, in a shared buffer. Only if this `is_factored`."""
-        bases, values, rotated = be.kept(self, lambda: self._factor(be))
-        z = _along_axes(be, bases, x)
-        be.kernels.fit_in_basis(z, rotated, values, step, z.size)
-        return _along_axes(be, [basis.T for basis in bases], z, first=len(bases))
+        bases, values, rotated = backend.cached(self, lambda: self._factor(backend))
+        z = _along_axes(backend, bases, x)
+        backend.kernels.fit_in_basis(z, rotated, values, step, z.size)
+        return _along_axes(backend, [basis.T for basis in bases], z, first=len(bases))
 
-    def data_size(self, be: Backend) -> float:
-        return be.norm(self.data(be))
+    def data_size(self, backend: Backend) -> float:
+        return backend.norm(self.data(backend))
 
     def curvature(self) -> float:
         return self.heaviest
@@ -158,20 +160,20 @@ class LeastSquares(Smooth):
     def tensors(self) -> list[Tensor]:
         return [*self._tensors, *self.A.tensors()]
 
-    def identity(self) -> list[object]:
-        return ["least squares", self.b, self.weights, *self.A.identity()]
+    def fingerprint(self) -> list[object]:
+        return ["least squares", self.b, self.weights, *self.A.fingerprint()]
 
 
-def _along_axes(be: Backend, matrices: list[Array], x: Array, first: int = 0) -> Array:
+def _along_axes(backend: Backend, matrices: list[Array], x: Array, first: int = 0) -> Array:
     """Each product takes the axis at one end and puts its result at the other, so after all of them the axes are in
     order. It starts at the end that shrinks the array most. Two shared buffers take turns, from number `first` on.
     """
-    buffers = [be.scratch(name, (math.prod(max(m.shape) for m in matrices),)) for name in ("unfolded", "rescaled")]
+    buffers = [backend.scratch(name, (math.prod(max(m.shape) for m in matrices),)) for name in ("unfolded", "rescaled")]
     growth = [matrix.shape[0] / matrix.shape[1] for matrix in matrices]
     from_the_end = growth[-1] < growth[0]
     for k, matrix in enumerate(matrices[::-1] if from_the_end else matrices, first):
         length = matrix.shape[1]
         left, right = (matrix, x.reshape(-1, length).T) if from_the_end else (x.reshape(length, -1).T, matrix.T)
         x = buffers[k % 2][: left.shape[0] * right.shape[1]].reshape(left.shape[0], right.shape[1])
-        be.xp.dot(left, right, out=x)
+        backend.xp.dot(left, right, out=x)
     return x.reshape([len(matrix) for matrix in matrices])

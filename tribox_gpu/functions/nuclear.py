@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..backend import Array, Backend, Later, Shape
+from ..backend import Array, Backend, LazyScalar, Shape
 from ..backend.arrays import count
 from .regularizers import Norm
 
@@ -18,49 +18,49 @@ class Unfolding:
     formed and factored in float64.
     """
 
-    def __init__(self, be: Backend, shape: Shape, axis: int) -> None:
+    def __init__(self, backend: Backend, shape: Shape, axis: int) -> None:
         n = math.prod(shape)
         side = shape[axis]
         last = axis == len(shape) - 1
         sides = (n // side, side) if last else (side, n // side)
         # Only a middle axis makes the elements change places.
         self.layout = (1, n, n) if last or axis == 0 else (side, math.prod(shape[axis + 1 :]), n)
-        self.be = be
+        self.backend = backend
         self.wide = sides[0] <= sides[1]
         small = min(sides)
-        self.matrix = be.scratch("unfolded", (n,)).reshape(sides)
-        self.result = be.scratch("rescaled", (n,)).reshape(sides)
+        self.matrix = backend.scratch("unfolded", (n,)).reshape(sides)
+        self.result = backend.scratch("rescaled", (n,)).reshape(sides)
         self.precise = self.matrix
-        if be.dtype != np.float64:
-            self.precise = be.kept(("precise", n), lambda: be.xp.zeros(n, np.float64)).reshape(sides)
-        self.gram = be.kept(("Gram", small), lambda: be.xp.zeros((small, small), np.float64))
-        self.factor = be.scratch("factor", (small, small))
-        self.mixing = be.scratch("mixing", (small, small))
+        if backend.dtype != np.float64:
+            self.precise = backend.cached(("precise", n), lambda: backend.xp.zeros(n, np.float64)).reshape(sides)
+        self.gram = backend.cached(("Gram", small), lambda: backend.xp.zeros((small, small), np.float64))
+        self.factor = backend.scratch("factor", (small, small))
+        self.mixing = backend.scratch("mixing", (small, small))
 
     def load(self, y: Array, a: float, x: Array) -> None:
         """The matrix becomes the unfolding of y + a x."""
-        self.be.kernels.unfold(self.matrix, self.precise, y, a, x, *self.layout)
+        self.backend.kernels.unfold(self.matrix, self.precise, y, a, x, *self.layout)
 
     def spectrum(self, checked: bool = True) -> tuple[Array, Array]:
         """The squares of the singular values, and the singular vectors of the shorter side."""
         rows = self.precise if self.wide else self.precise.T
-        self.be.xp.dot(rows, rows.T, out=self.gram)
-        return self.be.eigh(self.gram, checked)
+        self.backend.xp.dot(rows, rows.T, out=self.gram)
+        return self.backend.eigh(self.gram, checked)
 
     def rescale(self, out: Array, radius: float, shrink: bool, overshoot: float = 0.0, checked: bool = True) -> None:
         """Cut the singular values off at `radius`, or with `shrink` lower them by it. `out` moves to the result."""
-        be = self.be
+        backend = self.backend
         squares, vectors = self.spectrum(checked)
         by_rows = not vectors.flags.c_contiguous  # as cuSOLVER leaves them
         dense = vectors.T if by_rows else vectors
-        be.kernels.scale_eigenvectors(self.factor, dense, squares, radius, shrink, by_rows, len(dense), dense.size)
+        backend.kernels.scale_eigenvectors(self.factor, dense, squares, radius, shrink, by_rows, len(dense), dense.size)
         columns = self.factor.T if by_rows else self.factor
-        be.xp.dot(columns, columns.T, out=self.mixing)
+        backend.xp.dot(columns, columns.T, out=self.mixing)
         if self.wide:
-            be.xp.dot(self.mixing, self.matrix, out=self.result)
+            backend.xp.dot(self.mixing, self.matrix, out=self.result)
         else:
-            be.xp.dot(self.matrix, self.mixing, out=self.result)
-        be.kernels.fold(out, self.result, overshoot, *self.layout)
+            backend.xp.dot(self.matrix, self.mixing, out=self.result)
+        backend.kernels.fold(out, self.result, overshoot, *self.layout)
 
 
 class Nuclear(Norm):
@@ -76,26 +76,26 @@ class Nuclear(Norm):
         if len(shape) < 2 or (self.axis is None and len(shape) > 2) or (self.axis or 0) >= len(shape):
             raise ValueError(f"Nuclear needs a matrix, or an axis to unfold along: got shape {shape}, axis={self.axis}")
 
-    def _unfolded(self, be: Backend, x: Array) -> Unfolding:
-        unfolding = Unfolding(be, x.shape, self.axis or 0)
+    def _unfolded(self, backend: Backend, x: Array) -> Unfolding:
+        unfolding = Unfolding(backend, x.shape, self.axis or 0)
         unfolding.load(x, 0.0, x)
         return unfolding
 
-    def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
-        self._unfolded(be, x).rescale(out, step * self.weight, shrink=True)
+    def prox_into(self, backend: Backend, out: Array, x: Array, step: float) -> None:
+        self._unfolded(backend, x).rescale(out, step * self.weight, shrink=True)
 
-    def project(self, be: Backend, out: Array, y: Array, radius: float) -> None:
-        self._unfolded(be, y).rescale(out, radius, shrink=False)
+    def project(self, backend: Backend, out: Array, y: Array, radius: float) -> None:
+        self._unfolded(backend, y).rescale(out, radius, shrink=False)
 
-    def value_on(self, be: Backend, x: Array) -> Later:
-        unfolding = self._unfolded(be, x)
+    def value_on(self, backend: Backend, x: Array) -> LazyScalar:
+        unfolding = self._unfolded(backend, x)
         if x.size > _LARGEST_SVD:
-            return self.weight * be.later.of(be.xp.sqrt(be.xp.maximum(unfolding.spectrum()[0], 0)))
+            return self.weight * backend.lazy.of(backend.xp.sqrt(backend.xp.maximum(unfolding.spectrum()[0], 0)))
         tall = unfolding.precise.T if unfolding.wide else unfolding.precise
-        return self.weight * be.later.of(be.xp.linalg.svd(tall, compute_uv=False))
+        return self.weight * backend.lazy.of(backend.xp.linalg.svd(tall, compute_uv=False))
 
-    def dual_norm(self, be: Backend, y: Array) -> float:
-        return math.sqrt(max(float(self._unfolded(be, y).spectrum()[0].max()), 0.0))
+    def dual_norm(self, backend: Backend, y: Array) -> float:
+        return math.sqrt(max(float(self._unfolded(backend, y).spectrum()[0].max()), 0.0))
 
     def dual_size(self, shape: Shape) -> float:
         rows = shape[self.axis or 0]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..backend import Array, Backend, Later, backend_for
+from ..backend import Array, Backend, LazyScalar, backend_for
 from ..backend.arrays import as_numbers, real_array, require_broadcast
 from ..backend.tensors import is_tensor
 from .base import Function
@@ -26,10 +26,10 @@ class Poisson(Function):
         self.background = real_array(as_numbers(background), "background")
         self.shape = self.counts.shape
         require_broadcast(self.background.shape, self.shape, "background")
-        with backend_for(self.counts) as be:
+        with backend_for(self.counts) as backend:
             least = float(self.counts.min())
             self._mean = float(self.counts.mean(dtype=np.float64))
-            self._size = be.norm(self.counts)
+            self._size = backend.norm(self.counts)
         if least < 0:
             raise ValueError(
                 f"counts must not be negative, but the least is {least:g}: "
@@ -38,52 +38,52 @@ class Poisson(Function):
         if self.background.min() < 0:
             raise ValueError(f"background must not be negative, but its least is {self.background.min():g}")
 
-    def _data(self, be: Backend) -> tuple[Array, Array]:
+    def _data(self, backend: Backend) -> tuple[Array, Array]:
         def make() -> tuple[Array, Array]:
-            return be.array(self.counts), be.clone(np.broadcast_to(self.background, self.counts.shape))
+            return backend.array(self.counts), backend.clone(np.broadcast_to(self.background, self.counts.shape))
 
-        return be.kept(self, make)
+        return backend.cached(self, make)
 
     def __call__(self, x: Array) -> float:
         x = self._checked(x)
-        with backend_for(x) as be:
-            return math.inf if (x < -self._data(be)[1]).any() else float(self.value_on(be, x))
+        with backend_for(x) as backend:
+            return math.inf if (x < -self._data(backend)[1]).any() else float(self.value_on(backend, x))
 
-    def value_on(self, be: Backend, x: Array) -> Later:
+    def value_on(self, backend: Backend, x: Array) -> LazyScalar:
         """Where nothing was counted the mean may be below zero, since a solver meets that bound only in the limit."""
-        return be.later.poisson(x, *self._data(be))
+        return backend.lazy.poisson(x, *self._data(backend))
 
-    def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
-        be.kernels.poisson_prox(out, x, *self._data(be), step, x.size)
+    def prox_into(self, backend: Backend, out: Array, x: Array, step: float) -> None:
+        backend.kernels.poisson_prox(out, x, *self._data(backend), step, x.size)
 
-    def ascend(self, be: Backend, y: Array, z: Array, sigma: float, relaxation: float) -> None:
+    def ascend(self, backend: Backend, y: Array, z: Array, sigma: float, relaxation: float) -> None:
         """y moves towards the conjugate's prox at y + sigma z."""
-        be.kernels.poisson_dual_step(y, z, *self._data(be), sigma, relaxation, y.size)
+        backend.kernels.poisson_dual_step(y, z, *self._data(backend), sigma, relaxation, y.size)
 
-    def conjugate_prox_into(self, be: Backend, out: Array, y: Array, step: float) -> None:
+    def conjugate_prox_into(self, backend: Backend, out: Array, y: Array, step: float) -> None:
         if out is not y:
-            be.copy(out, y)
-        self.ascend(be, out, be.scratch("zeros", y.shape), step, 1.0)
+            backend.copy(out, y)
+        self.ascend(backend, out, backend.scratch("zeros", y.shape), step, 1.0)
 
-    def conjugate_on(self, be: Backend, y: Array) -> float:
-        xp = be.xp
-        counts, background = self._data(be)
+    def conjugate_on(self, backend: Backend, y: Array) -> float:
+        xp = backend.xp
+        counts, background = self._data(backend)
         counts = counts.astype(np.float64).ravel()
         room = 1 - y.astype(np.float64).ravel()
         if ((room < 0) | ((room == 0) & (counts > 0))).any():
             return math.inf
         means = xp.where(counts > 0, counts / xp.maximum(room, 1e-300), 1.0)
-        return float((counts * (xp.log(means) - 1)).sum()) - be.dot(y, background)
+        return float((counts * (xp.log(means) - 1)).sum()) - backend.dot(y, background)
 
-    def nearest_dual(self, be: Backend, y: Array) -> Array:
-        inside = be.scratch("range", y.shape)
-        be.kernels.clip(inside, y, -math.inf, 1.0, y.size)
+    def nearest_dual(self, backend: Backend, y: Array) -> Array:
+        inside = backend.scratch("range", y.shape)
+        backend.kernels.clip(inside, y, -math.inf, 1.0, y.size)
         return inside
 
-    def dual_share(self, be: Backend, y: Array) -> float:
+    def dual_share(self, backend: Backend, y: Array) -> float:
         return 1 / max(float(y.max()) * (1 + 1e-6), 1.0)
 
-    def data_size(self, be: Backend) -> float:
+    def data_size(self, backend: Backend) -> float:
         return self._size
 
     def curvature(self) -> float:
@@ -92,5 +92,5 @@ class Poisson(Function):
     def arrays(self) -> list[Array]:
         return [self.counts]
 
-    def identity(self) -> list[object]:
+    def fingerprint(self) -> list[object]:
         return ["poisson", self.counts, self.background.ravel(), self.background.shape]

@@ -6,7 +6,7 @@ from abc import abstractmethod
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..backend import Array, Backend, Later, Shape
+from ..backend import Array, Backend, LazyScalar, Shape
 from ..backend.arrays import as_numbers, count, number, real_array, require_broadcast
 from ..backend.tensors import is_tensor
 from .base import Function, Smooth
@@ -17,33 +17,33 @@ class Norm(Function):
         self.weight = number(weight, "weight", at_least=0)
 
     @abstractmethod
-    def project(self, be: Backend, out: Array, y: Array, radius: float) -> None:
+    def project(self, backend: Backend, out: Array, y: Array, radius: float) -> None:
         """Onto a ball of the dual norm."""
 
     @abstractmethod
-    def dual_norm(self, be: Backend, y: Array) -> float: ...
+    def dual_norm(self, backend: Backend, y: Array) -> float: ...
 
-    def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
-        inside = be.scratch("ball", x.shape)
-        self.project(be, inside, x, step * self.weight)
-        be.combine(out, 1.0, x, -1.0, inside)
+    def prox_into(self, backend: Backend, out: Array, x: Array, step: float) -> None:
+        inside = backend.scratch("ball", x.shape)
+        self.project(backend, inside, x, step * self.weight)
+        backend.combine(out, 1.0, x, -1.0, inside)
 
-    def conjugate_prox_into(self, be: Backend, out: Array, y: Array, step: float) -> None:
-        self.project(be, out, y, self.weight)
+    def conjugate_prox_into(self, backend: Backend, out: Array, y: Array, step: float) -> None:
+        self.project(backend, out, y, self.weight)
 
-    def conjugate_on(self, be: Backend, y: Array) -> float:
+    def conjugate_on(self, backend: Backend, y: Array) -> float:
         return 0.0
 
-    def nearest_dual(self, be: Backend, y: Array) -> Array:
-        inside = be.scratch("range", y.shape)
-        self.project(be, inside, y, self.weight)
+    def nearest_dual(self, backend: Backend, y: Array) -> Array:
+        inside = backend.scratch("range", y.shape)
+        self.project(backend, inside, y, self.weight)
         return inside
 
-    def dual_share(self, be: Backend, y: Array) -> float:
-        size = self.dual_norm(be, y)
+    def dual_share(self, backend: Backend, y: Array) -> float:
+        size = self.dual_norm(backend, y)
         return self.weight / size if size > self.weight else 1.0
 
-    def identity(self) -> list[object]:
+    def fingerprint(self) -> list[object]:
         return [type(self).__name__, *sorted(vars(self).items())]
 
 
@@ -73,45 +73,51 @@ class Lengths(Norm):
         vectors = math.prod(self._places(shape))
         return math.prod(shape) // vectors, vectors
 
-    def _shares_on(self, be: Backend, shape: Shape) -> Array:
+    def _shares_on(self, backend: Backend, shape: Shape) -> Array:
         shares = self.shares
         assert shares is not None
-        return be.kept((self, shape), lambda: be.clone(np.broadcast_to(shares, self._places(shape))).reshape(-1))
+        return backend.cached(
+            (self, shape), lambda: backend.clone(np.broadcast_to(shares, self._places(shape))).reshape(-1)
+        )
 
     def require_domain(self, shape: Shape) -> None:
         require_broadcast(np.shape(self.shares), self._places(shape), "weight")  # type: ignore[arg-type]
 
-    def value_on(self, be: Backend, x: Array) -> Later:
+    def value_on(self, backend: Backend, x: Array) -> LazyScalar:
         components, vectors = self._split(x.shape)
         if self.shares is not None:
-            weighted = be.scratch("ball", x.shape).reshape(components, -1)
+            weighted = backend.scratch("ball", x.shape).reshape(components, -1)
             planes = x.reshape(components, -1)
             for k in range(components):
-                be.kernels.multiply(weighted[k], planes[k], self._shares_on(be, x.shape), vectors)
+                backend.kernels.multiply(weighted[k], planes[k], self._shares_on(backend, x.shape), vectors)
             x = weighted
-        return self.weight * be.later.lengths(x, components)
+        return self.weight * backend.lazy.lengths(x, components)
 
-    def project(self, be: Backend, out: Array, y: Array, radius: float) -> None:
+    def project(self, backend: Backend, out: Array, y: Array, radius: float) -> None:
         if self.shares is not None:
-            be.kernels.project_balls(out, y, radius, self._shares_on(be, y.shape), True, *self._split(y.shape))
+            backend.kernels.project_balls(
+                out, y, radius, self._shares_on(backend, y.shape), True, *self._split(y.shape)
+            )
         elif self.isotropic:
-            be.kernels.project_balls(out, y, radius, y, False, *self._split(y.shape))
+            backend.kernels.project_balls(out, y, radius, y, False, *self._split(y.shape))
         else:
-            be.kernels.clip(out, y, -radius, radius, y.size)
+            backend.kernels.clip(out, y, -radius, radius, y.size)
 
-    def dual_norm(self, be: Backend, y: Array) -> float:
-        lengths = be.xp.sqrt((y * y).reshape(self._split(y.shape)).sum(axis=0)) if self.isotropic else abs(y).ravel()
+    def dual_norm(self, backend: Backend, y: Array) -> float:
+        lengths = (
+            backend.xp.sqrt((y * y).reshape(self._split(y.shape)).sum(axis=0)) if self.isotropic else abs(y).ravel()
+        )
         if self.shares is not None:
-            lengths = lengths / be.xp.maximum(self._shares_on(be, y.shape), 1e-30)
+            lengths = lengths / backend.xp.maximum(self._shares_on(backend, y.shape), 1e-30)
         return float(lengths.max())
 
     def dual_size(self, shape: Shape) -> float:
         mean_square = 1.0 if self.shares is None else float(np.square(self.shares).mean())
         return self.weight * math.sqrt(self._split(shape)[1] * mean_square)
 
-    def identity(self) -> list[object]:
+    def fingerprint(self) -> list[object]:
         if self.shares is None:
-            return super().identity()
+            return super().fingerprint()
         return [type(self).__name__, self.weight, self.shares, getattr(self, "components", None)]
 
 
@@ -126,11 +132,11 @@ class L1(Lengths):
     def _places(self, shape: Shape) -> Shape:
         return shape
 
-    def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
+    def prox_into(self, backend: Backend, out: Array, x: Array, step: float) -> None:
         if self.shares is None:
-            be.kernels.soft_threshold(out, x, step * self.weight, x.size)
+            backend.kernels.soft_threshold(out, x, step * self.weight, x.size)
         else:
-            super().prox_into(be, out, x, step)
+            super().prox_into(backend, out, x, step)
 
 
 class L21(Lengths):
@@ -177,44 +183,44 @@ class Huber(Smooth):
         if self.isotropic and len(shape) < 2:
             raise ValueError(f"an isotropic Huber needs vectors along axis 0, but gets shape {shape}")
 
-    def _clipped(self, be: Backend, out: Array, x: Array, slope: float, radius: float) -> Array:
-        be.scale(out, slope, x)
-        self._norm.project(be, out, out, radius)
+    def _clipped(self, backend: Backend, out: Array, x: Array, slope: float, radius: float) -> Array:
+        backend.scale(out, slope, x)
+        self._norm.project(backend, out, out, radius)
         return out
 
     def kept_share(self, step: float) -> float:
         """What the conjugate's prox leaves of y, before it projects that."""
         return self.weight / (self.weight + step * self.delta)
 
-    def value_on(self, be: Backend, x: Array) -> Later:
-        slopes = self._clipped(be, be.scratch("ball", x.shape), x, 1 / self.delta, 1.0)
-        return self.weight * (be.later.dot(slopes, x) + -self.delta / 2 * be.later.dot(slopes, slopes))
+    def value_on(self, backend: Backend, x: Array) -> LazyScalar:
+        slopes = self._clipped(backend, backend.scratch("ball", x.shape), x, 1 / self.delta, 1.0)
+        return self.weight * (backend.lazy.dot(slopes, x) + -self.delta / 2 * backend.lazy.dot(slopes, slopes))
 
-    def gradient_into(self, be: Backend, out: Array, x: Array) -> None:
-        self._clipped(be, out, x, self.weight / self.delta, self.weight)
+    def gradient_into(self, backend: Backend, out: Array, x: Array) -> None:
+        self._clipped(backend, out, x, self.weight / self.delta, self.weight)
 
-    def lipschitz_on(self, be: Backend) -> float:
+    def lipschitz_on(self, backend: Backend) -> float:
         return self.weight / self.delta
 
-    def prox_into(self, be: Backend, out: Array, x: Array, step: float) -> None:
+    def prox_into(self, backend: Backend, out: Array, x: Array, step: float) -> None:
         reach = step * self.weight
-        move = self._clipped(be, be.scratch("ball", x.shape), x, reach / (reach + self.delta), reach)
-        be.combine(out, 1.0, x, -1.0, move)
+        move = self._clipped(backend, backend.scratch("ball", x.shape), x, reach / (reach + self.delta), reach)
+        backend.combine(out, 1.0, x, -1.0, move)
 
-    def conjugate_prox_into(self, be: Backend, out: Array, y: Array, step: float) -> None:
-        self._clipped(be, out, y, self.kept_share(step), self.weight)
+    def conjugate_prox_into(self, backend: Backend, out: Array, y: Array, step: float) -> None:
+        self._clipped(backend, out, y, self.kept_share(step), self.weight)
 
-    def conjugate_on(self, be: Backend, y: Array) -> float:
-        return self.delta / (2 * self.weight) * be.dot(y, y) if self.weight else 0.0
+    def conjugate_on(self, backend: Backend, y: Array) -> float:
+        return self.delta / (2 * self.weight) * backend.dot(y, y) if self.weight else 0.0
 
-    def nearest_dual(self, be: Backend, y: Array) -> Array:
-        return self._norm.nearest_dual(be, y)
+    def nearest_dual(self, backend: Backend, y: Array) -> Array:
+        return self._norm.nearest_dual(backend, y)
 
-    def dual_share(self, be: Backend, y: Array) -> float:
-        return self._norm.dual_share(be, y)
+    def dual_share(self, backend: Backend, y: Array) -> float:
+        return self._norm.dual_share(backend, y)
 
     def dual_size(self, shape: Shape) -> float:
         return self._norm.dual_size(shape)
 
-    def identity(self) -> list[object]:
+    def fingerprint(self) -> list[object]:
         return ["huber", self.weight, self.delta, self.isotropic]

@@ -117,9 +117,9 @@ def _by_channel(image: Array, axis: int, weight: float | str, isotropic: bool, *
         results.append(denoise_tv(image[index], weight, isotropic, **options))
     worst = max(results, key=lambda result: (not result.converged, result.iterations))
     gaps = [r.gap for r in results]
-    with backend_for(image) as be:
-        x = be.xp.stack([r.x for r in results], axis)
-        dual = be.xp.stack([r.dual[0] for r in results], axis + 1)
+    with backend_for(image) as backend:
+        x = backend.xp.stack([r.x for r in results], axis)
+        dual = backend.xp.stack([r.dual[0] for r in results], axis + 1)
     return replace(
         worst,
         x=x,

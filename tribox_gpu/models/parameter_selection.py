@@ -58,11 +58,11 @@ def _spread(values: Array) -> float:
         return float(values.std(dtype=np.float64))
 
 
-def first_guess(be: Backend, f: LeastSquares, noise: float, spacing: float) -> float:
+def first_guess(backend: Backend, f: LeastSquares, noise: float, spacing: float) -> float:
     """About half the force that the noise puts on a pixel."""
-    force = be.zeros(f.A.domain_shape)
-    f.A.adjoint_into(be, force, probe(be, f.b.shape) * be.xp.sqrt(f.data_weights(be)))
-    return 0.5 * noise * spacing * be.norm(force) / math.sqrt(force.size)
+    force = backend.zeros(f.A.domain_shape)
+    f.A.adjoint_into(backend, force, probe(backend, f.b.shape) * backend.xp.sqrt(f.data_weights(backend)))
+    return 0.5 * noise * spacing * backend.norm(force) / math.sqrt(force.size)
 
 
 def warn_if_far_too_small(weight: float, name: str, f: LeastSquares, spacing: float) -> None:
@@ -70,8 +70,8 @@ def warn_if_far_too_small(weight: float, name: str, f: LeastSquares, spacing: fl
         return
     if (noise := image_noise(f.b)) < _FAR_TOO_SMALL * weight / spacing or noise < _NOISY * _spread(f.b):
         return
-    with open_backend(device_of(f.b), f.b.dtype) as be:
-        guess = first_guess(be, f, noise, spacing)
+    with open_backend(device_of(f.b), f.b.dtype) as backend:
+        guess = first_guess(backend, f, noise, spacing)
     if guess > _FAR_TOO_SMALL * weight:
         warn(
             "default_weight_too_small",
@@ -94,72 +94,74 @@ class _Validation:
     """Two runs, on the data and on noisier data, that go through the same weights."""
 
     def __init__(
-        self, be: Backend, pose: Pose, f: LeastSquares, start: Array, noise: float, progress: bool | None,
+        self, backend: Backend, pose: Pose, f: LeastSquares, start: Array, noise: float, progress: bool | None,
         change: Array | None = None,
     ) -> None:  # fmt: skip
-        self.be = be
+        self.backend = backend
         self.pose = pose
         self.noise = noise
         self.progress = progress
-        self.change = _PROBE * noise * be.xp.sign(probe(be, f.b.shape, SEED)) if change is None else change
-        self.terms = (f, LeastSquares(f.A, f.data(be) + self.change, f.weights))
+        self.change = _PROBE * noise * backend.xp.sign(probe(backend, f.b.shape, SEED)) if change is None else change
+        self.terms = (f, LeastSquares(f.A, f.data(backend) + self.change, f.weights))
         self.start = start
         self._runs: dict[int, Continuation] = {}
 
     def image(self, weights: Weights, run: int = 0) -> Array:
         """Only the TV weight may differ from that of an earlier call."""
-        be = self.be
+        backend = self.backend
         problem = self.pose(self.terms[run], weights)
         if self.start.ndim == 1:  # which has a method of its own
-            return be.array(solve(problem, progress=False, device=be.device).x)
+            return backend.array(solve(problem, progress=False, device=backend.device).x)
         if run not in self._runs:
-            self._runs[run] = Continuation(problem, be, self.progress, self.start)
+            self._runs[run] = Continuation(problem, backend, self.progress, self.start)
         return self._runs[run].solve(weights.tv)
 
     def error(self, weights: Weights) -> float:
-        be = self.be
+        backend = self.backend
         f, noisier = self.terms
         x = self.image(weights)
         other = self.image(weights, 1)
-        misfit = float(f.value_on(be, x))
-        pull = be.dot(self.change, f.weighted_residual(be, x))
-        left = (pull - be.dot(self.change, noisier.weighted_residual(be, other))) / be.dot(self.change, self.change)
+        misfit = float(f.value_on(backend, x))
+        pull = backend.dot(self.change, f.weighted_residual(backend, x))
+        left = (pull - backend.dot(self.change, noisier.weighted_residual(backend, other))) / backend.dot(
+            self.change, self.change
+        )
         if left <= 0:
             return math.inf
         if not isinstance(f.A, Identity):
             return misfit / left**2
         # In denoising that hardly changes towards small weights, if the image has fine texture. Stein's estimate of the
         # error does, but trusts the level of noise, which such texture raises. A blend is better than either.
-        freedom = float(f.data_weights(be).sum()) - left * f.b.size
+        freedom = float(f.data_weights(backend).sum()) - left * f.b.size
         return misfit / left**2 + (misfit + self.noise**2 * freedom) / 2
 
 
 def weight_by_risk(pose: Pose, f: LeastSquares, noise: np.ndarray, spacing: float, options: Options) -> float:
     """For denoising, by Stein's estimate of the error. `noise` is a fresh sample of the kind that the data have."""
     require_options(options)
-    with open_backend(options.get("device") or device_of(f.b), f.b.dtype) as be:
-        change = be.array(_PROBE * noise)
-        runs = _Validation(be, pose, f, f.b, 0.0, options.get("progress"), change)
+    with open_backend(options.get("device") or device_of(f.b), f.b.dtype) as backend:
+        change = backend.array(_PROBE * noise)
+        runs = _Validation(backend, pose, f, f.b, 0.0, options.get("progress"), change)
 
         def risk(weight: float) -> float:
             x = runs.image(Weights(weight))
             other = runs.image(Weights(weight), 1)
-            kept = be.dot(change * f.data_weights(be), other - x) / _PROBE**2
-            return float(f.value_on(be, x)) + kept
+            kept = backend.dot(change * f.data_weights(backend), other - x) / _PROBE**2
+            return float(f.value_on(backend, x)) + kept
 
         return search_weight(spacing * float(noise.std()), risk, 2.0)
 
 
-def _flat_share(be: Backend, x: Array) -> float:
+def _flat_share(backend: Backend, x: Array) -> float:
     """The share of the image's brightness that lies where its slope is under a twentieth of a typical edge's."""
     gradient = Gradient(x.shape)
-    differences = be.zeros(gradient.range_shape)
-    gradient.forward_into(be, differences, x)
-    slopes = be.xp.sqrt((differences**2).sum(axis=0))
+    differences = backend.zeros(gradient.range_shape)
+    gradient.forward_into(backend, differences, x)
+    slopes = backend.xp.sqrt((differences**2).sum(axis=0))
     brightness = abs(x)
     if not (variation := float(slopes.sum())):
         return 1.0
-    return float((brightness * (slopes < be.dot(slopes, slopes) / variation / 20)).sum()) / float(brightness.sum())
+    return float((brightness * (slopes < backend.dot(slopes, slopes) / variation / 20)).sum()) / float(brightness.sum())
 
 
 def choose_weights(
@@ -177,13 +179,13 @@ def choose_weights(
         return Weights(tv or 0.0, rank or 0.0)
     noise = max(noise, faintest)
     with (
-        open_backend(options.get("device") or device_of(f.b), f.b.dtype) as be,
-        be.small_matrices() if start.size < 2**19 else nullcontext(),
+        open_backend(options.get("device") or device_of(f.b), f.b.dtype) as backend,
+        backend.small_matrices() if start.size < 2**19 else nullcontext(),
     ):
-        validation = _Validation(be, pose, f, start, noise, options.get("progress"))
+        validation = _Validation(backend, pose, f, start, noise, options.get("progress"))
         chosen = Weights(tv or 0.0, rank or 0.0)
         if tv is None:
-            guess = first_guess(be, f, noise, spacing)
+            guess = first_guess(backend, f, noise, spacing)
             factor = 2.0 if isinstance(f.A, Identity) else 3.0
             best = search_weight(
                 guess,
@@ -192,7 +194,7 @@ def choose_weights(
                 guess * faintest / noise / 4,
             )
             chosen = Weights(best, chosen.rank)
-        if rank is None and rank_may_help and _flat_share(be, validation.image(chosen)) < _MOSTLY_FLAT:
+        if rank is None and rank_may_help and _flat_share(backend, validation.image(chosen)) < _MOSTLY_FLAT:
             lighter = tv or _TV_BESIDE_RANK * chosen.tv
             chosen = Weights(lighter, _RANK_PER_TV * lighter / spacing)
         return chosen

@@ -55,16 +55,16 @@ def contradicts_blur(image: Array, factors: Sequence[int], blurs: Sequence[float
     laplacian = np.asarray(sum(4 * np.sin(frequency / 2) ** 2 for frequency in frequencies))
     exponents = zip(frequencies, blurs, factors, strict=True)
     transfer = np.exp(-sum((frequency * blur / factor) ** 2 for frequency, blur, factor in exponents))  # of power
-    with backend_for(sample) as be, be.small_matrices():
+    with backend_for(sample) as backend, backend.small_matrices():
         if float(sample.max()) == float(sample.min()):
             return False
         spectrum = sample
         for axis, side in enumerate(sample.shape):
-            spectrum = along_axis(be.array(dct(np.eye(side), axis=0, norm="ortho")), spectrum, axis)
-        gradient_power = be.array(laplacian) * spectrum**2
+            spectrum = along_axis(backend.array(dct(np.eye(side), axis=0, norm="ortho")), spectrum, axis)
+        gradient_power = backend.array(laplacian) * spectrum**2
         weight = max(image_noise(sample), _FAINTEST_NOISE) ** 2 / float(gradient_power.mean())
-        with_blur = float((gradient_power / be.array(transfer + weight * laplacian)).sum())
-        without_blur = float((gradient_power / be.array(1 + weight * laplacian)).sum())
+        with_blur = float((gradient_power / backend.array(transfer + weight * laplacian)).sum())
+        without_blur = float((gradient_power / backend.array(1 + weight * laplacian)).sum())
     return with_blur > _CONTRADICTING_GROWTH**2 * without_blur
 
 

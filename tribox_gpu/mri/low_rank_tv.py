@@ -54,9 +54,9 @@ def _sample(f: LeastSquares, start: Array) -> tuple[LeastSquares, Window]:
     ]
     if not all(map(len, rows)):
         return f, ()
-    with backend_for(f.b) as be:
-        index = be.array(np.ravel_multi_index(np.ix_(*rows), f.A.range_shape), np.int64)
-        weights = None if f.weights is None else be.array(f.weights).reshape(-1)[index]
+    with backend_for(f.b) as backend:
+        index = backend.array(np.ravel_multi_index(np.ix_(*rows), f.A.range_shape), np.int64)
+        weights = None if f.weights is None else backend.array(f.weights).reshape(-1)[index]
         if weights is not None and not float(weights.max()):
             return f, ()
         small = Separable([matrix[kept] for matrix, kept in zip(inner, rows, strict=True)])

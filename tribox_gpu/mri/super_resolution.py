@@ -26,10 +26,10 @@ _BLUR = Default(1.0)
 
 
 def nearest_upsampling(image: Array, factors: Sequence[int], shape: Shape) -> Array:
-    with backend_for(image) as be:
-        be.require_memory(math.prod(shape) * image.itemsize * 20, f"super-resolution to shape {shape}")
+    with backend_for(image) as backend:
+        backend.require_memory(math.prod(shape) * image.itemsize * 20, f"super-resolution to shape {shape}")
         for axis, (factor, side) in enumerate(zip(factors, shape, strict=True)):
-            image = be.xp.take(image, be.array(np.arange(side) // factor, np.int64), axis=axis)
+            image = backend.xp.take(image, backend.array(np.arange(side) // factor, np.int64), axis=axis)
     return image
 
 

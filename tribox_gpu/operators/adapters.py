@@ -26,15 +26,15 @@ class _Adapter(Operator):
 
     source: Any
 
-    def _find_norm(self, be: Backend) -> float:
+    def _find_norm(self, backend: Backend) -> float:
         # The user may have changed it since, which its answer to fixed noise tells.
-        image = be.zeros(self.range_shape)
-        self.forward_into(be, image, probe(be, self.domain_shape, 1))
-        answer = (be.norm(image), be.dot(image, probe(be, self.range_shape, 2)))
+        image = backend.zeros(self.range_shape)
+        self.forward_into(backend, image, probe(backend, self.domain_shape, 1))
+        answer = (backend.norm(image), backend.dot(image, probe(backend, self.range_shape, 2)))
         key = id(self.source)
         if key in _NORMS and np.allclose(answer, _NORMS[key][0], rtol=0, atol=1e-5 * answer[0]):
             return _NORMS[key][1]
-        norm = super()._find_norm(be)
+        norm = super()._find_norm(backend)
         with suppress(TypeError):  # it takes no weak reference
             weakref.finalize(self.source, _NORMS.pop, key, None)
             _NORMS[key] = (answer, norm)
@@ -54,26 +54,26 @@ class DenseMatrix(_Adapter):
         self.dense_work = self.matrix.size
         self._small = min(self.matrix.shape) <= 300
 
-    def _matrix(self, be: Backend) -> Array:
-        return be.kept(self, lambda: be.array(self.matrix))
+    def _matrix(self, backend: Backend) -> Array:
+        return backend.cached(self, lambda: backend.array(self.matrix))
 
-    def forward_into(self, be: Backend, out: Array, x: Array) -> None:
-        be.xp.dot(self._matrix(be), x.reshape(-1), out=out.reshape(-1))
+    def forward_into(self, backend: Backend, out: Array, x: Array) -> None:
+        backend.xp.dot(self._matrix(backend), x.reshape(-1), out=out.reshape(-1))
 
-    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
-        be.xp.dot(y.reshape(-1), self._matrix(be), out=out.reshape(-1))
+    def adjoint_into(self, backend: Backend, out: Array, y: Array) -> None:
+        backend.xp.dot(y.reshape(-1), self._matrix(backend), out=out.reshape(-1))
 
-    def cheap_norm(self, be: Backend) -> float:
-        return self.norm_on(be) if self._small else super().cheap_norm(be)
+    def cheap_norm(self, backend: Backend) -> float:
+        return self.norm_on(backend) if self._small else super().cheap_norm(backend)
 
-    def _find_norm(self, be: Backend) -> float:
+    def _find_norm(self, backend: Backend) -> float:
         if not self._small:
-            return super()._find_norm(be)
-        matrix = be.array(self.matrix, np.float64)
+            return super()._find_norm(backend)
+        matrix = backend.array(self.matrix, np.float64)
         gram = matrix @ matrix.T if matrix.shape[0] < matrix.shape[1] else matrix.T @ matrix
-        return math.sqrt(float(be.xp.linalg.eigvalsh(gram)[-1]) * (1 + 1e-12))
+        return math.sqrt(float(backend.xp.linalg.eigvalsh(gram)[-1]) * (1 + 1e-12))
 
-    def identity(self) -> list[object]:
+    def fingerprint(self) -> list[object]:
         return ["dense", self.matrix]
 
     def arrays(self) -> list[Array]:
@@ -101,34 +101,36 @@ class SparseMatrix(_Adapter):
             raise ValueError(f"{name} holds NaN or infinity at index {where}")
         super().__init__(self.csr.shape[1:], self.csr.shape[:1])
 
-    def _layouts(self, be: Backend) -> tuple[Layout | ScipyLayout, Layout | ScipyLayout]:
-        return self.on_device(be, lambda: (lay_out(self.csr, be), lay_out(self.csr.T.tocsr(), be)))
+    def _layouts(self, backend: Backend) -> tuple[Layout | ScipyLayout, Layout | ScipyLayout]:
+        return self.on_device(backend, lambda: (lay_out(self.csr, backend), lay_out(self.csr.T.tocsr(), backend)))
 
-    def forward_into(self, be: Backend, out: Array, x: Array) -> None:
-        self._layouts(be)[0].multiply(be, out, x)
+    def forward_into(self, backend: Backend, out: Array, x: Array) -> None:
+        self._layouts(backend)[0].multiply(backend, out, x)
 
-    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
-        self._layouts(be)[1].multiply(be, out, y)
+    def adjoint_into(self, backend: Backend, out: Array, y: Array) -> None:
+        self._layouts(backend)[1].multiply(backend, out, y)
 
-    def identity(self) -> list[object]:
+    def fingerprint(self) -> list[object]:
         return ["sparse", self.csr.shape, self.csr.indptr.astype(np.int64), self.csr.indices.astype(np.int64),
                 self.csr.data]  # fmt: skip
 
     def arrays(self) -> list[Array]:
         return self._given
 
-    def working_bytes(self, be: Backend) -> float:
-        return 0.0 if self._on_device else 2.0 * self.csr.nnz * (4 + be.dtype.itemsize)
+    def working_bytes(self, backend: Backend) -> float:
+        return 0.0 if self._on_device else 2.0 * self.csr.nnz * (4 + backend.dtype.itemsize)
 
 
-def call_user(be: Backend, out: Array, name: str, function: Callable[..., Any], x: Array, *arguments: float) -> None:
+def call_user(
+    backend: Backend, out: Array, name: str, function: Callable[..., Any], x: Array, *arguments: float
+) -> None:
     """out = function(x, *arguments), for code that is not ours: it may write to its input, or return anything."""
     try:
         result = function(for_caller(x.copy()), *arguments)
     except TypeError as error:
         if "Tensor" in str(error):
             raise TypeError(f"{name} failed ({error}): it gets tensors only if the data or x0 is one") from error
-        if be.on_gpu:
+        if backend.on_gpu:
             raise TypeError(
                 f'{name} failed on a CuPy array ({error}): write it for CuPy, or use device="cpu"'
             ) from error
@@ -138,8 +140,8 @@ def call_user(be: Backend, out: Array, name: str, function: Callable[..., Any], 
     if getattr(result, "size", None) != out.size or result.dtype.kind == "c":
         got = f"{result.dtype} of shape {result.shape}" if hasattr(result, "dtype") else repr(result)
         raise ValueError(f"{name} returned {got}, but a real array of shape {out.shape} is expected")
-    if device_of(result) != be.device:
-        raise TypeError(f"{name} returned an array on {device_of(result)}, but the solve runs on {be.device}")
+    if device_of(result) != backend.device:
+        raise TypeError(f"{name} returned an array on {device_of(result)}, but the solve runs on {backend.device}")
     out[...] = result.reshape(out.shape)
 
 
@@ -164,33 +166,33 @@ class UserOperator(_Adapter):
         if hasattr(type(norm), "__float__") and not isinstance(norm, bool | str):
             self._norm = number(norm, "the operator's norm", at_least=0)
 
-    def _call(self, be: Backend, out: Array, function: Callable[..., object], x: Array, shape: Shape) -> None:
-        call_user(be, out, type(self.source).__name__, function, x.reshape(-1 if self.flat else shape))
+    def _call(self, backend: Backend, out: Array, function: Callable[..., object], x: Array, shape: Shape) -> None:
+        call_user(backend, out, type(self.source).__name__, function, x.reshape(-1 if self.flat else shape))
 
-    def forward_into(self, be: Backend, out: Array, x: Array) -> None:
-        self._call(be, out, self.source.matvec if self.flat else self.source, x, self.domain_shape)
+    def forward_into(self, backend: Backend, out: Array, x: Array) -> None:
+        self._call(backend, out, self.source.matvec if self.flat else self.source, x, self.domain_shape)
 
-    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
-        self._call(be, out, self.source.rmatvec if self.flat else self.source.adjoint, y, self.range_shape)
+    def adjoint_into(self, backend: Backend, out: Array, y: Array) -> None:
+        self._call(backend, out, self.source.rmatvec if self.flat else self.source.adjoint, y, self.range_shape)
 
-    def norm_on(self, be: Backend) -> float:
+    def norm_on(self, backend: Backend) -> float:
         if self._matched is None:
-            self._matched = self._passes_dot_test(be)
-        return super().norm_on(be)
+            self._matched = self._passes_dot_test(backend)
+        return super().norm_on(backend)
 
-    def matched_on(self, be: Backend) -> bool:
+    def matched_on(self, backend: Backend) -> bool:
         return self._matched is not False
 
-    def _passes_dot_test(self, be: Backend) -> bool:
-        x = probe(be, self.domain_shape, 1)
-        y = probe(be, self.range_shape, 2)
-        forward = be.zeros(y.shape)
-        back = be.zeros(x.shape)
-        self.forward_into(be, forward, x)
-        self.adjoint_into(be, back, y)
+    def _passes_dot_test(self, backend: Backend) -> bool:
+        x = probe(backend, self.domain_shape, 1)
+        y = probe(backend, self.range_shape, 2)
+        forward = backend.zeros(y.shape)
+        back = backend.zeros(x.shape)
+        self.forward_into(backend, forward, x)
+        self.adjoint_into(backend, back, y)
         # Against unit noise each inner product is about as large as the other factor's norm.
-        mismatch = abs(be.dot(forward, y) - be.dot(x, back))
-        size = max(be.norm(forward), be.norm(back))
+        mismatch = abs(backend.dot(forward, y) - backend.dot(x, back))
+        size = max(backend.norm(forward), backend.norm(back))
         if mismatch > 1e-3 * size:
             warn(
                 "unmatched_adjoint",
@@ -200,7 +202,7 @@ class UserOperator(_Adapter):
             )
         return mismatch <= 1e-3 * size
 
-    def identity(self) -> list[object]:
+    def fingerprint(self) -> list[object]:
         return ["user", self.domain_shape, self.range_shape]
 
     def __repr__(self) -> str:

@@ -42,11 +42,11 @@ class _Compound(Composable):
         self.capturable = all(part.capturable for part in parts)
         self.dense_work = max(part.dense_work for part in parts)
 
-    def matched_on(self, be: Backend) -> bool:
-        return all(part.matched_on(be) for part in self.parts)
+    def matched_on(self, backend: Backend) -> bool:
+        return all(part.matched_on(backend) for part in self.parts)
 
-    def identity(self) -> list[object]:
-        return [self.stored_name, *(item for part in self.parts for item in part.identity())]
+    def fingerprint(self) -> list[object]:
+        return [self.stored_name, *(item for part in self.parts for item in part.fingerprint())]
 
     def arrays(self) -> list[Array]:
         return [array for part in self.parts for array in part.arrays()]
@@ -54,8 +54,10 @@ class _Compound(Composable):
     def tensors(self) -> list[Tensor]:
         return [tensor for part in self.parts for tensor in part.tensors()]
 
-    def working_bytes(self, be: Backend) -> float:
-        return sum(part.working_bytes(be) + math.prod(part.range_shape) * be.dtype.itemsize for part in self.parts)
+    def working_bytes(self, backend: Backend) -> float:
+        return sum(
+            part.working_bytes(backend) + math.prod(part.range_shape) * backend.dtype.itemsize for part in self.parts
+        )
 
 
 class Composition(_Compound):
@@ -65,17 +67,17 @@ class Composition(_Compound):
         (outer if outer.flat else inner).require_fit(inner.range_shape, outer.domain_shape, f"the output of {inner}")
         super().__init__((outer, inner), inner.domain_shape, outer.range_shape)
 
-    def forward_into(self, be: Backend, out: Array, x: Array) -> None:
+    def forward_into(self, backend: Backend, out: Array, x: Array) -> None:
         outer, inner = self.parts
-        between = be.scratch(self, inner.range_shape)
-        inner.forward_into(be, between, x)
-        outer.forward_into(be, out, between)
+        between = backend.scratch(self, inner.range_shape)
+        inner.forward_into(backend, between, x)
+        outer.forward_into(backend, out, between)
 
-    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
+    def adjoint_into(self, backend: Backend, out: Array, y: Array) -> None:
         outer, inner = self.parts
-        between = be.scratch(self, inner.range_shape)
-        outer.adjoint_into(be, between, y)
-        inner.adjoint_into(be, out, between)
+        between = backend.scratch(self, inner.range_shape)
+        outer.adjoint_into(backend, between, y)
+        inner.adjoint_into(backend, out, between)
 
 
 def common_domain(operators: Sequence[Operator]) -> Shape:
@@ -106,9 +108,9 @@ class Stack(_Compound):
             start = end
         return pieces
 
-    def forward_into(self, be: Backend, out: Array, x: Array) -> None:
+    def forward_into(self, backend: Backend, out: Array, x: Array) -> None:
         for part, piece in self._pieces(out):
-            part.forward_into(be, piece, x)
+            part.forward_into(backend, piece, x)
 
-    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
-        sum_adjoints(be, out, self._pieces(y), be.scratch(self, self.domain_shape))
+    def adjoint_into(self, backend: Backend, out: Array, y: Array) -> None:
+        sum_adjoints(backend, out, self._pieces(y), backend.scratch(self, self.domain_shape))

@@ -34,7 +34,7 @@ class Operator(HoldsTensors, ABC):
     range_shape: Shape
     flat = False  # only sizes matter, as for a matrix
     capturable = True  # both products only launch kernels
-    opaque = False  # it holds code of the user's, so `identity` does not tell all
+    opaque = False  # it holds code of the user's, so `fingerprint` does not tell all
     dense_work = 0  # elements of the largest matrix that goes to BLAS
 
     def __init__(self, domain_shape: Shape, range_shape: Shape, norm: float | None = None) -> None:
@@ -44,13 +44,13 @@ class Operator(HoldsTensors, ABC):
         self._on_device: dict[Hashable, Any] = {}
 
     @abstractmethod
-    def forward_into(self, be: Backend, out: Array, x: Array) -> None: ...
+    def forward_into(self, backend: Backend, out: Array, x: Array) -> None: ...
 
     @abstractmethod
-    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None: ...
+    def adjoint_into(self, backend: Backend, out: Array, y: Array) -> None: ...
 
     @abstractmethod
-    def identity(self) -> list[object]:
+    def fingerprint(self) -> list[object]:
         """Numbers, strings and arrays that tell this operator from any other."""
 
     def __call__(self, x: Array, out: Array | None = None) -> Array:
@@ -82,8 +82,8 @@ class Operator(HoldsTensors, ABC):
 
     def norm(self) -> float:
         """The largest singular value, or an estimate from just above. It is worked out once."""
-        with open_backend(device_of(*self.arrays()), "float64") as be:
-            return self.norm_on(be)
+        with open_backend(device_of(*self.arrays()), "float64") as backend:
+            return self.norm_on(backend)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.domain_shape} -> {self.range_shape})"
@@ -91,23 +91,23 @@ class Operator(HoldsTensors, ABC):
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_on_device": {}}
 
-    def norm_on(self, be: Backend) -> float:
+    def norm_on(self, backend: Backend) -> float:
         if self._norm is None:
-            self._norm = self._find_norm(be)
+            self._norm = self._find_norm(backend)
         return self._norm
 
-    def cheap_norm(self, be: Backend) -> float:
+    def cheap_norm(self, backend: Backend) -> float:
         """The norm if it needs no estimate, else a number below it."""
         return self._norm or 0.0
 
-    def _find_norm(self, be: Backend) -> float:
-        return lanczos_norm(self, be)
+    def _find_norm(self, backend: Backend) -> float:
+        return lanczos_norm(self, backend)
 
-    def matched_on(self, be: Backend) -> bool:
+    def matched_on(self, backend: Backend) -> bool:
         """Whether the adjoint is the transpose."""
         return True
 
-    def engine_on(self, be: Backend) -> str | None:
+    def engine_on(self, backend: Backend) -> str | None:
         """How it is applied, where there is a choice."""
         return None
 
@@ -115,15 +115,15 @@ class Operator(HoldsTensors, ABC):
         """The user's arrays that this holds, which decide the default device."""
         return []
 
-    def working_bytes(self, be: Backend) -> float:
+    def working_bytes(self, backend: Backend) -> float:
         """Memory that applying this will still allocate."""
         return 0.0
 
-    def on_device(self, be: Backend, make: Callable[[], T], name: Hashable = None) -> T:
+    def on_device(self, backend: Backend, make: Callable[[], T], name: Hashable = None) -> T:
         """This operator's constant data for one device and dtype, made once."""
-        key = (be.device, be.dtype.char, be.is_reference, name)
+        key = (backend.device, backend.dtype.char, backend.is_reference, name)
         if key not in self._on_device:
-            self._on_device[key] = be.lasting(make)
+            self._on_device[key] = backend.persistent(make)
         return self._on_device[key]
 
     def require_fit(self, actual: Shape, expected: Shape, name: str) -> None:
@@ -142,14 +142,14 @@ class Operator(HoldsTensors, ABC):
             self.require_fit(out.shape, result, "out")
             if out.dtype != x.dtype or device_of(out) != device_of(x):
                 raise TypeError(f"out must be {x.dtype} on {device_of(x)}, not {out.dtype} on {device_of(out)}")
-        with backend_for(x) as be:
-            be.require_memory(self.working_bytes(be) + math.prod(result) * x.itemsize, repr(self))
-            if out is not None and out.flags.c_contiguous and not be.xp.may_share_memory(out, x):
-                into(be, out, x)
+        with backend_for(x) as backend:
+            backend.require_memory(self.working_bytes(backend) + math.prod(result) * x.itemsize, repr(self))
+            if out is not None and out.flags.c_contiguous and not backend.xp.may_share_memory(out, x):
+                into(backend, out, x)
                 return out
-            target = empty_for_caller(result, be.dtype, be.device)
-            target = be.zeros(result) if target is None else target
-            into(be, target, x)
+            target = empty_for_caller(result, backend.dtype, backend.device)
+            target = backend.zeros(result) if target is None else target
+            into(backend, target, x)
             if out is None:
                 return target
             out[...] = target.reshape(out.shape)
@@ -157,11 +157,11 @@ class Operator(HoldsTensors, ABC):
 
 
 def _one_by_one(into: Callable[..., None], given: Shape, result: Shape) -> Callable[..., None]:
-    def over_batch(be: Backend, out: Array, x: Array) -> None:
+    def over_batch(backend: Backend, out: Array, x: Array) -> None:
         inputs = x.reshape(-1, *given)
         outputs = out.reshape(-1, *result)
         for k in range(len(inputs)):
-            into(be, outputs[k], inputs[k])
+            into(backend, outputs[k], inputs[k])
 
     return over_batch
 
@@ -170,22 +170,22 @@ class Identity(Operator):
     def __init__(self, shape: Shape) -> None:
         super().__init__(shape, shape, 1.0)
 
-    def forward_into(self, be: Backend, out: Array, x: Array) -> None:
-        be.copy(out, x)
+    def forward_into(self, backend: Backend, out: Array, x: Array) -> None:
+        backend.copy(out, x)
 
-    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
-        be.copy(out, y)
+    def adjoint_into(self, backend: Backend, out: Array, y: Array) -> None:
+        backend.copy(out, y)
 
-    def identity(self) -> list[object]:
+    def fingerprint(self) -> list[object]:
         return ["identity", self.domain_shape]
 
 
-def sum_adjoints(be: Backend, out: Array, pairs: Sequence[tuple[Operator, Array]], spare: Array) -> None:
+def sum_adjoints(backend: Backend, out: Array, pairs: Sequence[tuple[Operator, Array]], spare: Array) -> None:
     """out = the sum of operator.adjoint(y) over one or more pairs."""
     first, y = pairs[0]
-    first.adjoint_into(be, out, y)
+    first.adjoint_into(backend, out, y)
     for operator, y in pairs[1:]:
         if not isinstance(operator, Identity):
-            operator.adjoint_into(be, spare, y)
+            operator.adjoint_into(backend, spare, y)
             y = spare
-        be.combine(out, 1.0, out, 1.0, y)
+        backend.combine(out, 1.0, out, 1.0, y)

@@ -81,42 +81,48 @@ class Convolution(Composable):
         self._pad = _padding(shape, self.psf.shape, self._padded, mode)
         self._reach = int(np.ravel_multi_index(np.subtract(self.psf.shape, 1), self._padded))  # in the flat array
 
-    def forward_into(self, be: Backend, out: Array, x: Array) -> None:
-        line = self._line(be, "padded")
-        self._pad.forward_into(be, self._as_image(line), x)
-        copy_corner(be, out, self.range_shape, self._correlated(be, line, False), self._padded, self.range_shape)
+    def forward_into(self, backend: Backend, out: Array, x: Array) -> None:
+        line = self._line(backend, "padded")
+        self._pad.forward_into(backend, self._as_image(line), x)
+        copy_corner(
+            backend, out, self.range_shape, self._correlated(backend, line, False), self._padded, self.range_shape
+        )
 
-    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
-        line = self._line(be, (self, "among zeros"))
+    def adjoint_into(self, backend: Backend, out: Array, y: Array) -> None:
+        line = self._line(backend, (self, "among zeros"))
         place = self._as_image(line[self._reach if self._is_direct else 0 :])
-        copy_corner(be, place, self._padded, y, self.range_shape, self.range_shape)
-        self._pad.adjoint_into(be, out, self._correlated(be, line, True))
+        copy_corner(backend, place, self._padded, y, self.range_shape, self.range_shape)
+        self._pad.adjoint_into(backend, out, self._correlated(backend, line, True))
 
-    def _line(self, be: Backend, name: object) -> Array:
+    def _line(self, backend: Backend, name: object) -> Array:
         """A flat padded image, with room to spare."""
-        return be.scratch(name, (math.prod(self._padded) + self._reach + _SLACK,))
+        return backend.scratch(name, (math.prod(self._padded) + self._reach + _SLACK,))
 
     def _as_image(self, line: Array) -> Array:
         return line[: math.prod(self._padded)].reshape(self._padded)
 
-    def _correlated(self, be: Backend, line: Array, transposed: bool) -> Array:
+    def _correlated(self, backend: Backend, line: Array, transposed: bool) -> Array:
         if not self._is_direct:
-            return self._by_transforms(be, self._as_image(line), transposed)
+            return self._by_transforms(backend, self._as_image(line), transposed)
         size = math.prod(self._padded) + self._reach * transposed
-        for k, (offsets, values, reach) in enumerate(self._stencils(be, transposed)):
+        for k, (offsets, values, reach) in enumerate(self._stencils(backend, transposed)):
             size = size - reach
-            result = self._line(be, ("correlated", k % 2))
-            be.kernels.stencil(result, line, offsets, values, values.size, size)
+            result = self._line(backend, ("correlated", k % 2))
+            backend.kernels.stencil(result, line, offsets, values, values.size, size)
             line = result
         return self._as_image(line)
 
-    def _stencils(self, be: Backend, transposed: bool) -> list[tuple[Array, Array, int]]:
+    def _stencils(self, backend: Backend, transposed: bool) -> list[tuple[Array, Array, int]]:
         def stencil(factor: np.ndarray) -> tuple[Array, Array, int]:
             offsets = np.ravel_multi_index(np.nonzero(factor), self._padded)
             reach = int(np.ravel_multi_index(np.subtract(factor.shape, 1), self._padded))
-            return be.array(reach - offsets if transposed else offsets, np.int64), be.array(factor[factor != 0]), reach
+            return (
+                backend.array(reach - offsets if transposed else offsets, np.int64),
+                backend.array(factor[factor != 0]),
+                reach,
+            )
 
-        return self.on_device(be, lambda: list(map(stencil, self._factors)), transposed)
+        return self.on_device(backend, lambda: list(map(stencil, self._factors)), transposed)
 
     def _transformed(self, fft: ModuleType, image: Array) -> Array:
         spectrum = fft.rfft(image, self._padded[-1])
@@ -124,29 +130,29 @@ class Convolution(Composable):
             spectrum = fft.fft(spectrum, side, axis)
         return spectrum
 
-    def _by_transforms(self, be: Backend, image: Array, transposed: bool) -> Array:
+    def _by_transforms(self, backend: Backend, image: Array, transposed: bool) -> Array:
         import scipy.fft
 
-        fft = be.fft if be.on_gpu else scipy.fft  # NumPy's takes three times as long
+        fft = backend.fft if backend.on_gpu else scipy.fft  # NumPy's takes three times as long
 
         def response() -> Array:
-            flipped = self._transformed(fft, be.array(np.flip(self.psf)))
+            flipped = self._transformed(fft, backend.array(np.flip(self.psf)))
             return flipped if transposed else flipped.conj()
 
         with scipy.fft.set_workers(wanted_threads()):
             spectrum = self._transformed(fft, image)
-            spectrum *= self.on_device(be, response, transposed)
+            spectrum *= self.on_device(backend, response, transposed)
             for axis in range(image.ndim - 1):
                 spectrum = fft.ifft(spectrum, axis=axis)
-            return be.array(fft.irfft(spectrum, self._padded[-1]))
+            return backend.array(fft.irfft(spectrum, self._padded[-1]))
 
-    def _find_norm(self, be: Backend) -> float:
-        if self.psf.min() >= 0 and (bound := flat_image_bound(self, be)) < 1.1 * self.psf.sum():
+    def _find_norm(self, backend: Backend) -> float:
+        if self.psf.min() >= 0 and (bound := flat_image_bound(self, backend)) < 1.1 * self.psf.sum():
             return bound
-        return lanczos_norm(self, be)
+        return lanczos_norm(self, backend)
 
-    def working_bytes(self, be: Backend) -> float:
-        return (5 if self._is_direct else 9) * math.prod(self._padded) * be.dtype.itemsize
+    def working_bytes(self, backend: Backend) -> float:
+        return (5 if self._is_direct else 9) * math.prod(self._padded) * backend.dtype.itemsize
 
-    def identity(self) -> list[object]:
+    def fingerprint(self) -> list[object]:
         return ["convolution", self.domain_shape, self.mode, self.psf]

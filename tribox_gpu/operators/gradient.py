@@ -30,13 +30,13 @@ class Gradient(Composable):
     def is_plain(self) -> bool:
         return set(self.spacing) == {1.0}
 
-    def forward_into(self, be: Backend, out: Array, x: Array) -> None:
-        be.kernels.gradient(out, x, *self.scales, *self.grid)
+    def forward_into(self, backend: Backend, out: Array, x: Array) -> None:
+        backend.kernels.gradient(out, x, *self.scales, *self.grid)
 
-    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
-        be.kernels.gradient_adjoint(out, y, *self.scales, *self.grid)
+    def adjoint_into(self, backend: Backend, out: Array, y: Array) -> None:
+        backend.kernels.gradient_adjoint(out, y, *self.scales, *self.grid)
 
-    def identity(self) -> list[object]:
+    def fingerprint(self) -> list[object]:
         return ["gradient", self.domain_shape, *([] if self.is_plain else self.spacing)]
 
 
@@ -49,5 +49,5 @@ class SliceGradient(Gradient):
         self.range_shape = (2, *shape)
         self.grid = (2, shape[1], shape[2], math.prod(shape))
 
-    def identity(self) -> list[object]:
+    def fingerprint(self) -> list[object]:
         return ["slice gradient", self.domain_shape]

@@ -61,14 +61,14 @@ class DenseSeparable(Separable):
 
         super().__init__([csr_array(matrix) for matrix in matrices])
 
-    def _find_norm(self, be: Backend) -> float:
+    def _find_norm(self, backend: Backend) -> float:
         return math.prod(float(np.linalg.norm(self.matrices[axis].toarray(), 2)) for axis in self._active)
 
-    def _sweep(self, be: Backend, out: Array, x: Array, transposed: bool) -> None:
+    def _sweep(self, backend: Backend, out: Array, x: Array, transposed: bool) -> None:
         def upload() -> dict[int, Array]:
-            return {axis: be.array(self.matrices[axis].toarray()) for axis in self._active}
+            return {axis: backend.array(self.matrices[axis].toarray()) for axis in self._active}
 
         x = x.reshape(self.range_shape if transposed else self.domain_shape)
-        for axis, matrix in self.on_device(be, upload).items():
+        for axis, matrix in self.on_device(backend, upload).items():
             x = along_axis(matrix.T if transposed else matrix, x, axis)
-        be.copy(out, x)
+        backend.copy(out, x)

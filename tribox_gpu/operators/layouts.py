@@ -25,14 +25,14 @@ class Layout:
     steps: int
     rows: int
 
-    def to(self, be: Backend) -> "Layout":
+    def to(self, backend: Backend) -> "Layout":
         *indices, values = self.arrays
-        real = np.float32 if self.kernel == "windowed_product" else be.dtype
-        moved = (*(be.array(array, array.dtype) for array in indices), be.array(values, real))
+        real = np.float32 if self.kernel == "windowed_product" else backend.dtype
+        moved = (*(backend.array(array, array.dtype) for array in indices), backend.array(values, real))
         return Layout(self.kernel, moved, self.steps, self.rows)
 
-    def multiply(self, be: Backend, out: Array, x: Array) -> None:
-        getattr(be.kernels, self.kernel)(out, x, *self.arrays, self.steps, self.rows)
+    def multiply(self, backend: Backend, out: Array, x: Array) -> None:
+        getattr(backend.kernels, self.kernel)(out, x, *self.arrays, self.steps, self.rows)
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class ScipyLayout:
 
     csr: "csr_array"
 
-    def multiply(self, be: Backend, out: Array, x: Array) -> None:
+    def multiply(self, backend: Backend, out: Array, x: Array) -> None:
         out.reshape(-1)[:] = self.csr @ x.reshape(-1)
 
 
@@ -109,10 +109,10 @@ def windowed(csr: "csr_array") -> Layout | None:
     return Layout("windowed_product", (starts, windows, offsets, values), total, rows)
 
 
-def lay_out(csr: "csr_array", be: Backend, *, local: bool = False) -> Layout | ScipyLayout:
+def lay_out(csr: "csr_array", backend: Backend, *, local: bool = False) -> Layout | ScipyLayout:
     """`csr` on the backend's device. `local` says that the windowed layout is worth a try."""
     if max(csr.shape) >= 2**31:
         raise ValueError(f"a sparse matrix may have up to 2^31 - 1 rows and columns, not {csr.shape}")
-    if be.is_reference:
-        return ScipyLayout(csr.astype(be.dtype))
-    return ((windowed(csr) if local else None) or sliced(csr)).to(be)
+    if backend.is_reference:
+        return ScipyLayout(csr.astype(backend.dtype))
+    return ((windowed(csr) if local else None) or sliced(csr)).to(backend)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
-def _taps(matrix: "csr_array", be: Backend) -> tuple[Array, Array]:
+def _taps(matrix: "csr_array", backend: Backend) -> tuple[Array, Array]:
     """A sparse matrix as two arrays with the same number of entries in every row."""
     csr = matrix.tocsr()
     lengths = np.diff(csr.indptr)
@@ -24,7 +24,7 @@ def _taps(matrix: "csr_array", be: Backend) -> tuple[Array, Array]:
     values = np.zeros(used.shape)
     columns[used] = csr.indices
     values[used] = csr.data
-    return be.array(columns, np.int32), be.array(values)
+    return backend.array(columns, np.int32), backend.array(values)
 
 
 def _axis_norm(matrix: "csr_array") -> float:
@@ -56,14 +56,14 @@ class Separable(Composable):
             return Separable([a @ b for a, b in zip(self.matrices, inner.matrices, strict=True)])
         return super().after(inner)
 
-    def _find_norm(self, be: Backend) -> float:
+    def _find_norm(self, backend: Backend) -> float:
         return math.prod(map(_axis_norm, self.matrices))
 
-    def cheap_norm(self, be: Backend) -> float:
-        return self.norm_on(be)
+    def cheap_norm(self, backend: Backend) -> float:
+        return self.norm_on(backend)
 
-    def _sweep(self, be: Backend, out: Array, x: Array, transposed: bool) -> None:
-        tables = self.on_device(be, lambda: [(_taps(m, be), _taps(m.T, be)) for m in self.matrices])
+    def _sweep(self, backend: Backend, out: Array, x: Array, transposed: bool) -> None:
+        tables = self.on_device(backend, lambda: [(_taps(m, backend), _taps(m.T, backend)) for m in self.matrices])
         shape = list(self.range_shape if transposed else self.domain_shape)
         axes = self._active[:: -1 if transposed else 1]
         for axis in axes:
@@ -71,29 +71,31 @@ class Separable(Composable):
             length = shape[axis]
             shape[axis], taps = columns.shape
             target = (
-                out if axis == axes[-1] else be.scratch(("swept", self._active.index(axis) - transposed), tuple(shape))
+                out
+                if axis == axes[-1]
+                else backend.scratch(("swept", self._active.index(axis) - transposed), tuple(shape))
             )
             inner = math.prod(shape[axis + 1 :])
-            be.kernels.axis_product(target, x, columns, values, taps, length, shape[axis], inner, target.size)
+            backend.kernels.axis_product(target, x, columns, values, taps, length, shape[axis], inner, target.size)
             x = target
 
-    def forward_into(self, be: Backend, out: Array, x: Array) -> None:
-        self._sweep(be, out, x, False)
+    def forward_into(self, backend: Backend, out: Array, x: Array) -> None:
+        self._sweep(backend, out, x, False)
 
-    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
-        self._sweep(be, out, y, True)
+    def adjoint_into(self, backend: Backend, out: Array, y: Array) -> None:
+        self._sweep(backend, out, y, True)
 
-    def identity(self) -> list[object]:
+    def fingerprint(self) -> list[object]:
         return ["separable", self.domain_shape, self.range_shape, *(m.sorted_indices().data for m in self.matrices)]
 
-    def working_bytes(self, be: Backend) -> float:
-        return (len(self.matrices) - 1) * math.prod(self.domain_shape) * be.dtype.itemsize
+    def working_bytes(self, backend: Backend) -> float:
+        return (len(self.matrices) - 1) * math.prod(self.domain_shape) * backend.dtype.itemsize
 
 
-def copy_corner(be: Backend, out: Array, out_shape: Shape, x: Array, shape: Shape, corner: Shape) -> None:
+def copy_corner(backend: Backend, out: Array, out_shape: Shape, x: Array, shape: Shape, corner: Shape) -> None:
     """out[:a, :b, :c] = x[:a, :b, :c], for arrays of up to three axes."""
     sides = (side for each in (out_shape, shape, corner) for side in (1, *each)[-2:])
-    be.kernels.copy_corner(out, x, *sides, math.prod(corner))
+    backend.kernels.copy_corner(out, x, *sides, math.prod(corner))
 
 
 def sparse_matrix(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> "csr_array":

@@ -140,62 +140,70 @@ class ThickSlices(Composable):
     def _parts(self, vector: Array) -> list[Array]:
         return [vector[start:end] for start, end in itertools.pairwise([0, *self._ends])]
 
-    def _sample(self, be: Backend, stack: SliceStack, poses: Array, out: Array, totals: Array, x: Array) -> None:
-        be.kernels.sample_slices(out, totals, x, poses, stack.gaussian, *self.domain_shape, *stack.shape[1:], out.size)
+    def _sample(self, backend: Backend, stack: SliceStack, poses: Array, out: Array, totals: Array, x: Array) -> None:
+        backend.kernels.sample_slices(
+            out, totals, x, poses, stack.gaussian, *self.domain_shape, *stack.shape[1:], out.size
+        )
 
-    def _tables(self, be: Backend, x: Array) -> list[_OnDevice]:
+    def _tables(self, backend: Backend, x: Array) -> list[_OnDevice]:
         """Any volume will do for x."""
 
         def of(stack: SliceStack) -> _OnDevice:
-            poses = be.array(stack.poses)
-            unused, totals = be.zeros((2, math.prod(stack.shape)))
+            poses = backend.array(stack.poses)
+            unused, totals = backend.zeros((2, math.prod(stack.shape)))
             upright = (
-                None if be.on_gpu or math.prod(stack.shape) < _FEWEST_UPRIGHT else _as_upright(stack, self.domain_shape)
+                None
+                if backend.on_gpu or math.prod(stack.shape) < _FEWEST_UPRIGHT
+                else _as_upright(stack, self.domain_shape)
             )
             if upright is None:
-                self._sample(be, stack, poses, unused, totals, x)
+                self._sample(backend, stack, poses, unused, totals, x)
             else:
                 sums = [upright.sums.matrices[along].sum(axis=1) for along in upright.order]
-                totals = be.array(np.einsum("i,j,k->ijk", *sums).ravel())
-            seen = (totals > _FAINT * stack.full_weight).astype(be.dtype)
-            return _OnDevice(poses, be.array(stack.band), seen, seen / (totals + (1 - seen)), upright)
+                totals = backend.array(np.einsum("i,j,k->ijk", *sums).ravel())
+            seen = (totals > _FAINT * stack.full_weight).astype(backend.dtype)
+            return _OnDevice(poses, backend.array(stack.band), seen, seen / (totals + (1 - seen)), upright)
 
-        return self.on_device(be, lambda: list(map(of, self.stacks)))
+        return self.on_device(backend, lambda: list(map(of, self.stacks)))
 
-    def forward_into(self, be: Backend, out: Array, x: Array) -> None:
-        spares = self._parts(be.scratch("slices", self.range_shape))
-        for stack, tables, own, spare in zip(self.stacks, self._tables(be, x), self._parts(out), spares, strict=True):
+    def forward_into(self, backend: Backend, out: Array, x: Array) -> None:
+        spares = self._parts(backend.scratch("slices", self.range_shape))
+        for stack, tables, own, spare in zip(
+            self.stacks, self._tables(backend, x), self._parts(out), spares, strict=True
+        ):
             if tables.upright is None:
-                self._sample(be, stack, tables.poses, own, spare, x)
-                be.kernels.multiply(own, own, tables.seen, own.size)
+                self._sample(backend, stack, tables.poses, own, spare, x)
+                backend.kernels.multiply(own, own, tables.seen, own.size)
             else:
                 order, sums = tables.upright
-                sums.forward_into(be, spare, x)
+                sums.forward_into(backend, spare, x)
                 own.reshape(stack.shape)[...] = spare.reshape(sums.range_shape).transpose(order)
-                be.kernels.multiply(own, own, tables.shares, own.size)
+                backend.kernels.multiply(own, own, tables.shares, own.size)
 
-    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
-        spares = self._parts(be.scratch("slices", self.range_shape))
-        parts = zip(self.stacks, self._tables(be, out), self._parts(y), spares, strict=True)
+    def adjoint_into(self, backend: Backend, out: Array, y: Array) -> None:
+        spares = self._parts(backend.scratch("slices", self.range_shape))
+        parts = zip(self.stacks, self._tables(backend, out), self._parts(y), spares, strict=True)
         for k, (stack, tables, own, shared) in enumerate(parts):
-            be.kernels.multiply(shared, own, tables.shares, own.size)
+            backend.kernels.multiply(shared, own, tables.shares, own.size)
             if tables.upright is None:
                 sizes = (*stack.shape, *self.domain_shape[1:], out.size)
-                be.kernels.sample_slices_adjoint(out, shared, tables.poses, tables.band, stack.gaussian, k > 0, *sizes)
+                backend.kernels.sample_slices_adjoint(
+                    out, shared, tables.poses, tables.band, stack.gaussian, k > 0, *sizes
+                )
             else:
                 order, sums = tables.upright
-                spread = be.scratch("spread slices", self.domain_shape) if k else out
+                spread = backend.scratch("spread slices", self.domain_shape) if k else out
                 turned = np.ascontiguousarray(shared.reshape(stack.shape).transpose(np.argsort(order)))
-                sums.adjoint_into(be, spread, turned)
+                sums.adjoint_into(backend, spread, turned)
                 if k:
-                    be.combine(out, 1.0, out, 1.0, spread)
+                    backend.combine(out, 1.0, out, 1.0, spread)
 
-    def _find_norm(self, be: Backend) -> float:
-        return flat_image_bound(self, be)
+    def _find_norm(self, backend: Backend) -> float:
+        return flat_image_bound(self, backend)
 
-    def identity(self) -> list[object]:
+    def fingerprint(self) -> list[object]:
         items = (item for stack in self.stacks for item in (stack.shape, stack.gaussian, stack.poses))
         return ["thick slices", self.domain_shape, *items]
 
-    def working_bytes(self, be: Backend) -> float:
-        return (3 * self.range_shape[0] + math.prod(self.domain_shape)) * be.dtype.itemsize
+    def working_bytes(self, backend: Backend) -> float:
+        return (3 * self.range_shape[0] + math.prod(self.domain_shape)) * backend.dtype.itemsize

@@ -23,8 +23,8 @@ class Subsets:
 class RowProducts(Protocol):
     """Of an operator that has only some of another's rows."""
 
-    def forward(self, be: Backend, out: Array, x: Array, *, spare: Array) -> None: ...
-    def add_back(self, be: Backend, total: Array, leading: Array, gain: float, y: Array) -> None: ...
+    def forward(self, backend: Backend, out: Array, x: Array, *, spare: Array) -> None: ...
+    def add_back(self, backend: Backend, total: Array, leading: Array, gain: float, y: Array) -> None: ...
 
 
 class Divisible(Operator):
@@ -33,29 +33,31 @@ class Divisible(Operator):
     table_shape: tuple[int, int]  # rows and columns
     rows_at_once = 0  # that its adjoint adds up in one go, if it has the next method
 
-    def of_rows(self, be: Backend, rows: np.ndarray) -> RowProducts:
+    def of_rows(self, backend: Backend, rows: np.ndarray) -> RowProducts:
         """So that the rest of the table need not be on the device."""
         raise NotImplementedError
 
     @abstractmethod
-    def subset_count(self, be: Backend, portable: bool) -> int:
+    def subset_count(self, backend: Backend, portable: bool) -> int:
         """Into how many subsets a solver should split the rows. One means that it is not worth it.
 
         A `portable` count is the same on every device, and may not be the quickest on this one.
         """
 
     @abstractmethod
-    def spare_size(self, be: Backend) -> int:
+    def spare_size(self, backend: Backend) -> int:
         """Of the flat buffer that the methods below may overwrite. It is at least the size of x."""
 
     @abstractmethod
-    def subsets(self, be: Backend, count: int, spare: Array) -> Subsets:
+    def subsets(self, backend: Backend, count: int, spare: Array) -> Subsets:
         """Each subset should be a fair sample of the whole."""
 
     @abstractmethod
-    def forward_rows(self, be: Backend, out: Array, x: Array, rows: Array, spare: Array) -> None:
+    def forward_rows(self, backend: Backend, out: Array, x: Array, rows: Array, spare: Array) -> None:
         """Writes those rows of `out`, and no others."""
 
     @abstractmethod
-    def add_adjoint_rows(self, be: Backend, total: Array, leading: Array, gain: float, y: Array, rows: Array) -> None:
+    def add_adjoint_rows(
+        self, backend: Backend, total: Array, leading: Array, gain: float, y: Array, rows: Array
+    ) -> None:
         """With z the adjoint of those rows of y: total += z, and then leading = total + gain z."""

@@ -60,29 +60,29 @@ class Wavelet(Composable):
         self.levels = _settled_levels(shape, filters.shape[1], levels)
         self._steps = [Separable([_one_level(side >> k, filters) for side in shape]) for k in range(self.levels)]
 
-    def _on_corner(self, be: Backend, array: Array, step: Separable, transposed: bool) -> None:
+    def _on_corner(self, backend: Backend, array: Array, step: Separable, transposed: bool) -> None:
         whole = self.range_shape
         corner = step.domain_shape
-        before = be.scratch("corner", corner)
-        after = be.scratch("transformed corner", corner)
-        copy_corner(be, before, corner, array, whole, corner)
-        (step.adjoint_into if transposed else step.forward_into)(be, after, before)
-        copy_corner(be, array, whole, after, corner, corner)
+        before = backend.scratch("corner", corner)
+        after = backend.scratch("transformed corner", corner)
+        copy_corner(backend, before, corner, array, whole, corner)
+        (step.adjoint_into if transposed else step.forward_into)(backend, after, before)
+        copy_corner(backend, array, whole, after, corner, corner)
 
-    def forward_into(self, be: Backend, out: Array, x: Array) -> None:
-        self._steps[0].forward_into(be, out, x)
+    def forward_into(self, backend: Backend, out: Array, x: Array) -> None:
+        self._steps[0].forward_into(backend, out, x)
         for step in self._steps[1:]:
-            self._on_corner(be, out, step, transposed=False)
+            self._on_corner(backend, out, step, transposed=False)
 
-    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
-        partly = be.scratch("coefficients", self.range_shape)
-        be.copy(partly, y)
+    def adjoint_into(self, backend: Backend, out: Array, y: Array) -> None:
+        partly = backend.scratch("coefficients", self.range_shape)
+        backend.copy(partly, y)
         for step in self._steps[:0:-1]:
-            self._on_corner(be, partly, step, transposed=True)
-        self._steps[0].adjoint_into(be, out, partly)
+            self._on_corner(backend, partly, step, transposed=True)
+        self._steps[0].adjoint_into(backend, out, partly)
 
-    def working_bytes(self, be: Backend) -> float:
-        return 2 * self._steps[0].working_bytes(be)
+    def working_bytes(self, backend: Backend) -> float:
+        return 2 * self._steps[0].working_bytes(backend)
 
-    def identity(self) -> list[object]:
+    def fingerprint(self) -> list[object]:
         return ["wavelet", self.domain_shape, self.name, self.levels]

@@ -107,8 +107,8 @@ def _reconstruct(config: ResolvedConfig, task: _Task, options: Options, device: 
         chunk_result.images = np.zeros(shape, np.float32)
     elif config.weight is None:
         values = data.values if config.plan.is_volume else filled(data, config.plan.projector.geometry.angles)
-        with open_backend(device, np.float32) as be:
-            images = config.plan.filtered(be, chunk_input.slices, values, extent, options.get("progress"))
+        with open_backend(device, np.float32) as backend:
+            images = config.plan.filtered(backend, chunk_input.slices, values, extent, options.get("progress"))
             chunk_result.images = to_host(images).reshape(shape)
     else:
         _solve(config, [task], options, device)

@@ -49,9 +49,7 @@ def _is_noticeable(tilt: float, geometry: CircularGeometry3D) -> bool:
 def _shifted(coarse: CoarseScan, projections: VolumeProjections, alignment: Alignment) -> CoarseScan:
     """Return the coarse scan with the shifts and the drift of an alignment undone."""
     how = projections.preprocessing
-    return coarse.moved(
-        shifts_of(projections.scan, alignment)[how.views[coarse.views]] / (how.binning * coarse.factor)
-    )
+    return coarse.moved(shifts_of(projections.scan, alignment)[how.views[coarse.views]] / (how.binning * coarse.factor))
 
 
 def _with_own_offset(projections: VolumeProjections, alignment: Alignment, row: Sinogram) -> Alignment:

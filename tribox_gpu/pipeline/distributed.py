@@ -90,9 +90,9 @@ class _Memory(NamedTuple):
 def _memory(device: str, ranks: dict[str, int], dask_worker: Any) -> _Memory:
     """Return the memory of a worker's device. It runs on that worker."""
     address = dask_worker.address
-    with open_backend(pick_device(device, ranks.get(address, 0)), "float32") as be:
-        place = (_host(address), be.device, _visible_devices() if be.on_gpu else None)
-        return _Memory(place, be.free_memory(), dask_worker.memory_manager.memory_limit)
+    with open_backend(pick_device(device, ranks.get(address, 0)), "float32") as backend:
+        place = (_host(address), backend.device, _visible_devices() if backend.on_gpu else None)
+        return _Memory(place, backend.free_memory(), dask_worker.memory_manager.memory_limit)
 
 
 class Cluster(Workers):

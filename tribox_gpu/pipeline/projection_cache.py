@@ -44,12 +44,12 @@ class ProjectionCache:
     def _unbinned_rows(self, rows: range) -> range:
         return range(rows.start * self._preprocessing.binning, rows.stop * self._preprocessing.binning)
 
-    def _store(self, be: Backend, indices: np.ndarray, rows: range, data: Sinogram) -> None:
+    def _store(self, backend: Backend, indices: np.ndarray, rows: range, data: Sinogram) -> None:
         """Put preprocessed rows of some views into the cache."""
         row_slice = slice(rows.start, rows.stop)
         if data.weights is not None:
             bins = data.values.shape[2]
-            be.kernels.fill_gaps(data.values, data.weights, bins, data.values.size // bins)
+            backend.kernels.fill_gaps(data.values, data.weights, bins, data.values.size // bins)
         data = on_host(data)
         self._values[indices, row_slice] = data.values
         let_go(self._values)
@@ -63,43 +63,49 @@ class ProjectionCache:
         self._is_known[indices, row_slice] = data.weights.any(axis=2)
 
     def _stream(
-        self, be: Backend, corrector: FlatFieldCorrector, indices: np.ndarray, rows: range, masked_counts: MaskedCounts
+        self,
+        backend: Backend,
+        corrector: FlatFieldCorrector,
+        indices: np.ndarray,
+        rows: range,
+        masked_counts: MaskedCounts,
     ) -> None:
         """Preprocess those views and rows, view by view."""
         wanted = self._preprocessing.views[indices]
         raw = self._unbinned_rows(rows)
         views = np.unique(wanted)
         with Bar(self._progress if len(rows) > _SEARCH_ROWS else False, views.size, "view") as bar:
-            for batch in corrector.batches(be, views, raw, self._preprocessing.binning):
+            for batch in corrector.batches(backend, views, raw, self._preprocessing.binning):
                 bar.show(int(np.searchsorted(views, batch.views[0])), "reading")
                 masked_counts.add(raw, batch, corrector.frames.shape[2])
                 here = np.isin(wanted, batch.views)
                 data = batch.data
                 if not np.array_equal(wanted[here], batch.views):  # out of order, or some twice
-                    data = part_of(data, be.array(np.searchsorted(batch.views, wanted[here]), np.int64))
-                self._store(be, indices[here], rows, data)
+                    data = part_of(data, backend.array(np.searchsorted(batch.views, wanted[here]), np.int64))
+                self._store(backend, indices[here], rows, data)
 
-    def _stream_without_rings(self, be: Backend, corrector: FlatFieldCorrector, rows: range) -> None:
+    def _stream_without_rings(self, backend: Backend, corrector: FlatFieldCorrector, rows: range) -> None:
         """Preprocess band by band, since ring suppression needs all the views at once."""
         preprocessing = self._preprocessing
         views, _, bins = corrector.frames.shape
         assert preprocessing.rings
         height = max(
-            _RING_BATCHES * batch_size(be, views * bins) // (preprocessing.binning * (4 if be.on_gpu else 1)), 1
+            _RING_BATCHES * batch_size(backend, views * bins) // (preprocessing.binning * (4 if backend.on_gpu else 1)),
+            1,
         )
-        buffer = be.zeros(views * min(height, len(rows)) * preprocessing.binning * bins)
+        buffer = backend.zeros(views * min(height, len(rows)) * preprocessing.binning * bins)
         with Bar(self._progress, len(rows), "row") as bar:
             for first in range(0, len(rows), height):
                 bar.show(first, "reading")
                 band = rows[first : first + height]
                 values = buffer[: views * len(band) * preprocessing.binning * bins].reshape(views, -1, bins)
-                data = corrector.all_views(be, self._unbinned_rows(band), self.masked_counts, values)
-                remove_rings(be, _filled_by_rows(data), preprocessing.rings)
+                data = corrector.all_views(backend, self._unbinned_rows(band), self.masked_counts, values)
+                remove_rings(backend, _filled_by_rows(data), preprocessing.rings)
                 if not np.array_equal(preprocessing.views, np.arange(views)):
-                    data = part_of(data, be.array(preprocessing.views, np.int64))
-                means = block_means(be, data, preprocessing.binning, preprocessing.binning)
+                    data = part_of(data, backend.array(preprocessing.views, np.int64))
+                means = block_means(backend, data, preprocessing.binning, preprocessing.binning)
                 self._store(
-                    be,
+                    backend,
                     np.arange(preprocessing.views.size),
                     band,
                     Sinogram(means.values) if data.weights is None else means,
@@ -146,11 +152,11 @@ class ProjectionCache:
         rows = range(missing[0], missing[-1] + 1)
         corrector, checks = self._checksumming_corrector()
         self.masked_counts.forget(self._unbinned_rows(rows))
-        with open_backend(self._device, np.float32) as be:
+        with open_backend(self._device, np.float32) as backend:
             if self._preprocessing.rings:
-                self._stream_without_rings(be, corrector, rows)
+                self._stream_without_rings(backend, corrector, rows)
             else:
-                self._stream(be, corrector, np.arange(len(self._values)), rows, self.masked_counts)
+                self._stream(backend, corrector, np.arange(len(self._values)), rows, self.masked_counts)
         self._note_digest(rows, checks)
         self._has_row[rows] = True
 
@@ -192,9 +198,9 @@ class ProjectionCache:
         if self._preprocessing.rings:
             self.require(range(len(self._has_row)))
         elif missing.size and not self._has_row.all():
-            with open_backend(self._device, np.float32) as be:
+            with open_backend(self._device, np.float32) as backend:
                 uncounted = MaskedCounts(self._corrector.frames.shape[1])
-                self._stream(be, self._corrector, missing, range(len(self._has_row)), uncounted)
+                self._stream(backend, self._corrector, missing, range(len(self._has_row)), uncounted)
             self._has_view[missing] = True
 
     def views(self, indices: np.ndarray) -> Sinogram:

@@ -99,9 +99,11 @@ class Preprocessing:
         flat = None if raw.flat is None else np.atleast_2d(raw.flat)[:, None]
         dark = None if raw.dark is None else np.atleast_2d(raw.dark)[:, None]
         frames = frames_in_memory(raw.values[:, None], flat, dark, self.are_counts)
-        with open_backend(device, np.float32) as be:
+        with open_backend(device, np.float32) as backend:
             corrections = replace(self.corrections, defect_map=raw.defect_map)
-            return integrals_of(be, frames, self.air_bins, self.statistical, corrections).reshaped(raw.values.shape)
+            return integrals_of(backend, frames, self.air_bins, self.statistical, corrections).reshaped(
+                raw.values.shape
+            )
 
     def reduced(self, data: Sinogram) -> Sinogram:
         """Return a row after ring suppression, subsampling and binning, on the host."""

@@ -130,15 +130,15 @@ class _VolumeStatistics(SinogramStatistics):
             return source
         shape = (len(source.values), len(rows), self.geometry.bins)
         data = Sinogram(spilled_zeros(shape), None if source.weights is None else spilled_zeros(shape))
-        with open_backend(self._volume.device, np.float32) as be, Bar(None, shape[0], "view") as bar:
-            size = batch_size(be, source.values[0].size)
+        with open_backend(self._volume.device, np.float32) as backend, Bar(None, shape[0], "view") as bar:
+            size = batch_size(backend, source.values[0].size)
             for first in range(0, shape[0], size):
                 bar.show(first, "correcting")
                 place = slice(first, first + size)
                 batch = part_of(source, place)
                 if correction:
-                    batch = correction(be, batch, rows, views[place])
-                batch = on_host(linearized(replace(batch, values=be.array(batch.values)), self._hardening))
+                    batch = correction(backend, batch, rows, views[place])
+                batch = on_host(linearized(replace(batch, values=backend.array(batch.values)), self._hardening))
                 data.values[place] = batch.values
                 if data.weights is not None:
                     data.weights[place] = batch.weights
@@ -245,9 +245,9 @@ class VolumeProjections(Projections):
         correction = TiltCorrection(whole, 0.0, shifts)
         band = intersect(range(row - reach, row + reach + 1), range(whole.rows))
         lines = []
-        with open_backend(self.device, np.float32) as be:
-            for batch in self._corrector.batches(be, np.arange(len(shifts)), correction.rows_for(band)):
-                steady = correction(be, Sinogram(filled(batch.data)), band, batch.views)
+        with open_backend(self.device, np.float32) as backend:
+            for batch in self._corrector.batches(backend, np.arange(len(shifts)), correction.rows_for(band)):
+                steady = correction(backend, Sinogram(filled(batch.data)), band, batch.views)
                 lines.append(on_host(steady).values.mean(axis=1))
         return Sinogram(np.concatenate(lines))
 

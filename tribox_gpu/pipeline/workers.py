@@ -36,8 +36,8 @@ class Workers:
 
     def capacity(self) -> tuple[int, int]:
         """Return how many chunks can run at once, and the memory that each can count on."""
-        with open_backend(pick_device(self.own_device), "float32") as be:
-            return 1, be.free_memory()
+        with open_backend(pick_device(self.own_device), "float32") as backend:
+            return 1, backend.free_memory()
 
     def map(self, work: Work, chunks: Iterable[list[ChunkInput]]) -> Iterator[ChunkResult]:
         """Yield the results of each chunk."""

@@ -109,8 +109,8 @@ def _ray_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
     bins = min(round(radius * (0.8, 0.3, 0.7, 2.5, 1.1)[seed % 5]) + 3, 300)
     scan = (rng.uniform(0, 7, views), bins, radius / bins)
     geometry = ParallelBeam(*scan, 0.3) if seed % 3 == 2 else FanBeam(*scan, 1.5 * radius, 0, 0.3)
-    with open_backend("cpu", np.float64) as be:
-        ray = NativeEngine(be, geometry, (rows, columns), 1.0)
+    with open_backend("cpu", np.float64) as backend:
+        ray = NativeEngine(backend, geometry, (rows, columns), 1.0)
     images = noise((slices, pixels))
     framed = np.zeros(slices * ray.frame.size)
     reference.frame_image(framed, images, rows, columns, images.size)
@@ -212,16 +212,16 @@ def _slice_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
 
 def kernel_error(name: str, device: str, dtype: DTypeLike, case: Case | None = None) -> float:
     """The largest difference from the plain version over all arrays, relative to each array's largest value."""
-    with open_backend(device, dtype) as be:
+    with open_backend(device, dtype) as backend:
         pairs = list(zip(sources.kernels()[name].parameters, case or kernel_cases()[name], strict=True))
-        values = [value(be.dtype) if callable(value) else value for _, value in pairs]
+        values = [value(backend.dtype) if callable(value) else value for _, value in pairs]
         expected = [
-            np.array(value, p.dtype(be.dtype), order="C") if p.is_array else value
+            np.array(value, p.dtype(backend.dtype), order="C") if p.is_array else value
             for (p, _), value in zip(pairs, values, strict=True)
         ]
-        actual = [be.array(value.copy(), value.dtype) if np.ndim(value) else value for value in expected]
+        actual = [backend.array(value.copy(), value.dtype) if np.ndim(value) else value for value in expected]
         getattr(reference, name)(*expected)
-        getattr(be.kernels, name)(*actual)
+        getattr(backend.kernels, name)(*actual)
         errors = [0.0]
         for (parameter, _), wanted, got in zip(pairs, expected, actual, strict=True):
             if parameter.is_array and parameter.name not in _SCRATCH:

@@ -50,15 +50,15 @@ def _relative(actual: Array, expected: Array) -> float:
 def fft_error(device: str) -> float:
     geometry = paper_geometry(24, 8)
     sinogram = simulate(Projector(geometry, 24, 1.0), shepp_logan(24))
-    with open_backend(device, np.float32) as be:
-        return _relative(fbp(be.array(sinogram), geometry), fbp(sinogram, geometry))
+    with open_backend(device, np.float32) as backend:
+        return _relative(fbp(backend.array(sinogram), geometry), fbp(sinogram, geometry))
 
 
 def decomposition_error(device: str) -> float:
     matrix = np.random.default_rng(0).standard_normal((40, 30))
     U, values, Vt = np.linalg.svd(matrix, full_matrices=False)
-    with open_backend(device, np.float64) as be:
-        return _relative(Nuclear(3).prox(be.array(matrix)), U * np.maximum(values - 3, 0) @ Vt)
+    with open_backend(device, np.float64) as backend:
+        return _relative(Nuclear(3).prox(backend.array(matrix)), U * np.maximum(values - 3, 0) @ Vt)
 
 
 def graph_error(device: str) -> float:
@@ -74,9 +74,9 @@ def astra_error(device: str) -> float:
     image = Blur((64, 64), 3)(shepp_logan(64))
     ours = Projector(geometry, 64, 1.0, "native")
     theirs = Projector(geometry, 64, 1.0, "astra")
-    with open_backend(device, np.float32) as be, warnings.catch_warnings(action="ignore", category=TriboxWarning):
-        forward = theirs(be.array(image))
-        back = theirs.adjoint(be.array(ours(image)))
+    with open_backend(device, np.float32) as backend, warnings.catch_warnings(action="ignore", category=TriboxWarning):
+        forward = theirs(backend.array(image))
+        back = theirs.adjoint(backend.array(ours(image)))
         return max(_relative(forward, ours(image)), _relative(back, ours.adjoint(ours(image))))
 
 

@@ -49,9 +49,9 @@ _KEYS = (
 )
 
 
-def _digest(problem: Problem, be: Backend) -> str:
-    items: list[Any] = [problem.shape, be.dtype.name, *problem.f.identity(), *problem.g.identity()]
-    items += [item for h, B in problem.terms for item in (*h.identity(), *B.identity())]
+def _digest(problem: Problem, backend: Backend) -> str:
+    items: list[Any] = [problem.shape, backend.dtype.name, *problem.f.fingerprint(), *problem.g.fingerprint()]
+    items += [item for h, B in problem.terms for item in (*h.fingerprint(), *B.fingerprint())]
     digest = hashlib.sha256()
     for item in items:
         if getattr(item, "ndim", 0):
@@ -62,7 +62,7 @@ def _digest(problem: Problem, be: Backend) -> str:
     return digest.hexdigest()
 
 
-def _responses(problem: Problem, be: Backend) -> list[list[float]]:
+def _responses(problem: Problem, backend: Backend) -> list[list[float]]:
     """What cannot be hashed is told apart by its answer to fixed noise: the answer's size, and a projection of it."""
     assert problem.shape is not None
     answers = []
@@ -70,18 +70,18 @@ def _responses(problem: Problem, be: Backend) -> list[list[float]]:
         (h, B.range_shape) for h, B in problem.terms
     ]:
         if isinstance(function, UserFunction):
-            out = be.zeros(shape)
+            out = backend.zeros(shape)
             answers.append(out)
             if function is problem.f:
-                function.gradient_into(be, out, probe(be, shape))
+                function.gradient_into(backend, out, probe(backend, shape))
             else:
-                function.prox_into(be, out, probe(be, shape), 1.0)
+                function.prox_into(backend, out, probe(backend, shape), 1.0)
     for B in problem.operators:
         if B.opaque:
-            out = be.zeros(B.range_shape)
+            out = backend.zeros(B.range_shape)
             answers.append(out)
-            B.forward_into(be, out, probe(be, B.domain_shape))
-    return [[be.norm(answer), be.dot(answer, probe(be, answer.shape, 1))] for answer in answers]
+            B.forward_into(backend, out, probe(backend, B.domain_shape))
+    return [[backend.norm(answer), backend.dot(answer, probe(backend, answer.shape, 1))] for answer in answers]
 
 
 @contextmanager
@@ -129,16 +129,16 @@ class Checkpoint:
         path: str | os.PathLike,
         problem: Problem,
         method: PaperMethod | None,
-        be: Backend,
+        backend: Backend,
         resume_tolerance: float,
     ) -> None:
         self.path = Path(path)
         require_writable(self.path, replace=True)
         self.identity: Header = {
-            "problem": _digest(problem, be),
-            "responses": _responses(problem, be),
+            "problem": _digest(problem, backend),
+            "responses": _responses(problem, backend),
             "method": "auto" if method is None else [type(method).__name__, _settings(method)],
-            "writer": f"{__version__}, {be.code_path.partition(',')[0]}",
+            "writer": f"{__version__}, {backend.code_path.partition(',')[0]}",
         }
         self.weights = [h.weight for h in (*(term.h for term in problem.terms), problem.g) if isinstance(h, Norm)]
         self.header = read_header(self.path)

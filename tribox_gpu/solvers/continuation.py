@@ -25,15 +25,15 @@ _SETTLING_OF_SUBSETS = 3  # held-out rays tell weights apart long before x is se
 class Continuation:
     """It changes the weight of the problem's first h term. Buffers, step sizes and a GPU's graph carry on."""
 
-    def __init__(self, problem: Problem, be: Backend, progress: bool | None, x0: Array | None = None) -> None:
+    def __init__(self, problem: Problem, backend: Backend, progress: bool | None, x0: Array | None = None) -> None:
         penalty = problem.terms[0].h
         assert isinstance(penalty, Norm | Huber) and problem.shape is not None
-        problem.require_range(be)
-        methods.require_memory(None, problem, be)
+        problem.require_range(backend)
+        methods.require_memory(None, problem, backend)
         self.penalty = penalty
         self.progress = progress
-        start = be.zeros(problem.shape) if x0 is None else be.clone(x0)
-        run = methods.start(None, problem, be, start, SolveHints(), for_search=True)
+        start = backend.zeros(problem.shape) if x0 is None else backend.clone(x0)
+        run = methods.start(None, problem, backend, start, SolveHints(), for_search=True)
         tol = _FIRST_TOL
         self._settling = _SETTLING
         if isinstance(run, SubsetPrimalDual):

@@ -110,17 +110,17 @@ def solve_with_hints(problem: Problem, hints: SolveHints, **options: Unpack[Opti
     path = options.get("checkpoint")
 
     with (
-        open_backend(data_device if device is None else device, dtype) as be,
-        be.small_matrices() if 0 < problem.dense_work() < _SMALL_MATRIX else nullcontext(),
+        open_backend(data_device if device is None else device, dtype) as backend,
+        backend.small_matrices() if 0 < problem.dense_work() < _SMALL_MATRIX else nullcontext(),
         np.errstate(over="ignore", invalid="ignore"),  # divergence is reported once, with its cause
     ):
-        problem.require_range(be)
-        methods.require_memory(method, problem, be)
-        checkpoint = None if path is None else Checkpoint(path, problem, method, be, hints.resume_tolerance)
+        problem.require_range(backend)
+        methods.require_memory(method, problem, backend)
+        checkpoint = None if path is None else Checkpoint(path, problem, method, backend, hints.resume_tolerance)
         resumed = checkpoint.header if checkpoint else None
-        x = be.zeros(problem.shape) if x0 is None else be.clone(x0).reshape(problem.shape)
-        duals = {} if resumed else _initialise(hints, be, x)
-        run = methods.start(method, problem, be, x, hints, resumed)
+        x = backend.zeros(problem.shape) if x0 is None else backend.clone(x0).reshape(problem.shape)
+        duals = {} if resumed else _initialise(hints, backend, x)
+        run = methods.start(method, problem, backend, x, hints, resumed)
         if earlier and earlier._family == (run.family or run.name):
             duals = earlier._warm
         if duals:
@@ -131,7 +131,7 @@ def solve_with_hints(problem: Problem, hints: SolveHints, **options: Unpack[Opti
             loop.until(max_iter, options.get("progress"))
         except np.linalg.LinAlgError as error:  # a decomposition met NaN between two checks
             raise loop.divergence() from error
-        result = _report(loop, data_device if data else be.device, hints.computes_gap)
+        result = _report(loop, data_device if data else backend.device, hints.computes_gap)
     if result.reason == "interrupted":
         raise Interrupted(result)
     if result.reason in ("max_iter", "stalled") and tol:
@@ -177,12 +177,12 @@ def _with_shape(problem: Problem, x0: Array | None) -> Problem:
     return problem
 
 
-def _initialise(hints: SolveHints, be: Backend, x: Array) -> dict[str, Array]:
+def _initialise(hints: SolveHints, backend: Backend, x: Array) -> dict[str, Array]:
     """Let the model fill in x. Return the dual variables that it gives."""
     if hints.initialiser is None:
         return {}
     try:
-        return hints.initialiser(be, x)
+        return hints.initialiser(backend, x)
     except Interrupted:
         raise KeyboardInterrupt from None  # its iterate is that of a smaller problem
 
@@ -206,9 +206,9 @@ def _report(loop: Loop, home: str, computes_gap: bool) -> Result:
         dual=duals,
         method=run.name,
         steps=run.steps(),
-        device=run.be.device,
-        code_path=run.be.code_path,
-        engine=next(filter(None, (B.engine_on(run.be) for B in run.problem.operators)), None),
+        device=run.backend.device,
+        code_path=run.backend.code_path,
+        engine=next(filter(None, (B.engine_on(run.backend) for B in run.problem.operators)), None),
         seconds=time.perf_counter() - loop.started,
         convex=run.g.convex,
         _warm=moved,

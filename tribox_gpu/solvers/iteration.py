@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TypeAlias, TypedDict
 
-from ..backend import Array, Backend, Later, Repeater
+from ..backend import Array, Backend, LazyScalar, Repeater
 from ..backend.arrays import assign
 from ..operators.base import Operator, sum_adjoints
 from .problem import Problem
@@ -46,9 +46,9 @@ def ratio(size: float, scale: float) -> float:
 class Check:
     """What the loop learns at a check. Nothing is read until all of it has been asked for."""
 
-    size: Later  # ||x||
-    objective: Later
-    residual: Later
+    size: LazyScalar  # ||x||
+    objective: LazyScalar
+    residual: LazyScalar
 
 
 class Iteration(ABC):
@@ -61,9 +61,9 @@ class Iteration(ABC):
     family = ""  # methods of one family can take over each other's dual variables
     interval = 10  # steps up to a measured one in a graph, and as a rule from one check to the next
 
-    def __init__(self, problem: Problem, be: Backend, x0: Array) -> None:
+    def __init__(self, problem: Problem, backend: Backend, x0: Array) -> None:
         self.problem = problem
-        self.be = be
+        self.backend = backend
         self.f = problem.f
         self.g = problem.g
         self.terms = problem.terms
@@ -80,7 +80,7 @@ class Iteration(ABC):
         return array
 
     def declare_duals(self) -> None:
-        self.y = [self.declare(f"y{i}", self.be.zeros(B.range_shape)) for i, (_, B) in enumerate(self.terms)]
+        self.y = [self.declare(f"y{i}", self.backend.zeros(B.range_shape)) for i, (_, B) in enumerate(self.terms)]
 
     def numbers(self) -> Numbers:
         return {"largest": self.largest, "began": self.began}
@@ -99,7 +99,7 @@ class Iteration(ABC):
 
     def spare(self, name: str) -> Array:
         """A buffer like x that carries nothing from one step to the next."""
-        return self.be.scratch(name, self.x.shape)
+        return self.backend.scratch(name, self.x.shape)
 
     @abstractmethod
     def step(self) -> None: ...
@@ -118,16 +118,16 @@ class Iteration(ABC):
 
     def objective(self) -> float:
         """At x, between two checks."""
-        return float(self.problem.value_on(self.be, self.x))
+        return float(self.problem.value_on(self.backend, self.x))
 
     def next_check(self, iteration: int) -> int:
         return iteration - iteration % self.interval + self.interval
 
     def check(self, iteration: int, optimality: bool) -> Check:
         """The residual is wanted only with `optimality`, and then the last step was a measured one."""
-        size = self.be.later.norm(self.x)
-        residual = self.residual(size) if optimality else Later(math.inf)
-        return Check(size, self.problem.value_on(self.be, self.x), residual)
+        size = self.backend.lazy.norm(self.x)
+        residual = self.residual(size) if optimality else LazyScalar(math.inf)
+        return Check(size, self.problem.value_on(self.backend, self.x), residual)
 
     def adapt(self, iteration: int, check: Check, tol: float) -> bool:
         """Called after each check that `next_check` asked for. Says whether a step size changed."""
@@ -162,46 +162,48 @@ class Iteration(ABC):
 
     def resolution(self, size: float, step: float) -> float:
         """A floor under the forces that a residual is compared with. They vanish when the data are fitted exactly."""
-        return (1e-3 if self.be.dtype.itemsize == 4 else 1e-6) * size / step
+        return (1e-3 if self.backend.dtype.itemsize == 4 else 1e-6) * size / step
 
-    def residual(self, size: Later) -> Later:
+    def residual(self, size: LazyScalar) -> LazyScalar:
         """How far x and the duals are from the optimality conditions, relative to the terms in them.
 
         This version suits any method: it takes one proximal step of a safe length in each variable.
         """
-        be = self.be
+        backend = self.backend
         duals = self.duals()
         length = self.safe_step()
         moved = self.spare("moved")
         force = self.spare("force")
-        self.f.gradient_into(be, moved, self.x)
-        forces = [be.later.norm(moved)]
+        self.f.gradient_into(backend, moved, self.x)
+        forces = [backend.lazy.norm(moved)]
         if self.terms:
-            sum_adjoints(be, force, [(B, y) for (_, B), y in zip(self.terms, duals, strict=True)], self.spare("sum"))
-            forces.append(be.later.norm(force))
-            be.combine(moved, 1.0, moved, 1.0, force)
-        be.combine(moved, 1.0, self.x, -length, moved)
-        self.g.prox_into(be, moved, moved, length)
-        primal_move = be.later.distance(moved, self.x)
-        dual_sizes = [be.later.norm(y) for y in duals]
+            sum_adjoints(
+                backend, force, [(B, y) for (_, B), y in zip(self.terms, duals, strict=True)], self.spare("sum")
+            )
+            forces.append(backend.lazy.norm(force))
+            backend.combine(moved, 1.0, moved, 1.0, force)
+        backend.combine(moved, 1.0, self.x, -length, moved)
+        self.g.prox_into(backend, moved, moved, length)
+        primal_move = backend.lazy.distance(moved, self.x)
+        dual_sizes = [backend.lazy.norm(y) for y in duals]
 
         yardstick = self.yardstick(float(size))  # the dual steps' lengths need these numbers, so a GPU is waited for
         scale = max(*map(float, forces), self.resolution(float(size), length))
         lacks = [(primal_move, length * scale)]
         for (h, B), y, dual_size in zip(self.terms, duals, dual_sizes, strict=True):
-            image = be.scratch("range", y.shape)
-            B.forward_into(be, image, self.x)
+            image = backend.scratch("range", y.shape)
+            B.forward_into(backend, image, self.x)
             reach = self.reach(B) or 1.0
             sigma = ratio(float(dual_size), reach * yardstick)
             sigma = sigma if 0 < sigma < math.inf else 1 / (length * reach**2)
-            be.combine(image, 1.0, y, sigma, image)
-            h.conjugate_prox_into(be, image, image, sigma)
-            lacks.append((be.later.distance(image, y), sigma * 0.1 * reach * yardstick))
-        return Later(lambda: max(ratio(float(move), scale) for move, scale in lacks))
+            backend.combine(image, 1.0, y, sigma, image)
+            h.conjugate_prox_into(backend, image, image, sigma)
+            lacks.append((backend.lazy.distance(image, y), sigma * 0.1 * reach * yardstick))
+        return LazyScalar(lambda: max(ratio(float(move), scale) for move, scale in lacks))
 
     def safe_step(self) -> float:
-        return 1 / (self.f.lipschitz_on(self.be) or self.g.curvature() or 1.0)
+        return 1 / (self.f.lipschitz_on(self.backend) or self.g.curvature() or 1.0)
 
     def reach(self, B: Operator) -> float:
         """About ||B||."""
-        return B.norm_on(self.be)
+        return B.norm_on(self.backend)

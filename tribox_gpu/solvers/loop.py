@@ -53,9 +53,9 @@ class Loop:
 
     def _take_on(self, run: Iteration) -> None:
         self.run = run
-        self._replays = run.be.on_gpu and run.capturable and not self.watched
+        self._replays = run.backend.on_gpu and run.capturable and not self.watched
         if self._replays:
-            run.repeater = run.be.repeater()
+            run.repeater = run.backend.repeater()
 
     def until(self, max_iter: int, progress: bool | None) -> None:
         with Bar(progress, max_iter, "it") as bar, DeferredInterrupt() as interrupt:
@@ -117,7 +117,7 @@ class Loop:
         self.whole = False
         self._measured = measured
         if self.stop == "change":
-            run.be.copy(run.spare("previous"), run.x)
+            run.backend.copy(run.spare("previous"), run.x)
         run.before_step(self.iteration)
         run.measured_step() if measured else run.step()
         self.iteration += 1
@@ -127,8 +127,8 @@ class Loop:
         run = self.run
         if self.stop == "change":
             previous = run.spare("previous")
-            length = run.be.later.norm(previous)
-            change = run.be.later.distance(run.x, previous)
+            length = run.backend.lazy.norm(previous)
+            change = run.backend.lazy.distance(run.x, previous)
             size = float(length)
             self._change = ratio(float(change), size)
             if self.tol and self._change <= self.tol and (size or self.iteration >= run.interval):
@@ -159,7 +159,7 @@ class Loop:
 
     def _has_stalled(self) -> bool:
         """Whether rounding has taken over: the residual is small, and the run's second half did not lower it."""
-        if self.iteration % 1000 or self.run.be.dtype.itemsize > 4 or self.stop != "optimality" or not self.tol:
+        if self.iteration % 1000 or self.run.backend.dtype.itemsize > 4 or self.stop != "optimality" or not self.tol:
             return False
         residuals = [entry[2] for entry in self.history if entry[0] > self.run.began]
         half = len(residuals) // 2

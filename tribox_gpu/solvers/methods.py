@@ -37,17 +37,17 @@ def resolve(method: Method, problem: Problem) -> PaperMethod | None:
     return NAMED.get(method)
 
 
-def require_memory(method: PaperMethod | None, problem: Problem, be: Backend) -> None:
-    needed = problem.working_bytes(be)
-    if method is None and (footprint := Footprint.of(problem)) and subset_count(problem, be) > 1:
-        needed = be.dtype.itemsize * footprint.streamed
-    be.require_memory(needed, "this problem")
+def require_memory(method: PaperMethod | None, problem: Problem, backend: Backend) -> None:
+    needed = problem.working_bytes(backend)
+    if method is None and (footprint := Footprint.of(problem)) and subset_count(problem, backend) > 1:
+        needed = backend.dtype.itemsize * footprint.streamed
+    backend.require_memory(needed, "this problem")
 
 
 def start(
     method: PaperMethod | None,
     problem: Problem,
-    be: Backend,
+    backend: Backend,
     x0: Array,
     hints: SolveHints,
     saved: Header | None = None,
@@ -59,18 +59,18 @@ def start(
     steps on every device, and no head start, which would make it favour large weights.
     """
     if method is not None:
-        return method.start(problem, be, x0)
+        return method.start(problem, backend, x0)
     if not problem.f.has_lipschitz:
-        return SearchingPrimalDual(problem, be, x0)
+        return SearchingPrimalDual(problem, backend, x0)
     # The exact 1D TV prox is sequential, which suits a CPU only.
-    exact_tv = is_fused_lasso(problem) and (saved["scheme"] == Accelerated.name if saved else not be.on_gpu)
+    exact_tv = is_fused_lasso(problem) and (saved["scheme"] == Accelerated.name if saved else not backend.on_gpu)
     if exact_tv or not problem.terms:
-        return Accelerated(problem, be, x0)
-    count = subset_count(problem, be, portable=for_search)
+        return Accelerated(problem, backend, x0)
+    count = subset_count(problem, backend, portable=for_search)
     if saved and saved["scheme"] == SubsetPrimalDual.name:
         count = saved["numbers"]["subsets"]["count"]
     elif saved:
         count = 1
     if count == 1:
-        return AdaptivePrimalDual(problem, be, x0)
-    return SubsetPrimalDual(problem, be, x0, count, head_start=not for_search, start_age=hints.start_age)
+        return AdaptivePrimalDual(problem, backend, x0)
+    return SubsetPrimalDual(problem, backend, x0, count, head_start=not for_search, start_age=hints.start_age)

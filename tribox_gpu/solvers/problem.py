@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..backend import Array, Backend, Later, Shape, backend_for
+from ..backend import Array, Backend, LazyScalar, Shape, backend_for
 from ..backend.arrays import as_shape, real_array
 from ..backend.protocols import Tensor
 from ..backend.tensors import HoldsTensors, takes_tensors
@@ -36,19 +36,19 @@ class Term(NamedTuple):
     def is_volume_tv(self) -> bool:
         return (tv := self.as_tv()) is not None and isinstance(self.h, Lengths) and tv[1].grid[0] == 3
 
-    def value_on(self, be: Backend, x: Array) -> Later:
+    def value_on(self, backend: Backend, x: Array) -> LazyScalar:
         if (tv := self.as_tv()) and self.is_volume_tv:  # without the differences, which take three volumes
             h, B = tv
-            sizes = be.scratch("force", x.shape)
-            be.kernels.tv_magnitudes(sizes, x, x, 1.0, 1.0, h.isotropic, False, *B.scales, *B.grid[1:])
-            return h.weight * (be.later.roots(sizes) if h.isotropic else be.later.lengths(sizes, 1))
+            sizes = backend.scratch("force", x.shape)
+            backend.kernels.tv_magnitudes(sizes, x, x, 1.0, 1.0, h.isotropic, False, *B.scales, *B.grid[1:])
+            return h.weight * (backend.lazy.roots(sizes) if h.isotropic else backend.lazy.lengths(sizes, 1))
         if self.h.constraint:  # met only in the limit: the residual tells how nearly
-            return Later(0.0)
+            return LazyScalar(0.0)
         if isinstance(self.B, Identity):
-            return self.h.value_on(be, x)
-        image = be.scratch("range", self.B.range_shape)
-        self.B.forward_into(be, image, x)
-        return self.h.value_on(be, image)
+            return self.h.value_on(backend, x)
+        image = backend.scratch("range", self.B.range_shape)
+        self.B.forward_into(backend, image, x)
+        return self.h.value_on(backend, image)
 
 
 class Problem(HoldsTensors):
@@ -100,18 +100,18 @@ class Problem(HoldsTensors):
         """f(x) + g(x) + h(Bx). Bounds given as h count as zero, because a solver meets them only in the limit."""
         x = real_array(x, "x")
         problem = self if x.shape == self.shape else self.with_shape(x.shape)
-        with backend_for(x) as be:
-            value = problem.value_on(be, x)
-            return float(value + problem.g.value_on(be, x) if problem.g.constraint else value)
+        with backend_for(x) as backend:
+            value = problem.value_on(backend, x)
+            return float(value + problem.g.value_on(backend, x) if problem.g.constraint else value)
 
-    def value_on(self, be: Backend, x: Array) -> Later:
+    def value_on(self, backend: Backend, x: Array) -> LazyScalar:
         """The objective at an iterate, which meets any bounds in g."""
-        return self.f.value_on(be, x) + self.penalties_on(be, x)
+        return self.f.value_on(backend, x) + self.penalties_on(backend, x)
 
-    def penalties_on(self, be: Backend, x: Array) -> Later:
+    def penalties_on(self, backend: Backend, x: Array) -> LazyScalar:
         """All of that but f."""
-        g = Later(0.0) if self.g.constraint else self.g.value_on(be, x)
-        return sum((term.value_on(be, x) for term in self.terms), g)
+        g = LazyScalar(0.0) if self.g.constraint else self.g.value_on(backend, x)
+        return sum((term.value_on(backend, x) for term in self.terms), g)
 
     @property
     def functions(self) -> list[Function]:
@@ -134,9 +134,9 @@ class Problem(HoldsTensors):
         parts: list[HoldsTensors] = [*self.functions, *self.operators]
         return [tensor for part in parts for tensor in part.tensors()]
 
-    def require_range(self, be: Backend) -> None:
+    def require_range(self, backend: Backend) -> None:
         """Vectors as long as an L21 weight are squared, which float32 cannot do at any size."""
-        for function in self.functions if be.dtype.itemsize == 4 else []:
+        for function in self.functions if backend.dtype.itemsize == 4 else []:
             if isinstance(function, L21 | Huber) and function.weight and not 1e-17 < function.weight < 1e17:
                 raise ValueError(f"a weight of {function.weight:g} is out of float32's range: rescale, or use float64")
 
@@ -145,11 +145,11 @@ class Problem(HoldsTensors):
         sizes = [self.f.dense_work(self.shape), self.g.dense_work(self.shape)]
         return max(sizes + [max(h.dense_work(B.range_shape), B.dense_work) for h, B in self.terms])
 
-    def working_bytes(self, be: Backend) -> float:
+    def working_bytes(self, backend: Backend) -> float:
         """A solve holds about seven arrays like x, and three like each operator's output."""
         assert self.shape is not None
         elements = 7 * math.prod(self.shape) + 3 * sum(math.prod(B.range_shape) for B in self.operators)
-        return elements * be.dtype.itemsize + sum(B.working_bytes(be) for B in self.operators)
+        return elements * backend.dtype.itemsize + sum(B.working_bytes(backend) for B in self.operators)
 
 
 def _pair_up(h: object, B: object) -> list[tuple[object, object]]:

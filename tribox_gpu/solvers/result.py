@@ -62,7 +62,7 @@ class Progress:
     @cached_property
     def objective(self) -> float:
         """Worked out when asked for, so read it during the callback."""
-        return float(self._run.problem.value_on(self._run.be, self._run.x))
+        return float(self._run.problem.value_on(self._run.backend, self._run.x))
 
 
 class Interrupted(KeyboardInterrupt):

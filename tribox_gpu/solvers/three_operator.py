@@ -19,17 +19,19 @@ _SLACK = 1 + 1e-6
 class _Nested(Iteration):
     """An outer splitting step around an inner loop for a prox that has no closed form."""
 
-    def __init__(self, method: "PaperMethod", problem: Problem, be: Backend, x0: Array) -> None:
-        super().__init__(problem, be, x0)
+    def __init__(self, method: "PaperMethod", problem: Problem, backend: Backend, x0: Array) -> None:
+        super().__init__(problem, backend, x0)
         self.declare_duals()
         self.name = type(method).__name__
         self.inner_tol = method.inner_tol
         self.inner = method.inner or (1000 if method.inner_tol else 1)
         self.capturable &= method.inner_tol is None
-        self.gamma = method.gamma or 1.9 / (self.f.lipschitz_on(be) or 1.9)
-        self.u = be.zeros(x0.shape)
+        self.gamma = method.gamma or 1.9 / (self.f.lipschitz_on(backend) or 1.9)
+        self.u = backend.zeros(x0.shape)
         self.choose_inner_steps(method)
-        for broken in self.broken(self.f.cheap_lipschitz(be), sum(B.cheap_norm(be) ** 2 for _, B in self.terms)):
+        for broken in self.broken(
+            self.f.cheap_lipschitz(backend), sum(B.cheap_norm(backend) ** 2 for _, B in self.terms)
+        ):
             warn("unproven_step_sizes", f"convergence is not proven for these steps: {broken}", condition=broken)
 
     @abstractmethod
@@ -40,59 +42,59 @@ class _Nested(Iteration):
         return [f"gamma < 2/L is needed, but gamma*L is {product:.4g}"] if product >= 2 else []
 
     def suspects(self) -> list[str]:
-        return self.broken(self.f.lipschitz_on(self.be) if self.f.has_lipschitz else 0.0, self.squared_norm())
+        return self.broken(self.f.lipschitz_on(self.backend) if self.f.has_lipschitz else 0.0, self.squared_norm())
 
     def squared_norm(self) -> float:
-        return sum(B.norm_on(self.be) ** 2 for _, B in self.terms) or 1.0
+        return sum(B.norm_on(self.backend) ** 2 for _, B in self.terms) or 1.0
 
     def safe_step(self) -> float:
-        return 1 / (self.be.kept("cheap L", lambda: self.f.cheap_lipschitz(self.be)) or 1.9 / self.gamma)
+        return 1 / (self.backend.cached("cheap L", lambda: self.f.cheap_lipschitz(self.backend)) or 1.9 / self.gamma)
 
     def inner_loop(self, inner_step: Callable[[], None], watched: list[Array]) -> None:
-        be = self.be
+        backend = self.backend
         for _ in range(self.inner):
             if self.inner_tol is None:
                 inner_step()
                 continue
-            pairs = [(be.scratch(("before", i), now.shape), now) for i, now in enumerate(watched)]
+            pairs = [(backend.scratch(("before", i), now.shape), now) for i, now in enumerate(watched)]
             for before, now in pairs:
-                be.copy(before, now)
+                backend.copy(before, now)
             inner_step()
-            if all(be.distance(before, now) <= self.inner_tol * be.norm(now) for before, now in pairs):
+            if all(backend.distance(before, now) <= self.inner_tol * backend.norm(now) for before, now in pairs):
                 break
 
     def minus_adjoint(self, out: Array, point: Array, step: float) -> Array:
         """out = point - step B'y."""
         if not self.terms:
-            self.be.copy(out, point)
+            self.backend.copy(out, point)
             return out
         pairs = [(B, y) for (_, B), y in zip(self.terms, self.y, strict=True)]
         force = self.spare("force")
-        sum_adjoints(self.be, force, pairs, self.spare("sum"))
-        self.be.combine(out, 1.0, point, -step, force)
+        sum_adjoints(self.backend, force, pairs, self.spare("sum"))
+        self.backend.combine(out, 1.0, point, -step, force)
         return out
 
     def ascend(self, point: Array, step: float) -> None:
         """y = prox_{step h*}(y + step B point)."""
         for (h, B), y in zip(self.terms, self.y, strict=True):
-            image = self.be.scratch("range", y.shape)
-            B.forward_into(self.be, image, point)
-            self.be.combine(y, 1.0, y, step, image)
-            h.conjugate_prox_into(self.be, y, y, step)
+            image = self.backend.scratch("range", y.shape)
+            B.forward_into(self.backend, image, point)
+            self.backend.combine(y, 1.0, y, step, image)
+            h.conjugate_prox_into(self.backend, y, y, step)
 
     def prox_g(self, out: Array, point: Array, step: float) -> Array:
-        self.g.prox_into(self.be, out, point, step)
+        self.g.prox_into(self.backend, out, point, step)
         return out
 
     def gradient_step(self) -> None:
         """u = x - gamma grad f(x)."""
-        self.f.gradient_into(self.be, self.u, self.x)
-        self.be.combine(self.u, 1.0, self.x, -self.gamma, self.u)
+        self.f.gradient_into(self.backend, self.u, self.x)
+        self.backend.combine(self.u, 1.0, self.x, -self.gamma, self.u)
 
     def reflected_gradient_step(self, z: Array) -> None:
         """u = 2x - z - gamma grad f(x)."""
-        self.f.gradient_into(self.be, self.u, self.x)
-        self.be.combine(self.u, 2.0, self.x, -1.0, z, -self.gamma, self.u)
+        self.f.gradient_into(self.backend, self.u, self.x)
+        self.backend.combine(self.u, 2.0, self.x, -1.0, z, -self.gamma, self.u)
 
     def start_three_operator(self) -> Array:
         z = self.declare("z", self.x.copy())
@@ -117,7 +119,7 @@ class _DualInner(_Nested):
         return {"gamma": self.gamma, "lam": self.lam, "inner": self.inner}
 
     def reach(self, B: Operator) -> float:
-        return B.cheap_norm(self.be) or self.lam**-0.5
+        return B.cheap_norm(self.backend) or self.lam**-0.5
 
 
 class _PrimalDualInner(_Nested):
@@ -136,19 +138,19 @@ class _PrimalDualInner(_Nested):
         return {"gamma": self.gamma, "sigma": self.sigma, "tau": self.tau, "inner": self.inner}
 
     def reach(self, B: Operator) -> float:
-        return B.cheap_norm(self.be) or 1 / math.sqrt(self.sigma * self.tau)
+        return B.cheap_norm(self.backend) or 1 / math.sqrt(self.sigma * self.tau)
 
     def primal_dual_step(self, v: Array, with_g: bool) -> None:
-        be = self.be
+        backend = self.backend
         gamma = self.gamma
         tau = self.tau
         new = self.minus_adjoint(self.spare("moved"), v, tau * gamma)
-        be.combine(new, 1 / (1 + tau), new, tau / (1 + tau), self.u)  # (v - tau B'y + tau u) / (1 + tau)
+        backend.combine(new, 1 / (1 + tau), new, tau / (1 + tau), self.u)  # (v - tau B'y + tau u) / (1 + tau)
         if with_g:
             self.prox_g(new, new, tau * gamma / (1 + tau))
-        be.kernels.extrapolate(v, new, v, 1.0, v.size)  # 2 new - v
+        backend.kernels.extrapolate(v, new, v, 1.0, v.size)  # 2 new - v
         self.ascend(v, self.sigma / gamma)
-        be.copy(v, new)
+        backend.copy(v, new)
 
 
 class _Algorithm31(_DualInner):
@@ -184,7 +186,7 @@ class _Algorithm41(_DualInner):
         gamma = self.gamma
         self.reflected_gradient_step(z)
         self.inner_loop(lambda: self.ascend(self.minus_adjoint(s, u, gamma), self.lam / gamma), self.y)
-        self.be.combine(z, 1.0, self.minus_adjoint(s, u, gamma), -1.0, x, 1.0, z)
+        self.backend.combine(z, 1.0, self.minus_adjoint(s, u, gamma), -1.0, x, 1.0, z)
         self.prox_g(x, z, gamma)
 
 
@@ -200,7 +202,7 @@ class _Algorithm42(_PrimalDualInner):
         v = self.v
         self.reflected_gradient_step(z)
         self.inner_loop(lambda: self.primal_dual_step(v, with_g=False), [v, *self.y])
-        self.be.combine(z, 1.0, v, -1.0, x, 1.0, z)
+        self.backend.combine(z, 1.0, v, -1.0, x, 1.0, z)
         self.prox_g(x, z, self.gamma)
 
 
@@ -218,8 +220,8 @@ class PaperMethod:
             if value is not None:
                 vars(self)[name] = count(value, name) if name == "inner" else number(value, name, above=0)
 
-    def start(self, problem: Problem, be: Backend, x0: Array) -> Iteration:
-        return type(self)._iteration(self, problem, be, x0)
+    def start(self, problem: Problem, backend: Backend, x0: Array) -> Iteration:
+        return type(self)._iteration(self, problem, backend, x0)
 
 
 @dataclass(frozen=True)

@@ -131,8 +131,8 @@ class ReconstructionPlan:
             model = self._volume.model_of(slab)
             statistics = SinogramStatistics(slab.data(statistics), model.projector.geometry)
         values = statistics.data.values
-        with open_backend(options.get("device") or device_of(values), values.dtype) as be:
-            return validated_weight(be, model, statistics, options.get("progress"))
+        with open_backend(options.get("device") or device_of(values), values.dtype) as backend:
+            return validated_weight(backend, model, statistics, options.get("progress"))
 
     def model_for(self, slices: range, extent: Extent | None = None) -> CtModel:
         """Return the model of a slab, or of slices with that extent."""
@@ -140,7 +140,7 @@ class ReconstructionPlan:
             return self._volume.model_of(self._volume.slab(slices))
         return self.model if extent is None else self.base_model.with_extended_fov(extent)
 
-    def filtered(self, be: Backend, slices: range, values: Array, extent: Extent, progress: bool | None) -> Array:
+    def filtered(self, backend: Backend, slices: range, values: Array, extent: Extent, progress: bool | None) -> Array:
         """Return the FBP of those slices. `values` are their `data_for`, with masked ones filled in."""
         assert self.window
         if extent.truncated:
@@ -151,8 +151,8 @@ class ReconstructionPlan:
                 corrected=True,
             )
         if self.is_volume:
-            return fdk(be, values, self.projector, slices, self.window, extent, progress)
-        return fbp_slice(be, be.array(values), self.projector, self.window, extent)
+            return fdk(backend, values, self.projector, slices, self.window, extent, progress)
+        return fbp_slice(backend, backend.array(values), self.projector, self.window, extent)
 
     def projected(self, model: CtModel, x: Array, row: int, device: str) -> np.ndarray | None:
         """Return one detector row of the projections of an uncropped x, or None if x is not all that the row sees."""
@@ -165,8 +165,8 @@ class ReconstructionPlan:
         ):
             return None
         one_row = Projector(geometry.cropped(range(row, row + 1)), projector.image_shape, projector.pixel_size)
-        with open_backend(device, x.dtype) as be:
-            return to_host(one_row.with_source_at(projector.source_slice)(be.array(x)))[:, 0]
+        with open_backend(device, x.dtype) as backend:
+            return to_host(one_row.with_source_at(projector.source_slice)(backend.array(x)))[:, 0]
 
 
 def make_plan(

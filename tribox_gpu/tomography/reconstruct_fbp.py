@@ -47,8 +47,8 @@ class _FbpOperator:
             self.plan = replace(self.plan, extent=replace(self.plan.extent, truncated=False))
         plan = self.plan
         values = plan.data_for(SinogramStatistics(Sinogram(statistics.values), self.geometry), plan.slices).values
-        with backend_for(values) as be:
-            return plan.filtered(be, plan.slices, values, plan.extent, progress=False)
+        with backend_for(values) as backend:
+            return plan.filtered(backend, plan.slices, values, plan.extent, progress=False)
 
     def forward(self, sinograms: Array | Sinogram) -> Array:
         """Reconstruct one sinogram, or each of a batch."""
@@ -58,11 +58,15 @@ class _FbpOperator:
         batch = values.shape[: -len(single_shape)] if values.shape[-len(single_shape) :] == single_shape else ()
         if not batch:
             return self._image(given, not self.linear)
-        with backend_for(values) as be:
-            weights = None if given.weights is None else be.array(real_array(given.weights, "the sinogram's weights"))
-            weights = None if weights is None else be.xp.broadcast_to(weights, values.shape)
+        with backend_for(values) as backend:
+            weights = (
+                None if given.weights is None else backend.array(real_array(given.weights, "the sinogram's weights"))
+            )
+            weights = None if weights is None else backend.xp.broadcast_to(weights, values.shape)
             items = Sinogram(values, weights).reshaped((-1, *single_shape))
-            images = be.xp.stack([self._image(part_of(items, (k,)), not self.linear) for k in range(len(items.values))])
+            images = backend.xp.stack(
+                [self._image(part_of(items, (k,)), not self.linear) for k in range(len(items.values))]
+            )
         return images.reshape(*batch, *images.shape[1:])
 
     def adjoint(self, images: Array) -> Array:
@@ -70,10 +74,10 @@ class _FbpOperator:
         assert self.plan and self.plan.window
         images = real_array(images, "the gradient", finite=False)
         grid = self.plan.projector
-        with backend_for(images) as be:
+        with backend_for(images) as backend:
             items = images.reshape(-1, *grid.image_shape)
-            sinograms = [fbp_adjoint(be, image, grid, self.plan.window, self.plan.extent) for image in items]
-            return be.xp.stack(sinograms).reshape(*images.shape[: -len(grid.image_shape)], *grid.range_shape)
+            sinograms = [fbp_adjoint(backend, image, grid, self.plan.window, self.plan.extent) for image in items]
+            return backend.xp.stack(sinograms).reshape(*images.shape[: -len(grid.image_shape)], *grid.range_shape)
 
 
 @takes_tensors

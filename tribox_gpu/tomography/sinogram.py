@@ -53,8 +53,8 @@ def as_sinogram(sinogram: Array | Sinogram, geometry: Geometry | None = None, fi
         raise ValueError(f"the sinogram must be (views, bins) or (views, rows, bins), but has shape {values.shape}")
     if given.weights is None:
         return Sinogram(values)
-    with backend_for(values) as be:
-        weights = be.array(real_array(given.weights, "the sinogram's weights"))
+    with backend_for(values) as backend:
+        weights = backend.array(real_array(given.weights, "the sinogram's weights"))
     require_shape(weights.shape, values.shape, "the sinogram's weights")
     return Sinogram(values, weights)
 
@@ -105,19 +105,19 @@ def filled(sinogram: Sinogram, angles: np.ndarray | None = None) -> Array:
     """
     if sinogram.weights is None:
         return sinogram.values
-    with backend_for(sinogram.values) as be:
+    with backend_for(sinogram.values) as backend:
         if float(sinogram.weights.min()) > 0:
             return sinogram.values
-        values = be.clone(sinogram.values)
+        values = backend.clone(sinogram.values)
         bins = sinogram.values.shape[-1]
-        be.kernels.fill_gaps(values, be.array(sinogram.weights), bins, values.size // bins)
+        backend.kernels.fill_gaps(values, backend.array(sinogram.weights), bins, values.size // bins)
         known = to_host(sinogram.weights.max(axis=-1) > 0).reshape(len(values), -1)
         if known.all():
             return values
         host = to_host(values).reshape(*known.shape, bins)
         fill_views(host, known, angles)
         fill_rows(host, known)
-        return be.array(host.reshape(values.shape))
+        return backend.array(host.reshape(values.shape))
 
 
 def _fill_lines(values: np.ndarray, known: np.ndarray, places: np.ndarray, period: float | None = None) -> None:

@@ -121,19 +121,19 @@ class Sample:
         guess = _FIRST_WEIGHT * brightness
         scored = self._scored_weights()
         held_out = [k for k, weights in enumerate(scored) if weights.any()][:_MOST_HELD_OUT]
-        with open_backend(options.get("device") or "cpu", self.start.dtype) as be:
+        with open_backend(options.get("device") or "cpu", self.start.dtype) as backend:
             folds = []
             for k in held_out:
                 others = self.scans[:k] + self.scans[k + 1 :]
                 problem = priors.problem(self.data_term(others, self.grid), guess, 0.0, Box(self.lowest))
                 start = extended_blend(others, self.grid)[0]
                 test = self.data_term([replace(self.scans[k], weights=scored[k])], self.grid)
-                folds.append((Continuation(problem, be, options.get("progress"), start), test))
+                folds.append((Continuation(problem, backend, options.get("progress"), start), test))
 
             def error(weight: float) -> float:
                 if weight > _HEAVIEST_WEIGHT * brightness:
                     return math.inf
-                return sum(float(test.value_on(be, run.solve(weight))) for run, test in folds)
+                return sum(float(test.value_on(backend, run.solve(weight))) for run, test in folds)
 
             return search_weight(guess, error, _WEIGHT_FACTOR) if folds else guess
 
@@ -152,9 +152,9 @@ class Sample:
 
         def error(width: float) -> float:
             problem = priors.problem(data_term(kept, width), tv_weight, 0.0, Box(self.lowest))
-            with open_backend(options.get("device") or "cpu", self.start.dtype) as be:
-                volume = Continuation(problem, be, options.get("progress"), self.start).solve(tv_weight)
-                return float(data_term(tested, width).value_on(be, volume))
+            with open_backend(options.get("device") or "cpu", self.start.dtype) as backend:
+                volume = Continuation(problem, backend, options.get("progress"), self.start).solve(tv_weight)
+                return float(data_term(tested, width).value_on(backend, volume))
 
         return min(_PROFILE_WIDTHS, key=error)
 

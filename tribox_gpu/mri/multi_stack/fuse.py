@@ -134,8 +134,8 @@ def _solve(
     hints = SolveHints(computes_gap=False, resume_tolerance=compat.FUSION_RESUME_TOLERANCE)
     result = solve_with_hints(problem, hints, **options)
     if not inside.all():
-        with backend_for(result.x) as be:
-            result.x *= be.array(inside)
+        with backend_for(result.x) as backend:
+            result.x *= backend.array(inside)
     result.weight, result.rank_weight = weights
     return result
 

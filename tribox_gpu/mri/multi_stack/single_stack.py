@@ -35,7 +35,7 @@ def refine_stack(
     weights = known.astype(values.dtype)
     result = super_resolve_scan(np.where(known, values, 0), weights, acquisition, priors, home, options)
     if not known.all():
-        with backend_for(result.x) as be:
-            result.x *= be.array(on_result_grid(_without_gaps(known, grid), acquisition))
+        with backend_for(result.x) as backend:
+            result.x *= backend.array(on_result_grid(_without_gaps(known, grid), acquisition))
     result.affine = volume.affine
     return result

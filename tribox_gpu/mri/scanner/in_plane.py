@@ -35,10 +35,10 @@ def band_limit(interpolation: np.ndarray) -> np.ndarray:
     return np.linalg.pinv(interpolation, rtol=0.1)
 
 
-def interpolated(be: Backend, image: Array, interpolations: Matrices) -> Array:
+def interpolated(backend: Backend, image: Array, interpolations: Matrices) -> Array:
     """The image, with each matrix applied along its axis."""
     for axis, matrix in interpolations.items():
-        image = along_axis(be.array(matrix), image, axis)
+        image = along_axis(backend.array(matrix), image, axis)
     return image
 
 
@@ -67,32 +67,34 @@ def _sample(image: np.ndarray, acquisition: Acquisition) -> np.ndarray:
     return image
 
 
-def _prior(be: Backend, image: Array, acquisition: Acquisition, options: Options) -> Huber:
+def _prior(backend: Backend, image: Array, acquisition: Acquisition, options: Options) -> Huber:
     sample = _sample(to_host(image), acquisition)
     interpolations = {}
     for axis in acquisition.band_limited_axes:
         voxels = max(round(sample.shape[axis] / acquisition.steps[axis]), 2)
         centres = (np.arange(voxels) + 0.5) * sample.shape[axis] / voxels - 0.5
         interpolations[axis] = zero_filling_matrix(centres, sample.shape[axis])
-    start = interpolated(be, be.array(sample), interpolations)
+    start = interpolated(backend, backend.array(sample), interpolations)
     hessian = Hessian(start.shape, list(interpolations))
     delta = _HUBER_DELTA * float(np.linalg.norm(to_host(hessian(start)).astype(np.float64), axis=0).mean()) or 1.0
 
     def pose(data_term: LeastSquares, weights: Weights) -> Problem:
         return Problem(data_term, None, Huber(weights.tv, delta, isotropic=True), hessian)
 
-    data_term = _data_term(be.array(sample), interpolations)
+    data_term = _data_term(backend.array(sample), interpolations)
     weight = choose_weights(pose, data_term, start, image_noise(sample), 1.0, None, 0.0, options).tv
     return Huber(weight, delta, isotropic=True)
 
 
-def in_plane_problem(be: Backend, image: Array, acquisition: Acquisition, options: Options) -> tuple[Problem, Array]:
+def in_plane_problem(
+    backend: Backend, image: Array, acquisition: Acquisition, options: Options
+) -> tuple[Problem, Array]:
     """The problem whose minimiser is the refined image, and the zero-filled image to start from.
 
     Along all axes but the band-limited ones, `image` is on the grid of the result already.
     """
     interpolations = zero_filling(acquisition, image.shape)
-    start = interpolated(be, image, interpolations)
-    prior = _prior(be, image, acquisition, options)
+    start = interpolated(backend, image, interpolations)
+    prior = _prior(backend, image, acquisition, options)
     hessian = Hessian(start.shape, list(interpolations))
     return Problem(_data_term(image, interpolations), None, prior, hessian), start

@@ -37,7 +37,9 @@ def _binned(image: np.ndarray, weights: np.ndarray, acquisition: Acquisition) ->
     return image, weights
 
 
-def _across_slices(be: Backend, image: np.ndarray, known: np.ndarray, acquisition: Acquisition) -> tuple[Array, str]:
+def _across_slices(
+    backend: Backend, image: np.ndarray, known: np.ndarray, acquisition: Acquisition
+) -> tuple[Array, str]:
     """The image with thin slices, and a sentence on how they were made."""
     axis = acquisition.profile_axis
     assert axis is not None
@@ -48,30 +50,30 @@ def _across_slices(be: Backend, image: np.ndarray, known: np.ndarray, acquisitio
     slices = Slices((rows_apart, columns_apart), acquisition.profile_width(axis), acquisition.gaussian)
     stack = np.ascontiguousarray(np.moveaxis(image, axis, 0))
     refined, agreement = refine_across_slices(
-        be, stack, np.moveaxis(known, axis, 0), slices, acquisition.centres(axis), acquisition.steps[axis]
+        backend, stack, np.moveaxis(known, axis, 0), slices, acquisition.centres(axis), acquisition.steps[axis]
     )
     done = f"cubic interpolation, and {agreement:.0%} of a correction learnt in the plane"
     if not agreement:
         done = "cubic interpolation alone, since the scan has too little to learn from"
-    return be.xp.ascontiguousarray(be.xp.moveaxis(refined, 0, axis)), done
+    return backend.xp.ascontiguousarray(backend.xp.moveaxis(refined, 0, axis)), done
 
 
 def _with_smooth_prior(
-    be: Backend, image: np.ndarray, known: np.ndarray, acquisition: Acquisition, lowest: float, options: Options
+    backend: Backend, image: np.ndarray, known: np.ndarray, acquisition: Acquisition, lowest: float, options: Options
 ) -> Result:
     fitted: dict[str, float | str] = {}
     if acquisition.profile_axis is None:
-        refined = be.array(image)
+        refined = backend.array(image)
     else:
-        refined, fitted["across slices"] = _across_slices(be, image, known, acquisition)
+        refined, fitted["across slices"] = _across_slices(backend, image, known, acquisition)
     if any(acquisition.steps[axis] * _LEAST_FACTOR < 1 for axis in acquisition.band_limited_axes):
-        problem, start = in_plane_problem(be, refined, acquisition, options)
+        problem, start = in_plane_problem(backend, refined, acquisition, options)
         fitted["in the plane"] = "the measured band of k-space, and a Hessian prior"
         if options.get("tol") is None and options.get("stop", "optimality") == "optimality":
             options["tol"] = _TOL
     else:
         if acquisition.band_limited_axes:
-            refined = interpolated(be, refined, zero_filling(acquisition, refined.shape))
+            refined = interpolated(backend, refined, zero_filling(acquisition, refined.shape))
             fitted["in the plane"] = "zero filling"
         problem = Problem(LeastSquares(None, refined), Box(lowest))
         start = refined
@@ -85,7 +87,7 @@ def _with_smooth_prior(
 
 
 def _with_given_priors(
-    be: Backend, image: np.ndarray, weights: np.ndarray, acquisition: Acquisition, priors: Priors, options: Options
+    backend: Backend, image: np.ndarray, weights: np.ndarray, acquisition: Acquisition, priors: Priors, options: Options
 ) -> Result:
     matrices = [np.eye(side) for side in image.shape]
     interpolations = zero_filling(acquisition, image.shape)
@@ -97,11 +99,11 @@ def _with_given_priors(
         width = acquisition.profile_width(across) / step
         matrices[across] = profile_matrix(centres, acquisition.shape[across], width, acquisition.gaussian).toarray()
         interpolations[across] = cubic_matrix(acquisition.centres(across), image.shape[across])
-    start = interpolated(be, be.array(image), interpolations)
+    start = interpolated(backend, backend.array(image), interpolations)
     pixels_in_bin = math.prod(acquisition.steps[axis] for axis in acquisition.coarser_axes)
     weights = weights * pixels_in_bin
-    data_weights = None if np.allclose(weights, 1) else be.array(weights)
-    data_term = LeastSquares(DenseSeparable(matrices), be.array(image), data_weights)
+    data_weights = None if np.allclose(weights, 1) else backend.array(weights)
+    data_term = LeastSquares(DenseSeparable(matrices), backend.array(image), data_weights)
     return priors.solve(data_term, start, options, rank_may_help=False)
 
 
@@ -130,19 +132,19 @@ def super_resolve_scan(
     masked = masked_zeros(np.where(weights > 0, image, np.nan), acquisition.profile_axis)
     weights = weights * ~masked
     image, weights = _binned(filled(image, weights > 0, acquisition.spacing), weights, acquisition)
-    with open_backend(options.get("device") or home, image.dtype) as be:
+    with open_backend(options.get("device") or home, image.dtype) as backend:
         needed = _VOLUMES_HELD * math.prod(acquisition.shape) * image.itemsize
-        be.require_memory(needed, f"super-resolution to shape {acquisition.shape}")
+        backend.require_memory(needed, f"super-resolution to shape {acquisition.shape}")
         if (x0 := options.get("x0")) is not None and not isinstance(x0, Result):
-            options["x0"] = be.array(x0)
+            options["x0"] = backend.array(x0)
         if priors.tv or priors.rank:
-            result = _with_given_priors(be, image, weights, acquisition, priors, options)
+            result = _with_given_priors(backend, image, weights, acquisition, priors, options)
         else:
-            result = _with_smooth_prior(be, image, weights > 0, acquisition, lowest, options)
-    with backend_for(result.x) as be:
+            result = _with_smooth_prior(backend, image, weights > 0, acquisition, lowest, options)
+    with backend_for(result.x) as backend:
         result.x.clip(lowest, None, out=result.x)
         if masked.any():
-            result.x *= be.array(on_result_grid(~masked, acquisition))
+            result.x *= backend.array(on_result_grid(~masked, acquisition))
             result.fitted["zeros"] = "taken for a mask, so they are left out of the fit and stay zero"
     result.x = move(result.x, home)
     result.dual = [move(dual, home) for dual in result.dual]

@@ -56,11 +56,11 @@ def _subslice_centres(count: int, subslices: int) -> np.ndarray:
     return (np.arange(count * subslices) + 0.5) / subslices - 0.5
 
 
-def _padded(be: Backend, volume: Array, stride: int) -> Array:
+def _padded(backend: Backend, volume: Array, stride: int) -> Array:
     """Mirrored, so that each voxel has a patch in the plane of the first two axes."""
     for axis, reach in enumerate((_SLICE_REACH, _PIXEL_REACH * stride)):
         indices = np.pad(np.arange(volume.shape[axis]), reach, mode="symmetric")
-        volume = be.xp.take(volume, be.array(indices, np.int64), axis)
+        volume = backend.xp.take(volume, backend.array(indices, np.int64), axis)
     return volume
 
 
@@ -141,16 +141,16 @@ def _agreement(volume: np.ndarray, known: np.ndarray, slices: Slices) -> float:
     return float(in_plane / across) if across > in_plane else 1.0
 
 
-def _correction(be: Backend, volume: Array, layers: list[Array], slices: Slices) -> Array:
+def _correction(backend: Backend, volume: Array, layers: list[Array], slices: Slices) -> Array:
     """As [subslice, row, column]: the mean of the network's answers along the rows and along the columns."""
     subslices = layers[-1].shape[1]
-    total = be.zeros((len(volume), subslices, *volume.shape[1:]))
+    total = backend.zeros((len(volume), subslices, *volume.shape[1:]))
     for axis in (1, 2):
         stride = slices.stride(axis)
-        turned = be.xp.moveaxis(volume, axis, 1)
-        padded = _padded(be, turned, stride)
-        sums = be.xp.moveaxis(total, axis + 1, 2)
-        patches = be.zeros((2 * _SLICE_REACH + 1, 2 * _PIXEL_REACH + 1, *turned.shape[1:]))
+        turned = backend.xp.moveaxis(volume, axis, 1)
+        padded = _padded(backend, turned, stride)
+        sums = backend.xp.moveaxis(total, axis + 1, 2)
+        patches = backend.zeros((2 * _SLICE_REACH + 1, 2 * _PIXEL_REACH + 1, *turned.shape[1:]))
         for index in range(len(volume)):
             neighbours = padded[index : index + len(patches)]
             for pixel in range(patches.shape[1]):
@@ -161,7 +161,7 @@ def _correction(be: Backend, volume: Array, layers: list[Array], slices: Slices)
 
 
 def refine_across_slices(
-    be: Backend, volume: np.ndarray, known: np.ndarray, slices: Slices, centres: np.ndarray, step: float
+    backend: Backend, volume: np.ndarray, known: np.ndarray, slices: Slices, centres: np.ndarray, step: float
 ) -> tuple[Array, float]:
     """Thin slices from thick ones.
 
@@ -185,8 +185,8 @@ def refine_across_slices(
     agreement
         The share of the learnt correction that was applied. It is zero if the stack is too small to learn from.
     """
-    on_device = be.array(volume)
-    refined = along_axis(be.array(cubic_matrix(centres, len(volume))), on_device, 0)
+    on_device = backend.array(volume)
+    refined = along_axis(backend.array(cubic_matrix(centres, len(volume))), on_device, 0)
     patch_slices = 2 * _SLICE_REACH + 1
     counts = [slices.simulated_count(volume.shape[axis], axis, offset=1) for axis in (1, 2)]
     if len(volume) <= _SLICE_REACH or min(counts) < patch_slices or not np.ptp(volume):
@@ -200,7 +200,7 @@ def refine_across_slices(
     if layers is None:
         return refined, 0.0
     agreement = _agreement(normalised, is_known, slices)
-    correction = _correction(be, on_device, [be.array(layer) for layer in layers], slices)
+    correction = _correction(backend, on_device, [backend.array(layer) for layer in layers], slices)
     to_centres = cubic_matrix((centres + 0.5) * subslices - 0.5, len(correction))
-    refined += along_axis(be.array(agreement * to_centres), correction, 0)
+    refined += along_axis(backend.array(agreement * to_centres), correction, 0)
     return refined, agreement

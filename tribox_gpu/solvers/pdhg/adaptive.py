@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from ... import compat
-from ...backend import Array, Backend, Later
+from ...backend import Array, Backend, LazyScalar
 from ...functions.base import Function
 from ..iteration import Check, Iteration, Numbers, Steps
 from ..problem import Problem
@@ -16,15 +16,15 @@ from .stopping import with_drift
 class AdaptivePrimalDual(Iteration):
     name = family = "adaptive primal-dual"
 
-    def __init__(self, problem: Problem, be: Backend, x0: Array, subsets: int = 1) -> None:
-        super().__init__(problem, be, x0)
-        self.plan = make_plan(problem, be, x0, subsets)
+    def __init__(self, problem: Problem, backend: Backend, x0: Array, subsets: int = 1) -> None:
+        super().__init__(problem, backend, x0)
+        self.plan = make_plan(problem, backend, x0, subsets)
         self.primal = self.plan.primal
         self.blocks = self.plan.blocks
         self.policy = self.plan.policy
         self.capturable &= self.plan.capturable
         self.interval = self.policy.interval
-        self.balance = Balance(be, self.plan, self._lipschitz(), self.interval)
+        self.balance = Balance(backend, self.plan, self._lipschitz(), self.interval)
         self.largest = self._expected_size()  # a yardstick even if x never leaves zero
         self.balance.guess(self.largest)
         self._travel: Travel | None = None
@@ -49,7 +49,7 @@ class AdaptivePrimalDual(Iteration):
         for block in self.blocks:
             block.measured_ascend(self.primal.ahead)
 
-    def residual(self, size: Later) -> Later:
+    def residual(self, size: LazyScalar) -> LazyScalar:
         return stopping.residual(self, self.plan, self.balance.tau, size)
 
     def check(self, iteration: int, optimality: bool) -> Check:
@@ -77,17 +77,17 @@ class AdaptivePrimalDual(Iteration):
         return [(self.g, 1.0), *((block.h, block.norm) for block in self.plan.priors)]
 
     def _lipschitz(self) -> float:
-        return self.f.lipschitz_on(self.be) or sum(h.curvature() * norm**2 for h, norm in self._other_terms())
+        return self.f.lipschitz_on(self.backend) or sum(h.curvature() * norm**2 for h, norm in self._other_terms())
 
     def _expected_size(self) -> float:
         by_slope = self._slope() / (self.balance.lipschitz or 1.0)
-        by_data = by_slope or max(h.data_size(self.be) / norm for h, norm in self._other_terms())
-        return max(self.be.norm(self.x), by_data)
+        by_data = by_slope or max(h.data_size(self.backend) / norm for h, norm in self._other_terms())
+        return max(self.backend.norm(self.x), by_data)
 
     def _slope(self) -> float:
         gradient = self.spare("force")
-        self.f.gradient_into(self.be, gradient, self.x)
-        return self.be.norm(gradient)
+        self.f.gradient_into(self.backend, gradient, self.x)
+        return self.backend.norm(gradient)
 
     def warm_start(self, previous: dict[str, Array]) -> None:
         super().warm_start(previous)
@@ -96,8 +96,8 @@ class AdaptivePrimalDual(Iteration):
     def reweigh(self, iteration: int, factor: float) -> None:
         """The first prior's weight has been multiplied by `factor`, and its dual variable grows with it."""
         block = self.blocks[0]
-        self.be.scale(block.y, factor, block.y)
-        self.be.scale(block.anchor.array, factor, block.anchor.array)
+        self.backend.scale(block.y, factor, block.y)
+        self.backend.scale(block.anchor.array, factor, block.anchor.array)
         block.balance *= factor
         self.repeater.stale = True
 

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
-from ...backend import Array, Backend, Later
+from ...backend import Array, Backend, LazyScalar
 from ...functions.base import Function
 from ...functions.least_squares import LeastSquares
 from ...functions.nuclear import Nuclear, Unfolding
@@ -29,23 +29,23 @@ class Block(ABC):
     spare_buffer = "range"  # one that `ascend` leaves alone
 
     def __init__(
-        self, be: Backend, h: Function, K: Operator, relaxation: float, norm: float | None = None, stride: int = 1
+        self, backend: Backend, h: Function, K: Operator, relaxation: float, norm: float | None = None, stride: int = 1
     ) -> None:
-        self.be = be
+        self.backend = backend
         self.h = h
         self.K = K
         self.relaxation = relaxation
         self.y = self._zero_dual()
-        self.anchor = Anchor(be, K.range_shape, stride)  # y at the last rebalancing
-        self.norm = (K.norm_on(be) if norm is None else norm) or 1.0
+        self.anchor = Anchor(backend, K.range_shape, stride)  # y at the last rebalancing
+        self.norm = (K.norm_on(backend) if norm is None else norm) or 1.0
         self.balance = 1.0
-        self._moved = be.partial_sums(self.y.size)
+        self._moved = backend.partial_sums(self.y.size)
 
     def _zero_dual(self) -> Array:
-        return self.be.zeros(self.K.range_shape)
+        return self.backend.zeros(self.K.range_shape)
 
-    def size(self) -> Later:
-        return self.be.later.norm(self.y)
+    def size(self) -> LazyScalar:
+        return self.backend.lazy.norm(self.y)
 
     @property
     def sigma(self) -> float:
@@ -64,26 +64,26 @@ class Block(ABC):
 
     def measured_ascend(self, ahead: Array) -> None:
         """The same step, after which `last_move` is known."""
-        before = self.be.scratch(self.spare_buffer, self.y.shape)
-        self.be.copy(before, self.y)
+        before = self.backend.scratch(self.spare_buffer, self.y.shape)
+        self.backend.copy(before, self.y)
         self.ascend(ahead)
         self._note_distance(before)
 
     def _note_distance(self, point: Array) -> None:
-        self.be.kernels.sum_squared_differences(self._moved, self.y, point, self.y.size, self._moved.size)
+        self.backend.kernels.sum_squared_differences(self._moved, self.y, point, self.y.size, self._moved.size)
 
-    def last_move(self) -> Later:
+    def last_move(self) -> LazyScalar:
         """The length of the last measured step, before relaxation."""
-        return 1 / self.relaxation * self.be.later.of(self._moved).sqrt()
+        return 1 / self.relaxation * self.backend.lazy.of(self._moved).sqrt()
 
     def force(self, buffer: Array) -> Array:
         """K'y, in `buffer` or in an array of the block's own."""
         if isinstance(self.K, Identity):
             return self.y
-        self.K.adjoint_into(self.be, buffer, self.y)
+        self.K.adjoint_into(self.backend, buffer, self.y)
         return buffer
 
-    def travel(self, change: Change, gain: float) -> Later:
+    def travel(self, change: Change, gain: float) -> LazyScalar:
         """How far y has come since the last rebalancing, on the scale that the balance should follow."""
         return gain * self.anchor.distance(self.y)
 
@@ -95,34 +95,34 @@ class Block(ABC):
         return math.inf
 
     def _range_buffer(self) -> Array:
-        return self.be.scratch("range", self.y.shape)
+        return self.backend.scratch("range", self.y.shape)
 
 
 class ProximalBlock(Block):
     """Any function with a prox."""
 
     def ascend(self, ahead: Array) -> None:
-        be = self.be
+        backend = self.backend
         y = self.y
         target = self._range_buffer()
-        self.K.forward_into(be, target, ahead)
-        be.combine(target, 1.0, y, self.sigma, target)
-        self.h.conjugate_prox_into(be, target, target, self.sigma)
-        be.kernels.extrapolate(y, target, y, self.relaxation - 1, y.size)
+        self.K.forward_into(backend, target, ahead)
+        backend.combine(target, 1.0, y, self.sigma, target)
+        self.h.conjugate_prox_into(backend, target, target, self.sigma)
+        backend.kernels.extrapolate(y, target, y, self.relaxation - 1, y.size)
 
     def measured_ascend(self, ahead: Array) -> None:
         self.ascend(ahead)
         self._note_distance(self._range_buffer())  # the overshoot past the target, which needs no copy of y
 
-    def last_move(self) -> Later:
-        return 1 / (self.relaxation - 1) * self.be.later.of(self._moved).sqrt()
+    def last_move(self) -> LazyScalar:
+        return 1 / (self.relaxation - 1) * self.backend.lazy.of(self._moved).sqrt()
 
 
 class TvBlock(Block):
     """Total variation: differences, projection and relaxation in one kernel."""
 
-    def __init__(self, be: Backend, h: Lengths | Huber, K: Gradient, relaxation: float, stride: int = 1) -> None:
-        super().__init__(be, h, K, relaxation, stride=stride)
+    def __init__(self, backend: Backend, h: Lengths | Huber, K: Gradient, relaxation: float, stride: int = 1) -> None:
+        super().__init__(backend, h, K, relaxation, stride=stride)
         self.penalty = h
         self.isotropic = h.isotropic
         self.gradient = K
@@ -132,7 +132,9 @@ class TvBlock(Block):
         h = self.penalty
         sigma = self.sigma
         kept = h.kept_share(sigma) if isinstance(h, Huber) else 1.0
-        self.be.kernels.tv_dual_step(self.y, ahead, sigma, kept, h.weight, self.relaxation, h.isotropic, *self.layout)
+        self.backend.kernels.tv_dual_step(
+            self.y, ahead, sigma, kept, h.weight, self.relaxation, h.isotropic, *self.layout
+        )
 
     def largest_balance(self, lipschitz: float) -> float:
         # y is at most a running sum of f's gradient along the longest axis.
@@ -143,8 +145,8 @@ class VolumeTvBlock(TvBlock):
     """In three dimensions it measures a step before taking it, which needs no copy of y."""
 
     def measured_ascend(self, ahead: Array) -> None:
-        kernels = self.be.kernels
-        squares = self.be.scratch("force", ahead.shape)
+        kernels = self.backend.kernels
+        squares = self.backend.scratch("force", ahead.shape)
         K = self.gradient
         kernels.tv_magnitudes(
             squares, self.y, ahead, self.sigma, self.penalty.weight, self.isotropic, True, *K.scales, *K.grid[1:]
@@ -152,8 +154,8 @@ class VolumeTvBlock(TvBlock):
         kernels.sum_lengths(self._moved, squares, 1, squares.size, self._moved.size)
         self.ascend(ahead)
 
-    def last_move(self) -> Later:
-        return self.be.later.of(self._moved).sqrt()
+    def last_move(self) -> LazyScalar:
+        return self.backend.lazy.of(self._moved).sqrt()
 
 
 class NuclearBlock(Block):
@@ -163,10 +165,10 @@ class NuclearBlock(Block):
     step for several, as a stochastic method would with a block that it seldom draws.
     """
 
-    def __init__(self, be: Backend, h: Nuclear, K: Identity, relaxation: float, stride: int = 1) -> None:
-        super().__init__(be, h, K, relaxation, stride=stride)
+    def __init__(self, backend: Backend, h: Nuclear, K: Identity, relaxation: float, stride: int = 1) -> None:
+        super().__init__(backend, h, K, relaxation, stride=stride)
         self.penalty = h
-        self.unfolding = Unfolding(be, K.domain_shape, h.axis or 0)
+        self.unfolding = Unfolding(backend, K.domain_shape, h.axis or 0)
         self._steps_in_one = 1
         self._its_turn = True
 
@@ -187,17 +189,17 @@ class NuclearBlock(Block):
 
     def measured_ascend(self, ahead: Array) -> None:
         before = self._range_buffer()
-        self.be.copy(before, self.y)
+        self.backend.copy(before, self.y)
         self._step(ahead, checked=True)
         self._note_distance(before)
         if not self._its_turn:  # a run that is cut short here must go on as if it had not been
-            self.be.copy(self.y, before)
+            self.backend.copy(self.y, before)
 
-    def last_move(self) -> Later:
+    def last_move(self) -> LazyScalar:
         return (
             super().last_move()
             if self._steps_in_one == 1
-            else 1 / self._steps_in_one * self.be.later.of(self._moved).sqrt()
+            else 1 / self._steps_in_one * self.backend.lazy.of(self._moved).sqrt()
         )
 
 
@@ -206,47 +208,47 @@ class LeastSquaresBlock(Block):
 
     spare_buffer = "residual"
 
-    def __init__(self, be: Backend, h: LeastSquares, K: Operator, relaxation: float) -> None:
-        super().__init__(be, h, K, relaxation)
-        self.data = h.data(be)
-        self.weights = h.data_weights(be)
+    def __init__(self, backend: Backend, h: LeastSquares, K: Operator, relaxation: float) -> None:
+        super().__init__(backend, h, K, relaxation)
+        self.data = h.data(backend)
+        self.weights = h.data_weights(backend)
 
     def ascend(self, ahead: Array) -> None:
-        be = self.be
+        backend = self.backend
         image = self._range_buffer()
-        self.K.forward_into(be, image, ahead)
-        be.kernels.data_dual_step(self.y, image, self.data, self.weights, self.sigma, self.relaxation, image.size)
+        self.K.forward_into(backend, image, ahead)
+        backend.kernels.data_dual_step(self.y, image, self.data, self.weights, self.sigma, self.relaxation, image.size)
 
-    def travel(self, change: Change, gain: float) -> Later:
+    def travel(self, change: Change, gain: float) -> LazyScalar:
         # This y also drifts in ways that x never feels, so take the change that x calls for.
-        be = self.be
+        backend = self.backend
         image = self._range_buffer()
-        self.K.forward_into(be, image, change())
-        be.kernels.multiply(image, image, self.weights, image.size)
-        return _DATA_GAIN * be.later.norm(image)
+        self.K.forward_into(backend, image, change())
+        backend.kernels.multiply(image, image, self.weights, image.size)
+        return _DATA_GAIN * backend.lazy.norm(image)
 
 
 class PoissonBlock(Block):
     spare_buffer = "residual"
 
-    def __init__(self, be: Backend, h: Poisson, K: Operator, relaxation: float) -> None:
-        super().__init__(be, h, K, relaxation)
+    def __init__(self, backend: Backend, h: Poisson, K: Operator, relaxation: float) -> None:
+        super().__init__(backend, h, K, relaxation)
         self.likelihood = h
 
     def ascend(self, ahead: Array) -> None:
         image = self._range_buffer()
-        self.K.forward_into(self.be, image, ahead)
-        self.likelihood.ascend(self.be, self.y, image, self.sigma, self.relaxation)
+        self.K.forward_into(self.backend, image, ahead)
+        self.likelihood.ascend(self.backend, self.y, image, self.sigma, self.relaxation)
 
-    def travel(self, change: Change, gain: float) -> Later:
+    def travel(self, change: Change, gain: float) -> LazyScalar:
         return super().travel(change, _DATA_GAIN)
 
 
-def total_force(be: Backend, blocks: Sequence[Block], like: Array) -> Array:
+def total_force(backend: Backend, blocks: Sequence[Block], like: Array) -> Array:
     """The sum of K'y over one or more blocks. Read it before the next call, and never write to it."""
-    out = be.scratch("force", like.shape)
+    out = backend.scratch("force", like.shape)
     total = blocks[0].force(out)
     for block in blocks[1:]:
-        be.combine(out, 1.0, total, 1.0, block.force(be.scratch("range", like.shape)))
+        backend.combine(out, 1.0, total, 1.0, block.force(backend.scratch("range", like.shape)))
         total = out
     return total

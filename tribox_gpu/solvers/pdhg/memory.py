@@ -40,6 +40,6 @@ class Footprint:
         rim = 3 * voxels / self.shape[0]
         return (_VOLUMES + bounds) * voxels + samples + rim + min(_STREAMED_VIEWS, 5 * views) * view
 
-    def must_stream(self, be: Backend) -> bool:
+    def must_stream(self, backend: Backend) -> bool:
         resident = self.streamed + 4 * math.prod(self.table_shape)
-        return resident * be.dtype.itemsize > USABLE * be.free_memory()
+        return resident * backend.dtype.itemsize > USABLE * backend.free_memory()

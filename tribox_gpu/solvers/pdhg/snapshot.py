@@ -2,25 +2,25 @@
 
 import math
 
-from ...backend import Array, Backend, Later, Shape
+from ...backend import Array, Backend, LazyScalar, Shape
 
 
 class Anchor:
     """With a stride it keeps only a sample. That is enough for choosing step sizes, and spares a volume's solve a
     third of its memory."""
 
-    def __init__(self, be: Backend, shape: Shape, stride: int) -> None:
-        self.be = be
+    def __init__(self, backend: Backend, shape: Shape, stride: int) -> None:
+        self.backend = backend
         self.stride = stride
-        self.array = be.zeros(shape if stride == 1 else -(-math.prod(shape) // stride))
+        self.array = backend.zeros(shape if stride == 1 else -(-math.prod(shape) // stride))
 
     def drop(self, y: Array) -> None:
         if self.stride == 1:
-            self.be.copy(self.array, y)
+            self.backend.copy(self.array, y)
         else:
-            self.be.kernels.sample(self.array, y, self.stride, self.array.size)
+            self.backend.kernels.sample(self.array, y, self.stride, self.array.size)
 
-    def distance(self, y: Array) -> Later:
+    def distance(self, y: Array) -> LazyScalar:
         if self.stride == 1:
-            return self.be.later.distance(y, self.array)
-        return math.sqrt(self.stride) * self.be.later.sampled_distance(y, self.stride, self.array)
+            return self.backend.lazy.distance(y, self.array)
+        return math.sqrt(self.stride) * self.backend.lazy.sampled_distance(y, self.stride, self.array)

@@ -11,7 +11,7 @@ from dataclasses import astuple
 
 import numpy as np
 
-from ...backend import Array, Backend, Later
+from ...backend import Array, Backend, LazyScalar
 from ...backend.arrays import to_host
 from ...functions.least_squares import LeastSquares
 from ...operators.subsets import Divisible
@@ -39,21 +39,23 @@ _CAUTION = 1.5  # by which a run that stalls first shortens its steps
 _AGEING = 4  # swinging raises the balances, after which x creeps as in a much older run
 
 
-def subset_count(problem: Problem, be: Backend, portable: bool = False) -> int:
+def subset_count(problem: Problem, backend: Backend, portable: bool = False) -> int:
     """The priors take a step for every subset, so they must be cheap."""
     f = problem.f
     cheap = problem.g.capturable and all(term.as_tv() for term in problem.terms)
     if cheap and isinstance(f, LeastSquares) and isinstance(f.A, Divisible):
-        return f.A.subset_count(be, portable)
+        return f.A.subset_count(backend, portable)
     return 1
 
 
 class SubsetPrimalDual(AdaptivePrimalDual):
     name = "subset primal-dual"
 
-    def __init__(self, problem: Problem, be: Backend, x0: Array, count: int, head_start: bool, start_age: int) -> None:
-        super().__init__(problem, be, x0, count)
-        from_zero = not be.norm(x0)
+    def __init__(
+        self, problem: Problem, backend: Backend, x0: Array, count: int, head_start: bool, start_age: int
+    ) -> None:
+        super().__init__(problem, backend, x0, count)
+        from_zero = not backend.norm(x0)
         self.age = 0 if from_zero else start_age
         if head_start and from_zero:
             self.subsets.balance *= min(max(count / _FEW_SUBSETS, 1), _MOST_HEAD_START)
@@ -104,8 +106,8 @@ class SubsetPrimalDual(AdaptivePrimalDual):
     def next_check(self, iteration: int) -> int:
         return self.check_at
 
-    def _objective(self) -> Later:
-        return self.subsets.survey() + self.problem.penalties_on(self.be, self.x)
+    def _objective(self) -> LazyScalar:
+        return self.subsets.survey() + self.problem.penalties_on(self.backend, self.x)
 
     def objective(self) -> float:
         return float(self._objective())
@@ -113,14 +115,14 @@ class SubsetPrimalDual(AdaptivePrimalDual):
     def _check(self, iteration: int, optimality: bool) -> Check:
         objective = self._objective()
         self._travel = self.balance.travel()
-        size = self.be.later.norm(self.x)
+        size = self.backend.lazy.norm(self.x)
         return Check(size, objective, self._error(iteration, size, self._travel.primal))
 
-    def _error(self, iteration: int, size: Later, travelled: Later) -> Later:
+    def _error(self, iteration: int, size: LazyScalar, travelled: LazyScalar) -> LazyScalar:
         """The worst of what each optimality condition lacks, and of how far x would still go at its present speed."""
         count = self.subsets.count
         steps = min(count, _STEPS_IN_LINE * math.sqrt(count))  # most of a step is undone by the other subsets' steps
-        move = steps * self.be.later.distance(self.primal.ahead, self.x)
+        move = steps * self.backend.lazy.distance(self.primal.ahead, self.x)
         priors = [_PRIORS_WEIGHT * dual_residual(self, block, size) for block in self.plan.priors]
         data = 0.1 * dual_residual(self, self.subsets, size)  # over the whole of ||x||
         drift = (self.age + iteration) / (iteration - self.balance.last) * travelled
@@ -131,7 +133,7 @@ class SubsetPrimalDual(AdaptivePrimalDual):
             error = max(conditions / _CONDITIONS_PER_ERROR, ratio(float(drift), yardstick) / _DRIFT_PER_ERROR)
             return error / self.policy.leniency
 
-        return Later(worst)
+        return LazyScalar(worst)
 
     def adapt(self, iteration: int, check: Check, tol: float) -> bool:
         residual = float(check.residual)
@@ -161,7 +163,7 @@ class SubsetPrimalDual(AdaptivePrimalDual):
     def _gap(self, iteration: int, is_near: bool) -> int:
         """Passes until the next check."""
         gap = _LONGEST_UNCHECKED
-        if self.be.on_gpu:  # which stands idle while the host reads a check: up to a tenth of the run, then
+        if self.backend.on_gpu:  # which stands idle while the host reads a check: up to a tenth of the run, then
             gap *= max(iteration // (10 * gap), 1)
         if is_near:
             gap = min(gap, iteration // 10)
@@ -186,7 +188,7 @@ class SubsetPrimalDual(AdaptivePrimalDual):
     def successor(self, iteration: int) -> Iteration:
         if self.stalls < 2 or isinstance(self.subsets, StreamedBlock):  # the whole term would not fit
             return self
-        proven = AdaptivePrimalDual(self.problem, self.be, self.x)
+        proven = AdaptivePrimalDual(self.problem, self.backend, self.x)
         proven.warm_start({f"y{i}": y for i, y in enumerate(self.y)})
         proven.began = iteration
         proven.largest = self.largest

@@ -38,59 +38,61 @@ class Plan:
         return self.priors if self.data is None else [*self.priors, self.data]
 
 
-def make_plan(problem: Problem, be: Backend, x: Array, subsets: int = 1) -> Plan:
+def make_plan(problem: Problem, backend: Backend, x: Array, subsets: int = 1) -> Plan:
     f = problem.f
     g = problem.g
     policy = choose_policy(problem, x.shape, has_subsets=subsets > 1)
     if not isinstance(f, LeastSquares | Zero):
         relaxation = _RELAXATION_WITH_GRADIENT if f.has_lipschitz else 1.0
-        primal = ProximalPrimal(be, x, relaxation, g, f, exact=False)
-        priors = [_block(be, term, policy, relaxation) for term in problem.terms]
-        return Plan(policy, primal, priors, lipschitz=f.cheap_lipschitz(be))
+        primal = ProximalPrimal(backend, x, relaxation, g, f, exact=False)
+        priors = [_block(backend, term, policy, relaxation) for term in problem.terms]
+        return Plan(policy, primal, priors, lipschitz=f.cheap_lipschitz(backend))
 
     data: Block | None = None
     if subsets > 1:  # first, since finding its norm takes memory
         assert isinstance(f, LeastSquares) and isinstance(f.A, Divisible)
         footprint = Footprint.of(problem)
-        must_stream = footprint is not None and footprint.must_stream(be)
+        must_stream = footprint is not None and footprint.must_stream(backend)
         data = (StreamedBlock if must_stream else ResidentBlock)(
-            be, f.without_operator(), f.A, x, subsets, policy.anchor_stride
+            backend, f.without_operator(), f.A, x, subsets, policy.anchor_stride
         )
-    priors = [_block(be, term, policy) for term in problem.terms]
+    priors = [_block(backend, term, policy) for term in problem.terms]
     if isinstance(f, Zero):
-        return Plan(policy, _primal(be, x, g, priors), priors)
+        return Plan(policy, _primal(backend, x, g, priors), priors)
     if f.is_distance:
-        return Plan(policy, _primal(be, x, g, priors, f), priors)
+        return Plan(policy, _primal(backend, x, g, priors, f), priors)
     if f.is_factored and isinstance(g, Zero | Nuclear):
         # An exact data step is worth more than an exact g, and bears a longer tau.
         if isinstance(g, Nuclear):
-            priors.append(_block(be, Term(g, Identity(x.shape)), policy))
-        return Plan(policy, _primal(be, x, f, priors), priors, gain=_PRIOR_GAIN / 2, capturable=False)
-    data = data or _block(be, Term(f.without_operator(), f.A), policy)
-    return Plan(policy, _primal(be, x, g, priors), priors, data, capturable=not isinstance(data, StreamedBlock))
+            priors.append(_block(backend, Term(g, Identity(x.shape)), policy))
+        return Plan(policy, _primal(backend, x, f, priors), priors, gain=_PRIOR_GAIN / 2, capturable=False)
+    data = data or _block(backend, Term(f.without_operator(), f.A), policy)
+    return Plan(policy, _primal(backend, x, g, priors), priors, data, capturable=not isinstance(data, StreamedBlock))
 
 
-def _block(be: Backend, term: Term, policy: Policy, relaxation: float = _RELAXATION) -> Block:
+def _block(backend: Backend, term: Term, policy: Policy, relaxation: float = _RELAXATION) -> Block:
     stride = policy.anchor_stride
     if tv := term.as_tv():
-        return (VolumeTvBlock if term.is_volume_tv else TvBlock)(be, *tv, relaxation, stride)
+        return (VolumeTvBlock if term.is_volume_tv else TvBlock)(backend, *tv, relaxation, stride)
     if isinstance(term.h, LeastSquares):
-        return LeastSquaresBlock(be, term.h, term.B, relaxation)
+        return LeastSquaresBlock(backend, term.h, term.B, relaxation)
     if isinstance(term.h, Poisson):
-        return PoissonBlock(be, term.h, term.B, relaxation)
+        return PoissonBlock(backend, term.h, term.B, relaxation)
     if isinstance(term.h, Nuclear) and isinstance(term.B, Identity):
-        return NuclearBlock(be, term.h, term.B, relaxation, stride)
-    return ProximalBlock(be, term.h, term.B, relaxation)
+        return NuclearBlock(backend, term.h, term.B, relaxation, stride)
+    return ProximalBlock(backend, term.h, term.B, relaxation)
 
 
-def _primal(be: Backend, x: Array, g: Function, priors: list[Block], distance: LeastSquares | None = None) -> Primal:
+def _primal(
+    backend: Backend, x: Array, g: Function, priors: list[Block], distance: LeastSquares | None = None
+) -> Primal:
     tv = next((block for block in priors if isinstance(block, TvBlock)), None)
     if tv is not None and isinstance(g, LeastSquares) and g.is_factored:
-        return FactoredPrimal(be, x, _RELAXATION, tv, g)
+        return FactoredPrimal(backend, x, _RELAXATION, tv, g)
     box = Box() if isinstance(g, Zero) else g
     if tv is not None and isinstance(box, Box):
         if distance is None:
-            return FusedPrimal(be, x, _RELAXATION, tv, box, None)
+            return FusedPrimal(backend, x, _RELAXATION, tv, box, None)
         if len(priors) == 1:
-            return FusedPrimal(be, x, _RELAXATION, tv, box, distance.data(be))
-    return ProximalPrimal(be, x, _RELAXATION, g, distance, exact=distance is not None)
+            return FusedPrimal(backend, x, _RELAXATION, tv, box, distance.data(backend))
+    return ProximalPrimal(backend, x, _RELAXATION, g, distance, exact=distance is not None)

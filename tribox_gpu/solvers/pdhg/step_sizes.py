@@ -7,7 +7,7 @@ times each w moves towards a multiple of ||change in y|| / ||change in x||; afte
 import math
 from dataclasses import dataclass
 
-from ...backend import Array, Backend, Later
+from ...backend import Array, Backend, LazyScalar
 from .snapshot import Anchor
 from .splitting import Plan
 
@@ -21,16 +21,16 @@ _FIRST_GUESS = 16 / 3  # x has much less far to go than its whole length, and y 
 class Travel:
     """Since the last rebalancing."""
 
-    primal: Later
-    duals: list[Later]
+    primal: LazyScalar
+    duals: list[LazyScalar]
 
 
 class Balance:
-    def __init__(self, be: Backend, plan: Plan, lipschitz: float, first_at: float) -> None:
-        self.be = be
+    def __init__(self, backend: Backend, plan: Plan, lipschitz: float, first_at: float) -> None:
+        self.backend = backend
         self.plan = plan
         self.lipschitz = lipschitz
-        self.anchor = Anchor(be, plan.primal.x.shape, plan.policy.primal_stride)  # x at the last rebalancing
+        self.anchor = Anchor(backend, plan.primal.x.shape, plan.policy.primal_stride)  # x at the last rebalancing
         self.anchor.drop(plan.primal.x)
         self.due = self._first_at = first_at
 
@@ -72,12 +72,12 @@ class Balance:
         return self.due <= iteration <= _LAST_REBALANCE
 
     def travel(self) -> Travel:
-        be = self.be
+        backend = self.backend
         x = self.plan.primal.x
 
         def change() -> Array:
-            out = be.scratch("force", x.shape)
-            be.combine(out, 1.0, x, -1.0, self.anchor.array)
+            out = backend.scratch("force", x.shape)
+            backend.combine(out, 1.0, x, -1.0, self.anchor.array)
             return out
 
         return Travel(self.anchor.distance(x), [block.travel(change, self.plan.gain) for block in self.plan.blocks])

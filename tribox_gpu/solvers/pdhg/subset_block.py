@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from ...backend import Array, Backend, Later
+from ...backend import Array, Backend, LazyScalar
 from ...functions.least_squares import LeastSquares
 from ...operators.subsets import Divisible
 from .blocks import Block, Change
@@ -23,15 +23,15 @@ class SubsetBlock(Block):
     turns: list[Array]  # the rows of each step of the present pass
     rows: Array  # of the next step
 
-    def __init__(self, be: Backend, h: LeastSquares, K: Divisible, x: Array, count: int, stride: int) -> None:
-        self.spare = be.zeros(K.spare_size(be))
-        self.leading = be.kept(("force", x.shape), lambda: self.spare[: x.size].reshape(x.shape))
-        subsets = K.subsets(be, count, self.spare)
-        super().__init__(be, h, K, 1.0, count * subsets.norm, stride)
+    def __init__(self, backend: Backend, h: LeastSquares, K: Divisible, x: Array, count: int, stride: int) -> None:
+        self.spare = backend.zeros(K.spare_size(backend))
+        self.leading = backend.cached(("force", x.shape), lambda: self.spare[: x.size].reshape(x.shape))
+        subsets = K.subsets(backend, count, self.spare)
+        super().__init__(backend, h, K, 1.0, count * subsets.norm, stride)
         self.divisible = K
         self.x = x
         self.count = count
-        self.total = be.zeros(x.shape)
+        self.total = backend.zeros(x.shape)
         self.pace = Pace.boldest(subsets)
         self.lipschitz = h.heaviest * subsets.whole_norm**2  # of the whole term, from below
         random = np.random.RandomState(0)  # its stream is frozen, so checkpoints outlast NumPy's releases
@@ -49,11 +49,11 @@ class SubsetBlock(Block):
     def skip_to(self, iteration: int) -> None: ...
 
     @abstractmethod
-    def survey(self) -> Later:
+    def survey(self) -> LazyScalar:
         """Looks at the misfit, weights (Kx - data), of which the other methods then tell. Returns the term's value."""
 
     @abstractmethod
-    def _misfit_travel(self) -> Later: ...
+    def _misfit_travel(self) -> LazyScalar: ...
 
     @abstractmethod
     def slope(self) -> float:
@@ -78,7 +78,7 @@ class SubsetBlock(Block):
     def force(self, buffer: Array) -> Array:
         return self.leading
 
-    def travel(self, change: Change, gain: float) -> Later:
+    def travel(self, change: Change, gain: float) -> LazyScalar:
         # y also drifts in ways that x never feels, so take the change that x calls for.
         return self.pace.gain * self._misfit_travel()
 
@@ -87,64 +87,64 @@ class ResidentBlock(SubsetBlock):
     """With all its tables on the device, so that a graph can hold many passes."""
 
     def _set_up(self, h: LeastSquares, orders: np.ndarray) -> None:
-        be = self.be
-        self.data = h.data(be)
+        backend = self.backend
+        self.data = h.data(backend)
         self.weighted = h.weights is not None
-        self.weights = h.data_weights(be) if self.weighted else self.data  # which the kernel then leaves unread
-        self.misfit = be.zeros(self.y.shape)  # a step works in it too
-        self._every_row = be.array(np.arange(self.divisible.table_shape[0]), np.int32)
-        self._orders = be.array(orders, np.int32)
+        self.weights = h.data_weights(backend) if self.weighted else self.data  # which the kernel then leaves unread
+        self.misfit = backend.zeros(self.y.shape)  # a step works in it too
+        self._every_row = backend.array(np.arange(self.divisible.table_shape[0]), np.int32)
+        self._orders = backend.array(orders, np.int32)
         self._order = self._orders[0].copy()
-        self._next = be.xp.zeros(self._order.shape, np.int32)
+        self._next = backend.xp.zeros(self._order.shape, np.int32)
         self.turns = [self._order[turn] for turn in range(self.count)]
-        if be.norm(self.x):
+        if backend.norm(self.x):
             self.survey()
         else:  # the buffer already holds the projection of zero
             self._compare_with_data()
 
     def shuffle(self) -> None:
-        self.be.kernels.next_subset_order(self._order, self._next, self._orders, ORDERS, self._order.size)
+        self.backend.kernels.next_subset_order(self._order, self._next, self._orders, ORDERS, self._order.size)
 
     def skip_to(self, iteration: int) -> None:
         self._next.fill(iteration % ORDERS)
 
     def ascend(self, ahead: Array) -> None:
-        be = self.be
+        backend = self.backend
         K = self.divisible
         rows = self.rows
         change = self.misfit
         sizes = (rows.size, *K.table_shape, change.size // K.table_shape[0] * rows.size)
-        K.forward_rows(be, change, ahead, rows, self.spare)
-        be.kernels.data_dual_rows(self.y, change, self.data, self.weights, self.weighted, self.sigma, rows, *sizes)
-        K.add_adjoint_rows(be, self.total, self.leading, self.foreseen, change, rows)
+        K.forward_rows(backend, change, ahead, rows, self.spare)
+        backend.kernels.data_dual_rows(self.y, change, self.data, self.weights, self.weighted, self.sigma, rows, *sizes)
+        K.add_adjoint_rows(backend, self.total, self.leading, self.foreseen, change, rows)
 
-    def survey(self) -> Later:
-        self.divisible.forward_rows(self.be, self.misfit, self.x, self._every_row, self.spare)
+    def survey(self) -> LazyScalar:
+        self.divisible.forward_rows(self.backend, self.misfit, self.x, self._every_row, self.spare)
         return self._compare_with_data()
 
-    def _compare_with_data(self) -> Later:
-        be = self.be
+    def _compare_with_data(self) -> LazyScalar:
+        backend = self.backend
         misfit = self.misfit
-        be.combine(misfit, 1.0, misfit, -1.0, self.data)
+        backend.combine(misfit, 1.0, misfit, -1.0, self.data)
         if not self.weighted:
-            return 0.5 * be.later.dot(misfit, misfit)
-        value = 0.5 * be.later.weighted_squares(misfit, self.weights)
-        be.kernels.multiply(misfit, misfit, self.weights, misfit.size)
+            return 0.5 * backend.lazy.dot(misfit, misfit)
+        value = 0.5 * backend.lazy.weighted_squares(misfit, self.weights)
+        backend.kernels.multiply(misfit, misfit, self.weights, misfit.size)
         return value
 
-    def last_move(self) -> Later:
+    def last_move(self) -> LazyScalar:
         """How far y is from where x wants it."""
-        return self.be.later.distance(self.misfit, self.y)
+        return self.backend.lazy.distance(self.misfit, self.y)
 
-    def _misfit_travel(self) -> Later:
+    def _misfit_travel(self) -> LazyScalar:
         return self.anchor.distance(self.misfit)
 
     def drop_anchor(self) -> None:
         self.anchor.drop(self.misfit)
 
     def slope(self) -> float:
-        self.K.adjoint_into(self.be, self.leading, self.misfit)
-        return self.be.norm(self.leading)
+        self.K.adjoint_into(self.backend, self.leading, self.misfit)
+        return self.backend.norm(self.leading)
 
     def recount(self) -> None:
-        self.K.adjoint_into(self.be, self.total, self.y)
+        self.K.adjoint_into(self.backend, self.total, self.y)

@@ -98,9 +98,9 @@ class CoarseScan:
         The views are first rotated by `tilt` degrees, and read `shift` coarse bins further on.
         """
         coarse = geometry.of_views(self.views).binned(self.factor)
-        with backend_for(self.values) as be:
+        with backend_for(self.values) as backend:
             values = TiltCorrection(coarse, tilt, self._shifts + np.array([0, shift]))(
-                be, Sinogram(self.values), range(coarse.rows)
+                backend, Sinogram(self.values), range(coarse.rows)
             ).values
         size = math.sqrt(np.average(self.values**2, weights=self.weights))
         grid = self._grid(coarse)

@@ -42,17 +42,18 @@ class SinogramStatistics:
 
     def views(self, views: np.ndarray) -> Sinogram:
         """Return those whole views, on the host, with masked values filled in."""
-        with backend_for(self.data.values) as be:
-            some = on_host(part_of(self.data, be.array(views, np.int64)))
+        with backend_for(self.data.values) as backend:
+            some = on_host(part_of(self.data, backend.array(views, np.int64)))
         return replace(some, values=filled(some))
 
     def lines(self, views: np.ndarray, rows: range, used: np.ndarray) -> Sinogram:
         """Return those views and rows, masked except for the lines that are `used`."""
-        with backend_for(self.data.values) as be:
-            some = part_of(self.rows(rows), be.array(views, np.int64))
-            mask = be.array(used[..., None])
+        with backend_for(self.data.values) as backend:
+            some = part_of(self.rows(rows), backend.array(views, np.int64))
+            mask = backend.array(used[..., None])
             return Sinogram(
-                be.array(some.values), mask * (be.xp.ones_like(some.values) if some.weights is None else some.weights)
+                backend.array(some.values),
+                mask * (backend.xp.ones_like(some.values) if some.weights is None else some.weights),
             )
 
     @cached_property

@@ -23,24 +23,32 @@ def require_method(geometry: Geometry) -> None:
         )
 
 
-def _kernel_geometry(be: Backend, geometry: CircularGeometry, pixel_size: float) -> tuple[Array, float, float, float]:
+def _kernel_geometry(
+    backend: Backend, geometry: CircularGeometry, pixel_size: float
+) -> tuple[Array, float, float, float]:
     """Return the geometry as the pixel-driven kernels take it."""
-    directions = be.array(np.stack([np.cos(geometry.angles), np.sin(geometry.angles)], axis=1))
+    directions = backend.array(np.stack([np.cos(geometry.angles), np.sin(geometry.angles)], axis=1))
     to_bins = pixel_size * geometry.magnification / geometry.bin_width
     return directions, to_bins, pixel_size / geometry.source_distance, (geometry.bins + 1) / 2 - geometry.offset
 
 
-def fbp_slice(be: Backend, values: Array, projector: Projector, window: str, extent: Extent) -> Array:
+def fbp_slice(backend: Backend, values: Array, projector: Projector, window: str, extent: Extent) -> Array:
     """Return the FBP of a 2D sinogram."""
-    views = ProjectionFilter(be, values, as_circular(projector.geometry), window, extent)
+    views = ProjectionFilter(backend, values, as_circular(projector.geometry), window, extent)
     count, bins = views.geometry.sinogram_shape
     rows, columns = projector.domain_shape
-    be.require_memory((rows * columns + 4 * count * views.size) * values.itemsize, "filtered back projection")
-    filtered = be.zeros((count, bins + 3))
-    image = be.zeros((rows, columns))
+    backend.require_memory((rows * columns + 4 * count * views.size) * values.itemsize, "filtered back projection")
+    filtered = backend.zeros((count, bins + 3))
+    image = backend.zeros((rows, columns))
     filtered[:, 1 : bins + 1] = views.filtered()
-    be.kernels.pixel_backproject(
-        image, filtered, *_kernel_geometry(be, views.geometry, projector.pixel_size), count, bins, columns, image.size
+    backend.kernels.pixel_backproject(
+        image,
+        filtered,
+        *_kernel_geometry(backend, views.geometry, projector.pixel_size),
+        count,
+        bins,
+        columns,
+        image.size,
     )
     return image
 
@@ -58,7 +66,7 @@ def rows_for_fdk(projector: Projector, slices: range) -> range:
 
 
 def _fdk_batches(
-    be: Backend, values: Array, projector: Projector, slices: range, window: str, extent: Extent
+    backend: Backend, values: Array, projector: Projector, slices: range, window: str, extent: Extent
 ) -> Iterator[tuple[ProjectionFilter, ConeEngine, slice]]:
     """Yield the filter, the projector and the indices for a few views at a time."""
     assert isinstance(projector.geometry, Geometry3D)
@@ -67,51 +75,59 @@ def _fdk_batches(
     geometry = projector.geometry.cropped(rows)
     circle = geometry.circle
     assert isinstance(circle, CircularGeometry3D)
-    views = ProjectionFilter(be, values, circle, window, extent)
+    views = ProjectionFilter(backend, values, circle, window, extent)
     shape = (len(slices), *projector.domain_shape[1:])
     source_slice = projector.source_slice - slices.start
-    engine = cone_engine(be, geometry.widened(*views.margins), shape, projector.pixel_size, source_slice, filtered=True)
+    engine = cone_engine(
+        backend, geometry.widened(*views.margins), shape, projector.pixel_size, source_slice, filtered=True
+    )
     for first in range(0, len(values), VIEWS_AT_ONCE):
         batch = slice(first, first + VIEWS_AT_ONCE)
-        yield views, engine.of_views(be, np.arange(len(values))[batch]), batch
+        yield views, engine.of_views(backend, np.arange(len(values))[batch]), batch
 
 
 def fdk(
-    be: Backend, values: Array, projector: Projector, slices: range, window: str, extent: Extent, progress: bool | None
+    backend: Backend,
+    values: Array,
+    projector: Projector,
+    slices: range,
+    window: str,
+    extent: Extent,
+    progress: bool | None,
 ) -> Array:
     """Return some slices of a volume, by the method of Feldkamp, Davis and Kress (1984).
 
     `values` holds their `rows_for_fdk`. Each row is filtered by itself, so a slab equals that part of the whole volume.
     """
     shape = (len(slices), *projector.domain_shape[1:])
-    be.require_memory(math.prod(shape) * be.dtype.itemsize, "filtered back projection")
-    volume = be.zeros(shape)
+    backend.require_memory(math.prod(shape) * backend.dtype.itemsize, "filtered back projection")
+    volume = backend.zeros(shape)
     with Bar(progress, len(values), "view") as bar:
-        for views, engine, batch in _fdk_batches(be, values, projector, slices, window, extent):
+        for views, engine, batch in _fdk_batches(backend, values, projector, slices, window, extent):
             bar.show(batch.start, "back projecting")
-            engine.add_back(be, volume, volume, 0.0, views.filtered(batch))
+            engine.add_back(backend, volume, volume, 0.0, views.filtered(batch))
             let_go(values)
     return volume
 
 
-def fbp_adjoint(be: Backend, image: Array, projector: Projector, window: str, extent: Extent) -> Array:
+def fbp_adjoint(backend: Backend, image: Array, projector: Projector, window: str, extent: Extent) -> Array:
     """Apply the adjoint of FBP or FDK, for a whole image or volume and a sample that is not truncated."""
-    sinogram = be.zeros(projector.range_shape)
+    sinogram = backend.zeros(projector.range_shape)
     if projector.geometry.is_3d:
         slices = range(len(image))
         rows = rows_for_fdk(projector, slices)
         values = sinogram[:, rows.start : rows.stop]
-        for views, engine, batch in _fdk_batches(be, values, projector, slices, window, extent):
-            filtered = be.zeros((engine.every_view.size, *engine.range_shape[1:]))
-            engine.forward(be, filtered, image)
+        for views, engine, batch in _fdk_batches(backend, values, projector, slices, window, extent):
+            filtered = backend.zeros((engine.every_view.size, *engine.range_shape[1:]))
+            engine.forward(backend, filtered, image)
             values[batch] = views.adjoint(filtered, batch)
         return sinogram
-    views = ProjectionFilter(be, sinogram, as_circular(projector.geometry), window, extent)
-    directions, to_bins, to_source, axis = _kernel_geometry(be, views.geometry, projector.pixel_size)
+    views = ProjectionFilter(backend, sinogram, as_circular(projector.geometry), window, extent)
+    directions, to_bins, to_source, axis = _kernel_geometry(backend, views.geometry, projector.pixel_size)
     widest_bin = (1 + to_source * math.hypot(*image.shape) / 2) / to_bins + 0.01
-    filtered = be.zeros(views.geometry.sinogram_shape)
+    filtered = backend.zeros(views.geometry.sinogram_shape)
     sizes = (*image.shape, views.geometry.bins)
-    be.kernels.pixel_backproject_adjoint(
+    backend.kernels.pixel_backproject_adjoint(
         filtered, image, directions, to_bins, to_source, axis, widest_bin, *sizes, filtered.size
     )
-    return be.array(views.adjoint(filtered))
+    return backend.array(views.adjoint(filtered))

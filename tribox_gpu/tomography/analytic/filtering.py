@@ -115,8 +115,10 @@ class ProjectionFilter:
     `margins` are the numbers of bins that are added at the two edges.
     """
 
-    def __init__(self, be: Backend, values: Array, geometry: CircularGeometry, window: str, extent: Extent) -> None:
-        self.be = be
+    def __init__(
+        self, backend: Backend, values: Array, geometry: CircularGeometry, window: str, extent: Extent
+    ) -> None:
+        self.backend = backend
         self.values = values
         self._paddings = []
         self.margins = (0, 0)
@@ -131,10 +133,10 @@ class ProjectionFilter:
             geometry = geometry.widened(*self.margins)
         self.geometry = geometry
         self.size = 2 ** math.ceil(math.log2(2 * geometry.bins))
-        self._weights = be.array(_redundancy_weights(geometry, overlap))
-        self._ramp = be.array(_ramp(self.size, geometry.pitch_at_axis, window))
+        self._weights = backend.array(_redundancy_weights(geometry, overlap))
+        self._ramp = backend.array(_ramp(self.size, geometry.pitch_at_axis, window))
         if isinstance(geometry, CircularGeometry3D):
-            self._cone_weights = be.array(_cone_weights(geometry))
+            self._cone_weights = backend.array(_cone_weights(geometry))
 
     def _weighted(self, values: Array, views: slice) -> Array:
         if isinstance(self.geometry, CircularGeometry3D):
@@ -142,17 +144,17 @@ class ProjectionFilter:
         return values * self._weights[views]
 
     def _ramp_filtered(self, values: Array) -> Array:
-        spectrum = self.be.fft.rfft(values, self.size, norm="ortho")  # by default NumPy would work in float64
+        spectrum = self.backend.fft.rfft(values, self.size, norm="ortho")  # by default NumPy would work in float64
         spectrum *= self._ramp
-        return self.be.array(self.be.fft.irfft(spectrum, self.size, norm="ortho")[..., : self.geometry.bins])
+        return self.backend.array(self.backend.fft.irfft(spectrum, self.size, norm="ortho")[..., : self.geometry.bins])
 
     def filtered(self, views: slice = slice(None)) -> Array:
         """Return those views, ready for the backprojection."""
-        be = self.be
-        values = be.array(self.values[views])
+        backend = self.backend
+        values = backend.array(self.values[views])
         if self._paddings:
             before, after = (padding.values(views) for padding in self._paddings)
-            values = be.xp.concatenate([be.array(before[..., ::-1]), values, be.array(after)], axis=-1)
+            values = backend.xp.concatenate([backend.array(before[..., ::-1]), values, backend.array(after)], axis=-1)
         return self._ramp_filtered(self._weighted(values, views))
 
     def adjoint(self, filtered: Array, views: slice = slice(None)) -> Array:

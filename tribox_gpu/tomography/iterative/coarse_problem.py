@@ -76,9 +76,9 @@ class CoarseProblem:
         )
         return self._last.x
 
-    def enlarge_into(self, be: Backend, out: Array, x: Array) -> None:
+    def enlarge_into(self, backend: Backend, out: Array, x: Array) -> None:
         """Interpolate a coarse image onto the fine grid."""
-        assign(out, self.enlarge(be.array(x)))
+        assign(out, self.enlarge(backend.array(x)))
 
     def misfit(self, x: np.ndarray) -> float:
         """Return the residual as a fraction of the data, which must be on the host."""

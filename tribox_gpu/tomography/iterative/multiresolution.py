@@ -56,15 +56,15 @@ def with_coarse_start(
         return hints
     kind = "volume" if model.projector.geometry.is_3d else "slice"
 
-    def initialise(be: Backend, x: Array) -> dict[str, Array]:
+    def initialise(backend: Backend, x: Array) -> dict[str, Array]:
         coarse = CoarseProblem(model, data, weight, 2, views=len(data.values))
         problem = coarse.model.problem(coarse.data, coarse.weight)
         coarse_hints = with_coarse_start(coarse.model.hints(), coarse.model, coarse.data, coarse.weight, progress)
         with collect_diagnostics():  # it need not converge
             result = solve_with_hints(
-                problem, coarse_hints, tol=_TOL, max_iter=_MOST_PASSES[kind], progress=progress, device=be.device
+                problem, coarse_hints, tol=_TOL, max_iter=_MOST_PASSES[kind], progress=progress, device=backend.device
             )
-        coarse.enlarge_into(be, x, result.x)
+        coarse.enlarge_into(backend, x, result.x)
         duals = {"y1": _unbinned(to_host(result._warm["y1"]), coarse.binning, data.values.shape)}
         if kind == "slice":  # in a volume, TV's dual variable would save nothing
             duals["y0"] = to_host(coarse.enlarge(result.dual[0])) * (weight / coarse.weight)

@@ -57,38 +57,42 @@ def _views_to_search(geometry: Geometry, side: int) -> np.ndarray:
     return np.argsort(geometry.angles % math.tau, kind="stable")[view_indices(wanted, views)]
 
 
-def validated_weight(be: Backend, model: CtModel, statistics: SinogramStatistics, progress: bool | None) -> float:
+def validated_weight(backend: Backend, model: CtModel, statistics: SinogramStatistics, progress: bool | None) -> float:
     """Return the weight that best predicts held-out rays. A dense 2D scan is searched on some of its views."""
     geometry = model.projector.geometry
     used = np.flatnonzero(used_views(statistics.data))
     if geometry.is_3d or not used.size:
-        return _searched_weight(be, model, statistics, progress)
+        return _searched_weight(backend, model, statistics, progress)
     views = used[_views_to_search(geometry.of_views(used), max(model.projector.image_shape))]
     if views.size == used.size:
-        return _searched_weight(be, model, statistics, progress)
+        return _searched_weight(backend, model, statistics, progress)
     data, fewer = select_views(statistics.data, geometry, views)
-    weight = _searched_weight(be, model.resized(((0, 0), (0, 0)), fewer), SinogramStatistics(data, fewer), progress)
+    weight = _searched_weight(
+        backend, model.resized(((0, 0), (0, 0)), fewer), SinogramStatistics(data, fewer), progress
+    )
     return weight * math.sqrt(used.size / views.size)  # as the noise grows in a back projection
 
 
-def _searched_weight(be: Backend, model: CtModel, statistics: SinogramStatistics, progress: bool | None) -> float:
+def _searched_weight(backend: Backend, model: CtModel, statistics: SinogramStatistics, progress: bool | None) -> float:
     """Search the weight on all of these data."""
     guess = weight_from_noise(statistics, model.projector)
-    values = be.array(statistics.data.values)
-    weights = be.zeros(values.shape) + 1 if statistics.data.weights is None else be.array(statistics.data.weights)
-    is_held_out = be.array(np.random.default_rng(0).random(values.shape) < _HELD_OUT)
+    values = backend.array(statistics.data.values)
+    weights = (
+        backend.zeros(values.shape) + 1 if statistics.data.weights is None else backend.array(statistics.data.weights)
+    )
+    is_held_out = backend.array(np.random.default_rng(0).random(values.shape) < _HELD_OUT)
     training = weights * (1 - is_held_out)
     validation = weights * is_held_out
     if not guess or not float(validation.max()) or not float(training.max()):
         return guess
     start = _START_ABOVE * guess
-    trials = Continuation(model.problem(Sinogram(values, training), start), be, progress)
-    misfit = be.zeros(values.shape)
+    trials = Continuation(model.problem(Sinogram(values, training), start), backend, progress)
+    misfit = backend.zeros(values.shape)
 
     def held_out_error(weight: float) -> float:
-        model.projector.forward_into(be, misfit, trials.solve(weight))
-        be.combine(misfit, 1.0, misfit, -1.0, values)
-        return be.dot(misfit, misfit * validation)
+        model.projector.forward_into(backend, misfit, trials.solve(weight))
+        backend.combine(misfit, 1.0, misfit, -1.0, values)
+        return backend.dot(misfit, misfit * validation)
 
     # The final solve sees all the rays, so its data term is that much heavier.
     return search_weight(start, held_out_error) / (1 - _HELD_OUT)

@@ -14,24 +14,24 @@ _BATCH_VALUES = 2**21  # values in a batch: enough that launches cost little, an
 _BYTES_PER_VALUE = 100  # in all the arrays of the preprocessing together, with a margin
 
 
-def batch_size(be: Backend, values_each: int) -> int:
+def batch_size(backend: Backend, values_each: int) -> int:
     """Return how many views or rows to process at once. No result depends on it."""
-    most = min(_BATCH_VALUES, be.free_memory() // _BYTES_PER_VALUE) if be.on_gpu else _BATCH_VALUES
+    most = min(_BATCH_VALUES, backend.free_memory() // _BYTES_PER_VALUE) if backend.on_gpu else _BATCH_VALUES
     return max(most // values_each, 1)
 
 
-def block_means(be: Backend, data: Sinogram, tall: int, wide: int, levels: Array | None = None) -> Sinogram:
+def block_means(backend: Backend, data: Sinogram, tall: int, wide: int, levels: Array | None = None) -> Sinogram:
     """Return the weighted means of `tall` x `wide` pixels of ``[view, row, bin]``, with their weights.
 
     `levels`, one for each line, are subtracted first.
     """
-    values = be.array(data.values)
+    values = backend.array(data.values)
     views, rows, bins = data.values.shape
-    means = be.xp.empty((views, rows // tall, bins // wide), be.dtype)
-    weights = be.xp.empty((views, rows // tall, bins // wide), be.dtype)
-    levels = be.zeros((views, rows)) if levels is None else be.array(levels)
-    given = (values, False) if data.weights is None else (be.array(data.weights), True)
-    be.kernels.average_pixels(means, weights, values, levels, *given, tall, wide, rows, bins, means.size)
+    means = backend.xp.empty((views, rows // tall, bins // wide), backend.dtype)
+    weights = backend.xp.empty((views, rows // tall, bins // wide), backend.dtype)
+    levels = backend.zeros((views, rows)) if levels is None else backend.array(levels)
+    given = (values, False) if data.weights is None else (backend.array(data.weights), True)
+    backend.kernels.average_pixels(means, weights, values, levels, *given, tall, wide, rows, bins, means.size)
     return Sinogram(means, weights)
 
 
@@ -66,8 +66,8 @@ def bin_detector(sinogram: Array | Sinogram, geometry: AnyGeometry, factor: int)
     binned_geometry = geometry.binned(factor)
     views = data.reshaped((len(data.values), -1, geometry.bins))
     tall = factor if geometry.is_3d else 1
-    with backend_for(data.values) as be:
-        means = block_means(be, views, tall, factor).reshaped(binned_geometry.sinogram_shape)
+    with backend_for(data.values) as backend:
+        means = block_means(backend, views, tall, factor).reshaped(binned_geometry.sinogram_shape)
     return Sinogram(means.values) if data.weights is None else means, binned_geometry
 
 
@@ -116,6 +116,6 @@ def select_views(
     """
     data = as_sinogram(sinogram, geometry)
     chosen = view_indices(views, geometry.angles.size)
-    with backend_for(data.values) as be:
-        kept = part_of(data, be.array(chosen, np.int64))
+    with backend_for(data.values) as backend:
+        kept = part_of(data, backend.array(chosen, np.int64))
     return kept, geometry.of_views(chosen)

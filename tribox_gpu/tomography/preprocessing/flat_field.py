@@ -104,21 +104,21 @@ def edge_width(bins: int, air_bins: int | None = None) -> int:
     return width
 
 
-def _air_levels(be: Backend, lines: Array, width: int) -> Array:
+def _air_levels(backend: Backend, lines: Array, width: int) -> Array:
     """Return the line integral of air in each line, from its two edges.
 
     An edge that is clearly darker than the other is left out. A line with no usable value at either edge is masked.
     """
-    xp = be.xp
+    xp = backend.xp
     edges = xp.stack([lines[..., :width], lines[..., -width:]])
     lowest = edges.min(axis=(0, 3))  # so that the exponential neither overflows nor vanishes in air
-    usable = (edges < MASKED).sum(axis=3).astype(be.dtype)
+    usable = (edges < MASKED).sum(axis=3).astype(backend.dtype)
     left, right = xp.exp(lowest[..., None] - edges).sum(axis=3) / xp.maximum(usable, 1)
     brighter = xp.maximum(left, right)
     air = xp.where(xp.minimum(left, right) > _SAME_AIR * brighter, (left + right) / 2, brighter)
     has_no_edge = lowest >= MASKED
     if has_no_edge.any():
-        xp.copyto(lines, xp.maximum(lines, mark(DEAD, be.dtype)), where=has_no_edge[..., None])
+        xp.copyto(lines, xp.maximum(lines, mark(DEAD, backend.dtype)), where=has_no_edge[..., None])
     return xp.where(has_no_edge, 0, lowest - xp.log(air))
 
 
@@ -142,7 +142,7 @@ class FlatFieldCorrector:
         return np.unique(self._neighbours(views))
 
     def batches(
-        self, be: Backend, views: np.ndarray, rows: range, binning: int = 1, out: Array | None = None
+        self, backend: Backend, views: np.ndarray, rows: range, binning: int = 1, out: Array | None = None
     ) -> Iterator[Batch]:
         """Yield the line integrals of increasing `views`, in batches.
 
@@ -152,30 +152,34 @@ class FlatFieldCorrector:
         frames = self.frames
         needed = self.needed_for(views)
         triples = np.searchsorted(needed, self._neighbours(views))
-        size = min(max(batch_size(be, len(rows) * frames.shape[2]), 2), needed.size)
+        size = min(max(batch_size(backend, len(rows) * frames.shape[2]), 2), needed.size)
         starts = range(0, needed.size, size)
-        lines = _LogBuffer(be, self, rows, min(2 * size, needed.size))
+        lines = _LogBuffer(backend, self, rows, min(2 * size, needed.size))
         fetch = map_in_threads if frames.in_file and len(starts) > 1 else map
         done = 0
         for start, raw in zip(starts, fetch(lambda k: frames.read(needed[k : k + size], rows), starts), strict=True):
             lines.load(raw, start, needed[start : start + size])
             ready = int(np.searchsorted(triples.max(axis=1), start + size))
             if ready > done:
-                values = be.xp.empty((ready - done, *lines.shape), be.dtype) if out is None else out[done:ready]
+                values = (
+                    backend.xp.empty((ready - done, *lines.shape), backend.dtype) if out is None else out[done:ready]
+                )
                 yield Batch(views[done:ready], *lines.finished(views[done:ready], triples[done:ready], binning, values))
             done = ready
 
-    def all_views(self, be: Backend, rows: range, masked_counts: MaskedCounts, out: Array | None = None) -> Sinogram:
+    def all_views(
+        self, backend: Backend, rows: range, masked_counts: MaskedCounts, out: Array | None = None
+    ) -> Sinogram:
         """Return the line integrals of all views of those rows, on the device, and in `out` if that is given."""
         views, _, bins = self.frames.shape
-        values = be.zeros((views, len(rows), bins)) if out is None else out
+        values = backend.zeros((views, len(rows), bins)) if out is None else out
         weights = None
-        for batch in self.batches(be, np.arange(views), rows, out=values):
+        for batch in self.batches(backend, np.arange(views), rows, out=values):
             masked_counts.add(rows, batch, bins)
             place = slice(batch.views[0], batch.views[-1] + 1)
             values[place] = batch.data.values
             if batch.data.weights is not None:
-                weights = be.xp.ones_like(values) if weights is None else weights
+                weights = backend.xp.ones_like(values) if weights is None else weights
                 weights[place] = batch.data.weights
         return Sinogram(values, weights)
 
@@ -183,18 +187,18 @@ class FlatFieldCorrector:
 class _LogBuffer:
     """A ring buffer with the minus logarithms of the views that were read last."""
 
-    def __init__(self, be: Backend, corrector: FlatFieldCorrector, rows: range, capacity: int) -> None:
+    def __init__(self, backend: Backend, corrector: FlatFieldCorrector, rows: range, capacity: int) -> None:
         detector = corrector.detector
         row_slice = slice(rows.start, rows.stop)
-        self.be = be
+        self.backend = backend
         self.corrector = corrector
         self.shape = (len(rows), corrector.frames.shape[2])
-        self.dark = be.array(detector.dark[row_slice])
-        self.beam = be.array(detector.beam[row_slice])
-        self.lines = be.zeros((capacity, len(rows), self.shape[1] + 2))
-        self.levels = be.zeros((capacity, len(rows)))
+        self.dark = backend.array(detector.dark[row_slice])
+        self.beam = backend.array(detector.beam[row_slice])
+        self.lines = backend.zeros((capacity, len(rows), self.shape[1] + 2))
+        self.levels = backend.zeros((capacity, len(rows)))
         limits = detector.zinger_limits
-        self.limits = be.array(np.tile(NO_ZINGERS, (len(rows), 1)) if limits is None else limits[row_slice])
+        self.limits = backend.array(np.tile(NO_ZINGERS, (len(rows), 1)) if limits is None else limits[row_slice])
         self.has_no_flat = corrector.frames.are_counts and corrector.frames.flat is None
         self.illuminated_bins = slice(None)
         self.open_beam = None
@@ -203,75 +207,77 @@ class _LogBuffer:
             self.open_beam = detector.defect_map.open_beam
         self.rows = row_slice
         if corrector.statistical:
-            self.open_weights = be.array(detector.beam[row_slice] / detector.mean_signal[row_slice, None])
+            self.open_weights = backend.array(detector.beam[row_slice] / detector.mean_signal[row_slice, None])
 
     def load(self, raw: Array, turn: int, views: np.ndarray) -> None:
         """Take the logarithms of raw views, the first of which is number `turn` among those that are read."""
-        be = self.be
+        backend = self.backend
         first = turn % len(self.lines)
         lines = self.lines[first : first + views.size]
         is_narrow = raw.dtype.kind == "u" and raw.itemsize <= 2
-        raw = be.array(raw, f"u{raw.itemsize}" if is_narrow else be.dtype)
+        raw = backend.array(raw, f"u{raw.itemsize}" if is_narrow else backend.dtype)
         are_counts = self.corrector.frames.are_counts
-        be.kernels.take_logarithms(
+        backend.kernels.take_logarithms(
             lines, raw.view(np.uint8), raw.itemsize, are_counts, self.dark, self.beam, *self.shape, raw.size
         )
         for place in np.flatnonzero(self.corrector.detector.beam_off[views]):
-            lines[place].fill(mark(BEAM_OFF, be.dtype))
+            lines[place].fill(mark(BEAM_OFF, backend.dtype))
         if self.corrector.detector.zinger_limits is None:
             return
         lines[..., 0], lines[..., -1] = lines[..., 2], lines[..., -3]
         if self.open_beam:
             self.levels[first : first + views.size] = self._air(views, lines)
         elif self.has_no_flat:
-            self.levels[first : first + views.size] = air_level_of_lines(lines[..., 1:-1], be.xp)
+            self.levels[first : first + views.size] = air_level_of_lines(lines[..., 1:-1], backend.xp)
         elif self.corrector.detector.flicker is not None:
-            self.levels[first : first + views.size] = be.array(self.corrector.detector.flicker[views, None])
+            self.levels[first : first + views.size] = backend.array(self.corrector.detector.flicker[views, None])
 
     def _air(self, views: np.ndarray, values: Array) -> Array | None:
         """Return the line integral of air in each line, or None if a flat field has made it zero."""
         corrector = self.corrector
         if self.open_beam:
             by_view, by_row = self.open_beam
-            return self.be.array(by_view[views, None] + by_row[self.rows] + math.log(corrector.detector.beam.max()))
+            return self.backend.array(
+                by_view[views, None] + by_row[self.rows] + math.log(corrector.detector.beam.max())
+            )
         if not self.has_no_flat and corrector.air_bins is None:
             return None
         illuminated = values[..., self.illuminated_bins]
-        return _air_levels(self.be, illuminated, edge_width(illuminated.shape[2], corrector.air_bins))
+        return _air_levels(self.backend, illuminated, edge_width(illuminated.shape[2], corrector.air_bins))
 
     def finished(
         self, views: np.ndarray, turns: np.ndarray, binning: int, values: Array
     ) -> tuple[Sinogram, np.ndarray]:
         """Mask zingers, subtract air and bin. Return the line integrals, and the masked counts as ``[row, cause]``."""
-        be = self.be
+        backend = self.backend
         corrector = self.corrector
         rows, bins = self.shape
         is_dense = _BINS_PER_VIEW_IF_DENSE * corrector.frames.shape[0] >= bins
-        triples = be.array(turns % len(self.lines), np.int32)
-        be.kernels.mark_zingers(
+        triples = backend.array(turns % len(self.lines), np.int32)
+        backend.kernels.mark_zingers(
             values, self.lines, triples, self.levels, self.limits, is_dense, rows, bins, values.size
         )
         air = self._air(views, values)
-        counts = be.xp.empty((len(turns), rows, BEAM_OFF), np.int32)
-        be.kernels.count_marks(counts, values, bins, values.size // bins)
+        counts = backend.xp.empty((len(turns), rows, BEAM_OFF), np.int32)
+        backend.kernels.count_marks(counts, values, bins, values.size // bins)
         masked = to_host(counts).sum(axis=0)
         if binning == 1 and air is None and not (corrector.statistical or masked.any()):
             return Sinogram(values), masked
-        weights = self.open_weights * be.xp.exp(-values) if corrector.statistical else None
-        data = block_means(be, Sinogram(values, weights), binning, binning, air)
+        weights = self.open_weights * backend.xp.exp(-values) if corrector.statistical else None
+        data = block_means(backend, Sinogram(values, weights), binning, binning, air)
         return data if corrector.statistical or masked.any() else Sinogram(data.values), masked
 
 
 def integrals_of(
-    be: Backend, frames: Frames, air_bins: int | None, statistical: bool, corrections: CorrectionOptions
+    backend: Backend, frames: Frames, air_bins: int | None, statistical: bool, corrections: CorrectionOptions
 ) -> Sinogram:
     """Return the line integrals of all the frames, on the device, and warn of what is masked."""
     _, rows, bins = frames.shape
     if air_bins is not None:
         edge_width(bins, air_bins)
     masked_counts = MaskedCounts(rows)
-    detector = calibrate_detector(frames, corrections, be.dtype)
-    data = FlatFieldCorrector(frames, detector, air_bins, statistical).all_views(be, range(rows), masked_counts)
+    detector = calibrate_detector(frames, corrections, backend.dtype)
+    data = FlatFieldCorrector(frames, detector, air_bins, statistical).all_views(backend, range(rows), masked_counts)
     masked_counts.announce()
     if statistical:
         assert data.weights is not None
@@ -339,6 +345,6 @@ def line_integrals(
         raise ValueError(f"the counts must be (views, bins) or (views, rows, bins), but have shape {counts.shape}")
     fields = _as_frames(flat, counts.shape[1:], "flat"), _as_frames(dark, counts.shape[1:], "dark")
     frames = frames_in_memory(counts.reshape(len(counts), -1, counts.shape[-1]), *fields, are_counts=True)
-    with backend_for(counts) as be:
+    with backend_for(counts) as backend:
         corrections = CorrectionOptions(repair, repair, air_bins is not None)
-        return integrals_of(be, frames, air_bins, statistical, corrections).reshaped(counts.shape)
+        return integrals_of(backend, frames, air_bins, statistical, corrections).reshaped(counts.shape)

@@ -10,22 +10,22 @@ from ..sinogram import Sinogram, as_sinogram, filled
 from .binning import batch_size
 
 
-def remove_rings(be: Backend, values: Array, width: int) -> None:
+def remove_rings(backend: Backend, values: Array, width: int) -> None:
     """Remove stripes in place, from dense ``values[view, row, bin]`` whose masked values are filled in."""
     half_width = count(number(width, "width"), "width", at_least=3) // 2
     views, rows, bins = values.shape
-    height = batch_size(be, views * bins)
+    height = batch_size(backend, views * bins)
     pitch = rows * bins
     for first in range(0, rows, height):
         band = values.reshape(-1)[first * bins :]
         band_rows = min(height, rows - first)
         sizes = (half_width, views, band_rows, bins, band_rows * (bins + TILE))
-        tiles = be.scratch("tiles", tiles_shape(views, band_rows, bins))
-        buffer = be.scratch("sorted", (views * band_rows * (bins + 2 * half_width) + TILE,))
+        tiles = backend.scratch("tiles", tiles_shape(views, band_rows, bins))
+        buffer = backend.scratch("sorted", (views * band_rows * (bins + 2 * half_width) + TILE,))
         ranks = buffer[:-TILE].reshape(-1, bins + 2 * half_width)
-        be.kernels.sort_views(ranks, tiles, band, pitch, (views - 1).bit_length(), *sizes)
+        backend.kernels.sort_views(ranks, tiles, band, pitch, (views - 1).bit_length(), *sizes)
         ranks[:, :half_width], ranks[:, -half_width:] = ranks[:, half_width, None], ranks[:, -half_width - 1, None]
-        be.kernels.unsort_medians(band, tiles, buffer, pitch, *sizes)
+        backend.kernels.unsort_medians(band, tiles, buffer, pitch, *sizes)
 
 
 @takes_tensors
@@ -56,7 +56,7 @@ def suppress_rings(sinogram: Array | Sinogram, width: int = 11) -> Sinogram:
     """
     data = as_sinogram(sinogram)
     values = filled(data)
-    with backend_for(values) as be:
-        smooth = be.clone(values)
-        remove_rings(be, smooth.reshape(len(values), -1, values.shape[-1]), width)
+    with backend_for(values) as backend:
+        smooth = backend.clone(values)
+        remove_rings(backend, smooth.reshape(len(values), -1, values.shape[-1]), width)
     return replace(data, values=smooth)

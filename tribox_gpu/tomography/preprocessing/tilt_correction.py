@@ -41,28 +41,32 @@ class TiltCorrection:
         first, last = np.clip([highest - _PADDING, lowest + _PADDING], 0, self._rows - 1).astype(int)
         return range(first, last + 1)
 
-    def _resampled(self, be: Backend, views: Array, rows: range, shifts: Array, cubic: bool) -> Array:
+    def _resampled(self, backend: Backend, views: Array, rows: range, shifts: Array, cubic: bool) -> Array:
         """Return those rows of the corrected views, by cubic spline or by linear interpolation."""
-        x = be.xp.pad(be.array(views), ((0, 0), (_PADDING, _PADDING), (_PADDING, _PADDING)), mode="edge")
+        x = backend.xp.pad(backend.array(views), ((0, 0), (_PADDING, _PADDING), (_PADDING, _PADDING)), mode="edge")
         pitch = x.shape[2]
         origin = (_PADDING - self.rows_for(rows).start) * pitch + _PADDING
         for step in (1, pitch) if cubic else ():
             before = x
-            x = be.zeros(x.shape)
-            be.kernels.spline_coefficients(x, before, step, x.size - 2 * SPLINE_REACH * step)
+            x = backend.zeros(x.shape)
+            backend.kernels.spline_coefficients(x, before, step, x.size - 2 * SPLINE_REACH * step)
             origin -= SPLINE_REACH * step
         limits = [-_EXTRAPOLATION, self._rows - 1 + _EXTRAPOLATION, -_EXTRAPOLATION, self._bins - 1 + _EXTRAPOLATION]
-        table = be.array(np.append(self._map, limits))
-        out = be.xp.empty((len(x), len(rows), self._bins), be.dtype)
+        table = backend.array(np.append(self._map, limits))
+        out = backend.xp.empty((len(x), len(rows), self._bins), backend.dtype)
         layout = (origin, pitch, x[0].size, rows.start, *out.shape[1:], out.size)
-        be.kernels.rotate_views(out, x, table, shifts, cubic, *layout)
+        backend.kernels.rotate_views(out, x, table, shifts, cubic, *layout)
         return out
 
-    def __call__(self, be: Backend, data: Sinogram, rows: range, views: np.ndarray | slice = slice(None)) -> Sinogram:
+    def __call__(
+        self, backend: Backend, data: Sinogram, rows: range, views: np.ndarray | slice = slice(None)
+    ) -> Sinogram:
         """Return those corrected rows, on the device.
 
         `data` has the `rows_for` them, of those views, with masked values filled in.
         """
-        shifts = be.array(self._shifts[views] if len(self._shifts) > 1 else self._shifts.repeat(len(data.values), 0))
-        weights = None if data.weights is None else self._resampled(be, data.weights, rows, shifts, cubic=False)
-        return Sinogram(self._resampled(be, data.values, rows, shifts, cubic=True), weights)
+        shifts = backend.array(
+            self._shifts[views] if len(self._shifts) > 1 else self._shifts.repeat(len(data.values), 0)
+        )
+        weights = None if data.weights is None else self._resampled(backend, data.weights, rows, shifts, cubic=False)
+        return Sinogram(self._resampled(backend, data.values, rows, shifts, cubic=True), weights)

@@ -95,9 +95,9 @@ def single_material_weight(
     return max(by_size, 2 * weight_from_noise(row, projector))
 
 
-def graduated_start(model: CtModel, data: Sinogram, weight: float, be: Backend, x: Array) -> dict[str, Array]:
+def graduated_start(model: CtModel, data: Sinogram, weight: float, backend: Backend, x: Array) -> dict[str, Array]:
     """Fill x with the result of the coarse stages. It is an `Initialiser`, and gives no dual variables."""
     coarse = coarse_problem(model, data, weight)
-    images = [coarse.stage(strength, device=be.device) for strength in STAGES]
-    coarse.enlarge_into(be, x, images[-1])
+    images = [coarse.stage(strength, device=backend.device) for strength in STAGES]
+    coarse.enlarge_into(backend, x, images[-1])
     return {}

@@ -93,8 +93,8 @@ def _hardening_from_cupping(row: SinogramStatistics) -> float:
     def image(data: Sinogram) -> np.ndarray:
         trial = SinogramStatistics(data, coarse.geometry)
         grid = Projector(trial.geometry, *trial.geometry.grid(None, None, trial.extent.offset_detector), "native")
-        with backend_for(data.values) as be:
-            return fbp_slice(be, trial.values, grid, "ramp", trial.extent)
+        with backend_for(data.values) as backend:
+            return fbp_slice(backend, trial.values, grid, "ramp", trial.extent)
 
     return _rounded(least_cupping_curve(coarse.data, image))
 

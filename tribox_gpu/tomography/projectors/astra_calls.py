@@ -96,10 +96,10 @@ class Calls:
         else:
             self._geometries = _geometries(as_circular(geometry), shape, pixel_size, slice(None))
 
-    def project(self, be: Backend, image: Array, sinogram: Array, forward: bool) -> None:
+    def project(self, backend: Backend, image: Array, sinogram: Array, forward: bool) -> None:
         """Overwrite the sinogram or the image. Both must be dense, writable float32 arrays on the backend's device."""
-        if isinstance(be, CudaBackend):
-            _project_on_gpu(be, self._geometries, image, sinogram, forward)
+        if isinstance(backend, CudaBackend):
+            _project_on_gpu(backend, self._geometries, image, sinogram, forward)
             return
         astra = load()
         with _owned(astra.projector, astra.create_projector(self._kind, *self._geometries)) as projector:
@@ -121,7 +121,7 @@ def _cone_geometries(geometry: Geometry3D, shape: Shape, pixel_size: float, sour
     return scan, load().create_vol_geom(rows, columns, slices, *(pixel_size * limit for limit in limits))
 
 
-def _project_on_gpu(be: CudaBackend, geometries: Geometries, image: Array, sinogram: Array, forward: bool) -> None:
+def _project_on_gpu(backend: CudaBackend, geometries: Geometries, image: Array, sinogram: Array, forward: bool) -> None:
     """Project through linked data and an algorithm, because the direct calls hide CUDA failures."""
     astra = load()
     if not astra.use_cuda():  # its 3D calls would then kill the process
@@ -129,12 +129,12 @@ def _project_on_gpu(be: CudaBackend, geometries: Geometries, image: Array, sinog
     scan, volume = geometries
     data, kind = (astra.data3d, "3D_CUDA") if image.ndim == 3 else (astra.data2d, "_CUDA")
     with _cuda_lock, ExitStack() as stack:
-        be.synchronize()  # ASTRA works on streams of its own
+        backend.synchronize()  # ASTRA works on streams of its own
         config = astra.astra_dict(("FP" if forward else "BP") + kind)
         config["ProjectionDataId"] = stack.enter_context(_owned(data, data.link("-sino", scan, sinogram)))
         config["VolumeDataId" if forward else "ReconstructionDataId"] = stack.enter_context(
             _owned(data, data.link("-vol", volume, image))
         )
-        config["option"] = {"GPUindex": be.index}
+        config["option"] = {"GPUindex": backend.index}
         astra.algorithm.run(stack.enter_context(_owned(astra.algorithm, astra.algorithm.create(config))))
-        be.synchronize()
+        backend.synchronize()

@@ -26,7 +26,7 @@ class ConeEngine(ABC):
     """A matrix-free, matched and deterministic pair. With `filtered`, its backprojection is that of FDK."""
 
     def __init__(
-        self, be: Backend, tables: Tables, shape: Shape, range_shape: Shape, pixel_size: float, filtered: bool
+        self, backend: Backend, tables: Tables, shape: Shape, range_shape: Shape, pixel_size: float, filtered: bool
     ) -> None:
         self.shape = shape
         self.range_shape = range_shape
@@ -34,17 +34,17 @@ class ConeEngine(ABC):
         self.filtered = filtered
         self._tables = tables
         self._kinds = np.unique(tables.along_y).tolist()
-        self.every_view = be.array(np.arange(range_shape[0]), np.int32)
-        self._load_tables(be, slice(None))
+        self.every_view = backend.array(np.arange(range_shape[0]), np.int32)
+        self._load_tables(backend, slice(None))
 
-    def _load_tables(self, be: Backend, views: np.ndarray | slice) -> None:
-        self.poses = be.array(self._tables.poses[views])
+    def _load_tables(self, backend: Backend, views: np.ndarray | slice) -> None:
+        self.poses = backend.array(self._tables.poses[views])
 
-    def of_views(self, be: Backend, views: np.ndarray) -> Self:
+    def of_views(self, backend: Backend, views: np.ndarray) -> Self:
         """Return an engine whose projection data hold only those views."""
         fewer = copy.copy(self)
         fewer.every_view = self.every_view[: views.size]
-        fewer._load_tables(be, views)
+        fewer._load_tables(backend, views)
         return fewer
 
     def _sizes(self, along_y: bool) -> tuple[int, ...]:
@@ -52,28 +52,30 @@ class ConeEngine(ABC):
         slices, rows, columns = self.shape
         return (rows, slices, columns) if along_y else (slices, rows, columns)
 
-    def spare_size(self, be: Backend) -> int:
+    def spare_size(self, backend: Backend) -> int:
         """Return the elements of the buffer that a projection needs."""
-        if not be.on_gpu:
+        if not backend.on_gpu:
             return math.prod(self.shape)
         return max(
             voxel_columns_size(slices, rows * columns) for slices, rows, columns in map(self._sizes, self._kinds)
         )
 
-    def _voxel_columns(self, be: Backend, x: Array, along_y: bool, spare: Array | None) -> Array:
+    def _voxel_columns(self, backend: Backend, x: Array, along_y: bool, spare: Array | None) -> Array:
         """Return the volume with each voxel column contiguous, as a GPU reads it."""
-        if not be.on_gpu:
+        if not backend.on_gpu:
             return x
-        voxel_columns = be.scratch("voxel columns", (self.spare_size(be),)) if spare is None else spare
-        be.kernels.to_voxel_columns(voxel_columns, x, self.shape[0] if along_y else 1, self._sizes(along_y)[0], x.size)
+        voxel_columns = backend.scratch("voxel columns", (self.spare_size(backend),)) if spare is None else spare
+        backend.kernels.to_voxel_columns(
+            voxel_columns, x, self.shape[0] if along_y else 1, self._sizes(along_y)[0], x.size
+        )
         return voxel_columns
 
     def _project(
-        self, be: Backend, out: Array, x: Array, voxel_columns: Array, poses: Array, chosen: Array, along_y: bool
+        self, backend: Backend, out: Array, x: Array, voxel_columns: Array, poses: Array, chosen: Array, along_y: bool
     ) -> None:
         rows, bins = self._tables.panel
         threads = chosen.size * bins * -(-rows // _SHARING)
-        be.kernels.cone_forward(
+        backend.kernels.cone_forward(
             out,
             self.filtered,
             x,
@@ -91,7 +93,7 @@ class ConeEngine(ABC):
 
     def _backproject(
         self,
-        be: Backend,
+        backend: Backend,
         out: Array,
         running: RunningTotal,
         mode: int,
@@ -103,53 +105,55 @@ class ConeEngine(ABC):
         rows, bins = self._tables.panel
         sizes = self._sizes(along_y)
         views = (poses, self.pixel_size, chosen, chosen.size)
-        one_view = math.prod(padded_shape(rows, bins)) if be.on_gpu else (bins + 2) * -(-rows // 16) * 16
-        work = be.scratch("copied views", (min(self.range_shape[0], VIEWS_AT_ONCE) * one_view,))
-        if be.on_gpu:
-            be.kernels.pad_views(work, self.filtered, y, *views, rows, bins, chosen.size * one_view)
+        one_view = math.prod(padded_shape(rows, bins)) if backend.on_gpu else (bins + 2) * -(-rows // 16) * 16
+        work = backend.scratch("copied views", (min(self.range_shape[0], VIEWS_AT_ONCE) * one_view,))
+        if backend.on_gpu:
+            backend.kernels.pad_views(work, self.filtered, y, *views, rows, bins, chosen.size * one_view)
         threads = -(-sizes[0] // _SHARING) * math.prod(sizes[1:])
-        be.kernels.cone_back(out, *running, mode, self.filtered, y, work, *views, *sizes, rows, bins, along_y, threads)
+        backend.kernels.cone_back(
+            out, *running, mode, self.filtered, y, work, *views, *sizes, rows, bins, along_y, threads
+        )
 
     def _batches(self, chosen: Array) -> Iterator[Array]:
         return (chosen[first : first + VIEWS_AT_ONCE] for first in range(0, chosen.size, VIEWS_AT_ONCE))
 
     @abstractmethod
     def forward(
-        self, be: Backend, out: Array, x: Array, chosen: Array | None = None, spare: Array | None = None
+        self, backend: Backend, out: Array, x: Array, chosen: Array | None = None, spare: Array | None = None
     ) -> None:
         """Project x into the chosen views of `out`. The others are not written."""
 
     @abstractmethod
     def _backprojection_batches(
-        self, be: Backend, y: Array, chosen: Array
+        self, backend: Backend, y: Array, chosen: Array
     ) -> Iterator[tuple[Array, Array, Array, bool]]:
         """Yield the last arguments of `_backproject`, for each launch."""
 
     def back(
-        self, be: Backend, out: Array, y: Array, chosen: Array | None = None, running: RunningTotal | None = None
+        self, backend: Backend, out: Array, y: Array, chosen: Array | None = None, running: RunningTotal | None = None
     ) -> None:
         """Backproject the chosen views. With `running`, add that to its total, and write the extrapolated total."""
         mode = _ANEW if running is None else _RUNNING
-        for views in self._backprojection_batches(be, y, self.every_view if chosen is None else chosen):
-            self._backproject(be, out, running or (out, 0.0), mode, *views)
+        for views in self._backprojection_batches(backend, y, self.every_view if chosen is None else chosen):
+            self._backproject(backend, out, running or (out, 0.0), mode, *views)
             mode = _FURTHER
 
-    def add_back(self, be: Backend, total: Array, leading: Array, gain: float, y: Array) -> None:
+    def add_back(self, backend: Backend, total: Array, leading: Array, gain: float, y: Array) -> None:
         """With z the backprojection of y: ``total += z``, and ``leading = total + gain z``."""
-        self.back(be, leading, y, running=(total, gain))
+        self.back(backend, leading, y, running=(total, gain))
 
 
 class _UprightEngine(ConeEngine):
     """For a detector whose columns run along the voxel columns."""
 
     def forward(
-        self, be: Backend, out: Array, x: Array, chosen: Array | None = None, spare: Array | None = None
+        self, backend: Backend, out: Array, x: Array, chosen: Array | None = None, spare: Array | None = None
     ) -> None:
         chosen = self.every_view if chosen is None else chosen
-        self._project(be, out, x, self._voxel_columns(be, x, False, spare), self.poses, chosen, False)
+        self._project(backend, out, x, self._voxel_columns(backend, x, False, spare), self.poses, chosen, False)
 
     def _backprojection_batches(
-        self, be: Backend, y: Array, chosen: Array
+        self, backend: Backend, y: Array, chosen: Array
     ) -> Iterator[tuple[Array, Array, Array, bool]]:
         return ((y, self.poses, batch, False) for batch in self._batches(chosen))
 
@@ -157,22 +161,28 @@ class _UprightEngine(ConeEngine):
 class _WarpedEngine(ConeEngine):
     """For any pose: it projects onto a virtual upright detector, and warps that onto the real one."""
 
-    def _load_tables(self, be: Backend, views: np.ndarray | slice) -> None:
-        super()._load_tables(be, views)
+    def _load_tables(self, backend: Backend, views: np.ndarray | slice) -> None:
+        super()._load_tables(backend, views)
         assert self._tables.maps is not None
-        self._maps = be.array(self._tables.maps[views])
-        self._along_y = be.array(self._tables.along_y[views], np.int32)
+        self._maps = backend.array(self._tables.maps[views])
+        self._along_y = backend.array(self._tables.along_y[views], np.int32)
 
-    def _batch_tables(self, be: Backend, chosen: Array, along_y: bool) -> tuple[Array, Array, Array, Array]:
+    def _batch_tables(self, backend: Backend, chosen: Array, along_y: bool) -> tuple[Array, Array, Array, Array]:
         """Return a buffer for the virtual detectors of a few views, and their poses, homographies and places in it."""
-        virtual_views = be.scratch("virtual detectors", (min(self.range_shape[0], VIEWS_AT_ONCE), *self._tables.panel))
-        poses = be.scratch("poses", (VIEWS_AT_ONCE, POSE))
-        maps = be.scratch("maps", (VIEWS_AT_ONCE, MAPS))
-        places = be.kept("places", lambda: be.xp.zeros(VIEWS_AT_ONCE, np.int32))[: chosen.size]
-        be.kernels.take_views(poses, maps, places, self.poses, self._maps, self._along_y, along_y, chosen, chosen.size)
+        virtual_views = backend.scratch(
+            "virtual detectors", (min(self.range_shape[0], VIEWS_AT_ONCE), *self._tables.panel)
+        )
+        poses = backend.scratch("poses", (VIEWS_AT_ONCE, POSE))
+        maps = backend.scratch("maps", (VIEWS_AT_ONCE, MAPS))
+        places = backend.cached("places", lambda: backend.xp.zeros(VIEWS_AT_ONCE, np.int32))[: chosen.size]
+        backend.kernels.take_views(
+            poses, maps, places, self.poses, self._maps, self._along_y, along_y, chosen, chosen.size
+        )
         return virtual_views, poses, maps, places
 
-    def _warp(self, be: Backend, out: Array, given: Array, maps: Array, views: tuple[Array, Array], back: bool) -> None:
+    def _warp(
+        self, backend: Backend, out: Array, given: Array, maps: Array, views: tuple[Array, Array], back: bool
+    ) -> None:
         """Warp from the virtual detectors to the real one, or `back`.
 
         `views` are the places in the data and in the buffer.
@@ -182,33 +192,33 @@ class _WarpedEngine(ConeEngine):
         if self.filtered:
             views = (views[1], views[0])
             sides = (sides[1], sides[0])
-        kernel = be.kernels.warp_views if back == self.filtered else be.kernels.unwarp_views
+        kernel = backend.kernels.warp_views if back == self.filtered else backend.kernels.unwarp_views
         kernel(out, given, maps, *views, views[0].size, *sides[0], *sides[1], threads)
 
     def forward(
-        self, be: Backend, out: Array, x: Array, chosen: Array | None = None, spare: Array | None = None
+        self, backend: Backend, out: Array, x: Array, chosen: Array | None = None, spare: Array | None = None
     ) -> None:
         for along_y in self._kinds:
-            voxel_columns = self._voxel_columns(be, x, along_y, spare)
+            voxel_columns = self._voxel_columns(backend, x, along_y, spare)
             for batch in self._batches(self.every_view if chosen is None else chosen):
-                virtual_views, poses, maps, places = self._batch_tables(be, batch, along_y)
-                self._project(be, virtual_views, x, voxel_columns, poses, places, along_y)
-                self._warp(be, out, virtual_views, maps, (batch, places), back=False)
+                virtual_views, poses, maps, places = self._batch_tables(backend, batch, along_y)
+                self._project(backend, virtual_views, x, voxel_columns, poses, places, along_y)
+                self._warp(backend, out, virtual_views, maps, (batch, places), back=False)
 
     def _backprojection_batches(
-        self, be: Backend, y: Array, chosen: Array
+        self, backend: Backend, y: Array, chosen: Array
     ) -> Iterator[tuple[Array, Array, Array, bool]]:
         for along_y in self._kinds:
             for batch in self._batches(chosen):
-                virtual_views, poses, maps, places = self._batch_tables(be, batch, along_y)
-                self._warp(be, virtual_views, y, maps, (batch, places), back=True)
+                virtual_views, poses, maps, places = self._batch_tables(backend, batch, along_y)
+                self._warp(backend, virtual_views, y, maps, (batch, places), back=True)
                 yield virtual_views, poses, places, along_y
 
 
 def cone_engine(
-    be: Backend, geometry: Geometry3D, shape: Shape, pixel_size: float, source_slice: float, filtered: bool = False
+    backend: Backend, geometry: Geometry3D, shape: Shape, pixel_size: float, source_slice: float, filtered: bool = False
 ) -> ConeEngine:
     """Return the engine that suits the geometry."""
     tables = pose_tables(geometry, shape, pixel_size, source_slice, filtered)
     kind = _UprightEngine if tables.maps is None else _WarpedEngine
-    return kind(be, tables, shape, geometry.sinogram_shape, pixel_size, filtered)
+    return kind(backend, tables, shape, geometry.sinogram_shape, pixel_size, filtered)

@@ -34,66 +34,68 @@ RunningTotal = tuple[Array, float]  # the sum that a backprojection is added to,
 class Engine(Protocol):
     """A forward projection and a backprojection."""
 
-    def forward(self, be: Backend, out: Array, x: Array) -> None: ...
-    def back(self, be: Backend, out: Array, y: Array) -> None: ...
+    def forward(self, backend: Backend, out: Array, x: Array) -> None: ...
+    def back(self, backend: Backend, out: Array, y: Array) -> None: ...
 
 
-def _frame(be: Backend, x: Array, frame: Frame) -> Array:
+def _frame(backend: Backend, x: Array, frame: Frame) -> Array:
     """Return each image with its transpose, so that neighbouring rays read neighbouring addresses at any angle."""
-    framed = be.scratch(frame, (x.size // (frame.rows * frame.columns) * frame.size,))
-    be.kernels.frame_image(framed, x, frame.rows, frame.columns, x.size)
+    framed = backend.scratch(frame, (x.size // (frame.rows * frame.columns) * frame.size,))
+    backend.kernels.frame_image(framed, x, frame.rows, frame.columns, x.size)
     return framed
 
 
 class NativeEngine:
     """The kernels of ray.cu: matrix-free, matched and deterministic. It takes a stack of images, and any views."""
 
-    def __init__(self, be: Backend, geometry: CircularGeometry, shape: Shape, pixel_size: float) -> None:
+    def __init__(self, backend: Backend, geometry: CircularGeometry, shape: Shape, pixel_size: float) -> None:
         self.shape = shape
         self.frame = Frame(*shape)
         self.views, self.bins = geometry.sinogram_shape
         rays = trace(geometry, shape, pixel_size)
         table = ray_table(rays)
         lengths = pixel_size * np.hypot(1, rays.slope)
-        self.footprints = be.array(footprints(geometry, shape, pixel_size))
-        self.kinds = be.array(view_kinds(geometry, rays), np.int32)
-        self.rays = be.array(np.pad(table, ((0, 0), (MARGIN, MARGIN))))
-        self.lengths = be.array(lengths)
-        self.records = be.array(np.vstack([table, lengths]).T) if be.on_gpu else self.rays  # a CPU leaves them unread
+        self.footprints = backend.array(footprints(geometry, shape, pixel_size))
+        self.kinds = backend.array(view_kinds(geometry, rays), np.int32)
+        self.rays = backend.array(np.pad(table, ((0, 0), (MARGIN, MARGIN))))
+        self.lengths = backend.array(lengths)
+        self.records = (
+            backend.array(np.vstack([table, lengths]).T) if backend.on_gpu else self.rays
+        )  # a CPU leaves them unread
         self.stride = self.rays.shape[1]
         self.range_shape = geometry.sinogram_shape
-        self.every_view = be.array(np.arange(self.views), np.int32)
+        self.every_view = backend.array(np.arange(self.views), np.int32)
 
-    def _bands(self, be: Backend, count: int) -> int:
+    def _bands(self, backend: Backend, count: int) -> int:
         """Return into how many bands the image is cut, for that many views."""
         lines = max(self.shape)
-        if be.on_gpu:
+        if backend.on_gpu:
             return min(-(-_GPU_THREADS // (count * self.bins)), -(-lines // _GPU_THINNEST_BAND))
-        return 1 if be.is_reference else -(-lines // _CPU_BAND)
+        return 1 if backend.is_reference else -(-lines // _CPU_BAND)
 
     def forward(
-        self, be: Backend, out: Array, x: Array, chosen: Array | None = None, spare: Array | None = None
+        self, backend: Backend, out: Array, x: Array, chosen: Array | None = None, spare: Array | None = None
     ) -> None:
         """Project x into the chosen views of `out`. The others are not written."""
         chosen = self.every_view if chosen is None else chosen
-        framed = _frame(be, x, self.frame) if be.on_gpu else x
+        framed = _frame(backend, x, self.frame) if backend.on_gpu else x
         slices = x.size // math.prod(self.shape)
-        bands = self._bands(be, chosen.size)
-        at_once = chosen.size if be.on_gpu else max(_CPU_PARTIAL_SUMS // (slices * bands * self.bins), 1)
-        partial = be.scratch("partial rays", (slices * bands * min(at_once, chosen.size) * self.bins,))
+        bands = self._bands(backend, chosen.size)
+        at_once = chosen.size if backend.on_gpu else max(_CPU_PARTIAL_SUMS // (slices * bands * self.bins), 1)
+        partial = backend.scratch("partial rays", (slices * bands * min(at_once, chosen.size) * self.bins,))
         for first in range(0, chosen.size, at_once):
             some = chosen[first : first + at_once]
             rays = some.size * self.bins
-            be.kernels.ray_forward(
+            backend.kernels.ray_forward(
                 partial, x, framed, self.rays, self.stride, some, some.size, self.bins, bands, slices, *self.shape,
                 bands * rays,
             )  # fmt: skip
-            be.kernels.ray_collect(
+            backend.kernels.ray_collect(
                 out, partial, self.lengths, some, some.size, self.views, self.bins, bands, slices * rays
             )
 
     def back(
-        self, be: Backend, out: Array, y: Array, chosen: Array | None = None, running: RunningTotal | None = None
+        self, backend: Backend, out: Array, y: Array, chosen: Array | None = None, running: RunningTotal | None = None
     ) -> None:
         """Backproject the chosen views. With `running`, add that to its total, and write the extrapolated total."""
         chosen = self.every_view if chosen is None else chosen
@@ -101,15 +103,15 @@ class NativeEngine:
         count = chosen.size
         slices = out.size // (rows * columns)
         weighted = y
-        if not be.on_gpu:
-            weighted = be.scratch("weighted sinogram", (slices * self.stride,))
+        if not backend.on_gpu:
+            weighted = backend.scratch("weighted sinogram", (slices * self.stride,))
             rays = slices * count * self.bins
-            be.kernels.ray_weigh(
+            backend.kernels.ray_weigh(
                 weighted, y, self.lengths, self.rays, self.stride, chosen, count, self.views, self.bins, rays
             )
         total, gain = running or (out, 0.0)
         threads = math.prod(-(-side // tile) * tile for side, tile in zip(self.shape, _GPU_TILE, strict=True))
-        be.kernels.ray_back(
+        backend.kernels.ray_back(
             out, total, gain, running is not None, y, self.records, weighted, self.rays, self.stride, self.footprints,
             self.kinds, chosen, count, self.bins, slices, rows, columns, threads,
         )  # fmt: skip
@@ -118,13 +120,13 @@ class NativeEngine:
 class MatrixEngine:
     """ASTRA's matrix and its stored transpose, applied by kernels/sparse.cu."""
 
-    def __init__(self, be: Backend, geometry: CircularGeometry, shape: Shape, pixel_size: float) -> None:
+    def __init__(self, backend: Backend, geometry: CircularGeometry, shape: Shape, pixel_size: float) -> None:
         self.frame = Frame(*shape)
         matrix = astra_calls.line_matrix(geometry, shape, pixel_size)
-        self.transposed = lay_out(matrix.T.tocsr(), be, local=True)
-        if not be.is_reference:
+        self.transposed = lay_out(matrix.T.tocsr(), backend, local=True)
+        if not backend.is_reference:
             matrix = self._on_framed_image(matrix, trace(geometry, shape, pixel_size).steep)
-        self.matrix = lay_out(matrix, be, local=True)
+        self.matrix = lay_out(matrix, backend, local=True)
 
     def _on_framed_image(self, matrix: "csr_array", steep_rays: np.ndarray) -> "csr_array":
         """Return the matrix with its columns in the order of a framed image."""
@@ -134,40 +136,42 @@ class MatrixEngine:
         indices = np.where(steep, frame.row(row) + column, frame.column(column) + row)
         return type(matrix)((matrix.data, indices, matrix.indptr), shape=(steep_rays.size, frame.size))
 
-    def forward(self, be: Backend, out: Array, x: Array) -> None:
-        self.matrix.multiply(be, out, x if be.is_reference else _frame(be, x, self.frame))
+    def forward(self, backend: Backend, out: Array, x: Array) -> None:
+        self.matrix.multiply(backend, out, x if backend.is_reference else _frame(backend, x, self.frame))
 
-    def back(self, be: Backend, out: Array, y: Array) -> None:
-        self.transposed.multiply(be, out, y)
+    def back(self, backend: Backend, out: Array, y: Array) -> None:
+        self.transposed.multiply(backend, out, y)
 
 
 class AstraEngine:
     """ASTRA's matrix-free calls, which work in float32. Its 3D pair exists only for a GPU."""
 
-    def __init__(self, be: Backend, geometry: Geometry, shape: Shape, pixel_size: float, source_slice: float) -> None:
-        if geometry.is_3d and not be.on_gpu:
+    def __init__(
+        self, backend: Backend, geometry: Geometry, shape: Shape, pixel_size: float, source_slice: float
+    ) -> None:
+        if geometry.is_3d and not backend.on_gpu:
             raise DeviceError('ASTRA has no 3D projector for a CPU: use engine="native", or a GPU')
         self.shape = shape
         self.range_shape = geometry.sinogram_shape
         self.calls = astra_calls.Calls(geometry, shape, pixel_size, source_slice)
-        if be.on_gpu:
+        if backend.on_gpu:
             warn("unmatched_adjoint", UNMATCHED)
 
-    def _project(self, be: Backend, out: Array, given: Array, forward: bool) -> None:
+    def _project(self, backend: Backend, out: Array, given: Array, forward: bool) -> None:
         # Copies on the device: ASTRA wants its input writable, and the caller's may be neither that nor float32.
         *views_and_rows, bins = self.range_shape
         shapes = (self.shape, (*views_and_rows[::-1], bins))
-        image, sinogram = be.kept(self, lambda: [be.xp.zeros(shape, np.float32) for shape in shapes])
+        image, sinogram = backend.cached(self, lambda: [backend.xp.zeros(shape, np.float32) for shape in shapes])
         ours = [image, sinogram]
         if image.ndim == 3:  # its axes run [z, y, x] and [row, view, bin], each upwards
             ours = [image[::-1, ::-1], sinogram[::-1].swapaxes(0, 1)]
         source, target = ours if forward else ours[::-1]
         source[...] = given.reshape(source.shape)
-        self.calls.project(be, image, sinogram, forward)
+        self.calls.project(backend, image, sinogram, forward)
         out.reshape(target.shape)[...] = target
 
-    def forward(self, be: Backend, out: Array, x: Array) -> None:
-        self._project(be, out, x, True)
+    def forward(self, backend: Backend, out: Array, x: Array) -> None:
+        self._project(backend, out, x, True)
 
-    def back(self, be: Backend, out: Array, y: Array) -> None:
-        self._project(be, out, y, False)
+    def back(self, backend: Backend, out: Array, y: Array) -> None:
+        self._project(backend, out, y, False)

@@ -104,14 +104,19 @@ class Projector(Composable, Divisible):
         per_view = min(self.geometry.bins * max(self.domain_shape), math.prod(self.domain_shape) / spacing)
         return 4 / math.pi * self.geometry.angles.size * per_view
 
-    def engine_on(self, be: Backend) -> str:
-        if self.engine_asked == "auto" and be.is_reference and len(self.image_shape) == 2 and astra_calls.installed():
+    def engine_on(self, backend: Backend) -> str:
+        if (
+            self.engine_asked == "auto"
+            and backend.is_reference
+            and len(self.image_shape) == 2
+            and astra_calls.installed()
+        ):
             fits = self._nonzeros() * _STORED_BYTES <= MATRIX_BUDGET and math.prod(self.domain_shape) < _MAX_ASTRA_SIZE
             return "matrix" if fits else "native"
         return self.engine
 
-    def matched_on(self, be: Backend) -> bool:
-        return not (be.on_gpu and self.engine == "astra")
+    def matched_on(self, backend: Backend) -> bool:
+        return not (backend.on_gpu and self.engine == "astra")
 
     def stacked(self, slices: int) -> "Projector":
         """Return the projector for a stack of that many independent slices. Only the native engine takes one."""
@@ -129,77 +134,83 @@ class Projector(Composable, Divisible):
         slab.source_slice = source_slice
         return slab
 
-    def _engine(self, be: Backend) -> Engine:
-        name = self.engine_on(be)
+    def _engine(self, backend: Backend) -> Engine:
+        name = self.engine_on(backend)
         if name == "native":
-            return self._native(be)
+            return self._native(backend)
         grid = (self.image_shape, self.pixel_size)
         if name == "astra":
-            return self.on_device(be, lambda: AstraEngine(be, self.geometry, *grid, self.source_slice))
-        return self.on_device(be, lambda: MatrixEngine(be, as_circular(self.geometry), *grid))
+            return self.on_device(backend, lambda: AstraEngine(backend, self.geometry, *grid, self.source_slice))
+        return self.on_device(backend, lambda: MatrixEngine(backend, as_circular(self.geometry), *grid))
 
-    def forward_into(self, be: Backend, out: Array, x: Array) -> None:
-        self._engine(be).forward(be, out, x)
+    def forward_into(self, backend: Backend, out: Array, x: Array) -> None:
+        self._engine(backend).forward(backend, out, x)
 
-    def adjoint_into(self, be: Backend, out: Array, y: Array) -> None:
-        self._engine(be).back(be, out, y)
+    def adjoint_into(self, backend: Backend, out: Array, y: Array) -> None:
+        self._engine(backend).back(backend, out, y)
 
-    def _native(self, be: Backend) -> NativeEngine | ConeEngine:
-        if be.on_gpu and max(math.prod(self.domain_shape[-2:]), math.prod(self.range_shape[-2:])) > _MAX_PLANE:
+    def _native(self, backend: Backend) -> NativeEngine | ConeEngine:
+        if backend.on_gpu and max(math.prod(self.domain_shape[-2:]), math.prod(self.range_shape[-2:])) > _MAX_PLANE:
             raise ValueError(f"{self} is too large for a GPU, where a slice or a view may have {_MAX_PLANE} values")
         geometry = self.geometry
         grid = (self.image_shape, self.pixel_size)
         if isinstance(geometry, Geometry3D):
-            return self.on_device(be, lambda: cone_engine(be, geometry, *grid, self.source_slice), "native")
-        return self.on_device(be, lambda: NativeEngine(be, as_circular(geometry), *grid), "native")
+            return self.on_device(backend, lambda: cone_engine(backend, geometry, *grid, self.source_slice), "native")
+        return self.on_device(backend, lambda: NativeEngine(backend, as_circular(geometry), *grid), "native")
 
-    def subset_count(self, be: Backend, portable: bool) -> int:
-        if self.engine_on(be) != "native":
+    def subset_count(self, backend: Backend, portable: bool) -> int:
+        if self.engine_on(backend) != "native":
             return 1
-        return view_subsets.best_count(self.geometry, self.domain_shape, self.share_seen, be.on_gpu and not portable)
+        return view_subsets.best_count(
+            self.geometry, self.domain_shape, self.share_seen, backend.on_gpu and not portable
+        )
 
     @property
     def share_seen(self) -> float:
         """The fraction of the image that one view sees."""
         return self.geometry.share_seen(self.image_shape[0] * self.pixel_size)
 
-    def spare_size(self, be: Backend) -> int:
-        engine = self._native(be)
-        return engine.spare_size(be) if isinstance(engine, ConeEngine) else math.prod(self.domain_shape)
+    def spare_size(self, backend: Backend) -> int:
+        engine = self._native(backend)
+        return engine.spare_size(backend) if isinstance(engine, ConeEngine) else math.prod(self.domain_shape)
 
-    def subsets(self, be: Backend, count: int, spare: Array) -> Subsets:
+    def subsets(self, backend: Backend, count: int, spare: Array) -> Subsets:
         order = self.geometry.spread_order()
-        return self.on_device(be, lambda: view_subsets.split(be, self._native(be), order, count, spare), count)
+        return self.on_device(
+            backend, lambda: view_subsets.split(backend, self._native(backend), order, count, spare), count
+        )
 
-    def of_rows(self, be: Backend, rows: np.ndarray) -> ConeEngine:
-        engine = self._native(be)
+    def of_rows(self, backend: Backend, rows: np.ndarray) -> ConeEngine:
+        engine = self._native(backend)
         assert isinstance(engine, ConeEngine)
-        return engine.of_views(be, rows)
+        return engine.of_views(backend, rows)
 
-    def forward_rows(self, be: Backend, out: Array, x: Array, rows: Array, spare: Array) -> None:
-        self._native(be).forward(be, out, x, rows, spare)
+    def forward_rows(self, backend: Backend, out: Array, x: Array, rows: Array, spare: Array) -> None:
+        self._native(backend).forward(backend, out, x, rows, spare)
 
-    def add_adjoint_rows(self, be: Backend, total: Array, leading: Array, gain: float, y: Array, rows: Array) -> None:
-        self._native(be).back(be, leading, y, rows, (total, gain))
+    def add_adjoint_rows(
+        self, backend: Backend, total: Array, leading: Array, gain: float, y: Array, rows: Array
+    ) -> None:
+        self._native(backend).back(backend, leading, y, rows, (total, gain))
 
-    def _find_norm(self, be: Backend) -> float:
-        return nonnegative_norm(self, be)
+    def _find_norm(self, backend: Backend) -> float:
+        return nonnegative_norm(self, backend)
 
-    def cheap_norm(self, be: Backend) -> float:
+    def cheap_norm(self, backend: Backend) -> float:
         if self._norm is not None:
             return self._norm
-        sums = be.zeros(self.range_shape)
-        self.forward_into(be, sums, be.zeros(self.domain_shape) + 1)
-        return be.norm(sums) / math.sqrt(math.prod(self.domain_shape))
+        sums = backend.zeros(self.range_shape)
+        self.forward_into(backend, sums, backend.zeros(self.domain_shape) + 1)
+        return backend.norm(sums) / math.sqrt(math.prod(self.domain_shape))
 
-    def identity(self) -> list[object]:
+    def fingerprint(self) -> list[object]:
         return self.geometry.fingerprint((self.domain_shape, self.pixel_size), self.source_slice)
 
-    def working_bytes(self, be: Backend) -> float:
+    def working_bytes(self, backend: Backend) -> float:
         if self.geometry.is_3d and self.engine == "native":
             slices, rows, columns = self.domain_shape
-            return voxel_columns_size(slices, rows * columns) * be.dtype.itemsize * be.on_gpu
-        buffers = 2.0 * (math.prod(self.domain_shape) + math.prod(self.range_shape)) * be.dtype.itemsize
-        if self.engine_on(be) != "matrix" or self._on_device:
+            return voxel_columns_size(slices, rows * columns) * backend.dtype.itemsize * backend.on_gpu
+        buffers = 2.0 * (math.prod(self.domain_shape) + math.prod(self.range_shape)) * backend.dtype.itemsize
+        if self.engine_on(backend) != "matrix" or self._on_device:
             return buffers
-        return buffers + self._nonzeros() * (_STORED_BYTES if be.on_gpu else _BUILD_BYTES)
+        return buffers + self._nonzeros() * (_STORED_BYTES if backend.on_gpu else _BUILD_BYTES)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...backend import Array, Backend, Later, Shape
+from ...backend import Array, Backend, LazyScalar, Shape
 from ...backend.arrays import to_host
 from ...operators.subsets import ENOUGH_SUBSETS, Subsets
 from ..geometry import Geometry
@@ -47,54 +47,54 @@ def interleaved(order: np.ndarray, count: int) -> np.ndarray:
     return np.pad(order, (0, -order.size % count), constant_values=-1).reshape(-1, count).T
 
 
-def _energies(be: Backend, sinogram: Array) -> np.ndarray:
+def _energies(backend: Backend, sinogram: Array) -> np.ndarray:
     """Return the squared norm of each view. The sinogram is overwritten."""
-    be.kernels.multiply(sinogram, sinogram, sinogram, sinogram.size)
+    backend.kernels.multiply(sinogram, sinogram, sinogram, sinogram.size)
     return to_host(sinogram.reshape(len(sinogram), -1).sum(axis=1, dtype=np.float64))
 
 
 def _few_views(
-    be: Backend, engine: NativeEngine | ConeEngine, views: np.ndarray
+    backend: Backend, engine: NativeEngine | ConeEngine, views: np.ndarray
 ) -> tuple[NativeEngine | ConeEngine, Array, Array]:
     """Return an engine, a sinogram and indices for those views. The whole sinogram of a volume may not fit."""
     if isinstance(engine, NativeEngine):
-        return engine, be.zeros(engine.range_shape), be.array(views, np.int32)
+        return engine, backend.zeros(engine.range_shape), backend.array(views, np.int32)
     views = views[views >= 0]
-    fewer = engine.of_views(be, views)
-    return fewer, be.zeros((views.size, *engine.range_shape[1:])), fewer.every_view
+    fewer = engine.of_views(backend, views)
+    return fewer, backend.zeros((views.size, *engine.range_shape[1:])), fewer.every_view
 
 
-def _norm(be: Backend, engine: NativeEngine | ConeEngine, views: np.ndarray, image: Array, spare: Array) -> float:
+def _norm(backend: Backend, engine: NativeEngine | ConeEngine, views: np.ndarray, image: Array, spare: Array) -> float:
     """Estimate the norm of those views alone, by power iteration from a flat image."""
-    part, sinogram, chosen = _few_views(be, engine, views)
+    part, sinogram, chosen = _few_views(backend, engine, views)
     image.fill(1)
-    repeater = be.repeater()
+    repeater = backend.repeater()
     size = math.sqrt(image.size)
 
-    def power_step() -> Later:
-        be.scale(image, 1 / (size or 1.0), image)
-        part.forward(be, sinogram, image, chosen, spare)
-        part.back(be, image, sinogram, chosen)
-        return be.later.norm(image)
+    def power_step() -> LazyScalar:
+        backend.scale(image, 1 / (size or 1.0), image)
+        part.forward(backend, sinogram, image, chosen, spare)
+        part.back(backend, image, sinogram, chosen)
+        return backend.lazy.norm(image)
 
     for _ in range(_POWER_ITERATIONS):
         size = float(repeater.as_one(power_step))
     return _NORM_MARGIN * math.sqrt(size)
 
 
-def split(be: Backend, engine: NativeEngine | ConeEngine, order: np.ndarray, count: int, spare: Array) -> Subsets:
+def split(backend: Backend, engine: NativeEngine | ConeEngine, order: np.ndarray, count: int, spare: Array) -> Subsets:
     """Return the subsets with their norms. The projection of a flat image shows which subset has the largest."""
     rows = interleaved(order, count)
-    image = be.zeros(engine.shape)
+    image = backend.zeros(engine.shape)
     image.fill(1)
     energies = np.zeros(order.size + 1)  # view -1 is none
     at_once = VIEWS_AT_ONCE if isinstance(engine, ConeEngine) else order.size
     for views in np.split(np.arange(order.size), range(at_once, order.size, at_once)):
-        part, sinogram, chosen = _few_views(be, engine, views)
-        part.forward(be, sinogram, image, chosen, spare)
-        energies[views] = _energies(be, sinogram)
-    norm = _norm(be, engine, rows[energies[rows].sum(axis=1).argmax()], image, spare)
+        part, sinogram, chosen = _few_views(backend, engine, views)
+        part.forward(backend, sinogram, image, chosen, spare)
+        energies[views] = _energies(backend, sinogram)
+    norm = _norm(backend, engine, rows[energies[rows].sum(axis=1).argmax()], image, spare)
     view_norm = norm
     if count >= ENOUGH_SUBSETS:
-        view_norm = _norm(be, engine, np.array([energies[:-1].argmax()]), image, spare)
+        view_norm = _norm(backend, engine, np.array([energies[:-1].argmax()]), image, spare)
     return Subsets(rows, norm, view_norm, math.sqrt(energies.sum() / image.size))
