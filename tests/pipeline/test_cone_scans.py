@@ -112,7 +112,7 @@ def into(path, scan, **flags):
 
 def test_fdk_streams_exactly(tall, tmp_path, monkeypatch):
     whole = tb.fbp(*tb.read_scan(tall, flat=50000, **SETTLED))
-    monkeypatch.setattr(memmap, "_SHARE_OF_MEMORY", 0)
+    monkeypatch.setattr(memmap, "_MAX_FRACTION_IN_MEMORY", 0)
     assert np.abs(into(tmp_path / "v.zarr", tall, fbp=True, slabs=7)[1] - whole).max() < 1e-5 * whole.max()
     assert distance(into(tmp_path / "part.zarr", tall, fbp=True, rows="50:60")[1], whole[50:60]) < 1e-5
 

@@ -73,8 +73,10 @@ def tenth():
 def test_a_tenth_of_it_runs_in_26_megabytes_of_a_gpu(tenth, gpu, tmp_path, monkeypatch):
     """Its projections would take the mock minutes, so they are left out. Every array is still made, for the
     search for the weight too."""
-    launch = launches.Function.launch
-    monkeypatch.setattr(launches.Function, "launch", lambda f, *rest: f.name.startswith("cone_") or launch(f, *rest))
+    launch = launches.KernelLauncher.launch
+    monkeypatch.setattr(
+        launches.KernelLauncher, "launch", lambda f, *rest: f.name.startswith("cone_") or launch(f, *rest)
+    )
     gpu.reset(megabytes=26)
     gpu.use_pool()
     monkeypatch.setattr(

@@ -1,4 +1,8 @@
-"""Devices, arrays and kernel launches: the only layer that knows CuPy from NumPy."""
+"""Devices, arrays and kernel launches.
+
+A `Backend` stands for one device and one dtype. The other layers do their array work through it, so the same code runs
+on NumPy and on CuPy.
+"""
 
 import re
 
@@ -10,10 +14,11 @@ from .cpu import CpuBackend
 from .cuda import CudaBackend
 from .lazy_scalar import LazyScalar
 
-__all__ = ["Array", "Backend", "Later", "Repeater", "Shape", "backend_for", "open_backend"]
+__all__ = ["Array", "Backend", "LazyScalar", "Repeater", "Shape", "backend_for", "open_backend"]
 
 
 def open_backend(device: str, dtype: DTypeLike) -> Backend:
+    """Return the backend for "cpu", "cuda" or "cuda:N"."""
     if device == "cpu":
         return CpuBackend(dtype)
     if isinstance(device, str) and (match := re.fullmatch(r"cuda(?::(\d+))?", device)):
@@ -22,4 +27,5 @@ def open_backend(device: str, dtype: DTypeLike) -> Backend:
 
 
 def backend_for(array: Array) -> Backend:
+    """Return the backend for the device and the dtype of an array."""
     return open_backend(device_of(array), array.dtype)

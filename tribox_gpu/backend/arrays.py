@@ -1,4 +1,4 @@
-"""Telling NumPy arrays from CuPy's, moving between them, and checking what users hand in."""
+"""Helpers for NumPy and CuPy arrays: finding their device, copying them between devices, and validating input."""
 
 import math
 import numbers
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .cuda_setup import usable_cupy
-from .device_context import visiting
+from .device_context import on_cuda_device
 from .tensors import from_tensor, is_tensor
 
 Array: TypeAlias = np.ndarray  # or a cupy.ndarray, which has the same interface
@@ -18,32 +18,38 @@ Shape: TypeAlias = tuple[int, ...]
 
 
 def on_gpu(array: object) -> bool:
+    """Return whether it is a CuPy array. This never imports CuPy."""
     cupy = sys.modules.get("cupy")
     return cupy is not None and isinstance(array, cupy.ndarray)
 
 
 def namespace(array: object) -> Any:
+    """Return the module that the array belongs to: NumPy or CuPy."""
     return sys.modules["cupy"] if on_gpu(array) else np
 
 
 def device_of(*arrays: Any) -> str:
-    """The first GPU that holds one of the arrays, else the CPU."""
-    return next((f"cuda:{array.device.id}" for array in arrays if on_gpu(array)), "cpu")
+    """Return the first GPU that holds one of the arrays, or else "cpu"."""
+    for array in arrays:
+        if on_gpu(array):
+            return f"cuda:{array.device.id}"
+    return "cpu"
 
 
 def to_host(array: Any) -> np.ndarray:
+    """Return the array as a NumPy array."""
     return array.get() if on_gpu(array) else np.asarray(array)
 
 
 def upload(array: Array) -> Array:
-    """A dense copy on the current GPU, of a NumPy array or of another GPU's.
+    """Return a contiguous copy on the current GPU, of a NumPy array or of an array on another GPU.
 
-    `cupy.asarray` would stage the first through locked memory that CuPy never gives back, and would read the second
-    without waiting for the stream that writes it.
+    `cupy.asarray` is avoided. It would stage a NumPy array through pinned memory that CuPy never releases, and would
+    read another GPU's array without waiting for the stream that writes it.
     """
     cupy = sys.modules["cupy"]
     if on_gpu(array):
-        with visiting(cupy, array.device.id):  # type: ignore[attr-defined]
+        with on_cuda_device(cupy, array.device.id):  # type: ignore[attr-defined]
             array = array.copy("C") if not array.flags.c_contiguous else array
             cupy.cuda.get_current_stream().synchronize()
         copy = cupy.asarray(array)
@@ -56,7 +62,7 @@ def upload(array: Array) -> Array:
 
 
 def assign(out: Array, array: Array) -> None:
-    """From any device, into a dense array on the host or the current GPU, which needs no room for a copy."""
+    """Copy from any device into a contiguous array on the host or the current GPU, without a temporary there."""
     if not on_gpu(out):
         out[...] = to_host(array)
     elif on_gpu(array):
@@ -66,16 +72,17 @@ def assign(out: Array, array: Array) -> None:
 
 
 def move(array: Array, device: str) -> Array:
+    """Return the array on that device. It is copied only if it is elsewhere."""
     if device_of(array) == device:
         return array
     if device == "cpu":
         return to_host(array)
-    with visiting(usable_cupy(), int(device.removeprefix("cuda:"))):
+    with on_cuda_device(usable_cupy(), int(device.removeprefix("cuda:"))):
         return upload(array)
 
 
 def as_numbers(value: Any) -> Any:
-    """A setting that was given as a CuPy array or a tensor, or as a list with such in it, as NumPy would hold it."""
+    """Convert a setting that was given as a CuPy array or a tensor, or as a list of them, to NumPy."""
     if is_tensor(value):
         value = from_tensor(value)
     if type(value) in (list, tuple):
@@ -86,21 +93,22 @@ def as_numbers(value: Any) -> Any:
 
 
 def is_boolean(value: object) -> bool:
-    """Python's, NumPy's, CuPy's or PyTorch's."""
+    """Return whether it is a boolean of Python, NumPy, CuPy or PyTorch."""
     return isinstance(value, bool) or str(getattr(value, "dtype", "")) in ("bool", "torch.bool")
 
 
 def working_dtype(dtype: DTypeLike) -> np.dtype:
+    """Return the dtype that such data are computed in: float64 for float64, and else float32."""
     dtype = np.dtype(dtype)
     return np.dtype(np.float64 if dtype.kind == "f" and dtype.itemsize >= 8 else np.float32)
 
 
 def real_array(data: Any, name: str, *, finite: bool = True) -> Array:
-    """`data` as a dense float32 or float64 array on its own device. It is copied only if it has to be."""
+    """Return `data` as a contiguous float32 or float64 array on its own device. It is copied only if necessary."""
     if is_tensor(data):
         data = from_tensor(data)
     if isinstance(data, list | tuple) and data and on_gpu(data[0]):
-        with visiting(namespace(data[0]), data[0].device.id):
+        with on_cuda_device(namespace(data[0]), data[0].device.id):
             data = namespace(data[0]).stack(data)
     if not on_gpu(data):
         if hasattr(data, "mask") and isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
@@ -111,7 +119,7 @@ def real_array(data: Any, name: str, *, finite: bool = True) -> Array:
     if data.size == 0:
         raise ValueError(f"{name} is empty: its shape is {data.shape}")
     if on_gpu(data):
-        with visiting(namespace(data), data.device.id):
+        with on_cuda_device(namespace(data), data.device.id):
             data = data.astype(working_dtype(data.dtype), order="C", copy=False)
     else:
         data = np.require(data, working_dtype(data.dtype), ["C", "ALIGNED"])
@@ -121,9 +129,10 @@ def real_array(data: Any, name: str, *, finite: bool = True) -> Array:
 
 
 def require_finite(array: Array, name: str) -> None:
+    """Raise a ValueError that gives the index of the first NaN or infinity, if there is one."""
     if on_gpu(array):
         cupy = namespace(array)
-        with visiting(cupy, int(device_of(array).removeprefix("cuda:"))):
+        with on_cuda_device(cupy, int(device_of(array).removeprefix("cuda:"))):
             if cupy.isfinite(array).all():
                 return
     host = to_host(array)
@@ -135,18 +144,20 @@ def require_finite(array: Array, name: str) -> None:
 
 
 def require_shape(actual: Shape, expected: Shape, name: str) -> None:
+    """Raise a ValueError unless the shapes are equal."""
     if tuple(actual) != tuple(expected):
         hint = "; it looks transposed, so pass its .T" if tuple(actual) == tuple(expected)[::-1] else ""
         raise ValueError(f"{name} has shape {tuple(actual)}, but {tuple(expected)} is expected{hint}")
 
 
 def require_broadcast(actual: Shape, target: Shape, name: str) -> None:
+    """Raise a ValueError unless `actual` broadcasts to `target`."""
     if len(actual) > len(target) or any(a not in (1, b) for a, b in zip(actual[::-1], target[::-1], strict=False)):
         raise ValueError(f"{name} has shape {actual}, but {target} is expected")
 
 
 def number(value: object, name: str, *, above: float | None = None, at_least: float | None = None) -> float:
-    """A finite Python float, which never promotes a float32 array."""
+    """Validate a finite number. Return it as a Python float, which never promotes a float32 array."""
     value = as_numbers(value)
     if isinstance(value, str | bytes | bool) or np.ndim(value) or not hasattr(value, "__float__"):
         raise TypeError(f"{name} must be a number, not {value!r}")
@@ -161,6 +172,7 @@ def number(value: object, name: str, *, above: float | None = None, at_least: fl
 
 
 def count(value: object, name: str, at_least: int = 1) -> int:
+    """Validate a whole number, and return it as an int."""
     value = as_numbers(value)
     if not isinstance(value, numbers.Real) or isinstance(value, bool) or not float(value).is_integer():
         raise ValueError(f"{name} must be a whole number, not {value!r}")
@@ -168,10 +180,12 @@ def count(value: object, name: str, at_least: int = 1) -> int:
 
 
 def as_shape(shape: int | Sequence[int], name: str = "shape") -> Shape:
+    """Validate a shape, and return it as a tuple."""
     return tuple(count(side, f"each side of {name}") for side in np.atleast_1d(as_numbers(shape)).tolist())
 
 
 def per_axis(value: object, dims: int, name: str) -> tuple[Any, ...]:
+    """Return one value for each axis, given either that or a single value for all axes."""
     value = as_numbers(value)
     values = tuple(value) if np.ndim(value) else (value,) * dims
     if len(values) != dims:

@@ -1,4 +1,4 @@
-"""What a computation runs on: one device, one dtype, its kernels and its working memory."""
+"""The interface of a backend: one device, one dtype, its kernels and its working memory."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
@@ -14,32 +14,40 @@ from .protocols import Kernels
 from .sums import Sums
 
 T = TypeVar("T")
+_MIN_CHECKED_BYTES = 2**26  # for a smaller allocation, asking for the free memory costs more than it is worth
 Work = Callable[[], None]
 
 
 class Repeater:
-    """Does work that comes again and again, as fast as the device can repeat it. The work may only launch kernels."""
+    """Runs a sequence of kernel launches many times.
 
-    stale = True  # set this when the numbers in the work of `run` have changed
+    This version just calls the Python. On a GPU, a subclass replays a CUDA graph instead. So the work may only launch
+    kernels.
+    """
+
+    stale = True  # set this when a scalar argument of the repeated kernels has changed
 
     def run(self, work: Work, times: int = 1) -> None:
-        """For the one piece of work that comes most often. Its Python is skipped unless it is `stale`."""
+        """Run the main loop's work. On a GPU its Python is skipped unless it is `stale`."""
         for _ in range(times):
             work()
 
     def as_one(self, work: Callable[[], T]) -> T:
-        """For work whose Python must run each time, such as a check, which asks for sums."""
+        """Run work whose Python is needed each time, such as a convergence check, as a single graph launch."""
         return work()
 
 
 class Backend(ABC):
-    """Made for one solve or one call, and used inside `with`. Every array that it takes is dense and its own."""
+    """A device and a dtype, for one solve or one call.
 
-    xp: Any
+    Use it inside `with`. Every array that it takes must be contiguous, on its device and of its dtype.
+    """
+
+    xp: Any  # NumPy or CuPy
     device: str
     code_path: str
     kernels: Kernels
-    lazy: Sums  # sums that do not wait for the device until they are read
+    lazy: Sums  # reductions, which do not wait for the device until they are read
     on_gpu = False
     is_reference = False  # the NumPy reference code runs in place of compiled kernels
 
@@ -55,74 +63,93 @@ class Backend(ABC):
 
     @abstractmethod
     def array(self, data: Array, dtype: DTypeLike | None = None) -> Array:
-        """`data` on this device, dense. It may be `data` itself, so never write to it."""
+        """Return `data` as a contiguous array on this device. It may be `data` itself, so never write to it."""
 
     @abstractmethod
-    def free_memory(self) -> int: ...
+    def free_memory(self) -> int:
+        """Return the bytes that can still be allocated."""
 
     def repeater(self) -> Repeater:
+        """Return the fastest way that this device has to repeat kernel launches."""
         return Repeater()
 
     def synchronize(self) -> None:
+        """Wait until the device has finished its work."""
         return None
 
     @property
     def fft(self) -> ModuleType:
+        """The FFT module for this device."""
         return self.xp.fft
 
     def small_matrices(self) -> AbstractContextManager[None]:
-        """Marks a stretch in which small dense products alternate with kernels."""
+        """Return a context for code in which small BLAS products alternate with kernels."""
         return nullcontext()
 
     def eigh(self, matrix: Array, checked: bool) -> tuple[Array, Array]:
-        """Unless `checked`, a GPU does not wait a second time to learn whether it converged."""
+        """Return the eigenvalues and eigenvectors of a symmetric matrix.
+
+        Unless `checked`, a GPU does not synchronise a second time to learn whether the decomposition converged.
+        """
         return self.xp.linalg.eigh(matrix)
 
     def require_memory(self, needed: float, what: str) -> None:
-        if needed > 2**26 and needed > (free := self.free_memory()):
+        """Raise a MemoryError if that many bytes are not free."""
+        if needed > _MIN_CHECKED_BYTES and needed > (free := self.free_memory()):
             raise MemoryError(
                 f"{what} needs about {needed / 1e9:.3g} GB, but {free / 1e9:.3g} GB is free on {self.device}: "
                 "use float32, a smaller image or binned data"
             )
 
     def zeros(self, shape: Shape | int) -> Array:
+        """Return a new array of zeros."""
         return self.xp.zeros(shape, self.dtype)
 
     def clone(self, data: Array) -> Array:
+        """Return a copy of `data` on this device."""
         return self.array(data).copy()
 
     def cached(self, key: Hashable, make: Callable[[], T]) -> T:
-        """What `make` returned the first time. It lives as long as any graph that points into it."""
+        """Return what `make` returned the first time. It lives as long as any CUDA graph that points into it."""
         if key not in self._cache:
             self._cache[key] = make()
         return self._cache[key]
 
     def persistent(self, make: Callable[[], T]) -> T:
-        """What `make` returns outlives this backend, and any stream may read its arrays from now on."""
+        """Call `make` to create arrays that outlive this backend, and that any stream may read from now on."""
         return make()
 
     def scratch(self, key: Hashable, shape: Shape) -> Array:
-        """A buffer that starts as zeros and is shared by all callers with the same key and shape."""
+        """Return a work buffer. It starts as zeros, and is shared by all callers with the same key and shape."""
         return self.cached((key, shape), lambda: self.zeros(shape))
 
     def copy(self, out: Array, x: Array) -> None:
+        """Compute out = x."""
         self.kernels.scale(out, 1.0, x, out.size)
 
     def scale(self, out: Array, a: float, x: Array) -> None:
+        """Compute out = a x."""
         self.kernels.scale(out, a, x, out.size)
 
     def combine(self, out: Array, *terms: float | Array) -> None:
-        """out = a x + b y (+ c z), given a, x, b, y (, c, z)."""
-        (self.kernels.combine if len(terms) == 4 else self.kernels.combine3)(out, *terms, out.size)
+        """Compute out = a x + b y, given (a, x, b, y), or out = a x + b y + c z, given (a, x, b, y, c, z)."""
+        if len(terms) == 4:
+            self.kernels.combine(out, *terms, out.size)
+        else:
+            self.kernels.combine3(out, *terms, out.size)
 
     def partial_sums(self, n: int) -> Array:
+        """Return a buffer for the partial sums of a reduction over n terms."""
         return self.xp.zeros(self.lazy.parts(n), np.float64)
 
     def dot(self, x: Array, y: Array) -> float:
+        """Return the inner product. This waits for the device, as do `norm` and `distance`."""
         return float(self.lazy.dot(x, y))
 
     def norm(self, x: Array) -> float:
+        """Return the Euclidean norm."""
         return float(self.lazy.norm(x))
 
     def distance(self, x: Array, y: Array) -> float:
+        """Return the Euclidean norm of x - y."""
         return float(self.lazy.distance(x, y))

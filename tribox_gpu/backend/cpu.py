@@ -1,4 +1,4 @@
-"""NumPy arrays, with the compiled kernels or their plain array versions."""
+"""The CPU backend: NumPy arrays, with the compiled kernels or their NumPy reference versions."""
 
 import importlib
 import math
@@ -25,12 +25,12 @@ from .protocols import Kernels
 from .sums import HostSums
 
 TARGETS = ("baseline", "avx2", "avx512")
-_CACHE_LINE = 64
-_WORTH_ALIGNING = 4096  # bytes; elements
+_CACHE_LINE = 64  # bytes
+_MIN_ALIGNED_SIZE = 4096  # elements; a smaller array stays in the cache, where alignment gains nothing
 
 
 def compiled_targets() -> tuple[str, ...]:
-    """The instruction sets that were built and that this CPU has, best last."""
+    """Return the instruction sets that were built and that this CPU has, with the best last."""
     try:
         baseline = importlib.import_module("_tribox_cpu.baseline")
     except ImportError:
@@ -40,6 +40,7 @@ def compiled_targets() -> tuple[str, ...]:
 
 @cache
 def _module(choice: str) -> ModuleType | None:
+    """Load the compiled kernels for that instruction set, or for the best one. None stands for the NumPy reference."""
     available = compiled_targets()
     if choice not in ("", "reference", *available):
         raise DeviceError(
@@ -74,6 +75,8 @@ def _thread_pools() -> Any:
 
 
 class CpuBackend(Backend):
+    """The backend for NumPy arrays."""
+
     xp = np
     device = "cpu"
     _blas_limits: ClassVar[list[Any]] = []
@@ -93,12 +96,12 @@ class CpuBackend(Backend):
 
     def zeros(self, shape: Shape | int) -> Array:
         size = math.prod(shape) if isinstance(shape, tuple) else shape
-        if size < _WORTH_ALIGNING:
+        if size < _MIN_ALIGNED_SIZE:
             return super().zeros(shape)
-        # A pack that straddles two cache lines costs two accesses.
-        spare = super().zeros(size + _CACHE_LINE // self.dtype.itemsize)
-        first = -spare.ctypes.data % _CACHE_LINE // self.dtype.itemsize
-        return spare[first : first + size].reshape(shape)
+        # A SIMD vector that straddles two cache lines costs two accesses.
+        padded = super().zeros(size + _CACHE_LINE // self.dtype.itemsize)
+        first = -padded.ctypes.data % _CACHE_LINE // self.dtype.itemsize
+        return padded[first : first + size].reshape(shape)
 
     def clone(self, data: Array) -> Array:
         copy = self.zeros(data.shape)

@@ -1,4 +1,4 @@
-"""CuPy arrays, with the kernels compiled by NVRTC."""
+"""The GPU backend: CuPy arrays, with kernels that NVRTC compiles at run time."""
 
 from collections.abc import Callable
 from types import ModuleType
@@ -11,8 +11,8 @@ from ..errors import DeviceError
 from .arrays import Array, device_of, on_gpu, upload
 from .base import Backend, Repeater
 from .cuda_setup import load_cufft, usable_cupy
-from .device_context import visiting
-from .graphs import Graphs
+from .device_context import on_cuda_device
+from .graphs import GraphRepeater
 from .launches import CudaKernels
 from .sums import DeviceSums
 
@@ -21,6 +21,8 @@ _NO_MEMORY = 2  # cudaErrorMemoryAllocation
 
 
 class CudaBackend(Backend):
+    """The backend for the CuPy arrays of one GPU. It turns CUDA's out-of-memory errors into a MemoryError."""
+
     kernels: CudaKernels
     on_gpu = True
     code_path = "CUDA kernels"
@@ -38,13 +40,13 @@ class CudaBackend(Backend):
         self._needed = 0.0
 
     def __enter__(self) -> Self:
-        self._visit = visiting(self.xp, self.index)
-        self._visit.__enter__()
+        self._device_context = on_cuda_device(self.xp, self.index)
+        self._device_context.__enter__()
         return self
 
     def __exit__(self, *error: object) -> None:
         super().__exit__(*error)
-        self._visit.__exit__(None, None, None)
+        self._device_context.__exit__(None, None, None)
         is_refused = getattr(error[1], "status", None) == _NO_MEMORY
         if is_refused or isinstance(error[1], self.xp.cuda.memory.OutOfMemoryError):
             estimate = f"; the whole problem needs about {self._needed / 1e9:.3g} GB" if self._needed else ""
@@ -65,7 +67,7 @@ class CudaBackend(Backend):
 
     def persistent(self, make: Callable[[], T]) -> T:
         # CuPy's pool would hand freed memory straight back to the stream that it was made on, while another may still
-        # read it. CUDA's own waits for them all.
+        # read it. cudaFree waits for all streams.
         with self.xp.cuda.using_allocator(self._outside_the_pool):
             made = make()
         self.xp.cuda.get_current_stream().synchronize()
@@ -84,7 +86,7 @@ class CudaBackend(Backend):
         super().require_memory(needed, what)
 
     def repeater(self) -> Repeater:
-        return Graphs(self.xp, self.kernels, self.dtype)
+        return GraphRepeater(self.xp, self.kernels, self.dtype)
 
     def synchronize(self) -> None:
         # Not the whole device: that is illegal while another thread captures a graph.

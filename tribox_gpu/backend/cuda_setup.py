@@ -1,4 +1,4 @@
-"""Finding a working CuPy, saying how to mend one that does not work, and compiling without a device."""
+"""Finding a working CuPy, explaining how to fix one that does not work, and compiling kernels without a GPU."""
 
 import ctypes
 import importlib
@@ -38,6 +38,7 @@ def _require_nvrtc(cupy: CuPy) -> None:
 
 @cache
 def _check(cupy: CuPy) -> None:
+    """Raise a DeviceError, with the remedy, unless the driver, the GPU and CuPy's build fit together."""
     wheel = cupy.cuda.driver.get_build_version() // 1000
     driver = cupy.cuda.runtime.driverGetVersion() // 1000
     if driver == 0:
@@ -60,6 +61,7 @@ def _check(cupy: CuPy) -> None:
 
 
 def usable_cupy() -> CuPy:
+    """Return CuPy, or raise a DeviceError that says why it cannot be used."""
     cupy = _import_cupy()
     _check(cupy)
     return cupy
@@ -69,7 +71,7 @@ def usable_cupy() -> CuPy:
 def load_cufft() -> None:
     """Load the cuFFT that pip installed for CUDA 13, if there is one.
 
-    ASTRA loads CUDA 12's. Whoever imported it, CuPy would then take cuFFT for loaded, and not look for its own.
+    ASTRA loads the cuFFT of CUDA 12. After that, CuPy would assume that cuFFT is loaded, and not look for its own.
     """
     from importlib.metadata import distributions
 
@@ -80,7 +82,18 @@ def load_cufft() -> None:
 
 
 def gpu_count() -> int:
-    """How many GPUs can be used. If it is zero, `tribox doctor` says why."""
+    """Count the GPUs that can be used.
+
+    Returns
+    -------
+    int
+        The number of CUDA devices. It is zero if there is no GPU, no driver or no working CuPy; `tribox doctor` says
+        which.
+
+    Examples
+    --------
+    >>> device = "cuda" if tb.gpu_count() else "cpu"
+    """
     try:
         return usable_cupy().cuda.runtime.getDeviceCount()
     except DeviceError:
@@ -88,12 +101,14 @@ def gpu_count() -> int:
 
 
 def gpu_name(device: str) -> str:
+    """Return the product name of a GPU."""
     runtime = usable_cupy().cuda.runtime
     index = device.partition(":")[2]
     return runtime.getDeviceProperties(int(index) if index else runtime.getDevice())["name"].decode()
 
 
 def architectures() -> list[int]:
+    """Return the GPU architectures that this NVRTC can compile for, such as 80 for sm_80."""
     cupy = _import_cupy()
     _require_nvrtc(cupy)
     return list(cupy.cuda.nvrtc.getSupportedArchs())
@@ -101,6 +116,8 @@ def architectures() -> list[int]:
 
 @dataclass(frozen=True)
 class Compiled:
+    """One compiled family of kernels."""
+
     ptx: str
     log: str  # the assembler's report of registers and spills
     symbols: dict[str, str]  # "launch_scale<float>" to its mangled name

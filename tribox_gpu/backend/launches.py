@@ -1,4 +1,4 @@
-"""Launching CUDA kernels, at once or from a tape."""
+"""Launching CUDA kernels, either at once or later from a recording, which is called a tape."""
 
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
@@ -14,21 +14,21 @@ from .protocols import CuPy, DeviceArray, RawModule
 MAX_BLOCKS = 2**31 - 1  # the kernels stride over whatever a grid does not cover
 
 
-class Function:
-    """One kernel in one dtype. CuPy checks neither the types nor the strides of its arguments, so this does."""
+class KernelLauncher:
+    """One kernel in one dtype. It checks the types and strides of the arguments, because CuPy does not."""
 
     def __init__(self, cupy: CuPy, kernel: sources.Kernel, dtype: np.dtype) -> None:
         self.name = kernel.name
         self._raw = _module(cupy, kernel.family, dtype).get_function(kernel.expression(dtype))
         self._parameters = [(parameter, parameter.dtype(dtype)) for parameter in kernel.parameters]
         self._threads_per_unit = sources.BLOCK if kernel.parameters[-1].name == "blocks" else 1
-        places = list(enumerate(kernel.parameters))
-        self.arrays = [k for k, parameter in places if parameter.is_array]
-        self.reals = [k for k, parameter in places if parameter.is_real_number]
-        self.wholes = [k for k, _ in places if k not in self.arrays + self.reals]
+        positions = list(enumerate(kernel.parameters))
+        self.arrays = [k for k, parameter in positions if parameter.is_array]
+        self.reals = [k for k, parameter in positions if parameter.is_real_number]
+        self.integers = [k for k, _ in positions if k not in self.arrays + self.reals]
 
     def launch(self, arguments: tuple[Any, ...], table: DeviceArray | None = None, first: int = -1) -> None:
-        """With a table, the kernel reads its real numbers there, from `first` on."""
+        """Launch the kernel. With a table, the kernel reads its real scalars from `table[first:]`."""
         typed = []
         for (parameter, wanted), value in zip(self._parameters, arguments, strict=True):
             if not parameter.is_array:
@@ -51,37 +51,42 @@ def _module(cupy: CuPy, family: str, dtype: np.dtype) -> RawModule:
 
 
 class Launch(NamedTuple):
-    function: Function
+    """One recorded launch."""
+
+    launcher: KernelLauncher
     arguments: tuple[Any, ...]
-    first: int  # the place of its first real number among the tape's
+    first: int  # the index of its first real scalar among those of the tape
 
 
 class Tape:
-    """Launches that were noted in place of being made. It keeps their arrays alive."""
+    """A recording of launches that have not been made yet. It keeps their arrays alive."""
 
     def __init__(self) -> None:
         self.launches: list[Launch] = []
-        self.numbers: list[float] = []  # the real ones among the arguments
-        self.frozen: list[Hashable] = []  # all else: kernels, addresses and sizes
-        self.is_whole = True
+        self.numbers: list[float] = []  # the real scalars among the arguments
+        self.fixed_arguments: list[Hashable] = []  # what a graph cannot change: kernels, addresses and sizes
+        self.is_complete = True  # no launch has been flushed
 
-    def note(self, function: Function, arguments: tuple[Any, ...]) -> None:
-        self.launches.append(Launch(function, arguments, len(self.numbers)))
-        self.numbers += [arguments[k] for k in function.reals]
-        self.frozen.append(function.name)
-        self.frozen += [arguments[k].data.ptr for k in function.arrays]
-        self.frozen += [arguments[k] for k in function.wholes]
+    def record(self, launcher: KernelLauncher, arguments: tuple[Any, ...]) -> None:
+        """Append a launch."""
+        self.launches.append(Launch(launcher, arguments, len(self.numbers)))
+        self.numbers += [arguments[k] for k in launcher.reals]
+        self.fixed_arguments.append(launcher.name)
+        self.fixed_arguments += [arguments[k].data.ptr for k in launcher.arrays]
+        self.fixed_arguments += [arguments[k] for k in launcher.integers]
 
     def play(self, table: DeviceArray | None = None) -> None:
-        for function, arguments, first in self.launches:
-            function.launch(arguments, table, -1 if table is None else first)
+        """Make the launches. With a table, the kernels read their real scalars from it."""
+        for launcher, arguments, first in self.launches:
+            launcher.launch(arguments, table, -1 if table is None else first)
 
     def play_and_clear(self) -> None:
+        """Make the launches now, and forget them."""
         self.play()
         self.launches = []
         self.numbers = []
-        self.frozen = []
-        self.is_whole = False
+        self.fixed_arguments = []
+        self.is_complete = False
 
 
 class CudaKernels:
@@ -93,27 +98,27 @@ class CudaKernels:
         self._tapes: list[Tape] = []  # none or one
 
     def __getattr__(self, name: str) -> Callable[..., None]:
-        launch = partial(_launch, Function(self._cupy, sources.kernels()[name], self._dtype), self._tapes)
+        launch = partial(_launch, KernelLauncher(self._cupy, sources.kernels()[name], self._dtype), self._tapes)
         setattr(self, name, launch)
         return launch
 
     @contextmanager
-    def noting(self) -> Iterator[Tape]:
-        """Meanwhile launches go onto a tape. Any other work for the device would overtake them."""
+    def recording(self) -> Iterator[Tape]:
+        """Record launches on a tape instead of making them. Any other GPU work in the block would overtake them."""
         self._tapes.append(Tape())
         try:
             yield self._tapes[-1]
         finally:
             self._tapes.pop()
 
-    def catch_up(self) -> None:
-        """Make the launches that have been noted so far, because their results are wanted."""
+    def flush(self) -> None:
+        """Make the launches that have been recorded so far, because their results are needed."""
         for tape in self._tapes:
             tape.play_and_clear()
 
 
-def _launch(function: Function, tapes: list[Tape], *arguments: Any) -> None:
+def _launch(launcher: KernelLauncher, tapes: list[Tape], *arguments: Any) -> None:
     if tapes:
-        tapes[-1].note(function, arguments)
+        tapes[-1].record(launcher, arguments)
     else:
-        function.launch(arguments)
+        launcher.launch(arguments)

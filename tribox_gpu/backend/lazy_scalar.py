@@ -1,7 +1,7 @@
-"""Numbers that a device is still working out.
+"""Scalars that a device is still computing.
 
-Reading a number back makes the host wait for a GPU. So a check first asks for all its sums, and reads them
-afterwards: the first read then brings them all, in one transfer.
+Reading a number back makes the host wait for the GPU. So a convergence check first requests all its reductions, and
+reads them afterwards. The first read then fetches them all in one transfer.
 """
 
 import math
@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 
 class LazyScalar:
-    """float() gives the value, which is worked out once."""
+    """A number that is evaluated once, when `float()` is first called on it."""
 
     def __init__(self, value: float | Callable[[], float]) -> None:
         self._value = value
@@ -26,4 +26,5 @@ class LazyScalar:
         return LazyScalar(lambda: factor * float(self))
 
     def sqrt(self) -> "LazyScalar":
+        """Return the square root, without evaluating anything."""
         return LazyScalar(lambda: math.sqrt(float(self)))

@@ -1,4 +1,4 @@
-"""Arrays on the host that may be too large for its memory."""
+"""Host arrays that may be too large for memory, and are then memory maps of temporary files."""
 
 import math
 import mmap
@@ -11,46 +11,46 @@ from numpy.typing import DTypeLike
 from .arrays import Shape
 from .cpu import CpuBackend
 
-_SHARE_OF_MEMORY = 0.03  # beyond which an array goes into a temporary file: a solve may have three beside its own
-_SHARE_WITHOUT_A_FILE = 0.25
-_VIEWS_AT_ONCE = 64
+_MAX_FRACTION_IN_MEMORY = 0.03  # of the free memory; a solve may hold three such arrays beside its own
+_MAX_FRACTION_WITHOUT_DISK = 0.25  # the same limit, if the temporary folder is too small
+_VIEWS_PER_COPY = 64  # few enough to be small beside the whole scan
 
 
-class _Spilled(mmap.mmap):
-    """Unlike a user's map of a file, it is known to be shared, so that dropping its pages loses nothing."""
+class _TemporaryMap(mmap.mmap):
+    """A memory map of ours. Unlike a user's map it is known to be shared, so dropping its pages loses nothing."""
 
 
-def spilled_zeros(shape: Shape, dtype: DTypeLike = np.float32) -> np.ndarray:
-    """If it is large, the system may page it out to a temporary file."""
+def mapped_zeros(shape: Shape, dtype: DTypeLike = np.float32) -> np.ndarray:
+    """Return an array of zeros. A large one is a memory map, which the system may page out."""
     size = np.dtype(dtype).itemsize * math.prod(shape)
     memory = CpuBackend(np.float32).free_memory()
     folder = tempfile.gettempdir()
-    if size <= _SHARE_OF_MEMORY * memory:
+    if size <= _MAX_FRACTION_IN_MEMORY * memory:
         return np.zeros(shape, dtype)
     if size > shutil.disk_usage(folder).free:
-        if size <= _SHARE_WITHOUT_A_FILE * memory:
+        if size <= _MAX_FRACTION_WITHOUT_DISK * memory:
             return np.zeros(shape, dtype)
         raise OSError(f"a copy of the views needs {size / 1e9:.3g} GB, which {folder} lacks: set TMPDIR, or use --bin")
     with tempfile.TemporaryFile() as file:
         file.truncate(size)
-        return np.ndarray(shape, dtype, _Spilled(file.fileno(), size))
+        return np.ndarray(shape, dtype, _TemporaryMap(file.fileno(), size))
 
 
-def let_go(array: object) -> None:
-    """If it is part of a spilled array, that one's pages are left to the system's cache until they are next used."""
+def release_pages(array: object) -> None:
+    """Give the pages of an array from `mapped_zeros` back to the system's cache, until they are next used."""
     while isinstance(array, np.ndarray):
         array = array.base
-    if isinstance(array, _Spilled) and hasattr(mmap, "MADV_DONTNEED"):
+    if isinstance(array, _TemporaryMap) and hasattr(mmap, "MADV_DONTNEED"):
         array.madvise(mmap.MADV_DONTNEED)
 
 
-def dense(views: np.ndarray) -> np.ndarray:
-    """They themselves, or a copy that is made without holding much of either array in memory."""
+def contiguous(views: np.ndarray) -> np.ndarray:
+    """Return contiguous projections. If a copy is needed, little of either array is held in memory."""
     if views.flags.c_contiguous:
         return views
-    copy = spilled_zeros(views.shape, views.dtype)
-    for first in range(0, len(views), _VIEWS_AT_ONCE):
-        copy[first : first + _VIEWS_AT_ONCE] = views[first : first + _VIEWS_AT_ONCE]
-        let_go(views)
-        let_go(copy)
+    copy = mapped_zeros(views.shape, views.dtype)
+    for first in range(0, len(views), _VIEWS_PER_COPY):
+        copy[first : first + _VIEWS_PER_COPY] = views[first : first + _VIEWS_PER_COPY]
+        release_pages(views)
+        release_pages(copy)
     return copy

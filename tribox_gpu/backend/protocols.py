@@ -1,4 +1,4 @@
-"""What is used of the things that may not be installed, or that are made at run time."""
+"""Type annotations for the optional packages CuPy and PyTorch, and for the kernels, which are made at run time."""
 
 from collections.abc import Callable, Hashable
 from types import ModuleType
@@ -33,7 +33,7 @@ class MemoryPool(Protocol):
 
 
 class CuPy(Hashable, Protocol):
-    """Beside NumPy's names."""
+    """The names of CuPy that are used beside NumPy's."""
 
     cuda: ModuleType
     ndarray: type
@@ -50,7 +50,7 @@ class TensorDevice(Protocol):
 
 
 class Tensor(Protocol):
-    """PyTorch's."""
+    """A PyTorch tensor."""
 
     dtype: object
     layout: object

@@ -1,4 +1,4 @@
-"""The kernel sources: where they are, what they declare, and the text that NVRTC compiles."""
+"""The source files of the kernels: their location, their signatures, and the text that NVRTC compiles."""
 
 import hashlib
 import itertools
@@ -28,6 +28,8 @@ _FIXED_TYPES = {"Index": "int64", "int": "int32", "float": "float32", "double": 
 
 @dataclass(frozen=True)
 class Parameter:
+    """One parameter of a kernel."""
+
     name: str
     c_type: str
     is_array: bool
@@ -35,24 +37,32 @@ class Parameter:
 
     @property
     def is_real_number(self) -> bool:
+        """Whether it is a scalar of the working dtype."""
         return self.c_type == "T" and not self.is_array
 
     def dtype(self, real: np.dtype) -> np.dtype:
+        """Return its NumPy dtype, given the working dtype."""
         return real if self.c_type == "T" else np.dtype(_FIXED_TYPES[self.c_type])
 
 
 @dataclass(frozen=True)
 class Kernel:
+    """The signature of a TB_KERNEL. Its family is the .cu file that holds it."""
+
     name: str
     family: str
     parameters: tuple[Parameter, ...]
 
     def expression(self, real: np.dtype) -> str:
+        """Return the C++ name of its entry point for a dtype."""
         return f"launch_{self.name}<{C_TYPES[real.name]}>"
 
     def entry_point(self) -> str:
-        """A graph freezes a launch's arguments. So the real numbers among them can come from device memory instead,
-        from `table[first]` on, where they can still be changed."""
+        """Return the source of the `__global__` function that calls the kernel.
+
+        A CUDA graph freezes the arguments of a launch. So the real scalars can come from `table[first:]` in device
+        memory instead, where they can still be changed.
+        """
         places = itertools.count()
         arguments = (
             f"first < 0 ? {p.name} : T(table[first + {next(places)}])" if p.is_real_number else p.name
@@ -72,11 +82,13 @@ def _parameter(declaration: str) -> Parameter:
 
 
 def families() -> list[str]:
+    """Return the names of the .cu files."""
     return sorted(path.stem for path in DIRECTORY.glob("*.cu"))
 
 
 @cache
 def kernels() -> dict[str, Kernel]:
+    """Return every kernel by name."""
     return {
         name: Kernel(name, family, tuple(map(_parameter, parameters.split(","))))
         for family in families()
@@ -87,17 +99,18 @@ def kernels() -> dict[str, Kernel]:
 
 
 def expressions(family: str, real: np.dtype) -> tuple[str, ...]:
+    """Return the C++ names of a family's entry points."""
     return tuple(kernel.expression(real) for kernel in kernels().values() if kernel.family == family)
 
 
 def cuda_source(family: str) -> str:
-    """One string with the headers joined in, because CuPy's disk cache does not see included files."""
+    """Return a family's source with its headers joined in, because CuPy's disk cache does not see included files."""
     parts = (*_GPU_HEADERS, f"{family}.cu")
     entry_points = [kernel.entry_point() for kernel in kernels().values() if kernel.family == family]
     return "\n".join([*((DIRECTORY / part).read_text() for part in parts), *entry_points])
 
 
 def digest() -> str:
-    """What CMakeLists.txt stores in the CPU modules."""
+    """Return the hash of the sources, which CMakeLists.txt also stores in the CPU modules."""
     paths = [path for pattern in ("*.cu", "*.cuh", "cpu/*.h") for path in sorted(DIRECTORY.glob(pattern))]
     return "".join(hashlib.sha256(path.read_bytes()).hexdigest() for path in paths)

@@ -1,7 +1,8 @@
-"""PyTorch's tensors, at the package's edge. Inside, all is NumPy or CuPy, and PyTorch is never imported here.
+"""Conversion of PyTorch tensors at the public functions.
 
-Memory is shared through DLPack. On a GPU that protocol also makes the taker's current stream wait for the giver's,
-on the way in and on the way out, so our work falls in order with PyTorch's.
+Inside the package every array is NumPy's or CuPy's, and PyTorch is never imported here. Memory is shared through
+DLPack. On a GPU that protocol also makes the consumer's stream wait for the producer's, in both directions, so our work
+stays in order with PyTorch's.
 """
 
 import copy
@@ -15,7 +16,7 @@ from typing import Any, ParamSpec, TypeGuard, TypeVar
 import numpy as np
 
 from .cuda_setup import usable_cupy
-from .device_context import visiting
+from .device_context import on_cuda_device
 from .protocols import Tensor
 
 P = ParamSpec("P")
@@ -24,12 +25,13 @@ _caller_has_tensors = ContextVar("caller has tensors", default=False)
 
 
 def is_tensor(value: object) -> TypeGuard[Tensor]:
+    """Return whether it is a PyTorch tensor."""
     torch = sys.modules.get("torch")
     return torch is not None and isinstance(value, torch.Tensor)
 
 
 def from_tensor(tensor: Tensor) -> np.ndarray:
-    """An array on the same memory."""
+    """Return a NumPy or CuPy array that shares the tensor's memory."""
     kind = str(tensor.dtype).removeprefix("torch.")
     device = tensor.device
     if kind in ("float16", "bfloat16") or kind.startswith("float8"):
@@ -41,25 +43,27 @@ def from_tensor(tensor: Tensor) -> np.ndarray:
         array = np.from_dlpack(tensor)
         return array if array.flags.writeable else tensor.numpy()  # older versions of the protocol cannot say so
     cupy = usable_cupy()
-    with sys.modules["torch"].cuda.device(device), visiting(cupy, device.index):
+    with sys.modules["torch"].cuda.device(device), on_cuda_device(cupy, device.index):
         return cupy.from_dlpack(tensor)
 
 
 def to_tensor(array: Any) -> Any:
+    """Return a tensor that shares the array's memory."""
     torch = sys.modules["torch"]
     if isinstance(array, np.ndarray):
         return torch.from_dlpack(np.require(array, requirements=["C", "W"]))
-    with torch.cuda.device(array.device.id), visiting(sys.modules["cupy"], array.device.id):
+    with torch.cuda.device(array.device.id), on_cuda_device(sys.modules["cupy"], array.device.id):
         return torch.from_dlpack(array)
 
 
 def for_caller(array: np.ndarray) -> np.ndarray | Tensor:
-    """In the form that the caller's own code expects."""
+    """Return the array as a tensor if the caller passed tensors, and else unchanged."""
     return to_tensor(array) if _caller_has_tensors.get() else array
 
 
 @contextmanager
 def serving_tensors() -> Iterator[None]:
+    """Mark a block in which the user's own functions are given tensors."""
     token = _caller_has_tensors.set(True)
     try:
         yield
@@ -68,7 +72,10 @@ def serving_tensors() -> Iterator[None]:
 
 
 def empty_for_caller(shape: tuple[int, ...], dtype: np.dtype, device: str) -> np.ndarray | None:
-    """From PyTorch's pool, if it is for a tensor on a GPU. CuPy's cannot use what PyTorch holds in reserve."""
+    """Allocate from PyTorch's pool, if the result will be a tensor on a GPU, and else return None.
+
+    CuPy's pool cannot use the memory that PyTorch holds in reserve.
+    """
     if device == "cpu" or not _caller_has_tensors.get():
         return None
     torch = sys.modules["torch"]
@@ -76,7 +83,7 @@ def empty_for_caller(shape: tuple[int, ...], dtype: np.dtype, device: str) -> np
 
 
 def untraced(function: Callable[P, R]) -> Callable[P, R]:
-    """torch.compile breaks its graph there, since its stand-ins for tensors have no memory to share."""
+    """Make torch.compile break its graph at this function, because its fake tensors have no memory to share."""
 
     @functools.wraps(function)
     def outside_the_graph(*arguments: P.args, **options: P.kwargs) -> R:
@@ -92,12 +99,13 @@ def _has_tangent(tensor: Tensor) -> bool:
 
 
 def is_differentiated(tensor: Tensor) -> bool:
-    """Under torch.func a tensor does not tell, and is taken to be."""
+    """Return whether autograd tracks the tensor. Under torch.func that cannot be known, and is assumed."""
     torch = sys.modules["torch"]
     return tensor.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(tensor) or _has_tangent(tensor)
 
 
 def refuse_gradients(tensors: list[Tensor], name: str) -> None:
+    """Raise a ValueError if autograd tracks any of the tensors."""
     if any(map(_has_tangent, tensors)):
         raise ValueError(f"{name} is not differentiable, but a tensor carries a tangent: pass tensor.detach()")
     if any(tensor.requires_grad for tensor in tensors) and sys.modules["torch"].is_grad_enabled():
@@ -108,7 +116,7 @@ def refuse_gradients(tensors: list[Tensor], name: str) -> None:
 
 
 def _converted(value: Any, convert: Callable[[Any], Any]) -> Any:
-    """Through lists, and the `array_fields` of our own types."""
+    """Apply `convert` to a value, to the items of a list, or to the `array_fields` of one of our own types."""
     if type(value) in (list, tuple):
         return type(value)(_converted(item, convert) for item in value)
     if fields := getattr(type(value), "array_fields", None):
@@ -124,18 +132,24 @@ def _returned(value: object) -> object:
 
 
 class HoldsTensors:
+    """A mixin for objects that remember the tensors that they were made from."""
+
     _tensors: tuple[Tensor, ...] = ()
 
     def tensors(self) -> list[Tensor]:
-        """Those that it was made from."""
+        """Return the tensors that it was made from."""
         return list(self._tensors)
 
 
 def takes_tensors(function: Callable[P, R]) -> Callable[P, R]:
-    """If any argument holds a tensor, so does the result, and so does what a callback or a user's prox gets."""
+    """Decorate a public function so that it accepts tensors.
+
+    If any argument holds a tensor, then the result holds tensors too, and so do the arguments of a callback or of a
+    user's prox.
+    """
 
     @functools.wraps(function)
-    def at_the_edge(*arguments: Any, **options: Any) -> Any:
+    def with_tensors(*arguments: Any, **options: Any) -> Any:
         if "torch" not in sys.modules:
             return function(*arguments, **options)
         found: list[Tensor] = []
@@ -148,7 +162,7 @@ def takes_tensors(function: Callable[P, R]) -> Callable[P, R]:
             found.append(value)
             return from_tensor(value)
 
-        plain = _converted(arguments, take)
+        positional = _converted(arguments, take)
         named = {name: _converted(value, take) for name, value in options.items()}
         if not found:
             return function(*arguments, **options)
@@ -157,9 +171,9 @@ def takes_tensors(function: Callable[P, R]) -> Callable[P, R]:
             named["callback"] = lambda state: callback(_converted(state, _returned))
         try:
             with serving_tensors():
-                return _converted(function(*plain, **named), _returned)
+                return _converted(function(*positional, **named), _returned)
         except KeyboardInterrupt as stop:
             vars(stop).update({name: _converted(value, _returned) for name, value in vars(stop).items()})
             raise
 
-    return untraced(at_the_edge)
+    return untraced(with_tensors)

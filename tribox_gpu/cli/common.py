@@ -78,7 +78,7 @@ def choose_device(wanted: str) -> str:
             device = "cpu"
             note = f" (no GPU in use: {str(error).partition('. ')[0]}; see tribox doctor)"
     with open_backend(device, np.float32) as backend:
-        log(f"device: {backend.device}{f' ({gpu_name(be.device)})' if backend.on_gpu else note}")
+        log(f"device: {backend.device}{f' ({gpu_name(backend.device)})' if backend.on_gpu else note}")
         log(f"code path: {backend.code_path}")
         return backend.device
 

@@ -94,9 +94,15 @@ class _Validation:
     """Two runs, on the data and on noisier data, that go through the same weights."""
 
     def __init__(
-        self, backend: Backend, pose: Pose, f: LeastSquares, start: Array, noise: float, progress: bool | None,
+        self,
+        backend: Backend,
+        pose: Pose,
+        f: LeastSquares,
+        start: Array,
+        noise: float,
+        progress: bool | None,
         change: Array | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.backend = backend
         self.pose = pose
         self.noise = noise
@@ -165,9 +171,16 @@ def _flat_share(backend: Backend, x: Array) -> float:
 
 
 def choose_weights(
-    pose: Pose, f: LeastSquares, start: Array, noise: float, spacing: float, tv: float | None, rank: float | None,
-    options: Options, rank_may_help: bool = True,
-) -> Weights:  # fmt: skip
+    pose: Pose,
+    f: LeastSquares,
+    start: Array,
+    noise: float,
+    spacing: float,
+    tv: float | None,
+    rank: float | None,
+    options: Options,
+    rank_may_help: bool = True,
+) -> Weights:
     """Those that are None. `spacing` is the smallest in the TV term, and `options` are those of the solve to come.
 
     The low-rank term gains 0.4 to 4 dB on MR images, and loses more than that on flat shapes. It acts on what was not

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..backend import Backend, open_backend
-from ..backend.memmap import let_go, spilled_zeros
+from ..backend.memmap import mapped_zeros, release_pages
 from ..solvers.console import Bar
 from ..threads import map_in_threads
 from ..tomography import Sinogram, fill_rows, fill_views, filled, on_host, part_of, rows_of
@@ -29,7 +29,7 @@ class ProjectionCache:
         self._device = device
         self._progress = progress
         _, rows, bins = corrector.frames.shape
-        self._values = spilled_zeros(
+        self._values = mapped_zeros(
             (preprocessing.views.size, rows // preprocessing.binning, bins // preprocessing.binning)
         )
         self._weights: np.ndarray | None = None
@@ -52,13 +52,13 @@ class ProjectionCache:
             backend.kernels.fill_gaps(data.values, data.weights, bins, data.values.size // bins)
         data = on_host(data)
         self._values[indices, row_slice] = data.values
-        let_go(self._values)
+        release_pages(self._values)
         if data.weights is None:
             return
         if self._weights is None:
-            self._weights = spilled_zeros(self._values.shape)
+            self._weights = mapped_zeros(self._values.shape)
         self._weights[indices, row_slice] = data.weights
-        let_go(self._weights)
+        release_pages(self._weights)
         self._is_weighted[indices, row_slice] = (data.weights != 1).any(axis=2)
         self._is_known[indices, row_slice] = data.weights.any(axis=2)
 

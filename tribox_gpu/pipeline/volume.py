@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ..backend import open_backend
-from ..backend.memmap import dense, let_go, spilled_zeros
+from ..backend.memmap import contiguous, mapped_zeros, release_pages
 from ..diagnostics import collect_diagnostics
 from ..io.guards import InputError
 from ..solvers.console import Bar
@@ -94,7 +94,7 @@ def wanted_slices(scan: Scan, geometry: Geometry3D, plan: ReconstructionPlan) ->
 
 
 def _dense(data: Sinogram) -> Sinogram:
-    return Sinogram(dense(data.values), None if data.weights is None else dense(data.weights))
+    return Sinogram(contiguous(data.values), None if data.weights is None else contiguous(data.weights))
 
 
 class _VolumeStatistics(SinogramStatistics):
@@ -129,7 +129,7 @@ class _VolumeStatistics(SinogramStatistics):
         if not rows or not (correction or self._hardening):
             return source
         shape = (len(source.values), len(rows), self.geometry.bins)
-        data = Sinogram(spilled_zeros(shape), None if source.weights is None else spilled_zeros(shape))
+        data = Sinogram(mapped_zeros(shape), None if source.weights is None else mapped_zeros(shape))
         with open_backend(self._volume.device, np.float32) as backend, Bar(None, shape[0], "view") as bar:
             size = batch_size(backend, source.values[0].size)
             for first in range(0, shape[0], size):
@@ -143,7 +143,7 @@ class _VolumeStatistics(SinogramStatistics):
                 if data.weights is not None:
                     data.weights[place] = batch.weights
                 for array in (source.values, source.weights, data.values, data.weights):
-                    let_go(array)
+                    release_pages(array)
         return data
 
     def rows(self, rows: range) -> Sinogram:
@@ -158,8 +158,8 @@ class _VolumeStatistics(SinogramStatistics):
     def lines(self, views: np.ndarray, rows: range, used: np.ndarray) -> Sinogram:
         """Read only those views. They are a trajectory's, which get no tilt correction."""
         shape = (views.size, len(rows), self.geometry.bins)
-        values = spilled_zeros(shape)
-        weights = spilled_zeros(shape)
+        values = mapped_zeros(shape)
+        weights = mapped_zeros(shape)
         prepared = self._volume.prepared
         prepared.require_views(views)
         for first in range(0, views.size, _VIEWS_AT_ONCE):
@@ -167,8 +167,8 @@ class _VolumeStatistics(SinogramStatistics):
             batch = linearized(rows_of(prepared.views(views[place]), rows), self._hardening)
             values[place] = batch.values
             weights[place] = used[place, :, None] * (1 if batch.weights is None else batch.weights)
-            let_go(values)
-            let_go(weights)
+            release_pages(values)
+            release_pages(weights)
         return Sinogram(values, weights)
 
 

@@ -1,4 +1,8 @@
-"""Each kernel as plain NumPy code with the same arguments: the test oracle, and the path without a compiler."""
+"""A NumPy reference version of each kernel, with the same arguments.
+
+The tests compare the compiled kernels with these, and they run in their place where there is no compiler. The kernels
+themselves document the arguments.
+"""
 
 from .cone import *  # noqa: F403
 from .counts import *  # noqa: F403

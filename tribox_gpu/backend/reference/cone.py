@@ -1,10 +1,11 @@
-"""The twins of cone.cu."""
+"""NumPy reference versions of the kernels in cone.cu."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy import ndarray as A
+
+from ..arrays import Array
 
 PADDING = 3
 BINS_AT_ONCE = 3
@@ -21,15 +22,19 @@ def padded_shape(rows: int, bins: int) -> tuple[int, int]:
 
 @dataclass(frozen=True)
 class _View:
-    """A matrix takes pillars to bins. Along a pillar, slice k covers `height` rows from top + k zoom."""
+    """The footprints of the voxels in one view.
+
+    A sparse matrix takes voxel columns to detector bins. Along a voxel column, slice k covers `height` detector rows
+    from `top + k * zoom`.
+    """
 
     to_bins: Any
-    top: A
-    zoom: A
-    height: A
+    top: Array
+    zoom: Array
+    height: Array
 
 
-def _view(pose: A, rows: int, columns: int, bins: int, filtered: bool) -> _View:
+def _view(pose: Array, rows: int, columns: int, bins: int, filtered: bool) -> _View:
     import scipy.sparse
 
     cosine, sine, to_source, to_bins, to_rows, axis, source_row, source_slice, aside, fall = pose.astype(np.float64)
@@ -55,11 +60,11 @@ def _view(pose: A, rows: int, columns: int, bins: int, filtered: bool) -> _View:
     return _View(matrix, source_row + (0.5 - level) * zoom - height / 2, zoom, height)
 
 
-def _integrals(lines: A, low: A, length: A) -> A:
-    """Of each line's step function, as differences of its running sum."""
+def _integrals(lines: Array, low: Array, length: Array) -> Array:
+    """Integrate each line's step function over intervals, as differences of its cumulative sum."""
     sums = np.cumsum(lines, axis=1, dtype=np.float64) - lines
 
-    def up_to(place: A) -> A:
+    def up_to(place: Array) -> Array:
         place = place.clip(0, lines.shape[1])
         step = np.minimum(place.astype(int), lines.shape[1] - 1)
         return np.take_along_axis(sums, step, 1) + (place - step) * np.take_along_axis(lines, step, 1)
@@ -67,20 +72,20 @@ def _integrals(lines: A, low: A, length: A) -> A:
     return up_to(low + length) - up_to(low)
 
 
-def _lengths(pose: A, length: float, filtered: int, rows: int, bins: int) -> A | float:
-    """For each detector pixel, the path through a voxel that the shadows leave out."""
+def _lengths(pose: Array, length: float, filtered: int, rows: int, bins: int) -> Array | float:
+    """Return each detector pixel's path length through a voxel, which the footprints do not include."""
     to_source, to_bins, to_rows, axis, source_row, _, _, fall = pose[2:].astype(np.float64)
     across = (np.arange(bins) + 0.5 - axis) * to_source / to_bins
     down = fall + (np.arange(rows) + 0.5 - source_row) * to_source / to_rows
     return 1.0 if filtered else length * np.hypot(1, np.hypot(down[:, None], across))
 
 
-def _upright(volume: A, slices: int, rows: int, columns: int, along_y: int) -> A:
+def _upright(volume: Array, slices: int, rows: int, columns: int, along_y: int) -> Array:
     return volume.reshape(rows, slices, columns).swapaxes(0, 1) if along_y else volume.reshape(slices, rows, columns)
 
 
-def _overlapping(voxel_columns: A, view: _View, rows: int) -> A:
-    """Each slice's shadow starts in one row, and may cover a few more."""
+def _overlapping(voxel_columns: Array, view: _View, rows: int) -> Array:
+    """Sum the footprints of all slices. Each starts in one detector row, and may cover a few more."""
     tops = view.top + np.arange(voxel_columns.shape[1]) * view.zoom
     sums = np.zeros(len(voxel_columns) * rows)
     starts = rows * np.arange(len(voxel_columns))[:, None]
@@ -91,7 +96,7 @@ def _overlapping(voxel_columns: A, view: _View, rows: int) -> A:
     return sums.reshape(-1, rows)
 
 
-def to_voxel_columns(out: A, x: A, batches: int, slices: int, n: int) -> None:
+def to_voxel_columns(out: Array, x: Array, batches: int, slices: int, n: int) -> None:
     voxel_columns = x.reshape(batches, slices, -1).swapaxes(1, 2).reshape(-1, slices)
     out[: voxel_columns_size(slices, len(voxel_columns))] = np.append(
         np.zeros(PADDING), np.pad(voxel_columns, ((0, 0), (0, PADDING)))
@@ -99,7 +104,16 @@ def to_voxel_columns(out: A, x: A, batches: int, slices: int, n: int) -> None:
 
 
 def pad_views(
-    out: A, filtered: int, y: A, poses: A, length: float, chosen: A, count: int, rows: int, bins: int, n: int
+    out: Array,
+    filtered: int,
+    y: Array,
+    poses: Array,
+    length: float,
+    chosen: Array,
+    count: int,
+    rows: int,
+    bins: int,
+    n: int,
 ) -> None:
     padded = out[:n].reshape(count, *padded_shape(rows, bins))
     padded[...] = 0
@@ -111,13 +125,13 @@ def pad_views(
 
 
 def cone_forward(
-    out: A,
+    out: Array,
     filtered: int,
-    x: A,
-    voxel_columns: A,
-    poses: A,
+    x: Array,
+    voxel_columns: Array,
+    poses: Array,
     length: float,
-    chosen: A,
+    chosen: Array,
     count: int,
     slices: int,
     rows: int,
@@ -141,16 +155,16 @@ def cone_forward(
 
 
 def cone_back(
-    out: A,
-    total: A,
+    out: Array,
+    total: Array,
     gain: float,
     running: int,
     filtered: int,
-    y: A,
-    work: A,
-    poses: A,
+    y: Array,
+    work: Array,
+    poses: Array,
     length: float,
-    chosen: A,
+    chosen: Array,
     count: int,
     slices: int,
     rows: int,

@@ -1,7 +1,8 @@
-"""The twins of counts.cu."""
+"""NumPy reference versions of the kernels in counts.cu."""
 
 import numpy as np
-from numpy import ndarray as A
+
+from ..arrays import Array
 
 MASKED = 1e30
 DEAD = 1
@@ -12,12 +13,12 @@ ZINGER_RANGES = 6
 
 
 def mark(kind: int, dtype: np.dtype) -> np.floating:
-    """What stands for a value that is masked for that cause."""
+    """Return the sentinel value of a pixel that is masked for that cause."""
     return dtype.type(kind) * dtype.type(MASKED)
 
 
 def take_logarithms(
-    out: A, raw: A, bytes: int, are_counts: int, dark: A, beam: A, rows: int, bins: int, n: int
+    out: Array, raw: Array, bytes: int, are_counts: int, dark: Array, beam: Array, rows: int, bins: int, n: int
 ) -> None:
     values = raw.view(f"u{bytes}" if bytes <= 2 else out.dtype).reshape(-1, rows, bins).astype(out.dtype)
     integrals = np.where(beam.reshape(rows, bins) > 0, values, mark(DEAD, out.dtype))
@@ -30,7 +31,7 @@ def take_logarithms(
 
 
 def mark_zingers(
-    out: A, lines: A, triples: A, levels: A, row_limits: A, dense: int, rows: int, bins: int, n: int
+    out: Array, lines: Array, triples: Array, levels: Array, row_limits: Array, dense: int, rows: int, bins: int, n: int
 ) -> None:
     lines = lines.reshape(-1, rows, bins + 2)
     triples = triples.reshape(-1, 3)
@@ -50,15 +51,25 @@ def mark_zingers(
     out.reshape(own.shape)[...] = np.where(found, mark(ZINGER, out.dtype), lines[triples[:, 1], :, 1:-1])
 
 
-def count_marks(out: A, x: A, bins: int, n: int) -> None:
+def count_marks(out: Array, x: Array, bins: int, n: int) -> None:
     for kind in (DEAD, NOT_FINITE, ZINGER, BEAM_OFF):
         out.reshape(n, 4)[:, kind - 1] = (x.reshape(n, bins) == mark(kind, x.dtype)).sum(axis=1)
 
 
 def average_pixels(
-    out: A, weights: A, x: A, levels: A, given: A, weighted: int, tall: int, wide: int, rows: int, bins: int, n: int
+    out: Array,
+    weights: Array,
+    x: Array,
+    levels: Array,
+    given: Array,
+    weighted: int,
+    tall: int,
+    wide: int,
+    rows: int,
+    bins: int,
+    n: int,
 ) -> None:
-    def sums(values: A) -> A:
+    def sums(values: Array) -> Array:
         kept = values[:, : rows - rows % tall, : bins - bins % wide]
         return kept.reshape(len(kept), -1, tall, bins // wide, wide).sum(axis=(2, 4)).reshape(out.shape)
 
@@ -69,7 +80,7 @@ def average_pixels(
     weights[...] = total / (tall * wide)
 
 
-def fill_gaps(x: A, weights: A, bins: int, n: int) -> None:
+def fill_gaps(x: Array, weights: Array, bins: int, n: int) -> None:
     values = x.reshape(n, bins)
     good = weights.reshape(n, bins) > 0
     places = np.arange(bins)

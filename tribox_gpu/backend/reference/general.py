@@ -1,153 +1,168 @@
-"""The twins of vector.cu, prox.cu, tv.cu and sparse.cu."""
+"""NumPy reference versions of the kernels in vector.cu, prox.cu, tv.cu and sparse.cu."""
 
 import numpy as np
-from numpy import ndarray as A
+
+from ..arrays import Array
 
 SLICE = 16
 
 
-def _put(out: A, values: A) -> None:
+def _put(out: Array, values: Array) -> None:
     out.reshape(-1)[:] = values.ravel()
 
 
-def _total(partial: A, terms: A) -> None:
+def _total(partial: Array, terms: Array) -> None:
     partial[:] = 0
     partial[0] = terms.sum(dtype=np.float64)
 
 
-def scale(out: A, a: float, x: A, n: int) -> None:
+def scale(out: Array, a: float, x: Array, n: int) -> None:
     _put(out, a * x)
 
 
-def combine(out: A, a: float, x: A, b: float, y: A, n: int) -> None:
+def combine(out: Array, a: float, x: Array, b: float, y: Array, n: int) -> None:
     _put(out, a * x.ravel() + b * y.ravel())
 
 
-def combine3(out: A, a: float, x: A, b: float, y: A, c: float, z: A, n: int) -> None:
+def combine3(out: Array, a: float, x: Array, b: float, y: Array, c: float, z: Array, n: int) -> None:
     _put(out, a * x.ravel() + b * y.ravel() + c * z.ravel())
 
 
-def extrapolate(out: A, x: A, y: A, a: float, n: int) -> None:
+def extrapolate(out: Array, x: Array, y: Array, a: float, n: int) -> None:
     _put(out, x.ravel() + a * (x.ravel() - y.ravel()))
 
 
-def multiply(out: A, x: A, y: A, n: int) -> None:
+def multiply(out: Array, x: Array, y: Array, n: int) -> None:
     _put(out, x.ravel() * y.ravel())
 
 
 def copy_corner(
-    out: A, x: A, out_rows: int, out_columns: int, x_rows: int, x_columns: int, rows: int, columns: int, n: int
+    out: Array, x: Array, out_rows: int, out_columns: int, x_rows: int, x_columns: int, rows: int, columns: int, n: int
 ) -> None:
     corner = np.s_[: n // (rows * columns), :rows, :columns]
     out.reshape(-1, out_rows, out_columns)[corner] = x.reshape(-1, x_rows, x_columns)[corner]
 
 
-def sample(out: A, x: A, stride: int, n: int) -> None:
+def sample(out: Array, x: Array, stride: int, n: int) -> None:
     out[...] = x.reshape(-1)[::stride]
 
 
-def next_subset_order(out: A, turns: A, lines: A, count: int, n: int) -> None:
+def next_subset_order(out: Array, turns: Array, lines: Array, count: int, n: int) -> None:
     out[...] = np.take_along_axis(lines, turns[None], 0)[0]
     turns[...] = (turns + 1) % count
 
 
-def sum_copied(partial: A, written: A, n: int) -> None:
+def sum_copied(partial: Array, written: Array, n: int) -> None:
     partial[...] = written
 
 
-def sum_products(partial: A, x: A, y: A, n: int, blocks: int) -> None:
+def sum_products(partial: Array, x: Array, y: Array, n: int, blocks: int) -> None:
     _total(partial, np.multiply(x.ravel(), y.ravel(), dtype=np.float64))
 
 
-def sum_squared_differences(partial: A, x: A, y: A, n: int, blocks: int) -> None:
+def sum_squared_differences(partial: Array, x: Array, y: Array, n: int, blocks: int) -> None:
     _total(partial, np.square(x.ravel() - y.ravel(), dtype=np.float64))
 
 
-def sum_sampled_differences(partial: A, x: A, stride: int, y: A, n: int, blocks: int) -> None:
+def sum_sampled_differences(partial: Array, x: Array, stride: int, y: Array, n: int, blocks: int) -> None:
     sum_squared_differences(partial, x.reshape(-1)[::stride], y, n, blocks)
 
 
-def sum_weighted_squares(partial: A, x: A, weights: A, n: int, blocks: int) -> None:
+def sum_weighted_squares(partial: Array, x: Array, weights: Array, n: int, blocks: int) -> None:
     _total(partial, np.square(x.ravel(), dtype=np.float64) * weights.ravel())
 
 
-def sum_roots(partial: A, x: A, n: int, blocks: int) -> None:
+def sum_roots(partial: Array, x: Array, n: int, blocks: int) -> None:
     _total(partial, np.sqrt(x))
 
 
-def sum_poisson(partial: A, z: A, counts: A, background: A, infinity: float, n: int, blocks: int) -> None:
+def sum_poisson(
+    partial: Array, z: Array, counts: Array, background: Array, infinity: float, n: int, blocks: int
+) -> None:
     means = z.ravel() + background.ravel()
     counts = counts.ravel().astype(np.float64)
     terms = means - counts * np.log(np.where(means > 0, means, 1))
     _total(partial, np.where((means <= 0) & (counts > 0), infinity, terms))
 
 
-def sum_lengths(partial: A, x: A, components: int, n: int, blocks: int) -> None:
+def sum_lengths(partial: Array, x: Array, components: int, n: int, blocks: int) -> None:
     _total(partial, np.linalg.norm(x.reshape(components, n), axis=0))
 
 
-def sum_for_momentum(state: A, partial: A, parts: int, n: int) -> None:
+def sum_for_momentum(state: Array, partial: Array, parts: int, n: int) -> None:
     t = 1.0 if partial.sum() > 0 else state[0]
     state[0] = (1 + np.sqrt(1 + 4 * t * t)) / 2
     state[1] = (t - 1) / state[0]
 
 
-def apply_momentum(x: A, ahead: A, new: A, state: A, n: int) -> None:
+def apply_momentum(x: Array, ahead: Array, new: Array, state: Array, n: int) -> None:
     ahead[...] = new + state[1] * (new - x)
     x[...] = new
 
 
-def soft_threshold(out: A, x: A, threshold: float, n: int) -> None:
+def soft_threshold(out: Array, x: Array, threshold: float, n: int) -> None:
     _put(out, np.sign(x) * np.maximum(np.abs(x) - threshold, 0))
 
 
-def clip(out: A, x: A, low: float, high: float, n: int) -> None:
+def clip(out: Array, x: Array, low: float, high: float, n: int) -> None:
     _put(out, np.clip(x, low, high))
 
 
-def clip_between(out: A, x: A, low: A, high: A, n: int) -> None:
+def clip_between(out: Array, x: Array, low: Array, high: Array, n: int) -> None:
     _put(out, np.clip(x.ravel(), low.ravel(), high.ravel()))
 
 
-def project_balls(out: A, x: A, radius: float, shares: A, weighted: int, components: int, n: int) -> None:
+def project_balls(out: Array, x: Array, radius: float, shares: Array, weighted: int, components: int, n: int) -> None:
     vectors = x.reshape(components, n)
     radii = radius * shares if weighted else radius
     lengths = np.linalg.norm(vectors, axis=0)
     _put(out, vectors * np.divide(radii, lengths, out=np.ones_like(lengths), where=lengths > radii))
 
 
-def sum_for_ball(share: A, partial: A, parts: int, radius: float, n: int) -> None:
+def sum_for_ball(share: Array, partial: Array, parts: int, radius: float, n: int) -> None:
     distance = np.sqrt(partial.sum())
     share[0] = radius / distance if distance > radius else 1
 
 
-def shrink_towards(out: A, x: A, centre: A, share: A, n: int) -> None:
+def shrink_towards(out: Array, x: Array, centre: Array, share: Array, n: int) -> None:
     _put(out, centre.ravel() + share[0] * (x.ravel() - centre.ravel()) if share[0] < 1 else x)
 
 
-def _positive_root(s: A, q: A) -> A:
+def _positive_root(s: Array, q: Array) -> Array:
     half = (np.abs(s) + np.sqrt(s * s + 4 * q)) / 2
     return np.where(s >= 0, half, q / np.maximum(half, 1e-36))
 
 
-def poisson_prox(out: A, x: A, counts: A, background: A, step: float, n: int) -> None:
+def poisson_prox(out: Array, x: Array, counts: Array, background: Array, step: float, n: int) -> None:
     _put(out, _positive_root(x.ravel() + background.ravel() - step, step * counts.ravel()) - background.ravel())
 
 
-def poisson_dual_step(y: A, z: A, counts: A, background: A, sigma: float, relaxation: float, n: int) -> None:
+def poisson_dual_step(
+    y: Array, z: Array, counts: Array, background: Array, sigma: float, relaxation: float, n: int
+) -> None:
     old = y.ravel()
     new = 1 - _positive_root(1 - old - sigma * (z.ravel() + background.ravel()), sigma * counts.ravel())
     _put(y, old + relaxation * (new - old))
 
 
-def data_dual_step(y: A, z: A, data: A, weights: A, sigma: float, relaxation: float, n: int) -> None:
+def data_dual_step(y: Array, z: Array, data: Array, weights: Array, sigma: float, relaxation: float, n: int) -> None:
     old = y.ravel()
     w = weights.ravel()
     _put(y, old + relaxation * (w * (old + sigma * (z.ravel() - data.ravel())) / (w + sigma) - old))
 
 
 def data_dual_rows(
-    y: A, z: A, data: A, weights: A, weighted: int, sigma: float, chosen: A, count: int, rows: int, columns: int, n: int
+    y: Array,
+    z: Array,
+    data: Array,
+    weights: Array,
+    weighted: int,
+    sigma: float,
+    chosen: Array,
+    count: int,
+    rows: int,
+    columns: int,
+    n: int,
 ) -> None:
     y = y.reshape(-1, rows, columns)
     z = z.reshape(-1, rows, columns)
@@ -160,8 +175,11 @@ def data_dual_rows(
     y[part] = new
 
 
-def tv1d_prox(out: A, x: A, work: A, weight: float, n: int, signals: int) -> None:
-    """The taut string: the shortest path through a tube around the running sum has the prox as its slope."""
+def tv1d_prox(out: Array, x: Array, work: Array, weight: float, n: int, signals: int) -> None:
+    """Compute the prox of 1D TV by the taut-string algorithm.
+
+    The prox is the slope of the shortest path through a tube around the signal's cumulative sum.
+    """
     for result, signal in zip(out.reshape(signals, n), x.reshape(signals, n), strict=True):
         sums = np.concatenate([[0], np.cumsum(signal, dtype=np.float64)])
         tube = np.concatenate([[0], np.full(n - 1, weight), [0]])
@@ -196,11 +214,11 @@ def tv1d_prox(out: A, x: A, work: A, weight: float, n: int, signals: int) -> Non
 
 
 def _stacked_shape(dims: int, rows: int, columns: int) -> tuple[int, ...]:
-    """Differences run along the last `dims` of these axes."""
+    """Return a shape in which the differences run along the last `dims` axes."""
     return (-1, rows, columns) if dims > 1 else (-1,)
 
 
-def gradient(out: A, x: A, s0: float, s1: float, s2: float, dims: int, rows: int, columns: int, n: int) -> None:
+def gradient(out: Array, x: Array, s0: float, s1: float, s2: float, dims: int, rows: int, columns: int, n: int) -> None:
     shape = _stacked_shape(dims, rows, columns)
     for axis, plane in enumerate(out.reshape(dims, *shape), -dims):
         image = x.reshape(shape).swapaxes(0, axis)
@@ -209,7 +227,9 @@ def gradient(out: A, x: A, s0: float, s1: float, s2: float, dims: int, rows: int
         plane[-1] = 0
 
 
-def gradient_adjoint(out: A, y: A, s0: float, s1: float, s2: float, dims: int, rows: int, columns: int, n: int) -> None:
+def gradient_adjoint(
+    out: Array, y: Array, s0: float, s1: float, s2: float, dims: int, rows: int, columns: int, n: int
+) -> None:
     shape = _stacked_shape(dims, rows, columns)
     out[...] = 0
     for axis, plane in enumerate(y.reshape(dims, *shape), -dims):
@@ -220,10 +240,28 @@ def gradient_adjoint(out: A, y: A, s0: float, s1: float, s2: float, dims: int, r
 
 
 def tv_primal_step(
-    x: A, ahead: A, y: A, adjoint_sum: A, adjoint_sign: float, curvature: float, linear_term: float, tau: float,
-    relaxation: float, low: float, high: float, lows: A, highs: A, varying: int, s0: float, s1: float,
-    s2: float, dims: int, rows: int, columns: int, n: int,
-) -> None:  # fmt: skip
+    x: Array,
+    ahead: Array,
+    y: Array,
+    adjoint_sum: Array,
+    adjoint_sign: float,
+    curvature: float,
+    linear_term: float,
+    tau: float,
+    relaxation: float,
+    low: float,
+    high: float,
+    lows: Array,
+    highs: Array,
+    varying: int,
+    s0: float,
+    s1: float,
+    s2: float,
+    dims: int,
+    rows: int,
+    columns: int,
+    n: int,
+) -> None:
     relaxed = x + (relaxation - 1) * (ahead - x)
     slope = np.empty_like(x)
     gradient_adjoint(slope, y, s0, s1, s2, dims, rows, columns, n)
@@ -236,9 +274,21 @@ def tv_primal_step(
 
 
 def tv_dual_step(
-    y: A, x: A, sigma: float, kept: float, radius: float, relaxation: float, isotropic: int, s0: float, s1: float,
-    s2: float, dims: int, rows: int, columns: int, n: int,
-) -> None:  # fmt: skip
+    y: Array,
+    x: Array,
+    sigma: float,
+    kept: float,
+    radius: float,
+    relaxation: float,
+    isotropic: int,
+    s0: float,
+    s1: float,
+    s2: float,
+    dims: int,
+    rows: int,
+    columns: int,
+    n: int,
+) -> None:
     moved = np.empty_like(y)
     gradient(moved, x, s0, s1, s2, dims, rows, columns, n)
     moved = kept * (y + sigma * moved)
@@ -250,9 +300,20 @@ def tv_dual_step(
 
 
 def tv_magnitudes(
-    out: A, y: A, x: A, sigma: float, radius: float, isotropic: int, moves: int, s0: float, s1: float, s2: float,
-    rows: int, columns: int, n: int,
-) -> None:  # fmt: skip
+    out: Array,
+    y: Array,
+    x: Array,
+    sigma: float,
+    radius: float,
+    isotropic: int,
+    moves: int,
+    s0: float,
+    s1: float,
+    s2: float,
+    rows: int,
+    columns: int,
+    n: int,
+) -> None:
     if moves:
         change = y.reshape(3, n).copy()
         tv_dual_step(change, x, sigma, 1.0, radius, 1.0, isotropic, s0, s1, s2, 3, rows, columns, n)
@@ -263,24 +324,30 @@ def tv_magnitudes(
     _put(out, (change**2 if moves or isotropic else np.abs(change)).sum(axis=0))
 
 
-def _row_sums(products: A, starts: A, rows: int) -> A:
+def _row_sums(products: Array, starts: Array, rows: int) -> Array:
     row = np.repeat(np.arange(starts.size - 1) * SLICE, np.diff(starts))[:, None] + np.arange(SLICE)
     return np.bincount(row.ravel(), products.ravel()[: row.size], rows)[:rows]
 
 
-def sliced_product(out: A, x: A, starts: A, order: A, columns: A, values: A, steps: int, rows: int) -> None:
+def sliced_product(
+    out: Array, x: Array, starts: Array, order: Array, columns: Array, values: Array, steps: int, rows: int
+) -> None:
     out.reshape(-1)[order] = _row_sums(values * x.ravel()[columns], starts, rows)
 
 
-def windowed_product(out: A, x: A, starts: A, windows: A, offsets: A, values: A, steps: int, rows: int) -> None:
+def windowed_product(
+    out: Array, x: Array, starts: Array, windows: Array, offsets: Array, values: Array, steps: int, rows: int
+) -> None:
     _put(out, _row_sums(values * x.ravel()[windows[:, None] + offsets], starts, rows))
 
 
-def stencil(out: A, x: A, offsets: A, values: A, taps: int, n: int) -> None:
+def stencil(out: Array, x: Array, offsets: Array, values: Array, taps: int, n: int) -> None:
     out[:n] = sum(value * x[offset : offset + n] for offset, value in zip(offsets, values, strict=True))
 
 
-def axis_product(out: A, x: A, columns: A, values: A, taps: int, length: int, rows: int, inner: int, n: int) -> None:
+def axis_product(
+    out: Array, x: Array, columns: Array, values: Array, taps: int, length: int, rows: int, inner: int, n: int
+) -> None:
     lines = x.reshape(-1, length, inner)
     result = out.reshape(-1, rows, inner)
     result[...] = 0

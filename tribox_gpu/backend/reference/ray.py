@@ -1,18 +1,19 @@
-"""The twins of ray.cu."""
+"""NumPy reference versions of the kernels in ray.cu."""
 
 from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
-from numpy import ndarray as A
+
+from ..arrays import Array
 
 MARGIN = 32
-Lines = TypeVar("Lines", int, A)
+Lines = TypeVar("Lines", int, Array)
 
 
 @dataclass(frozen=True)
 class Frame:
-    """Where an image's rows, and then its columns, lie between margins of zeros."""
+    """The layout of an image's rows, and then its columns, between margins of zeros."""
 
     rows: int
     columns: int
@@ -32,7 +33,7 @@ class Frame:
         return self.row(self.rows) + k * self.pitch(self.rows)
 
 
-def frame_image(out: A, x: A, rows: int, columns: int, n: int) -> None:
+def frame_image(out: Array, x: Array, rows: int, columns: int, n: int) -> None:
     frame = Frame(rows, columns)
     images = x.reshape(-1, rows, columns)
     row, column = np.ix_(range(rows), range(columns))
@@ -40,8 +41,12 @@ def frame_image(out: A, x: A, rows: int, columns: int, n: int) -> None:
     framed[:, frame.row(row) + column] = framed[:, frame.column(column) + row] = images
 
 
-def _crossings(rays: A, view: int, bins: int, frame: Frame) -> list[tuple[A, A, A]]:
-    """For a view's steep rays and its flat ones: their bins, the framed pixel before each crossing, and its share."""
+def _crossings(rays: Array, view: int, bins: int, frame: Frame) -> list[tuple[Array, Array, Array]]:
+    """Find where the rays of a view cross the image's rows (steep rays) or columns (flat rays).
+
+    For each kind it returns the bins, the index of the pixel before each crossing, and that pixel's interpolation
+    weight.
+    """
     table = rays[:, MARGIN + view * bins :][:, :bins].astype(np.float64)
     found = []
     for sign, lines, width, start in (
@@ -58,9 +63,20 @@ def _crossings(rays: A, view: int, bins: int, frame: Frame) -> list[tuple[A, A, 
 
 
 def ray_forward(
-    partial: A, x: A, framed: A, rays: A, stride: int, chosen: A, count: int, bins: int, bands: int, slices: int,
-    rows: int, columns: int, n: int,
-) -> None:  # fmt: skip
+    partial: Array,
+    x: Array,
+    framed: Array,
+    rays: Array,
+    stride: int,
+    chosen: Array,
+    count: int,
+    bins: int,
+    bands: int,
+    slices: int,
+    rows: int,
+    columns: int,
+    n: int,
+) -> None:
     images = np.zeros((slices, Frame(rows, columns).size), x.dtype)
     frame_image(images, x, rows, columns, x.size)
     sums = partial.reshape(-1)[: slices * n].reshape(slices, bands, count, bins)
@@ -73,7 +89,7 @@ def ray_forward(
 
 
 def ray_collect(
-    out: A, partial: A, lengths: A, chosen: A, count: int, views: int, bins: int, bands: int, n: int
+    out: Array, partial: Array, lengths: Array, chosen: Array, count: int, views: int, bins: int, bands: int, n: int
 ) -> None:
     sums = partial.reshape(-1)[: bands * n].reshape(-1, bands, count, bins).sum(axis=1)
     used = chosen >= 0
@@ -81,7 +97,16 @@ def ray_collect(
 
 
 def ray_weigh(
-    weighted: A, y: A, lengths: A, rays: A, stride: int, chosen: A, count: int, views: int, bins: int, n: int
+    weighted: Array,
+    y: Array,
+    lengths: Array,
+    rays: Array,
+    stride: int,
+    chosen: Array,
+    count: int,
+    views: int,
+    bins: int,
+    n: int,
 ) -> None:
     which = (chosen[chosen >= 0, None] * bins + np.arange(bins)).ravel()
     factors = lengths.ravel()[which] * np.abs(rays[2, MARGIN + which])
@@ -89,9 +114,25 @@ def ray_weigh(
 
 
 def ray_back(
-    out: A, total: A, gain: float, running: int, y: A, records: A, weighted: A, rays: A, stride: int, footprints: A,
-    kinds: A, chosen: A, count: int, bins: int, slices: int, rows: int, columns: int, n: int,
-) -> None:  # fmt: skip
+    out: Array,
+    total: Array,
+    gain: float,
+    running: int,
+    y: Array,
+    records: Array,
+    weighted: Array,
+    rays: Array,
+    stride: int,
+    footprints: Array,
+    kinds: Array,
+    chosen: Array,
+    count: int,
+    bins: int,
+    slices: int,
+    rows: int,
+    columns: int,
+    n: int,
+) -> None:
     frame = Frame(rows, columns)
     framed = np.zeros((slices, frame.size))
     for view in chosen[chosen >= 0]:
@@ -109,9 +150,17 @@ def ray_back(
 
 
 def pixel_backproject(
-    out: A, filtered: A, turns: A, to_bins: float, to_source: float, axis: float, count: int, bins: int, columns: int,
+    out: Array,
+    filtered: Array,
+    turns: Array,
+    to_bins: float,
+    to_source: float,
+    axis: float,
+    count: int,
+    bins: int,
+    columns: int,
     n: int,
-) -> None:  # fmt: skip
+) -> None:
     x = np.arange(columns) - (columns - 1) / 2
     y = ((n // columns - 1) / 2 - np.arange(n // columns))[:, None]
     out[...] = 0
@@ -121,9 +170,18 @@ def pixel_backproject(
 
 
 def pixel_backproject_adjoint(
-    out: A, image: A, turns: A, to_bins: float, to_source: float, axis: float, reach: float, rows: int, columns: int,
-    bins: int, n: int,
-) -> None:  # fmt: skip
+    out: Array,
+    image: Array,
+    turns: Array,
+    to_bins: float,
+    to_source: float,
+    axis: float,
+    reach: float,
+    rows: int,
+    columns: int,
+    bins: int,
+    n: int,
+) -> None:
     x = np.arange(columns) - (columns - 1) / 2
     y = ((rows - 1) / 2 - np.arange(rows))[:, None]
     for view, (cosine, sine) in zip(out, turns, strict=True):

@@ -1,16 +1,19 @@
-"""The twins of slices.cu."""
+"""NumPy reference versions of the kernels in slices.cu."""
 
 import itertools
 from collections.abc import Iterator
 
 import numpy as np
-from numpy import ndarray as A
+
+from ..arrays import Array
 
 POSE_SIZE = 36
 
 
-def _weights(pose: A, gaussian: int, sides: tuple[int, ...], rows: int, columns: int) -> Iterator[tuple[A, A]]:
-    """For each place in the box about a pixel: every pixel's voxel there, and its weight."""
+def _weights(
+    pose: Array, gaussian: int, sides: tuple[int, ...], rows: int, columns: int
+) -> Iterator[tuple[Array, Array]]:
+    """Yield, for each offset in the box about a pixel, every pixel's voxel at that offset and its weight."""
     to_slice, to_volume = pose[:24].astype(np.float64).reshape(2, 3, 4)
     reach, slope, extent, count = pose[24:].astype(np.float64).reshape(4, 3, 1)
     pixels = np.indices((1, rows, columns)).reshape(3, -1)
@@ -24,9 +27,18 @@ def _weights(pose: A, gaussian: int, sides: tuple[int, ...], rows: int, columns:
 
 
 def sample_slices(
-    out: A, totals: A, x: A, poses: A, gaussian: int, side0: int, side1: int, side2: int, rows: int, columns: int,
+    out: Array,
+    totals: Array,
+    x: Array,
+    poses: Array,
+    gaussian: int,
+    side0: int,
+    side1: int,
+    side2: int,
+    rows: int,
+    columns: int,
     n: int,
-) -> None:  # fmt: skip
+) -> None:
     for slice, pose in enumerate(poses.reshape(-1, POSE_SIZE)):
         sums, total = np.zeros((2, rows * columns))
         for voxels, weights in _weights(pose, gaussian, (side0, side1, side2), rows, columns):
@@ -37,9 +49,19 @@ def sample_slices(
 
 
 def sample_slices_adjoint(
-    out: A, y: A, poses: A, band: A, gaussian: int, adds: int, slices: int, rows: int, columns: int, side1: int,
-    side2: int, n: int,
-) -> None:  # fmt: skip
+    out: Array,
+    y: Array,
+    poses: Array,
+    band: Array,
+    gaussian: int,
+    adds: int,
+    slices: int,
+    rows: int,
+    columns: int,
+    side1: int,
+    side2: int,
+    n: int,
+) -> None:
     if not adds:
         out[...] = 0
     for pixels, pose in zip(y.reshape(slices, -1), poses.reshape(-1, POSE_SIZE), strict=True):

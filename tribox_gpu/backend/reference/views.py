@@ -1,7 +1,8 @@
-"""The twins of views.cu."""
+"""NumPy reference versions of the kernels in views.cu."""
 
 import numpy as np
-from numpy import ndarray as A
+
+from ..arrays import Array
 
 TILE = 16
 SPLINE_REACH = 8
@@ -11,22 +12,22 @@ def tiles_shape(views: int, rows: int, bins: int) -> tuple[int, ...]:
     return rows, -(-bins // TILE), 2, views, TILE
 
 
-def _band(x: A, pitch: int, views: int, rows: int, bins: int) -> A:
+def _band(x: Array, pitch: int, views: int, rows: int, bins: int) -> Array:
     steps = np.array([pitch, bins, 1]) * x.itemsize
     return np.lib.stride_tricks.as_strided(x, (views, rows, bins), steps.tolist())
 
 
-def _halves(tiles: A, views: int, rows: int, bins: int) -> A:
-    """As [half, view, row, tile, bin in the tile]."""
+def _halves(tiles: Array, views: int, rows: int, bins: int) -> Array:
+    """Return the tiles as [half, view, row, tile, bin in the tile]."""
     return tiles.reshape(tiles_shape(views, rows, bins)).transpose(2, 3, 0, 1, 4)
 
 
-def _put(half: A, values: A) -> None:
+def _put(half: Array, values: Array) -> None:
     half[...] = np.pad(values, ((0, 0), (0, 0), (0, -values.shape[2] % TILE))).reshape(half.shape)
 
 
 def sort_views(
-    sorted: A, tiles: A, x: A, pitch: int, bits: int, half: int, views: int, rows: int, bins: int, n: int
+    sorted: Array, tiles: Array, x: Array, pitch: int, bits: int, half: int, views: int, rows: int, bins: int, n: int
 ) -> None:
     x = _band(x, pitch, views, rows, bins)
     scale = 2 ** (30 - bits) / np.maximum(np.ptp(x, axis=0), 1e-28)
@@ -37,7 +38,9 @@ def sort_views(
     _put(values, x)
 
 
-def unsort_medians(x: A, tiles: A, sorted: A, pitch: int, half: int, views: int, rows: int, bins: int, n: int) -> None:
+def unsort_medians(
+    x: Array, tiles: Array, sorted: Array, pitch: int, half: int, views: int, rows: int, bins: int, n: int
+) -> None:
     numbers, values = _halves(tiles, views, rows, bins)
     order = numbers.reshape(views, rows, -1)[..., :bins].astype(int)
     lines = sorted.reshape(-1)[: views * rows * (bins + 2 * half)].reshape(rows, views, -1).swapaxes(0, 1)
@@ -48,17 +51,27 @@ def unsort_medians(x: A, tiles: A, sorted: A, pitch: int, half: int, views: int,
     _put(values, band)
 
 
-def spline_coefficients(out: A, x: A, step: int, n: int) -> None:
+def spline_coefficients(out: Array, x: Array, step: int, n: int) -> None:
     weights = (np.sqrt(3) - 2) ** np.abs(np.arange(-SPLINE_REACH, SPLINE_REACH + 1))
     terms = (weight * x.reshape(-1)[k * step :][:n] for k, weight in enumerate(weights / weights.sum()))
     out.reshape(-1)[:n] = sum(terms)
 
 
 def rotate_views(
-    out: A, x: A, map: A, shifts: A, cubic: int, origin: int, pitch: int, view_size: int, first_row: int, rows: int,
-    bins: int, n: int,
-) -> None:  # fmt: skip
-    def share(offset: A) -> A:
+    out: Array,
+    x: Array,
+    map: Array,
+    shifts: Array,
+    cubic: int,
+    origin: int,
+    pitch: int,
+    view_size: int,
+    first_row: int,
+    rows: int,
+    bins: int,
+    n: int,
+) -> None:
+    def share(offset: Array) -> Array:
         near = np.maximum(1 - np.abs(offset), 0)
         far = np.maximum(2 - np.abs(offset), 0)
         return (far**3 - 4 * near**3) / 6 if cubic else near

@@ -1,15 +1,26 @@
-"""The twins of warp.cu."""
+"""NumPy reference versions of the kernels in warp.cu."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy import ndarray as A
+
+from ..arrays import Array
 
 MAPS = 20
 
 
-def take_views(own_poses: A, own_maps: A, places: A, poses: A, maps: A, kinds: A, kind: int, chosen: A, n: int) -> None:
+def take_views(
+    own_poses: Array,
+    own_maps: Array,
+    places: Array,
+    poses: Array,
+    maps: Array,
+    kinds: Array,
+    kind: int,
+    chosen: Array,
+    n: int,
+) -> None:
     views = chosen.clip(0)
     places[:n] = np.where((chosen >= 0) & (kinds[views] == kind), np.arange(n), -1)
     own_poses[:n] = poses[views]
@@ -17,9 +28,16 @@ def take_views(own_poses: A, own_maps: A, places: A, poses: A, maps: A, kinds: A
 
 
 def _matrices(
-    maps: A, warped_views: A, plain_views: A, count: int, rows: int, bins: int, plain_rows: int, plain_bins: int
+    maps: Array,
+    warped_views: Array,
+    plain_views: Array,
+    count: int,
+    rows: int,
+    bins: int,
+    plain_rows: int,
+    plain_bins: int,
 ) -> Iterator[tuple[int, int, Any]]:
-    """For each view: its two places, and the matrix from plain pixels to warped ones."""
+    """Yield each view's index in the warped and the plain projections, and the matrix from plain to warped pixels."""
     import scipy.sparse
 
     pixels = np.vstack([np.indices((rows, bins)).reshape(2, -1), np.ones(rows * bins)])
@@ -36,11 +54,11 @@ def _matrices(
         yield warped_views[k], plain_views[k], scipy.sparse.csr_array((shares[inside], entries), shape=shape)
 
 
-def warp_views(warped: A, plain: A, *tables_and_sizes: Any) -> None:
+def warp_views(warped: Array, plain: Array, *tables_and_sizes: Any) -> None:
     for own, other, matrix in _matrices(*tables_and_sizes[:-1]):
         warped.reshape(-1, matrix.shape[0])[own] = matrix @ plain.reshape(-1, matrix.shape[1])[other]
 
 
-def unwarp_views(plain: A, warped: A, *tables_and_sizes: Any) -> None:
+def unwarp_views(plain: Array, warped: Array, *tables_and_sizes: Any) -> None:
     for own, other, matrix in _matrices(*tables_and_sizes[:-1]):
         plain.reshape(-1, matrix.shape[1])[other] = matrix.T @ warped.reshape(-1, matrix.shape[0])[own]

@@ -141,9 +141,17 @@ def _solve(
 
 
 def _fuse(
-    scans: list[Scan], grids: list[Grid], mask: Scan | None, voxel_size: list[float], priors: Priors, register: str,
-    profile: str, blur: Blurs, device: str, options: Options,
-) -> Result:  # fmt: skip
+    scans: list[Scan],
+    grids: list[Grid],
+    mask: Scan | None,
+    voxel_size: list[float],
+    priors: Priors,
+    register: str,
+    profile: str,
+    blur: Blurs,
+    device: str,
+    options: Options,
+) -> Result:
     """Register the stacks, and solve. `grids` are theirs, with the axes in the caller's order."""
     require_near(scans)
     volume = _volume(grids, scans, mask, voxel_size)

@@ -21,9 +21,16 @@ def _without_gaps(known: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 def refine_stack(
-    values: np.ndarray, grid: Grid, voxel_size: Sequence[float], slice_axis: int, thickness: float | None,
-    gaussian: bool, priors: Priors, home: str, options: Options,
-) -> Result:  # fmt: skip
+    values: np.ndarray,
+    grid: Grid,
+    voxel_size: Sequence[float],
+    slice_axis: int,
+    thickness: float | None,
+    gaussian: bool,
+    priors: Priors,
+    home: str,
+    options: Options,
+) -> Result:
     """NaN marks a missing value. Small gaps are filled, and large ones are zero in the result."""
     is_same = np.isclose(voxel_size, grid.spacing, rtol=SAME_SIZE, atol=0)
     volume = common_grid([grid], np.where(is_same, grid.spacing, voxel_size).tolist(), grid.corners())

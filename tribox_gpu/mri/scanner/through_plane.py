@@ -65,9 +65,16 @@ def _padded(backend: Backend, volume: Array, stride: int) -> Array:
 
 
 def _pairs_along(
-    host: Backend, volume: np.ndarray, known: np.ndarray, axis: int, offset: float, slices: Slices, subslices: int,
-    noise: float, rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    host: Backend,
+    volume: np.ndarray,
+    known: np.ndarray,
+    axis: int,
+    offset: float,
+    slices: Slices,
+    subslices: int,
+    noise: float,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
     """Patches [sample, slice, pixel] of slices that are simulated along one axis, and their corrections."""
     other_axis = 3 - axis
     order = (axis, other_axis, 0)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...backend import Array, LazyScalar
 from ...backend.arrays import assign, to_host
-from ...backend.memmap import spilled_zeros
+from ...backend.memmap import mapped_zeros
 from ...functions.least_squares import LeastSquares
 from .subset_block import ORDERS, SubsetBlock
 
@@ -16,7 +16,7 @@ class StreamedBlock(SubsetBlock):
     """A subset's last launches are not waited for until the host has gathered the first rows of the next."""
 
     def _zero_dual(self) -> Array:
-        return spilled_zeros(self.K.range_shape, self.backend.dtype)
+        return mapped_zeros(self.K.range_shape, self.backend.dtype)
 
     def _set_up(self, h: LeastSquares, orders: np.ndarray) -> None:
         shape = self.divisible.table_shape

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...backend import Array, Backend
-from ...backend.memmap import let_go
+from ...backend.memmap import release_pages
 from ...solvers.console import Bar
 from ..analysis import Extent
 from ..geometry import CircularGeometry, CircularGeometry3D, Geometry, Geometry3D, as_circular
@@ -106,7 +106,7 @@ def fdk(
         for views, engine, batch in _fdk_batches(backend, values, projector, slices, window, extent):
             bar.show(batch.start, "back projecting")
             engine.add_back(backend, volume, volume, 0.0, views.filtered(batch))
-            let_go(values)
+            release_pages(values)
     return volume
 
 
