@@ -321,7 +321,7 @@ def test_bright_fluid_in_an_end_slice_gives_way_to_the_other_stack():
     slab.values[-1, 20:] *= 0.98  # equal values would be told apart by rounding
     weights = without_bright_ends([slab, stack(1, "whole")], Grid(HEAD.shape, np.eye(4)))[0].weights
     assert not weights[-1, :17].any()
-    assert weights[-1, 23:].all()
+    assert weights[-1, 26:].all()  # two widths of the smoothing from the bright part
     assert weights[:-1].all()
 
 
