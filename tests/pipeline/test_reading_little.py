@@ -163,7 +163,7 @@ def test_a_resumed_run_checks_all_and_prepares_only_what_is_missing(clean, tmp_p
 
 PHASES = [
     (projection_cache.ProjectionCache, "_store", 3),
-    (coarse_scan.CoarseScan, "assess", 1),
+    (coarse_scan.CoarseScan, "check_consistency", 1),
     (ReconstructionPlan, "choose_weight", 1),
     (stores.Store, "begin", 1),
     (ReconstructionPlan, "model_for", 2),

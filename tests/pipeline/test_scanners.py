@@ -118,7 +118,7 @@ def test_the_row_offset_changes_sign_only_as_a_repair_and_from_half_a_turn(tmp_p
     path, settled = write_skyscan(tmp_path, row_offset=3.0), {"offset": 1.4, "tilt": 0, "angle_fix": "none"}
     with pytest.warns(tb.TriboxWarning, match=r"the other sign. This is corrected \(--row-offset 3"):
         assert tb.read_scan(path, **settled)[1].row_offset > 0
-    with pytest.warns(tb.TriboxWarning, match="the other sign: try --row-offset 3"):
+    with pytest.warns(tb.TriboxWarning, match="the other sign.*try --row-offset 3"):
         assert tb.read_scan(path, repair=False, **settled)[1].row_offset < 0
     assert tb.read_scan(path, views="0:15", **settled)[1].row_offset < 0
 
