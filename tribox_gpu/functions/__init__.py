@@ -1,1 +1,1 @@
-"""Convex functions: value, gradient, prox and conjugate."""
+"""The functions f, g and h of a problem: their values, gradients, proximal operators and convex conjugates."""

@@ -1,4 +1,4 @@
-"""What the solvers ask of a function, and how a user's own object is made to answer."""
+"""The interface that the solvers need from a function, and the adapter for a user's own."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -11,30 +11,47 @@ from ..operators.adapters import call_user
 
 
 class Function(HoldsTensors, ABC):
-    """Subclasses write the methods that take a backend. Those get dense arrays, and `out` may be the input."""
+    """A function with a proximal operator.
 
-    capturable = True  # gradient and prox only launch kernels
-    constraint = False  # the value is zero or infinite
+    Subclasses implement the methods that take a backend. Those get contiguous arrays, and `out` may be the input.
+    """
+
+    capturable = True  # its gradient and prox only launch kernels, so a CUDA graph can hold them
+    constraint = False  # it is the indicator function of a set: zero inside, and infinite outside
     convex = True
-    is_data = False  # it holds x to measurements, and is no prior
-    shape: Shape | None = None  # of its argument, if its data tell that
+    is_data = False  # it is a data fidelity term, not a regularizer
+    shape: Shape | None = None  # of its argument, if its data determine that
 
     def __call__(self, x: Array) -> float:
+        """Return the value at x."""
         x = self._checked(x)
         with backend_for(x) as backend:
             return float(self.value_on(backend, x))
 
     @takes_tensors
     def prox(self, x: Array, step: float = 1.0) -> Array:
-        """The z that minimises step * self(z) + 0.5 ||z - x||^2."""
-        return self._new(self.prox_into, x, number(step, "step", above=0))
+        """Evaluate the proximal operator.
+
+        Parameters
+        ----------
+        x : array
+            The point at which to evaluate it.
+        step : float, optional
+            The positive step size.
+
+        Returns
+        -------
+        array
+            The z that minimises ``step * self(z) + 0.5 * ||z - x||^2``, with the shape and the device of x.
+        """
+        return self._into_new_array(self.prox_into, x, number(step, "step", above=0))
 
     def _checked(self, x: Array) -> Array:
         x = real_array(x, "x")
         self.require_domain(x.shape)
         return x
 
-    def _new(self, into: Callable[..., None], x: Array, *arguments: float) -> Array:
+    def _into_new_array(self, into: Callable[..., None], x: Array, *arguments: float) -> Array:
         x = self._checked(x)
         with backend_for(x) as backend:
             out = backend.zeros(x.shape)
@@ -42,78 +59,98 @@ class Function(HoldsTensors, ABC):
             return out
 
     @abstractmethod
-    def value_on(self, backend: Backend, x: Array) -> LazyScalar: ...
+    def value_on(self, backend: Backend, x: Array) -> LazyScalar:
+        """Return the value at x, as a lazy scalar."""
 
     @abstractmethod
-    def prox_into(self, backend: Backend, out: Array, x: Array, step: float) -> None: ...
+    def prox_into(self, backend: Backend, out: Array, x: Array, step: float) -> None:
+        """Compute out = prox_{step f}(x)."""
 
     @abstractmethod
     def fingerprint(self) -> list[object]:
-        """Numbers, strings and arrays that tell this function from any other."""
+        """Return numbers, strings and arrays that identify this function. Checkpoints store their hash."""
 
     def conjugate_prox_into(self, backend: Backend, out: Array, y: Array, step: float) -> None:
-        """The prox of the convex conjugate, by Moreau's identity."""
+        """Compute out = prox_{step f*}(y), by default through Moreau's identity."""
         z = backend.scratch("Moreau", y.shape)
         backend.scale(z, 1 / step, y)
         self.prox_into(backend, z, z, 1 / step)
         backend.combine(out, 1.0, y, -step, z)
 
     def conjugate_on(self, backend: Backend, y: Array) -> float | None:
-        """The conjugate's value at a point of its domain, or None if it is not known."""
+        """Return the conjugate f*(y) at a point of its domain, or None if it is not known."""
         return None
 
     def nearest_dual(self, backend: Backend, y: Array) -> Array:
-        """A point of the conjugate's domain that is near y. It may be y itself, or a shared buffer."""
+        """Return a point near y in the conjugate's domain. It may be y itself, or a shared buffer."""
         return y
 
-    def dual_share(self, backend: Backend, y: Array) -> float:
-        """A factor of at most one that brings y into the conjugate's domain."""
+    def dual_scale(self, backend: Backend, y: Array) -> float:
+        """Return a factor of at most one that scales y into the conjugate's domain."""
         return 1.0
 
     def data_size(self, backend: Backend) -> float:
-        """About how large its argument will be, or zero if that is not known."""
+        """Return the norm that the argument is expected to have, or zero if that is not known."""
         return 0.0
 
     def curvature(self) -> float:
-        """A typical second derivative, or zero."""
+        """Return a typical second derivative, or zero."""
         return 0.0
 
     def dual_size(self, shape: Shape) -> float | None:
-        """About how large a subgradient is, if that is known."""
+        """Return the typical norm of a subgradient, or None if that is not known."""
         return None
 
     def dense_work(self, shape: Shape) -> int:
-        """Elements of the largest matrix that goes to BLAS."""
+        """Return the number of elements in the largest matrix that it passes to BLAS."""
         return 0
 
     def require_domain(self, shape: Shape) -> None:
+        """Raise a ValueError unless it accepts an argument of that shape."""
         if self.shape is not None:
             require_shape(shape, self.shape, f"the argument of {type(self).__name__}")
 
     def arrays(self) -> list[Array]:
+        """Return the user's arrays that it holds. They decide the default device and dtype."""
         return []
 
 
 class Smooth(Function):
+    """A differentiable function."""
+
     has_lipschitz = True
 
     @takes_tensors
     def gradient(self, x: Array) -> Array:
-        return self._new(self.gradient_into, x)
+        """Evaluate the gradient.
+
+        Parameters
+        ----------
+        x : array
+            The point at which to evaluate it.
+
+        Returns
+        -------
+        array
+            With the shape and the device of x.
+        """
+        return self._into_new_array(self.gradient_into, x)
 
     @abstractmethod
-    def gradient_into(self, backend: Backend, out: Array, x: Array) -> None: ...
+    def gradient_into(self, backend: Backend, out: Array, x: Array) -> None:
+        """Compute out = grad f(x)."""
 
     @abstractmethod
-    def lipschitz_on(self, backend: Backend) -> float: ...
+    def lipschitz_on(self, backend: Backend) -> float:
+        """Return the Lipschitz constant of the gradient."""
 
     def cheap_lipschitz(self, backend: Backend) -> float:
-        """The constant if it needs no estimate, else a number below it."""
+        """Return the Lipschitz constant if it is known without an iteration, and else a lower bound."""
         return self.lipschitz_on(backend)
 
 
 class Zero(Smooth):
-    """A term that was left out."""
+    """The zero function, which stands for a term that was left out."""
 
     def value_on(self, backend: Backend, x: Array) -> LazyScalar:
         return LazyScalar(0.0)
@@ -133,7 +170,10 @@ class Zero(Smooth):
 
 
 class UserFunction(Smooth):
-    """An object that is callable (or has `value`), with `prox(x, step)`, or `gradient(x)` and perhaps `lipschitz`."""
+    """The adapter for a user's object.
+
+    The object is callable, or has `value`. It also has `prox(x, step)`, or `gradient(x)` and perhaps `lipschitz`.
+    """
 
     capturable = False
 
@@ -166,7 +206,8 @@ class UserFunction(Smooth):
         return ["user"]
 
 
-def _adopt(value: object, name: str, needs: tuple[str, ...]) -> UserFunction:
+def _adapt(value: object, name: str, needs: tuple[str, ...]) -> UserFunction:
+    """Wrap a user's object, after checking that it has the methods that its role needs."""
     if isinstance(value, type):
         raise TypeError(f"{name} is the class {value.__name__}: pass an instance, such as {value.__name__}(...)")
     missing = [attribute for attribute in needs if not hasattr(value, attribute)]
@@ -179,12 +220,14 @@ def _adopt(value: object, name: str, needs: tuple[str, ...]) -> UserFunction:
 
 
 def as_smooth(value: object, name: str) -> Smooth:
+    """Return the value as a smooth function. None is the zero function."""
     if value is None:
         return Zero()
-    return value if isinstance(value, Smooth) else _adopt(value, name, ("gradient",))
+    return value if isinstance(value, Smooth) else _adapt(value, name, ("gradient",))
 
 
 def as_proximable(value: object, name: str) -> Function:
+    """Return the value as a function with a prox. None is the zero function."""
     if value is None:
         return Zero()
-    return value if isinstance(value, Function) else _adopt(value, name, ("prox",))
+    return value if isinstance(value, Function) else _adapt(value, name, ("prox",))

@@ -1,4 +1,4 @@
-"""Sets, as functions that are zero inside and infinite outside."""
+"""Constraints, as indicator functions: zero inside a set and infinite outside. Their prox is the projection."""
 
 import math
 from typing import Any
@@ -10,8 +10,12 @@ from ..backend.arrays import as_numbers, number, real_array, require_broadcast, 
 from ..backend.tensors import is_tensor
 from .base import Function
 
+_ROUNDING_ULPS = 8  # by which a point may lie outside a ball and still count as inside, after a projection
+_MIN_CONTRACTION = 1e-3  # keeps the double well's prox finite when the step is so long that it is no longer unique
+
 
 def _bound(value: Any, missing: float, name: str) -> Any:
+    """Validate one bound. `missing` is the infinity that stands for no bound."""
     if value is None:
         return missing
     value = as_numbers(value)
@@ -22,7 +26,18 @@ def _bound(value: Any, missing: float, name: str) -> Any:
 
 
 class Box(Function):
-    """lower <= x <= upper. A bound is a number, an array that broadcasts to x, or None."""
+    """The constraint ``lower <= x <= upper``.
+
+    Parameters
+    ----------
+    lower, upper : float or array, optional
+        The bounds. An array must broadcast to x. None means no bound.
+
+    Examples
+    --------
+    >>> tb.Box(0.0, 1.0).prox(np.array([-2.0, 0.5, 3.0]))
+    array([0. , 0.5, 1. ])
+    """
 
     constraint = True
 
@@ -35,19 +50,19 @@ class Box(Function):
 
     @property
     def varying_bounds(self) -> int:
-        """How many of the two differ from place to place."""
+        """How many of the two bounds are not constant."""
         return sum(bool(np.min(bound) != np.max(bound)) for bound in (self.lower, self.upper))
 
     def require_domain(self, shape: Shape) -> None:
         for bound in (self.lower, self.upper):
             require_broadcast(np.shape(bound), shape, "a bound")
 
-    def slope_within(self) -> tuple[float, float]:
-        """Between the bounds its derivative is the first number times x, plus the second."""
+    def derivative_inside(self) -> tuple[float, float]:
+        """Return (a, b) such that the derivative between the bounds is a x + b."""
         return 0.0, 0.0
 
     def bounds(self, backend: Backend, shape: Shape) -> Array:
-        """The lower and the upper, as two planes."""
+        """Return the lower and the upper bound, stacked as two arrays of that shape."""
 
         def planes() -> Array:
             return backend.clone(np.stack([np.broadcast_to(bound, shape) for bound in (self.lower, self.upper)]))
@@ -83,14 +98,35 @@ class Box(Function):
 
 
 class NonNegative(Box):
-    """x >= 0."""
+    """The constraint ``x >= 0``.
+
+    Examples
+    --------
+    >>> tb.NonNegative().prox(np.array([-2.0, 3.0]))
+    array([0., 3.])
+    """
 
     def __init__(self) -> None:
         super().__init__(0.0)
 
 
 class L2Ball(Function):
-    """||x - centre|| <= radius. The centre is an array like x, or a number."""
+    """The constraint ``||x - centre|| <= radius``.
+
+    As an h term on ``A x``, with the data as its centre, it bounds the residual's norm.
+
+    Parameters
+    ----------
+    centre : array or float
+        An array with the shape of x, or one number for all entries.
+    radius : float
+        In the units of x.
+
+    Examples
+    --------
+    >>> tb.L2Ball(0.0, radius=1.0).prox(np.array([3.0, 4.0]))
+    array([0.6, 0.8])
+    """
 
     constraint = is_data = True
 
@@ -108,18 +144,18 @@ class L2Ball(Function):
         )
 
     def value_on(self, backend: Backend, x: Array) -> LazyScalar:
-        rounding = 8 * float(np.finfo(backend.dtype).eps) * (self.radius + backend.norm(x))
+        rounding = _ROUNDING_ULPS * float(np.finfo(backend.dtype).eps) * (self.radius + backend.norm(x))
         return LazyScalar(
             0.0 if backend.distance(x, self._centre_on(backend, x.shape)) <= self.radius + rounding else math.inf
         )
 
     def prox_into(self, backend: Backend, out: Array, x: Array, step: float) -> None:
         centre = self._centre_on(backend, x.shape)
-        share = backend.scratch("share", (1,))
+        factor = backend.scratch("share", (1,))
         partial = backend.cached(("distance", x.size), lambda: backend.partial_sums(x.size))
         backend.kernels.sum_squared_differences(partial, x, centre, x.size, partial.size)
-        backend.kernels.sum_for_ball(share, partial, partial.size, self.radius, 1)
-        backend.kernels.shrink_towards(out, x, centre, share, x.size)
+        backend.kernels.sum_for_ball(factor, partial, partial.size, self.radius, 1)
+        backend.kernels.shrink_towards(out, x, centre, factor, x.size)
 
     def conjugate_on(self, backend: Backend, y: Array) -> float:
         return backend.dot(y, self._centre_on(backend, y.shape)) + self.radius * backend.norm(y)
@@ -135,7 +171,10 @@ class L2Ball(Function):
 
 
 class DoubleWell(Box):
-    """Within a box, push * sum x (level - x), which is least at zero and at the level. It is not convex."""
+    """The binary penalty ``strength * sum(x (level - x))`` within a box.
+
+    It is least at zero and at `level`, so it drives each pixel to one of the two. It is not convex.
+    """
 
     constraint = convex = False
 
@@ -144,14 +183,15 @@ class DoubleWell(Box):
         self.level = level
         self.strength = strength
 
-    def slope_within(self) -> tuple[float, float]:
+    def derivative_inside(self) -> tuple[float, float]:
         return -2 * self.strength, self.strength * self.level
 
     def value_on(self, backend: Backend, x: Array) -> LazyScalar:
         return self.strength * (self.level * backend.lazy.lengths(x, 1) + -1.0 * backend.lazy.dot(x, x))
 
     def prox_into(self, backend: Backend, out: Array, x: Array, step: float) -> None:
-        spread = 1 / max(1 - 2 * step * self.strength, 1e-3)  # away from the middle; a long step goes all the way
+        # The prox moves x away from the middle. After a long step the bounds stop it.
+        spread = 1 / max(1 - 2 * step * self.strength, _MIN_CONTRACTION)
         middle = backend.cached((self, "middle"), lambda: backend.zeros(x.shape) + self.level / 2)
         backend.combine(out, spread, x, 1 - spread, middle)
         super().prox_into(backend, out, out, step)

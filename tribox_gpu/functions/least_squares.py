@@ -1,4 +1,4 @@
-"""The data term."""
+"""The weighted least-squares data fidelity term."""
 
 import copy
 import functools
@@ -15,11 +15,29 @@ from ..operators.base import Identity
 from ..operators.resample import Separable
 from .base import Smooth
 
-_LONGEST_FACTORED_AXIS = 4096
+_MAX_FACTORED_AXIS = 4096  # pixels; the SVD of a longer axis costs more than the exact prox saves
 
 
 class LeastSquares(Smooth):
-    """0.5 * sum(weights * (A x - b)^2). `A=None` is the identity. A zero weight leaves its datum out."""
+    """The data fidelity term ``0.5 * sum(weights * (A x - b)**2)``.
+
+    Parameters
+    ----------
+    A : operator, matrix or None
+        The forward model: one of ours, a dense or sparse matrix, or a `LinearOperator`. None is the identity.
+    b : array
+        The measured data, with the shape of ``A x``.
+    weights : array, optional
+        Non-negative statistical weights, with the shape of b. A zero weight leaves its datum out.
+
+    Examples
+    --------
+    >>> f = tb.LeastSquares(np.eye(2), np.array([1.0, 2.0]))
+    >>> f(np.zeros(2))
+    2.5
+    >>> f.gradient(np.zeros(2))
+    array([-1., -2.])
+    """
 
     is_data = True
 
@@ -29,15 +47,15 @@ class LeastSquares(Smooth):
         self.A = Identity(self.b.shape) if A is None else as_operator(A, "A")
         self.A.require_fit(self.b.shape, self.A.range_shape, "b")
         self.weights = None if weights is None else real_array(weights, "weights")
-        self.lightest = self.heaviest = 1.0
+        self.min_weight = self.max_weight = 1.0
         if self.weights is not None:
             require_shape(self.weights.shape, self.b.shape, "weights")
             with backend_for(self.weights):
-                self.lightest = float(self.weights.min())
-                self.heaviest = float(self.weights.max())
-            if self.lightest < 0 or self.heaviest == 0:
+                self.min_weight = float(self.weights.min())
+                self.max_weight = float(self.weights.max())
+            if self.min_weight < 0 or self.max_weight == 0:
                 raise ValueError(
-                    f"weights must not be negative or all zero: they span {self.lightest} to {self.heaviest}"
+                    f"weights must not be negative or all zero: they span {self.min_weight} to {self.max_weight}"
                 )
         self.capturable = self.A.capturable
 
@@ -48,21 +66,24 @@ class LeastSquares(Smooth):
 
     @property
     def is_factored(self) -> bool:
-        """Whether the prox can be had from a singular value decomposition along each axis."""
+        """Whether A is separable, so that the exact prox follows from an SVD along each axis."""
         A = self.A
-        return isinstance(A, Separable) and self.weights is None and max(A.domain_shape) <= _LONGEST_FACTORED_AXIS
+        return isinstance(A, Separable) and self.weights is None and max(A.domain_shape) <= _MAX_FACTORED_AXIS
 
     def without_operator(self) -> "LeastSquares":
-        """The function of z = A x."""
+        """Return the same term as a function of z = A x."""
         outer = copy.copy(self)
         outer.A = Identity(self.A.range_shape)
         outer.capturable = True
         return outer
 
     def data(self, backend: Backend) -> Array:
+        """Return b on the backend's device."""
         return backend.cached(("data", id(self.b)), lambda: (backend.array(self.b), self.b))[0]
 
     def data_weights(self, backend: Backend) -> Array:
+        """Return the weights on the backend's device. They are ones if none were given."""
+
         def make() -> tuple[Array, Array | None]:
             return backend.zeros(self.b.shape) + 1 if self.weights is None else backend.array(
                 self.weights
@@ -79,7 +100,7 @@ class LeastSquares(Smooth):
         return residual
 
     def weighted_residual(self, backend: Backend, x: Array) -> Array:
-        """In a shared buffer."""
+        """Return weights (A x - b), in a shared buffer."""
         residual = self._residual(backend, x)
         if self.weights is not None:
             backend.kernels.multiply(residual, residual, self.data_weights(backend), residual.size)
@@ -97,10 +118,10 @@ class LeastSquares(Smooth):
         self.A.adjoint_into(backend, out, self.weighted_residual(backend, x))
 
     def lipschitz_on(self, backend: Backend) -> float:
-        return self.heaviest * self.A.norm_on(backend) ** 2
+        return self.max_weight * self.A.norm_on(backend) ** 2
 
     def cheap_lipschitz(self, backend: Backend) -> float:
-        return self.lightest * self.A.cheap_norm(backend) ** 2
+        return self.min_weight * self.A.cheap_norm(backend) ** 2
 
     def prox_into(self, backend: Backend, out: Array, x: Array, step: float) -> None:
         if self.is_factored:
@@ -128,7 +149,7 @@ class LeastSquares(Smooth):
         return 0.5 * backend.dot(y, scaled) + backend.dot(y, self.data(backend))
 
     def _factor(self, backend: Backend) -> tuple[list[Array], Array, Array]:
-        """With A = U S V': each axis's V', the array S, and U'b."""
+        """With the SVD A = U S V', return the V' of each axis, the array S, and U'b."""
         assert isinstance(self.A, Separable)
         parts = [np.linalg.svd(matrix.toarray(), full_matrices=False) for matrix in self.A.matrices]
         values = functools.reduce(np.multiply.outer, (part.S for part in parts))
@@ -136,7 +157,7 @@ class LeastSquares(Smooth):
         return [backend.array(part.Vh) for part in parts], backend.array(values), rotated
 
     def prox_change(self, backend: Backend, x: Array, step: float) -> Array:
-        """The prox less x, in a shared buffer. Only if this `is_factored`."""
+        """Return prox(x) - x, in a shared buffer. The term must be `is_factored`."""
         bases, values, rotated = backend.cached(self, lambda: self._factor(backend))
         z = _along_axes(backend, bases, x)
         backend.kernels.fit_in_basis(z, rotated, values, step, z.size)
@@ -146,7 +167,7 @@ class LeastSquares(Smooth):
         return backend.norm(self.data(backend))
 
     def curvature(self) -> float:
-        return self.heaviest
+        return self.max_weight
 
     def dense_work(self, shape: Shape) -> int:
         return math.prod(shape) if self.is_factored else self.A.dense_work
@@ -165,15 +186,22 @@ class LeastSquares(Smooth):
 
 
 def _along_axes(backend: Backend, matrices: list[Array], x: Array, first: int = 0) -> Array:
-    """Each product takes the axis at one end and puts its result at the other, so after all of them the axes are in
-    order. It starts at the end that shrinks the array most. Two shared buffers take turns, from number `first` on.
+    """Multiply x by one matrix along each axis.
+
+    Each product takes the axis at one end and puts its result at the other, so after all of them the axes are in order
+    again. It starts at the end that shrinks the array most. Two shared buffers alternate, starting with number `first`.
     """
     buffers = [backend.scratch(name, (math.prod(max(m.shape) for m in matrices),)) for name in ("unfolded", "rescaled")]
     growth = [matrix.shape[0] / matrix.shape[1] for matrix in matrices]
     from_the_end = growth[-1] < growth[0]
     for k, matrix in enumerate(matrices[::-1] if from_the_end else matrices, first):
         length = matrix.shape[1]
-        left, right = (matrix, x.reshape(-1, length).T) if from_the_end else (x.reshape(length, -1).T, matrix.T)
+        if from_the_end:
+            left = matrix
+            right = x.reshape(-1, length).T
+        else:
+            left = x.reshape(length, -1).T
+            right = matrix.T
         x = buffers[k % 2][: left.shape[0] * right.shape[1]].reshape(left.shape[0], right.shape[1])
         backend.xp.dot(left, right, out=x)
     return x.reshape([len(matrix) for matrix in matrices])

@@ -1,4 +1,4 @@
-"""The nuclear norm."""
+"""The nuclear norm, the convex surrogate of a matrix's rank. Its prox is singular value thresholding."""
 
 import math
 
@@ -8,14 +8,14 @@ from ..backend import Array, Backend, LazyScalar, Shape
 from ..backend.arrays import count
 from .regularizers import Norm
 
-_LARGEST_SVD = 2**20  # elements; beyond this the value comes from the Gram matrix too
+_MAX_SVD_SIZE = 2**20  # elements; beyond this the norm's value comes from the Gram matrix, as its prox always does
 
 
 class Unfolding:
-    """An array as a matrix with one axis for a side, and the buffers to change its singular values in.
+    """The mode-k unfolding of an array into a matrix, with the buffers to threshold its singular values.
 
-    That goes through the eigenvectors of the smaller Gram matrix. This squares the condition number, so it is
-    formed and factored in float64.
+    The singular vectors are found as eigenvectors of the smaller Gram matrix. That squares the condition number, so the
+    Gram matrix is formed and decomposed in float64.
     """
 
     def __init__(self, backend: Backend, shape: Shape, axis: int) -> None:
@@ -38,17 +38,20 @@ class Unfolding:
         self.mixing = backend.scratch("mixing", (small, small))
 
     def load(self, y: Array, a: float, x: Array) -> None:
-        """The matrix becomes the unfolding of y + a x."""
+        """Set the matrix to the unfolding of y + a x."""
         self.backend.kernels.unfold(self.matrix, self.precise, y, a, x, *self.layout)
 
     def spectrum(self, checked: bool = True) -> tuple[Array, Array]:
-        """The squares of the singular values, and the singular vectors of the shorter side."""
+        """Return the squares of the singular values, and the singular vectors of the shorter side."""
         rows = self.precise if self.wide else self.precise.T
         self.backend.xp.dot(rows, rows.T, out=self.gram)
         return self.backend.eigh(self.gram, checked)
 
     def rescale(self, out: Array, radius: float, shrink: bool, overshoot: float = 0.0, checked: bool = True) -> None:
-        """Cut the singular values off at `radius`, or with `shrink` lower them by it. `out` moves to the result."""
+        """Clip the singular values at `radius` or, with `shrink`, lower them by it.
+
+        The result is folded back into `out`, over-relaxed by `overshoot`.
+        """
         backend = self.backend
         squares, vectors = self.spectrum(checked)
         by_rows = not vectors.flags.c_contiguous  # as cuSOLVER leaves them
@@ -64,7 +67,20 @@ class Unfolding:
 
 
 class Nuclear(Norm):
-    """weight * the sum of the singular values of a matrix, or of an array unfolded with `axis` as its rows."""
+    """The nuclear norm: `weight` times the sum of the singular values of a matrix.
+
+    Parameters
+    ----------
+    weight : float, optional
+        The regularization weight.
+    axis : int, optional
+        For an array of more than two axes: the axis that becomes the rows of its unfolding.
+
+    Examples
+    --------
+    >>> tb.Nuclear(2.0)(np.diag([3.0, 1.0]))
+    8.0
+    """
 
     capturable = False
 
@@ -89,7 +105,7 @@ class Nuclear(Norm):
 
     def value_on(self, backend: Backend, x: Array) -> LazyScalar:
         unfolding = self._unfolded(backend, x)
-        if x.size > _LARGEST_SVD:
+        if x.size > _MAX_SVD_SIZE:
             return self.weight * backend.lazy.of(backend.xp.sqrt(backend.xp.maximum(unfolding.spectrum()[0], 0)))
         tall = unfolding.precise.T if unfolding.wide else unfolding.precise
         return self.weight * backend.lazy.of(backend.xp.linalg.svd(tall, compute_uv=False))

@@ -1,4 +1,4 @@
-"""The data term for counts."""
+"""The Poisson negative log-likelihood, the data fidelity term for counts."""
 
 import math
 
@@ -12,10 +12,24 @@ from .base import Function
 
 
 class Poisson(Function):
-    """The sum of z + background - counts * log(z + background), as an h or g term.
+    """The Poisson data fidelity term ``sum(z + background - counts * log(z + background))``.
 
-    That is the negative log-likelihood of counts whose mean is z + background, but for a constant. The background is a
-    number or an array that broadcasts to the counts.
+    Up to a constant it is the negative log-likelihood of counts with the mean ``z + background``. Use it as h, with the
+    forward model as B, or as g.
+
+    Parameters
+    ----------
+    counts : array
+        The measured counts, which must not be negative.
+    background : float or array, optional
+        The expected counts that do not come from the object. An array must broadcast to `counts`.
+
+    Examples
+    --------
+    >>> counts = np.array([4.0, 9.0])
+    >>> result = tb.solve(tb.Problem(g=tb.NonNegative(), h=tb.Poisson(counts), B=2 * np.eye(2)), tol=1e-6)
+    >>> result.x.round(2)
+    array([2. , 4.5])
     """
 
     is_data = True
@@ -27,16 +41,16 @@ class Poisson(Function):
         self.shape = self.counts.shape
         require_broadcast(self.background.shape, self.shape, "background")
         with backend_for(self.counts) as backend:
-            least = float(self.counts.min())
+            minimum = float(self.counts.min())
             self._mean = float(self.counts.mean(dtype=np.float64))
             self._size = backend.norm(self.counts)
-        if least < 0:
+        if minimum < 0:
             raise ValueError(
-                f"counts must not be negative, but the least is {least:g}: "
+                f"counts must not be negative, but the smallest is {minimum:g}: "
                 "leave a dark level in them, and give it as the background"
             )
         if self.background.min() < 0:
-            raise ValueError(f"background must not be negative, but its least is {self.background.min():g}")
+            raise ValueError(f"background must not be negative, but its smallest value is {self.background.min():g}")
 
     def _data(self, backend: Backend) -> tuple[Array, Array]:
         def make() -> tuple[Array, Array]:
@@ -50,14 +64,17 @@ class Poisson(Function):
             return math.inf if (x < -self._data(backend)[1]).any() else float(self.value_on(backend, x))
 
     def value_on(self, backend: Backend, x: Array) -> LazyScalar:
-        """Where nothing was counted the mean may be below zero, since a solver meets that bound only in the limit."""
+        """Return the value.
+
+        Where the count is zero the mean may be negative, since a solver meets that bound only in the limit.
+        """
         return backend.lazy.poisson(x, *self._data(backend))
 
     def prox_into(self, backend: Backend, out: Array, x: Array, step: float) -> None:
         backend.kernels.poisson_prox(out, x, *self._data(backend), step, x.size)
 
     def ascend(self, backend: Backend, y: Array, z: Array, sigma: float, relaxation: float) -> None:
-        """y moves towards the conjugate's prox at y + sigma z."""
+        """Move y by `relaxation` towards the conjugate's prox at y + sigma z."""
         backend.kernels.poisson_dual_step(y, z, *self._data(backend), sigma, relaxation, y.size)
 
     def conjugate_prox_into(self, backend: Backend, out: Array, y: Array, step: float) -> None:
@@ -69,10 +86,10 @@ class Poisson(Function):
         xp = backend.xp
         counts, background = self._data(backend)
         counts = counts.astype(np.float64).ravel()
-        room = 1 - y.astype(np.float64).ravel()
-        if ((room < 0) | ((room == 0) & (counts > 0))).any():
+        one_minus_y = 1 - y.astype(np.float64).ravel()
+        if ((one_minus_y < 0) | ((one_minus_y == 0) & (counts > 0))).any():
             return math.inf
-        means = xp.where(counts > 0, counts / xp.maximum(room, 1e-300), 1.0)
+        means = xp.where(counts > 0, counts / xp.maximum(one_minus_y, 1e-300), 1.0)
         return float((counts * (xp.log(means) - 1)).sum()) - backend.dot(y, background)
 
     def nearest_dual(self, backend: Backend, y: Array) -> Array:
@@ -80,7 +97,7 @@ class Poisson(Function):
         backend.kernels.clip(inside, y, -math.inf, 1.0, y.size)
         return inside
 
-    def dual_share(self, backend: Backend, y: Array) -> float:
+    def dual_scale(self, backend: Backend, y: Array) -> float:
         return 1 / max(float(y.max()) * (1 + 1e-6), 1.0)
 
     def data_size(self, backend: Backend) -> float:

@@ -1,4 +1,7 @@
-"""Norms times a weight, and Huber's smoothing of them. The conjugate of each is finite only in a ball."""
+"""Regularizers: weighted norms, and Huber's smoothing of them. With `Gradient` as their operator they are TV.
+
+The convex conjugate of each is finite only in a ball of the dual norm, so its prox is a projection onto that ball.
+"""
 
 import math
 from abc import abstractmethod
@@ -13,15 +16,18 @@ from .base import Function, Smooth
 
 
 class Norm(Function):
+    """A norm times a regularization weight."""
+
     def __init__(self, weight: float = 1.0) -> None:
         self.weight = number(weight, "weight", at_least=0)
 
     @abstractmethod
     def project(self, backend: Backend, out: Array, y: Array, radius: float) -> None:
-        """Onto a ball of the dual norm."""
+        """Project y onto the ball of that radius in the dual norm."""
 
     @abstractmethod
-    def dual_norm(self, backend: Backend, y: Array) -> float: ...
+    def dual_norm(self, backend: Backend, y: Array) -> float:
+        """Return the dual norm of y."""
 
     def prox_into(self, backend: Backend, out: Array, x: Array, step: float) -> None:
         inside = backend.scratch("ball", x.shape)
@@ -39,7 +45,7 @@ class Norm(Function):
         self.project(backend, inside, y, self.weight)
         return inside
 
-    def dual_share(self, backend: Backend, y: Array) -> float:
+    def dual_scale(self, backend: Backend, y: Array) -> float:
         size = self.dual_norm(backend, y)
         return self.weight / size if size > self.weight else 1.0
 
@@ -47,103 +53,131 @@ class Norm(Function):
         return [type(self).__name__, *sorted(vars(self).items())]
 
 
-class Lengths(Norm):
-    """A sum over entries or vectors. An array of weights is kept as its largest, `weight`, times `shares`."""
+class GroupNorm(Norm):
+    """A weighted sum of the Euclidean norms of groups. For L1 each entry is a group.
+
+    An array of weights is stored as its largest, `weight`, times `relative_weights`.
+    """
 
     isotropic: bool
-    shares: np.ndarray | None = None
+    relative_weights: np.ndarray | None = None
 
     def __init__(self, weight: float | ArrayLike = 1.0) -> None:
         given = as_numbers(weight)
         if np.ndim(given):
             weights = real_array(given, "weight").astype(np.float64)
             if weights.min() < 0:
-                raise ValueError(f"weights must not be negative, but the least is {weights.min():g}")
+                raise ValueError(f"weights must not be negative, but the smallest is {weights.min():g}")
             given = weights.max()
-            self.shares = weights / (given or 1.0)
+            self.relative_weights = weights / (given or 1.0)
             self._tensors = tuple(filter(is_tensor, [weight]))
         super().__init__(given)
 
     @abstractmethod
-    def _places(self, shape: Shape) -> Shape:
-        """The shape that has one element for each entry or vector."""
+    def _group_shape(self, shape: Shape) -> Shape:
+        """Return the shape that has one element for each group."""
 
-    def _split(self, shape: Shape) -> tuple[int, int]:
-        """Into components and vectors."""
-        vectors = math.prod(self._places(shape))
+    def _group_sizes(self, shape: Shape) -> tuple[int, int]:
+        """Return the number of components in a group, and the number of groups."""
+        vectors = math.prod(self._group_shape(shape))
         return math.prod(shape) // vectors, vectors
 
-    def _shares_on(self, backend: Backend, shape: Shape) -> Array:
-        shares = self.shares
-        assert shares is not None
+    def _relative_weights_on(self, backend: Backend, shape: Shape) -> Array:
+        relative_weights = self.relative_weights
+        assert relative_weights is not None
         return backend.cached(
-            (self, shape), lambda: backend.clone(np.broadcast_to(shares, self._places(shape))).reshape(-1)
+            (self, shape),
+            lambda: backend.clone(np.broadcast_to(relative_weights, self._group_shape(shape))).reshape(-1),
         )
 
     def require_domain(self, shape: Shape) -> None:
-        require_broadcast(np.shape(self.shares), self._places(shape), "weight")  # type: ignore[arg-type]
+        require_broadcast(np.shape(self.relative_weights), self._group_shape(shape), "weight")  # type: ignore[arg-type]
 
     def value_on(self, backend: Backend, x: Array) -> LazyScalar:
-        components, vectors = self._split(x.shape)
-        if self.shares is not None:
+        components, vectors = self._group_sizes(x.shape)
+        if self.relative_weights is not None:
             weighted = backend.scratch("ball", x.shape).reshape(components, -1)
             planes = x.reshape(components, -1)
             for k in range(components):
-                backend.kernels.multiply(weighted[k], planes[k], self._shares_on(backend, x.shape), vectors)
+                backend.kernels.multiply(weighted[k], planes[k], self._relative_weights_on(backend, x.shape), vectors)
             x = weighted
         return self.weight * backend.lazy.lengths(x, components)
 
     def project(self, backend: Backend, out: Array, y: Array, radius: float) -> None:
-        if self.shares is not None:
+        if self.relative_weights is not None:
             backend.kernels.project_balls(
-                out, y, radius, self._shares_on(backend, y.shape), True, *self._split(y.shape)
+                out, y, radius, self._relative_weights_on(backend, y.shape), True, *self._group_sizes(y.shape)
             )
         elif self.isotropic:
-            backend.kernels.project_balls(out, y, radius, y, False, *self._split(y.shape))
+            backend.kernels.project_balls(out, y, radius, y, False, *self._group_sizes(y.shape))
         else:
             backend.kernels.clip(out, y, -radius, radius, y.size)
 
     def dual_norm(self, backend: Backend, y: Array) -> float:
-        lengths = (
-            backend.xp.sqrt((y * y).reshape(self._split(y.shape)).sum(axis=0)) if self.isotropic else abs(y).ravel()
-        )
-        if self.shares is not None:
-            lengths = lengths / backend.xp.maximum(self._shares_on(backend, y.shape), 1e-30)
+        if self.isotropic:
+            squares = (y * y).reshape(self._group_sizes(y.shape))
+            lengths = backend.xp.sqrt(squares.sum(axis=0))
+        else:
+            lengths = abs(y).ravel()
+        if self.relative_weights is not None:
+            lengths = lengths / backend.xp.maximum(self._relative_weights_on(backend, y.shape), 1e-30)
         return float(lengths.max())
 
     def dual_size(self, shape: Shape) -> float:
-        mean_square = 1.0 if self.shares is None else float(np.square(self.shares).mean())
-        return self.weight * math.sqrt(self._split(shape)[1] * mean_square)
+        mean_square = 1.0 if self.relative_weights is None else float(np.square(self.relative_weights).mean())
+        return self.weight * math.sqrt(self._group_sizes(shape)[1] * mean_square)
 
     def fingerprint(self) -> list[object]:
-        if self.shares is None:
+        if self.relative_weights is None:
             return super().fingerprint()
-        return [type(self).__name__, self.weight, self.shares, getattr(self, "components", None)]
+        return [type(self).__name__, self.weight, self.relative_weights, getattr(self, "components", None)]
 
 
-class L1(Lengths):
-    """The sum of weight * |x|, where the weight is a number or an array that broadcasts to x.
+class L1(GroupNorm):
+    """The weighted L1 norm ``sum(weight * abs(x))``.
 
-    With B = Gradient it is anisotropic TV.
+    It promotes sparsity. With `Gradient` as its operator it is anisotropic total variation.
+
+    Parameters
+    ----------
+    weight : float or array, optional
+        The regularization weight. An array must broadcast to x.
+
+    Examples
+    --------
+    >>> tb.L1(0.5).prox(np.array([2.0, 0.25]))
+    array([1.5, 0. ])
     """
 
     isotropic = False
 
-    def _places(self, shape: Shape) -> Shape:
+    def _group_shape(self, shape: Shape) -> Shape:
         return shape
 
     def prox_into(self, backend: Backend, out: Array, x: Array, step: float) -> None:
-        if self.shares is None:
+        if self.relative_weights is None:
             backend.kernels.soft_threshold(out, x, step * self.weight, x.size)
         else:
             super().prox_into(backend, out, x, step)
 
 
-class L21(Lengths):
-    """The sum of weight * the length of each vector x[:, i, ...]. With B = Gradient it is isotropic TV.
+class L21(GroupNorm):
+    """The mixed L2,1 norm: the weighted sum of the lengths of the vectors ``x[:, i, ...]``.
 
-    The weight is a number, or an array that broadcasts to x[0]. A flat x, such as a matrix's output, is read as
-    `components` equal blocks, one after the other.
+    With `Gradient` as its operator it is isotropic total variation.
+
+    Parameters
+    ----------
+    weight : float or array, optional
+        The regularization weight. An array must broadcast to ``x[0]``.
+    components : int, optional
+        The length of each vector. It is needed for a flat x, such as a matrix's output, which is then read as that many
+        equal blocks, one after the other.
+
+    Examples
+    --------
+    >>> tb.L21()(np.array([[3.0, 0.0], [4.0, 1.0]]))
+    6.0
     """
 
     isotropic = True
@@ -159,18 +193,37 @@ class L21(Lengths):
             raise ValueError(f"shape {shape} does not split into {self.components} components")
         super().require_domain(shape)
 
-    def _places(self, shape: Shape) -> Shape:
+    def _group_shape(self, shape: Shape) -> Shape:
         if self.components is None or (self.components == shape[0] and len(shape) > 1):
             return shape[1:]
         vectors = math.prod(shape) // self.components
-        return self.shares.shape if self.shares is not None and self.shares.size == vectors else (vectors,)
+        return (
+            self.relative_weights.shape
+            if self.relative_weights is not None and self.relative_weights.size == vectors
+            else (vectors,)
+        )
 
 
 class Huber(Smooth):
-    """weight * the sum of t^2 / (2 delta) up to delta, and of t - delta / 2 beyond.
+    """The Huber function, which is quadratic for small values and linear for large ones.
 
-    t is the size of each entry, or if `isotropic` the length of each vector along axis 0. With B = Gradient it is a TV
-    that leaves gentle slopes smooth.
+    It is `weight` times the sum of ``t**2 / (2 * delta)`` where ``t <= delta``, and of ``t - delta / 2`` elsewhere.
+    With
+    `Gradient` as its operator it is a total variation that does not turn gentle slopes into steps.
+
+    Parameters
+    ----------
+    weight : float
+        The regularization weight.
+    delta : float
+        Where the function turns from quadratic to linear, in the units of its argument.
+    isotropic : bool, optional
+        If true, t is the length of each vector along axis 0. Otherwise it is the absolute value of each entry.
+
+    Examples
+    --------
+    >>> tb.Huber(1.0, delta=1.0)(np.array([0.5, 3.0]))
+    2.625
     """
 
     def __init__(self, weight: float, delta: float, isotropic: bool = False) -> None:
@@ -188,8 +241,8 @@ class Huber(Smooth):
         self._norm.project(backend, out, out, radius)
         return out
 
-    def kept_share(self, step: float) -> float:
-        """What the conjugate's prox leaves of y, before it projects that."""
+    def conjugate_shrinkage(self, step: float) -> float:
+        """Return the factor by which the conjugate's prox scales y, before it projects it."""
         return self.weight / (self.weight + step * self.delta)
 
     def value_on(self, backend: Backend, x: Array) -> LazyScalar:
@@ -203,12 +256,14 @@ class Huber(Smooth):
         return self.weight / self.delta
 
     def prox_into(self, backend: Backend, out: Array, x: Array, step: float) -> None:
-        reach = step * self.weight
-        move = self._clipped(backend, backend.scratch("ball", x.shape), x, reach / (reach + self.delta), reach)
+        threshold = step * self.weight
+        move = self._clipped(
+            backend, backend.scratch("ball", x.shape), x, threshold / (threshold + self.delta), threshold
+        )
         backend.combine(out, 1.0, x, -1.0, move)
 
     def conjugate_prox_into(self, backend: Backend, out: Array, y: Array, step: float) -> None:
-        self._clipped(backend, out, y, self.kept_share(step), self.weight)
+        self._clipped(backend, out, y, self.conjugate_shrinkage(step), self.weight)
 
     def conjugate_on(self, backend: Backend, y: Array) -> float:
         return self.delta / (2 * self.weight) * backend.dot(y, y) if self.weight else 0.0
@@ -216,8 +271,8 @@ class Huber(Smooth):
     def nearest_dual(self, backend: Backend, y: Array) -> Array:
         return self._norm.nearest_dual(backend, y)
 
-    def dual_share(self, backend: Backend, y: Array) -> float:
-        return self._norm.dual_share(backend, y)
+    def dual_scale(self, backend: Backend, y: Array) -> float:
+        return self._norm.dual_scale(backend, y)
 
     def dual_size(self, shape: Shape) -> float:
         return self._norm.dual_size(shape)

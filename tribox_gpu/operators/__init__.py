@@ -1,1 +1,1 @@
-"""Linear maps with exact adjoints."""
+"""Linear operators, each with its exact adjoint."""

@@ -1,4 +1,4 @@
-"""Matrices, SciPy and PyLops operators, and users' own objects, as operators."""
+"""Adapters that turn matrices, SciPy and PyLops operators, and users' own objects into operators."""
 
 import math
 import sys
@@ -18,30 +18,39 @@ from .base import Operator
 from .layouts import Layout, ScipyLayout, lay_out
 from .norms import probe
 
-_NORMS: dict[int, tuple[tuple[float, float], float]] = {}  # by the id of a user's object: its answer, and its norm
+# The norms that have been estimated, by the id of a user's object. Each is stored with the object's response to fixed
+# noise, which shows whether the object has changed since.
+_NORMS: dict[int, tuple[tuple[float, float], float]] = {}
+_SAME_RESPONSE = 1e-5  # relative change in the response up to which an operator counts as unchanged: float32 rounding
+_MAX_EXACT_NORM_SIDE = 300  # up to this many rows or columns, an eigendecomposition is faster than Lanczos
+_DOT_TEST_TOLERANCE = 1e-3  # relative; far above rounding, and far below the error of an unmatched pair
 
 
 class _Adapter(Operator):
-    """Each Problem wraps a user's object anew, so its norm is kept for as long as that object lives."""
+    """The base of the adapters.
+
+    Each Problem wraps a user's object anew, so its norm is cached while that object lives.
+    """
 
     source: Any
 
     def _find_norm(self, backend: Backend) -> float:
-        # The user may have changed it since, which its answer to fixed noise tells.
         image = backend.zeros(self.range_shape)
         self.forward_into(backend, image, probe(backend, self.domain_shape, 1))
-        answer = (backend.norm(image), backend.dot(image, probe(backend, self.range_shape, 2)))
+        response = (backend.norm(image), backend.dot(image, probe(backend, self.range_shape, 2)))
         key = id(self.source)
-        if key in _NORMS and np.allclose(answer, _NORMS[key][0], rtol=0, atol=1e-5 * answer[0]):
+        if key in _NORMS and np.allclose(response, _NORMS[key][0], rtol=0, atol=_SAME_RESPONSE * response[0]):
             return _NORMS[key][1]
         norm = super()._find_norm(backend)
         with suppress(TypeError):  # it takes no weak reference
             weakref.finalize(self.source, _NORMS.pop, key, None)
-            _NORMS[key] = (answer, norm)
+            _NORMS[key] = (response, norm)
         return norm
 
 
 class DenseMatrix(_Adapter):
+    """A NumPy or CuPy matrix, applied by BLAS."""
+
     flat = True
     capturable = False
 
@@ -52,7 +61,7 @@ class DenseMatrix(_Adapter):
             raise ValueError(f"{name} must be a matrix, but has shape {self.matrix.shape}")
         super().__init__(self.matrix.shape[1:], self.matrix.shape[:1])
         self.dense_work = self.matrix.size
-        self._small = min(self.matrix.shape) <= 300
+        self._is_small = min(self.matrix.shape) <= _MAX_EXACT_NORM_SIDE
 
     def _matrix(self, backend: Backend) -> Array:
         return backend.cached(self, lambda: backend.array(self.matrix))
@@ -64,10 +73,10 @@ class DenseMatrix(_Adapter):
         backend.xp.dot(y.reshape(-1), self._matrix(backend), out=out.reshape(-1))
 
     def cheap_norm(self, backend: Backend) -> float:
-        return self.norm_on(backend) if self._small else super().cheap_norm(backend)
+        return self.norm_on(backend) if self._is_small else super().cheap_norm(backend)
 
     def _find_norm(self, backend: Backend) -> float:
-        if not self._small:
+        if not self._is_small:
             return super()._find_norm(backend)
         matrix = backend.array(self.matrix, np.float64)
         gram = matrix @ matrix.T if matrix.shape[0] < matrix.shape[1] else matrix.T @ matrix
@@ -84,6 +93,8 @@ class DenseMatrix(_Adapter):
 
 
 class SparseMatrix(_Adapter):
+    """A SciPy or CuPy sparse matrix, applied by our kernels."""
+
     flat = True
 
     def __init__(self, matrix: Any, name: str) -> None:
@@ -111,8 +122,13 @@ class SparseMatrix(_Adapter):
         self._layouts(backend)[1].multiply(backend, out, y)
 
     def fingerprint(self) -> list[object]:
-        return ["sparse", self.csr.shape, self.csr.indptr.astype(np.int64), self.csr.indices.astype(np.int64),
-                self.csr.data]  # fmt: skip
+        return [
+            "sparse",
+            self.csr.shape,
+            self.csr.indptr.astype(np.int64),
+            self.csr.indices.astype(np.int64),
+            self.csr.data,
+        ]
 
     def arrays(self) -> list[Array]:
         return self._given
@@ -124,7 +140,7 @@ class SparseMatrix(_Adapter):
 def call_user(
     backend: Backend, out: Array, name: str, function: Callable[..., Any], x: Array, *arguments: float
 ) -> None:
-    """out = function(x, *arguments), for code that is not ours: it may write to its input, or return anything."""
+    """Compute out = function(x, *arguments) with a user's code, which may write to its input or return anything."""
     try:
         result = function(for_caller(x.copy()), *arguments)
     except TypeError as error:
@@ -146,7 +162,7 @@ def call_user(
 
 
 class UserOperator(_Adapter):
-    """A pair of callables. Its adjoint is put to the dot test when its norm is first needed."""
+    """A user's forward and adjoint functions. They are put to the dot test when the norm is first needed."""
 
     capturable = False
     opaque = True
@@ -193,14 +209,14 @@ class UserOperator(_Adapter):
         # Against unit noise each inner product is about as large as the other factor's norm.
         mismatch = abs(backend.dot(forward, y) - backend.dot(x, back))
         size = max(backend.norm(forward), backend.norm(back))
-        if mismatch > 1e-3 * size:
+        if mismatch > _DOT_TEST_TOLERANCE * size:
             warn(
                 "unmatched_adjoint",
                 f"the adjoint of {type(self.source).__name__} is not its transpose (the dot test is off by "
                 f"{mismatch / size:.1e}): the pair is not matched, so the result may not be the minimiser",
                 mismatch=mismatch / size,
             )
-        return mismatch <= 1e-3 * size
+        return mismatch <= _DOT_TEST_TOLERANCE * size
 
     def fingerprint(self) -> list[object]:
         return ["user", self.domain_shape, self.range_shape]
@@ -215,6 +231,7 @@ def _is_sparse(value: object) -> bool:
 
 
 def as_operator(value: object, name: str) -> Operator:
+    """Return the value as an operator. `name` is used in error messages."""
     if isinstance(value, Operator):
         return value
     if _is_sparse(value):

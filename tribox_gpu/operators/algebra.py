@@ -1,4 +1,4 @@
-"""Operators made of other operators."""
+"""Compositions and stacks of operators."""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from .base import Operator, sum_adjoints
 
 
 class Composable(Operator):
-    """An operator that users hold: `@` applies it to an array, or composes it with an operator or a matrix."""
+    """An operator with `@`, which applies it to an array, or composes it with another operator or a matrix."""
 
     __array_ufunc__ = None  # so that `matrix @ operator` comes here
 
@@ -24,14 +24,18 @@ class Composable(Operator):
         return compose(as_operator(other, "the left operand"), self)
 
     def after(self, inner: Operator) -> "Composable":
+        """Return the operator that applies `inner` first, and then this one."""
         return Composition(self, inner)
 
 
 def compose(outer: Operator, inner: Operator) -> Composable:
+    """Return the operator that applies `inner` first, and then `outer`."""
     return outer.after(inner) if isinstance(outer, Composable) else Composition(outer, inner)
 
 
 class _Compound(Composable):
+    """The base of the operators that are made of others."""
+
     stored_name: str  # in the hash of a checkpoint, so it must never change
 
     def __init__(self, parts: Sequence[Operator], domain_shape: Shape, range_shape: Shape) -> None:
@@ -61,6 +65,8 @@ class _Compound(Composable):
 
 
 class Composition(_Compound):
+    """The product of two operators."""
+
     stored_name = "Composition"
 
     def __init__(self, outer: Operator, inner: Operator) -> None:
@@ -81,7 +87,7 @@ class Composition(_Compound):
 
 
 def common_domain(operators: Sequence[Operator]) -> Shape:
-    """The shape that all accept: a matrix goes along with an operator on images."""
+    """Return the input shape that all the operators accept. A matrix accepts an image of the right size."""
     shape = max(operators, key=lambda operator: (len(operator.domain_shape), not operator.flat)).domain_shape
     for operator in operators:
         operator.require_fit(operator.domain_shape, shape, f"the domain of {operator}")
@@ -89,7 +95,21 @@ def common_domain(operators: Sequence[Operator]) -> Shape:
 
 
 class Stack(_Compound):
-    """Several operators on one input. Their outputs are flattened and joined."""
+    """Several operators on one input. Their outputs are flattened and concatenated.
+
+    As the B of a `Problem`, it takes a list of functions h, one for each operator.
+
+    Parameters
+    ----------
+    operators : sequence of operators or matrices
+        They must accept the same input shape.
+
+    Examples
+    --------
+    >>> both = tb.Stack([tb.Gradient((4, 4)), tb.Blur((4, 4))])
+    >>> both(np.ones((4, 4))).shape
+    (48,)
+    """
 
     stored_name = "Stack"
 

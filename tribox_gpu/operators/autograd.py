@@ -1,4 +1,4 @@
-"""Operators in PyTorch's autograd. The gradient of a linear map is its adjoint, which is again such a map."""
+"""Operators in PyTorch's autograd. The gradient of a linear map is its adjoint, which is again a linear map."""
 
 import sys
 from collections.abc import Callable
@@ -19,6 +19,11 @@ class _Context(Protocol):
 
 @cache
 def _linear_map() -> Any:
+    """Return the `torch.autograd.Function` for linear maps.
+
+    It is made on first use, so PyTorch need not be installed.
+    """
+
     def forward(x: Tensor, product: Product, transposed: Product) -> Tensor:
         with serving_tensors():
             return to_tensor(product(from_tensor(x)))
@@ -28,13 +33,13 @@ def _linear_map() -> Any:
         context.products = inputs[1:]
 
     def backward(context: _Context, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return applied(gradient, *context.products[::-1]).reshape(context.shape), None, None
+        return apply_with_autograd(gradient, *context.products[::-1]).reshape(context.shape), None, None
 
     def jvp(context: _Context, tangent: Tensor, *rest: None) -> Tensor:
-        return applied(tangent, *context.products)
+        return apply_with_autograd(tangent, *context.products)
 
     def vmap(info: object, axes: tuple[int, ...], x: Any, *products: Product) -> tuple[Tensor, int]:
-        return sys.modules["torch"].stack([applied(item, *products) for item in x.unbind(axes[0])]), 0
+        return sys.modules["torch"].stack([apply_with_autograd(item, *products) for item in x.unbind(axes[0])]), 0
 
     functions: list[Callable[..., object]] = [forward, setup_context, backward, jvp, vmap]
     methods = {function.__name__: staticmethod(function) for function in functions}
@@ -42,5 +47,6 @@ def _linear_map() -> Any:
 
 
 @untraced
-def applied(tensor: Tensor, product: Product, transposed: Product) -> Tensor:
+def apply_with_autograd(tensor: Tensor, product: Product, transposed: Product) -> Tensor:
+    """Apply `product` to a tensor, with `transposed` as its backward pass."""
     return _linear_map().apply(tensor, product, transposed)

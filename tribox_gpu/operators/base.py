@@ -1,4 +1,4 @@
-"""What the solvers ask of a linear operator."""
+"""The interface that the solvers need from a linear operator."""
 
 import math
 import sys
@@ -18,7 +18,7 @@ from ..backend.tensors import (
     to_tensor,
     untraced,
 )
-from .autograd import applied
+from .autograd import apply_with_autograd
 from .norms import lanczos_norm
 
 T = TypeVar("T")
@@ -27,15 +27,16 @@ T = TypeVar("T")
 class Operator(HoldsTensors, ABC):
     """A linear map from arrays of `domain_shape` to arrays of `range_shape`, on any device and in either dtype.
 
-    Subclasses write `forward_into` and `adjoint_into`, which get dense arrays of the right size that do not overlap.
+    Subclasses implement `forward_into` and `adjoint_into`. Those get contiguous arrays of the right size, which do not
+    overlap.
     """
 
     domain_shape: Shape
     range_shape: Shape
-    flat = False  # only sizes matter, as for a matrix
-    capturable = True  # both products only launch kernels
-    opaque = False  # it holds code of the user's, so `fingerprint` does not tell all
-    dense_work = 0  # elements of the largest matrix that goes to BLAS
+    flat = False  # it is a matrix, so only the sizes of its input and output matter, not their shapes
+    capturable = True  # both products only launch kernels, so a CUDA graph can hold them
+    opaque = False  # it holds a user's code, so `fingerprint` does not identify it fully
+    dense_work = 0  # elements of the largest matrix that it passes to BLAS
 
     def __init__(self, domain_shape: Shape, range_shape: Shape, norm: float | None = None) -> None:
         self.domain_shape = domain_shape
@@ -44,21 +45,50 @@ class Operator(HoldsTensors, ABC):
         self._on_device: dict[Hashable, Any] = {}
 
     @abstractmethod
-    def forward_into(self, backend: Backend, out: Array, x: Array) -> None: ...
+    def forward_into(self, backend: Backend, out: Array, x: Array) -> None:
+        """Compute out = A x."""
 
     @abstractmethod
-    def adjoint_into(self, backend: Backend, out: Array, y: Array) -> None: ...
+    def adjoint_into(self, backend: Backend, out: Array, y: Array) -> None:
+        """Compute out = A'y."""
 
     @abstractmethod
     def fingerprint(self) -> list[object]:
-        """Numbers, strings and arrays that tell this operator from any other."""
+        """Return numbers, strings and arrays that identify this operator. Checkpoints store their hash."""
 
     def __call__(self, x: Array, out: Array | None = None) -> Array:
-        """x may have leading batch axes. A PyTorch tensor gives one, and joins autograd."""
-        return self._for_any(self._forward, self._backward, x, out)
+        """Apply the operator.
+
+        Parameters
+        ----------
+        x : array or tensor
+            Of shape `domain_shape`, with any leading batch axes. A PyTorch tensor takes part in autograd.
+        out : array or tensor, optional
+            Receives the result.
+
+        Returns
+        -------
+        array or tensor
+            Of shape `range_shape` after the batch axes, with the type, the dtype and the device of x.
+        """
+        return self._apply_to_array_or_tensor(self._forward, self._backward, x, out)
 
     def adjoint(self, y: Array, out: Array | None = None) -> Array:
-        return self._for_any(self._backward, self._forward, y, out)
+        """Apply the adjoint operator.
+
+        Parameters
+        ----------
+        y : array or tensor
+            Of shape `range_shape`, with any leading batch axes. A PyTorch tensor takes part in autograd.
+        out : array or tensor, optional
+            Receives the result.
+
+        Returns
+        -------
+        array or tensor
+            Of shape `domain_shape` after the batch axes, with the type, the dtype and the device of y.
+        """
+        return self._apply_to_array_or_tensor(self._backward, self._forward, y, out)
 
     def _forward(self, x: Array, out: Array | None = None) -> Array:
         return self._apply(self.forward_into, x, out, self.domain_shape, self.range_shape)
@@ -67,12 +97,14 @@ class Operator(HoldsTensors, ABC):
         return self._apply(self.adjoint_into, y, out, self.range_shape, self.domain_shape)
 
     @untraced
-    def _for_any(self, product: Callable[..., Array], transposed: Callable[..., Array], x: Any, out: Any) -> Array:
+    def _apply_to_array_or_tensor(
+        self, product: Callable[..., Array], transposed: Callable[..., Array], x: Any, out: Any
+    ) -> Array:
         if not is_tensor(x) and not is_tensor(out):
             return product(x, out)
         refuse_gradients(self.tensors(), "the matrix in an operator")
         if out is None:
-            return cast(Array, applied(x, product, transposed))
+            return cast(Array, apply_with_autograd(x, product, transposed))
         refuse_gradients(list(filter(is_tensor, (x, out))), "a product with out=")
         with serving_tensors():
             to_tensor(product(x, from_tensor(out) if is_tensor(out) else out))  # which puts a GPU's streams in order
@@ -81,7 +113,13 @@ class Operator(HoldsTensors, ABC):
         return out
 
     def norm(self) -> float:
-        """The largest singular value, or an estimate from just above. It is worked out once."""
+        """Compute the operator norm. It is computed once, and then remembered.
+
+        Returns
+        -------
+        float
+            The largest singular value, or an estimate that is slightly above it.
+        """
         with open_backend(device_of(*self.arrays()), "float64") as backend:
             return self.norm_on(backend)
 
@@ -92,42 +130,43 @@ class Operator(HoldsTensors, ABC):
         return {**self.__dict__, "_on_device": {}}
 
     def norm_on(self, backend: Backend) -> float:
+        """Return the norm, which is estimated on that backend the first time."""
         if self._norm is None:
             self._norm = self._find_norm(backend)
         return self._norm
 
     def cheap_norm(self, backend: Backend) -> float:
-        """The norm if it needs no estimate, else a number below it."""
+        """Return the norm if it is known without an iteration, and else a lower bound."""
         return self._norm or 0.0
 
     def _find_norm(self, backend: Backend) -> float:
         return lanczos_norm(self, backend)
 
     def matched_on(self, backend: Backend) -> bool:
-        """Whether the adjoint is the transpose."""
+        """Return whether the adjoint is the exact transpose on that backend."""
         return True
 
     def engine_on(self, backend: Backend) -> str | None:
-        """How it is applied, where there is a choice."""
+        """Return the name of the implementation that runs on that backend, if there is a choice."""
         return None
 
     def arrays(self) -> list[Array]:
-        """The user's arrays that this holds, which decide the default device."""
+        """Return the user's arrays that it holds. They decide the default device."""
         return []
 
     def working_bytes(self, backend: Backend) -> float:
-        """Memory that applying this will still allocate."""
+        """Return the memory that applying it will still allocate."""
         return 0.0
 
     def on_device(self, backend: Backend, make: Callable[[], T], name: Hashable = None) -> T:
-        """This operator's constant data for one device and dtype, made once."""
+        """Return this operator's constant data for one device and dtype. `make` is called only once for each."""
         key = (backend.device, backend.dtype.char, backend.is_reference, name)
         if key not in self._on_device:
             self._on_device[key] = backend.persistent(make)
         return self._on_device[key]
 
     def require_fit(self, actual: Shape, expected: Shape, name: str) -> None:
-        """A matrix, or an operator that is given a vector, needs only the right size."""
+        """Raise a ValueError unless the shapes fit. For a matrix, a vector of the right size fits an image."""
         if not (self.flat and 1 in (len(actual), len(expected)) and math.prod(actual) == math.prod(expected)):
             require_shape(actual, expected, name)
 
@@ -136,7 +175,7 @@ class Operator(HoldsTensors, ABC):
         batch = x.shape[: -len(given)] if x.shape[-len(given) :] == given else ()
         self.require_fit(x.shape[len(batch) :], given, f"the input of {type(self).__name__}")
         if batch:
-            into = _one_by_one(into, given, result)
+            into = _batched(into, given, result)
             result = (*batch, *result)
         if out is not None:
             self.require_fit(out.shape, result, "out")
@@ -156,7 +195,9 @@ class Operator(HoldsTensors, ABC):
             return out
 
 
-def _one_by_one(into: Callable[..., None], given: Shape, result: Shape) -> Callable[..., None]:
+def _batched(into: Callable[..., None], given: Shape, result: Shape) -> Callable[..., None]:
+    """Return a product that loops over a leading batch axis."""
+
     def over_batch(backend: Backend, out: Array, x: Array) -> None:
         inputs = x.reshape(-1, *given)
         outputs = out.reshape(-1, *result)
@@ -167,6 +208,8 @@ def _one_by_one(into: Callable[..., None], given: Shape, result: Shape) -> Calla
 
 
 class Identity(Operator):
+    """The identity on arrays of one shape."""
+
     def __init__(self, shape: Shape) -> None:
         super().__init__(shape, shape, 1.0)
 
@@ -181,7 +224,7 @@ class Identity(Operator):
 
 
 def sum_adjoints(backend: Backend, out: Array, pairs: Sequence[tuple[Operator, Array]], spare: Array) -> None:
-    """out = the sum of operator.adjoint(y) over one or more pairs."""
+    """Compute out = the sum of operator.adjoint(y), over one or more (operator, y) pairs."""
     first, y = pairs[0]
     first.adjoint_into(backend, out, y)
     for operator, y in pairs[1:]:

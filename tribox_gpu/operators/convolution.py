@@ -1,4 +1,8 @@
-"""Convolution with a point spread function: pad, correlate, and cut out."""
+"""Convolution with a point spread function (PSF).
+
+The image is padded, correlated with the flipped PSF, and cropped. A small or separable PSF is applied directly, and a
+large one by FFT.
+"""
 
 import functools
 import math
@@ -17,13 +21,16 @@ from .algebra import Composable
 from .norms import flat_image_bound, lanczos_norm
 from .resample import Separable, copy_corner, sparse_matrix
 
-_MODES: dict[str, Any] = {"reflect": "symmetric", "constant": "constant", "wrap": "wrap"}  # SciPy's, and NumPy's
-_MOST_TAPS = 300  # beyond which Fourier transforms are quicker on a CPU
-_SLACK = 64  # elements that kernels/sparse.cu may read beyond a stencil's input
+# SciPy's names of the boundary modes, and NumPy's
+_MODES: dict[str, Any] = {"reflect": "symmetric", "constant": "constant", "wrap": "wrap"}
+_MAX_DIRECT_TAPS = 300  # non-zero PSF values; with more, FFTs are faster on a CPU
+_READ_AHEAD = 64  # elements that kernels/sparse.cu may read beyond a stencil's input
+_SEPARABLE_ULPS = 8  # rounding error within which a PSF counts as the product of its axes' profiles
+_TIGHT_BOUND = 1.1  # the cheap bound on the norm is used if it is within this factor of the PSF's sum
 
 
 def _padding(shape: Shape, psf_shape: Shape, padded: Shape, mode: str) -> Separable:
-    """It is cut off, or filled up with zeros, to the padded shape."""
+    """Return the operator that pads an image for that boundary mode, and crops or zero-fills it to `padded`."""
     matrices = []
     for side, taps, whole in zip(shape, psf_shape, padded, strict=True):
         sources = np.pad(np.arange(1, side + 1), ((taps - 1) // 2, taps // 2), _MODES[mode]) - 1
@@ -34,8 +41,8 @@ def _padding(shape: Shape, psf_shape: Shape, padded: Shape, mode: str) -> Separa
     return Separable(matrices)
 
 
-def _period(mode: str, side: int, taps: int) -> int:
-    """Of a Fourier transform. Where the padding at one end repeats what is at the other, it may be left out."""
+def _fft_length(mode: str, side: int, taps: int) -> int:
+    """Return the FFT length for one axis. Padding that repeats the other end of the image may be left out."""
     from scipy.fft import next_fast_len
 
     if mode == "wrap":
@@ -44,17 +51,33 @@ def _period(mode: str, side: int, taps: int) -> int:
 
 
 def _factors(psf: np.ndarray) -> list[np.ndarray]:
-    """One for each axis if the PSF is their product, as a Gaussian is. Otherwise the PSF itself."""
+    """Return one factor for each axis if the PSF is separable, as a Gaussian is. Otherwise return the PSF itself."""
     peak = np.unravel_index(np.abs(psf).argmax(), psf.shape)
     through_peak = [slice(k, k + 1) for k in peak]
     lines = [psf[(*through_peak[:axis], slice(None), *through_peak[axis + 1 :])] for axis in range(psf.ndim)]
-    lines[1:] = [line / psf[peak] for line in lines[1:]]
-    is_product = np.abs(math.prod(lines) - psf).sum() <= 8 * np.finfo(psf.dtype).eps * np.abs(psf).sum()
+    lines[1:] = [flat / psf[peak] for flat in lines[1:]]
+    is_product = np.abs(math.prod(lines) - psf).sum() <= _SEPARABLE_ULPS * np.finfo(psf.dtype).eps * np.abs(psf).sum()
     return lines if is_product else [psf]
 
 
 class Convolution(Composable):
-    """As scipy.ndimage.convolve, in one to three dimensions, with the mode "reflect", "constant" (zeros) or "wrap"."""
+    """Convolution with a point spread function, as by `scipy.ndimage.convolve`.
+
+    Parameters
+    ----------
+    psf : array
+        The point spread function. It has as many axes as the image, and none that is longer.
+    shape : int or tuple of int
+        The image's shape, with one to three axes.
+    mode : {"reflect", "constant", "wrap"}, optional
+        How the image is continued beyond its edges: by mirroring, by zeros, or periodically.
+
+    Examples
+    --------
+    >>> smooth = tb.Convolution([0.25, 0.5, 0.25], shape=5)
+    >>> smooth(np.array([0.0, 0.0, 4.0, 0.0, 0.0]))
+    array([0., 1., 2., 1., 0.])
+    """
 
     def __init__(self, psf: ArrayLike, shape: int | Sequence[int], mode: str = "reflect") -> None:
         shape = as_shape(shape)
@@ -74,52 +97,52 @@ class Convolution(Composable):
         if not self.psf.any():
             raise ValueError("psf is all zeros")
         self._factors = _factors(np.flip(self.psf))
-        self._is_direct = self.capturable = sum(map(np.count_nonzero, self._factors)) <= _MOST_TAPS
+        self._is_direct = self.capturable = sum(map(np.count_nonzero, self._factors)) <= _MAX_DIRECT_TAPS
         self._padded = tuple(side + taps - 1 for side, taps in zip(shape, self.psf.shape, strict=True))
         if not self._is_direct:
-            self._padded = tuple(map(functools.partial(_period, mode), shape, self.psf.shape))
+            self._padded = tuple(map(functools.partial(_fft_length, mode), shape, self.psf.shape))
         self._pad = _padding(shape, self.psf.shape, self._padded, mode)
-        self._reach = int(np.ravel_multi_index(np.subtract(self.psf.shape, 1), self._padded))  # in the flat array
+        self._psf_span = int(np.ravel_multi_index(np.subtract(self.psf.shape, 1), self._padded))  # in the flat array
 
     def forward_into(self, backend: Backend, out: Array, x: Array) -> None:
-        line = self._line(backend, "padded")
-        self._pad.forward_into(backend, self._as_image(line), x)
+        flat = self._flat_buffer(backend, "padded")
+        self._pad.forward_into(backend, self._as_image(flat), x)
         copy_corner(
-            backend, out, self.range_shape, self._correlated(backend, line, False), self._padded, self.range_shape
+            backend, out, self.range_shape, self._correlated(backend, flat, False), self._padded, self.range_shape
         )
 
     def adjoint_into(self, backend: Backend, out: Array, y: Array) -> None:
-        line = self._line(backend, (self, "among zeros"))
-        place = self._as_image(line[self._reach if self._is_direct else 0 :])
+        flat = self._flat_buffer(backend, (self, "among zeros"))
+        place = self._as_image(flat[self._psf_span if self._is_direct else 0 :])
         copy_corner(backend, place, self._padded, y, self.range_shape, self.range_shape)
-        self._pad.adjoint_into(backend, out, self._correlated(backend, line, True))
+        self._pad.adjoint_into(backend, out, self._correlated(backend, flat, True))
 
-    def _line(self, backend: Backend, name: object) -> Array:
-        """A flat padded image, with room to spare."""
-        return backend.scratch(name, (math.prod(self._padded) + self._reach + _SLACK,))
+    def _flat_buffer(self, backend: Backend, name: object) -> Array:
+        """Return a buffer for the flattened padded image, with spare elements at its end."""
+        return backend.scratch(name, (math.prod(self._padded) + self._psf_span + _READ_AHEAD,))
 
-    def _as_image(self, line: Array) -> Array:
-        return line[: math.prod(self._padded)].reshape(self._padded)
+    def _as_image(self, flat: Array) -> Array:
+        return flat[: math.prod(self._padded)].reshape(self._padded)
 
-    def _correlated(self, backend: Backend, line: Array, transposed: bool) -> Array:
+    def _correlated(self, backend: Backend, flat: Array, transposed: bool) -> Array:
         if not self._is_direct:
-            return self._by_transforms(backend, self._as_image(line), transposed)
-        size = math.prod(self._padded) + self._reach * transposed
-        for k, (offsets, values, reach) in enumerate(self._stencils(backend, transposed)):
-            size = size - reach
-            result = self._line(backend, ("correlated", k % 2))
-            backend.kernels.stencil(result, line, offsets, values, values.size, size)
-            line = result
-        return self._as_image(line)
+            return self._correlated_by_fft(backend, self._as_image(flat), transposed)
+        size = math.prod(self._padded) + self._psf_span * transposed
+        for k, (offsets, values, span) in enumerate(self._stencils(backend, transposed)):
+            size = size - span
+            result = self._flat_buffer(backend, ("correlated", k % 2))
+            backend.kernels.stencil(result, flat, offsets, values, values.size, size)
+            flat = result
+        return self._as_image(flat)
 
     def _stencils(self, backend: Backend, transposed: bool) -> list[tuple[Array, Array, int]]:
         def stencil(factor: np.ndarray) -> tuple[Array, Array, int]:
             offsets = np.ravel_multi_index(np.nonzero(factor), self._padded)
-            reach = int(np.ravel_multi_index(np.subtract(factor.shape, 1), self._padded))
+            span = int(np.ravel_multi_index(np.subtract(factor.shape, 1), self._padded))
             return (
-                backend.array(reach - offsets if transposed else offsets, np.int64),
+                backend.array(span - offsets if transposed else offsets, np.int64),
                 backend.array(factor[factor != 0]),
-                reach,
+                span,
             )
 
         return self.on_device(backend, lambda: list(map(stencil, self._factors)), transposed)
@@ -130,7 +153,7 @@ class Convolution(Composable):
             spectrum = fft.fft(spectrum, side, axis)
         return spectrum
 
-    def _by_transforms(self, backend: Backend, image: Array, transposed: bool) -> Array:
+    def _correlated_by_fft(self, backend: Backend, image: Array, transposed: bool) -> Array:
         import scipy.fft
 
         fft = backend.fft if backend.on_gpu else scipy.fft  # NumPy's takes three times as long
@@ -147,7 +170,7 @@ class Convolution(Composable):
             return backend.array(fft.irfft(spectrum, self._padded[-1]))
 
     def _find_norm(self, backend: Backend) -> float:
-        if self.psf.min() >= 0 and (bound := flat_image_bound(self, backend)) < 1.1 * self.psf.sum():
+        if self.psf.min() >= 0 and (bound := flat_image_bound(self, backend)) < _TIGHT_BOUND * self.psf.sum():
             return bound
         return lanczos_norm(self, backend)
 

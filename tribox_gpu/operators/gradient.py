@@ -1,4 +1,4 @@
-"""Forward differences."""
+"""The discrete gradient by forward differences, which is the operator of total variation."""
 
 import math
 from collections.abc import Sequence
@@ -9,9 +9,21 @@ from .algebra import Composable
 
 
 class Gradient(Composable):
-    """Forward differences of a 1D to 3D array, zero at the end of each axis. `result[k]` runs along axis k.
+    """The discrete gradient: forward differences, which are zero at the end of each axis (Neumann boundary).
 
-    They are divided by `spacing`, the size of a pixel, which may be given for each axis.
+    The output has the shape ``(len(shape), *shape)``, and ``output[k]`` holds the differences along axis k.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The image's shape, with one to three axes.
+    spacing : float or tuple of float, optional
+        The pixel size, for all axes or for each. The differences are divided by it.
+
+    Examples
+    --------
+    >>> tb.Gradient(4)(np.array([0.0, 1.0, 4.0, 9.0]))
+    array([[1., 3., 5., 0.]])
     """
 
     def __init__(self, shape: int | Sequence[int], spacing: float | Sequence[float] = 1.0) -> None:
@@ -27,7 +39,8 @@ class Gradient(Composable):
         self.grid = (len(shape), (1, *shape)[-2], shape[-1], math.prod(shape))
 
     @property
-    def is_plain(self) -> bool:
+    def has_unit_spacing(self) -> bool:
+        """Whether the spacing is one along every axis."""
         return set(self.spacing) == {1.0}
 
     def forward_into(self, backend: Backend, out: Array, x: Array) -> None:
@@ -37,11 +50,11 @@ class Gradient(Composable):
         backend.kernels.gradient_adjoint(out, y, *self.scales, *self.grid)
 
     def fingerprint(self) -> list[object]:
-        return ["gradient", self.domain_shape, *([] if self.is_plain else self.spacing)]
+        return ["gradient", self.domain_shape, *([] if self.has_unit_spacing else self.spacing)]
 
 
 class SliceGradient(Gradient):
-    """The 2D differences of each image in a stack."""
+    """The 2D gradient of each slice in a stack."""
 
     def __init__(self, shape: Shape) -> None:
         super().__init__(shape[1:])

@@ -1,4 +1,4 @@
-"""Second differences."""
+"""The discrete Hessian by second differences."""
 
 import itertools
 import math
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def _forward_differences(length: int) -> "csr_array":
-    """The last one is zero."""
+    """Return the matrix of forward differences. The last difference is zero."""
     from scipy.sparse import diags_array
 
     diagonal = np.append(-np.ones(length - 1), 0)
@@ -24,9 +24,10 @@ def _forward_differences(length: int) -> "csr_array":
 
 
 class Hessian(Stack):
-    """The second differences along `axes`, which have at least two pixels each, stacked along a new first axis.
+    """The second differences along `axes`, stacked along a new first axis. Each axis needs at least two pixels.
 
-    A mixed difference stands once, times the root of two, so each pixel's vector has its Hessian's Frobenius norm.
+    A mixed difference appears once, times sqrt(2). So the length of each pixel's vector is the Frobenius norm of its
+    Hessian.
     """
 
     def __init__(self, shape: Shape, axes: Sequence[int]) -> None:

@@ -11,7 +11,7 @@ from .resample import Separable
 
 
 def cubic_matrix(centres: np.ndarray, length: int) -> np.ndarray:
-    """Cubic spline interpolation of `length` pixels at `centres`."""
+    """Return the matrix of cubic spline interpolation of `length` pixels at `centres`."""
     from scipy.ndimage import map_coordinates
 
     columns = [map_coordinates(unit, [centres], order=3, mode="reflect") for unit in np.eye(length)]
@@ -19,7 +19,7 @@ def cubic_matrix(centres: np.ndarray, length: int) -> np.ndarray:
 
 
 def zero_filling_matrix(centres: np.ndarray, length: int) -> np.ndarray:
-    """Band-limited interpolation of `length` pixels at `centres`, as by filling k-space with zeros."""
+    """Return the matrix of band-limited interpolation of `length` pixels, as by zero-filling k-space."""
     frequencies = np.pi * np.arange(length) / length
     at_pixels = np.cos(np.outer(np.arange(length) + 0.5, frequencies))
     at_centres = np.cos(np.outer(centres + 0.5, frequencies))
@@ -28,9 +28,9 @@ def zero_filling_matrix(centres: np.ndarray, length: int) -> np.ndarray:
 
 
 def voxel_mean_matrix(centres: np.ndarray, length: int, width: float) -> np.ndarray:
-    """Means of `length` pixels over voxels of that width at `centres`.
+    """Return the matrix that averages `length` pixels over voxels of that width at `centres`.
 
-    The running sum of the pixels is interpolated by a cubic spline. So a voxel of whole pixels is their plain mean,
+    The cumulative sum of the pixels is interpolated by a cubic spline. So a voxel of whole pixels is their plain mean,
     and one that lies between pixels is hardly blurred.
     """
     from scipy.interpolate import CubicSpline
@@ -44,7 +44,7 @@ def voxel_mean_matrix(centres: np.ndarray, length: int, width: float) -> np.ndar
 
 
 def along_axis(matrix: Array, image: Array, axis: int) -> Array:
-    """The product of a matrix with each line of the image along that axis. Both are on one device."""
+    """Multiply each line of the image along that axis by a matrix. Both are on one device."""
     xp = namespace(image)
     if axis == image.ndim - 1:
         return xp.tensordot(image, matrix.T, 1)

@@ -1,7 +1,7 @@
-"""Sparse matrices laid out for kernels/sparse.cu.
+"""Storage formats of sparse matrices for kernels/sparse.cu: sliced ELLPACK, and a variant with one-byte indices.
 
-Both layouts cut the rows into slices of 16. A slice is a run of steps, and a step holds one entry, perhaps a
-padding zero, of each of its rows. GPU threads and SIMD lanes therefore read the matrix without gaps.
+Both cut the rows into slices of 16. A slice is a run of steps, and a step holds one entry of each of its rows, or a
+zero as padding. GPU threads and SIMD lanes therefore read the matrix without gaps.
 """
 
 from dataclasses import dataclass
@@ -16,28 +16,33 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 WINDOW = 32  # as in kernels/cpu/memory.h
+_MAX_PADDING_FACTOR = 4  # stored entries for each non-zero, beyond which the windowed layout is no faster
 
 
 @dataclass(frozen=True)
 class Layout:
+    """A sparse matrix as the arguments of one kernel."""
+
     kernel: str
     arrays: tuple[Array, ...]
     steps: int
     rows: int
 
     def to(self, backend: Backend) -> "Layout":
+        """Return a copy on the backend's device."""
         *indices, values = self.arrays
         real = np.float32 if self.kernel == "windowed_product" else backend.dtype
         moved = (*(backend.array(array, array.dtype) for array in indices), backend.array(values, real))
         return Layout(self.kernel, moved, self.steps, self.rows)
 
     def multiply(self, backend: Backend, out: Array, x: Array) -> None:
+        """Compute out = matrix x."""
         getattr(backend.kernels, self.kernel)(out, x, *self.arrays, self.steps, self.rows)
 
 
 @dataclass(frozen=True)
 class ScipyLayout:
-    """What runs where the kernels are not compiled."""
+    """SciPy's CSR product, for the NumPy reference backend."""
 
     csr: "csr_array"
 
@@ -54,7 +59,7 @@ def _starts(steps_per_slice: np.ndarray) -> np.ndarray:
 
 
 def sliced(csr: "csr_array") -> Layout:
-    """Sliced ELLPACK, for any matrix. Rows are sorted by length, which bounds the padding."""
+    """Return the sliced ELLPACK layout, which suits any matrix. Rows are sorted by length, which limits the padding."""
     lengths = np.diff(csr.indptr).astype(np.int64)
     order = np.argsort(-lengths, kind="stable")
     starts = _starts(_in_slices(lengths[order]).max(axis=1))
@@ -70,9 +75,10 @@ def sliced(csr: "csr_array") -> Layout:
 
 
 def windowed(csr: "csr_array") -> Layout | None:
-    """For float32 matrices whose neighbouring rows use neighbouring columns; else None.
+    """Return the windowed layout, or None unless neighbouring rows use neighbouring columns.
 
-    A step's entries all lie in one window of 32 columns, so each needs a one-byte index and no gather.
+    A step's entries all lie in one window of 32 columns, so each needs a one-byte index and no gather. The values are
+    float32.
     """
     rows, width = csr.shape
     if width < WINDOW or csr.nnz == 0:
@@ -90,7 +96,7 @@ def windowed(csr: "csr_array") -> Layout | None:
             cursor = cursor[busy]
             end = end[busy]
         total += live.size
-        if total * SLICE > 4 * csr.nnz:
+        if total * SLICE > _MAX_PADDING_FACTOR * csr.nnz:
             return None
         column = np.where(cursor < end, csr.indices.take(cursor, mode="clip"), width)
         window = np.minimum(column.min(axis=1), width - WINDOW)
@@ -110,7 +116,7 @@ def windowed(csr: "csr_array") -> Layout | None:
 
 
 def lay_out(csr: "csr_array", backend: Backend, *, local: bool = False) -> Layout | ScipyLayout:
-    """`csr` on the backend's device. `local` says that the windowed layout is worth a try."""
+    """Return the matrix on the backend's device. With `local`, the windowed layout is tried first."""
     if max(csr.shape) >= 2**31:
         raise ValueError(f"a sparse matrix may have up to 2^31 - 1 rows and columns, not {csr.shape}")
     if backend.is_reference:

@@ -1,4 +1,4 @@
-"""Blur and block means: operators that apply one small matrix along each axis."""
+"""Separable operators, which apply one small matrix along each axis: Gaussian blur, downsampling and slice profiles."""
 
 import math
 from collections.abc import Sequence
@@ -14,9 +14,14 @@ from .base import Operator
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+_MAX_EXACT_NORM_SIDE = 4096  # beyond this many rows, Gershgorin's bound stands in for a banded eigenvalue
+_GAUSSIAN_RADIUS = 4  # standard deviations, as in scipy.ndimage
+_GAUSSIAN_PROFILE_RADIUS = 1.5  # full widths at half maximum, which is 3.5 standard deviations
+_MIN_PROFILE_WEIGHT = 1e-4  # smaller weights are dropped, to keep the matrix sparse
+
 
 def _taps(matrix: "csr_array", backend: Backend) -> tuple[Array, Array]:
-    """A sparse matrix as two arrays with the same number of entries in every row."""
+    """Return a sparse matrix in ELLPACK form: its column indices and values, with the same count in every row."""
     csr = matrix.tocsr()
     lengths = np.diff(csr.indptr)
     used = np.arange(lengths.max()) < lengths[:, None]
@@ -28,11 +33,12 @@ def _taps(matrix: "csr_array", backend: Backend) -> tuple[Array, Array]:
 
 
 def _axis_norm(matrix: "csr_array") -> float:
+    """Return the norm of one axis's banded matrix."""
     from scipy.linalg import eigvals_banded
 
     gram = (matrix @ matrix.T).todia()
     size = gram.shape[0]
-    if size > 4096:  # Gershgorin's bound, which is exact for a blur and for whole blocks
+    if size > _MAX_EXACT_NORM_SIDE:  # the bound is exact for a blur and for whole blocks
         return math.sqrt(abs(gram).sum(axis=1).max())
     bands = [np.pad(gram.diagonal(-k), (0, k)) for k in range(gram.offsets.max() + 1)]
     return math.sqrt(eigvals_banded(bands, lower=True, select="i", select_range=(size - 1, size - 1))[0] * (1 + 1e-12))
@@ -93,19 +99,20 @@ class Separable(Composable):
 
 
 def copy_corner(backend: Backend, out: Array, out_shape: Shape, x: Array, shape: Shape, corner: Shape) -> None:
-    """out[:a, :b, :c] = x[:a, :b, :c], for arrays of up to three axes."""
+    """Copy out[:a, :b, :c] = x[:a, :b, :c], for arrays of up to three axes."""
     sides = (side for each in (out_shape, shape, corner) for side in (1, *each)[-2:])
     backend.kernels.copy_corner(out, x, *sides, math.prod(corner))
 
 
 def sparse_matrix(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> "csr_array":
+    """Return the CSR matrix with those entries. Entries at the same place are added."""
     import scipy.sparse
 
     return scipy.sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())))
 
 
 def _gaussian(n: int, sigma: float) -> "csr_array":
-    radius = int(4 * sigma + 0.5)
+    radius = int(_GAUSSIAN_RADIUS * sigma + 0.5)
     offsets = np.arange(-radius, radius + 1)
     weights = np.exp(-0.5 * (offsets / sigma) ** 2) if radius else np.ones(1)
     rows, taps = np.meshgrid(np.arange(n), offsets, indexing="ij")
@@ -119,7 +126,21 @@ def _block_means(n: int, factor: int) -> "csr_array":
 
 
 class Blur(Separable):
-    """Gaussian blur with mirrored edges, cut at four deviations. `sigma` is in pixels, for all axes or for each."""
+    """Gaussian blur with mirrored edges, as by `scipy.ndimage.gaussian_filter`.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The image's shape.
+    sigma : float or tuple of float, optional
+        The standard deviation in pixels, for all axes or for each. The Gaussian is cut off at four times this.
+
+    Examples
+    --------
+    >>> blur = tb.Blur((8, 8), sigma=1.0)
+    >>> blur(np.ones((8, 8))).shape
+    (8, 8)
+    """
 
     def __init__(self, shape: int | Sequence[int], sigma: float | Sequence[float] = 1.0) -> None:
         shape = as_shape(shape)
@@ -129,7 +150,20 @@ class Blur(Separable):
 
 
 class Downsample(Separable):
-    """Means over blocks of `factor` pixels, for all axes or for each. A partial block averages the pixels it has."""
+    """Downsampling by averaging blocks of pixels.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The shape of the fine image.
+    factor : int or tuple of int, optional
+        The side of a block in pixels, for all axes or for each. A partial block averages the pixels that it has.
+
+    Examples
+    --------
+    >>> tb.Downsample(4, factor=2)(np.array([1.0, 3.0, 5.0, 7.0]))
+    array([2., 6.])
+    """
 
     def __init__(self, shape: int | Sequence[int], factor: int | Sequence[int] = 2) -> None:
         shape = as_shape(shape)
@@ -139,23 +173,24 @@ class Downsample(Separable):
 
 
 def profile_matrix(centres: np.ndarray, length: int, width: float, gaussian: bool = False) -> "csr_array":
-    """Means of `length` pixels under a box, or under a Gaussian with that width at half its height.
+    """Return the matrix that averages `length` pixels under a slice profile at each of the `centres`.
 
-    Pixel k is centred on k. What would lie beyond the ends is left out of a mean.
+    The profile is a box of that width, or a Gaussian with that full width at half maximum. Pixel k is centred on k.
+    What would lie beyond the ends is left out of an average.
     """
-    reach = 1.5 * width if gaussian else width / 2
-    pixels = np.floor(centres - reach + 0.5).astype(int)[:, None] + np.arange(math.ceil(2 * reach) + 1)
+    radius = _GAUSSIAN_PROFILE_RADIUS * width if gaussian else width / 2
+    pixels = np.floor(centres - radius + 0.5).astype(int)[:, None] + np.arange(math.ceil(2 * radius) + 1)
     edges = (pixels - centres[:, None] + np.array([-0.5, 0.5])[:, None, None]) / width
     if gaussian:
         from scipy.special import ndtr  # which is slow to load
 
-        below = ndtr(edges * math.sqrt(8 * math.log(2)))
+        cumulative = ndtr(edges * math.sqrt(8 * math.log(2)))
     else:
-        below = edges.clip(-0.5, 0.5)
-    shares = (below[1] - below[0]) * ((pixels >= 0) & (pixels < length))
-    shares[shares < 1e-4] = 0
-    shares /= shares.sum(axis=1, keepdims=True).clip(1e-30)
-    matrix = sparse_matrix(shares, np.indices(pixels.shape)[0], pixels.clip(0, length - 1))
+        cumulative = edges.clip(-0.5, 0.5)
+    weights = (cumulative[1] - cumulative[0]) * ((pixels >= 0) & (pixels < length))
+    weights[weights < _MIN_PROFILE_WEIGHT] = 0
+    weights /= weights.sum(axis=1, keepdims=True).clip(1e-30)
+    matrix = sparse_matrix(weights, np.indices(pixels.shape)[0], pixels.clip(0, length - 1))
     matrix.resize(len(centres), length)
     matrix.eliminate_zeros()
     return matrix

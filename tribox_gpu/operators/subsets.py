@@ -1,4 +1,6 @@
-"""Operators that can be applied to a subset of the rows of their output, at a share of the cost."""
+"""The interface for SPDHG: operators that can be applied to a subset of their output's rows, at a fraction of the
+cost.
+"""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -9,55 +11,60 @@ import numpy as np
 from ..backend import Array, Backend
 from .base import Operator
 
-ENOUGH_SUBSETS = 8  # for longer steps than the proof allows; with five, those were seen to swing
+MIN_SUBSETS_FOR_LONG_STEPS = 8  # longer than the proof allows; with five subsets such steps oscillated
 
 
 @dataclass(frozen=True)
 class Subsets:
-    rows: np.ndarray  # [subset, place]: row numbers, and -1 where a subset has one fewer
-    norm: float  # about the largest norm that a subset's operator has
-    row_norm: float  # likewise of a single row; with too few subsets to need that, the same
-    whole_norm: float  # about the whole operator's, from below
+    """A partition of the rows into subsets."""
+
+    rows: np.ndarray  # [subset, position]: row numbers, and -1 where a subset has one row fewer
+    norm: float  # an estimate of the largest norm of a subset's operator
+    row_norm: float  # the same for a single row; equal to `norm` if there are too few subsets to need it
+    whole_norm: float  # an estimate from below of the whole operator's norm
 
 
 class RowProducts(Protocol):
-    """Of an operator that has only some of another's rows."""
+    """The products of an operator that holds only some of another's rows."""
 
     def forward(self, backend: Backend, out: Array, x: Array, *, spare: Array) -> None: ...
     def add_back(self, backend: Backend, total: Array, leading: Array, gain: float, y: Array) -> None: ...
 
 
-class Divisible(Operator):
-    """The output is one or more tables. `rows` is one line of `Subsets.rows`, as int32 on the device."""
+class SubsetOperator(Operator):
+    """An operator whose output is one or more tables, with rows that can be computed apart.
+
+    Below, `rows` is one line of `Subsets.rows`, as int32 on the device.
+    """
 
     table_shape: tuple[int, int]  # rows and columns
-    rows_at_once = 0  # that its adjoint adds up in one go, if it has the next method
+    rows_at_once = 0  # rows that its adjoint accumulates in one launch; zero if it lacks `of_rows`
 
     def of_rows(self, backend: Backend, rows: np.ndarray) -> RowProducts:
-        """So that the rest of the table need not be on the device."""
+        """Return the operator of only those rows, so that the rest of the table need not be on the device."""
         raise NotImplementedError
 
     @abstractmethod
     def subset_count(self, backend: Backend, portable: bool) -> int:
-        """Into how many subsets a solver should split the rows. One means that it is not worth it.
+        """Return how many subsets a solver should use. One means that splitting does not pay.
 
-        A `portable` count is the same on every device, and may not be the quickest on this one.
+        A `portable` count is the same on every device, and may not be the fastest on this one.
         """
 
     @abstractmethod
     def spare_size(self, backend: Backend) -> int:
-        """Of the flat buffer that the methods below may overwrite. It is at least the size of x."""
+        """Return the size of the flat work buffer `spare` of the methods below. It is at least that of x."""
 
     @abstractmethod
     def subsets(self, backend: Backend, count: int, spare: Array) -> Subsets:
-        """Each subset should be a fair sample of the whole."""
+        """Partition the rows. Each subset should be a representative sample of the whole."""
 
     @abstractmethod
     def forward_rows(self, backend: Backend, out: Array, x: Array, rows: Array, spare: Array) -> None:
-        """Writes those rows of `out`, and no others."""
+        """Compute those rows of `out`, and leave the others unchanged."""
 
     @abstractmethod
     def add_adjoint_rows(
         self, backend: Backend, total: Array, leading: Array, gain: float, y: Array, rows: Array
     ) -> None:
-        """With z the adjoint of those rows of y: total += z, and then leading = total + gain z."""
+        """With z the adjoint of those rows of y, compute total += z, and then leading = total + gain z."""

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def _filters(name: str) -> np.ndarray:
-    """The low pass and the high pass."""
+    """Return the low-pass and the high-pass decomposition filter."""
     import pywt
 
     if not isinstance(name, str) or name.lower() not in pywt.wavelist(kind="discrete"):
@@ -28,13 +28,14 @@ def _filters(name: str) -> np.ndarray:
 
 
 def _one_level(side: int, filters: np.ndarray) -> "csr_array":
-    """The approximations, and below them the details."""
+    """Return the matrix of one level: the approximation coefficients, and below them the details."""
     taps = filters.shape[1]
     band, place, tap = np.indices((2, side // 2, taps))
     return sparse_matrix(filters[band, tap], band * (side // 2) + place, (2 * place + taps // 2 - tap) % side)
 
 
-def _settled_levels(shape: Shape, taps: int, levels: int | None) -> int:
+def _choose_levels(shape: Shape, taps: int, levels: int | None) -> int:
+    """Return the number of levels, validated or by default."""
     possible = min((side & -side).bit_length() - 1 for side in shape)  # the times that 2 divides each side
     if levels is None:
         useful = (min(shape) // (taps - 1)).bit_length() - 1
@@ -45,9 +46,25 @@ def _settled_levels(shape: Shape, taps: int, levels: int | None) -> int:
 
 
 class Wavelet(Composable):
-    """The periodic transform, laid out as by pywt.coeffs_to_array. Its adjoint is its inverse.
+    """The orthogonal discrete wavelet transform with periodic boundaries. Its adjoint is its inverse.
 
-    By default it has as many `levels` as the filter's length and the evenness of the sides allow.
+    The coefficients have the image's shape, and are laid out as by `pywt.coeffs_to_array`.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The image's shape, with one to three axes. Each side must be a multiple of ``2**levels``.
+    name : str, optional
+        An orthogonal wavelet of PyWavelets, from the families haar, db, sym and coif.
+    levels : int, optional
+        By default, as many as the filter's length and the sides allow.
+
+    Examples
+    --------
+    >>> W = tb.Wavelet((16, 16), "haar")
+    >>> image = tb.shepp_logan(16)
+    >>> np.allclose(W.adjoint(W(image)), image, atol=1e-6)
+    True
     """
 
     def __init__(self, shape: int | Sequence[int], name: str = "db4", levels: int | None = None) -> None:
@@ -57,7 +74,7 @@ class Wavelet(Composable):
             raise ValueError(f"Wavelet takes one to three axes, not shape {shape}")
         super().__init__(shape, shape, 1.0)
         self.name = name
-        self.levels = _settled_levels(shape, filters.shape[1], levels)
+        self.levels = _choose_levels(shape, filters.shape[1], levels)
         self._steps = [Separable([_one_level(side >> k, filters) for side in shape]) for k in range(self.levels)]
 
     def _on_corner(self, backend: Backend, array: Array, step: Separable, transposed: bool) -> None:

@@ -98,7 +98,7 @@ def _with_any(run: Iteration, pairs: Pairs) -> tuple[Conjugates, float]:
     backend.combine(force, -1.0, force, -1.0, pull)
     if isinstance(g, Box) and pairs and pairs[0][0].h.is_data:
         return _within_box(run, g, pairs, force), backend.norm(pull)
-    share = g.dual_share(backend, force)
+    share = g.dual_scale(backend, force)
     return [g.conjugate_on(backend, share * force), *_conjugates(run, pairs, share)], backend.norm(pull)
 
 

@@ -15,7 +15,9 @@ def is_fused_lasso(problem: Problem) -> bool:
     """One 1D TV term and a g that treats all entries alike: the prox of the sum is then one after the other."""
     g = problem.g
     terms = problem.terms
-    alike = isinstance(g, Zero) or (isinstance(g, L1) and g.shares is None) or (isinstance(g, Box) and g.uniform)
+    alike = (
+        isinstance(g, Zero) or (isinstance(g, L1) and g.relative_weights is None) or (isinstance(g, Box) and g.uniform)
+    )
     is_tv = len(terms) == 1 and terms[0].as_tv() is not None and isinstance(terms[0].h, Norm)
     return alike and is_tv and len(terms[0].B.domain_shape) == 1
 

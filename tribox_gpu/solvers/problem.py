@@ -10,7 +10,7 @@ from ..backend.protocols import Tensor
 from ..backend.tensors import HoldsTensors, takes_tensors
 from ..functions.base import Function, as_proximable, as_smooth
 from ..functions.least_squares import LeastSquares
-from ..functions.regularizers import L1, L21, Huber, Lengths
+from ..functions.regularizers import L1, L21, GroupNorm, Huber
 from ..operators.adapters import as_operator
 from ..operators.algebra import Stack, common_domain, compose
 from ..operators.base import Identity, Operator
@@ -21,7 +21,7 @@ class Term(NamedTuple):
     h: Function
     B: Operator
 
-    def as_tv(self) -> tuple[Lengths | Huber, Gradient] | None:
+    def as_tv(self) -> tuple[GroupNorm | Huber, Gradient] | None:
         """The term's parts, if it is total variation with one weight, or Huber's."""
         h, B = self
         if not isinstance(B, Gradient):
@@ -29,12 +29,12 @@ class Term(NamedTuple):
         if type(h) is Huber:
             return h, B
         if type(h) is L1 or (type(h) is L21 and h.components in (None, B.range_shape[0])):
-            return (h, B) if h.shares is None else None
+            return (h, B) if h.relative_weights is None else None
         return None
 
     @property
     def is_volume_tv(self) -> bool:
-        return (tv := self.as_tv()) is not None and isinstance(self.h, Lengths) and tv[1].grid[0] == 3
+        return (tv := self.as_tv()) is not None and isinstance(self.h, GroupNorm) and tv[1].grid[0] == 3
 
     def value_on(self, backend: Backend, x: Array) -> LazyScalar:
         if (tv := self.as_tv()) and self.is_volume_tv:  # without the differences, which take three volumes

@@ -8,7 +8,7 @@ from ..backend import Array, backend_for
 from ..backend.arrays import real_array
 from ..backend.tensors import is_differentiated, is_tensor, takes_tensors, untraced
 from ..diagnostics import warn
-from ..operators.autograd import applied
+from ..operators.autograd import apply_with_autograd
 from .analysis import TRUNCATION_MESSAGE, SinogramStatistics
 from .analytic import WINDOWS, fbp_adjoint
 from .geometry import Geometry, require_geometry
@@ -135,4 +135,4 @@ def fbp(
     if not is_tensor(sinogram):
         return _fbp(sinogram, _FbpOperator(geometry, options, linear=False))
     operator = _FbpOperator(geometry, options, is_differentiated(sinogram))
-    return applied(sinogram, operator.forward, operator.adjoint)
+    return apply_with_autograd(sinogram, operator.forward, operator.adjoint)

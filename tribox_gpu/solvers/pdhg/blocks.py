@@ -9,7 +9,7 @@ from ...functions.base import Function
 from ...functions.least_squares import LeastSquares
 from ...functions.nuclear import Nuclear, Unfolding
 from ...functions.poisson import Poisson
-from ...functions.regularizers import Huber, Lengths
+from ...functions.regularizers import GroupNorm, Huber
 from ...operators.base import Identity, Operator
 from ...operators.gradient import Gradient
 from .snapshot import Anchor
@@ -121,7 +121,7 @@ class ProximalBlock(Block):
 class TvBlock(Block):
     """Total variation: differences, projection and relaxation in one kernel."""
 
-    def __init__(self, backend: Backend, h: Lengths | Huber, K: Gradient, relaxation: float, stride: int = 1) -> None:
+    def __init__(self, backend: Backend, h: GroupNorm | Huber, K: Gradient, relaxation: float, stride: int = 1) -> None:
         super().__init__(backend, h, K, relaxation, stride=stride)
         self.penalty = h
         self.isotropic = h.isotropic
@@ -131,7 +131,7 @@ class TvBlock(Block):
     def ascend(self, ahead: Array) -> None:
         h = self.penalty
         sigma = self.sigma
-        kept = h.kept_share(sigma) if isinstance(h, Huber) else 1.0
+        kept = h.conjugate_shrinkage(sigma) if isinstance(h, Huber) else 1.0
         self.backend.kernels.tv_dual_step(
             self.y, ahead, sigma, kept, h.weight, self.relaxation, h.isotropic, *self.layout
         )

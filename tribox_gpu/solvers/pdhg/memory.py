@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ...backend import Backend, Shape
 from ...functions.constraints import Box
-from ...operators.subsets import Divisible
+from ...operators.subsets import SubsetOperator
 from ..problem import Problem
 from .check_policy import volume_policy
 
@@ -25,7 +25,7 @@ class Footprint:
     @classmethod
     def of(cls, problem: Problem) -> "Footprint | None":
         A = problem.operators[0] if problem.operators else None
-        if [term.is_volume_tv for term in problem.terms] != [True] or not isinstance(A, Divisible):
+        if [term.is_volume_tv for term in problem.terms] != [True] or not isinstance(A, SubsetOperator):
             return None
         return cls(A.domain_shape, A.table_shape, problem.g) if A.rows_at_once else None
 

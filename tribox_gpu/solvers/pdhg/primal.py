@@ -94,7 +94,7 @@ class FusedPrimal(Primal):
             self._launch(self.x, 0.0, 0.0, tau)
 
     def _launch(self, force: Array, sign: float, pull: float, tau: float) -> None:
-        curvature, linear_term = self.box.slope_within()
+        curvature, linear_term = self.box.derivative_inside()
         self.backend.kernels.tv_primal_step(
             self.x,
             self.ahead,

@@ -14,7 +14,7 @@ import numpy as np
 from ...backend import Array, Backend, LazyScalar
 from ...backend.arrays import to_host
 from ...functions.least_squares import LeastSquares
-from ...operators.subsets import Divisible
+from ...operators.subsets import SubsetOperator
 from ..iteration import Check, Iteration, Numbers, Steps, SubsetNumbers, ratio
 from ..problem import Problem
 from .adaptive import AdaptivePrimalDual
@@ -43,7 +43,7 @@ def subset_count(problem: Problem, backend: Backend, portable: bool = False) -> 
     """The priors take a step for every subset, so they must be cheap."""
     f = problem.f
     cheap = problem.g.capturable and all(term.as_tv() for term in problem.terms)
-    if cheap and isinstance(f, LeastSquares) and isinstance(f.A, Divisible):
+    if cheap and isinstance(f, LeastSquares) and isinstance(f.A, SubsetOperator):
         return f.A.subset_count(backend, portable)
     return 1
 

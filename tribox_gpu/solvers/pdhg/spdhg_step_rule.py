@@ -8,7 +8,7 @@ stable. Sparse scans with a small weight, and tomosynthesis, were seen to swing 
 import math
 from dataclasses import dataclass
 
-from ...operators.subsets import ENOUGH_SUBSETS, Subsets
+from ...operators.subsets import MIN_SUBSETS_FOR_LONG_STEPS, Subsets
 
 _FORESIGHT = 0.3
 _MARGIN = 1.2
@@ -26,7 +26,7 @@ class Pace:
     @classmethod
     def boldest(cls, subsets: Subsets) -> "Pace":
         count = len(subsets.rows)
-        if count < ENOUGH_SUBSETS:
+        if count < MIN_SUBSETS_FOR_LONG_STEPS:
             return cls()
         broad = _MARGIN * (_FORESIGHT + 0.5 / count)  # with less, shapes that every row sees would flip at each step
         fine = (subsets.row_norm / (subsets.norm or 1.0)) ** 2  # for shapes that a single row sees

@@ -9,7 +9,7 @@ from ...functions.least_squares import LeastSquares
 from ...functions.nuclear import Nuclear
 from ...functions.poisson import Poisson
 from ...operators.base import Identity
-from ...operators.subsets import Divisible
+from ...operators.subsets import SubsetOperator
 from ..problem import Problem, Term
 from .blocks import Block, LeastSquaresBlock, NuclearBlock, PoissonBlock, ProximalBlock, TvBlock, VolumeTvBlock
 from .check_policy import Policy, choose_policy
@@ -50,7 +50,7 @@ def make_plan(problem: Problem, backend: Backend, x: Array, subsets: int = 1) ->
 
     data: Block | None = None
     if subsets > 1:  # first, since finding its norm takes memory
-        assert isinstance(f, LeastSquares) and isinstance(f.A, Divisible)
+        assert isinstance(f, LeastSquares) and isinstance(f.A, SubsetOperator)
         footprint = Footprint.of(problem)
         must_stream = footprint is not None and footprint.must_stream(backend)
         data = (StreamedBlock if must_stream else ResidentBlock)(

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...backend import Array, Backend, LazyScalar
 from ...functions.least_squares import LeastSquares
-from ...operators.subsets import Divisible
+from ...operators.subsets import SubsetOperator
 from .blocks import Block, Change
 from .spdhg_step_rule import Pace
 
@@ -23,7 +23,7 @@ class SubsetBlock(Block):
     turns: list[Array]  # the rows of each step of the present pass
     rows: Array  # of the next step
 
-    def __init__(self, backend: Backend, h: LeastSquares, K: Divisible, x: Array, count: int, stride: int) -> None:
+    def __init__(self, backend: Backend, h: LeastSquares, K: SubsetOperator, x: Array, count: int, stride: int) -> None:
         self.spare = backend.zeros(K.spare_size(backend))
         self.leading = backend.cached(("force", x.shape), lambda: self.spare[: x.size].reshape(x.shape))
         subsets = K.subsets(backend, count, self.spare)
@@ -33,7 +33,7 @@ class SubsetBlock(Block):
         self.count = count
         self.total = backend.zeros(x.shape)
         self.pace = Pace.boldest(subsets)
-        self.lipschitz = h.heaviest * subsets.whole_norm**2  # of the whole term, from below
+        self.lipschitz = h.max_weight * subsets.whole_norm**2  # of the whole term, from below
         random = np.random.RandomState(0)  # its stream is frozen, so checkpoints outlast NumPy's releases
         self._set_up(h, np.stack([subsets.rows[random.permutation(count)] for _ in range(ORDERS)]))
 

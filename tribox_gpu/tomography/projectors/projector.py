@@ -10,7 +10,7 @@ from ...backend import Array, Backend
 from ...backend.reference.cone import voxel_columns_size
 from ...operators.algebra import Composable
 from ...operators.norms import nonnegative_norm
-from ...operators.subsets import Divisible, Subsets
+from ...operators.subsets import SubsetOperator, Subsets
 from ..geometry import CircularGeometry, Geometry, Geometry3D, as_circular, require_geometry
 from . import astra_calls, view_subsets
 from .cone import VIEWS_AT_ONCE, ConeEngine, cone_engine
@@ -24,7 +24,7 @@ _MAX_PLANE = 2**31 - 2**24  # a GPU counts the values of a plane, with its paddi
 _MAX_ASTRA_SIZE = 2**29  # pixels or rays, for ASTRA's 32-bit indices
 
 
-class Projector(Composable, Divisible):
+class Projector(Composable, SubsetOperator):
     """The forward projection of an image or a volume, with the backprojection as its exact adjoint.
 
     It gives line integrals in the geometry's unit of length. An image is ``[row, column]``, with row 0 at the top, and

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...backend import Array, Backend, LazyScalar, Shape
 from ...backend.arrays import to_host
-from ...operators.subsets import ENOUGH_SUBSETS, Subsets
+from ...operators.subsets import MIN_SUBSETS_FOR_LONG_STEPS, Subsets
 from ..geometry import Geometry
 from .cone import VIEWS_AT_ONCE, ConeEngine
 from .engines import NativeEngine
@@ -37,8 +37,10 @@ def best_count(geometry: Geometry, shape: Shape, share_seen: float, for_gpu: boo
     fewest = 2 if kind == "slice" and views <= _MANY_VIEWS else 3
     views_each = max(views_each, fewest)
     count = max(-(-views // views_each), 2)
-    if ENOUGH_SUBSETS / 2 <= count < ENOUGH_SUBSETS <= views:  # longer steps are worth twice as many
-        return -(-views // (views // ENOUGH_SUBSETS))
+    if (
+        MIN_SUBSETS_FOR_LONG_STEPS / 2 <= count < MIN_SUBSETS_FOR_LONG_STEPS <= views
+    ):  # longer steps are worth twice as many
+        return -(-views // (views // MIN_SUBSETS_FOR_LONG_STEPS))
     return count
 
 
@@ -95,6 +97,6 @@ def split(backend: Backend, engine: NativeEngine | ConeEngine, order: np.ndarray
         energies[views] = _energies(backend, sinogram)
     norm = _norm(backend, engine, rows[energies[rows].sum(axis=1).argmax()], image, spare)
     view_norm = norm
-    if count >= ENOUGH_SUBSETS:
+    if count >= MIN_SUBSETS_FOR_LONG_STEPS:
         view_norm = _norm(backend, engine, np.array([energies[:-1].argmax()]), image, spare)
     return Subsets(rows, norm, view_norm, math.sqrt(energies.sum() / image.size))
