@@ -37,7 +37,7 @@ class Trace:
     points: list[tuple[float, float]] = field(default_factory=list)
     iterations: int = 0
 
-    def follow(self, solver: Callable[[rivals.Watch], Any]) -> "Trace":
+    def follow(self, solver: Callable[[rivals.Callback], Any]) -> "Trace":
         elapsed = 0.0
         due = 1
         resumed = time.perf_counter()
@@ -99,7 +99,7 @@ class Race:
             "note": "" if trace.reached else f"peer capped, at error {trace.points[-1][1]:.1e}",
         }
 
-    def following(self, peer: str, solver: Callable[[rivals.Watch], Any]) -> Row:
+    def following(self, peer: str, solver: Callable[[rivals.Callback], Any]) -> Row:
         Trace(lambda x: 0.0, 1, 0).follow(solver)  # one iteration off the clock, for imports and compilation
         return self.against(peer, lambda: self.trace().follow(solver))
 

@@ -1,4 +1,4 @@
-"""The peers' solvers. Each calls watch(x) after every iteration, and runs until that raises."""
+"""The peers' solvers. Each calls callback(x) after every iteration, and runs until that raises."""
 
 import functools
 import math
@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.sparse.linalg import LinearOperator
 
 os.environ.setdefault("CUPY_PYLOPS", "0")  # these are CPU runs
-Watch = Callable[[Any], None]
+Callback = Callable[[Any], None]
 FOREVER = 10**7
 
 
@@ -57,7 +57,7 @@ class CtRivals:
         self.weight = weight
         self.norm = norm
 
-    def pdfp(self, watch: Watch) -> None:
+    def pdfp(self, callback: Callback) -> None:
         gamma = 1.9 / self.norm**2
         lam = 1 / 8
         x = np.zeros(self.shape, np.float32)
@@ -68,9 +68,9 @@ class CtRivals:
             y = project(y + lam / gamma * gradient(np.maximum(u - gamma * force, 0)), self.weight)
             force = gradient_adjoint(y)
             x = np.maximum(u - gamma * force, 0)
-            watch(x)
+            callback(x)
 
-    def pyproximal(self, watch: Watch, scale: float = 1.0, tau: float | None = None) -> None:
+    def pyproximal(self, callback: Callback, scale: float = 1.0, tau: float | None = None) -> None:
         import pylops
         import pyproximal
 
@@ -82,10 +82,10 @@ class CtRivals:
         tau = tau or 0.99 / squared**0.5
         pyproximal.optimization.primaldual.PrimalDual(
             pyproximal.Box(lower=0), pyproximal.VStack(terms, nn=[rays, 2 * pixels]), pylops.VStack([A, D]),
-            np.zeros(pixels, np.float32), tau, 0.98 / (tau * squared), niter=FOREVER // 100, callback=watch,
+            np.zeros(pixels, np.float32), tau, 0.98 / (tau * squared), niter=FOREVER // 100, callback=callback,
         )  # fmt: skip
 
-    def odl(self, watch: Watch) -> None:
+    def odl(self, callback: Callback) -> None:
         import odl
 
         images = odl.uniform_discr([0, 0], self.shape, self.shape, dtype="float32")
@@ -117,11 +117,11 @@ class CtRivals:
             FOREVER,
             step,
             step,
-            callback=lambda x: watch(x.asarray()),
+            callback=lambda x: callback(x.asarray()),
         )
 
 
-def pd3o_with_svd(coarse: np.ndarray, watch: Watch) -> None:
+def pd3o_with_svd(coarse: np.ndarray, callback: Callback) -> None:
     """Super-resolution by two, both weights 0.01, from the same start as ours."""
 
     def spread(image: np.ndarray) -> np.ndarray:
@@ -135,7 +135,7 @@ def pd3o_with_svd(coarse: np.ndarray, watch: Watch) -> None:
     while True:
         U, s, Vt = np.linalg.svd(z, full_matrices=False)
         x = U * np.maximum(s - gamma * 0.01, 0) @ Vt
-        watch(x)
+        callback(x)
         misfit = gaussian_filter(x, 1).reshape(len(coarse), 2, -1, 2).mean((1, 3)) - coarse
         descent = x - gamma / 4 * gaussian_filter(spread(misfit), 1)
         y = project(y + lam / gamma * gradient(descent + x - z - gamma * force), 0.01)
@@ -154,7 +154,7 @@ def clarabel_seconds(A: np.ndarray, b: np.ndarray, tol: float) -> tuple[float, n
 
 
 def poisson_pyproximal(
-    counts: np.ndarray, psf: np.ndarray, background: float, weight: float, scale: float, tau: float, watch: Watch
+    counts: np.ndarray, psf: np.ndarray, background: float, weight: float, scale: float, tau: float, callback: Callback
 ) -> None:
     """PyProximal has no such data term, so it gets the closed form of the conjugate's prox. The edges are periodic, so
     a convolution is one pair of real transforms, in float32 on every core. `scale` balances the two dual steps."""
@@ -185,5 +185,5 @@ def poisson_pyproximal(
     terms = pyproximal.VStack([Likelihood(), pyproximal.L21(2, weight / scale)], nn=[flat.size, 2 * flat.size])
     pyproximal.optimization.primaldual.PrimalDual(
         pyproximal.Box(lower=0), terms, pylops.VStack([A, D]), np.zeros_like(flat), tau,
-        0.98 / (tau * (1 + 8 * scale**2)), niter=FOREVER // 100, callback=watch,
+        0.98 / (tau * (1 + 8 * scale**2)), niter=FOREVER // 100, callback=callback,
     )  # fmt: skip

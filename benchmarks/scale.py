@@ -36,7 +36,7 @@ def bandwidth(flags: argparse.Namespace) -> Rows:
     with open_backend("cpu", np.float32) as backend:
         big = np.random.default_rng(0).random((5, side, side), np.float32)
         x = big[0]
-        ahead = big[1]
+        x_bar = big[1]
         data = big[2]
         y = big[3:]
         grid = tb.Gradient((side, side)).grid
@@ -50,9 +50,9 @@ def bandwidth(flags: argparse.Namespace) -> Rows:
 
         def tv_step() -> None:
             backend.kernels.tv_primal_step(
-                x, ahead, y, data, -1.0, 1.0, 0.0, 0.1, 1.9, 0.0, 9.0, x, x, 0, 1.0, 1.0, 1.0, *grid
+                x, x_bar, y, data, -1.0, 1.0, 0.0, 0.1, 1.9, 0.0, 9.0, x, x, 0, 1.0, 1.0, 1.0, *grid
             )
-            backend.kernels.tv_dual_step(y, ahead, 1.0, 1.0, 0.1, 1.9, 1, 1.0, 1.0, 1.0, *grid)
+            backend.kernels.tv_dual_step(y, x_bar, 1.0, 1.0, 0.1, 1.9, 1, 1.0, 1.0, 1.0, *grid)
 
         def products() -> None:
             A.forward_into(backend, sinogram, image)

@@ -156,7 +156,7 @@ def test_long_steps_of_a_slight_rank_term_reach_the_same_minimiser(monkeypatch, 
     solve(tol=0, max_iter=33, checkpoint=tmp_path / "run")
     result = solve()
     assert np.array_equal(solve(checkpoint=tmp_path / "run").x, result.x)
-    monkeypatch.setattr(blocks, "_SLIGHT", 0)
+    monkeypatch.setattr(blocks, "_MAX_LONG_STEP", 0)
     exact = solve()
     assert 0 < distance(result.x, exact.x) < 2e-4
 

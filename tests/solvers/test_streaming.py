@@ -11,7 +11,7 @@ import tribox_gpu as tb
 from tribox_gpu.backend import cpu, launches
 from tribox_gpu.pipeline import chunks
 from tribox_gpu.solvers import continuation
-from tribox_gpu.solvers.pdhg.memory import Footprint
+from tribox_gpu.solvers.pdhg.memory import MemoryEstimate
 from tribox_gpu.tomography import ReconstructionOptions, make_plan
 from tribox_gpu.tomography.analysis import Extent, SinogramStatistics
 from tribox_gpu.tomography.iterative import regularization_weight
@@ -31,7 +31,7 @@ def test_streamed_data_give_the_same_iterates_and_resume(masked, place, rng, tmp
     passes = 60 if place.name == "cpu" else 8
     resident = run(passes)
     run(3, checkpoint=tmp_path / "c.npz")
-    monkeypatch.setattr(Footprint, "must_stream", lambda self, backend: True)
+    monkeypatch.setattr(MemoryEstimate, "must_stream", lambda self, backend: True)
     streamed = run(passes)
     assert np.array_equal(streamed.x, resident.x)
     assert np.allclose(streamed.history["residual"], resident.history["residual"], rtol=1e-9)
@@ -82,7 +82,7 @@ def test_a_tenth_of_it_runs_in_26_megabytes_of_a_gpu(tenth, gpu, tmp_path, monke
     monkeypatch.setattr(
         regularization_weight, "search_weight", lambda start, error: min([start], key=error)
     )  # one trial
-    monkeypatch.setattr(continuation, "_MOST_FIRST_ITERATIONS", 1)
+    monkeypatch.setattr(continuation, "_MAX_FIRST_ITERATIONS", 1)
     report = tb.reconstruct_stack(tenth[0], tmp_path / "v.zarr", device="cuda", **tenth[1] | {"weight": "auto"})
     assert (len(report.computed), report.devices) == (100, {"cuda:0"})
     assert json.loads((tmp_path / "v.zarr/.tribox/manifest.json").read_text())["resolved"]["slabs"] == 2

@@ -8,9 +8,9 @@ from helpers import as_matrix, cone_scan, cvx_minimise, cvx_tv, distance, posed_
 from scipy.ndimage import gaussian_filter
 
 import tribox_gpu as tb
-from tribox_gpu.solvers.pdhg.memory import Footprint
-from tribox_gpu.solvers.pdhg.spdhg import SubsetPrimalDual
-from tribox_gpu.solvers.pdhg.spdhg_step_rule import Pace
+from tribox_gpu.solvers.pdhg.memory import MemoryEstimate
+from tribox_gpu.solvers.pdhg.spdhg import Spdhg
+from tribox_gpu.solvers.pdhg.spdhg_step_rule import SpdhgStepRule
 from tribox_gpu.tomography.iterative import multiresolution
 from tribox_gpu.tomography.projectors import view_subsets
 
@@ -121,7 +121,7 @@ def test_bold_steps_save_passes_even_with_few_views_and_a_small_weight(views, we
     texture = gaussian_filter(np.random.default_rng(views).standard_normal((96, 96), np.float32), 2.5)
     data = A((texture > 0) * (tb.shepp_logan(96) > 0) * (1 + texture))
     bold = solve(A, data, weight)
-    monkeypatch.setattr(Pace, "boldest", lambda subsets: Pace())
+    monkeypatch.setattr(SpdhgStepRule, "longest", lambda subsets: SpdhgStepRule())
     cautious = solve(A, data, weight)
     assert distance(bold.x, cautious.x) < 2e-3
     assert bold.iterations < cautious.iterations
@@ -230,7 +230,7 @@ def test_a_coarse_start_is_alike_on_every_device_and_with_streamed_data(place, m
     monkeypatch.setitem(multiresolution._MOST_PASSES, "volume", 3)
     monkeypatch.setattr(tb.Projector, "subset_count", lambda *_: 3)
     expected = sparse_volume("circle", tol=0, max_iter=1).x
-    monkeypatch.setattr(Footprint, "must_stream", lambda self, backend: True)
+    monkeypatch.setattr(MemoryEstimate, "must_stream", lambda self, backend: True)
     assert distance(sparse_volume("circle", tol=0, max_iter=1, device=place.name).x, expected) < 1e-4
 
 
@@ -239,7 +239,7 @@ def test_ctrl_c_in_a_coarse_start_hands_back_no_iterate_of_the_wrong_size(monkey
         raise KeyboardInterrupt
 
     monkeypatch.setattr(multiresolution, "_SMALLEST_HALVED", 40)
-    monkeypatch.setattr(SubsetPrimalDual, "measured_step", press)
+    monkeypatch.setattr(Spdhg, "measured_step", press)
     with pytest.raises(KeyboardInterrupt) as caught:
         sparse_volume("circle")
     assert not isinstance(caught.value, tb.Interrupted)

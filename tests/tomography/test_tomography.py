@@ -3,7 +3,7 @@ import pytest
 from helpers import disc_image, disc_sinogram, distance, small_scan
 
 import tribox_gpu as tb
-from tribox_gpu.solvers.pdhg.spdhg import SubsetPrimalDual
+from tribox_gpu.solvers.pdhg.spdhg import Spdhg
 from tribox_gpu.tomography import paper_geometry, simulate
 
 
@@ -111,9 +111,7 @@ def test_automatic_weight_is_near_the_best_and_cheap(noise, monkeypatch):
         return tb.reconstruct_ct(sinogram, geometry, 96, 1.0, weight, engine="native")
 
     best = max(tb.snr_db(truth, run(weight).x) for weight in noise * 2.0 ** np.arange(-2, 4))
-    monkeypatch.setattr(
-        SubsetPrimalDual, "before_step", lambda run, k, real=SubsetPrimalDual.before_step: spent.append(real(run, k))
-    )
+    monkeypatch.setattr(Spdhg, "before_step", lambda run, k, real=Spdhg.before_step: spent.append(real(run, k)))
     result = run("auto")
     assert tb.snr_db(truth, result.x) > best - 1
     assert len(spent) - result.iterations <= 2 * result.iterations

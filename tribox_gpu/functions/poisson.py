@@ -73,14 +73,14 @@ class Poisson(Function):
     def prox_into(self, backend: Backend, out: Array, x: Array, step: float) -> None:
         backend.kernels.poisson_prox(out, x, *self._data(backend), step, x.size)
 
-    def ascend(self, backend: Backend, y: Array, z: Array, sigma: float, relaxation: float) -> None:
+    def dual_step(self, backend: Backend, y: Array, z: Array, sigma: float, relaxation: float) -> None:
         """Move y by `relaxation` towards the conjugate's prox at y + sigma z."""
         backend.kernels.poisson_dual_step(y, z, *self._data(backend), sigma, relaxation, y.size)
 
     def conjugate_prox_into(self, backend: Backend, out: Array, y: Array, step: float) -> None:
         if out is not y:
             backend.copy(out, y)
-        self.ascend(backend, out, backend.scratch("zeros", y.shape), step, 1.0)
+        self.dual_step(backend, out, backend.scratch("zeros", y.shape), step, 1.0)
 
     def conjugate_on(self, backend: Backend, y: Array) -> float:
         xp = backend.xp

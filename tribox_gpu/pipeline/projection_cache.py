@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend import Backend, open_backend
 from ..backend.memmap import mapped_zeros, release_pages
-from ..solvers.console import Bar
+from ..solvers.console import ProgressBar
 from ..threads import map_in_threads
 from ..tomography import Sinogram, fill_rows, fill_views, filled, on_host, part_of, rows_of
 from ..tomography.preprocessing import FlatFieldCorrector, MaskedCounts, batch_size, block_means, remove_rings
@@ -74,7 +74,7 @@ class ProjectionCache:
         wanted = self._preprocessing.views[indices]
         raw = self._unbinned_rows(rows)
         views = np.unique(wanted)
-        with Bar(self._progress if len(rows) > _SEARCH_ROWS else False, views.size, "view") as bar:
+        with ProgressBar(self._progress if len(rows) > _SEARCH_ROWS else False, views.size, "view") as bar:
             for batch in corrector.batches(backend, views, raw, self._preprocessing.binning):
                 bar.show(int(np.searchsorted(views, batch.views[0])), "reading")
                 masked_counts.add(raw, batch, corrector.frames.shape[2])
@@ -94,7 +94,7 @@ class ProjectionCache:
             1,
         )
         buffer = backend.zeros(views * min(height, len(rows)) * preprocessing.binning * bins)
-        with Bar(self._progress, len(rows), "row") as bar:
+        with ProgressBar(self._progress, len(rows), "row") as bar:
             for first in range(0, len(rows), height):
                 bar.show(first, "reading")
                 band = rows[first : first + height]
@@ -136,7 +136,7 @@ class ProjectionCache:
             corrector, checks = self._checksumming_corrector()
             views = np.arange(corrector.frames.shape[0]) if self._preprocessing.rings else self._preprocessing.views
             groups = np.array_split(views := corrector.needed_for(views), -(-views.size // 4)) if rows else []
-            with Bar(self._progress, views.size, "view") as bar:
+            with ProgressBar(self._progress, views.size, "view") as bar:
                 for _ in map_in_threads(
                     lambda some: corrector.frames.read(some, self._unbinned_rows(rows)).size, groups
                 ):

@@ -9,7 +9,7 @@ from .. import compat
 from ..diagnostics import Logger
 from ..io.guards import InputError
 from ..solvers.checkpoint import behaviour_of
-from ..solvers.console import Bar
+from ..solvers.console import ProgressBar
 from .config import Settings, is_named_support, load_support
 from .projections import Projections
 from .resolved_config import ResolvedConfig
@@ -115,7 +115,7 @@ class ResumeManifest:
     def finished(self, config: ResolvedConfig, progress: bool | None) -> dict[int, bool]:
         """Return the slices that are done, and whether each converged."""
         finished: dict[int, bool] = {}
-        with Bar(progress if self.resumes else False, len(config.slices), "slice") as bar:
+        with ProgressBar(progress if self.resumes else False, len(config.slices), "slice") as bar:
             for done, name in enumerate(config.slices if self.resumes else ()):
                 bar.show(done, "checking")
                 if notes := self.output.finished(name):

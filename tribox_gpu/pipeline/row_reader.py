@@ -12,7 +12,7 @@ import numpy as np
 from ..diagnostics import warn
 from ..io.guards import InputError
 from ..io.stored import Stored
-from ..solvers.console import Bar
+from ..solvers.console import ProgressBar
 from ..threads import map_in_threads
 from .detector_roi import DetectorRoi
 
@@ -116,7 +116,7 @@ class RowReader:
         try:
             file = self._resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
             copy = _DecodedCopy(file, rows, self.size["bin"], self.stored.dtype)
-            with Bar(progress, len(blocks), "block") as bar:
+            with ProgressBar(progress, len(blocks), "block") as bar:
                 for done, values in enumerate(map_in_threads(lambda block: self._read(*block), blocks)):
                     bar.show(done, "decoding")
                     copy.write(*blocks[done], values)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..diagnostics import Logger
 from ..io.iterates import keeping_iterate
-from ..solvers.console import Bar
+from ..solvers.console import ProgressBar
 from ..solvers.driver import Options
 from ..threads import map_in_threads
 from ..tomography import smallest_plan
@@ -95,7 +95,7 @@ def _solve_chunks(
     # A stack's next rows are read while these are solved. A volume's next slab would need as much memory again.
     chunks = map(read, missing) if config.plan.is_volume or is_single_solve else map_in_threads(read, missing, 1)
     console = keeping_iterate(output.path, log) if is_single_solve else nullcontext()
-    with console, Bar(False if is_single_solve else progress, len(config.slices), "slice") as bar:
+    with console, ProgressBar(False if is_single_solve else progress, len(config.slices), "slice") as bar:
         bar.show(summary.done)
         for chunk_result in workers.map(partial(reconstruct_chunk, config, options), chunks):
             summary.add(chunk_result)

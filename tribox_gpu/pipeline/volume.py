@@ -13,7 +13,7 @@ from ..backend import open_backend
 from ..backend.memmap import contiguous, mapped_zeros, release_pages
 from ..diagnostics import collect_diagnostics
 from ..io.guards import InputError
-from ..solvers.console import Bar
+from ..solvers.console import ProgressBar
 from ..tomography import (
     CircularGeometry3D,
     ConeBeam,
@@ -130,7 +130,7 @@ class _VolumeStatistics(SinogramStatistics):
             return source
         shape = (len(source.values), len(rows), self.geometry.bins)
         data = Sinogram(mapped_zeros(shape), None if source.weights is None else mapped_zeros(shape))
-        with open_backend(self._volume.device, np.float32) as backend, Bar(None, shape[0], "view") as bar:
+        with open_backend(self._volume.device, np.float32) as backend, ProgressBar(None, shape[0], "view") as bar:
             size = batch_size(backend, source.values[0].size)
             for first in range(0, shape[0], size):
                 bar.show(first, "correcting")
@@ -276,7 +276,7 @@ class VolumeProjections(Projections):
     def hash_by_rows(self) -> None:
         rows = self.scan.read_rows[: self.geometry.rows * self.preprocessing.binning]
         digests: list[str] = []
-        with Bar(None, len(rows), "row") as bar:
+        with ProgressBar(None, len(rows), "row") as bar:
             for row in rows:
                 bar.show(len(digests), "checking")
                 digests.append(self.scan.read(row).digest())

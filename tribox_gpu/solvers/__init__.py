@@ -1,1 +1,1 @@
-"""One short step per method, and one driver for the loop, stopping, history and checkpoints."""
+"""The solvers. Each method defines one step, and one driver runs the loop, the stopping test and the checkpoints."""

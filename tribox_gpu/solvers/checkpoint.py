@@ -1,9 +1,9 @@
-"""Saving a solve and taking it up again.
+"""Checkpoints: saving a solve, and resuming it.
 
-A checkpoint is an .npz archive without pickles: the iteration's arrays by name, and under "header" a JSON text with
-the format, the problem's fingerprint, the method, the iteration count, the iteration's numbers and the history.
-It may also name its writer: the release, and the kind of kernels.
-Format 2 adds the scheme "subset primal-dual".
+A checkpoint is an .npz archive without pickles. It holds the method's arrays by name, and a JSON text under "header".
+The header has the format version, the problem's fingerprint, the method, the iteration count, the method's scalars and
+the history. It may also name its writer: the release, and the kind of kernels. Format 2 adds SPDHG, under the scheme
+name "subset primal-dual".
 """
 
 import hashlib
@@ -47,9 +47,12 @@ _KEYS = (
     "history",
     "converged at",
 )
+_RESPONSE_TOLERANCE = 1e-4  # relative; allows for float32 rounding on another device
+_WEIGHT_TOLERANCE = 1e-12  # relative; allows for the round trip through JSON
 
 
 def _digest(problem: Problem, backend: Backend) -> str:
+    """Return the hash of the problem's data, weights, operators and dtype."""
     items: list[Any] = [problem.shape, backend.dtype.name, *problem.f.fingerprint(), *problem.g.fingerprint()]
     items += [item for h, B in problem.terms for item in (*h.fingerprint(), *B.fingerprint())]
     digest = hashlib.sha256()
@@ -63,15 +66,18 @@ def _digest(problem: Problem, backend: Backend) -> str:
 
 
 def _responses(problem: Problem, backend: Backend) -> list[list[float]]:
-    """What cannot be hashed is told apart by its answer to fixed noise: the answer's size, and a projection of it."""
+    """Identify a user's code, which cannot be hashed, by its response to fixed noise.
+
+    For each function or operator it returns the response's norm, and its inner product with other noise.
+    """
     assert problem.shape is not None
-    answers = []
-    for function, shape in [(problem.f, problem.shape), (problem.g, problem.shape)] + [
-        (h, B.range_shape) for h, B in problem.terms
-    ]:
+    responses = []
+    functions = [(problem.f, problem.shape), (problem.g, problem.shape)]
+    functions += [(h, B.range_shape) for h, B in problem.terms]
+    for function, shape in functions:
         if isinstance(function, UserFunction):
             out = backend.zeros(shape)
-            answers.append(out)
+            responses.append(out)
             if function is problem.f:
                 function.gradient_into(backend, out, probe(backend, shape))
             else:
@@ -79,9 +85,11 @@ def _responses(problem: Problem, backend: Backend) -> list[list[float]]:
     for B in problem.operators:
         if B.opaque:
             out = backend.zeros(B.range_shape)
-            answers.append(out)
+            responses.append(out)
             B.forward_into(backend, out, probe(backend, B.domain_shape))
-    return [[backend.norm(answer), backend.dot(answer, probe(backend, answer.shape, 1))] for answer in answers]
+    return [
+        [backend.norm(response), backend.dot(response, probe(backend, response.shape, 1))] for response in responses
+    ]
 
 
 @contextmanager
@@ -100,13 +108,13 @@ def behaviour_of(path: str | os.PathLike | None) -> Behaviour:
 
 
 def stored_shape(path: str | os.PathLike) -> tuple[int, ...]:
-    """Of the iterate."""
+    """Return the shape of the iterate in a checkpoint."""
     with _reading(Path(path)), np.load(path, allow_pickle=False) as stored:
         return stored["x"].shape
 
 
 def read_header(path: str | os.PathLike) -> Header:
-    """Empty if there is no such file."""
+    """Return a checkpoint's header, after verifying the file. It is empty if there is no such file."""
     if not (path := Path(path)).exists():
         return {}
     with _reading(path):
@@ -124,6 +132,8 @@ def read_header(path: str | os.PathLike) -> Header:
 
 
 class Checkpoint:
+    """The checkpoint file of one solve. If the file exists, it must be from the same problem and method."""
+
     def __init__(
         self,
         path: str | os.PathLike,
@@ -134,7 +144,7 @@ class Checkpoint:
     ) -> None:
         self.path = Path(path)
         require_writable(self.path, replace=True)
-        self.identity: Header = {
+        self.expected: Header = {
             "problem": _digest(problem, backend),
             "responses": _responses(problem, backend),
             "method": "auto" if method is None else [type(method).__name__, _settings(method)],
@@ -142,18 +152,20 @@ class Checkpoint:
         }
         self.weights = [h.weight for h in (*(term.h for term in problem.terms), problem.g) if isinstance(h, Norm)]
         self.header = read_header(self.path)
-        is_foreign = self.header.get("writer") != self.identity["writer"]
+        has_other_writer = self.header.get("writer") != self.expected["writer"]
         stored = self.header.get("weights", [])
-        has_same_weights = len(stored) == len(self.weights) and np.allclose(stored, self.weights, 1e-12, 0)
-        self._tolerance = resume_tolerance if is_foreign and has_same_weights else 0.0
+        has_same_weights = len(stored) == len(self.weights) and np.allclose(
+            stored, self.weights, rtol=_WEIGHT_TOLERANCE, atol=0
+        )
+        self._tolerance = resume_tolerance if has_other_writer and has_same_weights else 0.0
         if self.header:
             self._require_same_run()
 
     @property
     def _has_same_bits(self) -> bool:
-        return self.header["problem"] == self.identity["problem"]
+        return self.header["problem"] == self.expected["problem"]
 
-    def _refusal(self) -> ValueError:
+    def _mismatch_error(self) -> ValueError:
         return ValueError(
             f"the checkpoint {self.path} is from another problem (data, weights, operators or dtype differ): "
             "delete it, or name another file"
@@ -161,35 +173,42 @@ class Checkpoint:
 
     def _require_same_run(self) -> None:
         stored = self.header["responses"]
-        ours = self.identity["responses"]
+        ours = self.expected["responses"]
         alike = len(stored) == len(ours) and all(
-            np.allclose(a, b, rtol=1e-4, atol=1e-4 * a[0]) for a, b in zip(stored, ours, strict=True)
+            np.allclose(a, b, rtol=_RESPONSE_TOLERANCE, atol=_RESPONSE_TOLERANCE * a[0])
+            for a, b in zip(stored, ours, strict=True)
         )
         if not alike or not (self._has_same_bits or self._tolerance):
-            raise self._refusal()
-        if self.header["method"] != self.identity["method"]:
+            raise self._mismatch_error()
+        if self.header["method"] != self.expected["method"]:
             raise ValueError(
-                f"the checkpoint {self.path} is from the method {self.header['method']}, not {self.identity['method']}"
+                f"the checkpoint {self.path} is from the method {self.header['method']}, not {self.expected['method']}"
             )
 
     def _require_same_objective(self, run: Iteration) -> None:
-        """Another release or device prepares the data a little otherwise. The run is then tested anew."""
+        """Accept data that another release or device prepared slightly differently, if the objective agrees.
+
+        The stopping test is then applied again.
+        """
         with _reading(self.path), np.load(self.path, allow_pickle=False) as stored:
             x = stored["x"]
             objective = self.header["history"][-1][1]
         if (x.shape, x.dtype) != (run.x.shape, run.x.dtype):
-            raise self._refusal()
+            raise self._mismatch_error()
         assign(run.x, x)
         if not math.isclose(run.objective(), objective, rel_tol=self._tolerance):
-            raise self._refusal()
+            raise self._mismatch_error()
         self.header["converged at"] = None
 
     @staticmethod
     def _has_same_state(run: Iteration, stored: Mapping[str, np.ndarray]) -> bool:
         arrays = run.arrays.items()
-        return all(name in stored and run.as_kept(name, stored[name]).shape == array.shape for name, array in arrays)
+        return all(
+            name in stored and run.from_checkpoint(name, stored[name]).shape == array.shape for name, array in arrays
+        )
 
     def restore(self, run: Iteration) -> None:
+        """Load the saved state into a run."""
         if not self._has_same_bits:
             self._require_same_objective(run)
         with _reading(self.path), np.load(self.path, allow_pickle=False) as stored:
@@ -197,15 +216,16 @@ class Checkpoint:
                 run.warm_start({"ahead": stored["x"], "y0": stored["y0"]})
                 return
             for name, array in run.arrays.items():
-                saved = run.as_kept(name, stored[name])
+                saved = run.from_checkpoint(name, stored[name])
                 require_shape(saved.shape, array.shape, name)
                 assign(array, saved)
             run.restore(self.header["numbers"])
 
     def save(self, run: Iteration, iteration: int, history: list[list[float]], converged_at: str | None) -> None:
+        """Write the state of a run. The file is replaced atomically."""
         header: Header = {
             "format": self.header.get("format", FORMAT),  # a run keeps to the format that it began with
-            **self.identity,
+            **self.expected,
             **compat.checkpoint_origin(self.header),
             "weights": self.weights,
             "scheme": run.name,

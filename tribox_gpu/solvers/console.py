@@ -1,4 +1,4 @@
-"""The progress bar and Ctrl-C."""
+"""The progress bar, and the handling of Ctrl-C."""
 
 import signal
 import sys
@@ -7,16 +7,16 @@ import time
 from types import FrameType
 from typing import Any, Self
 
-_QUIET_SECONDS = 2.0
+_QUIET_SECONDS = 2.0  # a shorter run shows no bar unless one was asked for
 
 
-class Bar:
-    """`shown=None` waits until the run has proved long, and then shows the bar only to a terminal or a notebook."""
+class ProgressBar:
+    """A tqdm bar. With `shown=None` it appears only after a while, and only in a terminal or a notebook."""
 
     def __init__(self, shown: bool | None, total: int, unit: str) -> None:
-        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        self._wanted = shown or (shown is None and watched)
-        self._from = time.perf_counter() + (0 if shown else _QUIET_SECONDS)
+        is_interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        self._wanted = shown or (shown is None and is_interactive)
+        self._show_at = time.perf_counter() + (0 if shown else _QUIET_SECONDS)
         self._total = total
         self._unit = unit
         self._bar: Any = None
@@ -29,7 +29,8 @@ class Bar:
             self._bar.close()
 
     def show(self, done: int, note: str = "") -> None:
-        if self._bar is None and self._wanted and time.perf_counter() >= self._from:
+        """Update the count, and the text beside it."""
+        if self._bar is None and self._wanted and time.perf_counter() >= self._show_at:
             from tqdm import tqdm
 
             self._bar = tqdm(total=self._total, initial=done, unit=self._unit, postfix=note, leave=False)
@@ -39,7 +40,7 @@ class Bar:
 
 
 class DeferredInterrupt:
-    """Holds the first Ctrl-C back until the state is whole. A second one goes through at once."""
+    """Defers the first Ctrl-C until the solver's state is consistent. A second one interrupts at once."""
 
     pressed = False
     _installed = False
@@ -47,11 +48,11 @@ class DeferredInterrupt:
     def __enter__(self) -> Self:
         in_main = threading.current_thread() is threading.main_thread()
         if in_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-            signal.signal(signal.SIGINT, self._note)
+            signal.signal(signal.SIGINT, self._on_signal)
             self._installed = True
         return self
 
-    def _note(self, number: int, frame: FrameType | None) -> None:
+    def _on_signal(self, number: int, frame: FrameType | None) -> None:
         if self.pressed:
             raise KeyboardInterrupt
         self.pressed = True

@@ -1,4 +1,7 @@
-"""`solve`: checks the options, places the problem on a device, runs the loop and reports."""
+"""The function `solve`.
+
+It validates the options, places the problem on a device, runs the loop and builds the result.
+"""
 
 import os
 import time
@@ -28,7 +31,7 @@ DEFAULT_MAX_ITER = 50_000
 
 
 class Options(TypedDict, total=False):
-    """Those of `solve`, for functions that pass them on."""
+    """The options of `solve`, for the functions that pass them on."""
 
     method: Method
     tol: float | None
@@ -56,20 +59,64 @@ def solve(
     device: str | None = None,
     checkpoint: str | os.PathLike | None = None,
 ) -> Result:
-    """Minimise a Problem.
+    """Minimise ``f(x) + g(x) + h(B x)`` by proximal splitting.
 
-    Args:
-        method: "auto", "pdfp", "condat-vu", "pd3o", "davis-yin", or one of the paper's four method objects.
-        tol: 3e-4 by default, and 1e-6 with stop="change". Zero runs all of `max_iter`.
-        stop: "optimality" tests the optimality conditions every tenth iteration. "change" is the paper's rule,
-            ||x_new - x|| <= tol ||x||, tested at every iteration; it can stop far from the minimiser.
-        max_iter: Counted from the first start, also when a checkpoint is resumed.
-        x0: The first iterate (default zero), or an earlier Result, whose dual variables are used too.
-        callback: Called after every iteration with an object that has `iteration`, `x` and `objective`.
-            If it returns True the run stops.
-        progress: Whether to show a bar. By default one appears after two seconds in a terminal or notebook.
-        device: "cpu", "cuda" or "cuda:N". The default is where the data is, and the result goes back there.
-        checkpoint: A file that is saved every 30 seconds and at the end, and resumed from if it exists.
+    The default method chooses its own step sizes. It is the primal-dual hybrid gradient method (PDHG), its stochastic
+    form
+    (SPDHG) for CT, or FISTA where the whole non-smooth part has an exact prox.
+
+    Parameters
+    ----------
+    problem : Problem
+        What to minimise.
+    method : str or method object, optional
+        "auto", "pdfp", "condat-vu", "pd3o", "davis-yin", or one of the paper's four methods, such as
+        `DualForwardBackward`.
+    tol : float, optional
+        The tolerance of the stopping rule: 3e-4 by default, or 1e-6 with ``stop="change"``. Zero runs all of
+        `max_iter`.
+    stop : {"optimality", "change"}, optional
+        "optimality" tests the optimality conditions, as a rule every tenth iteration. "change" is the paper's rule,
+        ``||x_new - x|| <= tol ||x||``, tested at every iteration. It can stop far from the minimiser.
+    max_iter : int, optional
+        The most iterations. They are counted from the first start, also when a checkpoint is resumed.
+    x0 : array or Result, optional
+        The first iterate, which is zero by default. Of an earlier Result, the dual variables are used too.
+    callback : callable, optional
+        Called after every iteration with an object that has `iteration`, `x` and `objective`. If it returns True, the
+        run stops.
+    progress : bool, optional
+        Whether to show a progress bar. By default one appears after two seconds, in a terminal or a notebook.
+    device : str, optional
+        "cpu", "cuda" or "cuda:N". The default is the device of the data, and the result always goes back there.
+    checkpoint : path, optional
+        A file that is saved every 30 seconds and at the end. If it exists, the run resumes from it.
+
+    Returns
+    -------
+    Result
+        The solution `x`, whether the run converged, and its history.
+
+    Raises
+    ------
+    DivergenceError
+        If the iterates grow without bound.
+    Interrupted
+        On Ctrl-C. It holds the current iterate.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the run ends before it meets `tol`.
+
+    Examples
+    --------
+    >>> b = np.array([3.0, 0.5, -2.0])
+    >>> result = tb.solve(tb.Problem(f=tb.LeastSquares(None, b), g=tb.L1(1.0)))
+    >>> result.converged
+    True
+    >>> np.allclose(result.x, [2.0, 0.0, -1.0])
+    True
     """
     return solve_with_hints(
         problem,
@@ -159,13 +206,14 @@ def _stopping_rule(options: Options) -> tuple[str, float, int]:
 
 
 def require_options(options: Mapping[str, object]) -> None:
-    """Catch a misspelt option before the work that precedes a solve."""
+    """Reject a misspelt option, before the work that precedes a solve."""
     known = list(Options.__annotations__)
     for name in options.keys() - known:
         raise TypeError(f"unexpected option {name!r}: the options of solve are {', '.join(known)}")
 
 
 def _with_shape(problem: Problem, x0: Array | None) -> Problem:
+    """Return the problem with the shape of x settled, from x0 if necessary."""
     if problem.shape is None:
         if x0 is None:
             raise ValueError("nothing tells the shape of x: give Problem(shape=...) or x0")
@@ -187,20 +235,21 @@ def _initialise(hints: SolveHints, backend: Backend, x: Array) -> dict[str, Arra
         raise KeyboardInterrupt from None  # its iterate is that of a smaller problem
 
 
-def _report(loop: Loop, home: str, computes_gap: bool) -> Result:
+def _report(loop: Loop, data_device: str, computes_gap: bool) -> Result:
+    """Build the result, with its arrays on the device that the data came from."""
     run = loop.run
     columns = dict(zip(HISTORY, np.array(loop.history).T, strict=True))
     columns["iteration"] = columns["iteration"].astype(np.int64)
     objective = float(columns["objective"][-1])
-    moved = {name: move(array, home) for name, array in run.arrays.items() if name.startswith("y")}
-    duals = [moved[f"y{i}"] if y is run.y[i] else move(y, home) for i, y in enumerate(run.duals())]
+    moved = {name: move(array, data_device) for name, array in run.arrays.items() if name.startswith("y")}
+    duals = [moved[f"y{i}"] if y is run.y[i] else move(y, data_device) for i, y in enumerate(run.duals())]
     return Result(
-        x=move(run.x, home),
+        x=move(run.x, data_device),
         converged=loop.reason == "converged",
         reason=loop.reason,
         iterations=loop.iteration,
         objective=objective,
-        gap=duality_gap(run, objective) if loop.whole and computes_gap else None,
+        gap=duality_gap(run, objective) if loop.is_consistent and computes_gap else None,
         residual=float(columns["residual"][-1]),
         history=columns,
         dual=duals,
@@ -217,6 +266,7 @@ def _report(loop: Loop, home: str, computes_gap: bool) -> Result:
 
 
 def _advice(result: Result, tol: float, automatic: bool) -> str:
+    """Return the message for a run that did not converge."""
     advice = "raise max_iter or tol"
     if result.reason == "stalled":
         advice = "float32 resolves no more, so raise tol or pass float64 data"

@@ -1,4 +1,7 @@
-"""FISTA with O'Donoghue and Candes's restart, for problems whose whole non-smooth part has an exact prox."""
+"""FISTA, for problems whose whole non-smooth part has an exact prox.
+
+The method is that of Beck and Teboulle (2009), with the gradient restart of O'Donoghue and Candes (2015).
+"""
 
 import numpy as np
 
@@ -12,80 +15,87 @@ from .problem import Problem
 
 
 def is_fused_lasso(problem: Problem) -> bool:
-    """One 1D TV term and a g that treats all entries alike: the prox of the sum is then one after the other."""
+    """Return whether there is one 1D TV term, and a g that treats all entries alike.
+
+    The prox of their sum is then the prox of TV followed by that of g (Friedman and others, 2007).
+    """
     g = problem.g
     terms = problem.terms
-    alike = (
+    is_uniform = (
         isinstance(g, Zero) or (isinstance(g, L1) and g.relative_weights is None) or (isinstance(g, Box) and g.uniform)
     )
     is_tv = len(terms) == 1 and terms[0].as_tv() is not None and isinstance(terms[0].h, Norm)
-    return alike and is_tv and len(terms[0].B.domain_shape) == 1
+    return is_uniform and is_tv and len(terms[0].B.domain_shape) == 1
 
 
-class Accelerated(Iteration):
+class Fista(Iteration):
+    """FISTA with adaptive restart. x_bar is the extrapolated point."""
+
     name = "restarted FISTA"
 
     def __init__(self, problem: Problem, backend: Backend, x0: Array) -> None:
         super().__init__(problem, backend, x0)
         self.declare_duals()
-        self.ahead = self.declare("ahead", x0.copy())
-        self.momentum = backend.clone(np.array([1.0, 0.0]))  # t and the factor from it, which stay on the device
-        self.uphill = backend.partial_sums(x0.size)
-        self.length = self.safe_step()
+        self.x_bar = self.declare("ahead", x0.copy())
+        self.momentum = backend.clone(np.array([1.0, 0.0]))  # FISTA's t and its momentum factor, on the device
+        self.restart_sums = backend.partial_sums(x0.size)
+        self.step_size = self.safe_step()
         tv = self.terms[0].as_tv() if self.terms else None
         self.spacing = tv[1].spacing[0] if tv else 1.0
         self.weight = tv[0].weight / self.spacing if tv else 0.0
         self.work = backend.xp.zeros(8 * x0.size, np.float64) if self.terms else None
-        self.slope = backend.zeros(x0.shape)
-        self.new = backend.zeros(x0.shape)
+        self.gradient = backend.zeros(x0.shape)
+        self.x_new = backend.zeros(x0.shape)
         self.move = backend.zeros(x0.shape)
         if isinstance(self.f, LeastSquares) and self.f.is_distance:  # the first step lands on the minimiser
             self.interval = 1
 
     def _forward_backward(self, point: Array) -> None:
+        """Compute x_new = prox(point - step_size grad f(point))."""
         backend = self.backend
-        new = self.new
-        self.f.gradient_into(backend, self.slope, point)
-        backend.combine(new, 1.0, point, -self.length, self.slope)
+        x_new = self.x_new
+        self.f.gradient_into(backend, self.gradient, point)
+        backend.combine(x_new, 1.0, point, -self.step_size, self.gradient)
         if self.terms:
-            self._fuse(new)
-        self.g.prox_into(backend, new, new, self.length)
+            self._tv_prox(x_new)
+        self.g.prox_into(backend, x_new, x_new, self.step_size)
 
-    def _fuse(self, point: Array) -> None:
-        self.backend.kernels.tv1d_prox(point, point, self.work, self.length * self.weight, point.size, 1)
+    def _tv_prox(self, point: Array) -> None:
+        self.backend.kernels.tv1d_prox(point, point, self.work, self.step_size * self.weight, point.size, 1)
 
     def step(self) -> None:
         backend = self.backend
         x = self.x
-        ahead = self.ahead
-        new = self.new
-        self._forward_backward(ahead)
-        backend.combine(self.move, 1.0, new, -1.0, x)
-        backend.combine(ahead, 1.0, ahead, -1.0, new)
-        backend.kernels.sum_products(self.uphill, ahead, self.move, x.size, self.uphill.size)
-        backend.kernels.sum_for_momentum(self.momentum, self.uphill, self.uphill.size, 1)
-        backend.kernels.apply_momentum(x, ahead, new, self.momentum, x.size)
+        x_bar = self.x_bar
+        x_new = self.x_new
+        self._forward_backward(x_bar)
+        backend.combine(self.move, 1.0, x_new, -1.0, x)
+        backend.combine(x_bar, 1.0, x_bar, -1.0, x_new)
+        backend.kernels.sum_products(self.restart_sums, x_bar, self.move, x.size, self.restart_sums.size)
+        backend.kernels.sum_for_momentum(self.momentum, self.restart_sums, self.restart_sums.size, 1)
+        backend.kernels.apply_momentum(x, x_bar, x_new, self.momentum, x.size)
 
     def residual(self, size: LazyScalar) -> LazyScalar:
         self._forward_backward(self.x)
-        force = self.backend.lazy.norm(self.slope)
-        move = self.backend.lazy.distance(self.new, self.x)
-        length = self.length
-        return LazyScalar(lambda: ratio(float(move) / length, max(float(force), self.resolution(float(size), length))))
+        gradient_norm = self.backend.lazy.norm(self.gradient)
+        move = self.backend.lazy.distance(self.x_new, self.x)
+        step_size = self.step_size
+        return LazyScalar(
+            lambda: ratio(
+                float(move) / step_size, max(float(gradient_norm), self.gradient_floor(float(size), step_size))
+            )
+        )
 
     def duals(self) -> list[Array]:
         if not self.terms:
             return []
         backend = self.backend
-        self.f.gradient_into(backend, self.slope, self.x)
-        point = self.x - self.length * self.slope
-        fused = point.copy()
-        self._fuse(fused)  # point - fused = length D'y, and D' is undone by a running sum
-        return [
-            (backend.xp.cumsum(fused - point, dtype=np.float64) / (self.length / self.spacing))
-            .astype(backend.dtype)
-            .reshape(1, -1)
-        ]
+        self.f.gradient_into(backend, self.gradient, self.x)
+        point = self.x - self.step_size * self.gradient
+        denoised = point.copy()
+        self._tv_prox(denoised)  # point - denoised = step_size D'y, and a cumulative sum inverts D'
+        y = backend.xp.cumsum(denoised - point, dtype=np.float64) / (self.step_size / self.spacing)
+        return [y.astype(backend.dtype).reshape(1, -1)]
 
     def numbers(self) -> Numbers:
         return {**super().numbers(), "t": float(self.momentum[0])}
@@ -95,4 +105,4 @@ class Accelerated(Iteration):
         self.momentum[0] = numbers["t"]
 
     def steps(self) -> Steps:
-        return {"gamma": self.length}
+        return {"gamma": self.step_size}

@@ -1,4 +1,4 @@
-"""What the driver needs from a method: its state, one step, and a measure of optimality."""
+"""The interface between the driver and a method: its state, one step, and a measure of optimality."""
 
 import math
 from abc import ABC, abstractmethod
@@ -12,8 +12,14 @@ from .problem import Problem
 
 Steps: TypeAlias = dict[str, float | list[float]]
 
+MIN_RELATIVE_NORM = 1e-3  # of the largest ||x|| so far: errors are never measured against less than this
+DUAL_SCALE = 0.1  # a dual residual is measured against this fraction of ||K|| ||x||
+_GRADIENT_FLOOR = {4: 1e-3, 8: 1e-6}  # by the bytes of the dtype, in units of ||x|| / step: below it lies rounding
+
 
 class SubsetNumbers(TypedDict):
+    """The scalar state of SPDHG, under the names that checkpoints use."""
+
     count: int
     norm: float
     age: int
@@ -39,12 +45,17 @@ Numbers = TypedDict(
 
 
 def ratio(size: float, scale: float) -> float:
-    return size / scale if scale else math.inf if size else 0.0
+    """Return size / scale, where 0 / 0 is zero and anything else over zero is infinite."""
+    if scale:
+        return size / scale
+    if size:
+        return math.inf
+    return 0.0
 
 
 @dataclass(frozen=True)
 class Check:
-    """What the loop learns at a check. Nothing is read until all of it has been asked for."""
+    """The quantities of one convergence check. None is read until all have been requested."""
 
     size: LazyScalar  # ||x||
     objective: LazyScalar
@@ -52,14 +63,14 @@ class Check:
 
 
 class Iteration(ABC):
-    """One run of a method. `step` works in place, so a CUDA graph can replay it.
+    """One run of a method. `step` works in place, so that a CUDA graph can replay it.
 
-    `arrays` and `numbers()` are the whole state: a checkpoint stores these and nothing else.
+    `arrays` and `numbers()` are the whole state. A checkpoint stores these and nothing else.
     """
 
-    name: str
+    name: str  # stored in checkpoints and reported as `Result.method`, so it must not change
     family = ""  # methods of one family can take over each other's dual variables
-    interval = 10  # steps up to a measured one in a graph, and as a rule from one check to the next
+    interval = 10  # iterations in one CUDA graph, and as a rule from one convergence check to the next
 
     def __init__(self, problem: Problem, backend: Backend, x0: Array) -> None:
         self.problem = problem
@@ -68,142 +79,155 @@ class Iteration(ABC):
         self.g = problem.g
         self.terms = problem.terms
         self.capturable = problem.capturable
-        self.repeater = Repeater()  # the loop gives it the device's own, where that can be used
+        self.repeater = Repeater()  # the loop replaces it by the device's own, if the steps can be captured
         self.arrays: dict[str, Array] = {}
-        self.largest = 0.0  # that ||x|| has been
+        self.largest = 0.0  # the largest ||x|| so far
         self.began = 0  # the iteration at which this method took over from another
         self.x = self.declare("x", x0)
         self.y: list[Array] = []
 
     def declare(self, name: str, array: Array) -> Array:
+        """Register an array as part of the state. Checkpoints store it under that name."""
         self.arrays[name] = array
         return array
 
     def declare_duals(self) -> None:
+        """Create one dual variable for each h term."""
         self.y = [self.declare(f"y{i}", self.backend.zeros(B.range_shape)) for i, (_, B) in enumerate(self.terms)]
 
     def numbers(self) -> Numbers:
+        """Return the scalar state."""
         return {"largest": self.largest, "began": self.began}
 
     def restore(self, numbers: Numbers) -> None:
+        """Load the scalar state."""
         self.largest = numbers["largest"]
         self.began = numbers.get("began", 0)
 
     def resume_at(self, iteration: int) -> None:
-        """After `restore`, for what follows from the count of iterations."""
+        """After `restore`, set whatever follows from the iteration count."""
         return None
 
-    def as_kept(self, name: str, saved: Array) -> Array:
-        """A checkpoint's array, in the form that this run keeps it in."""
+    def from_checkpoint(self, name: str, saved: Array) -> Array:
+        """Convert a checkpoint's array to the form that this run uses."""
         return saved
 
     def spare(self, name: str) -> Array:
-        """A buffer like x that carries nothing from one step to the next."""
+        """Return a work buffer like x, which carries nothing from one step to the next."""
         return self.backend.scratch(name, self.x.shape)
 
     @abstractmethod
-    def step(self) -> None: ...
+    def step(self) -> None:
+        """Take one iteration."""
 
     @abstractmethod
     def steps(self) -> Steps:
-        """The step sizes in use."""
+        """Return the step sizes in use."""
 
     def before_step(self, iteration: int) -> None:
-        """Work that a graph cannot hold, so only a run that is not `capturable` may have any."""
+        """Do work that a graph cannot hold. Only a run that is not `capturable` may have any."""
         return None
 
     def measured_step(self) -> None:
-        """The step before a check."""
+        """Take the iteration before a check, and record what the check needs."""
         self.step()
 
     def objective(self) -> float:
-        """At x, between two checks."""
+        """Return the objective at x, between two checks."""
         return float(self.problem.value_on(self.backend, self.x))
 
     def next_check(self, iteration: int) -> int:
+        """Return the iteration at which the next convergence check is due."""
         return iteration - iteration % self.interval + self.interval
 
     def check(self, iteration: int, optimality: bool) -> Check:
-        """The residual is wanted only with `optimality`, and then the last step was a measured one."""
+        """Request the quantities of a check.
+
+        With `optimality` they include the residual, and the last step was a measured one.
+        """
         size = self.backend.lazy.norm(self.x)
         residual = self.residual(size) if optimality else LazyScalar(math.inf)
         return Check(size, self.problem.value_on(self.backend, self.x), residual)
 
     def adapt(self, iteration: int, check: Check, tol: float) -> bool:
-        """Called after each check that `next_check` asked for. Says whether a step size changed."""
+        """Adapt the step sizes after a check that was due. Return whether any changed."""
         return False
 
     def successor(self, iteration: int) -> "Iteration":
-        """What goes on from here: this run, unless it has given up."""
+        """Return the run that continues from here. That is this one, unless it hands over to a safer method."""
         return self
 
-    def suspects(self) -> list[str]:
-        """After divergence: the conditions that the steps break."""
+    def violated_conditions(self) -> list[str]:
+        """After divergence, return the convergence conditions that the step sizes violate."""
         return []
 
     def duals(self) -> list[Array]:
-        """For each h term, an approximate subgradient of h at Bx."""
+        """Return an approximate subgradient of h at Bx, for each h term."""
         return self.y
 
     def data_dual(self) -> Array | None:
-        """The method's own estimate of the weighted residual, if it has one."""
+        """Return the method's own estimate of the weighted residual, if it has one."""
         return None
 
     def warm_start(self, previous: dict[str, Array]) -> None:
-        """Take over the dual variables of a run of the same method on a like problem."""
+        """Take over the dual variables from a run of the same method on a similar problem."""
         for name, array in self.arrays.items():
             if name in previous and previous[name].shape == array.shape:
                 assign(array, previous[name])
 
-    def yardstick(self, size: float) -> float:
-        """For errors in an x of that size. It stays positive on the way to a minimiser at zero."""
+    def reference_norm(self, size: float) -> float:
+        """Return the norm that errors in x are relative to. It stays positive even if the minimiser is zero."""
         self.largest = max(self.largest, size)
-        return max(size, 1e-3 * self.largest)
+        return max(size, MIN_RELATIVE_NORM * self.largest)
 
-    def resolution(self, size: float, step: float) -> float:
-        """A floor under the forces that a residual is compared with. They vanish when the data are fitted exactly."""
-        return (1e-3 if self.backend.dtype.itemsize == 4 else 1e-6) * size / step
+    def gradient_floor(self, size: float, step: float) -> float:
+        """Return a floor for the gradient norms that a residual is relative to. They vanish at an exact fit."""
+        return _GRADIENT_FLOOR[self.backend.dtype.itemsize] * size / step
 
     def residual(self, size: LazyScalar) -> LazyScalar:
-        """How far x and the duals are from the optimality conditions, relative to the terms in them.
+        """Return the relative residual of the optimality conditions.
 
-        This version suits any method: it takes one proximal step of a safe length in each variable.
+        This version suits any method. It takes one proximal step of a safe size in each variable, and measures how far
+        that moves.
         """
         backend = self.backend
         duals = self.duals()
-        length = self.safe_step()
+        step_size = self.safe_step()
         moved = self.spare("moved")
-        force = self.spare("force")
+        adjoint = self.spare("adjoint")
         self.f.gradient_into(backend, moved, self.x)
-        forces = [backend.lazy.norm(moved)]
+        gradient_norms = [backend.lazy.norm(moved)]
         if self.terms:
             sum_adjoints(
-                backend, force, [(B, y) for (_, B), y in zip(self.terms, duals, strict=True)], self.spare("sum")
+                backend, adjoint, [(B, y) for (_, B), y in zip(self.terms, duals, strict=True)], self.spare("sum")
             )
-            forces.append(backend.lazy.norm(force))
-            backend.combine(moved, 1.0, moved, 1.0, force)
-        backend.combine(moved, 1.0, self.x, -length, moved)
-        self.g.prox_into(backend, moved, moved, length)
+            gradient_norms.append(backend.lazy.norm(adjoint))
+            backend.combine(moved, 1.0, moved, 1.0, adjoint)
+        backend.combine(moved, 1.0, self.x, -step_size, moved)
+        self.g.prox_into(backend, moved, moved, step_size)
         primal_move = backend.lazy.distance(moved, self.x)
         dual_sizes = [backend.lazy.norm(y) for y in duals]
 
-        yardstick = self.yardstick(float(size))  # the dual steps' lengths need these numbers, so a GPU is waited for
-        scale = max(*map(float, forces), self.resolution(float(size), length))
-        lacks = [(primal_move, length * scale)]
+        reference_norm = self.reference_norm(
+            float(size)
+        )  # this waits for a GPU, because the dual step sizes need the number
+        scale = max(*map(float, gradient_norms), self.gradient_floor(float(size), step_size))
+        residuals = [(primal_move, step_size * scale)]
         for (h, B), y, dual_size in zip(self.terms, duals, dual_sizes, strict=True):
             image = backend.scratch("range", y.shape)
             B.forward_into(backend, image, self.x)
-            reach = self.reach(B) or 1.0
-            sigma = ratio(float(dual_size), reach * yardstick)
-            sigma = sigma if 0 < sigma < math.inf else 1 / (length * reach**2)
+            operator_norm = self.operator_norm(B) or 1.0
+            sigma = ratio(float(dual_size), operator_norm * reference_norm)
+            sigma = sigma if 0 < sigma < math.inf else 1 / (step_size * operator_norm**2)
             backend.combine(image, 1.0, y, sigma, image)
             h.conjugate_prox_into(backend, image, image, sigma)
-            lacks.append((backend.lazy.distance(image, y), sigma * 0.1 * reach * yardstick))
-        return LazyScalar(lambda: max(ratio(float(move), scale) for move, scale in lacks))
+            residuals.append((backend.lazy.distance(image, y), sigma * DUAL_SCALE * operator_norm * reference_norm))
+        return LazyScalar(lambda: max(ratio(float(move), scale) for move, scale in residuals))
 
     def safe_step(self) -> float:
+        """Return a primal step size of about 1 / L."""
         return 1 / (self.f.lipschitz_on(self.backend) or self.g.curvature() or 1.0)
 
-    def reach(self, B: Operator) -> float:
-        """About ||B||."""
+    def operator_norm(self, B: Operator) -> float:
+        """Return an estimate of ||B||."""
         return B.norm_on(self.backend)

@@ -1,24 +1,30 @@
-"""The loop around a method's step: checks, history, callbacks, graphs and periodic saves."""
+"""The loop around a method's step: convergence checks, history, callbacks, CUDA graphs and periodic checkpoints."""
 
 import math
 import time
 from collections.abc import Callable
 
+import numpy as np
+
 from ..backend.arrays import is_boolean
 from ..errors import DivergenceError
 from .checkpoint import Checkpoint
-from .console import Bar, DeferredInterrupt
+from .console import DeferredInterrupt, ProgressBar
 from .iteration import Iteration, ratio
 from .result import Progress
 
 HISTORY = ("iteration", "objective", "residual", "seconds")
-SAVE_SECONDS = 30.0
-_ROUNDING_LEVEL = 3e-3  # no residual above this is put down to float32
-_SETTLING = 10  # iterations in which an objective may still rise
-_RUNAWAY = 1e10  # growth of ||x|| since the first check
+SAVE_SECONDS = 30.0  # between checkpoints
+_ROUNDING_LEVEL = 3e-3  # a residual above this is never blamed on float32
+_WARM_UP = 10  # iterations in which the objective may still rise
+_DIVERGENCE_FACTOR = 1e10  # growth of ||x|| since the first check that counts as divergence
+_RECENT_FROM = 0.7  # a non-convex run is judged by the decrease since this fraction of its iterations
+_STALL_INTERVAL = 1000  # iterations between two tests for a stall
 
 
 class Loop:
+    """Runs a method until it converges, is stopped, or reaches `max_iter`."""
+
     def __init__(
         self,
         run: Iteration,
@@ -32,13 +38,13 @@ class Loop:
         self.tol = tol
         self.callback = callback
         self.checkpoint = checkpoint
-        self.watched = callback is not None or stop != "optimality"  # at every step
-        self._take_on(run)
+        self.tests_every_step = callback is not None or stop != "optimality"
+        self._switch_to(run)
         self.started = self.saved = started
         self.iteration = 0
         self.reason = ""
         self.history: list[list[float]] = []
-        self.whole = True  # False while a step is half done
+        self.is_consistent = True  # False while a step is half done
         self._measured = False
         self._first_size = 0.0
         self._change = math.inf
@@ -51,14 +57,15 @@ class Loop:
             if checkpoint.header["converged at"] == stop and self.history[-1][2] <= tol:
                 self.reason = "converged"
 
-    def _take_on(self, run: Iteration) -> None:
+    def _switch_to(self, run: Iteration) -> None:
         self.run = run
-        self._replays = run.backend.on_gpu and run.capturable and not self.watched
+        self._replays = run.backend.on_gpu and run.capturable and not self.tests_every_step
         if self._replays:
             run.repeater = run.backend.repeater()
 
     def until(self, max_iter: int, progress: bool | None) -> None:
-        with Bar(progress, max_iter, "it") as bar, DeferredInterrupt() as interrupt:
+        """Iterate up to `max_iter` in all. Afterwards `reason` says why the run ended."""
+        with ProgressBar(progress, max_iter, "it") as bar, DeferredInterrupt() as interrupt:
             try:
                 while not self.reason and self.iteration < max_iter:
                     self._advance(max_iter, interrupt)
@@ -70,22 +77,22 @@ class Loop:
         self.reason = "interrupted" if interrupt.pressed else self.reason or "max_iter"
         if not self.history or self.history[-1][0] != self.iteration:
             self._record(self.run.objective(), math.inf)
-        if self.whole:
+        if self.is_consistent:
             self._save()
 
     def _advance(self, max_iter: int, interrupt: DeferredInterrupt) -> None:
-        """Go to the next check, and make it. Checks fall on the same iterations however the run is cut up."""
+        """Iterate to the next check, and make it. Checks fall on the same iterations however often a run is resumed."""
         run = self.run
         due = run.next_check(self.iteration)
         self._steps_until(min(due, max_iter), interrupt)
-        self.whole = False
+        self.is_consistent = False
         # A step after which a callback stops the run was not known to be the last, so it was not measured.
         optimality = self.stop == "optimality" and self._measured
         check = run.check(self.iteration, optimality)
         self._require_bounded(float(check.size))
         residual = float(check.residual) if optimality else self._change
         if optimality and not run.g.convex:
-            residual = self._recent_gain(float(check.objective))
+            residual = self._recent_decrease(float(check.objective))
         self._record(float(check.objective), residual)
         if self.stop == "optimality" and self.tol and residual <= self.tol:
             self.reason = "converged"
@@ -95,8 +102,8 @@ class Loop:
             run.repeater.stale |= run.adapt(self.iteration, check, self.tol)
             successor = run if self.reason else run.successor(self.iteration)
             if successor is not run:
-                self._take_on(successor)
-        self.whole = True
+                self._switch_to(successor)
+        self.is_consistent = True
         if interrupt.pressed:
             self.reason = "interrupted"
 
@@ -109,21 +116,25 @@ class Loop:
             if interrupt.pressed:
                 end = self.iteration + 1
             self._step(measured=self.iteration + 1 == end)
-            if self.watched:
-                self._watch()
+            if self.tests_every_step:
+                self._test_step()
 
     def _step(self, measured: bool) -> None:
         run = self.run
-        self.whole = False
+        self.is_consistent = False
         self._measured = measured
         if self.stop == "change":
             run.backend.copy(run.spare("previous"), run.x)
         run.before_step(self.iteration)
-        run.measured_step() if measured else run.step()
+        if measured:
+            run.measured_step()
+        else:
+            run.step()
         self.iteration += 1
-        self.whole = True
+        self.is_consistent = True
 
-    def _watch(self) -> None:
+    def _test_step(self) -> None:
+        """Apply the paper's stopping rule, and call the callback."""
         run = self.run
         if self.stop == "change":
             previous = run.spare("previous")
@@ -139,8 +150,9 @@ class Loop:
                 self.reason = self.reason or "callback"
 
     def _replay(self, blocks: int) -> None:
+        """Run that many blocks of iterations, each as one CUDA graph."""
         run = self.run
-        self.whole = False
+        self.is_consistent = False
         self._measured = True
 
         def block() -> None:
@@ -151,15 +163,19 @@ class Loop:
         run.repeater.run(block, blocks)
         self.iteration += blocks * run.interval
 
-    def _recent_gain(self, objective: float) -> float:
-        """In place of the optimality conditions, which a problem that is not convex may never meet: iterates can
-        wander among minima that are equally good. It is what the last third of the run took off the objective."""
-        earlier = [entry[1] for entry in self.history if _SETTLING <= entry[0] <= 0.7 * self.iteration]
+    def _recent_decrease(self, objective: float) -> float:
+        """Return the relative decrease of the objective over about the last third of the run.
+
+        This stands in for the optimality conditions, which a non-convex problem may never meet: its iterates can wander
+        among equally good minima.
+        """
+        earlier = [entry[1] for entry in self.history if _WARM_UP <= entry[0] <= _RECENT_FROM * self.iteration]
         return ratio(max(earlier[-1] - objective, 0.0), objective) if earlier else math.inf
 
     def _has_stalled(self) -> bool:
-        """Whether rounding has taken over: the residual is small, and the run's second half did not lower it."""
-        if self.iteration % 1000 or self.run.backend.dtype.itemsize > 4 or self.stop != "optimality" or not self.tol:
+        """Return whether rounding has taken over: the residual is small, and the run's second half did not lower it."""
+        is_float32 = self.run.backend.dtype == np.float32
+        if self.iteration % _STALL_INTERVAL or not is_float32 or self.stop != "optimality" or not self.tol:
             return False
         residuals = [entry[2] for entry in self.history if entry[0] > self.run.began]
         half = len(residuals) // 2
@@ -170,11 +186,12 @@ class Loop:
 
     def _require_bounded(self, size: float) -> None:
         self._first_size = self._first_size or size
-        if not size <= _RUNAWAY * self._first_size or size == math.inf:
+        if not size <= _DIVERGENCE_FACTOR * self._first_size or size == math.inf:
             raise self.divergence()
 
     def divergence(self) -> DivergenceError:
-        causes = "; ".join(self.run.suspects()) or (
+        """Return the error for a run that diverged, with the likely cause."""
+        causes = "; ".join(self.run.violated_conditions()) or (
             "an adjoint is not the transpose, a norm or Lipschitz constant is too small, "
             "a function returns NaN, or the objective has no minimum"
         )

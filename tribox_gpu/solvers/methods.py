@@ -1,17 +1,17 @@
-"""From the `method` option to a running iteration."""
+"""Choosing and starting the method that the `method` option names."""
 
 from typing import TypeAlias
 
 from ..backend import Array, Backend
 from ..operators.base import Identity
 from .checkpoint import Header
-from .fista import Accelerated, is_fused_lasso
+from .fista import Fista, is_fused_lasso
 from .hints import SolveHints
 from .iteration import Iteration
-from .pdhg.adaptive import AdaptivePrimalDual
-from .pdhg.line_search import SearchingPrimalDual
-from .pdhg.memory import Footprint
-from .pdhg.spdhg import SubsetPrimalDual, subset_count
+from .pdhg.adaptive import AdaptivePdhg
+from .pdhg.line_search import LineSearchPdhg
+from .pdhg.memory import MemoryEstimate
+from .pdhg.spdhg import Spdhg, subset_count
 from .problem import Problem
 from .three_operator import DualForwardBackward, DualThreeOperator, PaperMethod, PrimalDualForwardBackward
 
@@ -25,7 +25,7 @@ NAMED: dict[str, PaperMethod] = {
 
 
 def resolve(method: Method, problem: Problem) -> PaperMethod | None:
-    """None stands for "auto"."""
+    """Return the paper's method that the option names, or None for "auto"."""
     if isinstance(method, PaperMethod):
         return method
     if not isinstance(method, str) or method not in ("auto", *NAMED):
@@ -38,9 +38,10 @@ def resolve(method: Method, problem: Problem) -> PaperMethod | None:
 
 
 def require_memory(method: PaperMethod | None, problem: Problem, backend: Backend) -> None:
+    """Raise a MemoryError if the solve will not fit on the device."""
     needed = problem.working_bytes(backend)
-    if method is None and (footprint := Footprint.of(problem)) and subset_count(problem, backend) > 1:
-        needed = backend.dtype.itemsize * footprint.streamed
+    if method is None and (estimate := MemoryEstimate.of(problem)) and subset_count(problem, backend) > 1:
+        needed = backend.dtype.itemsize * estimate.streamed
     backend.require_memory(needed, "this problem")
 
 
@@ -53,24 +54,25 @@ def start(
     saved: Header | None = None,
     for_search: bool = False,
 ) -> Iteration:
-    """With the header of a checkpoint, "auto" keeps to the scheme that wrote it, on any device.
+    """Start a run. Given a checkpoint's header, "auto" continues with the scheme that wrote it, on any device.
 
-    A search for a weight compares loose solves, and where those end depends on their steps. So its run takes the same
-    steps on every device, and no head start, which would make it favour large weights.
+    A search for a weight compares loosely converged solves, and where those end depends on their steps. So with
+    `for_search` the steps are the same on every device. There is also no larger first dual step, which would favour
+    large weights.
     """
     if method is not None:
         return method.start(problem, backend, x0)
     if not problem.f.has_lipschitz:
-        return SearchingPrimalDual(problem, backend, x0)
-    # The exact 1D TV prox is sequential, which suits a CPU only.
-    exact_tv = is_fused_lasso(problem) and (saved["scheme"] == Accelerated.name if saved else not backend.on_gpu)
+        return LineSearchPdhg(problem, backend, x0)
+    # The exact 1D TV prox is sequential, so it suits only a CPU.
+    exact_tv = is_fused_lasso(problem) and (saved["scheme"] == Fista.name if saved else not backend.on_gpu)
     if exact_tv or not problem.terms:
-        return Accelerated(problem, backend, x0)
+        return Fista(problem, backend, x0)
     count = subset_count(problem, backend, portable=for_search)
-    if saved and saved["scheme"] == SubsetPrimalDual.name:
+    if saved and saved["scheme"] == Spdhg.name:
         count = saved["numbers"]["subsets"]["count"]
     elif saved:
         count = 1
     if count == 1:
-        return AdaptivePrimalDual(problem, backend, x0)
-    return SubsetPrimalDual(problem, backend, x0, count, head_start=not for_search, start_age=hints.start_age)
+        return AdaptivePdhg(problem, backend, x0)
+    return Spdhg(problem, backend, x0, count, head_start=not for_search, start_age=hints.start_age)

@@ -1,8 +1,10 @@
-"""min f(x) + g(x) + h(Bx)."""
+"""The problem min f(x) + g(x) + h(Bx)."""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from ..backend import Array, Backend, LazyScalar, Shape, backend_for
 from ..backend.arrays import as_shape, real_array
@@ -16,13 +18,19 @@ from ..operators.algebra import Stack, common_domain, compose
 from ..operators.base import Identity, Operator
 from ..operators.gradient import Gradient
 
+_FLOAT32_WEIGHTS = (1e-17, 1e17)  # the range in which a weight's square is a normal float32
+_PRIMAL_ARRAYS = 7  # arrays like x that a solve holds
+_DUAL_ARRAYS = 3  # arrays like each operator's output
+
 
 class Term(NamedTuple):
+    """One term h(Bx)."""
+
     h: Function
     B: Operator
 
     def as_tv(self) -> tuple[GroupNorm | Huber, Gradient] | None:
-        """The term's parts, if it is total variation with one weight, or Huber's."""
+        """Return (h, B) if the term is total variation with a single weight, or Huber's TV. Otherwise return None."""
         h, B = self
         if not isinstance(B, Gradient):
             return None
@@ -34,15 +42,17 @@ class Term(NamedTuple):
 
     @property
     def is_volume_tv(self) -> bool:
+        """Whether it is the TV of a volume, along all three axes."""
         return (tv := self.as_tv()) is not None and isinstance(self.h, GroupNorm) and tv[1].grid[0] == 3
 
     def value_on(self, backend: Backend, x: Array) -> LazyScalar:
-        if (tv := self.as_tv()) and self.is_volume_tv:  # without the differences, which take three volumes
+        """Return h(Bx)."""
+        if (tv := self.as_tv()) and self.is_volume_tv:  # without storing the gradient, which is three volumes
             h, B = tv
-            sizes = backend.scratch("force", x.shape)
+            sizes = backend.scratch("adjoint", x.shape)
             backend.kernels.tv_magnitudes(sizes, x, x, 1.0, 1.0, h.isotropic, False, *B.scales, *B.grid[1:])
             return h.weight * (backend.lazy.roots(sizes) if h.isotropic else backend.lazy.lengths(sizes, 1))
-        if self.h.constraint:  # met only in the limit: the residual tells how nearly
+        if self.h.constraint:  # it is met only in the limit, and the residual shows how nearly
             return LazyScalar(0.0)
         if isinstance(self.B, Identity):
             return self.h.value_on(backend, x)
@@ -52,10 +62,31 @@ class Term(NamedTuple):
 
 
 class Problem(HoldsTensors):
-    """Minimise f(x) + g(x) + h(Bx): f smooth, g and h with proximal maps, B linear.
+    """The optimisation problem ``minimise f(x) + g(x) + h(B x)``.
 
-    Terms left out are zero, and B defaults to the identity. For several h terms give lists, h=[h1, h2] and
-    B=[B1, B2]. `shape` is that of x, and is needed only if neither an operator nor x0 tells it.
+    A term that is left out is zero.
+
+    Parameters
+    ----------
+    f : function, optional
+        The smooth term, such as `LeastSquares`. Your own needs `__call__` and `gradient`, and may have `lipschitz`.
+    g : function, optional
+        A term with a proximal operator, such as `NonNegative` or `L1`. Your own needs `__call__` and `prox`.
+    h : function or list of functions, optional
+        One or more terms with a proximal operator, which are applied to ``B x``.
+    B : operator, matrix or list of them, optional
+        The linear operator of each h term. The default is the identity.
+    shape : int or tuple of int, optional
+        The shape of x. It is needed only if neither an operator nor `x0` determines it.
+
+    Examples
+    --------
+    Non-negative TV denoising:
+
+    >>> noisy = tb.shepp_logan(32) + np.random.default_rng(0).normal(0, 0.1, (32, 32))
+    >>> problem = tb.Problem(f=tb.LeastSquares(None, noisy), g=tb.NonNegative(), h=tb.L21(0.1), B=tb.Gradient((32, 32)))
+    >>> tb.solve(problem).x.shape
+    (32, 32)
     """
 
     def __init__(
@@ -93,11 +124,25 @@ class Problem(HoldsTensors):
             self.terms = [_term(function, operator or Identity(self.shape)) for function, operator in self._pairs]
 
     def with_shape(self, shape: Shape) -> "Problem":
+        """Return the same problem for an x of that shape."""
         return Problem(self.f, self.g, [h for h, _ in self._pairs], [B for _, B in self._pairs], shape)
 
     @takes_tensors
     def objective(self, x: Array) -> float:
-        """f(x) + g(x) + h(Bx). Bounds given as h count as zero, because a solver meets them only in the limit."""
+        """Evaluate ``f(x) + g(x) + h(B x)``.
+
+        Constraints that were given as h count as zero, because a solver meets them only in the limit.
+
+        Parameters
+        ----------
+        x : array
+            The point at which to evaluate it.
+
+        Returns
+        -------
+        float
+            It is infinite if x violates a constraint in g.
+        """
         x = real_array(x, "x")
         problem = self if x.shape == self.shape else self.with_shape(x.shape)
         with backend_for(x) as backend:
@@ -105,67 +150,84 @@ class Problem(HoldsTensors):
             return float(value + problem.g.value_on(backend, x) if problem.g.constraint else value)
 
     def value_on(self, backend: Backend, x: Array) -> LazyScalar:
-        """The objective at an iterate, which meets any bounds in g."""
+        """Return the objective at an iterate, which satisfies any constraint in g."""
         return self.f.value_on(backend, x) + self.penalties_on(backend, x)
 
     def penalties_on(self, backend: Backend, x: Array) -> LazyScalar:
-        """All of that but f."""
+        """Return the objective without f."""
         g = LazyScalar(0.0) if self.g.constraint else self.g.value_on(backend, x)
         return sum((term.value_on(backend, x) for term in self.terms), g)
 
     @property
     def functions(self) -> list[Function]:
+        """All the functions: f, g and each h."""
         return [self.f, self.g, *(term.h for term in self.terms)]
 
     @property
     def operators(self) -> list[Operator]:
+        """All the operators: that of f, and each B."""
         return [*([self.f.A] if isinstance(self.f, LeastSquares) else []), *(term.B for term in self.terms)]
 
     @property
     def capturable(self) -> bool:
+        """Whether a CUDA graph can hold all of them."""
         return all(function.capturable for function in self.functions) and all(B.capturable for B in self.operators)
 
     def arrays(self) -> list[Array]:
-        """The data, in the order in which it decides the dtype."""
+        """Return the user's arrays, in the order in which they decide the dtype."""
         parts: list[Function | Operator] = [*self.functions, *self.operators]
         return [array for part in parts for array in part.arrays()]
 
     def tensors(self) -> list[Tensor]:
+        """Return the PyTorch tensors that it was made from."""
         parts: list[HoldsTensors] = [*self.functions, *self.operators]
         return [tensor for part in parts for tensor in part.tensors()]
 
     def require_range(self, backend: Backend) -> None:
-        """Vectors as long as an L21 weight are squared, which float32 cannot do at any size."""
-        for function in self.functions if backend.dtype.itemsize == 4 else []:
-            if isinstance(function, L21 | Huber) and function.weight and not 1e-17 < function.weight < 1e17:
+        """Reject a weight that float32 cannot square. The dual vectors of L21 and Huber are as long as the weight."""
+        if backend.dtype != np.float32:
+            return
+        smallest, largest = _FLOAT32_WEIGHTS
+        for function in self.functions:
+            if isinstance(function, L21 | Huber) and function.weight and not smallest < function.weight < largest:
                 raise ValueError(f"a weight of {function.weight:g} is out of float32's range: rescale, or use float64")
 
     def dense_work(self) -> int:
+        """Return the number of elements in the largest matrix that goes to BLAS."""
         assert self.shape is not None
         sizes = [self.f.dense_work(self.shape), self.g.dense_work(self.shape)]
         return max(sizes + [max(h.dense_work(B.range_shape), B.dense_work) for h, B in self.terms])
 
     def working_bytes(self, backend: Backend) -> float:
-        """A solve holds about seven arrays like x, and three like each operator's output."""
+        """Return an estimate of the memory that a solve needs."""
         assert self.shape is not None
-        elements = 7 * math.prod(self.shape) + 3 * sum(math.prod(B.range_shape) for B in self.operators)
+        elements = _PRIMAL_ARRAYS * math.prod(self.shape) + _DUAL_ARRAYS * sum(
+            math.prod(B.range_shape) for B in self.operators
+        )
         return elements * backend.dtype.itemsize + sum(B.working_bytes(backend) for B in self.operators)
 
 
 def _pair_up(h: object, B: object) -> list[tuple[object, object]]:
+    """Return the arguments h and B as a list of (function, operator) pairs."""
     if not isinstance(h, list | tuple):
         if h is None and B is not None:
             raise ValueError("B is given without h")
         if isinstance(B, list | tuple) and any(hasattr(part, "adjoint") for part in B):
             raise ValueError("B is a list of operators, so h must be a list too; to join them, use Stack")
         return [] if h is None else [(h, B)]
-    operators = B.parts if isinstance(B, Stack) else B if isinstance(B, list | tuple) else [B] * len(h)
+    if isinstance(B, Stack):
+        operators: Sequence[object] = B.parts
+    elif isinstance(B, list | tuple):
+        operators = B
+    else:
+        operators = [B] * len(h)
     if len(operators) != len(h):
         raise ValueError(f"h has {len(h)} terms, but B has {len(operators)} operators")
     return [pair for pair in zip(h, operators, strict=True) if pair[0] is not None]
 
 
 def _term(h: Function, B: Operator) -> Term:
+    """Return a validated term. The operator inside a LeastSquares moves into B."""
     if isinstance(h, LeastSquares) and not isinstance(h.A, Identity):
         return Term(h.without_operator(), h.A if isinstance(B, Identity) else compose(h.A, B))
     if isinstance(h, LeastSquares):

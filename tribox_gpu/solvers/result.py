@@ -1,4 +1,4 @@
-"""What a solve hands back."""
+"""The result of a solve, and what a callback or an interruption hands over."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,33 +12,87 @@ from .iteration import Iteration, Steps
 
 @dataclass(repr=False, eq=False)
 class Result:
-    """The outcome of a solve. `x` and `dual` are on the device that the data came from."""
+    """The outcome of a solve.
+
+    Attributes
+    ----------
+    x : array
+        The solution, on the device that the data came from.
+    converged : bool
+        Whether the stopping rule was met.
+    reason : str
+        Why the run ended: "converged", "max_iter", "stalled", "callback" or "interrupted".
+    iterations : int
+        The number of iterations. One of SPDHG is a pass over all the data.
+    objective : float
+        The objective at `x`.
+    gap : float or None
+        The duality gap, an upper bound on ``objective - optimum``, if one is known.
+    residual : float
+        What the stopping rule compared with `tol`.
+    history : dict of arrays
+        "iteration", "objective", "residual" and "seconds", at each convergence check.
+    dual : list of arrays
+        The dual variable of each h term.
+    method : str
+        The method that ran.
+    steps : dict
+        Its last step sizes.
+    device : str
+        Where it ran: "cpu" or "cuda:N".
+    code_path : str
+        Which kernels ran: compiled for the CPU, CUDA, or the NumPy reference.
+    seconds : float
+        The wall time.
+    engine : str or None
+        The projector backend, if the problem has a projector.
+    weight : float, list of float or None
+        The regularization weight of TV, from a model that can choose its own. A list has one for each channel.
+    rank_weight : float or None
+        Likewise, the weight of the nuclear norm.
+    affine : array or None
+        The 4 x 4 matrix from the indices of `x` to space, from a model that chooses its own grid.
+    convex : bool
+        Whether the problem is convex. If not, `x` is at best a local minimiser.
+    fitted : dict
+        The parameters that a model estimated from the data before the solve.
+    motion : list of arrays or None
+        The rigid motion of each MR stack that was fused, as a 4 x 4 matrix.
+    diagnostics : list of Diagnostic
+        The warnings of the run, each with a `code`, a `message` and `fields`.
+
+    Examples
+    --------
+    >>> result = tb.denoise_tv(tb.shepp_logan(32), weight=0.1)
+    >>> result.reason, result.x.shape
+    ('converged', (32, 32))
+    """
 
     array_fields = ("x", "dual")  # which are tensors if the data were
 
     x: Array
     converged: bool
-    reason: str  # "converged", "max_iter", "stalled", "callback" or "interrupted"
+    reason: str
     iterations: int
     objective: float
-    gap: float | None  # an upper bound on objective - optimum, where there is one
-    residual: float  # what the stopping rule compared with tol
-    history: dict[str, np.ndarray]  # iteration, objective, residual and seconds, at each check
-    dual: list[Array]  # one for each h term
+    gap: float | None
+    residual: float
+    history: dict[str, np.ndarray]
+    dual: list[Array]
     method: str
     steps: Steps
     device: str
     code_path: str
     seconds: float
-    engine: str | None = None  # of the first operator that has a choice of them
-    weight: float | list[float] | None = None  # of TV, set by a model that can choose its own; one for each channel
-    rank_weight: float | None = None  # likewise
-    affine: np.ndarray | None = None  # from the indices of x to space, set by a model that chooses its own grid
-    convex: bool = True  # else x is a local minimiser at best
-    fitted: dict[str, float | str] = field(default_factory=dict)  # what a model fitted to the data before the solve
+    engine: str | None = None
+    weight: float | list[float] | None = None
+    rank_weight: float | None = None
+    affine: np.ndarray | None = None
+    convex: bool = True
+    fitted: dict[str, float | str] = field(default_factory=dict)
     _warm: dict[str, Array] = field(default_factory=dict)
     _family: str = ""
-    motion: list[np.ndarray] | None = None  # of each scan that was fused, as a 4 x 4 matrix
+    motion: list[np.ndarray] | None = None
     diagnostics: list[Diagnostic] = field(default_factory=list)
 
     def __repr__(self) -> str:
@@ -61,12 +115,25 @@ class Progress:
 
     @cached_property
     def objective(self) -> float:
-        """Worked out when asked for, so read it during the callback."""
+        """The objective at x. It is computed on request, so read it during the callback."""
         return float(self._run.problem.value_on(self._run.backend, self._run.x))
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C during a solve. `result` holds the current iterate."""
+    """Raised by Ctrl-C during a solve. It is a `KeyboardInterrupt`.
+
+    Parameters
+    ----------
+    result : Result
+        The state of the run, with the current iterate. It is kept as the attribute `result`.
+
+    Examples
+    --------
+    >>> try:
+    ...     result = tb.denoise_tv(tb.shepp_logan(32), weight=0.1)
+    ... except tb.Interrupted as stop:
+    ...     result = stop.result
+    """
 
     def __init__(self, result: Result) -> None:
         super().__init__(

@@ -1,4 +1,8 @@
-"""The four algorithms of Tang, Wu and Zhu, as printed. Inner variables carry over between outer steps."""
+"""The four algorithms of Tang, Wu and Zhu for min f(x) + g(x) + h(Bx), as printed in their paper.
+
+Each is an outer splitting step, forward-backward or three-operator (Davis-Yin), whose prox has no closed form. An inner
+dual or primal-dual iteration computes that prox. The inner variables carry over from one outer step to the next.
+"""
 
 import math
 from abc import abstractmethod
@@ -13,50 +17,57 @@ from ..operators.base import Operator, sum_adjoints
 from .iteration import Iteration, Steps
 from .problem import Problem
 
-_SLACK = 1 + 1e-6
+_ROUNDING_MARGIN = 1 + 1e-6  # so that step sizes exactly at a bound raise no warning
+_DEFAULT_GAMMA = 1.9  # in units of 1 / L; the proofs need less than 2
+_STRICTLY_BELOW_ONE = 0.9999  # the default of sigma tau ||B||^2, which must be less than 1
+_MAX_INNER = 1000  # inner iterations, if only `inner_tol` is given
 
 
 class _Nested(Iteration):
-    """An outer splitting step around an inner loop for a prox that has no closed form."""
+    """An outer splitting step around an inner iteration."""
 
     def __init__(self, method: "PaperMethod", problem: Problem, backend: Backend, x0: Array) -> None:
         super().__init__(problem, backend, x0)
         self.declare_duals()
         self.name = type(method).__name__
         self.inner_tol = method.inner_tol
-        self.inner = method.inner or (1000 if method.inner_tol else 1)
+        self.inner = method.inner or (_MAX_INNER if method.inner_tol else 1)
         self.capturable &= method.inner_tol is None
-        self.gamma = method.gamma or 1.9 / (self.f.lipschitz_on(backend) or 1.9)
+        self.gamma = method.gamma or _DEFAULT_GAMMA / (self.f.lipschitz_on(backend) or _DEFAULT_GAMMA)
         self.u = backend.zeros(x0.shape)
         self.choose_inner_steps(method)
-        for broken in self.broken(
+        for violation in self.violations(
             self.f.cheap_lipschitz(backend), sum(B.cheap_norm(backend) ** 2 for _, B in self.terms)
         ):
-            warn("unproven_step_sizes", f"convergence is not proven for these steps: {broken}", condition=broken)
+            warn("unproven_step_sizes", f"convergence is not proven for these steps: {violation}", condition=violation)
 
     @abstractmethod
     def choose_inner_steps(self, method: Any) -> None: ...
 
-    def broken(self, lipschitz: float, squared_norm: float) -> list[str]:
+    def violations(self, lipschitz: float, squared_norm: float) -> list[str]:
+        """Return the convergence conditions that the step sizes violate, given L and ||B||^2."""
         product = self.gamma * lipschitz
         return [f"gamma < 2/L is needed, but gamma*L is {product:.4g}"] if product >= 2 else []
 
-    def suspects(self) -> list[str]:
-        return self.broken(self.f.lipschitz_on(self.backend) if self.f.has_lipschitz else 0.0, self.squared_norm())
+    def violated_conditions(self) -> list[str]:
+        return self.violations(self.f.lipschitz_on(self.backend) if self.f.has_lipschitz else 0.0, self.squared_norm())
 
     def squared_norm(self) -> float:
         return sum(B.norm_on(self.backend) ** 2 for _, B in self.terms) or 1.0
 
     def safe_step(self) -> float:
-        return 1 / (self.backend.cached("cheap L", lambda: self.f.cheap_lipschitz(self.backend)) or 1.9 / self.gamma)
+        return 1 / (
+            self.backend.cached("cheap L", lambda: self.f.cheap_lipschitz(self.backend)) or _DEFAULT_GAMMA / self.gamma
+        )
 
-    def inner_loop(self, inner_step: Callable[[], None], watched: list[Array]) -> None:
+    def inner_loop(self, inner_step: Callable[[], None], variables: list[Array]) -> None:
+        """Repeat the inner step `inner` times, or until the variables change by less than `inner_tol`."""
         backend = self.backend
         for _ in range(self.inner):
             if self.inner_tol is None:
                 inner_step()
                 continue
-            pairs = [(backend.scratch(("before", i), now.shape), now) for i, now in enumerate(watched)]
+            pairs = [(backend.scratch(("before", i), now.shape), now) for i, now in enumerate(variables)]
             for before, now in pairs:
                 backend.copy(before, now)
             inner_step()
@@ -64,18 +75,18 @@ class _Nested(Iteration):
                 break
 
     def minus_adjoint(self, out: Array, point: Array, step: float) -> Array:
-        """out = point - step B'y."""
+        """Compute out = point - step B'y."""
         if not self.terms:
             self.backend.copy(out, point)
             return out
         pairs = [(B, y) for (_, B), y in zip(self.terms, self.y, strict=True)]
-        force = self.spare("force")
-        sum_adjoints(self.backend, force, pairs, self.spare("sum"))
-        self.backend.combine(out, 1.0, point, -step, force)
+        adjoint = self.spare("adjoint")
+        sum_adjoints(self.backend, adjoint, pairs, self.spare("sum"))
+        self.backend.combine(out, 1.0, point, -step, adjoint)
         return out
 
-    def ascend(self, point: Array, step: float) -> None:
-        """y = prox_{step h*}(y + step B point)."""
+    def dual_step(self, point: Array, step: float) -> None:
+        """Compute y = prox_{step h*}(y + step B point)."""
         for (h, B), y in zip(self.terms, self.y, strict=True):
             image = self.backend.scratch("range", y.shape)
             B.forward_into(self.backend, image, point)
@@ -87,12 +98,12 @@ class _Nested(Iteration):
         return out
 
     def gradient_step(self) -> None:
-        """u = x - gamma grad f(x)."""
+        """Compute u = x - gamma grad f(x)."""
         self.f.gradient_into(self.backend, self.u, self.x)
         self.backend.combine(self.u, 1.0, self.x, -self.gamma, self.u)
 
     def reflected_gradient_step(self, z: Array) -> None:
-        """u = 2x - z - gamma grad f(x)."""
+        """Compute u = 2x - z - gamma grad f(x)."""
         self.f.gradient_into(self.backend, self.u, self.x)
         self.backend.combine(self.u, 2.0, self.x, -1.0, z, -self.gamma, self.u)
 
@@ -103,13 +114,15 @@ class _Nested(Iteration):
 
 
 class _DualInner(_Nested):
+    """The inner iteration is forward-backward on the dual problem, with the step size lam."""
+
     def choose_inner_steps(self, method: Any) -> None:
         self.lam = method.lam or 1 / self.squared_norm()
 
-    def broken(self, lipschitz: float, squared_norm: float) -> list[str]:
-        found = super().broken(lipschitz, squared_norm)
+    def violations(self, lipschitz: float, squared_norm: float) -> list[str]:
+        found = super().violations(lipschitz, squared_norm)
         product = self.lam * squared_norm
-        if self.inner == 1 and product > _SLACK:
+        if self.inner == 1 and product > _ROUNDING_MARGIN:
             found.append(f"with one inner step lam*||B||^2 <= 1 is needed, but it is {product:.4g}")
         elif product >= 2:
             found.append(f"lam*||B||^2 < 2 is needed, but it is {product:.4g}")
@@ -118,26 +131,30 @@ class _DualInner(_Nested):
     def steps(self) -> Steps:
         return {"gamma": self.gamma, "lam": self.lam, "inner": self.inner}
 
-    def reach(self, B: Operator) -> float:
+    def operator_norm(self, B: Operator) -> float:
         return B.cheap_norm(self.backend) or self.lam**-0.5
 
 
 class _PrimalDualInner(_Nested):
-    """y here is the paper's y divided by gamma, as in the dual methods."""
+    """The inner iteration is primal-dual. y is the paper's y divided by gamma, as in the dual methods."""
 
     def choose_inner_steps(self, method: Any) -> None:
-        self.tau = method.tau or (0.9999 / (method.sigma * self.squared_norm()) if method.sigma else 1.0)
-        self.sigma = method.sigma or 0.9999 / (self.tau * self.squared_norm())
+        self.tau = method.tau or (_STRICTLY_BELOW_ONE / (method.sigma * self.squared_norm()) if method.sigma else 1.0)
+        self.sigma = method.sigma or _STRICTLY_BELOW_ONE / (self.tau * self.squared_norm())
 
-    def broken(self, lipschitz: float, squared_norm: float) -> list[str]:
-        found = super().broken(lipschitz, squared_norm)
+    def violations(self, lipschitz: float, squared_norm: float) -> list[str]:
+        found = super().violations(lipschitz, squared_norm)
         product = self.sigma * self.tau * squared_norm
-        return [*found, f"sigma*tau*||B||^2 < 1 is needed, but it is {product:.4g}"] if product > _SLACK else found
+        return (
+            [*found, f"sigma*tau*||B||^2 < 1 is needed, but it is {product:.4g}"]
+            if product > _ROUNDING_MARGIN
+            else found
+        )
 
     def steps(self) -> Steps:
         return {"gamma": self.gamma, "sigma": self.sigma, "tau": self.tau, "inner": self.inner}
 
-    def reach(self, B: Operator) -> float:
+    def operator_norm(self, B: Operator) -> float:
         return B.cheap_norm(self.backend) or 1 / math.sqrt(self.sigma * self.tau)
 
     def primal_dual_step(self, v: Array, with_g: bool) -> None:
@@ -149,7 +166,7 @@ class _PrimalDualInner(_Nested):
         if with_g:
             self.prox_g(new, new, tau * gamma / (1 + tau))
         backend.kernels.extrapolate(v, new, v, 1.0, v.size)  # 2 new - v
-        self.ascend(v, self.sigma / gamma)
+        self.dual_step(v, self.sigma / gamma)
         backend.copy(v, new)
 
 
@@ -163,7 +180,7 @@ class _Algorithm31(_DualInner):
             return self.prox_g(x, self.minus_adjoint(x, u, gamma), gamma)
 
         self.gradient_step()
-        self.inner_loop(lambda: self.ascend(primal(), self.lam / gamma), self.y)
+        self.inner_loop(lambda: self.dual_step(primal(), self.lam / gamma), self.y)
         primal()
 
 
@@ -185,7 +202,7 @@ class _Algorithm41(_DualInner):
         s = self.spare("moved")
         gamma = self.gamma
         self.reflected_gradient_step(z)
-        self.inner_loop(lambda: self.ascend(self.minus_adjoint(s, u, gamma), self.lam / gamma), self.y)
+        self.inner_loop(lambda: self.dual_step(self.minus_adjoint(s, u, gamma), self.lam / gamma), self.y)
         self.backend.combine(z, 1.0, self.minus_adjoint(s, u, gamma), -1.0, x, 1.0, z)
         self.prox_g(x, z, gamma)
 
@@ -207,8 +224,7 @@ class _Algorithm42(_PrimalDualInner):
 
 
 class PaperMethod:
-    """`inner` counts inner steps (default 1). With `inner_tol` the inner loop ends when its variables change by
-    less than that, relatively, and `inner` (default 1000) caps it. Steps left out get safe values."""
+    """The base of the paper's four methods, which hold only their options."""
 
     inner: int | None
     gamma: float | None
@@ -221,6 +237,7 @@ class PaperMethod:
                 vars(self)[name] = count(value, name) if name == "inner" else number(value, name, above=0)
 
     def start(self, problem: Problem, backend: Backend, x0: Array) -> Iteration:
+        """Start a run of this method."""
         return type(self)._iteration(self, problem, backend, x0)
 
 
@@ -242,24 +259,112 @@ class _PrimalDualMethod(PaperMethod):
 
 
 class DualForwardBackward(_DualMethod):
-    """Algorithm 3.1. With one inner step it is PDFP."""
+    """Algorithm 3.1 of the paper: forward-backward splitting with an inner dual iteration.
+
+    With one inner step it is the primal-dual fixed point method (PDFP).
+
+    Parameters
+    ----------
+    inner : int, optional
+        Inner iterations for each outer one. The default is 1, or at most 1000 with `inner_tol`.
+    gamma : float, optional
+        The outer step size, below ``2 / L``, where L is the Lipschitz constant of f's gradient. The default is ``1.9 /
+        L``.
+    lam : float, optional
+        The dual step size. The default is ``1 / ||B||**2``.
+    inner_tol : float, optional
+        Ends the inner iteration when the relative change of its variables is below this.
+
+    Examples
+    --------
+    >>> method = tb.DualForwardBackward(inner=2)
+    >>> tb.denoise_tv(tb.shepp_logan(16), weight=0.05, method=method).method
+    'DualForwardBackward'
+    """
 
     _iteration = _Algorithm31
 
 
 class PrimalDualForwardBackward(_PrimalDualMethod):
-    """Algorithm 3.2. With one inner step it is Condat-Vu."""
+    """Algorithm 3.2 of the paper: forward-backward splitting with an inner primal-dual iteration.
+
+    With one inner step it is the Condat-Vu method.
+
+    Parameters
+    ----------
+    inner : int, optional
+        Inner iterations for each outer one. The default is 1, or at most 1000 with `inner_tol`.
+    gamma : float, optional
+        The outer step size, below ``2 / L``, where L is the Lipschitz constant of f's gradient. The default is ``1.9 /
+        L``.
+    sigma, tau : float, optional
+        The inner dual and primal step sizes, with ``sigma * tau * ||B||**2 < 1``. One that is left out is made as large
+        as
+        that allows. If both are left out, tau is 1.
+    inner_tol : float, optional
+        Ends the inner iteration when the relative change of its variables is below this.
+
+    Examples
+    --------
+    >>> method = tb.PrimalDualForwardBackward(inner=2)
+    >>> tb.denoise_tv(tb.shepp_logan(16), weight=0.05, method=method).method
+    'PrimalDualForwardBackward'
+    """
 
     _iteration = _Algorithm32
 
 
 class DualThreeOperator(_DualMethod):
-    """Algorithm 4.1. With one inner step it is PD3O, and Davis-Yin if B is the identity."""
+    """Algorithm 4.1 of the paper: three-operator splitting with an inner dual iteration.
+
+    With one inner step it is PD3O, and Davis-Yin splitting if B is also the identity.
+
+    Parameters
+    ----------
+    inner : int, optional
+        Inner iterations for each outer one. The default is 1, or at most 1000 with `inner_tol`.
+    gamma : float, optional
+        The outer step size, below ``2 / L``, where L is the Lipschitz constant of f's gradient. The default is ``1.9 /
+        L``.
+    lam : float, optional
+        The dual step size. The default is ``1 / ||B||**2``.
+    inner_tol : float, optional
+        Ends the inner iteration when the relative change of its variables is below this.
+
+    Examples
+    --------
+    >>> method = tb.DualThreeOperator(gamma=1.0)
+    >>> tb.denoise_tv(tb.shepp_logan(16), weight=0.05, method=method).method
+    'DualThreeOperator'
+    """
 
     _iteration = _Algorithm41
 
 
 class PrimalDualThreeOperator(_PrimalDualMethod):
-    """Algorithm 4.2, the paper's new method."""
+    """Algorithm 4.2 of the paper: three-operator splitting with an inner primal-dual iteration.
+
+    This is the paper's new method.
+
+    Parameters
+    ----------
+    inner : int, optional
+        Inner iterations for each outer one. The default is 1, or at most 1000 with `inner_tol`.
+    gamma : float, optional
+        The outer step size, below ``2 / L``, where L is the Lipschitz constant of f's gradient. The default is ``1.9 /
+        L``.
+    sigma, tau : float, optional
+        The inner dual and primal step sizes, with ``sigma * tau * ||B||**2 < 1``. One that is left out is made as large
+        as
+        that allows. If both are left out, tau is 1.
+    inner_tol : float, optional
+        Ends the inner iteration when the relative change of its variables is below this.
+
+    Examples
+    --------
+    >>> method = tb.PrimalDualThreeOperator(tau=0.5)
+    >>> tb.denoise_tv(tb.shepp_logan(16), weight=0.05, method=method).method
+    'PrimalDualThreeOperator'
+    """
 
     _iteration = _Algorithm42

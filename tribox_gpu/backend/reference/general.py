@@ -95,8 +95,8 @@ def sum_for_momentum(state: Array, partial: Array, parts: int, n: int) -> None:
     state[1] = (t - 1) / state[0]
 
 
-def apply_momentum(x: Array, ahead: Array, new: Array, state: Array, n: int) -> None:
-    ahead[...] = new + state[1] * (new - x)
+def apply_momentum(x: Array, x_bar: Array, new: Array, state: Array, n: int) -> None:
+    x_bar[...] = new + state[1] * (new - x)
     x[...] = new
 
 
@@ -241,7 +241,7 @@ def gradient_adjoint(
 
 def tv_primal_step(
     x: Array,
-    ahead: Array,
+    x_bar: Array,
     y: Array,
     adjoint_sum: Array,
     adjoint_sign: float,
@@ -262,15 +262,15 @@ def tv_primal_step(
     columns: int,
     n: int,
 ) -> None:
-    relaxed = x + (relaxation - 1) * (ahead - x)
+    relaxed = x + (relaxation - 1) * (x_bar - x)
     slope = np.empty_like(x)
     gradient_adjoint(slope, y, s0, s1, s2, dims, rows, columns, n)
     slope += curvature * relaxed + linear_term + adjoint_sign * adjoint_sum.reshape(x.shape)
     lower = lows.reshape(x.shape) if varying & 1 else low
     upper = highs.reshape(x.shape) if varying & 2 else high
     np.clip(relaxed - tau * slope, lower, upper, out=x)
-    ahead[...] = x + (x - relaxed)
-    ahead *= np.abs(ahead) > 1e3 * np.finfo(x.dtype).tiny  # keeps slow subnormals out of the projector
+    x_bar[...] = x + (x - relaxed)
+    x_bar *= np.abs(x_bar) > 1e3 * np.finfo(x.dtype).tiny  # keeps slow subnormals out of the projector
 
 
 def tv_dual_step(

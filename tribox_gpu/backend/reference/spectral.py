@@ -28,6 +28,6 @@ def fit_in_basis(z: Array, rotated: Array, values: Array, step: float, n: int) -
     z[...] = (rotated - values * z) * step * values / (1 + step * values * values)
 
 
-def correct(x: Array, ahead: Array, change: Array, n: int) -> None:
+def correct(x: Array, x_bar: Array, change: Array, n: int) -> None:
     x += change
-    ahead += 2 * change
+    x_bar += 2 * change

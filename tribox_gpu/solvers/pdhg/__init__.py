@@ -1,5 +1,6 @@
-"""The default method: relaxed primal-dual hybrid gradient that balances its own steps.
+"""The default method: the primal-dual hybrid gradient method (PDHG), over-relaxed and with adaptive step sizes.
 
-`plan` turns a problem into one `primal` update and a list of dual `blocks`, and chooses a `policy`. `balance` sets
-their step sizes, `optimality` says when to stop, and `method` runs them. `subset_method` does so a subset at a time.
+See Chambolle and Pock (2011), and Condat (2013) for the relaxation and the smooth term. `splitting` turns a problem
+into one `primal` update and a list of dual `blocks`. `step_sizes` adapts their step sizes, `stopping` says when to
+stop, and `adaptive` runs them. `spdhg` is the stochastic form, which visits the data one subset at a time.
 """

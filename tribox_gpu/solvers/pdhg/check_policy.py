@@ -1,4 +1,4 @@
-"""How a run is watched. Volumes differ here, and nowhere else in the method."""
+"""How often convergence is checked, and from how much of the iterate. This is the only place where volumes differ."""
 
 import math
 from dataclasses import dataclass
@@ -11,38 +11,51 @@ from ..iteration import Iteration
 from ..problem import Problem
 
 LARGE = 2**20  # elements of x, from which memory and the cost of checks matter
-_SAMPLE = 7  # a prime, so that it falls in step with few images' sides
-_ENOUGH = 10_000  # values in a sample of x
+_STRIDE = 7  # of a snapshot; a prime, so that it divides the sides of few images
+_MIN_SAMPLE = 10_000  # values in a snapshot of x, which estimate a norm to about 1%
+_MIN_COLUMNS = 10  # that a snapshot must meet, if its stride divides the width
+_VOLUME_TOLERANCE_FACTOR = 2.0  # without it, volumes would end about 2e-4 from the minimiser, nearer than slices do
 
 
 @dataclass(frozen=True)
-class Policy:
-    interval: int  # iterations from one check to the next, or the fewest
-    anchor_stride: int = 1  # of the sample of each dual variable that is kept, to tell how far it has come
-    primal_stride: int = 1  # likewise of x
-    leniency: float = 1.0  # by which the error of a run on subsets is divided
-    allows_for_drift: bool = False  # the conditions may lack more, if x has all but stopped
+class CheckPolicy:
+    """The settings of the convergence checks of one run."""
+
+    interval: int  # iterations from one check to the next; for SPDHG, the fewest
+    dual_stride: int = 1  # the snapshot of a dual variable keeps one value in so many
+    primal_stride: int = 1  # the same for x
+    tolerance_factor: float = 1.0  # SPDHG's error estimate is divided by this
+    uses_remaining_error: bool = False  # accept a larger residual if x has almost stopped moving
 
 
-def volume_policy(shape: Shape) -> Policy:
-    """With subsets. Without leniency such runs would end at about 2e-4 from the minimiser."""
-    # A sample must meet many columns.
-    strides = (stride for stride in (_SAMPLE**2, _SAMPLE) if shape[-1] % stride or shape[-1] > 10 * stride)
-    stride = next((stride for stride in strides if math.prod(shape) >= _ENOUGH * stride), 1)
-    return Policy(interval=1, anchor_stride=max(stride, _SAMPLE), primal_stride=stride, leniency=2.0)
+def volume_policy(shape: Shape) -> CheckPolicy:
+    """Return the policy for SPDHG on a volume."""
+    primal_stride = 1
+    for stride in (_STRIDE**2, _STRIDE):
+        meets_many_columns = shape[-1] % stride or shape[-1] > _MIN_COLUMNS * stride
+        if meets_many_columns and math.prod(shape) >= _MIN_SAMPLE * stride:
+            primal_stride = stride
+            break
+    return CheckPolicy(
+        interval=1,
+        dual_stride=max(primal_stride, _STRIDE),
+        primal_stride=primal_stride,
+        tolerance_factor=_VOLUME_TOLERANCE_FACTOR,
+    )
 
 
-def choose_policy(problem: Problem, shape: Shape, has_subsets: bool) -> Policy:
+def choose_policy(problem: Problem, shape: Shape, has_subsets: bool) -> CheckPolicy:
+    """Return the policy for a problem."""
     has_volume_tv = any(term.is_volume_tv for term in problem.terms)
     if has_subsets and has_volume_tv:
         return volume_policy(shape)
     if has_subsets:
-        return Policy(interval=1)
+        return CheckPolicy(interval=1)
     is_large = math.prod(shape) > LARGE
     checks_decompose = any(isinstance(function, Nuclear) for function in problem.functions)
     is_inverse = isinstance(problem.f, LeastSquares) and not isinstance(problem.f.A, Identity)
-    return Policy(
+    return CheckPolicy(
         interval=Iteration.interval * (2 if is_large and checks_decompose else 1),
-        anchor_stride=_SAMPLE if is_large and len(shape) == 3 else 1,
-        allows_for_drift=is_inverse and has_volume_tv,
+        dual_stride=_STRIDE if is_large and len(shape) == 3 else 1,
+        uses_remaining_error=is_inverse and has_volume_tv,
     )

@@ -1,4 +1,8 @@
-"""The primal update: from the relaxed point r, x = prox_{tau g}(r - tau (K'y + grad f(r))) and ahead = 2x - r."""
+"""The primal update of PDHG.
+
+From the relaxed point r it computes x = prox_{tau g}(r - tau (K'y + grad f(r))), and the extrapolated point x_bar = 2x
+- r.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -9,29 +13,32 @@ from ...backend import Array, Backend
 from ...functions.base import Function, Smooth
 from ...functions.constraints import Box
 from ...functions.least_squares import LeastSquares
-from .blocks import Block, TvBlock, total_force
+from .blocks import Block, TvBlock, adjoint_sum
 
 
 class Primal(ABC):
-    """r is not stored: it is x + (relaxation - 1)(ahead - x)."""
+    """The primal variable. r is not stored, because it is x + (relaxation - 1)(x_bar - x)."""
 
     def __init__(self, backend: Backend, x: Array, relaxation: float) -> None:
         self.backend = backend
         self.x = x
         self.relaxation = relaxation
-        self.ahead = backend.clone(x)
+        self.x_bar = backend.clone(x)
 
     @abstractmethod
-    def descend(self, blocks: Sequence[Block], tau: float) -> None: ...
+    def primal_step(self, blocks: Sequence[Block], tau: float) -> None:
+        """Update x and x_bar."""
 
 
 def _with_distance_folded_in(tau: float) -> float:
-    """A gradient step of this length on 0.5 ||x - b||^2, and then the prox, is the exact prox of the sum."""
+    """Return the step size for which a gradient step on 0.5 ||x - b||^2, followed by g's prox, is the exact prox of
+    their sum.
+    """
     return tau / (1 + tau)
 
 
 class ProximalPrimal(Primal):
-    """Any g with a prox, and perhaps a smooth f. If f is a squared distance, its step is `exact`."""
+    """The update for any g with a prox, and perhaps a smooth f. If f is a squared distance, its step is `exact`."""
 
     def __init__(
         self, backend: Backend, x: Array, relaxation: float, g: Function, f: Smooth | None, exact: bool
@@ -41,26 +48,28 @@ class ProximalPrimal(Primal):
         self.f = f
         self.exact = exact
 
-    def descend(self, blocks: Sequence[Block], tau: float) -> None:
+    def primal_step(self, blocks: Sequence[Block], tau: float) -> None:
         backend = self.backend
         x = self.x
-        relaxed = self.ahead
+        relaxed = self.x_bar
         if self.exact:
             tau = _with_distance_folded_in(tau)
-        force = total_force(backend, blocks, x)
-        backend.kernels.extrapolate(relaxed, x, self.ahead, 1 - self.relaxation, x.size)
+        adjoint = adjoint_sum(backend, blocks, x)
+        backend.kernels.extrapolate(relaxed, x, self.x_bar, 1 - self.relaxation, x.size)
         if self.f is None:
-            backend.combine(x, 1.0, relaxed, -tau, force)
+            backend.combine(x, 1.0, relaxed, -tau, adjoint)
         else:
-            slope = backend.scratch("range", x.shape)
-            self.f.gradient_into(backend, slope, relaxed)
-            backend.combine(x, 1.0, relaxed, -tau, slope, -tau, force)
+            gradient = backend.scratch("range", x.shape)
+            self.f.gradient_into(backend, gradient, relaxed)
+            backend.combine(x, 1.0, relaxed, -tau, gradient, -tau, adjoint)
         self.g.prox_into(backend, x, x, tau)
-        backend.kernels.extrapolate(self.ahead, x, relaxed, 1.0, x.size)
+        backend.kernels.extrapolate(self.x_bar, x, relaxed, 1.0, x.size)
 
 
 def _number_or_array(backend: Backend, bound: float | Array, x: Array) -> tuple[float, Array]:
-    """The kernel takes both, and reads one. x stands in for an array that is not needed."""
+    """Return a bound as the kernel takes it: a number and an array, of which it reads one. x stands in for an
+    unused array.
+    """
     values = np.asarray(bound)
     if (values == values.flat[0]).all():
         return float(values.flat[0]), x
@@ -68,9 +77,9 @@ def _number_or_array(backend: Backend, bound: float | Array, x: Array) -> tuple[
 
 
 class FusedPrimal(Primal):
-    """One kernel for a TV block's force, the step and the bounds, and for either other blocks or a `target`.
+    """The update as one kernel: TV's divergence, the gradient step and the box constraint.
 
-    With a target, f is 0.5 ||x - target||^2.
+    It also takes either the K'y of other blocks, or a `target`, for which f is 0.5 ||x - target||^2.
     """
 
     def __init__(
@@ -84,24 +93,24 @@ class FusedPrimal(Primal):
         high, highs = _number_or_array(backend, box.upper, x)
         self.bounds = (low, high, lows, highs, (lows is not x) + 2 * (highs is not x))
 
-    def descend(self, blocks: Sequence[Block], tau: float) -> None:
+    def primal_step(self, blocks: Sequence[Block], tau: float) -> None:
         others = [block for block in blocks if block is not self.tv]
         if self.target is not None:
             self._launch(self.target, -1.0, 1.0, _with_distance_folded_in(tau))
         elif others:
-            self._launch(total_force(self.backend, others, self.x), 1.0, 0.0, tau)
+            self._launch(adjoint_sum(self.backend, others, self.x), 1.0, 0.0, tau)
         else:
             self._launch(self.x, 0.0, 0.0, tau)
 
-    def _launch(self, force: Array, sign: float, pull: float, tau: float) -> None:
+    def _launch(self, adjoint: Array, sign: float, distance_weight: float, tau: float) -> None:
         curvature, linear_term = self.box.derivative_inside()
         self.backend.kernels.tv_primal_step(
             self.x,
-            self.ahead,
+            self.x_bar,
             self.tv.y,
-            force,
+            adjoint,
             sign,
-            pull + curvature,
+            distance_weight + curvature,
             linear_term,
             tau,
             self.relaxation,
@@ -111,12 +120,12 @@ class FusedPrimal(Primal):
 
 
 class FactoredPrimal(FusedPrimal):
-    """The fused step with no bounds, and then the exact prox of a factored data term."""
+    """The fused update without bounds, followed by the exact prox of a separable least-squares term."""
 
     def __init__(self, backend: Backend, x: Array, relaxation: float, tv: TvBlock, f: LeastSquares) -> None:
         super().__init__(backend, x, relaxation, tv, Box(), None)
         self.f = f
 
-    def descend(self, blocks: Sequence[Block], tau: float) -> None:
-        super().descend(blocks, tau)
-        self.backend.kernels.correct(self.x, self.ahead, self.f.prox_change(self.backend, self.x, tau), self.x.size)
+    def primal_step(self, blocks: Sequence[Block], tau: float) -> None:
+        super().primal_step(blocks, tau)
+        self.backend.kernels.correct(self.x, self.x_bar, self.f.prox_change(self.backend, self.x, tau), self.x.size)

@@ -1,9 +1,10 @@
-"""The default method for a data term that splits into subsets. An iteration is one pass over all of them.
+"""Stochastic PDHG (SPDHG): the default method for a data term that splits into subsets, as in CT.
 
-The published proof covers subsets drawn independently, with no relaxation. Taking each once, with the priors
-relaxed and at a bolder pace, is much faster but has no proof. So the stopping test looks at all the data, and
-a run that makes no progress first shortens its steps and then goes on with the whole data term, for which the proof
-holds.
+See Chambolle, Ehrhardt, Richtarik and Schonlieb (2018). One iteration here is an epoch: a pass over all subsets.
+
+The published proof covers subsets that are drawn independently, with no relaxation. Taking each once in a pass, with
+relaxed regularizers and longer steps, is much faster but has no proof. So the stopping test looks at all the data. A
+run that makes no progress first shortens its steps, and then goes on as plain PDHG, for which the proof holds.
 """
 
 import math
@@ -15,32 +16,37 @@ from ...backend import Array, Backend, LazyScalar
 from ...backend.arrays import to_host
 from ...functions.least_squares import LeastSquares
 from ...operators.subsets import SubsetOperator
-from ..iteration import Check, Iteration, Numbers, Steps, SubsetNumbers, ratio
+from ..iteration import MIN_RELATIVE_NORM, Check, Iteration, Numbers, Steps, SubsetNumbers, ratio
 from ..problem import Problem
-from .adaptive import AdaptivePrimalDual
-from .spdhg_step_rule import Pace
-from .stall_detector import Watch
+from .adaptive import AdaptivePdhg
+from .spdhg_step_rule import SpdhgStepRule
+from .stall_detector import StallDetector
 from .stopping import dual_residual
 from .streamed_block import StreamedBlock
 from .subset_block import SubsetBlock
 
-# With these the default tol ends near 1e-3 from the minimiser, on full, sparse and limited-angle scans alike.
-_CONDITIONS_PER_ERROR = 7.0
-_DRIFT_PER_ERROR = 23.0
-_PRIORS_WEIGHT = 2.5
-_STEPS_IN_LINE = 2.5
-_NEARLY = 3.0  # within this multiple of tol, checks come closer together
-_LONGEST_UNCHECKED = 10
-_RECOUNT_FROM = 50  # before this rounding is far below the error
-# From zero, the balance of many subsets would spend the first passes on rising.
-_FEW_SUBSETS = 10
-_MOST_HEAD_START = 6
-_CAUTION = 1.5  # by which a run that stalls first shortens its steps
-_AGEING = 4  # swinging raises the balances, after which x creeps as in a much older run
+# The next five constants turn residuals into an estimate of the relative error in x. With them the default tol ends
+# near 1e-3 from the minimiser, on full, sparse and limited-angle scans alike.
+_RESIDUAL_PER_ERROR = 7.0
+_REMAINING_PER_ERROR = 23.0
+_REGULARIZER_RESIDUAL_WEIGHT = 2.5
+_DATA_RESIDUAL_WEIGHT = 0.1  # so that it is relative to the whole of ||x||
+_NET_STEPS_FACTOR = 2.5  # of n steps in a pass, this times sqrt(n) add up; the others cancel
+_NEAR_TOL = 3.0  # within this multiple of tol, checks come closer together
+_MAX_CHECK_INTERVAL = 10  # passes
+_RECOMPUTE_FROM = 50  # passes; before this, the rounding in the running sum K'y is far below the error
+# From zero, a run with many subsets would spend its first passes on raising the step ratio. So that starts higher, by
+# the number of subsets over this.
+_SUBSETS_PER_HEAD_START = 10
+_MAX_HEAD_START = 6  # the largest such factor
+_STALL_STEP_FACTOR = 1.5  # by which a run that stalls first shortens its steps
+_STALL_AGE_FACTOR = 4  # oscillation raises the step ratios, after which x creeps as in a run this many times older
+_ITERATIONS_PER_OVERSHOOT = 10  # checks are spaced so that a run goes on at most a tenth longer than it needs
+_MAX_STALLS = 2  # then plain PDHG takes over
 
 
 def subset_count(problem: Problem, backend: Backend, portable: bool = False) -> int:
-    """The priors take a step for every subset, so they must be cheap."""
+    """Return the number of subsets for a problem. The regularizers take a step for each, so they must be cheap."""
     f = problem.f
     cheap = problem.g.capturable and all(term.as_tv() for term in problem.terms)
     if cheap and isinstance(f, LeastSquares) and isinstance(f.A, SubsetOperator):
@@ -48,7 +54,9 @@ def subset_count(problem: Problem, backend: Backend, portable: bool = False) -> 
     return 1
 
 
-class SubsetPrimalDual(AdaptivePrimalDual):
+class Spdhg(AdaptivePdhg):
+    """SPDHG, with the subsets in a shuffled order, and the regularizers updated after each."""
+
     name = "subset primal-dual"
 
     def __init__(
@@ -58,80 +66,90 @@ class SubsetPrimalDual(AdaptivePrimalDual):
         from_zero = not backend.norm(x0)
         self.age = 0 if from_zero else start_age
         if head_start and from_zero:
-            self.subsets.balance *= min(max(count / _FEW_SUBSETS, 1), _MOST_HEAD_START)
+            self.subsets.step_ratio *= min(max(count / _SUBSETS_PER_HEAD_START, 1), _MAX_HEAD_START)
         self.declare("total", self.subsets.total)
-        self.subsets.drop_anchor()
-        self.watch = Watch()
+        self.subsets.take_snapshot()
+        self.stall_detector = StallDetector()
         self.stalls = 0
         self.check_at = 1
 
     @property
     def subsets(self) -> SubsetBlock:
-        assert isinstance(self.plan.data, SubsetBlock)
-        return self.plan.data
+        """The block of the data term."""
+        assert isinstance(self.splitting.data, SubsetBlock)
+        return self.splitting.data
 
     def _lipschitz(self) -> float:
         return self.subsets.lipschitz
 
-    def _slope(self) -> float:
-        return self.subsets.slope()
+    def _gradient_norm(self) -> float:
+        return self.subsets.gradient_norm()
 
     def resume_at(self, iteration: int) -> None:
         self.subsets.skip_to(iteration)
 
     def step(self) -> None:
-        self._take_turns(measured=False)
+        self._run_epoch(measured=False)
 
     def measured_step(self) -> None:
-        self._take_turns(measured=True)
+        self._run_epoch(measured=True)
 
-    def _take_turns(self, measured: bool) -> None:
-        """One subset's step says little, so only the priors' last steps are measured: a check surveys all the data."""
+    def _run_epoch(self, measured: bool) -> None:
+        """Visit each subset once.
+
+        Of the steps only the regularizers' last are measured, because a check evaluates all the data.
+        """
         data = self.subsets
-        priors = self.plan.priors
-        ahead = self.primal.ahead
-        blocks = [data, *priors]
-        tau = self.balance.tau
+        regularizers = self.splitting.regularizers
+        x_bar = self.primal.x_bar
+        blocks = [data, *regularizers]
+        tau = self.step_sizes.tau
         data.shuffle()
         for turn, rows in enumerate(data.turns, 1):
             data.rows = rows
-            data.ascend(self.x)
-            self.primal.descend(blocks, tau)
-            for block in priors:
+            data.dual_step(self.x)
+            self.primal.primal_step(blocks, tau)
+            for block in regularizers:
                 if measured and turn == data.count:
-                    block.measured_ascend(ahead)
+                    block.measured_dual_step(x_bar)
                 else:
-                    block.ascend(ahead)
+                    block.dual_step(x_bar)
 
     def next_check(self, iteration: int) -> int:
         return self.check_at
 
     def _objective(self) -> LazyScalar:
-        return self.subsets.survey() + self.problem.penalties_on(self.backend, self.x)
+        return self.subsets.evaluate() + self.problem.penalties_on(self.backend, self.x)
 
     def objective(self) -> float:
         return float(self._objective())
 
     def _check(self, iteration: int, optimality: bool) -> Check:
         objective = self._objective()
-        self._travel = self.balance.travel()
+        self._displacements = self.step_sizes.displacements()
         size = self.backend.lazy.norm(self.x)
-        return Check(size, objective, self._error(iteration, size, self._travel.primal))
+        return Check(size, objective, self._error(iteration, size, self._displacements.primal))
 
-    def _error(self, iteration: int, size: LazyScalar, travelled: LazyScalar) -> LazyScalar:
-        """The worst of what each optimality condition lacks, and of how far x would still go at its present speed."""
+    def _error(self, iteration: int, size: LazyScalar, displacement: LazyScalar) -> LazyScalar:
+        """Estimate the relative error of x.
+
+        It is the worst of the residuals of the optimality conditions, and of how far x would still move at its present
+        speed.
+        """
         count = self.subsets.count
-        steps = min(count, _STEPS_IN_LINE * math.sqrt(count))  # most of a step is undone by the other subsets' steps
-        move = steps * self.backend.lazy.distance(self.primal.ahead, self.x)
-        priors = [_PRIORS_WEIGHT * dual_residual(self, block, size) for block in self.plan.priors]
-        data = 0.1 * dual_residual(self, self.subsets, size)  # over the whole of ||x||
-        drift = (self.age + iteration) / (iteration - self.balance.last) * travelled
+        steps = min(count, _NET_STEPS_FACTOR * math.sqrt(count))
+        move = steps * self.backend.lazy.distance(self.primal.x_bar, self.x)
+        regularizers = [
+            _REGULARIZER_RESIDUAL_WEIGHT * dual_residual(self, block, size) for block in self.splitting.regularizers
+        ]
+        data = _DATA_RESIDUAL_WEIGHT * dual_residual(self, self.subsets, size)
+        remaining = (self.age + iteration) / (iteration - self.step_sizes.last) * displacement
 
         def worst() -> float:
-            yardstick = self.yardstick(float(size))
-            conditions = max(ratio(float(move), yardstick), float(data), *map(float, priors))
-            error = max(conditions / _CONDITIONS_PER_ERROR, ratio(float(drift), yardstick) / _DRIFT_PER_ERROR)
-            return error / self.policy.leniency
+            reference_norm = self.reference_norm(float(size))
+            residual = max(ratio(float(move), reference_norm), float(data), *map(float, regularizers))
+            error = max(residual / _RESIDUAL_PER_ERROR, ratio(float(remaining), reference_norm) / _REMAINING_PER_ERROR)
+            return error / self.policy.tolerance_factor
 
         return LazyScalar(worst)
 
@@ -139,56 +157,59 @@ class SubsetPrimalDual(AdaptivePrimalDual):
         residual = float(check.residual)
         changed = super().adapt(iteration, check, tol)
         objective = float(check.objective)
-        spoilt = self.watch.is_spoilt(objective)
-        if self.watch.has_stalled(iteration, residual, objective) and residual > tol:
-            self.watch = Watch(iteration)
-            self.stalls = self.stalls + 1
+        has_worsened = self.stall_detector.has_worsened(objective)
+        if self.stall_detector.has_stalled(iteration, residual, objective) and residual > tol:
+            self.stall_detector = StallDetector(iteration)
+            self.stalls += 1
             changed = True
-            self.subsets.pace = Pace()
-            self.subsets.norm *= _CAUTION
-            self.age += _AGEING * iteration
+            self.subsets.step_rule = SpdhgStepRule()
+            self.subsets.norm *= _STALL_STEP_FACTOR
+            self.age += _STALL_AGE_FACTOR * iteration
             # Where the data can be fitted exactly, rounding alone can double the objective.
-            if spoilt and objective > self._value_at_zero():
-                self._start_again()
-        self.check_at = iteration + self._gap(iteration, is_near=residual < _NEARLY * tol)
+            if has_worsened and objective > self._value_at_zero():
+                self._restart()
+        self.check_at = iteration + self._check_interval(iteration, is_near=residual < _NEAR_TOL * tol)
         return changed
 
     def _value_at_zero(self) -> float:
+        """Return the objective at x = 0."""
         assert isinstance(self.f, LeastSquares)
         data = to_host(self.f.b)
         weights = None if self.f.weights is None else to_host(self.f.weights)
         squares = (row.astype(np.float64) ** 2 * (1 if weights is None else weights[k]) for k, row in enumerate(data))
         return 0.5 * sum(float(part.sum()) for part in squares)
 
-    def _gap(self, iteration: int, is_near: bool) -> int:
-        """Passes until the next check."""
-        gap = _LONGEST_UNCHECKED
-        if self.backend.on_gpu:  # which stands idle while the host reads a check: up to a tenth of the run, then
-            gap *= max(iteration // (10 * gap), 1)
+    def _check_interval(self, iteration: int, is_near: bool) -> int:
+        """Return the number of passes until the next check."""
+        interval = _MAX_CHECK_INTERVAL
+        if self.backend.on_gpu:  # a GPU is idle while the host reads a check, so long runs check less often
+            interval *= max(iteration // (_ITERATIONS_PER_OVERSHOOT * interval), 1)
         if is_near:
-            gap = min(gap, iteration // 10)
-        return max(min(gap, math.ceil(self.balance.due) - iteration), 1)
+            interval = min(interval, iteration // _ITERATIONS_PER_OVERSHOOT)
+        return max(min(interval, math.ceil(self.step_sizes.due) - iteration), 1)
 
-    def _after_rebalancing(self, iteration: int) -> None:
-        super()._after_rebalancing(iteration)
-        if iteration >= _RECOUNT_FROM:
-            self.subsets.recount()
+    def _after_adaptation(self, iteration: int) -> None:
+        super()._after_adaptation(iteration)
+        if iteration >= _RECOMPUTE_FROM:
+            self.subsets.recompute_adjoint()
 
-    def _start_again(self) -> None:
-        """From zero, which is nearer than a state that has blown up."""
+    def _restart(self) -> None:
+        """Start again from zero, which is nearer to the minimiser than a state that has diverged."""
         for array in self.arrays.values():
             array.fill(0)
-        self.subsets.survey()
-        self.subsets.drop_anchor()
-        self.balance.guess(self.largest)
+        self.subsets.evaluate()
+        self.subsets.take_snapshot()
+        self.step_sizes.guess(self.largest)
 
-    def yardstick(self, size: float) -> float:
-        return max(size, 1e-3 * self.largest)  # which stays the first guess, so that a blow-up cannot loosen the test
+    def reference_norm(self, size: float) -> float:
+        return max(
+            size, MIN_RELATIVE_NORM * self.largest
+        )  # `largest` stays at the first guess, so that divergence cannot loosen the test
 
     def successor(self, iteration: int) -> Iteration:
-        if self.stalls < 2 or isinstance(self.subsets, StreamedBlock):  # the whole term would not fit
+        if self.stalls < _MAX_STALLS or isinstance(self.subsets, StreamedBlock):  # the whole term would not fit
             return self
-        proven = AdaptivePrimalDual(self.problem, self.backend, self.x)
+        proven = AdaptivePdhg(self.problem, self.backend, self.x)
         proven.warm_start({f"y{i}": y for i, y in enumerate(self.y)})
         proven.began = iteration
         proven.largest = self.largest
@@ -196,11 +217,11 @@ class SubsetPrimalDual(AdaptivePrimalDual):
 
     def warm_start(self, previous: dict[str, Array]) -> None:
         super().warm_start(previous)
-        self.subsets.recount()
+        self.subsets.recompute_adjoint()
 
     def reweigh(self, iteration: int, factor: float) -> None:
         super().reweigh(iteration, factor)
-        self.watch = Watch(iteration)
+        self.stall_detector = StallDetector(iteration)
 
     def numbers(self) -> Numbers:
         state = SubsetNumbers(
@@ -209,7 +230,7 @@ class SubsetPrimalDual(AdaptivePrimalDual):
             age=self.age,
             stalls=self.stalls,
             check_at=self.check_at,
-            watch=list(astuple(self.watch)),
+            watch=list(astuple(self.stall_detector)),
         )
         return {**super().numbers(), "subsets": state}
 
@@ -220,9 +241,9 @@ class SubsetPrimalDual(AdaptivePrimalDual):
         self.age = state["age"]
         self.stalls = state["stalls"]
         if self.stalls:
-            self.subsets.pace = Pace()
+            self.subsets.step_rule = SpdhgStepRule()
         self.check_at = state["check_at"]
-        self.watch = Watch(*state["watch"])
+        self.stall_detector = StallDetector(*state["watch"])
 
     def steps(self) -> Steps:
         return {**super().steps(), "subsets": self.subsets.count}

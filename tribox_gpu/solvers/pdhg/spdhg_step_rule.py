@@ -1,8 +1,9 @@
-"""How long the steps on subsets are.
+"""The step sizes of SPDHG.
 
-The proof must allow for any order of unrelated subsets. Those of a scan are fair samples of it, and each comes once in
-a pass. So the next subset itself makes up for most of what the force would have to anticipate, and longer steps are
-stable. Sparse scans with a small weight, and tomosynthesis, were seen to swing at steps 1.25 to 1.4 times as long.
+The published proof must allow for any order of unrelated subsets. But the subsets of a scan are representative samples
+of it, and each comes once in a pass. So the next subset itself supplies most of what the extrapolation of K'y would
+have to anticipate, and longer steps are stable. Sparse scans with a small weight, and tomosynthesis, oscillated at
+steps 1.25 to 1.4 times as long as these.
 """
 
 import math
@@ -10,39 +11,43 @@ from dataclasses import dataclass
 
 from ...operators.subsets import MIN_SUBSETS_FOR_LONG_STEPS, Subsets
 
-_FORESIGHT = 0.3
-_MARGIN = 1.2
-_GAIN = 0.5
-_BOLD_GAIN = 0.8  # broad optima over sparse, dense and limited-angle scans and a range of weights
+_EXTRAPOLATION = 0.3  # theta, where the proof has one
+_MARGIN = 1.2  # over the limit of stability for smooth image components
+_PROVEN_GAIN = 0.5  # see `SpdhgStepRule.gain`
+_LONG_STEP_GAIN = 0.8  # both are broad optima over sparse, dense and limited-angle scans and a range of weights
 
 
 @dataclass(frozen=True)
-class Pace:
-    """By default, that of the proof."""
+class SpdhgStepRule:
+    """The extrapolation and the step size bound. The defaults are those of the proof."""
 
-    foresight: float = 1.0  # the share of all the subsets that x takes to have changed as the last one did
-    share: float = 1.0  # of sigma ||K||^2, that counts towards the bound on tau
+    extrapolation: float = 1.0  # theta: the last change in K'y is extrapolated to this fraction of all subsets
+    data_fraction: float = 1.0  # of the data's sigma ||K||^2, that counts towards the bound on tau
 
     @classmethod
-    def boldest(cls, subsets: Subsets) -> "Pace":
+    def longest(cls, subsets: Subsets) -> "SpdhgStepRule":
+        """Return the rule with the longest steps that are stable for those subsets."""
         count = len(subsets.rows)
         if count < MIN_SUBSETS_FOR_LONG_STEPS:
             return cls()
-        broad = _MARGIN * (_FORESIGHT + 0.5 / count)  # with less, shapes that every row sees would flip at each step
-        fine = (subsets.row_norm / (subsets.norm or 1.0)) ** 2  # for shapes that a single row sees
-        return cls(_FORESIGHT, max(broad, fine))
+        broad = _MARGIN * (
+            _EXTRAPOLATION + 0.5 / count
+        )  # with less, smooth components, which every row sees, would oscillate
+        fine = (subsets.row_norm / (subsets.norm or 1.0)) ** 2  # for components that a single row sees
+        return cls(_EXTRAPOLATION, max(broad, fine))
 
     @property
-    def is_bold(self) -> bool:
-        return self.foresight < 1
+    def has_long_steps(self) -> bool:
+        """Whether the steps are longer than the proof allows."""
+        return self.extrapolation < 1
 
     @property
     def gain(self) -> float:
-        """The data's balance aims at this multiple of its travel over that of x."""
-        return _BOLD_GAIN if self.is_bold else _GAIN
+        """The data's step ratio aims at this multiple of the displacement of its y over that of x."""
+        return _LONG_STEP_GAIN if self.has_long_steps else _PROVEN_GAIN
 
-    def load(self, data: float, priors: float) -> float:
-        """The bound on 1 / tau, given each one's sigma ||K||^2."""
-        if self.is_bold:  # the priors are stiffest on the finest shapes, which the data hardly see
-            return math.hypot(self.share * data, priors)
-        return data + priors
+    def load(self, data: float, regularizers: float) -> float:
+        """Return the bound on 1 / tau, given sigma ||K||^2 of the data and of the regularizers."""
+        if self.has_long_steps:  # the regularizers act most on the finest details, which the data hardly see
+            return math.hypot(self.data_fraction * data, regularizers)
+        return data + regularizers

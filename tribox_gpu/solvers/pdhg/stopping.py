@@ -1,58 +1,69 @@
-"""The stopping test: a step's lengths, divided by its step sizes, are what the optimality conditions lack."""
+"""The stopping test of PDHG.
+
+The length of a step, divided by its step size, is the residual of the corresponding optimality condition (Goldstein and
+others, 2015).
+"""
 
 from ...backend import LazyScalar
-from ..iteration import Check, Iteration, ratio
-from .blocks import Block, total_force
-from .splitting import Plan
-from .step_sizes import Balance
+from ..iteration import DUAL_SCALE, Check, Iteration, ratio
+from .blocks import Block, adjoint_sum
+from .splitting import Splitting
+from .step_sizes import StepSizes
 
-_DRIFT_PER_ERROR = 15.0
-_MOST_LENIENCY = 40.0
+_REMAINING_PER_ERROR = 15.0  # the extrapolated movement of x overstates its error by about this factor
+_MAX_TOLERANCE_FACTOR = 40.0  # the residual may never exceed tol by more than this
 
 
-def residual(run: Iteration, plan: Plan, tau: float, size: LazyScalar) -> LazyScalar:
-    """After a measured step: the worst of the primal condition and each block's, relative to the terms in it."""
-    move = run.backend.lazy.distance(plan.primal.ahead, plan.primal.x)
-    pull = _pull(plan)
-    duals = [dual_residual(run, block, size) for block in plan.blocks]
+def residual(run: Iteration, splitting: Splitting, tau: float, size: LazyScalar) -> LazyScalar:
+    """After a measured step, return the largest relative residual of the primal condition and of each block's."""
+    move = run.backend.lazy.distance(splitting.primal.x_bar, splitting.primal.x)
+    adjoint_norm = _regularizer_adjoint_norm(splitting)
+    duals = [dual_residual(run, block, size) for block in splitting.blocks]
 
     def worst() -> float:
-        force_left = ratio(float(move) / tau, max(float(pull), run.resolution(float(size), tau)))
-        return max(force_left, *map(float, duals))
+        primal_residual = ratio(float(move) / tau, max(float(adjoint_norm), run.gradient_floor(float(size), tau)))
+        return max(primal_residual, *map(float, duals))
 
     return LazyScalar(worst)
 
 
-def with_drift(run: Iteration, balance: Balance, iteration: int, check: Check) -> LazyScalar:
-    """A volume's dual variables go on settling long after x has, in regions where they move nothing. So the conditions
-    may lack more, if x would not go much further at its present speed."""
-    drift = iteration / (iteration - balance.last) * balance.anchor.distance(run.x)
+def with_remaining_error(run: Iteration, step_sizes: StepSizes, iteration: int, check: Check) -> LazyScalar:
+    """Return the residual, lowered if x would not move much further at its present speed.
+
+    A volume's dual variables go on changing long after x has converged, in regions where they do not affect it.
+    """
+    remaining = iteration / (iteration - step_sizes.last) * step_sizes.snapshot.distance(run.x)
 
     def error() -> float:
-        conditions = float(check.residual)
-        still_to_go = ratio(float(drift), run.yardstick(float(check.size)))
-        return min(conditions, max(conditions / _MOST_LENIENCY, still_to_go / _DRIFT_PER_ERROR))
+        residual = float(check.residual)
+        relative_remaining = ratio(float(remaining), run.reference_norm(float(check.size)))
+        return min(residual, max(residual / _MAX_TOLERANCE_FACTOR, relative_remaining / _REMAINING_PER_ERROR))
 
     return LazyScalar(error)
 
 
 def dual_residual(run: Iteration, block: Block, size: LazyScalar) -> LazyScalar:
-    """The mismatch between Kx and y, over a tenth of ||K|| ||x||."""
-    move = block.last_move()
+    """Return the mismatch between Kx and y, relative to a tenth of ||K|| ||x||."""
+    move = block.last_step_length()
     dual_size = block.size()
-    balance = block.balance
+    step_ratio = block.step_ratio
 
     def relative() -> float:
-        scale = max(0.1 * run.yardstick(float(size)), run.resolution(float(dual_size), balance))
-        return ratio(float(move) / balance, scale)
+        scale = max(DUAL_SCALE * run.reference_norm(float(size)), run.gradient_floor(float(dual_size), step_ratio))
+        return ratio(float(move) / step_ratio, scale)
 
     return LazyScalar(relative)
 
 
-def _pull(plan: Plan) -> LazyScalar:
-    """The size of the priors' force on x. It alone settles what the data leave open, however weak it is."""
-    backend = plan.primal.backend
-    x = plan.primal.x
-    priors = [block for block in plan.priors if not block.h.is_data and block.h.dual_size(block.y.shape) != 0]
-    pull = backend.lazy.norm(total_force(backend, priors or plan.blocks, x))
-    return LazyScalar(lambda: float(pull) or backend.norm(total_force(backend, plan.blocks, x)))
+def _regularizer_adjoint_norm(splitting: Splitting) -> LazyScalar:
+    """Return the norm of the regularizers' K'y.
+
+    However small it is, it alone determines what the data leave open. So the primal residual is measured against it.
+    """
+    backend = splitting.primal.backend
+    x = splitting.primal.x
+    regularizers = [
+        block for block in splitting.regularizers if not block.h.is_data and block.h.dual_size(block.y.shape) != 0
+    ]
+    adjoint_norm = backend.lazy.norm(adjoint_sum(backend, regularizers or splitting.blocks, x))
+    return LazyScalar(lambda: float(adjoint_norm) or backend.norm(adjoint_sum(backend, splitting.blocks, x)))

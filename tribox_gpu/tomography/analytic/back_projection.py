@@ -7,7 +7,7 @@ import numpy as np
 
 from ...backend import Array, Backend
 from ...backend.memmap import release_pages
-from ...solvers.console import Bar
+from ...solvers.console import ProgressBar
 from ..analysis import Extent
 from ..geometry import CircularGeometry, CircularGeometry3D, Geometry, Geometry3D, as_circular
 from ..projectors import VIEWS_AT_ONCE, ConeEngine, Projector, RowCoverage, cone_engine
@@ -102,7 +102,7 @@ def fdk(
     shape = (len(slices), *projector.domain_shape[1:])
     backend.require_memory(math.prod(shape) * backend.dtype.itemsize, "filtered back projection")
     volume = backend.zeros(shape)
-    with Bar(progress, len(values), "view") as bar:
+    with ProgressBar(progress, len(values), "view") as bar:
         for views, engine, batch in _fdk_batches(backend, values, projector, slices, window, extent):
             bar.show(batch.start, "back projecting")
             engine.add_back(backend, volume, volume, 0.0, views.filtered(batch))

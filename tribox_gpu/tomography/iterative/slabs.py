@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...solvers.pdhg.memory import Footprint
+from ...solvers.pdhg.memory import MemoryEstimate
 from ..analysis import Extent, SinogramStatistics
 from ..geometry import CircularGeometry3D, Geometry3D, Trajectory
 from ..projectors import RowCoverage, TrajectoryCoverage, intersect
@@ -96,11 +96,11 @@ class VolumeModel(ABC):
         model.margins = (unwanted_slices, *self.model.margins[1:])
         return model
 
-    def footprint(self, slab: Slab) -> Footprint:
+    def footprint(self, slab: Slab) -> MemoryEstimate:
         """Return the memory that a solve of the slab needs."""
         shape = (len(slab.slices), *self.model.projector.image_shape[1:])
         views = self.geometry.angles if slab.views is None else slab.views
-        return Footprint(shape, (views.size, len(slab.rows) * self.geometry.bins), self.model.box)
+        return MemoryEstimate(shape, (views.size, len(slab.rows) * self.geometry.bins), self.model.box)
 
     def slab_for_search(self, statistics: SinogramStatistics) -> Slab:
         """Return a thin slab, on which the search for the weight costs little beside the whole solve."""

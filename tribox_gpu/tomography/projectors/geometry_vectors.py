@@ -56,9 +56,9 @@ class _VirtualPlanes:
         zero = np.zeros(len(first))
         normal = np.stack([-self.sine, self.cosine, zero], 1)
         across = np.stack([self.cosine, self.sine, zero], 1)
-        ahead = np.vecdot(first, normal)
-        ahead[ahead == 0] = 1e-12
-        self.to_source = -1 / ahead
+        x_bar = np.vecdot(first, normal)
+        x_bar[x_bar == 0] = 1e-12
+        self.to_source = -1 / x_bar
         self.aside = np.vecdot(first, across)
         self.height = first[:, 2]
         self.fall = zero
@@ -66,7 +66,7 @@ class _VirtualPlanes:
             self.to_source = zero
             self.aside = zero
             self.height = zero
-            self.fall = -first[:, 2] / ahead
+            self.fall = -first[:, 2] / x_bar
         # From a point to how far down and across its ray meets that plane, both over the third number.
         lines = [[0, 0, -1] - self.fall[:, None] * normal, across, self.to_source[:, None] * normal]
         self.projection = np.dstack([np.stack(lines, 1), np.stack([self.height, -self.aside, zero + 1], 1)])
