@@ -62,7 +62,7 @@ def test_poisson_is_infinite_outside_its_domain_and_its_prox_stays_inside():
 
 def test_poissons_dual_step_survives_an_underflow():
     with open_backend("cpu", np.float32) as backend:
-        tb.Poisson(np.zeros(99)).ascend(
+        tb.Poisson(np.zeros(99)).dual_step(
             backend, y := np.ones(99, np.float32), np.full(99, 1.3e-38, np.float32), 1.0, 1.0
         )
     assert (y == 1).all()

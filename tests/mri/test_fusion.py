@@ -102,20 +102,20 @@ def test_upright_slices_are_plain_means(shift, rng):
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_motion_and_shading_are_found_and_undone(seed, still):
+def test_motion_and_a_bias_field_are_found_and_undone(seed, still):
     rng = np.random.default_rng(seed)
     shift, turn = (size * v / np.linalg.norm(v) for size, v in zip((4, 25), rng.standard_normal((2, 3)), strict=True))
     moves, ramp = [pose(shift, turn), pose(-shift / 3, turn[::-1] / 8)], np.linspace(0.7, 1.3, SIDE)
     result = fused(scanned(0), scanned(1, moves[0], gain=ramp), scanned(2, moves[1], gain=1.5 * ramp[:, None]))
     assert max(map(apart, result.motion[1:], moves)) < 0.5
-    assert "25 degrees, shading of" in result.fitted["scan 1"]
+    assert "25 degrees, a bias field of" in result.fitted["scan 1"]
     assert error(result) < 1.5 * error(still)
 
 
-def test_shading_is_not_called_motion_and_motion_that_is_left_is_named(still):
+def test_a_bias_field_is_not_called_motion_and_motion_that_is_left_is_named(still):
     ramps = np.indices(HEAD.shape) / CENTRE[0] * 0.4 + 0.6
     result = fused(scanned(0), scanned(1, gain=ramps[1]), scanned(2, gain=ramps[2]))
-    assert [done.split()[0] for done in result.fitted.values()] == ["shading"] * 2
+    assert [done.startswith("a bias field of") for done in result.fitted.values()] == [True, True]
     assert error(result) < 1.25 * error(still)
     with pytest.warns(tb.TriboxWarning, match="scan 0 and scan 1 show motion of 3"):
         assert fused(scanned(0), scanned(1, pose((3, 0, 0))), register="none", max_iter=1).x.shape == HEAD.shape
@@ -216,7 +216,7 @@ def test_the_fetus_predicts_a_scan_that_was_left_out(shared):
 
 @pytest.mark.parametrize("gaussian", [False, True])
 @pytest.mark.parametrize("seed", range(3))
-def test_upright_stacks_are_read_as_the_kernel_reads_them(seed, gaussian, monkeypatch):
+def test_aligned_stacks_are_read_as_the_kernel_reads_them(seed, gaussian, monkeypatch):
     rng = np.random.default_rng(seed)
     stacks = []
     for _ in range(2):
@@ -228,7 +228,7 @@ def test_upright_stacks_are_read_as_the_kernel_reads_them(seed, gaussian, monkey
     x = rng.random(by_kernel.domain_shape)
     y = rng.random(by_kernel.range_shape)
     expected = by_kernel(x), by_kernel.adjoint(y)
-    monkeypatch.setattr("tribox_gpu.operators.slices._FEWEST_UPRIGHT", 0)
+    monkeypatch.setattr("tribox_gpu.operators.slices._MIN_SEPARABLE_PIXELS", 0)
     monkeypatch.setattr(ThickSlices, "_sample", None)
     by_matrices = ThickSlices((10, 11, 12), stacks)
     assert distance(by_matrices(x), expected[0]) < 1e-9
@@ -317,8 +317,8 @@ def test_bright_fluid_in_an_end_slice_gives_way_to_the_other_stack():
         return as_stack(name, values, Grid(values.shape, affine), 2, None, False)
 
     slab = stack(0, "slab")[slice(4, 12), slice(0, SIDE), slice(0, SIDE)]
+    slab.values[...] *= 0.98  # equal values would be told apart by rounding
     slab.values[-1, :20] *= 1.3
-    slab.values[-1, 20:] *= 0.98  # equal values would be told apart by rounding
     weights = without_bright_ends([slab, stack(1, "whole")], Grid(HEAD.shape, np.eye(4)))[0].weights
     assert not weights[-1, :17].any()
     assert weights[-1, 26:].all()  # two widths of the smoothing from the bright part

@@ -1,1 +1,1 @@
-"""Ready-made problems."""
+"""Ready-made problems, and the automatic choice of their regularization weights."""

@@ -1,4 +1,4 @@
-"""Total-variation denoising."""
+"""Total variation denoising (Rudin, Osher and Fatemi, 1992)."""
 
 import time
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ from .parameter_selection import (
     is_auto,
     resumed_weights,
     warn_if_far_too_small,
-    weight_by_risk,
+    weight_by_sure,
 )
 from .signal_dependent_noise import noise_like
 
@@ -35,6 +35,7 @@ _WEIGHT = Default(0.1)
 
 
 def total_variation(shape: Shape, weight: float, isotropic: bool, spacing: Spacing = 1.0) -> Term:
+    """Return the term weight TV(x)."""
     return Term((L21 if isotropic else L1)(weight), Gradient(shape, spacing))
 
 
@@ -45,17 +46,18 @@ def denoising_weight(
     spacing: Spacing = 1.0,
     data_weights: Array | None = None,
 ) -> float:
+    """Choose the regularization weight from the image: by SURE if the noise depends on the signal, else by GCV."""
     if resumed := resumed_weights(options.get("checkpoint")):
         return resumed[0]
 
-    def pose(data_term: LeastSquares, weights: Weights) -> Problem:
+    def make_problem(data_term: LeastSquares, weights: Weights) -> Problem:
         return Problem(data_term, None, *total_variation(image.shape, weights.tv, isotropic, spacing))
 
     f = LeastSquares(None, image, data_weights)
     finest = min(Gradient(image.shape, spacing).spacing)
     if (noise := noise_like(to_host(image), SEED)) is not None:
-        return weight_by_risk(pose, f, noise, finest, options)
-    return choose_weights(pose, f, image, image_noise(image), finest, None, 0.0, options).tv
+        return weight_by_sure(make_problem, f, noise, finest, options)
+    return choose_weights(make_problem, f, image, image_noise(image), finest, None, 0.0, options).tv
 
 
 @takes_tensors
@@ -70,13 +72,37 @@ def denoise_tv(
     data_weights: Array | None = None,
     **options: Unpack[Options],
 ) -> Result:
-    """Minimise 0.5 ||x - image||^2 + weight TV(x) for a 1D to 3D array. Takes the options of `solve`.
+    """Denoise an image by total variation: minimise ``0.5 * ||x - image||**2 + weight * TV(x)``.
 
-    Args:
-        weight: In the image's units, or "auto" to choose it from the data. `result.weight` tells it.
-        spacing: The size of a pixel, for all axes or for each. TV's differences are divided by it.
-        channel_axis: A further axis, whose channels are denoised one by one.
-        data_weights: They multiply the squared residuals; give a missing value zero weight.
+    Parameters
+    ----------
+    image : array
+        A signal, an image or a volume, with one to three axes, and perhaps one more for channels.
+    weight : float or "auto", optional
+        The regularization weight, in the image's units. "auto" chooses it from the data.
+    isotropic : bool, optional
+        Whether TV sums the lengths of the gradients, or else the absolute values of their components.
+    spacing : float or sequence of float, optional
+        The pixel size, for all axes or for each. TV's differences are divided by it.
+    channel_axis : int, optional
+        An axis whose channels are denoised one by one.
+    data_weights : array, optional
+        They multiply the squared residuals, and have the image's shape. Give a missing value zero weight.
+    **options
+        Those of `solve`.
+
+    Returns
+    -------
+    Result
+        `x` is the denoised image, and `weight` is the weight that was used.
+
+    Examples
+    --------
+    >>> clean = tb.shepp_logan(64)
+    >>> noisy = clean + np.random.default_rng(0).normal(0, 0.1, clean.shape)
+    >>> result = tb.denoise_tv(noisy, weight="auto")
+    >>> tb.snr_db(clean, result.x) > tb.snr_db(clean, noisy) + 3
+    True
     """
     started = time.perf_counter()
     image = real_array(image, "the image")
@@ -92,14 +118,15 @@ def denoise_tv(
     warn_if_far_too_small(weight, "weight", f, min(Gradient(image.shape, spacing).spacing))
     if options.get("x0") is None:
         options["x0"] = image
-    searched = time.perf_counter() - started
+    search_seconds = time.perf_counter() - started
     result = solve(Problem(f, None, h, B), **options)
     result.weight = float(weight)
-    result.seconds = result.seconds + searched
+    result.seconds += search_seconds
     return result
 
 
 def _by_channel(image: Array, axis: int, weight: float | str, isotropic: bool, **options: Any) -> Result:
+    """Denoise each channel by itself, and join the results."""
     if not isinstance(axis, int | np.integer) or image.ndim < 2 or not -image.ndim <= axis < image.ndim:
         raise ValueError(f"channel_axis {axis!r} is not a spare axis of an image of shape {image.shape}")
     if options.get("checkpoint") is not None:

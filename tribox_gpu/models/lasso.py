@@ -1,4 +1,4 @@
-"""The fused lasso."""
+"""The fused lasso (Tibshirani and others, 2005)."""
 
 import math
 from typing import Unpack
@@ -16,6 +16,8 @@ from ..solvers.driver import Options, solve
 from ..solvers.problem import Problem
 from ..solvers.result import Result
 
+_FLOAT64_TOL = 1e-6  # coefficients are read as numbers, so they need more digits than an image does
+
 
 @takes_tensors
 @records_diagnostics
@@ -28,10 +30,35 @@ def fused_lasso(
     data_weights: Array | None = None,
     **options: Unpack[Options],
 ) -> Result:
-    """Minimise 0.5 ||Ax - b||^2 + l1_weight sum |x[i]| + fusion_weight sum |x[i + 1] - x[i]|.
+    """Fit a regression with sparse, piecewise constant coefficients.
 
-    A is dense, sparse, an operator, or None for the identity. `data_weights` multiply the squared residuals;
-    give a missing value zero weight. Takes the options of `solve`; for float64 data `tol` defaults to 1e-6.
+    It minimises ``0.5 * ||A x - b||**2 + l1_weight * sum(abs(x)) + fusion_weight * sum(abs(diff(x)))``.
+
+    Parameters
+    ----------
+    A : matrix, operator or None
+        The design matrix, of shape (samples, features), dense or sparse. None is the identity.
+    b : array
+        The observations, of shape (samples,).
+    l1_weight : float, optional
+        The weight of the sparsity penalty.
+    fusion_weight : float, optional
+        The weight of the penalty on the differences between neighbouring coefficients.
+    data_weights : array, optional
+        They multiply the squared residuals. Give a missing value zero weight.
+    **options
+        Those of `solve`. For float64 data, `tol` defaults to 1e-6.
+
+    Returns
+    -------
+    Result
+        `x` holds the coefficients, of shape (features,).
+
+    Examples
+    --------
+    >>> b = np.array([0.0, 0.0, 5.0, 5.0])
+    >>> tb.fused_lasso(None, b, l1_weight=0.5, fusion_weight=1.0).x.round(3)
+    array([0., 0., 4., 4.])
     """
     b = real_array(b, "b")
     if b.ndim != 1:
@@ -40,5 +67,5 @@ def fused_lasso(
     g = L1(number(l1_weight, "l1_weight", at_least=0))
     h = L1(number(fusion_weight, "fusion_weight", at_least=0))
     if options.get("tol") is None and b.dtype == np.float64:
-        options["tol"] = 1e-6
+        options["tol"] = _FLOAT64_TOL
     return solve(Problem(f, g, h, Gradient(math.prod(f.A.domain_shape))), **options)

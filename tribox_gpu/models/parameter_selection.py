@@ -1,7 +1,9 @@
-"""Weights from the data, by generalised cross-validation.
+"""Choosing regularization weights from the data, by generalised cross-validation (GCV) or Stein's unbiased risk
+estimate (SURE).
 
-That estimates how well the image would predict a datum that it had not seen. It needs the share of a change in the
-data that stays in the residual, which a second run on slightly noisier data tells (Girard, 1989).
+GCV estimates how well the image would predict a datum that was left out. Both criteria need the trace of the influence
+matrix. It is estimated by Monte Carlo, from a second solve on slightly perturbed data (Girard, 1989; Ramani, Blu and
+Unser, 2008).
 """
 
 import math
@@ -26,26 +28,36 @@ from ..solvers.driver import Options, require_options, solve
 from ..solvers.problem import Problem
 from .parameter_search import search_weight
 
-_FAINTEST_NOISE = 1e-3  # that is assumed, as a share of the data's spread
-_PROBE = 0.3  # of the noise
-_TV_BESIDE_RANK = 0.65
-_RANK_PER_TV = 0.9  # a broad optimum over slices, volumes and levels of noise
-_MOSTLY_FLAT = 0.48  # MR images come out at 0.2 to 0.46, and phantoms of flat shapes at 0.5 to 0.9
-SEED = 0x7B1B0C5  # that no one who simulates the noise in the data will have used
-_FAR_TOO_SMALL = 10.0
-_NOISY = 0.02
+_MIN_NOISE = 1e-3  # that is assumed, as a fraction of the data's standard deviation
+_PERTURBATION = 0.3  # as a fraction of the noise
+_TV_BESIDE_RANK = 0.65  # the TV weight is multiplied by this when the low-rank term is added
+_RANK_PER_TV = 0.9  # with the factor above, a broad optimum over slices, volumes and noise levels
+_MOSTLY_FLAT = 0.48  # see `_flat_fraction`: MR images have 0.2 to 0.46, and phantoms of flat shapes 0.5 to 0.9
+SEED = 0x7B1B0C5  # of the perturbation; one that nobody who simulates the noise in the data will have used
+_FAR_TOO_SMALL = 10.0  # a default weight is warned of if the first guess is this many times larger
+_NOISY = 0.02  # and if the noise is at least this fraction of the data's standard deviation
+_MIN_VALUES_FOR_WARNING = 256  # fewer give no reliable estimate of the noise
+_FLAT_SLOPE = 20  # a pixel is flat if its gradient is this many times below that of a typical edge
+_DENOISING_FACTOR = 2.0  # between the weights that are tried
+_INVERSE_FACTOR = 3.0  # the same with an operator, where the optimum is broader
+_SMALL_MATRIX = 2**19  # elements below which BLAS gains nothing from threads
 
 
 class Default(float):
-    """A weight that the caller left as it was."""
+    """A default argument. Its type tells it from the same number given by the caller."""
 
 
 def resumed_weights(checkpoint: str | os.PathLike | None) -> list[float]:
-    """A search on another device would round differently, and so pose another problem."""
+    """Return the weights in a checkpoint, if there is one.
+
+    They are not searched for again, because a search on another device would round differently and so pose another
+    problem.
+    """
     return [] if checkpoint is None else read_header(checkpoint).get("weights", [])
 
 
 def is_auto(weight: object, name: str) -> bool:
+    """Validate a weight, and return whether it is "auto"."""
     if isinstance(weight, str) and weight != "auto":
         raise ValueError(f'{name} must be a number or "auto", not {weight!r}')
     if not isinstance(weight, str):
@@ -53,22 +65,23 @@ def is_auto(weight: object, name: str) -> bool:
     return isinstance(weight, str)
 
 
-def _spread(values: Array) -> float:
+def _standard_deviation(values: Array) -> float:
     with backend_for(values):
         return float(values.std(dtype=np.float64))
 
 
 def first_guess(backend: Backend, f: LeastSquares, noise: float, spacing: float) -> float:
-    """About half the force that the noise puts on a pixel."""
-    force = backend.zeros(f.A.domain_shape)
-    f.A.adjoint_into(backend, force, probe(backend, f.b.shape) * backend.xp.sqrt(f.data_weights(backend)))
-    return 0.5 * noise * spacing * backend.norm(force) / math.sqrt(force.size)
+    """Return a weight to start from: half the RMS of the back-projected noise, times the pixel size."""
+    back_projection = backend.zeros(f.A.domain_shape)
+    f.A.adjoint_into(backend, back_projection, probe(backend, f.b.shape) * backend.xp.sqrt(f.data_weights(backend)))
+    return 0.5 * noise * spacing * backend.norm(back_projection) / math.sqrt(back_projection.size)
 
 
 def warn_if_far_too_small(weight: float, name: str, f: LeastSquares, spacing: float) -> None:
-    if not isinstance(weight, Default) or f.b.size < 256:
+    """Warn if the caller left the weight at its default, and that is far too small for the noise."""
+    if not isinstance(weight, Default) or f.b.size < _MIN_VALUES_FOR_WARNING:
         return
-    if (noise := image_noise(f.b)) < _FAR_TOO_SMALL * weight / spacing or noise < _NOISY * _spread(f.b):
+    if (noise := image_noise(f.b)) < _FAR_TOO_SMALL * weight / spacing or noise < _NOISY * _standard_deviation(f.b):
         return
     with open_backend(device_of(f.b), f.b.dtype) as backend:
         guess = first_guess(backend, f, noise, spacing)
@@ -83,20 +96,23 @@ def warn_if_far_too_small(weight: float, name: str, f: LeastSquares, spacing: fl
 
 @dataclass(frozen=True)
 class Weights:
+    """The regularization weights of TV and of the nuclear norm."""
+
     tv: float
-    rank: float = 0.0  # for each unit of the root of an unfolding's longer side, which makes it independent of size
+    # divided by the square root of an unfolding's longer side, which makes it independent of the size
+    rank: float = 0.0
 
 
-Pose = Callable[[LeastSquares, Weights], Problem]
+ProblemFactory = Callable[[LeastSquares, Weights], Problem]
 
 
-class _Validation:
-    """Two runs, on the data and on noisier data, that go through the same weights."""
+class _MonteCarloGcv:
+    """Two solves that go through the same weights, one on the data and one on perturbed data."""
 
     def __init__(
         self,
         backend: Backend,
-        pose: Pose,
+        make_problem: ProblemFactory,
         f: LeastSquares,
         start: Array,
         noise: float,
@@ -104,62 +120,72 @@ class _Validation:
         change: Array | None = None,
     ) -> None:
         self.backend = backend
-        self.pose = pose
+        self.make_problem = make_problem
         self.noise = noise
         self.progress = progress
-        self.change = _PROBE * noise * backend.xp.sign(probe(backend, f.b.shape, SEED)) if change is None else change
+        self.change = (
+            _PERTURBATION * noise * backend.xp.sign(probe(backend, f.b.shape, SEED)) if change is None else change
+        )
         self.terms = (f, LeastSquares(f.A, f.data(backend) + self.change, f.weights))
         self.start = start
         self._runs: dict[int, Continuation] = {}
 
     def image(self, weights: Weights, run: int = 0) -> Array:
-        """Only the TV weight may differ from that of an earlier call."""
+        """Return the solution for the data, or with `run=1` for the perturbed data.
+
+        Only the TV weight may differ between calls.
+        """
         backend = self.backend
-        problem = self.pose(self.terms[run], weights)
-        if self.start.ndim == 1:  # which has a method of its own
+        problem = self.make_problem(self.terms[run], weights)
+        if self.start.ndim == 1:  # a signal is solved by FISTA, which has no continuation
             return backend.array(solve(problem, progress=False, device=backend.device).x)
         if run not in self._runs:
             self._runs[run] = Continuation(problem, backend, self.progress, self.start)
         return self._runs[run].solve(weights.tv)
 
     def error(self, weights: Weights) -> float:
+        """Return the GCV score of those weights, up to a constant factor."""
         backend = self.backend
-        f, noisier = self.terms
+        f, perturbed = self.terms
         x = self.image(weights)
-        other = self.image(weights, 1)
+        perturbed_x = self.image(weights, 1)
         misfit = float(f.value_on(backend, x))
-        pull = backend.dot(self.change, f.weighted_residual(backend, x))
-        left = (pull - backend.dot(self.change, noisier.weighted_residual(backend, other))) / backend.dot(
-            self.change, self.change
-        )
-        if left <= 0:
+        before = backend.dot(self.change, f.weighted_residual(backend, x))
+        after = backend.dot(self.change, perturbed.weighted_residual(backend, perturbed_x))
+        # The fraction of the perturbation that stays in the residual: trace(I - influence matrix) / n.
+        unfitted = (before - after) / backend.dot(self.change, self.change)
+        if unfitted <= 0:
             return math.inf
+        gcv = misfit / unfitted**2
         if not isinstance(f.A, Identity):
-            return misfit / left**2
-        # In denoising that hardly changes towards small weights, if the image has fine texture. Stein's estimate of the
-        # error does, but trusts the level of noise, which such texture raises. A blend is better than either.
-        freedom = float(f.data_weights(backend).sum()) - left * f.b.size
-        return misfit / left**2 + (misfit + self.noise**2 * freedom) / 2
+            return gcv
+        # In denoising, GCV is almost flat towards small weights if the image has fine texture. SURE is not, but it
+        # trusts
+        # the noise estimate, which such texture raises. Their sum is better than either.
+        degrees_of_freedom = float(f.data_weights(backend).sum()) - unfitted * f.b.size
+        return gcv + (misfit + self.noise**2 * degrees_of_freedom) / 2
 
 
-def weight_by_risk(pose: Pose, f: LeastSquares, noise: np.ndarray, spacing: float, options: Options) -> float:
-    """For denoising, by Stein's estimate of the error. `noise` is a fresh sample of the kind that the data have."""
+def weight_by_sure(
+    make_problem: ProblemFactory, f: LeastSquares, noise: np.ndarray, spacing: float, options: Options
+) -> float:
+    """Return the denoising weight that minimises SURE. `noise` is a fresh sample of the data's kind of noise."""
     require_options(options)
     with open_backend(options.get("device") or device_of(f.b), f.b.dtype) as backend:
-        change = backend.array(_PROBE * noise)
-        runs = _Validation(backend, pose, f, f.b, 0.0, options.get("progress"), change)
+        change = backend.array(_PERTURBATION * noise)
+        runs = _MonteCarloGcv(backend, make_problem, f, f.b, 0.0, options.get("progress"), change)
 
         def risk(weight: float) -> float:
             x = runs.image(Weights(weight))
             other = runs.image(Weights(weight), 1)
-            kept = backend.dot(change * f.data_weights(backend), other - x) / _PROBE**2
-            return float(f.value_on(backend, x)) + kept
+            divergence = backend.dot(change * f.data_weights(backend), other - x) / _PERTURBATION**2
+            return float(f.value_on(backend, x)) + divergence
 
-        return search_weight(spacing * float(noise.std()), risk, 2.0)
+        return search_weight(spacing * float(noise.std()), risk, _DENOISING_FACTOR)
 
 
-def _flat_share(backend: Backend, x: Array) -> float:
-    """The share of the image's brightness that lies where its slope is under a twentieth of a typical edge's."""
+def _flat_fraction(backend: Backend, x: Array) -> float:
+    """Return the fraction of the image's total intensity that lies in flat regions."""
     gradient = Gradient(x.shape)
     differences = backend.zeros(gradient.range_shape)
     gradient.forward_into(backend, differences, x)
@@ -167,11 +193,13 @@ def _flat_share(backend: Backend, x: Array) -> float:
     brightness = abs(x)
     if not (variation := float(slopes.sum())):
         return 1.0
-    return float((brightness * (slopes < backend.dot(slopes, slopes) / variation / 20)).sum()) / float(brightness.sum())
+    typical_edge = backend.dot(slopes, slopes) / variation
+    is_flat = slopes < typical_edge / _FLAT_SLOPE
+    return float((brightness * is_flat).sum()) / float(brightness.sum())
 
 
 def choose_weights(
-    pose: Pose,
+    make_problem: ProblemFactory,
     f: LeastSquares,
     start: Array,
     noise: float,
@@ -181,33 +209,36 @@ def choose_weights(
     options: Options,
     rank_may_help: bool = True,
 ) -> Weights:
-    """Those that are None. `spacing` is the smallest in the TV term, and `options` are those of the solve to come.
+    """Choose those of `tv` and `rank` that are None.
+
+    `spacing` is the smallest in the TV term, and `options` are those of the solve to come.
 
     The low-rank term gains 0.4 to 4 dB on MR images, and loses more than that on flat shapes. It acts on what was not
-    measured, so cross-validation cannot tell the two apart. How flat TV alone leaves the image can.
+    measured, so cross-validation cannot tell the two cases apart. It is used unless TV alone leaves the image mostly
+    flat.
     """
     require_options(options)
-    faintest = _FAINTEST_NOISE * _spread(f.b)
-    if not faintest or tv == 0:
+    min_noise = _MIN_NOISE * _standard_deviation(f.b)
+    if not min_noise or tv == 0:
         return Weights(tv or 0.0, rank or 0.0)
-    noise = max(noise, faintest)
+    noise = max(noise, min_noise)
     with (
         open_backend(options.get("device") or device_of(f.b), f.b.dtype) as backend,
-        backend.small_matrices() if start.size < 2**19 else nullcontext(),
+        backend.small_matrices() if start.size < _SMALL_MATRIX else nullcontext(),
     ):
-        validation = _Validation(backend, pose, f, start, noise, options.get("progress"))
+        validation = _MonteCarloGcv(backend, make_problem, f, start, noise, options.get("progress"))
         chosen = Weights(tv or 0.0, rank or 0.0)
         if tv is None:
             guess = first_guess(backend, f, noise, spacing)
-            factor = 2.0 if isinstance(f.A, Identity) else 3.0
+            factor = _DENOISING_FACTOR if isinstance(f.A, Identity) else _INVERSE_FACTOR
             best = search_weight(
                 guess,
                 lambda weight: validation.error(Weights(weight, chosen.rank)),
                 factor,
-                guess * faintest / noise / 4,
+                guess * min_noise / noise / 4,
             )
             chosen = Weights(best, chosen.rank)
-        if rank is None and rank_may_help and _flat_share(backend, validation.image(chosen)) < _MOSTLY_FLAT:
-            lighter = tv or _TV_BESIDE_RANK * chosen.tv
-            chosen = Weights(lighter, _RANK_PER_TV * lighter / spacing)
+        if rank is None and rank_may_help and _flat_fraction(backend, validation.image(chosen)) < _MOSTLY_FLAT:
+            tv_weight = tv or _TV_BESIDE_RANK * chosen.tv
+            chosen = Weights(tv_weight, _RANK_PER_TV * tv_weight / spacing)
         return chosen

@@ -1,8 +1,8 @@
-"""Whether an image has the Gaussian blur that the paper's model undoes.
+"""Testing whether an image has the Gaussian blur that the paper's model removes.
 
-Undoing a blur that is there leaves an image with about as much variation as the data. Undoing one that is not there
-needs ringing, and so much more. The limits here part images that were blurred and averaged over blocks from images
-that were cut to the middle of k-space or to thick slices. Smooth or noisy images can be either.
+Removing a blur that is there leaves an image with about as much variation as the data. Removing one that is not there
+needs ringing, and so much more variation. The limits here separate images that were blurred and block-averaged from
+images that were cut to the centre of k-space or to thick slices. Smooth or noisy images can be either.
 """
 
 import math
@@ -19,17 +19,17 @@ from ..operators.gradient import Gradient
 from ..operators.interpolation import along_axis
 from ..operators.resample import Blur, Downsample
 from ..solvers.driver import solve
-from .low_rank_tv import Priors
+from .low_rank_tv import LowRankTv
 
 _SAMPLE_VOXELS = 2**16  # of the fine image, at its middle
-_FAINTEST_NOISE = 1e-3  # that is assumed, as a share of the sample's standard deviation
+_MIN_NOISE = 1e-3  # that is assumed, as a fraction of the sample's standard deviation
 _CONTRADICTING_GROWTH = 1.8  # of the gradient's 2-norm. Blurred images reach 1.65, and real stacks 2.4 or more
 _CONSISTENT_GROWTH = 1.28  # of its 1/2-norm, at a factor of 2. The smoothest band-limited MR slice tried has 1.3
 _LIGHT_WEIGHT = 0.03  # of total variation at a factor of 2, in units of the noise
 
 
 def _middle(image: Array, factors: Sequence[int]) -> Array:
-    """On its device, in float64, and scaled to a standard deviation of one, unless it is constant."""
+    """Return the middle of the image, on its device, in float64 and scaled to a standard deviation of one."""
     dimensions = max(sum(side > 1 for side in image.shape), 2)
     fine_side = _SAMPLE_VOXELS ** (1 / dimensions)
     window = []
@@ -43,9 +43,9 @@ def _middle(image: Array, factors: Sequence[int]) -> Array:
 
 
 def contradicts_blur(image: Array, factors: Sequence[int], blurs: Sequence[float]) -> bool:
-    """Whether the image is clearly sharper than that blur, in fine pixels, would leave it.
+    """Return whether the image is clearly sharper than that blur, in fine pixels, would leave it.
 
-    It compares the least cost of explaining the data under a quadratic prior on the gradient, with and without the
+    It compares the least cost of explaining the data under a quadratic penalty on the gradient, with and without the
     blur. Both have a closed form in the cosine transform, so the test needs no solve.
     """
     from scipy.fft import dct
@@ -62,7 +62,7 @@ def contradicts_blur(image: Array, factors: Sequence[int], blurs: Sequence[float
         for axis, side in enumerate(sample.shape):
             spectrum = along_axis(backend.array(dct(np.eye(side), axis=0, norm="ortho")), spectrum, axis)
         gradient_power = backend.array(laplacian) * spectrum**2
-        weight = max(image_noise(sample), _FAINTEST_NOISE) ** 2 / float(gradient_power.mean())
+        weight = max(image_noise(sample), _MIN_NOISE) ** 2 / float(gradient_power.mean())
         with_blur = float((gradient_power / backend.array(transfer + weight * laplacian)).sum())
         without_blur = float((gradient_power / backend.array(1 + weight * laplacian)).sum())
     return with_blur > _CONTRADICTING_GROWTH**2 * without_blur
@@ -81,10 +81,12 @@ def warn_if_too_sharp(image: Array, factors: Sequence[int], blur: float | Sequen
 
 
 def _sparse_cost(sample: np.ndarray, factors: Sequence[int], blur: float, weight: float) -> float:
-    """The objective of a TV restoration, with the gradient in the 1/2-norm, which favours few and sharp edges."""
+    """Return the objective of a TV restoration, with the gradient in the 1/2-norm, which favours few and sharp
+    edges.
+    """
     shape = tuple(side * factor for side, factor in zip(sample.shape, factors, strict=True))
     data_term = LeastSquares(Downsample(shape, factors) @ Blur(shape, blur), sample)
-    problem = Priors(0, weight, [1.0] * len(shape), isotropic=True).problem(data_term, weight, 0)
+    problem = LowRankTv(0, weight, [1.0] * len(shape), isotropic=True).problem(data_term, weight, 0)
     with collect_diagnostics():
         result = solve(problem, x0=np.kron(sample, np.ones(factors)), tol=1e-2, max_iter=300, progress=False)
     slopes = np.linalg.norm(Gradient(shape)(result.x), axis=0)
@@ -92,13 +94,13 @@ def _sparse_cost(sample: np.ndarray, factors: Sequence[int], blur: float, weight
 
 
 def shows_paper_blur(image: Array, factors: Sequence[int]) -> bool:
-    """Whether the image is best explained by a blur of one fine pixel along every axis, and then block means."""
+    """Return whether the image is best explained by a blur of one fine pixel along every axis, and then block means."""
     sample = to_host(_middle(image, factors))
     if max(factors) == 1 or not np.ptp(sample) or contradicts_blur(image, factors, [1.0] * len(factors)):
         return False
-    least_factor = min(factor for factor, side in zip(factors, image.shape, strict=True) if side > 1)
-    blur_variance = (2 / least_factor) ** 2  # in the image's pixels, relative to that at a factor of 2
-    weight = _LIGHT_WEIGHT * blur_variance * max(image_noise(sample), _FAINTEST_NOISE)
+    min_factor = min(factor for factor, side in zip(factors, image.shape, strict=True) if side > 1)
+    blur_variance = (2 / min_factor) ** 2  # in the image's pixels, relative to that at a factor of 2
+    weight = _LIGHT_WEIGHT * blur_variance * max(image_noise(sample), _MIN_NOISE)
     cost = _sparse_cost(sample, factors, 1.0, weight)
     growth = cost / _sparse_cost(sample, factors, 0.0, weight)
     if growth < _CONSISTENT_GROWTH ** min(blur_variance, 1):

@@ -1,4 +1,6 @@
-"""Total variation and low rank together, for any data term, with weights given or chosen."""
+"""Low-rank total variation (LRTV; Shi and others, IEEE TMI 34, 2015), for any data term, with given or automatic
+weights.
+"""
 
 import math
 import time
@@ -21,19 +23,20 @@ from ..solvers.problem import Problem
 from ..solvers.result import Result
 
 _SAMPLE_SIZE = 2**19  # pixels, on which the weights for a larger image are chosen
-_THINNEST = 24
+_MIN_SLAB = 24  # pixels across the slab on which they are chosen
+_INSIDE = 0.999  # of a datum's weights that lie in the slab, for it to count as wholly inside
 Window = tuple[slice, ...]  # empty for the whole image
 
 
 def _rank_scale(shape: Shape) -> float:
-    """The nuclear norm's pull on a pixel falls with the root of an unfolding's longer side."""
+    """Return the square root of an unfolding's longer side. The nuclear norm's effect on a pixel falls with that."""
     return math.sqrt(np.mean([max(side, math.prod(shape) // side) for side in shape]))
 
 
 def _window(start: Array) -> Window:
-    """A slab across the whole image, so that it has its share of background, where there is most to see."""
+    """Return the slab with the most contrast. It runs across the whole image, so that it includes some background."""
     axis = int(np.argmax(start.shape))
-    thickness = max(_SAMPLE_SIZE * start.shape[axis] // start.size, _THINNEST)
+    thickness = max(_SAMPLE_SIZE * start.shape[axis] // start.size, _MIN_SLAB)
     if 2 * thickness >= start.shape[axis]:
         return ()
     with backend_for(start):
@@ -43,14 +46,14 @@ def _window(start: Array) -> Window:
 
 
 def _sample(f: LeastSquares, start: Array) -> tuple[LeastSquares, Window]:
-    """The data that depend on a part of the image alone, and that part."""
+    """Return the data that depend only on that slab of the image, and the slab."""
     assert isinstance(f.A, Separable)
     if not (window := _window(start)):
         return f, ()
     inner = [matrix[:, part] for matrix, part in zip(f.A.matrices, window, strict=True)]
     rows = [
-        np.flatnonzero(some.sum(axis=1) > 0.999 * whole.sum(axis=1))
-        for some, whole in zip(inner, f.A.matrices, strict=True)
+        np.flatnonzero(in_slab.sum(axis=1) > _INSIDE * whole.sum(axis=1))
+        for in_slab, whole in zip(inner, f.A.matrices, strict=True)
     ]
     if not all(map(len, rows)):
         return f, ()
@@ -63,8 +66,8 @@ def _sample(f: LeastSquares, start: Array) -> tuple[LeastSquares, Window]:
         return LeastSquares(small, f.b.reshape(-1)[index], weights), window
 
 
-class Priors:
-    """A weight that is None is still to be chosen."""
+class LowRankTv:
+    """The regularizer tv_weight TV(x) + rank_weight ||x||_*. A weight that is None is still to be chosen."""
 
     def __init__(
         self, rank_weight: float | str, tv_weight: float | str, spacing: Sequence[float], isotropic: bool
@@ -75,15 +78,18 @@ class Priors:
         self.isotropic = isotropic
 
     def problem(self, f: LeastSquares, tv: float, rank: float, bounds: Box | None = None) -> Problem:
+        """Return the problem for a data term. A volume's nuclear norm is the mean over its three unfoldings."""
         shape = f.A.domain_shape
         unfoldings = [0] if len(shape) == 2 else [0, 1, 2]
         others: list[Function | None] = [Nuclear(rank / len(unfoldings), axis) for axis in unfoldings if rank]
-        g, *nuclear = [bounds, *others] if bounds else others or [None]
+        if bounds:
+            others.insert(0, bounds)
+        g, *nuclear = others or [None]
         h, B = total_variation(shape, tv, self.isotropic, self.spacing)
         return Problem(f, g, [h, *nuclear], [B, *[None] * len(nuclear)])
 
-    def settled(self, options: Options) -> tuple[float, float] | None:
-        """The weights of TV and the rank, if they are given or a checkpoint has them."""
+    def known_weights(self, options: Options) -> tuple[float, float] | None:
+        """Return the weights of TV and of the nuclear norm, if they were given or a checkpoint has them."""
         if self.tv is not None and self.rank is not None:
             return self.tv, self.rank
         if resumed := resumed_weights(options.get("checkpoint")):
@@ -91,29 +97,29 @@ class Priors:
             return resumed[0] if self.tv is None else self.tv, rank if self.rank is None else self.rank
         return None
 
-    def chosen(
+    def choose(
         self, f: LeastSquares, start: Array, noise: float, whole: Shape, options: Options, rank_may_help: bool
     ) -> tuple[float, float]:
-        """For an image of the `whole` shape, from a sample of it."""
+        """Choose the weights for an image of the shape `whole`, from a sample of it."""
 
-        def pose(data_term: LeastSquares, weights: Weights) -> Problem:
+        def make_problem(data_term: LeastSquares, weights: Weights) -> Problem:
             return self.problem(data_term, weights.tv, weights.rank * _rank_scale(start.shape))
 
         given = None if self.rank is None else self.rank / _rank_scale(whole)
-        found = choose_weights(pose, f, start, noise, min(self.spacing), self.tv, given, options, rank_may_help)
+        found = choose_weights(make_problem, f, start, noise, min(self.spacing), self.tv, given, options, rank_may_help)
         return found.tv, found.rank * _rank_scale(whole) if self.rank is None else self.rank
 
     def solve(self, f: LeastSquares, start: Array, options: Options, rank_may_help: bool) -> Result:
-        """For a separable operator."""
+        """Choose the weights that are missing, and solve. The operator of f must be separable."""
         started = time.perf_counter()
-        weights = self.settled(options)
+        weights = self.known_weights(options)
         if weights is None:
             sample, window = _sample(f, start)
-            weights = self.chosen(sample, start[window], image_noise(f.b), start.shape, options, rank_may_help)
-        searched = time.perf_counter() - started
+            weights = self.choose(sample, start[window], image_noise(f.b), start.shape, options, rank_may_help)
+        search_seconds = time.perf_counter() - started
         if options.get("x0") is None:
             options["x0"] = start
         result = solve(self.problem(f, *weights), **options)
         result.weight, result.rank_weight = weights
-        result.seconds += searched
+        result.seconds += search_seconds
         return result

@@ -7,18 +7,21 @@ import numpy as np
 from ..noise import image_noise
 
 _NOISE_BELOW_ZERO = 6  # standard deviations: a value further below zero is signal
-_LEAST_NOISE = 1e-4  # of the median brightness: less is rounding
+_MIN_NOISE = 1e-4  # of the median brightness: less is rounding
 _BRIGHT_EDGE = 0.5  # of the median brightness, which a quarter of the pixels along a mask's edge exceed
 
 
 def is_magnitude(image: np.ndarray) -> bool:
-    """Whether all that is negative in the image can be noise."""
+    """Return whether all negative values in the image can be noise."""
     lowest = image.min()
     return bool(lowest >= 0 or lowest >= -_NOISE_BELOW_ZERO * image_noise(image))
 
 
 def unmeasured_zeros(image: np.ndarray) -> np.ndarray:
-    """The regions of exact zeros in an image that has noise elsewhere. No measurement gives them. NaN is ignored."""
+    """Find the regions of exact zeros in an image that has noise elsewhere.
+
+    No measurement gives them. NaN is ignored.
+    """
     from scipy.ndimage import binary_propagation, minimum_filter
 
     zeros = image == 0
@@ -26,16 +29,16 @@ def unmeasured_zeros(image: np.ndarray) -> np.ndarray:
     if not zeros.any() or not signal.any():
         return np.zeros(image.shape, bool)
     inner = np.where(minimum_filter(signal, 3), image, 0)
-    if image_noise(inner, order=1) <= _LEAST_NOISE * np.median(np.abs(image[signal])):
+    if image_noise(inner, order=1) <= _MIN_NOISE * np.median(np.abs(image[signal])):
         return np.zeros(image.shape, bool)
     return binary_propagation(minimum_filter(zeros, 3), mask=zeros)
 
 
 def masked_zeros(image: np.ndarray, slice_axis: int | None) -> np.ndarray:
-    """Those regions, if they cut through tissue, as the mask of a skull-stripped brain does.
+    """Find those regions of zeros, if they cut through tissue, as the mask of a skull-stripped brain does.
 
     A background that was set to zero is reached through ever darker pixels, and its zeros are about right. Only the
-    edge within each slice tells, since any object ends abruptly between thick slices.
+    edge within each slice is looked at, since any object ends abruptly between thick slices.
     """
     from scipy.ndimage import binary_dilation
 
@@ -51,7 +54,7 @@ def masked_zeros(image: np.ndarray, slice_axis: int | None) -> np.ndarray:
 
 
 def filled(image: np.ndarray, known: np.ndarray, spacing: Sequence[float] | None = None) -> np.ndarray:
-    """The image, with the nearest known value in each place that has none."""
+    """Return the image, with the nearest known value in each place that has none."""
     from scipy.ndimage import distance_transform_edt
 
     if known.all():

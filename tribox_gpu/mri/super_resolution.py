@@ -17,31 +17,33 @@ from ..operators.resample import Blur, Downsample
 from ..solvers.driver import Options
 from ..solvers.result import Result
 from .blur_detection import warn_if_too_sharp
-from .low_rank_tv import Priors
+from .low_rank_tv import LowRankTv
 from .scanner import Acquisition, checked_slice_axis, require_profile, super_resolve_scan
 
 MODELS = ("paper", "scanner")
 _WEIGHT = Default(0.01)
 _BLUR = Default(1.0)
+_VOLUMES_HELD = 20  # of the result's size, by a solve of the paper's model
 
 
 def nearest_upsampling(image: Array, factors: Sequence[int], shape: Shape) -> Array:
+    """Return the nearest-neighbour interpolation, after checking that the solve will fit in memory."""
     with backend_for(image) as backend:
-        backend.require_memory(math.prod(shape) * image.itemsize * 20, f"super-resolution to shape {shape}")
+        backend.require_memory(math.prod(shape) * image.itemsize * _VOLUMES_HELD, f"super-resolution to shape {shape}")
         for axis, (factor, side) in enumerate(zip(factors, shape, strict=True)):
             image = backend.xp.take(image, backend.array(np.arange(side) // factor, np.int64), axis=axis)
     return image
 
 
-def _host_weights(data_weights: Array | None, image: Array, priors: Priors) -> np.ndarray:
-    """For the scanner model."""
+def _host_weights(data_weights: Array | None, image: Array, regularizer: LowRankTv) -> np.ndarray:
+    """Return the validated data weights for the scanner model, on the host."""
     if data_weights is None:
         return np.ones(image.shape, image.dtype)
     weights = to_host(real_array(data_weights, "data_weights")).astype(image.dtype)
     require_shape(weights.shape, image.shape, "data_weights")
     if weights.min() < 0 or not weights.any():
         raise ValueError("data_weights must not be negative or all zero")
-    if not (priors.tv or priors.rank) and np.ptp(weights[weights > 0]):
+    if not (regularizer.tv or regularizer.rank) and np.ptp(weights[weights > 0]):
         raise ValueError('with model="scanner", data_weights can only mark missing values, unless tv_weight is given')
     return weights
 
@@ -113,7 +115,6 @@ def super_resolve(
 
     Examples
     --------
-    >>> import tribox_gpu as tb
     >>> tb.super_resolve(tb.shepp_logan(32), 2, model="scanner").x.shape
     (64, 64)
     """
@@ -145,9 +146,9 @@ def super_resolve(
         )
         rank_weight = "auto" if rank_weight is _WEIGHT else rank_weight
         tv_weight = "auto" if tv_weight is _WEIGHT else tv_weight
-        priors = Priors(rank_weight, tv_weight, voxel_size, isotropic)
-        weights = _host_weights(data_weights, image, priors)
-        return super_resolve_scan(to_host(image), weights, acquisition, priors, device_of(image), options)
+        regularizer = LowRankTv(rank_weight, tv_weight, voxel_size, isotropic)
+        weights = _host_weights(data_weights, image, regularizer)
+        return super_resolve_scan(to_host(image), weights, acquisition, regularizer, device_of(image), options)
 
     if profile != "box" or thickness is not None or slice_axis is not None:
         raise ValueError('profile, thickness and slice_axis need model="scanner"')
@@ -158,5 +159,5 @@ def super_resolve(
     if not isinstance(tv_weight, str):
         warn_if_far_too_small(tv_weight, "tv_weight", f, min(voxel_size))
     is_thick_scan = image.ndim == 3 and factors.count(1) == 2  # the low-rank term would leave its slices as steps
-    priors = Priors(rank_weight, tv_weight, voxel_size, isotropic)
-    return priors.solve(f, start, options, rank_may_help=not is_thick_scan)
+    regularizer = LowRankTv(rank_weight, tv_weight, voxel_size, isotropic)
+    return regularizer.solve(f, start, options, rank_may_help=not is_thick_scan)

@@ -63,7 +63,7 @@ def solve(
 
     The default method chooses its own step sizes. It is the primal-dual hybrid gradient method (PDHG), its stochastic
     form
-    (SPDHG) for CT, or FISTA where the whole non-smooth part has an exact prox.
+    (SPDHG) for tomography, or FISTA where the whole non-smooth part has an exact prox.
 
     Parameters
     ----------

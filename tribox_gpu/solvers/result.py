@@ -45,7 +45,7 @@ class Result:
     seconds : float
         The wall time.
     engine : str or None
-        The projector backend, if the problem has a projector.
+        The `engine` of the problem's operator, if it has a choice of them.
     weight : float, list of float or None
         The regularization weight of TV, from a model that can choose its own. A list has one for each channel.
     rank_weight : float or None

@@ -1,4 +1,4 @@
-"""One fine volume from one or several scans with thick slices."""
+"""Multi-stack super-resolution: one fine volume from one or several stacks of thick slices."""
 
 from .fuse import NO_BLUR, REGISTRATIONS, USUAL_PROFILE, fuse_scans
 

@@ -21,45 +21,47 @@ from ...solvers.checkpoint import behaviour_of, stored_shape
 from ...solvers.driver import Options, require_options, solve_with_hints
 from ...solvers.hints import SolveHints
 from ...solvers.result import Result
-from ..low_rank_tv import Priors
+from ..low_rank_tv import LowRankTv
 from ..missing_data import is_magnitude
 from ..scanner import require_profile
-from .boundary_weights import slivers, within_mask, without_bright_ends, without_seams
-from .cross_validation import Sample
+from .boundary_weights import underdetermined_voxels, with_boundary_weights, within_mask, without_bright_ends
+from .cross_validation import ValidationCube
 from .grids import Grid, common_grid
-from .inputs import as_stack, checked_grid, for_each, slice_axis_of, with_images, without_masked_zeros
+from .inputs import as_stack, checked_grid, for_each, slice_axis_of, usable_stacks, without_masked_zeros
 from .masks import binary_mask, large_enough_to_register
 from .reference import Region
-from .registration import Agreement, require_near
+from .registration import StackRegistration, require_near
 from .single_stack import refine_stack
-from .stack import Scan, extended_blend, joined, sampling
+from .stack import MrStack, extended_blend, joined, sampling
 
 REGISTRATIONS = ("auto", "none", "scans", "slices")
-_VOLUMES = 14
-_WITH_LOW_RANK = 24  # that a solve holds
-_MARGIN = 0.12
-_ROOM_TO_MOVE = 0.4  # about a mask, as shares of its size
-_TOL_IF_THEY_DISAGREE = 2e-3  # which is still far finer than they tell the image
+_VOLUMES = 14  # that a solve holds
+_VOLUMES_WITH_LOW_RANK = 24  # the same, with the nuclear norm
+_MARGIN = 0.12  # of the result about a mask, as a fraction of the mask's size
+_MOTION_MARGIN = 0.4  # of the stacks that are kept about a mask, since they may have moved; likewise
+_TOL_IF_THEY_DISAGREE = 2e-3  # which is still far finer than such stacks determine the image
 _FOREGROUND = 0.25  # of the mean brightness
+_SHARED_COVERAGE = 1.5  # at least two stacks see a voxel
 
 Blurs = float | Sequence[float]
 
 
-class _Unsaid(str):
-    """A choice that the caller left as it was."""
+class _DefaultString(str):
+    """A default argument. Its type tells it from the same string given by the caller."""
 
 
-USUAL_PROFILE = _Unsaid("box")
+USUAL_PROFILE = _DefaultString("box")
 NO_BLUR = Default(0.0)
 
 
-def _mask_as_stack(inside: np.ndarray, grid: Grid, axis: int, dtype: np.dtype) -> Scan:
-    """Cut down to its box."""
+def _mask_as_stack(inside: np.ndarray, grid: Grid, axis: int, dtype: np.dtype) -> MrStack:
+    """Return the mask as a stack, cropped to its bounding box."""
     scan = as_stack("the mask", inside.astype(dtype), grid, axis, None, False)
     return scan[tuple(slice(index.min(), index.max() + 1) for index in np.nonzero(scan.values))]
 
 
-def _volume(grids: list[Grid], scans: list[Scan], mask: Scan | None, voxel_size: list[float]) -> Grid:
+def _volume(grids: list[Grid], scans: list[MrStack], mask: MrStack | None, voxel_size: list[float]) -> Grid:
+    """Return the grid of the result. It holds all the stacks, or only the surroundings of the mask."""
     volume = common_grid(grids, voxel_size, np.hstack([scan.corners() for scan in scans]))
     return volume if mask is None else volume[volume.window_about(mask.corners(), _MARGIN * mask.grid.lengths.max())]
 
@@ -70,7 +72,8 @@ def _as_stored(volume: Grid, shape: Shape) -> Grid:
     return volume.resized(shape) if is_near else volume
 
 
-def _near(scans: list[Scan], volume: Grid, margin: float) -> list[Scan]:
+def _near(scans: list[MrStack], volume: Grid, margin: float) -> list[MrStack]:
+    """Return the stacks, cropped to the volume and that margin about it."""
     scans = [scan.near(volume, margin) for scan in scans]
     for scan in scans:
         if not scan.values.size:
@@ -78,7 +81,8 @@ def _near(scans: list[Scan], volume: Grid, margin: float) -> list[Scan]:
     return scans
 
 
-def _data_term(scans: Sequence[Scan], volume: Grid, blur: Blurs, device: str = "cpu") -> LeastSquares:
+def _data_term(scans: Sequence[MrStack], volume: Grid, blur: Blurs, device: str = "cpu") -> LeastSquares:
+    """Return the least-squares term of the slice acquisition model."""
     A = sampling(scans, volume)
     values, weights = joined(scans)
     weights = weights * (A(np.ones(volume.shape, values.dtype)) > 0.5)
@@ -87,7 +91,10 @@ def _data_term(scans: Sequence[Scan], volume: Grid, blur: Blurs, device: str = "
 
 
 def _bounds(lowest: float, start: np.ndarray, is_free: np.ndarray) -> Box:
-    """Elsewhere the image is held at its start. A zero outside the scans would draw their edge down."""
+    """Return the constraint.
+
+    Where it is not free, the image is held at its start: a zero outside the stacks would darken their edge.
+    """
     if is_free.all():
         return Box(lowest)
     held = np.maximum(start, lowest)
@@ -95,42 +102,42 @@ def _bounds(lowest: float, start: np.ndarray, is_free: np.ndarray) -> Box:
 
 
 def _solve(
-    scans: list[Scan],
+    scans: list[MrStack],
     volume: Grid,
     focus: Grid,
-    priors: Priors,
+    regularizer: LowRankTv,
     profile: str,
     blur: Blurs,
     device: str,
     options: Options,
 ) -> Result:
-    """`device` is that of the result."""
+    """Choose the weights, and reconstruct the volume from registered stacks. `device` is that of the result."""
     start, inside, coverage = extended_blend(scans, volume)
     lowest = 0.0 if all(is_magnitude(scan.values) for scan in scans) else -np.inf
-    scans = [scan.as_blurred_as_read(volume) for scan in scans]
+    scans = [scan.with_interpolation_blur(volume) for scan in scans]
     is_foreground = np.abs(start) > _FOREGROUND * np.abs(start).mean()
-    sample = Sample(scans, volume, coverage**4 * is_foreground, partial(_data_term, blur=blur), lowest)
-    is_all_shared = coverage.min() > 1.5  # as where the scans have one field of view
+    sample = ValidationCube(scans, volume, coverage**4 * is_foreground, partial(_data_term, blur=blur), lowest)
+    is_all_shared = coverage.min() > _SHARED_COVERAGE  # as where the scans have one field of view
     del coverage, is_foreground
     search_options = options | {"device": options.get("device") or device}
-    weights = priors.settled(options) or sample.weights(priors, search_options)
+    weights = regularizer.known_weights(options) or sample.weights(regularizer, search_options)
     if sample.disagrees:
         scans = without_bright_ends(scans, volume)
         start = extended_blend(scans, volume)[0]
-        scans = without_seams(scans, volume, focus)
+        scans = with_boundary_weights(scans, volume, focus)
         is_free = inside
     elif is_all_shared:
         is_free = inside
     else:
-        is_free = inside & ~slivers(scans, volume)
+        is_free = inside & ~underdetermined_voxels(scans, volume)
     if sample.disagrees and profile is USUAL_PROFILE:  # a real slice has soft edges
-        width = sample.profile_width(priors, weights[0], search_options)
+        width = sample.profile_width(regularizer, weights[0], search_options)
         scans = [replace(scan, gaussian=True, thickness=width * scan.thickness) for scan in scans]
     if sample.disagrees and options.get("tol") is None and options.get("stop", "optimality") == "optimality":
         options["tol"] = _TOL_IF_THEY_DISAGREE
     if options.get("x0") is None:
         options["x0"] = start
-    problem = priors.problem(_data_term(scans, volume, blur, device), *weights, _bounds(lowest, start, is_free))
+    problem = regularizer.problem(_data_term(scans, volume, blur, device), *weights, _bounds(lowest, start, is_free))
     hints = SolveHints(computes_gap=False, resume_tolerance=compat.FUSION_RESUME_TOLERANCE)
     result = solve_with_hints(problem, hints, **options)
     if not inside.all():
@@ -141,11 +148,11 @@ def _solve(
 
 
 def _fuse(
-    scans: list[Scan],
+    scans: list[MrStack],
     grids: list[Grid],
-    mask: Scan | None,
+    mask: MrStack | None,
     voxel_size: list[float],
-    priors: Priors,
+    regularizer: LowRankTv,
     register: str,
     profile: str,
     blur: Blurs,
@@ -155,9 +162,9 @@ def _fuse(
     """Register the stacks, and solve. `grids` are theirs, with the axes in the caller's order."""
     require_near(scans)
     volume = _volume(grids, scans, mask, voxel_size)
-    priors.spacing = volume.spacing.tolist()
+    regularizer.spacing = volume.spacing.tolist()
     dtype = scans[0].values.dtype
-    needed = (_WITH_LOW_RANK if priors.rank else _VOLUMES) * volume.size * dtype.itemsize
+    needed = (_VOLUMES_WITH_LOW_RANK if regularizer.rank else _VOLUMES) * volume.size * dtype.itemsize
     open_backend("cpu", dtype).require_memory(needed, f"a volume of shape {volume.shape}")
     checkpoint = options.get("checkpoint")
     behaviour = behaviour_of(checkpoint)
@@ -167,22 +174,22 @@ def _fuse(
     ]
     scans = unmasked
     if mask is not None:
-        scans = _near(scans, volume, _ROOM_TO_MOVE * mask.grid.lengths.max())
+        scans = _near(scans, volume, _MOTION_MARGIN * mask.grid.lengths.max())
     scans = [scan.binned(min(voxel_size)) for scan in scans]
     if not behaviour.registers_stacks:
         register = "none"
 
-    agreement = Agreement(scans, Region.of(volume, scans, mask), register)
-    scans = agreement.scans
+    registration = StackRegistration(scans, Region.of(volume, scans, mask), register)
+    scans = registration.scans
     volume = _volume(grids, scans, mask, voxel_size)
     if checkpoint is not None and not behaviour.recomputes_fusion_grid:
         volume = _as_stored(volume, stored_shape(checkpoint))
     if mask is not None:
         scans = within_mask(_near(scans, volume, scans[0].thickness), volume, mask)
-    result = _solve(scans, volume, agreement.focus.grid, priors, profile, blur, device, options)
+    result = _solve(scans, volume, registration.focus.grid, regularizer, profile, blur, device, options)
     result.affine = volume.affine
-    result.motion = agreement.wholes
-    for scan, earlier, later in zip(scans, notes, agreement.notes, strict=True):
+    result.motion = registration.stack_motions
+    for scan, earlier, later in zip(scans, notes, registration.notes, strict=True):
         if earlier or later:
             result.fitted[scan.name] = ", ".join(earlier + later)
     return result
@@ -247,6 +254,17 @@ def fuse_scans(
         `x` holds all the scans, in the place and at the brightness of the first, and is zero where none reaches.
         `affine` places it. For each scan, `motion` has the 4 x 4 matrix that takes a place by its header to the true
         one, and `fitted` says what was done to it.
+
+    Examples
+    --------
+    Two stacks of 4 mm slices through a 1 mm volume, at right angles:
+
+    >>> volume = tb.shepp_logan(32)[None] * np.hanning(32)[:, None, None]
+    >>> images = [tb.Downsample(volume.shape, factor)(volume) for factor in [(4, 1, 1), (1, 4, 1)]]
+    >>> affines = [np.diag([4.0, 1, 1, 1]), np.diag([1.0, 4, 1, 1])]
+    >>> affines[0][0, 3] = affines[1][1, 3] = 1.5
+    >>> tb.fuse_scans(images, affines, voxel_size=1.0).x.shape
+    (32, 32, 32)
     """
     started = time.perf_counter()
     require_options(options)
@@ -263,28 +281,30 @@ def fuse_scans(
     thicknesses = for_each(thickness, len(grids), "thickness")
     scans = list(map(partial(as_stack, gaussian=profile == "gaussian"), names, arrays, grids, axes, thicknesses))
     behaviour = behaviour_of(options.get("checkpoint"))
-    kept = with_images(scans) if behaviour.screens_stacks else list(range(len(scans)))
+    kept = usable_stacks(scans) if behaviour.screens_stacks else list(range(len(scans)))
     scans = [scans[k] for k in kept]
     finest = min(grids[k].spacing.min() for k in kept) if voxel_size is None else voxel_size
     sizes = [number(size, "voxel_size", above=0) for size in per_axis(finest, 3, "voxel_size")]
-    priors = Priors(rank_weight, tv_weight, sizes, isotropic=True)
+    regularizer = LowRankTv(rank_weight, tv_weight, sizes, isotropic=True)
 
-    part = None
+    mask_stack = None
     if mask is not None:
         inside = binary_mask(mask, grids[0])
         if len(scans) > 1 and register != "none" and behaviour.screens_stacks:
             inside = large_enough_to_register(inside, grids[0], scans[0].thickness)
-        part = _mask_as_stack(inside, grids[0], axes[0], arrays[0].dtype)
+        mask_stack = _mask_as_stack(inside, grids[0], axes[0], arrays[0].dtype)
     if len(scans) == 1 and blur is NO_BLUR and behaviour.models_mr_scanner:
         (k,) = kept
         window = tuple(slice(0, side) for side in grids[k].shape)
-        if part is not None:
-            window = grids[k].window_about(part.corners(), _MARGIN * part.grid.lengths.max())
+        if mask_stack is not None:
+            window = grids[k].window_about(mask_stack.corners(), _MARGIN * mask_stack.grid.lengths.max())
         stack = (arrays[k][window], grids[k][window], sizes, axes[k], scans[0].thickness, scans[0].gaussian)
-        result = refine_stack(*stack, priors, device_of(*images), options)
+        result = refine_stack(*stack, regularizer, device_of(*images), options)
     else:
         kept_grids = [grids[k] for k in kept]
-        result = _fuse(scans, kept_grids, part, sizes, priors, register, profile, blur, device_of(*images), options)
+        result = _fuse(
+            scans, kept_grids, mask_stack, sizes, regularizer, register, profile, blur, device_of(*images), options
+        )
     motions = dict(zip(kept, result.motion or [], strict=False))
     result.motion = [motions.get(k, np.eye(4)) for k in range(len(images))]
     result.seconds = time.perf_counter() - started

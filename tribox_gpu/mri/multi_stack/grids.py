@@ -9,11 +9,13 @@ import numpy as np
 
 from ...backend import Shape
 
-_NEGLIGIBLE = 0.02  # voxels
+_NEGLIGIBLE = 0.02  # voxels by which a stack may stick out without adding a layer to the grid
 
 
 def rescaling(steps: np.ndarray, first: np.ndarray | float = 0.0) -> np.ndarray:
-    """To a grid's indices from those of one whose voxels are `steps` as long, and start `first` of them further on."""
+    """Return the matrix to a grid's indices from those of a grid whose voxels are `steps` as long, and which starts
+    `first` of them further on.
+    """
     matrix = np.diag([*steps, 1.0])
     matrix[:3, 3] = (first + 0.5) * steps - 0.5
     return matrix
@@ -21,36 +23,42 @@ def rescaling(steps: np.ndarray, first: np.ndarray | float = 0.0) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Grid:
+    """A shape, and its place in space."""
+
     shape: Shape
     affine: np.ndarray  # from indices to space
 
     @property
     def spacing(self) -> np.ndarray:
+        """The voxel size along each axis."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     @property
     def lengths(self) -> np.ndarray:
+        """The extent along each axis."""
         return self.spacing * self.shape
 
     @property
     def size(self) -> int:
+        """The number of voxels."""
         return math.prod(self.shape)
 
     @property
     def obliqueness(self) -> float:
+        """Zero if its axes are those of space, and more the further they are rotated."""
         return round(3 - float(np.abs(self.affine[:3, :3] / self.spacing).max(axis=0).sum()), 5)
 
     def corners(self) -> np.ndarray:
-        """As columns that end in 1."""
+        """Return its eight corners, as columns of homogeneous coordinates."""
         corners = itertools.product(*((-0.5, n - 0.5) for n in self.shape))
         return self.affine @ np.array([[*corner, 1] for corner in corners]).T
 
     def window_about(self, points: np.ndarray, margin: float) -> tuple[slice, ...]:
-        """It may be empty. The margin is a length."""
+        """Return the index ranges that hold those points and a margin, which is a length. They may be empty."""
         places = np.linalg.solve(self.affine, points)[:3] + 0.5
-        rim = margin / self.spacing
-        first = np.floor(places.min(axis=1) - rim)
-        stop = np.ceil(places.max(axis=1) + rim)
+        voxels = margin / self.spacing
+        first = np.floor(places.min(axis=1) - voxels)
+        stop = np.ceil(places.max(axis=1) + voxels)
         return tuple(map(slice, *np.clip([first, stop], 0, self.shape).astype(int).tolist()))
 
     def __getitem__(self, window: tuple[slice, ...]) -> "Grid":
@@ -58,12 +66,12 @@ class Grid:
         return Grid(tuple(part.stop - part.start for part in window), self.affine @ rescaling(np.ones(3), first))
 
     def resized(self, shape: Shape) -> "Grid":
-        """With voxels added or dropped, as evenly as may be at both ends of each axis."""
+        """Return the grid with voxels added or dropped, as evenly as possible at both ends of each axis."""
         firsts = [(side - wanted) // 2 for side, wanted in zip(self.shape, shape, strict=True)]
         return self[tuple(slice(first, first + side) for first, side in zip(firsts, shape, strict=True))]
 
     def coarsened(self, size: float, axes: Sequence[int] = (0, 1, 2)) -> "Grid":
-        """The same box, with voxels of about that size along those axes, unless they are larger already."""
+        """Return the same box with voxels of about that size along those axes, unless they are larger already."""
         shape = tuple(
             min(max(round(self.lengths[axis] / size), 1), side) if axis in axes else side
             for axis, side in enumerate(self.shape)
@@ -72,14 +80,17 @@ class Grid:
 
 
 def common_grid(grids: Sequence[Grid], voxel_size: Sequence[float], corners: np.ndarray) -> Grid:
-    """It holds those points, and has the axes of the first among the least oblique. A lone slice stays one slice."""
-    model = min(grids, key=lambda grid: grid.obliqueness)
-    steps = np.where((np.array(model.shape) == 1) & (len(grids) == 1), 1.0, voxel_size / model.spacing)
-    places = np.linalg.solve(model.affine, corners)[:3]
+    """Return a grid that holds those points, with the axes of the first of the least oblique grids.
+
+    A lone slice stays one slice.
+    """
+    template = min(grids, key=lambda grid: grid.obliqueness)
+    steps = np.where((np.array(template.shape) == 1) & (len(grids) == 1), 1.0, voxel_size / template.spacing)
+    places = np.linalg.solve(template.affine, corners)[:3]
     low = (places.min(axis=1) + 0.5) / steps
-    high = (places.max(axis=1) + 0.5) / steps  # from the model's corner
+    high = (places.max(axis=1) + 0.5) / steps  # from the template's corner
     first = np.floor(low + _NEGLIGIBLE)
     shape = np.ceil(high - _NEGLIGIBLE) - np.floor(low + _NEGLIGIBLE)
     if len(grids) == 1:
         first -= (first + shape - high + first - low) / 2
-    return Grid(tuple(max(int(side), 1) for side in shape), model.affine @ rescaling(steps, first))
+    return Grid(tuple(max(int(side), 1) for side in shape), template.affine @ rescaling(steps, first))

@@ -1,4 +1,4 @@
-"""From the caller's arrays to checked stacks."""
+"""Validation of the caller's arrays, and their conversion to stacks."""
 
 import itertools
 from collections.abc import Sequence
@@ -13,14 +13,14 @@ from ...diagnostics import warn
 from ..missing_data import masked_zeros, unmeasured_zeros
 from ..scanner import THICK, checked_slice_axis
 from .grids import Grid
-from .stack import Scan
+from .stack import MrStack
 
 _TISSUE = 0.5  # of the median brightness
-_HIDDEN_SHARE = 0.01  # of the tissue in one stack: if another has zeros on more, they are no background
+_MAX_HIDDEN_FRACTION = 0.01  # of the tissue in one stack: if another has zeros on more, they are no background
 
 
 def checked_grid(values: np.ndarray, affine: ArrayLike, name: str) -> Grid:
-    """The grid of a volume, whose affine must be invertible."""
+    """Return the grid of a volume. Its affine must be invertible."""
     if values.ndim != 3:
         raise ValueError(f"{name} must have three axes, but has shape {values.shape}")
     matrix = to_host(real_array(affine, f"the affine of {name}")).astype(np.float64)
@@ -30,7 +30,7 @@ def checked_grid(values: np.ndarray, affine: ArrayLike, name: str) -> Grid:
 
 
 def for_each(value: object, scans: int, name: str) -> list[Any]:
-    """A value that was given for all scans or for each, as one for each."""
+    """Return one value for each stack, given either that or a single value for all."""
     value = as_numbers(value)
     values = list(value) if np.ndim(value) else [value] * scans
     if len(values) != scans:
@@ -39,7 +39,7 @@ def for_each(value: object, scans: int, name: str) -> list[Any]:
 
 
 def slice_axis_of(grid: Grid, given: int | None) -> int:
-    """The given axis, or one whose spacing is clearly the largest, or the last."""
+    """Return the given axis, or one whose spacing is clearly the largest, or else the last."""
     if given is not None:
         return checked_slice_axis(given)
     if 1 in grid.shape:
@@ -48,8 +48,8 @@ def slice_axis_of(grid: Grid, given: int | None) -> int:
     return int(first) if grid.spacing[first] > THICK * grid.spacing[second] else 2
 
 
-def as_stack(name: str, values: np.ndarray, grid: Grid, axis: int, thickness: float | None, gaussian: bool) -> Scan:
-    """With the slice axis first, and zero weight where a value is not finite."""
+def as_stack(name: str, values: np.ndarray, grid: Grid, axis: int, thickness: float | None, gaussian: bool) -> MrStack:
+    """Return the volume as a stack: with the slice axis first, and zero weight where a value is not finite."""
     order = [axis, *(k for k in range(3) if k != axis)]
     values = values.transpose(order)
     grid = Grid(tuple(grid.shape[k] for k in order), grid.affine[:, [*order, 3]])
@@ -59,11 +59,11 @@ def as_stack(name: str, values: np.ndarray, grid: Grid, axis: int, thickness: fl
     thickness = grid.spacing[0] if thickness is None else number(thickness, "thickness", above=0)
     weights = np.ascontiguousarray(usable, values.dtype)
     values = np.ascontiguousarray(np.where(usable, values, 0), values.dtype)
-    return Scan.still(name, values, weights, grid, thickness, gaussian)
+    return MrStack.still(name, values, weights, grid, thickness, gaussian)
 
 
-def _level_count(scan: Scan) -> int:
-    """How many different values it has, counting up to three."""
+def _level_count(scan: MrStack) -> int:
+    """Count its different values, up to three."""
     values = scan.values[scan.weights > 0]
     lowest = values.min()
     highest = values.max()
@@ -72,8 +72,11 @@ def _level_count(scan: Scan) -> int:
     return 3 if ((values > lowest) & (values < highest)).any() else 2
 
 
-def with_images(scans: Sequence[Scan]) -> list[int]:
-    """The indices of the scans that show something. Those that are blank, or are masks, are named in a warning."""
+def usable_stacks(scans: Sequence[MrStack]) -> list[int]:
+    """Return the indices of the stacks that show something.
+
+    Those that are blank, or are masks, are named in a warning.
+    """
     if len(scans) > 1 and not any(scan.values.any() for scan in scans):
         raise ValueError(f"{' and '.join(scan.name for scan in scans)} are all blank, with nothing but zeros")
     counts = [_level_count(scan) for scan in scans]
@@ -92,8 +95,8 @@ def with_images(scans: Sequence[Scan]) -> list[int]:
     return kept
 
 
-def _hides_tissue(scan: Scan, zeros: np.ndarray, other: Scan) -> bool:
-    """Whether the scan's zeros lie, by the headers, well inside tissue that the other shows."""
+def _hides_tissue(scan: MrStack, zeros: np.ndarray, other: MrStack) -> bool:
+    """Return whether the stack's zeros lie, by the headers, well inside tissue that the other shows."""
     from scipy.ndimage import map_coordinates, minimum_filter
 
     if not zeros.any() or not other.values.any():
@@ -102,11 +105,14 @@ def _hides_tissue(scan: Scan, zeros: np.ndarray, other: Scan) -> bool:
     tissue = np.argwhere(minimum_filter(other.values, 3) > _TISSUE * brightness)
     to_scan = np.linalg.solve(scan.grid.affine, other.grid.affine)
     hidden = map_coordinates(zeros, to_scan[:3, :3] @ tissue.T + to_scan[:3, 3:], order=0)
-    return bool(hidden.sum() > _HIDDEN_SHARE * len(tissue))
+    return bool(hidden.sum() > _MAX_HIDDEN_FRACTION * len(tissue))
 
 
-def without_masked_zeros(scans: list[Scan]) -> list[Scan]:
-    """If any stack was masked, the regions of zeros in all of them get no weight. A stack with none is not copied."""
+def without_masked_zeros(scans: list[MrStack]) -> list[MrStack]:
+    """If any stack was masked, give the regions of zeros in all of them no weight.
+
+    A stack without any is not copied.
+    """
     images = [np.where(scan.weights > 0, scan.values, np.nan) for scan in scans]
     zeros = list(map(unmeasured_zeros, images))
     pairs = itertools.permutations(range(len(scans)), 2)

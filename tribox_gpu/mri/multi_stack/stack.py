@@ -1,4 +1,7 @@
-"""A scan with thick slices, and what several of them show together. It all runs on the host."""
+"""A stack of thick slices, and a first volume from several of them by scattered-data interpolation.
+
+All runs on the host.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,24 +12,28 @@ from ...operators.resample import Blur, Separable, profile_matrix
 from ...operators.slices import SliceStack, ThickSlices, slice_stack
 from .grids import Grid
 
-_WORTH_BINNING = 0.8  # of the size that is wanted
+_WORTH_BINNING = 0.8  # an axis is binned if its pixels are below this fraction of the size that is wanted
+_MIN_COVERAGE = 0.25  # from which a voxel counts as seen
 
 
 @dataclass(frozen=True)
-class Scan:
+class MrStack:
+    """One MR series: its slices, their weights, and their place in space."""
+
     name: str
     values: np.ndarray  # [slice, row, column]
     weights: np.ndarray  # zero where a value is not to be used
     grid: Grid  # as its header has it
     thickness: float
     gaussian: bool
-    motion: np.ndarray  # for each slice, the 4 x 4 matrix that takes its place by the header to its true one
+    motion: np.ndarray  # for each slice, the 4 x 4 matrix from its place by the header to its true place
     numbers: range  # of its slices, as the user counts them
 
     @classmethod
     def still(
         cls, name: str, values: np.ndarray, weights: np.ndarray, grid: Grid, thickness: float, gaussian: bool
-    ) -> "Scan":
+    ) -> "MrStack":
+        """Return a stack without motion."""
         return cls(
             name,
             values,
@@ -39,48 +46,54 @@ class Scan:
         )
 
     def stack(self, volume: Grid) -> SliceStack:
+        """Return its acquisition model for a volume."""
         to_volume = np.linalg.solve(volume.affine, self.motion @ self.grid.affine)
         return slice_stack(
             volume.shape, self.grid.shape, to_volume, self.thickness / self.grid.spacing[0], self.gaussian
         )
 
-    def read(self, volume: Grid, *images: np.ndarray) -> list[np.ndarray]:
-        """What this scan would show of each."""
+    def simulate(self, volume: Grid, *images: np.ndarray) -> list[np.ndarray]:
+        """Return what this stack would measure of each image on that grid."""
         A = sampling([self], volume)
         return [A(image).reshape(self.grid.shape) for image in images]
 
-    def as_blurred_as_read(self, volume: Grid) -> "Scan":
-        """Otherwise a solve would sharpen the volume to make up for the blur of reading it."""
+    def with_interpolation_blur(self, volume: Grid) -> "MrStack":
+        """Return the stack, blurred as interpolating between voxels blurs.
+
+        Otherwise a solve would sharpen the volume to make up for that.
+        """
         values = self.values
         for axis, variance in enumerate(self.stack(volume).blur.clip(max=1 / 3), 1):
             ends = [(0, 0)] * 3
             ends[axis] = (1, 1)
-            rises = np.diff(np.pad(values, ends, mode="edge"), axis=axis)
-            rises *= np.diff(np.pad(self.weights > 0, ends, mode="edge"), axis=axis) == 0
-            values = values + float(variance / 2) * np.diff(rises, axis=axis)
+            differences = np.diff(np.pad(values, ends, mode="edge"), axis=axis)
+            differences *= np.diff(np.pad(self.weights > 0, ends, mode="edge"), axis=axis) == 0
+            values = values + float(variance / 2) * np.diff(differences, axis=axis)
         return replace(self, values=values)
 
     def corners(self) -> np.ndarray:
+        """Return its eight corners, after the motion of its middle slice."""
         return self.motion[len(self.motion) // 2] @ self.grid.corners()
 
-    def moved(self, by: np.ndarray) -> "Scan":
+    def moved(self, by: np.ndarray) -> "MrStack":
+        """Return the stack after a further motion, of all slices or of each."""
         return replace(self, motion=by @ self.motion)
 
-    def __getitem__(self, window: tuple[slice, ...]) -> "Scan":
+    def __getitem__(self, window: tuple[slice, ...]) -> "MrStack":
         own = {"values": self.values[window], "weights": self.weights[window], "grid": self.grid[window]}
         return replace(self, motion=self.motion[window[0]], numbers=self.numbers[window[0]], **own)  # type: ignore[arg-type]
 
     def window_about(self, volume: Grid, margin: float) -> tuple[slice, ...]:
-        """The part of the scan that lies in the volume, or within that length of it."""
+        """Return the index ranges of the stack that lie in the volume, or within that length of it."""
         corners = np.linalg.solve(self.motion[len(self.motion) // 2], volume.corners())
         return self.grid.window_about(corners, margin)
 
-    def near(self, volume: Grid, margin: float) -> "Scan":
-        """Without what lies outside that, which may be all."""
+    def near(self, volume: Grid, margin: float) -> "MrStack":
+        """Return the stack, cropped to those ranges. It may be empty."""
         return self[self.window_about(volume, margin)]
 
-    def binned(self, size: float, across_slices: bool = False) -> "Scan":
-        """To pixels of about that size, whose weights are the sums of their parts'."""
+    def binned(self, size: float, across_slices: bool = False) -> "MrStack":
+        """Return the stack with pixels of about that size. Their weights are the sums of those of their parts."""
         axes = [axis for axis in range(not across_slices, 3) if self.grid.spacing[axis] < _WORTH_BINNING * size]
         if not axes:
             return self
@@ -96,51 +109,55 @@ class Scan:
         return replace(self, values=values, weights=weights, grid=grid, thickness=thickness, motion=motion)
 
 
-def sampling(scans: Sequence[Scan], volume: Grid) -> ThickSlices:
+def sampling(scans: Sequence[MrStack], volume: Grid) -> ThickSlices:
+    """Return the operator from the volume to the pixels of all the stacks."""
     return ThickSlices(volume.shape, [scan.stack(volume) for scan in scans])
 
 
-def joined(scans: Sequence[Scan]) -> tuple[np.ndarray, np.ndarray]:
-    """Their values and weights, as `sampling` orders them."""
+def joined(scans: Sequence[MrStack]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values and the weights of the stacks, in the order of that operator's output."""
     values = [scan.values for scan in scans]
     weights = [scan.weights for scan in scans]
     return np.concatenate(values, axis=None), np.concatenate(weights, axis=None)
 
 
-def blend(scans: Sequence[Scan], volume: Grid, sharpenings: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """Each voxel's mean over the pixels that it lies in, and a coverage that is about one for each scan that has it.
+def blend(scans: Sequence[MrStack], volume: Grid, corrections: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Return each voxel's mean over the pixels that it lies in, and a coverage of about one for each stack that
+    sees it.
 
-    A sharpening adds the same mean of what the pixels still lack.
+    Each of the `corrections` adds the same mean of the residual, as in iterative back projection.
     """
     A = sampling(scans, volume)
     values, weights = joined(scans)
     totals = A.adjoint(weights)
     scale = (totals > 0) / np.maximum(totals, 1e-6 * totals.max(initial=1e-20))
     image = A.adjoint(weights * values) * scale
-    for _ in range(sharpenings):
+    for _ in range(corrections):
         image += A.adjoint(weights * (values - A(image))) * scale
     sizes = [scan.grid.spacing[1:].prod() * min(scan.thickness, scan.grid.spacing[0]) for scan in scans]
-    shares = [(scan.weights > 0) * (size / volume.spacing.prod()) for scan, size in zip(scans, sizes, strict=True)]
-    return image, A.adjoint(np.concatenate(shares, axis=None).astype(values.dtype))
+    coverages = [(scan.weights > 0) * (size / volume.spacing.prod()) for scan, size in zip(scans, sizes, strict=True)]
+    return image, A.adjoint(np.concatenate(coverages, axis=None).astype(values.dtype))
 
 
 def smoothed_within(image: np.ndarray, known: np.ndarray, sigma: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A Gaussian blur of the known values alone, and their share of each voxel's neighbourhood."""
+    """Return the normalised convolution of the known values with a Gaussian, and the known fraction of each
+    neighbourhood.
+    """
     blur = Blur(image.shape, np.broadcast_to(sigma, 3).tolist())
     known = known.astype(image.dtype)
-    share = blur(known)
-    return blur(image * known) / np.maximum(share, 1e-6), share
+    known_fraction = blur(known)
+    return blur(image * known) / np.maximum(known_fraction, 1e-6), known_fraction
 
 
-def extended_blend(scans: Sequence[Scan], volume: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A first image that goes on smoothly beyond the scans, where they reach, and how many do.
+def extended_blend(scans: Sequence[MrStack], volume: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a first volume that continues smoothly beyond the stacks, the mask of where they reach, and the coverage.
 
-    What lies between slices that are thinner than their spacing is left to the priors.
+    What lies between slices that are thinner than their spacing is left to the regularizer.
     """
     from scipy.ndimage import maximum_filter, minimum_filter
 
     image, coverage = blend(scans, volume)
-    seen = coverage > 0.25
+    seen = coverage > _MIN_COVERAGE
     if seen.all():
         return image, seen, coverage
     size = 2 * int(np.ceil(max(scan.grid.spacing[0] for scan in scans) / volume.spacing.min() / 2)) + 1

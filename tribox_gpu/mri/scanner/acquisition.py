@@ -20,7 +20,7 @@ def require_profile(profile: str) -> None:
 
 
 def checked_slice_axis(axis: int) -> int:
-    """As 0, 1 or 2. It may count from the end."""
+    """Return the axis as 0, 1 or 2. It may be given counting from the end."""
     if count(axis, "slice_axis", at_least=-3) > 2:
         raise ValueError(f"slice_axis must be 0, 1 or 2, not {axis}")
     return int(axis) % 3
@@ -57,22 +57,22 @@ class Acquisition:
     gaussian: bool = False
 
     def centres(self, axis: int) -> np.ndarray:
-        """Of the result's voxels, in indices of the scan."""
+        """Return the centres of the result's voxels along an axis, in indices of the scan."""
         return self.origins[axis] + self.steps[axis] * np.arange(self.shape[axis])
 
     @property
     def voxel_size(self) -> list[float]:
-        """Of the result."""
+        """The voxel size of the result."""
         return [size * step for size, step in zip(self.spacing, self.steps, strict=True)]
 
     @property
     def finer_axes(self) -> list[int]:
-        """Along which the result has smaller voxels than the scan."""
+        """The axes along which the result has smaller voxels than the scan."""
         return [axis for axis, step in enumerate(self.steps) if step < 1 - SAME_SIZE]
 
     @property
     def coarser_axes(self) -> list[int]:
-        """Along which the result has larger voxels than the scan."""
+        """The axes along which the result has larger voxels than the scan."""
         return [axis for axis, step in enumerate(self.steps) if step > 1 + SAME_SIZE]
 
     @property
@@ -82,7 +82,7 @@ class Acquisition:
         return len(self.spacing) - 1 - int(np.argmax(self.spacing[::-1]))
 
     def profile_width(self, axis: int) -> float:
-        """The thickness of a slice, in slice spacings."""
+        """Return the thickness of a slice, in slice spacings."""
         if self.thickness is None or axis != self._normal_axis:
             return 1.0
         return self.thickness / self.spacing[axis]
@@ -109,12 +109,12 @@ class Acquisition:
 
     @property
     def band_limited_axes(self) -> list[int]:
-        """Those that are refined, and have no slice profile."""
+        """The axes that are refined, and have no slice profile."""
         return [axis for axis in self.finer_axes if axis != self.profile_axis]
 
 
 def on_result_grid(mask: np.ndarray, acquisition: Acquisition) -> np.ndarray:
-    """For each voxel of the result, the value of the scan's nearest pixel."""
+    """Return, for each voxel of the result, the value of the scan's nearest pixel."""
     for axis in range(mask.ndim):
         mask = np.take(mask, np.floor(acquisition.centres(axis) + 0.5).astype(int), axis, mode="clip")
     return mask

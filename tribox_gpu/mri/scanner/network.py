@@ -18,11 +18,11 @@ _MOST_EPOCHS = 10  # so that a small scan is not learnt by heart
 _LEARNING_RATE = 0.01  # at the start; it falls linearly to zero
 _MEAN_DECAY = 0.9  # Adam's beta 1
 _SQUARE_DECAY = 0.99  # Adam's beta 2
-_LEAST_VARIANCE = 1e-3  # that whitening assumes in any direction, as a share of the mean variance
+_MIN_VARIANCE = 1e-3  # that whitening assumes in any direction, as a fraction of the mean variance
 
 
 def predict(layers: Sequence[Array], inputs: Array) -> Array:
-    """From [sample, input] to [sample, output], on the device that holds them."""
+    """Map [sample, input] to [sample, output], on the device that holds them."""
     activations = inputs
     for layer in layers[:-1]:
         activations = activations @ layer
@@ -31,7 +31,7 @@ def predict(layers: Sequence[Array], inputs: Array) -> Array:
 
 
 def _gradients(layers: Sequence[np.ndarray], inputs: np.ndarray, targets: np.ndarray) -> list[np.ndarray]:
-    """Of half the mean squared error, for each layer, by backpropagation."""
+    """Return the gradient of half the mean squared error for each layer, by backpropagation."""
     activations = [inputs]
     for layer in layers[:-1]:
         activations.append(np.maximum(activations[-1] @ layer, 0))
@@ -45,15 +45,17 @@ def _gradients(layers: Sequence[np.ndarray], inputs: np.ndarray, targets: np.nda
 
 
 def _partial_whitening(inputs: np.ndarray) -> np.ndarray:
-    """A matrix that evens out the variances of the inputs halfway, which speeds up the training."""
+    """Return a matrix that evens out the variances of the inputs halfway, which speeds up the training."""
     variances, directions = np.linalg.eigh((inputs.T @ inputs).astype(np.float64) / len(inputs))
-    variances = variances.clip(0) + _LEAST_VARIANCE * variances.mean()
+    variances = variances.clip(0) + _MIN_VARIANCE * variances.mean()
     whitening = (directions / variances**0.25) @ directions.T
     return (whitening / math.sqrt(np.sqrt(variances).mean())).astype(np.float32)
 
 
 def train(inputs: np.ndarray, targets: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
-    """The layers that predict [sample, output] from [sample, input]. Both are float32, and neither is all zero."""
+    """Return the layers that predict [sample, output] from [sample, input]. Both are float32, and neither is all
+    zero.
+    """
     whitening = _partial_whitening(inputs)
     inputs = inputs @ whitening
     target_size = targets.std()

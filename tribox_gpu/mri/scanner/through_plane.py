@@ -25,6 +25,7 @@ _OFFSETS = 4  # positions of the simulated slices, within one slice spacing
 _MOST_PATCHES = 240_000  # that the network is trained on
 _MOST_TRAINING_VOXELS = 2**22  # that the patches are drawn from
 _AGREEMENT_ORDER = 4  # of the differences that single out what alternates from slice to slice
+_WHOLLY_KNOWN = 0.999  # of a simulated slice's profile that lies on measured pixels
 
 
 @dataclass(frozen=True)
@@ -36,11 +37,11 @@ class Slices:
     gaussian: bool
 
     def simulated_count(self, length: int, axis: int, offset: float = 0.0) -> int:
-        """How many slices fit along an in-plane axis of that length. The offset is in slice spacings."""
+        """Return how many slices fit along an in-plane axis of that length. The offset is in slice spacings."""
         return int(length / self.pixels_apart[axis - 1] - offset)
 
     def simulate(self, volume: np.ndarray, axis: int, offset: float = 0.0) -> np.ndarray:
-        """Thick slices along an in-plane axis."""
+        """Simulate thick slices along an in-plane axis."""
         spacing = self.pixels_apart[axis - 1]
         count = self.simulated_count(volume.shape[axis], axis, offset)
         centres = spacing * (np.arange(count) + 0.5 + offset) - 0.5
@@ -48,7 +49,7 @@ class Slices:
         return along_axis(profile.toarray().astype(np.float32), volume, axis)
 
     def stride(self, axis: int) -> int:
-        """Between the pixels of a patch along that in-plane axis."""
+        """Return the stride between the pixels of a patch along that in-plane axis."""
         return max(round(self.pixels_apart[axis - 1] / _PATCH_PIXELS_PER_SLICE), 1)
 
 
@@ -57,7 +58,7 @@ def _subslice_centres(count: int, subslices: int) -> np.ndarray:
 
 
 def _padded(backend: Backend, volume: Array, stride: int) -> Array:
-    """Mirrored, so that each voxel has a patch in the plane of the first two axes."""
+    """Mirror the edges, so that each voxel has a patch in the plane of the first two axes."""
     for axis, reach in enumerate((_SLICE_REACH, _PIXEL_REACH * stride)):
         indices = np.pad(np.arange(volume.shape[axis]), reach, mode="symmetric")
         volume = backend.xp.take(volume, backend.array(indices, np.int64), axis)
@@ -75,11 +76,13 @@ def _pairs_along(
     noise: float,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Patches [sample, slice, pixel] of slices that are simulated along one axis, and their corrections."""
+    """Return training pairs: patches [sample, slice, pixel] of slices simulated along one axis, and their
+    corrections.
+    """
     other_axis = 3 - axis
     order = (axis, other_axis, 0)
     thick = slices.simulate(volume, axis, offset).transpose(order)
-    is_known = slices.simulate(known, axis, offset).transpose(order) > 0.999
+    is_known = slices.simulate(known, axis, offset).transpose(order) > _WHOLLY_KNOWN
     candidates = np.flatnonzero(is_known & (thick != 0))
     thick = thick + noise * rng.standard_normal(thick.shape, np.float32)  # simulating averaged the real noise away
 
@@ -99,7 +102,7 @@ def _pairs_along(
 
 
 def _train(volume: np.ndarray, known: np.ndarray, slices: Slices, subslices: int) -> list[np.ndarray] | None:
-    """None if there is nothing to learn from."""
+    """Return the trained layers, or None if there is nothing to learn from."""
     rng = np.random.default_rng(SEED)
     noise = image_noise(volume * known, order=1)
     some = slice(None, None, math.ceil(volume.size / _MOST_TRAINING_VOXELS))
@@ -126,7 +129,7 @@ def _train(volume: np.ndarray, known: np.ndarray, slices: Slices, subslices: int
 
 
 def _agreement(volume: np.ndarray, known: np.ndarray, slices: Slices) -> float:
-    """The share of what alternates from slice to slice that the anatomy accounts for, from 0 to 1.
+    """Return the fraction of the slice-to-slice variation that the anatomy accounts for, from 0 to 1.
 
     With simulated slices along an in-plane axis as well, anatomy alternates about as much along both axes. What the
     real slices have beyond that is motion or artefact, and must not be sharpened.
@@ -137,7 +140,7 @@ def _agreement(volume: np.ndarray, known: np.ndarray, slices: Slices) -> float:
     for axis in (1, 2):
         thick = slices.simulate(volume, axis)
         order = min(_AGREEMENT_ORDER, len(thick) - 1)
-        is_known = slices.simulate(known, axis) > 0.999
+        is_known = slices.simulate(known, axis) > _WHOLLY_KNOWN
         is_known = minimum_filter(is_known, order + 1, axes=(0, axis))
         for index, direction in enumerate((axis, 0)):
             differences = np.diff(thick, order, direction)
@@ -149,19 +152,21 @@ def _agreement(volume: np.ndarray, known: np.ndarray, slices: Slices) -> float:
 
 
 def _correction(backend: Backend, volume: Array, layers: list[Array], slices: Slices) -> Array:
-    """As [subslice, row, column]: the mean of the network's answers along the rows and along the columns."""
+    """Return the correction [subslice, row, column]: the mean of the network's outputs along the rows and along the
+    columns.
+    """
     subslices = layers[-1].shape[1]
     total = backend.zeros((len(volume), subslices, *volume.shape[1:]))
     for axis in (1, 2):
         stride = slices.stride(axis)
-        turned = backend.xp.moveaxis(volume, axis, 1)
-        padded = _padded(backend, turned, stride)
+        transposed = backend.xp.moveaxis(volume, axis, 1)
+        padded = _padded(backend, transposed, stride)
         sums = backend.xp.moveaxis(total, axis + 1, 2)
-        patches = backend.zeros((2 * _SLICE_REACH + 1, 2 * _PIXEL_REACH + 1, *turned.shape[1:]))
+        patches = backend.zeros((2 * _SLICE_REACH + 1, 2 * _PIXEL_REACH + 1, *transposed.shape[1:]))
         for index in range(len(volume)):
             neighbours = padded[index : index + len(patches)]
             for pixel in range(patches.shape[1]):
-                patches[:, pixel] = neighbours[:, pixel * stride : pixel * stride + turned.shape[1]]
+                patches[:, pixel] = neighbours[:, pixel * stride : pixel * stride + transposed.shape[1]]
             answers = network.predict(layers, patches.reshape(len(layers[0]), -1).T)
             sums[index] += answers.T.reshape(sums.shape[1:]) / 2
     return total.reshape(-1, *volume.shape[1:])
@@ -176,7 +181,7 @@ def refine_across_slices(
 
     Parameters
     ----------
-    be
+    backend
         The device and dtype of the result.
     volume, known
         The stack, with its gaps filled, and where it was measured.
@@ -190,7 +195,7 @@ def refine_across_slices(
     refined
         The thin slices.
     agreement
-        The share of the learnt correction that was applied. It is zero if the stack is too small to learn from.
+        The fraction of the learnt correction that was applied. It is zero if the stack is too small to learn from.
     """
     on_device = backend.array(volume)
     refined = along_axis(backend.array(cubic_matrix(centres, len(volume))), on_device, 0)

@@ -1,4 +1,4 @@
-"""Stochastic PDHG (SPDHG): the default method for a data term that splits into subsets, as in CT.
+"""Stochastic PDHG (SPDHG): the default method for a data term that splits into subsets, as in tomography.
 
 See Chambolle, Ehrhardt, Richtarik and Schonlieb (2018). One iteration here is an epoch: a pass over all subsets.
 
