@@ -26,18 +26,48 @@ class TriboxWarning(UserWarning):
 
 
 class ConvergenceWarning(TriboxWarning):
-    """A solve ended before it met its stopping rule."""
+    """A solve ended before it met its stopping rule. The result holds the last iterate.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=tb.ConvergenceWarning):
+    ...     result = tb.denoise_tv(tb.shepp_logan(32), weight=0.1, max_iter=2)
+    >>> result.reason
+    'max_iter'
+    """
 
 
 class DivergenceError(RuntimeError):
-    """The iterates grew without bound or stopped being numbers."""
+    """The iterates grew without bound, or became NaN. The message names the likely cause.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> problem = tb.Problem(f=tb.LeastSquares(None, np.ones(4)))
+    >>> with warnings.catch_warnings(action="ignore"):
+    ...     tb.solve(problem, tb.DualForwardBackward(gamma=9.0))
+    Traceback (most recent call last):
+    tribox_gpu.errors.DivergenceError: DualForwardBackward diverged by iteration 30. Likely cause: gamma < 2/L is
+    needed...
+    """
 
 
 class DeviceError(RuntimeError):
-    """The device that was asked for cannot be used."""
+    """The device that was asked for cannot be used. The message says how to fix that.
+
+    Examples
+    --------
+    >>> try:
+    ...     result = tb.denoise_tv(tb.shepp_logan(32), device="cuda:99")
+    ... except tb.DeviceError:
+    ...     print("no such GPU")
+    no such GPU
+    """
 
 
 def how_to_install(extra: str) -> str:
+    """Return the advice on how to install an optional extra."""
     return f'run pip install ".[{extra}]" in the tribox_gpu checkout'
 
 

@@ -23,7 +23,7 @@ def require_writable(path: Path, *, replace: bool) -> None:
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
-    """A path with the same suffix to write to. It takes the place of `path` if the block succeeds."""
+    """Yield a temporary path with the same suffix. It replaces `path` if the block succeeds."""
     temporary = path.with_name(f"{PARTIAL}{os.urandom(4).hex()}-{path.name[-100:]}")
     try:
         yield temporary

@@ -1,4 +1,4 @@
-"""Work on the host, in threads."""
+"""Running work on the host in threads."""
 
 import os
 from collections import deque
@@ -7,13 +7,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 Item = TypeVar("Item")
-Made = TypeVar("Made")
+Output = TypeVar("Output")
 
-_MOST_THREADS = 8  # each holds a NumPy step's temporary arrays, and they share one interpreter
+_MAX_THREADS = 8  # each holds a NumPy step's temporary arrays, and they share one interpreter
 
 
 def wanted_threads() -> int:
-    """The variable that numerical libraries and job schedulers share, else every core that this process may use."""
+    """Return OMP_NUM_THREADS, which job schedulers set too, or else the number of cores that this process may use."""
     asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     if asked.isdecimal() and int(asked):
         return int(asked)
@@ -21,11 +21,11 @@ def wanted_threads() -> int:
 
 
 def map_in_threads(
-    function: Callable[[Item], Made], items: Iterable[Item], most: int = _MOST_THREADS
-) -> Iterator[Made]:
-    """Like `map`. Only a few items are taken ahead, and in the caller's thread, so they may come from a file."""
-    threads = min(wanted_threads(), most)
-    running: deque[Future[Made]] = deque()
+    function: Callable[[Item], Output], items: Iterable[Item], max_threads: int = _MAX_THREADS
+) -> Iterator[Output]:
+    """Map in threads. Only a few items are taken ahead, and in the caller's thread, so they may come from a file."""
+    threads = min(wanted_threads(), max_threads)
+    running: deque[Future[Output]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for item in items:
             running.append(pool.submit(function, item))

@@ -46,7 +46,7 @@ def test_frames_are_times_or_slices_as_their_pointer_says(tmp_path):
 
     spacing = {"PixelSpacing": [0.5, 0.7]}
     cine, volume = read(FrameTime=40), read(GridFrameOffsetVector=[0, 3, 6])
-    assert (cine.axes, cine.apart, volume.axes) == ("TYX", (0,), "")
+    assert (cine.axes, cine.non_spatial_axes, volume.axes) == ("TYX", (0,), "")
     assert np.allclose(np.linalg.norm(cine.affine[:3, :2], axis=0), [0.5, 0.7])
     assert np.allclose(np.linalg.norm(volume.affine[:3, :3], axis=0), [3, 0.5, 0.7])
     with pytest.raises(InputError, match="3 to 6 mm apart, and not evenly"):

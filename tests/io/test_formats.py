@@ -173,13 +173,13 @@ def test_a_missing_source_is_named(kind, tribox):
 
 
 def test_frames_that_are_compressed_whole_are_decoded_once(tmp_path, monkeypatch):
-    counts, read, frames = counts_stack(64)[0], stored.Stored.read, []
+    counts, read, frames = counts_stack(64)[0], stored.StoredArray.read, []
     for name, options in (("frames", {"chunks": (1, 64, 16), "compression": "gzip"}), ("plain", {})):
         with h5py.File(tmp_path / f"{name}.h5", "w") as file:
             file.create_dataset("exchange/data", data=counts, **options)
     tb.reconstruct_stack(tmp_path / "plain.h5", tmp_path / "plain.zarr", fbp=True, rows="60:2:-3")
     monkeypatch.setattr(
-        stored.Stored, "read", lambda a, index: frames.append(len(range(24)[index[0]])) or read(a, index)
+        stored.StoredArray, "read", lambda a, index: frames.append(len(range(24)[index[0]])) or read(a, index)
     )
     tb.reconstruct_stack(tmp_path / "frames.h5", tmp_path / "frames.zarr", fbp=True, rows="60:2:-3")
     assert sum(frames) <= 2 * 24  # once more for one row, to tell counts from integrals

@@ -11,7 +11,7 @@ from importlib import metadata
 from pathlib import Path
 
 HOME = Path(__file__).parent
-_MOST_ARGUMENTS = 22  # of a library's function
+_MAX_ARGUMENTS = 22  # of a library's function
 
 
 def runtime_headers():
@@ -60,7 +60,7 @@ def machine():
 
 def libraries():
     """A C function for each entry point in libraries.py, which hands its name and arguments over to that."""
-    words = [f"w{k}" for k in range(_MOST_ARGUMENTS)]
+    words = [f"w{k}" for k in range(_MAX_ARGUMENTS)]
     parameters = ", ".join(f"long {word}" for word in words)
     lines = ["int (*mock_dispatch)(const char*, long*);"]
     for name in re.findall(r"^def (cu(?:blas|solver|fft)\w*)", (HOME / "libraries.py").read_text(), re.MULTILINE):

@@ -227,7 +227,7 @@ def test_a_coarse_start_takes_a_support_on_odd_sides(lower, monkeypatch):
 
 def test_a_coarse_start_is_alike_on_every_device_and_with_streamed_data(place, monkeypatch):
     monkeypatch.setattr(multiresolution, "_SMALLEST_HALVED", 40)
-    monkeypatch.setitem(multiresolution._MOST_PASSES, "volume", 3)
+    monkeypatch.setitem(multiresolution._MAX_PASSES, "volume", 3)
     monkeypatch.setattr(tb.Projector, "subset_count", lambda *_: 3)
     expected = sparse_volume("circle", tol=0, max_iter=1).x
     monkeypatch.setattr(MemoryEstimate, "must_stream", lambda self, backend: True)

@@ -24,6 +24,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of all commands."""
     parser: argparse.ArgumentParser = _Parser(
         prog="tribox", description="CT, super-resolution, denoising and the fused lasso."
     )
@@ -39,7 +40,10 @@ def _one_line(kind: str, message: object) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit status: 0 done, 1 error, 2 bad flags, 3 some slices failed, 130 interrupted."""
+    """Run a command.
+
+    The exit status is 0 for done, 1 for an error, 2 for bad flags, 3 if some slices failed, and 130 if interrupted.
+    """
     if argv is None:  # the process is ours, and the collector need not search its modules, least of all at the end
         gc.freeze()
         atexit.register(gc.freeze)

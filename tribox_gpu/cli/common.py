@@ -17,11 +17,12 @@ Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 
 def log(line: str) -> None:
+    """Print a line at once."""
     print(line, flush=True)
 
 
 def literal(text: str) -> float | str:
-    """A number if the text is one."""
+    """Return the text as a number if it is one, and else unchanged."""
     for kind in (int, float):
         try:
             return kind(text)
@@ -31,7 +32,7 @@ def literal(text: str) -> float | str:
 
 
 def numbers(text: str) -> object:
-    """One number, or several with commas between."""
+    """Parse one number, or several with commas between."""
     values = [literal(part) for part in text.split(",")]
     if any(isinstance(value, str) for value in values):
         raise argparse.ArgumentTypeError(f"{text!r} is not a number or a comma list of numbers")
@@ -39,6 +40,7 @@ def numbers(text: str) -> object:
 
 
 def add_output(parser: argparse.ArgumentParser, meaning: str, default: Path | None = None) -> None:
+    """Add the flags --output, --force and --device."""
     parser.add_argument("-o", "--output", type=Path, required=default is None, default=default, help=meaning)
     parser.add_argument("--force", action="store_true", help="overwrite what exists")
     parser.add_argument(
@@ -49,17 +51,20 @@ def add_output(parser: argparse.ArgumentParser, meaning: str, default: Path | No
 
 
 def add_checkpoint(parser: argparse.ArgumentParser) -> None:
+    """Add the flag --checkpoint."""
     parser.add_argument("--checkpoint", type=Path, help="save the solve to this file, and resume from it if it exists")
 
 
 def add_solver(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of the solver."""
     parser.add_argument("--method", choices=["auto", *NAMED], help="the solver (default: auto)")
-    parser.add_argument("--tol", type=float, help="of the stopping rule")
-    parser.add_argument("--max-iter", type=int, help="the most iterations")
+    parser.add_argument("--tol", type=float, help="the tolerance of the stopping rule")
+    parser.add_argument("--max-iter", type=int, help="the maximum number of iterations")
     add_checkpoint(parser)
 
 
 def solver_options(arguments: argparse.Namespace) -> Options:
+    """Return those flags as options of `solve`, and report the device."""
     options = Options(method=arguments.method or "auto", tol=arguments.tol, checkpoint=arguments.checkpoint)
     if arguments.max_iter is not None:
         options["max_iter"] = arguments.max_iter
@@ -67,7 +72,7 @@ def solver_options(arguments: argparse.Namespace) -> Options:
 
 
 def choose_device(wanted: str) -> str:
-    """Says which device runs, and why if that is not a GPU."""
+    """Resolve "auto". Report which device runs, and why if that is not a GPU."""
     device = wanted
     note = ""
     if wanted == "auto":
@@ -78,11 +83,14 @@ def choose_device(wanted: str) -> str:
             device = "cpu"
             note = f" (no GPU in use: {str(error).partition('. ')[0]}; see tribox doctor)"
     with open_backend(device, np.float32) as backend:
-        log(f"device: {backend.device}{f' ({gpu_name(backend.device)})' if backend.on_gpu else note}")
+        if backend.on_gpu:
+            note = f" ({gpu_name(backend.device)})"
+        log(f"device: {backend.device}{note}")
         log(f"code path: {backend.code_path}")
         return backend.device
 
 
 def report(result: Result) -> None:
+    """Report the iterations and the time of a solve."""
     log(f"iterations: {result.iterations} ({'converged' if result.converged else 'NOT converged'})")
     log(f"time: {result.seconds:.2f} s")

@@ -1,4 +1,4 @@
-"""tribox ct."""
+"""The command `tribox ct`. Its flags are made from the fields of `Settings`."""
 
 import argparse
 import dataclasses
@@ -15,7 +15,21 @@ from .common import Commands, add_checkpoint, add_output, choose_device, literal
 SOME_SLICES_FAILED = 3
 
 
+def _flag_options(name: str, kind: Any) -> dict[str, Any]:
+    """Return the arguments of `add_argument` for a setting of that kind."""
+    if kind is bool:
+        return {"action": argparse.BooleanOptionalAction}
+    if isinstance(kind, tuple):
+        return {"choices": kind}
+    if name == "shape":
+        return {"type": numbers}
+    if kind in (int, float, str):
+        return {"type": kind}
+    return {"type": literal}
+
+
 def register(commands: Commands) -> None:
+    """Add the command to the parser."""
     parser = commands.add_parser("ct", help="reconstruct a scanner's file")
     parser.add_argument(
         "scan",
@@ -36,13 +50,7 @@ def register(commands: Commands) -> None:
     for item in dataclasses.fields(Settings):
         kind = item.metadata["kind"]
         title = item.metadata["group"]
-        options: dict[str, Any] = {
-            "type": numbers if item.name == "shape" else kind if kind in (int, float, str) else literal
-        }
-        if kind is bool:
-            options = {"action": argparse.BooleanOptionalAction}
-        elif isinstance(kind, tuple):
-            options = {"choices": kind}
+        options = _flag_options(item.name, kind)
         group = groups[title] = groups.get(title) or parser.add_argument_group(title)
         group.add_argument(f"--{item.name.replace('_', '-')}", help=item.metadata["help"], **options)
         if old_name := compat.OLD_SETTING_NAMES.get(item.name):
@@ -60,6 +68,7 @@ def _settings(arguments: argparse.Namespace) -> tuple[Path, Settings]:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    """Reconstruct the scan, and return the exit status."""
     started = time.perf_counter()
     scan, settings = _settings(arguments)
     job = Job(scan, settings, arguments.output, arguments.tiff_folder, arguments.force, arguments.checkpoint)

@@ -1,4 +1,4 @@
-"""tribox demo."""
+"""The command `tribox demo`."""
 
 import argparse
 import itertools
@@ -21,6 +21,7 @@ Demo = tuple[np.ndarray, dict[str, np.ndarray], Result]  # the truth, the estima
 
 
 def register(commands: Commands) -> None:
+    """Add the command to the parser."""
     parser = commands.add_parser("demo", help="simulate a scan, reconstruct it and draw the result")
     parser.add_argument("kind", nargs="?", choices=["ct", "mr"], default="ct", help="default: ct")
     add_output(parser, "the figure (default: a new tribox_KIND.png in this folder)", Path())
@@ -47,6 +48,7 @@ def _mr(device: str) -> Demo:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Simulate a scan, reconstruct it, and write the figure."""
     path = arguments.output
     if path == Path():
         names = (Path(f"tribox_{arguments.kind}{f'_{n}' * (n > 1)}.png") for n in itertools.count(1))

@@ -1,4 +1,4 @@
-"""tribox doctor."""
+"""The command `tribox doctor`."""
 
 import argparse
 from pathlib import Path
@@ -10,6 +10,7 @@ from .common import Commands
 
 
 def register(commands: Commands) -> None:
+    """Add the command to the parser."""
     parser = commands.add_parser("doctor", help="report on the installation, and test a GPU against the CPU")
     parser.add_argument("--compile", metavar="sm_NN", help="compile every kernel for this architecture; needs no GPU")
     parser.add_argument(
@@ -20,6 +21,7 @@ def register(commands: Commands) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    """Examine the installation, and return the exit status."""
     if not arguments.report:
         return 0 if examine(common.log, arguments.compile, with_timings=False) else 1
     require_writable(arguments.report, replace=arguments.force)

@@ -1,4 +1,6 @@
-"""What tribox sr and tribox denoise share: reading, going through a series, masks, and the preview."""
+"""What `tribox sr` and `tribox denoise` share: reading, looping over channels and times, missing values, and the
+preview.
+"""
 
 import argparse
 from collections.abc import Callable, Sequence
@@ -9,9 +11,9 @@ import numpy as np
 from ..diagnostics import warn
 from ..files import require_writable
 from ..io.images import Image, read_image, require_output, write_image
-from ..io.iterates import keeping_iterate
-from ..io.preview import Panel, save_preview
-from ..io.spaces import parts_of, same_planes, space_of
+from ..io.iterates import saving_iterate_on_interrupt
+from ..io.preview import PreviewPanel, save_preview
+from ..io.spaces import channels_first, same_planes, spatial_shape
 from ..mri.missing_data import filled
 from ..mri.super_resolution import nearest_upsampling
 from ..solvers.checkpoint import behaviour_of
@@ -22,13 +24,15 @@ Restore = Callable[[np.ndarray, np.ndarray | None], Result]  # from values, and 
 
 
 def weight(text: str) -> float | str:
+    """Parse a regularization weight: a number, or "auto"."""
     if text != "auto" and isinstance(literal(text), str):
         raise argparse.ArgumentTypeError(f"{text!r} is not a number or auto")
     return text if text == "auto" else float(text)
 
 
 def add_spacing(parser: argparse.ArgumentParser) -> None:
-    meaning = "of the input's pixels, for TV, as in 1,1,4 (default: the file's if the TV weight is auto, else equal)"
+    """Add the flag --spacing."""
+    meaning = "the input's pixel size, as in 1,1,4 (default: the file's if the TV weight is auto, else equal)"
     parser.add_argument("--spacing", type=numbers, help=meaning)
 
 
@@ -44,7 +48,7 @@ def _preview_path(arguments: argparse.Namespace) -> Path:
 
 
 def load(path: Path, arguments: argparse.Namespace, gaps: str = "NaN in the output") -> Image:
-    """`gaps` says what becomes of values that are missing."""
+    """Read the input, and check the output. `gaps` says, for a warning, what becomes of missing values."""
     image = read_image(path)
     require_output(
         arguments.output,
@@ -53,7 +57,7 @@ def load(path: Path, arguments: argparse.Namespace, gaps: str = "NaN in the outp
     )
     require_writable(_preview_path(arguments), replace=True)
     log(f"input: {image.values.dtype} of shape {image.values.shape}")
-    if image.apart:
+    if image.non_spatial_axes:
         if arguments.checkpoint:
             raise ValueError(f"--checkpoint is for one image, but {path} has the axes {image.axes}")
         log(f"axes: {image.axes}, with channels and times kept apart")
@@ -68,14 +72,18 @@ def load(path: Path, arguments: argparse.Namespace, gaps: str = "NaN in the outp
     return image
 
 
-def each_part(arguments: argparse.Namespace, image: Image, work: Callable[[tuple[int, ...]], np.ndarray]) -> np.ndarray:
-    counts = parts_of(image).shape[: len(image.apart)]
-    with keeping_iterate(arguments.output, log):
+def for_each_channel(
+    arguments: argparse.Namespace, image: Image, work: Callable[[tuple[int, ...]], np.ndarray]
+) -> np.ndarray:
+    """Call `work` with the index of each channel and time, and join the results."""
+    counts = channels_first(image).shape[: len(image.non_spatial_axes)]
+    with saving_iterate_on_interrupt(arguments.output, log):
         results = [work(index) for index in np.ndindex(counts)]
-    return np.moveaxis(np.reshape(results, (*counts, *results[0].shape)), range(len(counts)), image.apart)
+    return np.moveaxis(np.reshape(results, (*counts, *results[0].shape)), range(len(counts)), image.non_spatial_axes)
 
 
 def _restored(values: np.ndarray, restore: Restore, factors: Sequence[int]) -> np.ndarray:
+    """Restore one image. Its missing values get zero weight, and are NaN in the result."""
     values = values.astype(np.float32, casting="same_kind")
     known = np.isfinite(values)
     if known.all():
@@ -89,20 +97,22 @@ def _restored(values: np.ndarray, restore: Restore, factors: Sequence[int]) -> n
 
 
 def restore_each(arguments: argparse.Namespace, image: Image, restore: Restore, factors: Sequence[int]) -> None:
-    values = each_part(arguments, image, lambda index: _restored(parts_of(image)[index], restore, factors))
-    finish(arguments, image, image.refined(values, factors), np.diag([*[1 / k for k in factors], 1]))
+    """Restore each channel and time, and write the result."""
+    values = for_each_channel(arguments, image, lambda index: _restored(channels_first(image)[index], restore, factors))
+    write_result(arguments, image, image.refined(values, factors), np.diag([*[1 / k for k in factors], 1]))
 
 
-def finish(arguments: argparse.Namespace, before: Image, after: Image, to_before: np.ndarray) -> None:
+def write_result(arguments: argparse.Namespace, before: Image, after: Image, to_before: np.ndarray) -> None:
+    """Write the result and its preview."""
     write_image(arguments.output, after)
     log(f"wrote {arguments.output}, shape {after.values.shape}")
     if _preview_path(arguments).exists() and not arguments.force:
         log(f"no preview, since {_preview_path(arguments)} exists: --force replaces it")
-    elif len(space_of(after)) > 1:
-        olds, news = zip(*same_planes(before, after, to_before), strict=True)
-        shown = np.concatenate([new[np.isfinite(new)] for new in news])
+    elif len(spatial_shape(after)) > 1:
+        planes_before, planes_after = zip(*same_planes(before, after, to_before), strict=True)
+        shown = np.concatenate([new[np.isfinite(new)] for new in planes_after])
         low, high = np.percentile(shown, [0.2, 99.8]) if shown.size else (0, 1)
-        panels = [Panel("Before", old, low, high, "value") for old in olds]
-        panels += [Panel("After", new, low, high, "value") for new in news]
+        panels = [PreviewPanel("Before", old, low, high, "value") for old in planes_before]
+        panels += [PreviewPanel("After", new, low, high, "value") for new in planes_after]
         save_preview(_preview_path(arguments), panels)
         log(f"wrote {_preview_path(arguments)}")

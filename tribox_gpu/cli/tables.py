@@ -1,4 +1,4 @@
-"""tribox lasso and tribox denoise."""
+"""The commands `tribox lasso` and `tribox denoise`."""
 
 import argparse
 import itertools
@@ -10,7 +10,7 @@ from .. import compat
 from ..diagnostics import warn
 from ..files import require_writable
 from ..io.guards import InputError, suffix
-from ..io.iterates import keeping_iterate
+from ..io.iterates import saving_iterate_on_interrupt
 from ..io.tables import SUFFIXES, Table, listed, read_table, write_table
 from ..models.denoising import denoising_weight
 from ..models.lasso import fused_lasso
@@ -20,11 +20,14 @@ from .images import denoise_image
 
 
 def register(commands: Commands) -> None:
+    """Add both commands to the parser."""
     lasso = commands.add_parser("lasso", help="fit the fused lasso to a table")
     lasso.add_argument("input", type=Path, help="a table")
     add_output(lasso, "a .csv or .tsv file")
-    lasso.add_argument("--l1-weight", type=float, default=0.2, help="default: 0.2")
-    lasso.add_argument("--fusion-weight", type=float, default=0.8, help="default: 0.8")
+    lasso.add_argument("--l1-weight", type=float, default=0.2, help="the weight of the sparsity penalty (default: 0.2)")
+    lasso.add_argument(
+        "--fusion-weight", type=float, default=0.8, help="the weight of the penalty on differences (default: 0.8)"
+    )
     lasso.add_argument("--response", help="regress this column on the others, in their order")
     lasso.add_argument("--ignore", action="append", default=[], help="a column that is no predictor; may be repeated")
     lasso.add_argument("--no-intercept", action="store_true", help="regress without centring")
@@ -33,7 +36,9 @@ def register(commands: Commands) -> None:
     denoise = commands.add_parser("denoise", help="denoise an image, a volume or a table's column by total variation")
     denoise.add_argument("input", type=Path, help="an image file, as for sr, or a table (.csv, .tsv, .txt, .dat)")
     add_output(denoise, "an image file, or .csv or .tsv for a table")
-    denoise.add_argument("--weight", type=weight, help="in the data's units, or auto (default)")
+    denoise.add_argument(
+        "--weight", type=weight, help="the regularization weight, in the data's units, or auto (default)"
+    )
     add_spacing(denoise)
     denoise.add_argument("--anisotropic", action="store_true", help="use anisotropic total variation")
     denoise.set_defaults(run=run_denoise)
@@ -41,7 +46,7 @@ def register(commands: Commands) -> None:
     for parser in (lasso, denoise):
         parser.add_argument("--column", help="the table's column that holds the signal")
         parser.add_argument("--group", help="a column; the signal is fitted anew wherever it changes")
-        parser.add_argument("--encoding", help="of the table, if it is not UTF-8, UTF-16 or UTF-32")
+        parser.add_argument("--encoding", help="the table's encoding, if it is not UTF-8, UTF-16 or UTF-32")
         parser.add_argument("--decimal", choices=[".", ","], help="the table's decimal mark, if that is ambiguous")
         add_solver(parser)
 
@@ -54,6 +59,7 @@ def _load(arguments: argparse.Namespace) -> Table:
 
 
 def run_denoise(arguments: argparse.Namespace) -> None:
+    """Denoise an image, or a column of a table."""
     if suffix(arguments.input) in SUFFIXES:
         _fit_signal(
             arguments, _load(arguments), 0.0, given_weight(arguments, arguments.weight, compat.FIXED_DENOISING_WEIGHT)
@@ -63,6 +69,7 @@ def run_denoise(arguments: argparse.Namespace) -> None:
 
 
 def run_lasso(arguments: argparse.Namespace) -> None:
+    """Fit a signal, or a regression."""
     if arguments.response is None:
         _fit_signal(arguments, _load(arguments), arguments.l1_weight, arguments.fusion_weight)
     elif arguments.column or arguments.group:
@@ -107,7 +114,7 @@ def _fit_signal(arguments: argparse.Namespace, table: Table, l1_weight: float, f
             fitted.append(part)
             continue
         weights = None if known.all() else known
-        with keeping_iterate(arguments.output, log):
+        with saving_iterate_on_interrupt(arguments.output, log):
             results.append(
                 fused_lasso(None, np.nan_to_num(part), l1_weight, fusion_weight, data_weights=weights, **options)
             )
@@ -142,7 +149,7 @@ def _regress(arguments: argparse.Namespace, table: Table) -> None:
     means = np.zeros(values.shape[1]) if arguments.no_intercept else values[complete].mean(axis=0)
     centred = values[complete] - means
     weights = (arguments.l1_weight, arguments.fusion_weight)
-    with keeping_iterate(arguments.output, log):
+    with saving_iterate_on_interrupt(arguments.output, log):
         result = fused_lasso(centred[:, 1:], centred[:, 0], *weights, **solver_options(arguments))
     report(result)
     log(f"objective: {result.objective:.9g}")

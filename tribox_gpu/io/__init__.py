@@ -1,1 +1,1 @@
-"""Images, tables and figures as files. No reader unpickles."""
+"""Reading and writing images, tables and figures. No reader unpickles."""

@@ -13,14 +13,19 @@ from .text import read_text
 
 
 def _applies(sidecar: Path, stem: str) -> bool:
-    """By the inheritance principle: it has the same suffix, and no entity that the image lacks."""
+    """Return whether a sidecar applies by BIDS's inheritance principle: it has the image's suffix, and no entity
+    that the image lacks.
+    """
     *entities, suffix = sidecar.stem.split("_")
     *own_entities, own_suffix = stem.split("_")
     return suffix == own_suffix and set(entities) <= set(own_entities)
 
 
 def _sidecars(path: Path) -> list[Path]:
-    """The most specific comes first. Only inside a BIDS data set are there any but the one beside the image."""
+    """Return the sidecars, with the most specific first.
+
+    Outside a BIDS data set there is only the one beside the image.
+    """
     stem = re.sub(r"\.(nii|hdr|img)(\.gz)?$", "", path.name, flags=re.IGNORECASE)
     pattern = f"*{glob.escape(stem.split('_')[-1])}.json"
     inherited = []
@@ -43,7 +48,7 @@ def _thickness_in(sidecar: Path) -> float | None:
 
 
 def slice_thickness(path: Path) -> float | None:
-    """In millimetres, from the most specific sidecar of the image that gives it."""
+    """Return the slice thickness in millimetres, from the most specific sidecar that gives it."""
     try:
         for sidecar in _sidecars(path):
             if (thickness := _thickness_in(sidecar)) is not None:

@@ -1,4 +1,4 @@
-"""What one cell of a table holds: a number, a missing value, or text."""
+"""Parsing one cell of a table, which holds a number, a missing value, or text."""
 
 import re
 import unicodedata
@@ -17,7 +17,7 @@ def _plain(cell: str) -> str:
 
 
 def readings(cell: str) -> dict[str, float]:
-    """The cell's value for each decimal mark with which it is a number."""
+    """Return the cell's value for each decimal mark with which it is a number."""
     cell = _plain(cell)
     return {
         mark: float(re.sub(rf"[^\deE+\-{mark}]", "", cell).replace(",", "."))
@@ -27,4 +27,5 @@ def readings(cell: str) -> dict[str, float]:
 
 
 def is_text(cell: str) -> bool:
+    """Return whether the cell is neither a number nor a missing value."""
     return cell.lower() not in MISSING and not readings(cell)

@@ -1,4 +1,4 @@
-"""The named arrays in npy, npz, MATLAB, HDF5, Zarr and TIFF, opened without reading them."""
+"""Opening the named arrays in npy, npz, MATLAB, HDF5, Zarr and TIFF files, without reading their values."""
 
 import functools
 import struct
@@ -18,10 +18,11 @@ from .guards import InputError, reading, require_content, require_within_limit, 
 from .hdf5 import open_hdf5
 from .image_folder import open_image_folder
 from .ome import finest_level
-from .stored import Stored, in_memory
+from .stored import StoredArray, in_memory
 from .tiff import open_tiff
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_MATLAB_COMPRESSED = 15  # miCOMPRESSED, the data type of a compressed variable
 
 
 def _npy_header(file: IO[bytes], label: str) -> tuple[Shape, np.dtype]:
@@ -33,17 +34,17 @@ def _npy_header(file: IO[bytes], label: str) -> tuple[Shape, np.dtype]:
     return shape, dtype
 
 
-def _npy(path: Path) -> dict[str, Stored]:
+def _npy(path: Path) -> dict[str, StoredArray]:
     with path.open("rb") as file:
         shape, dtype = _npy_header(file, str(path))
     # Mapped anew for each read, so that pages read earlier do not stay resident.
-    return {"data": Stored(str(path), shape, dtype, lambda index: np.array(np.load(path, mmap_mode="r")[index]))}
+    return {"data": StoredArray(str(path), shape, dtype, lambda index: np.array(np.load(path, mmap_mode="r")[index]))}
 
 
-def _npz(path: Path, resources: ExitStack) -> dict[str, Stored]:
+def _npz(path: Path, resources: ExitStack) -> dict[str, StoredArray]:
     archive = resources.enter_context(zipfile.ZipFile(path))
 
-    def member(name: str) -> Stored:
+    def member(name: str) -> StoredArray:
         with archive.open(name) as file:
             label = f"{path}:{name.removesuffix('.npy')}"
             shape, dtype = _npy_header(file, label)
@@ -54,27 +55,27 @@ def _npz(path: Path, resources: ExitStack) -> dict[str, Stored]:
             with archive.open(name) as file:
                 return np.lib.format.read_array(file, allow_pickle=False)
 
-        return Stored(label, shape, dtype, lambda index: whole()[index])
+        return StoredArray(label, shape, dtype, lambda index: whole()[index])
 
     return {name.removesuffix(".npy"): member(name) for name in archive.namelist() if name.endswith(".npy")}
 
 
 def _declared_bytes(path: Path) -> int:
-    """The sum of a MATLAB 5 file's variables, unpacked. Each starts with its type and length."""
+    """Return the unpacked size of a MATLAB 5 file's variables. Each starts with its type and its length."""
     total = 0
     with path.open("rb") as file:
         order = "<" if file.read(128)[126:] == b"IM" else ">"
         while len(tag := file.read(8)) == 8:
             kind, length = struct.unpack(f"{order}II", tag)
             end = file.tell() + length
-            if kind == 15:  # compressed
+            if kind == _MATLAB_COMPRESSED:
                 length = struct.unpack(f"{order}II", zlib.decompressobj().decompress(file.read(1024), 8))[1]
             total += length
             file.seek(end)
     return total
 
 
-def _matlab5(path: Path) -> dict[str, Stored]:
+def _matlab5(path: Path) -> dict[str, StoredArray]:
     import scipy.io
 
     for _, shape, _ in scipy.io.whosmat(path):
@@ -82,7 +83,7 @@ def _matlab5(path: Path) -> dict[str, Stored]:
     if scipy.io.matlab.matfile_version(path)[0] == 1:
         require_within_limit([_declared_bytes(path)], 1, path)
 
-    def flatten(fields: dict[str, Any], prefix: str) -> Iterator[tuple[str, Stored]]:
+    def flatten(fields: dict[str, Any], prefix: str) -> Iterator[tuple[str, StoredArray]]:
         for name, value in fields.items():
             if isinstance(value, dict):
                 yield from flatten(value, f"{prefix}{name}/")
@@ -92,23 +93,23 @@ def _matlab5(path: Path) -> dict[str, Stored]:
     return dict(flatten(scipy.io.loadmat(path, simplify_cells=True), ""))
 
 
-def _zarr(path: Path) -> dict[str, Stored]:
+def _zarr(path: Path) -> dict[str, StoredArray]:
     zarr = import_extra("zarr", "io")
     root = zarr.open(path, mode="r")
     if not isinstance(root, zarr.Array) and (finest := finest_level(dict(root.attrs))):
         array = root[finest[0]]
         attributes = finest[1]
-        return {"data": Stored(str(path), array.shape, array.dtype, array.__getitem__, attributes, array.chunks)}
+        return {"data": StoredArray(str(path), array.shape, array.dtype, array.__getitem__, attributes, array.chunks)}
     members = [("data", root)] if isinstance(root, zarr.Array) else root.members(max_depth=None)
     return {
-        name: Stored(f"{path}:{name}", item.shape, item.dtype, item.__getitem__, dict(item.attrs), item.chunks)
+        name: StoredArray(f"{path}:{name}", item.shape, item.dtype, item.__getitem__, dict(item.attrs), item.chunks)
         for name, item in members
         if isinstance(item, zarr.Array)
     }
 
 
 @contextmanager
-def open_arrays(path: Path, behaviour: Behaviour = CURRENT) -> Iterator[dict[str, Stored]]:
+def open_arrays(path: Path, behaviour: Behaviour = CURRENT) -> Iterator[dict[str, StoredArray]]:
     """Open the arrays in a file or a folder, by name. The format is told from the content.
 
     Nested names are joined by slashes.
@@ -124,7 +125,7 @@ def open_arrays(path: Path, behaviour: Behaviour = CURRENT) -> Iterator[dict[str
         with path.open("rb") as file:
             head = file.read(520)
         matlab = head.startswith(b"MATLAB")
-        readers: list[tuple[bool, str, Callable[[], dict[str, Stored]]]] = [
+        readers: list[tuple[bool, str, Callable[[], dict[str, StoredArray]]]] = [
             (head.startswith(b"\x93NUMPY"), "npy", lambda: _npy(path)),
             (head.startswith(b"PK"), "npz", lambda: _npz(path, resources)),
             (_HDF5_SIGNATURE in (head[:8], head[512:]), "HDF5", lambda: open_hdf5(path, resources, matlab)),

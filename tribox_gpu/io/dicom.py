@@ -1,4 +1,4 @@
-"""DICOM files and series."""
+"""Reading DICOM files and series, by pydicom."""
 
 import warnings
 from pathlib import Path
@@ -11,9 +11,11 @@ from .guards import InputError, files_in, reading, require_within_limit
 
 _SAME_PLACE = 1e-3  # mm
 _PLACES_OF_FRAMES = ("GridFrameOffsetVector", "SliceLocationVector")
+_SPACING_TOLERANCE = 0.02  # relative; scanners round the positions of slices
 
 
 def is_dicom(path: Path) -> bool:
+    """Return whether the file starts with DICOM's preamble."""
     with path.open("rb") as file:
         return file.read(132)[128:] == b"DICM"
 
@@ -52,6 +54,8 @@ def _require_one_grey_grid(path: Path, headers: list[Any]) -> None:
 
 
 class Series(NamedTuple):
+    """The images of one DICOM series, and their place in space."""
+
     values: np.ndarray  # rescaled, as [row, column], [slice, row, column] or [volume, slice, row, column]
     affine: np.ndarray  # to RAS mm
     thickness: float | None
@@ -59,31 +63,31 @@ class Series(NamedTuple):
     has_times: bool  # along its first axis
 
 
-def _turn(header: Any) -> tuple[object, ...]:
-    """By which images at one place are told apart and ordered."""
+def _volume_key(header: Any) -> tuple[object, ...]:
+    """Return the tags by which images at the same position are told apart and ordered."""
     numbers = ("EchoNumbers", "TemporalPositionIdentifier", "DiffusionBValue", "AcquisitionNumber", "InstanceNumber")
     return str(header.get("ImageType", "")), *(float(np.ravel(header.get(tag) or 0)[0]) for tag in numbers)
 
 
 def _in_order(path: Path, headers: list[Any], heights: np.ndarray) -> np.ndarray:
-    """The files' numbers, as [volume, slice]."""
+    """Return the indices of the files, as [volume, slice]."""
     order = np.argsort(heights)
     places = np.split(order, 1 + np.flatnonzero(np.diff(heights[order]) > _SAME_PLACE))
-    turns = [sorted({_turn(headers[k]): k for k in place}.items()) for place in places]
+    volumes = [sorted({_volume_key(headers[k]): k for k in place}.items()) for place in places]
     gaps = np.diff([heights[place[0]] for place in places])
-    is_whole = all(len(own) == len(place) == len(places[0]) for own, place in zip(turns, places, strict=True))
+    is_whole = all(len(own) == len(place) == len(places[0]) for own, place in zip(volumes, places, strict=True))
     has_places = len(headers) == 1 or all("ImagePositionPatient" in header for header in headers)
-    if not (is_whole and has_places) or (gaps.size and np.ptp(gaps) > 0.02 * gaps.max()):
+    if not (is_whole and has_places) or (gaps.size and np.ptp(gaps) > _SPACING_TOLERANCE * gaps.max()):
         gaps = np.diff(heights[order])
         raise InputError(
             f"the slices in {path} are {gaps.min():.4g} to {gaps.max():.4g} mm apart: "
             "one is missing or repeated, or they have no positions"
         )
-    return np.array([[k for _, k in own] for own in turns]).T
+    return np.array([[k for _, k in own] for own in volumes]).T
 
 
-def _what_frames_step_by(header: Any) -> str:
-    """The name of the tag that tells one frame from the next. Without one they are slices."""
+def _frame_increment(header: Any) -> str:
+    """Return the name of the tag that tells one frame from the next. Without one, the frames are slices."""
     from pydicom.datadict import keyword_for_tag
 
     if not (tags := header.get("FrameIncrementPointer")):
@@ -93,13 +97,13 @@ def _what_frames_step_by(header: Any) -> str:
 
 def _frame_spacing(path: Path, places: np.ndarray) -> float:
     gaps = np.diff(places)
-    if not gaps.all() or np.ptp(gaps) > 0.02 * np.abs(gaps).max():
+    if not gaps.all() or np.ptp(gaps) > _SPACING_TOLERANCE * np.abs(gaps).max():
         raise InputError(f"the frames in {path} are {gaps.min():.4g} to {gaps.max():.4g} mm apart, and not evenly")
     return float(gaps.mean())
 
 
 def read_dicom(path: Path) -> Series:
-    """A file, or a folder with one series. That may hold several volumes, such as echoes or times."""
+    """Read a file, or a folder with one series. That may hold several volumes, such as echoes or times."""
     pydicom = import_extra("pydicom", "io")
     paths = [file for file in files_in(path) if is_dicom(file)] if path.is_dir() else [path]
     headers = []
@@ -128,7 +132,7 @@ def read_dicom(path: Path) -> Series:
         places = np.array([header.get("ImagePositionPatient") or (0, 0, 0) for header in headers], float)
         order = _in_order(path, headers, places @ normal)
         across = normal * float(first.get("SpacingBetweenSlices") or first.get("SliceThickness") or 1)
-        steps_by = _what_frames_step_by(first) if frames > 1 and len(paths) == 1 else "SliceVector"
+        steps_by = _frame_increment(first) if frames > 1 and len(paths) == 1 else "SliceVector"
         if steps_by in _PLACES_OF_FRAMES:
             across = normal * _frame_spacing(path, np.array(first.get(steps_by), float))
         if order.shape[1] > 1:
@@ -139,9 +143,9 @@ def read_dicom(path: Path) -> Series:
     is_cine = steps_by not in ("SliceVector", *_PLACES_OF_FRAMES)
     axes = [down_column * row_spacing, along_row * column_spacing]
     affine = np.eye(4)
-    affine[:3] = np.column_stack(
-        [*([across, *axes] if len(paths) * frames > 1 and not is_cine else [*axes, across]), places[order[0, 0]]]
-    )
+    is_volume = len(paths) * frames > 1 and not is_cine
+    axes = [across, *axes] if is_volume else [*axes, across]
+    affine[:3] = np.column_stack([*axes, places[order[0, 0]]])
     thickness = float(first.get("SliceThickness") or 0) or None
     frame = str(first.get("FrameOfReferenceUID", ""))
     return Series(values, np.diag([-1, -1, 1, 1]) @ affine, thickness, frame, is_cine or len(order) > 1)

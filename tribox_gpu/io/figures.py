@@ -1,4 +1,4 @@
-"""Pictures of results. They are drawn without pyplot, so no display is needed and no global state changes."""
+"""Figures of results. They are drawn without pyplot, so no display is needed and no global state changes."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 
 def new_figure(rows: int, columns: int, width: float = 4.0, height: float = 4.0) -> tuple["Figure", np.ndarray]:
+    """Return a figure and its axes. The width and the height are those of one panel, in inches."""
     from matplotlib.figure import Figure
 
     figure = Figure((width * columns, height * rows), layout="constrained")
@@ -19,12 +20,13 @@ def new_figure(rows: int, columns: int, width: float = 4.0, height: float = 4.0)
 
 
 def save_figure(path: Path, figure: "Figure", dpi: int = 110) -> None:
+    """Write a figure atomically."""
     with atomic_path(path) as temporary:
         figure.savefig(temporary, dpi=dpi)
 
 
 def save_panels(path: Path, panels: dict[str, np.ndarray], low: float, high: float) -> None:
-    """Images side by side on one grey scale."""
+    """Write images side by side, on one grey scale."""
     figure, axes = new_figure(1, len(panels), 3.6, 3.8)
     for axis, (title, image) in zip(axes, panels.items(), strict=True):
         axis.imshow(image, cmap="gray", vmin=low, vmax=high)

@@ -1,4 +1,6 @@
-"""What every reader does first: refuse what is missing or too large, and turn a library's failure into one line."""
+"""The checks that every reader makes: refuse what is missing or too large, and turn a library's failure into one
+line.
+"""
 
 import logging
 import math
@@ -9,7 +11,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
-DEFAULT_LIMIT_GB = 4.0
+DEFAULT_LIMIT_GB = 4.0  # of data that is read whole, so that a damaged header cannot exhaust the memory
 
 
 class InputError(ValueError):
@@ -17,6 +19,7 @@ class InputError(ValueError):
 
 
 def require_content(path: Path) -> None:
+    """Raise an error if the path is missing, or is an empty file."""
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
     if path.is_file() and path.stat().st_size == 0:
@@ -24,7 +27,10 @@ def require_content(path: Path) -> None:
 
 
 def require_within_limit(shape: Sequence[int], itemsize: int, path: object) -> None:
-    """For data that is about to be read whole. Small integers count as the float32 that they become."""
+    """Raise an InputError if data that are about to be read whole are too large.
+
+    Small integers count as the float32 that they become.
+    """
     try:
         limit = float(os.environ.get("TRIBOX_READ_LIMIT_GB", DEFAULT_LIMIT_GB))
     except ValueError as error:
@@ -49,7 +55,10 @@ def _note_damage(record: logging.LogRecord) -> bool:
 
 @contextmanager
 def reading(path: object, kind: str) -> Iterator[None]:
-    """Parsers fail on damaged files with exceptions of every class, and tifffile at times only logs the damage."""
+    """Turn any failure of a parser in this block into an InputError.
+
+    Parsers fail on damaged files with exceptions of every class, and tifffile at times only logs the damage.
+    """
     logging.getLogger("tifffile").addFilter(_note_damage)  # once, however often it is added
     logged: list[str] = []
     token = _damage.set(logged)
@@ -69,11 +78,12 @@ def reading(path: object, kind: str) -> Iterator[None]:
 
 
 def suffix(path: Path) -> str:
+    """Return the file's extension in lower case, where ".nii.gz" is one extension."""
     return ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
 
 
 def files_in(folder: Path) -> list[Path]:
-    """Visible files in natural order: 2 comes before 10."""
+    """Return a folder's visible files in natural order, in which 2 comes before 10."""
 
     def key(path: Path) -> list[int | str]:
         return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", path.name.lower()))]

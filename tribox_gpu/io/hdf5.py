@@ -1,4 +1,4 @@
-"""HDF5, which NeXus and MATLAB 7.3 files are too."""
+"""Reading HDF5 files, which include NeXus and MATLAB 7.3 files."""
 
 import functools
 import os
@@ -11,10 +11,12 @@ import numpy as np
 
 from ..errors import import_extra
 from .guards import InputError
-from .stored import Index, Stored, as_text
+from .stored import Index, StoredArray, as_text
 
 if TYPE_CHECKING:
     from h5py import Dataset, ExternalLink, Group, SoftLink
+
+_MAX_DEPTH = 8  # of groups, and of virtual datasets within virtual datasets; it ends cycles of links
 
 
 def _require_filters(dataset: "Dataset") -> None:
@@ -28,9 +30,12 @@ def _require_filters(dataset: "Dataset") -> None:
 
 
 def _require_sources(dataset: "Dataset", depth: int = 0) -> None:
-    """HDF5 reads the part of a virtual dataset whose source is missing as its fill value, without a word."""
+    """Raise an InputError if a virtual dataset's source is missing.
+
+    HDF5 would silently read that part as its fill value.
+    """
     _require_filters(dataset)
-    if not dataset.is_virtual or depth > 8:
+    if not dataset.is_virtual or depth > _MAX_DEPTH:
         return
     h5py = import_extra("h5py", "io")
     own = Path(dataset.file.filename)
@@ -49,7 +54,7 @@ def _require_sources(dataset: "Dataset", depth: int = 0) -> None:
             _require_sources(file[inner], depth + 1)
 
 
-def _stored(label: str, dataset: "Dataset", matlab: bool) -> Stored:
+def _stored(label: str, dataset: "Dataset", matlab: bool) -> StoredArray:
     checked = functools.cache(lambda: _require_sources(dataset))
 
     def fetch(index: Index) -> np.ndarray:
@@ -58,25 +63,26 @@ def _stored(label: str, dataset: "Dataset", matlab: bool) -> Stored:
 
     chunks = (1, *dataset.shape[1:]) if dataset.is_virtual else dataset.chunks  # sources are mostly whole frames
     if matlab:  # column-major
-        return Stored(label, dataset.shape[::-1], dataset.dtype, fetch, {}, chunks and chunks[::-1])
+        return StoredArray(label, dataset.shape[::-1], dataset.dtype, fetch, {}, chunks and chunks[::-1])
     attributes = {key: as_text(dataset.attrs[key]) for key in ("units", "axes") if key in dataset.attrs}
-    return Stored(label, dataset.shape, dataset.dtype, fetch, attributes, chunks)
+    return StoredArray(label, dataset.shape, dataset.dtype, fetch, attributes, chunks)
 
 
-def _broken_link(label: str, link: "ExternalLink | SoftLink") -> Stored:
+def _broken_link(label: str, link: "ExternalLink | SoftLink") -> StoredArray:
     target = f"{link.filename}:{link.path}" if hasattr(link, "filename") else link.path
     message = f"{label} is a link to {target}, which is missing"
 
     def fetch(index: Index) -> np.ndarray:
         raise InputError(message)
 
-    return Stored(label, (), np.dtype(bool), fetch, {"missing": message})
+    return StoredArray(label, (), np.dtype(bool), fetch, {"missing": message})
 
 
-def open_hdf5(path: Path, resources: ExitStack, matlab: bool) -> dict[str, Stored]:
+def open_hdf5(path: Path, resources: ExitStack, matlab: bool) -> dict[str, StoredArray]:
+    """Open every dataset in the file, by its path."""
     h5py = import_extra("h5py", "io")
 
-    def walk(group: "Group", prefix: str, ancestors: list[object]) -> Iterator[tuple[str, Stored]]:
+    def walk(group: "Group", prefix: str, ancestors: list[object]) -> Iterator[tuple[str, StoredArray]]:
         for name in group:  # unlike h5py's visitors this follows links, which NeXus files rely on
             if name.startswith("#"):
                 continue
@@ -84,7 +90,7 @@ def open_hdf5(path: Path, resources: ExitStack, matlab: bool) -> dict[str, Store
             label = f"{path}:{prefix}{name}"
             if item is None:
                 yield prefix + name, _broken_link(label, group.get(name, getlink=True))
-            elif isinstance(item, h5py.Group) and item not in ancestors and len(ancestors) < 8:
+            elif isinstance(item, h5py.Group) and item not in ancestors and len(ancestors) < _MAX_DEPTH:
                 yield from walk(item, f"{prefix}{name}/", [*ancestors, item])
             elif isinstance(item, h5py.Dataset) and item.shape is not None:
                 yield prefix + name, _stored(label, item, matlab)

@@ -1,4 +1,4 @@
-"""A folder with an image in each file. Their names and content sort them into views, flats and darks."""
+"""Reading a folder with one image in each file. Names and content sort the files into projections, flats and darks."""
 
 import functools
 import itertools
@@ -14,7 +14,7 @@ from ..compat import CURRENT, Behaviour
 from ..diagnostics import warn
 from .guards import InputError, files_in, suffix
 from .image_stack import NUMBER, image_stack
-from .stored import Stored
+from .stored import StoredArray
 from .tiff import TIFF
 
 _KINDS = (TIFF, (".png",), (".jpg", ".jpeg"), (".bmp",))  # the first is preferred
@@ -25,10 +25,16 @@ _USES = {
     "other": "not part of the scan, since their size differs",
     "stray": "not part of the scan, since their names do not go on with the views'",
 }
+_MAX_DARK_LEVEL = 0.25  # of the open beam: a dimmer frame may be a dark
+_MAX_DARK_CONTRAST = 0.2  # between air and the sample's shadow, in a dark
+_MIN_FLAT_LEVEL = 0.9  # of the open beam, that a flat has in the sample's shadow
+_MIN_FRAMES = 12  # in a series that may have flats and darks at its ends
+_MAX_SERIES = 20  # with more patterns of names than this, the names are not those of series
 Series = dict[str, list[Path]]
 
 
 def _by_name(name: str) -> str | None:
+    """Return "flat", "white" or "dark" if the file's name says so."""
     if plain := re.search(_PLAIN_NAMES, name):
         return plain[0]
     return next(
@@ -37,28 +43,34 @@ def _by_name(name: str) -> str | None:
 
 
 def _sample(paths: list[Path]) -> np.ndarray:
-    """The brightest of three frames, since any one may have been taken with the beam off."""
+    """Return the brightest of three frames, since any one may have been taken with the beam off."""
     places = {len(paths) // 3, len(paths) // 2, 2 * len(paths) // 3}  # other frames may stand at the ends
     frames = (image_stack([paths[k]]).read()[0].astype(np.float32) for k in places)
     return max(map(np.nan_to_num, frames), key=np.mean)
 
 
 def _by_content(frame: np.ndarray, view: np.ndarray) -> str | None:
-    """A flat is as bright as the open beam where the sample's shadow is deepest. A dark is dim and lacks the shadow."""
+    """Classify a frame by comparing it with a projection.
+
+    A flat is as bright as the open beam where the sample's shadow is deepest. A dark is dim, and lacks the shadow.
+    """
     if frame.shape != view.shape:
         return "other"
     deep, open_beam = np.percentile(view, [10, 95])
     in_shadow = frame[view <= deep].mean()
     in_air = frame[view >= open_beam].mean()
-    if 0 < in_air < 0.25 * open_beam or not frame.any():
-        return "dark" if in_air - in_shadow <= 0.2 * in_air else None
-    if deep < 0.9 * open_beam and in_shadow > 0.9 * in_air and frame.mean() > view.mean():
+    if 0 < in_air < _MAX_DARK_LEVEL * open_beam or not frame.any():
+        return "dark" if in_air - in_shadow <= _MAX_DARK_CONTRAST * in_air else None
+    if deep < _MIN_FLAT_LEVEL * open_beam and in_shadow > _MIN_FLAT_LEVEL * in_air and frame.mean() > view.mean():
         return "flat"
     return None
 
 
 def _main_series(series: Series, names: dict[str, str | None]) -> str:
-    """The longest without a field's name, unless a longer one only has such a name and is no such field."""
+    """Return the series of projections.
+
+    It is the longest one without a flat's or a dark's name, unless a longer one has such a name and is no such field.
+    """
     longest = max(series, key=lambda key: len(series[key]))
     unnamed = max((key for key in series if not names[key]), key=lambda key: len(series[key]), default=longest)
     if unnamed != longest and _by_content(_sample(series[unnamed]), _sample(series[longest])):
@@ -71,7 +83,9 @@ def _numbers(paths: list[Path]) -> set[float]:
 
 
 def _are_views_too(others: list[Path], views: list[Path]) -> bool:
-    """They go on with the numbering, or are as many as a second part of the scan would be."""
+    """Return whether the files continue the projections' numbering, or are as many as a second part of the scan
+    would be.
+    """
     if image_stack(others[:1]).dtype != image_stack(views[:1]).dtype:
         return False
     own = _numbers(others)
@@ -81,6 +95,7 @@ def _are_views_too(others: list[Path], views: list[Path]) -> bool:
 
 
 def _roles(series: Series, behaviour: Behaviour) -> dict[str, str]:
+    """Return the role of each series: "data", "flat", "white", "dark", "other" or "stray"."""
     if len(series) == 1:
         return dict.fromkeys(series, "data")
     # What all names start with is the sample's, which may be anything.
@@ -107,7 +122,7 @@ def _roles(series: Series, behaviour: Behaviour) -> dict[str, str]:
 
 
 def _fields_at_the_ends(paths: list[Path]) -> tuple[list[str], list[str]]:
-    """The roles of the frames that come before the first view, and of those after the last, counted from the end."""
+    """Return the roles of the frames before the first projection, and of those after the last, counted from the end."""
     view = _sample(paths)
 
     def roles(some: Iterable[Path]) -> list[str]:
@@ -119,14 +134,16 @@ def _fields_at_the_ends(paths: list[Path]) -> tuple[list[str], list[str]]:
 
 
 class Trimmed(NamedTuple):
-    views: Stored
+    """A series of projections without the flats and darks at its ends."""
+
+    views: StoredArray
     names: list[str]  # of the files that were left out
     has_flats: bool  # among those. A dark frame alone may be a view that was taken with the beam off
 
 
 def _without_fields(paths: list[Path]) -> Trimmed | None:
-    """If flats or darks are numbered along with the views, before or after them."""
-    before, after = _fields_at_the_ends(paths) if len(paths) >= 12 else ([], [])
+    """Return the trimmed series, if flats or darks are numbered along with the projections, before or after them."""
+    before, after = _fields_at_the_ends(paths) if len(paths) >= _MIN_FRAMES else ([], [])
     if not (before or after):
         return None
     first = len(before)
@@ -141,16 +158,17 @@ def _images_in(folder: Path) -> list[Path]:
     if not any(kinds):
         raise InputError(f"the folder {folder} holds no TIFF files, and no PNG, JPEG or BMP files")
     first = next(filter(None, kinds))
-    return first if len(first) >= 3 else next((kind for kind in kinds if len(kind) >= 12), first)
+    return first if len(first) >= 3 else next((kind for kind in kinds if len(kind) >= _MIN_FRAMES), first)
 
 
-def open_image_folder(folder: Path, behaviour: Behaviour = CURRENT) -> dict[str, Stored]:
+def open_image_folder(folder: Path, behaviour: Behaviour = CURRENT) -> dict[str, StoredArray]:
+    """Open a folder's stacks by their role: "data", and perhaps "flat", "white" and "dark"."""
     paths = _images_in(folder)
     keys = {path: re.sub(f"-?{NUMBER}", "#", path.stem.lower()) for path in paths}
     series = Series()
     for path, key in keys.items():
         series.setdefault(key, []).append(path)
-    if not behaviour.classifies_files_by_content or len(series) > 20:  # then the names are no series
+    if not behaviour.classifies_files_by_content or len(series) > _MAX_SERIES:
         roles = {key: found[0] if (found := re.search(_PLAIN_NAMES, key)) else "data" for key in series}
     else:
         roles = _roles(series, behaviour)

@@ -1,4 +1,4 @@
-"""Files with an image each, as one array."""
+"""Reading files with one image each as one array."""
 
 import re
 from contextlib import nullcontext
@@ -9,10 +9,11 @@ import numpy as np
 
 from ..backend import Shape
 from .guards import InputError, reading, require_within_limit, suffix
-from .stored import Index, Stored, grey
+from .stored import Index, StoredArray, grey
 from .tiff import TIFF, calibrated, page_chunks, page_part
 
 NUMBER = r"\d+(?:\.\d+)?"
+_MAX_GAP_FRACTION = 0.25  # of the steps in a numbering; with more gaps the numbers are something else, such as angles
 
 
 def _grey_shape(page: Any) -> Shape:
@@ -20,7 +21,10 @@ def _grey_shape(page: Any) -> Shape:
 
 
 class _TiffImage:
-    """A file whose tags are parsed once, if its pixels are stored plainly. A scan is read in many bands of rows."""
+    """One TIFF file.
+
+    If its pixels are uncompressed its tags are parsed only once, since a scan is read in many bands of rows.
+    """
 
     def __init__(self, path: Path, shape: Shape) -> None:
         self._path = path
@@ -60,14 +64,14 @@ class _TiffImage:
 
 
 def _places(paths: list[Path]) -> list[int] | None:
-    """Where each file stands in its numbering, if that has gaps."""
+    """Return each file's position in its numbering, if that has gaps."""
     numbers = [re.findall(NUMBER, path.stem)[-1:] for path in paths]
     if len(paths) < 3 or not all(found and found[0].isdecimal() for found in numbers):
         return None
     steps = np.diff([int(found[0]) for found in numbers])
     step = steps.min()
-    if step <= 0 or (steps % step).any() or not 0 < np.mean(steps > step) < 0.25:
-        return None  # no gaps, or so many that the numbers are something else, such as angles
+    if step <= 0 or (steps % step).any() or not 0 < np.mean(steps > step) < _MAX_GAP_FRACTION:
+        return None
     return [0, *np.cumsum(steps // step).tolist()]
 
 
@@ -83,7 +87,7 @@ def _picture(path: Path, expected: Shape | None = None) -> np.ndarray:
     return grey(values, path) if values.ndim == 3 else values
 
 
-def _picture_stack(paths: list[Path]) -> Stored:
+def _picture_stack(paths: list[Path]) -> StoredArray:
     first = _picture(paths[0])
 
     def fetch(index: Index) -> np.ndarray:
@@ -92,10 +96,11 @@ def _picture_stack(paths: list[Path]) -> Stored:
     attributes = {"places": _places(paths)}
     shape = (len(paths), *first.shape)
     chunks = (1, *first.shape)
-    return Stored(str(paths[0].parent), shape, first.dtype, fetch, attributes, chunks, nullcontext())
+    return StoredArray(str(paths[0].parent), shape, first.dtype, fetch, attributes, chunks, nullcontext())
 
 
-def image_stack(paths: list[Path], with_metadata: bool = True) -> Stored:
+def image_stack(paths: list[Path], with_metadata: bool = True) -> StoredArray:
+    """Open the files as an array of shape (files, rows, columns)."""
     import tifffile
 
     if suffix(paths[0]) not in TIFF:
@@ -115,5 +120,5 @@ def image_stack(paths: list[Path], with_metadata: bool = True) -> Stored:
 
     attributes = {"places": _places(paths) if with_metadata else None}
     shape = (len(paths), *size)
-    stored = Stored(str(paths[0].parent), shape, np.dtype(page.dtype), fetch, attributes, chunks, nullcontext())
+    stored = StoredArray(str(paths[0].parent), shape, np.dtype(page.dtype), fetch, attributes, chunks, nullcontext())
     return calibrated(stored, notes if with_metadata else None)

@@ -1,4 +1,4 @@
-"""Images and volumes with their place in space."""
+"""Reading and writing images and volumes, with their place in space."""
 
 import warnings
 from collections.abc import Sequence
@@ -30,33 +30,37 @@ _NIFTI_PAIRS = (".hdr", ".img", ".hdr.gz", ".img.gz")
 
 @dataclass(frozen=True)
 class Image:
+    """An image, a volume or a series of them, with the metadata of its file."""
+
     values: np.ndarray
     affine: np.ndarray | None = None  # from array indices to space, 4 x 4
     unit: str = "mm"
     stored_as: np.dtype | None = None  # the dtype in the file that this came from
     header: Any = None  # that file's, if it was NIfTI
-    axes: str = ""  # if some are channels or times, in ImageJ's letters
+    axes: str = ""  # in ImageJ's letters, if some are channels or times
     thickness: float | None = None  # of its slices, if the file says so
     slice_axis: int | None = None  # among those in space, likewise
-    space: str | None = ""  # the name of the one that the affine leads to, if it has any; None if that is a stand-in
-    is_dicom: bool = False  # and so straight from a scanner
+    # the name of the space that the affine leads to, if it has one; None if the affine is a placeholder
+    space: str | None = ""
+    is_dicom: bool = False  # and so it comes straight from a scanner
 
     @property
-    def apart(self) -> tuple[int, ...]:
+    def non_spatial_axes(self) -> tuple[int, ...]:
         """The axes of channels and times, along which nothing may be mixed. The affine is for the others."""
         return tuple(k for k, letter in enumerate(self.axes) if letter not in "ZYX")
 
     def refined(self, values: np.ndarray, factors: Sequence[int]) -> "Image":
-        """On a grid whose blocks of `factors` pixels are this image's pixels, with the same centres."""
+        """Return new values on a grid whose blocks of `factors` pixels are this image's pixels."""
         return self.moved(values, _refinement(factors))
 
     def moved(self, values: np.ndarray, to_own: np.ndarray) -> "Image":
-        """On a grid whose indices that matrix takes to this image's."""
+        """Return new values on a grid whose indices that matrix takes to this image's."""
         affine = None if self.affine is None else self.affine @ to_own
         return replace(self, values=values, affine=affine, header=_moved_header(self.header, to_own))
 
 
 def affine_in_millimetres(image: Image) -> np.ndarray:
+    """Return the image's affine, converted from its unit to millimetres."""
     return np.diag([*[METRES.get(image.unit, 1e-3) / 1e-3] * 3, 1]) @ image.affine
 
 
@@ -68,7 +72,7 @@ def _refinement(factors: Sequence[int]) -> np.ndarray:
 
 
 def _moved_header(header: Any, to_own: np.ndarray) -> Any:
-    """A NIfTI file has two affines, which may differ."""
+    """Return a NIfTI header for the new grid. It has two affines, the qform and the sform, which may differ."""
     if header is None:
         return None
     fine = header.copy()
@@ -85,7 +89,10 @@ def _moved_header(header: Any, to_own: np.ndarray) -> Any:
 
 
 def _with_channels(values: np.ndarray) -> Image:
-    """They are in the last axis. Transparency is dropped, and a grey picture has none."""
+    """Return a picture whose channels are in the last axis.
+
+    Transparency is dropped, and a grey picture has no channels.
+    """
     if values.shape[-1] < 3 or (values[..., :3] == values[..., :1]).all():
         return Image(values[..., 0])
     return Image(values[..., :3], axes="ZYXC"[-values.ndim :])
@@ -145,7 +152,7 @@ def _read_array(path: Path) -> Image:
 
 
 def _tiff_grid(path: Path, dims: int) -> tuple[np.ndarray | None, str]:
-    """The pixel size as ImageJ stores it."""
+    """Return the affine and the unit, from the pixel size as ImageJ stores it."""
     import tifffile
 
     with reading(path, "TIFF"), tifffile.TiffFile(path) as file:
@@ -158,7 +165,7 @@ def _tiff_grid(path: Path, dims: int) -> tuple[np.ndarray | None, str]:
 
 
 def read_image(path: Path) -> Image:
-    """NIfTI (a file or a pair), NRRD, MetaImage, PNG, Zarr, npy, or a file or a folder of DICOM or TIFF."""
+    """Read NIfTI (a file or a pair), NRRD, MetaImage, PNG, Zarr, npy, or a file or a folder of DICOM or TIFF."""
     require_content(path)
     if any(map(is_dicom, files_in(path) if path.is_dir() else [path])):
         series = read_dicom(path)
@@ -180,7 +187,7 @@ def read_image(path: Path) -> Image:
 
 
 def require_output(path: Path, dims: int, force: bool, allowed: Sequence[str] = WRITABLE) -> None:
-    """Everything that could stop `write_image`, checked before the solve."""
+    """Check everything that could stop `write_image`, before the solve."""
     if suffix(path) not in allowed:
         raise ValueError(f"cannot write {path}: its name must end in {', '.join(allowed)}")
     if (suffix(path) == ".png" and dims != 2) or (suffix(path) in (*TIFF, *ITK) and dims < 2):
@@ -202,8 +209,8 @@ def _write_nifti(path: Path, image: Image, values: np.ndarray) -> None:
         if unit in METRES and unit not in _NIFTI_UNITS:
             unit = "um" if unit == "nm" else "mm"
             affine[:3] *= METRES[image.unit] / METRES[unit]
-        if image.apart:  # these go after NIfTI's three axes of space
-            values = np.moveaxis(values, image.apart, range(-len(image.apart), 0))
+        if image.non_spatial_axes:  # these go after NIfTI's three axes of space
+            values = np.moveaxis(values, image.non_spatial_axes, range(-len(image.non_spatial_axes), 0))
             values = values if "Z" in image.axes else np.expand_dims(values, 2)
         file = nibabel.Nifti1Image(values, affine)
         file.header.set_xyzt_units(_NIFTI_UNITS.get(unit) if image.affine is not None else None)
@@ -222,7 +229,7 @@ def _write_tiff(path: Path, image: Image, values: np.ndarray) -> None:
         values = values.transpose([image.axes.index(letter) for letter in notes["axes"]])
     resolution = None
     if image.affine is not None:
-        sides = np.linalg.norm(image.affine[:3, : values.ndim - len(image.apart)], axis=0)
+        sides = np.linalg.norm(image.affine[:3, : values.ndim - len(image.non_spatial_axes)], axis=0)
         resolution = (1 / sides[-1], 1 / sides[-2])
         notes |= {"unit": image.unit, "spacing": sides[0]}
     tifffile.imwrite(path, values, imagej=True, resolution=resolution, metadata=notes)
@@ -239,14 +246,14 @@ def _write_png(path: Path, image: Image, values: np.ndarray) -> None:
         )
         values = (values - values.min()) * (65535 / (np.ptp(values) or 1))
     dtype = np.uint8 if image.stored_as == np.uint8 else np.uint16
-    if image.apart and dtype == np.uint16:  # Pillow writes colour in eight bits only
+    if image.non_spatial_axes and dtype == np.uint16:  # Pillow writes colour in eight bits only
         values = values / 257
         dtype = np.uint8
     PIL.Image.fromarray(values.round().clip(0, np.iinfo(dtype).max).astype(dtype)).save(path)
 
 
 def write_image(path: Path, image: Image) -> None:
-    """Atomically, as float32. PNG keeps the input's 8 or 16 bits."""
+    """Write an image atomically, as float32. PNG keeps the input's 8 or 16 bits."""
     values = np.asarray(image.values, np.float32)
     if suffix(path) in ITK:
         write_itk(path, values, None if image.affine is None else affine_in_millimetres(image), image.axes)
@@ -256,5 +263,9 @@ def write_image(path: Path, image: Image) -> None:
             with temporary.open("wb") as file:
                 np.save(file, values)
         else:
-            write = _write_nifti if suffix(path) in NIFTI else _write_tiff if suffix(path) in TIFF else _write_png
-            write(temporary, image, values)
+            if suffix(path) in NIFTI:
+                _write_nifti(temporary, image, values)
+            elif suffix(path) in TIFF:
+                _write_tiff(temporary, image, values)
+            else:
+                _write_png(temporary, image, values)

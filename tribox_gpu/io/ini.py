@@ -1,4 +1,4 @@
-"""Files like INI files, as scanners write them. Python's own parser refuses their repeated keys and stray lines."""
+"""Reading INI-like files as scanners write them. Python's own parser refuses their repeated keys and stray lines."""
 
 import math
 import re
@@ -15,7 +15,7 @@ def _folded(name: str) -> str:
 
 
 def parse_ini(text: str) -> dict[str, dict[str, list[str]]]:
-    """For each section and key, in lower case, every value that it is given. Values may hold anything."""
+    """Return every value of each key in each section. Names are in lower case, and values may hold anything."""
     sections: dict[str, dict[str, list[str]]] = {"": {}}
     section = sections[""]
     for line in map(str.strip, text.split("\n")):
@@ -28,8 +28,9 @@ def parse_ini(text: str) -> dict[str, dict[str, list[str]]]:
 
 
 class Section:
+    """One section of a file. If `kind` names the file's format, the section must be there."""
+
     def __init__(self, path: Path, name: str, kind: str | None) -> None:
-        """Unless the file is then not of some `kind`, the section may be missing."""
         # Scanners write in their Windows code page. Only a sample's name can suffer, and files are matched loosely.
         sections = parse_ini(read_text(path, only_numbers=True))
         if kind and _folded(name) not in sections:
@@ -41,10 +42,11 @@ class Section:
         self._all_keys = [key for values in sections.values() for key in values]
 
     def file_has_key(self, start: str) -> bool:
-        """In any section, one that starts so."""
+        """Return whether any section has a key that starts so."""
         return any(key.startswith(_folded(start)) for key in self._all_keys)
 
     def text(self, key: str, default: str | None = None) -> str:
+        """Return a key's value. Without a default it must be there."""
         values = list(dict.fromkeys(self._values.get(_folded(key), [])))
         if len(values) > 1:
             raise InputError(f"{self.path} gives {key} twice, as {values[0]!r} and {values[1]!r}")
@@ -55,7 +57,7 @@ class Section:
         return default
 
     def number(self, key: str, default: float | None = None) -> float:
-        """With a decimal point or comma."""
+        """Return a key's value as a number, with a decimal point or comma."""
         text = self.text(key, None if default is None else "")
         if not text and default is not None:
             return default
@@ -64,11 +66,13 @@ class Section:
         return value
 
     def positive(self, key: str) -> float:
+        """Return a key's value as a positive number."""
         if (value := self.number(key)) <= 0:
             raise InputError(f"{self.path} gives {key} as {value:g}, but it must be positive")
         return value
 
     def count(self, key: str) -> int:
+        """Return a key's value as a positive whole number."""
         if not self.text(key).isdecimal():  # nor "2,000", which would read as two
             raise InputError(f"{self.path} gives {key} as {self.text(key)!r}, which is not a whole number")
         return int(self.positive(key))

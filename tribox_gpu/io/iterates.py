@@ -1,4 +1,4 @@
-"""Keeping what an interrupted solve had reached."""
+"""Saving the iterate of an interrupted solve."""
 
 import secrets
 from collections.abc import Iterator
@@ -11,8 +11,8 @@ from .images import Image, write_image
 
 
 @contextmanager
-def keeping_iterate(output: Path, log: Logger) -> Iterator[None]:
-    """On Ctrl-C the iterate is saved under a name that cannot pass for the result."""
+def saving_iterate_on_interrupt(output: Path, log: Logger) -> Iterator[None]:
+    """On Ctrl-C, save the iterate under a name that cannot be mistaken for the result."""
     try:
         yield
     except Interrupted as stop:

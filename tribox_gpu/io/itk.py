@@ -21,6 +21,8 @@ _LPS_TO_RAS = np.diag([-1.0, -1, 1, 1])
 
 
 class ItkImage(NamedTuple):
+    """The content of an NRRD or MetaImage file."""
+
     values: np.ndarray
     affine: np.ndarray
     axes: str  # in ImageJ's letters, or empty if all lie in space
@@ -28,18 +30,18 @@ class ItkImage(NamedTuple):
 
 
 def data_file(path: Path) -> Path | None:
-    """Where the values go, if the name is that of a header that stands alone."""
+    """Return the name of the file of values, if the path is that of a detached header."""
     return path.with_suffix(".raw") if suffix(path) in (".nhdr", ".mhd") else None
 
 
 def _cause(error: RuntimeError) -> str:
-    """Without the place in ITK's source, and without an errno that was never set."""
+    """Return ITK's message without the place in its source, and without an errno that was never set."""
     lines = [line for line in str(error).strip().splitlines() if line != "Reason: Success"]
     return lines[-1].rpartition("): ")[2]
 
 
 def read_itk(path: Path) -> ItkImage:
-    """An image, a volume or a series of volumes, with one or several channels."""
+    """Read an image, a volume or a series of volumes, with one or several channels."""
     sitk = import_extra("SimpleITK", "io")
     is_nrrd = _READERS[suffix(path)] == "NrrdImageIO"
     with reading(path, "NRRD" if is_nrrd else "MetaImage"):
@@ -69,7 +71,7 @@ def read_itk(path: Path) -> ItkImage:
 
 
 def write_itk(path: Path, values: np.ndarray, affine: np.ndarray | None, axes: str) -> None:
-    """Atomically. The affine is in millimetres. `axes` names those of `values`, if any are times or channels."""
+    """Write atomically. The affine is in millimetres. `axes` names those of `values`, if any are times or channels."""
     sitk = import_extra("SimpleITK", "io")
     axes = axes or "ZYX"[-values.ndim :]
     in_space = [k for k, letter in enumerate(axes) if letter in "ZYX"]

@@ -1,4 +1,4 @@
-"""OME-Zarr 0.4. Later versions need Zarr 3, which older viewers do not read."""
+"""Writing OME-Zarr 0.4, and reading any version. Later versions need Zarr 3, which older viewers do not read."""
 
 import threading
 from collections.abc import Sequence
@@ -13,20 +13,30 @@ AXES = ("z", "y", "x")
 _KINDS = {"t": "time", "z": "space", "y": "space", "x": "space"}  # of axes that have only names
 UNCHECKED = {"write_empty_chunks": True}  # to look for a chunk that is all NaN costs more than to write it
 _COARSEST = 256  # voxels along the longest side, at which a viewer can show all of a volume at once
+_MAX_ANISOTROPY = 1.5  # an axis whose voxels are this many times the shortest is not halved yet
 
 
 def new_level(group: Any, level: int, shape: Shape) -> Any:
-    """With a chunk for each slice. A slice that is not there reads as NaN."""
+    """Create one resolution level, with a chunk for each slice. A slice that is not written reads as NaN."""
     return group.create_array(
-        str(level), shape=shape, chunks=(1, *shape[1:]), dtype="float32", fill_value=np.nan, overwrite=True,
-        chunk_key_encoding={"name": "v2", "separator": "/"}, config=UNCHECKED,
-    )  # fmt: skip
+        str(level),
+        shape=shape,
+        chunks=(1, *shape[1:]),
+        dtype="float32",
+        fill_value=np.nan,
+        overwrite=True,
+        chunk_key_encoding={"name": "v2", "separator": "/"},
+        config=UNCHECKED,
+    )
 
 
 def describe_levels(
     group: Any, voxel_size: Sequence[float], unit: str, steps: Sequence[Sequence[int]], start: float
 ) -> None:
-    """`steps` are the sizes of each level's voxels, in those of level 0, whose first slice is at z = `start`."""
+    """Write the group's multiscales metadata.
+
+    `steps` are the sizes of each level's voxels, in those of level 0, whose first slice is at z = `start`.
+    """
     datasets = []
     for level, step in enumerate(np.array(steps)):
         scale = {"type": "scale", "scale": (step * voxel_size).tolist()}
@@ -41,7 +51,7 @@ def describe_levels(
 
 
 def _halved(values: np.ndarray) -> np.ndarray:
-    """Along the first axis. An odd one at the end stays as it is."""
+    """Average pairs along the first axis. An odd one at the end stays as it is."""
     means = np.empty_like(values[::2])
     pairs = means[: len(values) // 2]
     np.add(values[:-1:2], values[1::2], out=pairs)
@@ -51,7 +61,7 @@ def _halved(values: np.ndarray) -> np.ndarray:
 
 
 def _mean(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """A missing slice is left out."""
+    """Return the mean of two slices. One that is missing is left out."""
     if np.isnan(first[0, 0]) or np.isnan(second[0, 0]):
         return np.fmax(first, second)
     return (first + second) / 2
@@ -73,7 +83,7 @@ class Pyramid:
         self._steps = [np.ones(3, int)]
         while max(shape := np.array(self._levels[-1].shape)) > _COARSEST:
             sizes = np.where(shape > 1, self._steps[-1] * np.array(voxel_size), np.inf)
-            factors = 1 + (sizes < 1.5 * sizes.min())
+            factors = 1 + (sizes < _MAX_ANISOTROPY * sizes.min())
             self._levels.append(new_level(group, len(self._levels), tuple((-(-shape // factors)).tolist())))
             self._steps.append(self._steps[-1] * factors)
         self._absent = set(range(self._levels[0].shape[0]))
@@ -81,6 +91,7 @@ class Pyramid:
         self._lock = threading.Lock()
 
     def add(self, index: int, image: np.ndarray) -> None:
+        """Take one slice of level 0, and write whatever coarser slices it completes."""
         self._absent.discard(index)
         for level, coarser in enumerate(self._levels[1:]):
             factors = self._steps[level + 1] // self._steps[level]
@@ -100,7 +111,10 @@ class Pyramid:
             coarser[index] = image
 
     def finish(self) -> None:
-        """The slices that did not come, such as an earlier run's, are read."""
+        """Complete the levels, and list them.
+
+        Slices that were not added, such as an earlier run's, are read from level 0.
+        """
         if len(self._levels) > 1:
             for index in sorted(self._absent):
                 self.add(index, self._levels[0][index])
@@ -112,8 +126,10 @@ def _scales(holder: dict[str, Any]) -> list[list[float]]:
 
 
 def finest_level(attributes: dict[str, Any]) -> tuple[str, dict[str, Any]] | None:
-    """If a group's attributes describe an image: the path of its finest array, that one's axes in ImageJ's letters,
-    and the size of its voxels along those in space, if that is given."""
+    """Return the finest array of the image that a group's attributes describe, or None if they describe none.
+
+    The result is its path, and a dictionary with its axes in ImageJ's letters and, if that is given, its voxel size.
+    """
     if not (images := attributes.get("ome", attributes).get("multiscales")):
         return None
     image = images[0]

@@ -10,14 +10,17 @@ from PIL import Image, ImageDraw, ImageFont
 
 from ..files import atomic_path
 
-_SIDE = 640
+_SIDE = 640  # of a panel. This and the next three are in pixels.
 _MARGIN = 16
-_LINE = 22
-_BAR = 12  # in pixels
+_LINE = 22  # the height of a line of text
+_BAR = 12  # the height of the grey scale
+_BLOCKY_ZOOM = 3  # from this magnification on, pixels are shown as blocks
 
 
 @dataclass(frozen=True)
-class Panel:
+class PreviewPanel:
+    """One image of a preview, with its grey scale."""
+
     title: str
     values: np.ndarray
     low: float  # black
@@ -26,16 +29,19 @@ class Panel:
     stretch: bool = False  # fill the panel, for an array whose axes have different units
 
 
-def _picture(panel: Panel) -> Image.Image:
-    shares = (np.nan_to_num(panel.values, nan=panel.low) - panel.low) / ((panel.high - panel.low) or 1.0)
-    picture = Image.fromarray((255 * shares.clip(0, 1)).round().astype(np.uint8))
+def _picture(panel: PreviewPanel) -> Image.Image:
+    fractions = (np.nan_to_num(panel.values, nan=panel.low) - panel.low) / ((panel.high - panel.low) or 1.0)
+    picture = Image.fromarray((255 * fractions.clip(0, 1)).round().astype(np.uint8))
     zoom = _SIDE / max(picture.size)
     width, height = (_SIDE, _SIDE) if panel.stretch else (max(round(side * zoom), 1) for side in picture.size)
-    return picture.resize((width, height), Image.Resampling.BOX if zoom > 3 else Image.Resampling.BICUBIC)
+    return picture.resize((width, height), Image.Resampling.BOX if zoom > _BLOCKY_ZOOM else Image.Resampling.BICUBIC)
 
 
-def save_preview(path: Path, panels: Sequence[Panel]) -> None:
-    """Side by side, or from four on in two rows. Each has its title above it and its grey scale below."""
+def save_preview(path: Path, panels: Sequence[PreviewPanel]) -> None:
+    """Write the panels side by side, or from four on in two rows.
+
+    Each has its title above it and its grey scale below.
+    """
     across = len(panels) // 2 if len(panels) >= 4 else len(panels)
     pitch = _SIDE + _MARGIN
     height = _MARGIN + _LINE + _SIDE + _MARGIN + _BAR + _LINE

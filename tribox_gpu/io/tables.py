@@ -1,4 +1,4 @@
-"""Delimited tables. What a file leaves ambiguous is refused, not guessed."""
+"""Reading and writing delimited tables, such as CSV. What a file leaves ambiguous is refused, not guessed."""
 
 import csv
 import io
@@ -53,6 +53,7 @@ def _line(text: str, number: int) -> str:
 
 
 def _rows(path: Path, text: str, decimal: str | None) -> tuple[list[_Row], str]:
+    """Detect the delimiter. Return the rows and the delimiter."""
     if declared := re.match(r'"?sep=(.)"?\n', text):
         return _split("\n" + text[declared.end() :], declared[1]), declared[1]
     single = _split(text, "\x1f")
@@ -69,7 +70,7 @@ def _rows(path: Path, text: str, decimal: str | None) -> tuple[list[_Row], str]:
 
 
 def _is_one_column_with_commas(path: Path, single: list[_Row], split: list[_Row]) -> bool:
-    """ "1,5" may be one number or two. Rows of both widths, or the header's width, tell which."""
+    """Return whether a line like "1,5" is one number, not two. Rows of both widths, or the header's width, decide."""
     first = next((i for i, row in enumerate(single) if readings(row.cells[0])), None)
     if first is None or len(single) != len(split) or sum(is_text(row.cells[0]) for row in single[first:]) > 1:
         return False
@@ -85,6 +86,8 @@ def _is_one_column_with_commas(path: Path, single: list[_Row], split: list[_Row]
 
 @dataclass
 class Table:
+    """The cells of a table as text, under the names of their columns."""
+
     path: Path
     names: list[str]
     rows: list[_Row]
@@ -92,6 +95,7 @@ class Table:
     delimiter: str
 
     def index(self, name: str) -> int:
+        """Return the index of the column with that name."""
         found = [i for i, have in enumerate(self.names) if have == name]
         found = found or [i for i, have in enumerate(self.names) if have.casefold() == name.casefold()]
         if len(found) != 1:
@@ -101,13 +105,15 @@ class Table:
         return found[0]
 
     def text(self, column: int) -> list[str]:
+        """Return a column's cells."""
         return [row.cells[column] for row in self.rows]
 
     def numeric_columns(self) -> list[int]:
+        """Return the indices of the columns that hold numbers."""
         return _numeric_columns(self.rows, len(self.names))
 
     def _mark(self) -> str:
-        """The decimal mark, from the cells that can be read in one way only."""
+        """Return the decimal mark, from the cells that can be read in only one way."""
         if self.decimal is None:
             cells = [(row.line, row.cells[i]) for i in self.numeric_columns() for row in self.rows]
             marked = [(line, cell, readings(cell)) for line, cell in cells if "," in cell or "." in cell]
@@ -122,7 +128,7 @@ class Table:
         return self.decimal
 
     def numbers(self, column: int) -> np.ndarray:
-        """Missing values are NaN."""
+        """Return a column as numbers. Missing values are NaN."""
         mark = self._mark()
         values = []
         for line, cells in self.rows:
@@ -136,7 +142,7 @@ class Table:
         return np.array(values)
 
     def cells(self) -> list[list[str]]:
-        """The rows as they were written, but with decimal points."""
+        """Return the rows as they were written, but with decimal points."""
         numeric = self.numeric_columns() if self._mark() == "," else []
 
         def pointed(cell: str) -> str:
@@ -146,6 +152,7 @@ class Table:
 
 
 def listed(names: Sequence[str]) -> str:
+    """Join the first few names, for a message."""
     return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
 
 
@@ -162,7 +169,10 @@ def _numeric_columns(rows: list[_Row], width: int) -> list[int]:
 
 
 def _find_header(rows: list[_Row], width: int) -> tuple[_Row | None, int]:
-    """The header, and the index of the first row of data. Titles may come before, and a row of units between."""
+    """Return the header, and the index of the first row of data.
+
+    Titles may come before it, and a row of units after.
+    """
     numeric = _numeric_columns(rows, width)
 
     def holds(test: Callable[[str], object], row: _Row) -> bool:
@@ -192,6 +202,7 @@ def _find_header(rows: list[_Row], width: int) -> tuple[_Row | None, int]:
 def read_table(
     path: Path, encoding: str | None = None, decimal: str | None = None, *, only_numbers: bool = False
 ) -> Table:
+    """Read a table. With `only_numbers`, letters that cannot be decoded do not matter."""
     text = read_text(path, encoding, only_numbers=only_numbers)
     text = re.sub(r"^#(?=[ #]|$).*", "", text, flags=re.MULTILINE)
     try:
@@ -228,14 +239,15 @@ def read_table(
     return Table(path, [names[i] or str(k + 1) for k, i in enumerate(used)], kept, decimal, delimiter)
 
 
-def _inert(cell: str | float) -> str:
-    """A spreadsheet would run text that starts like a formula. An apostrophe keeps it text."""
+def _escaped(cell: str | float) -> str:
+    """Return a cell as text. A spreadsheet would run text that starts like a formula, so that gets an apostrophe."""
     if not isinstance(cell, str):
         return repr(float(cell))
     return "'" + cell if cell.lstrip()[:1] in tuple("=+-@") and "." not in readings(cell) else cell
 
 
 def write_table(path: Path, names: Sequence[str], rows: Iterable[Sequence[str | float]]) -> None:
+    """Write a CSV or TSV file atomically."""
     with atomic_path(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, delimiter="\t" if path.suffix.lower() == ".tsv" else ",")
-        writer.writerows(map(_inert, row) for row in (names, *rows))
+        writer.writerows(map(_escaped, row) for row in (names, *rows))

@@ -1,4 +1,4 @@
-"""Text as editors and spreadsheets save it."""
+"""Reading text as editors and spreadsheets save it, in UTF-8, UTF-16 or UTF-32."""
 
 import codecs
 import tomllib
@@ -14,21 +14,26 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_MIN_UTF16_ZEROS = 0.7  # of every other byte, in UTF-16 text that is mostly ASCII
 
 
 def _encoding(data: bytes) -> str | None:
+    """Detect the encoding from a byte order mark, or from the zeros of UTF-16."""
     for mark, name in _MARKS:
         if data.startswith(mark):
             return name
     head = data[:400]
     for half, name in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-        if half.count(0) > 0.7 * len(half):
+        if half.count(0) > _MIN_UTF16_ZEROS * len(half):
             return name
     return None
 
 
 def read_text(path: Path, encoding: str | None = None, *, only_numbers: bool = False) -> str:
-    """With plain line ends. A legacy code page is not guessed; with `only_numbers` its letters do not matter."""
+    """Return the text with plain line ends.
+
+    A legacy code page is not guessed; with `only_numbers` its letters do not matter.
+    """
     require_content(path)
     require_within_limit([path.stat().st_size], 1, path)
     data = path.read_bytes()
@@ -48,6 +53,7 @@ def read_text(path: Path, encoding: str | None = None, *, only_numbers: bool = F
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """Read a TOML file."""
     text = read_text(path, only_numbers=True)
     try:
         return tomllib.loads(text)

@@ -1,4 +1,4 @@
-"""One TIFF file, with ImageJ's notes."""
+"""Reading one TIFF file, with ImageJ's metadata."""
 
 import functools
 from contextlib import ExitStack
@@ -12,7 +12,7 @@ from ..backend import Shape
 from ..compat import Behaviour
 from ..errors import import_extra
 from .guards import InputError, require_within_limit
-from .stored import Index, Stored
+from .stored import Index, StoredArray
 
 TIFF = (".tif", ".tiff")
 
@@ -26,6 +26,7 @@ def _require_decoder(page: Any) -> None:
 
 
 def page_part(path: Path, page: Any, index: Index) -> np.ndarray:
+    """Read a part of one page."""
     if page.is_memmappable:  # a few rows then cost only their own bytes
         dtype = page.dtype.newbyteorder(page.parent.byteorder)
         return np.array(np.memmap(path, dtype, "r", page.dataoffsets[0], page.shape)[index])
@@ -35,12 +36,15 @@ def page_part(path: Path, page: Any, index: Index) -> np.ndarray:
 
 
 def page_chunks(page: Any) -> Shape | None:
-    """Of a stack of such pages."""
+    """Return the chunk shape of a stack of such pages, or None if any rows can be read alone."""
     return None if page.is_memmappable else (1, *page.shape)
 
 
-def calibrated(stored: Stored, notes: dict[str, Any] | None) -> Stored:
-    """ImageJ stores signed and physical values as unsigned ones, with a polynomial that undoes that."""
+def calibrated(stored: StoredArray, notes: dict[str, Any] | None) -> StoredArray:
+    """Apply ImageJ's calibration.
+
+    It stores signed and physical values as unsigned ones, with a polynomial that undoes that.
+    """
     if not notes or "cf" not in notes or "c0" not in notes:
         return stored
     if notes["cf"] not in range(4):
@@ -49,7 +53,7 @@ def calibrated(stored: Stored, notes: dict[str, Any] | None) -> Stored:
     return replace(stored, dtype=np.dtype("f4"), fetch=lambda index: polynomial(stored.fetch(index)).astype("f4"))
 
 
-def _pages(path: Path, file: Any) -> Stored:
+def _pages(path: Path, file: Any) -> StoredArray:
     first = file.pages.first
     series = file.series[0]
     attributes = {"colour": series.axes.endswith("S"), "tiff axes": series.axes}
@@ -60,18 +64,19 @@ def _pages(path: Path, file: Any) -> Stored:
             _require_decoder(first)
             return series.asarray()[index]
 
-        return Stored(str(path), series.shape, series.dtype, whole, attributes, series.shape)
+        return StoredArray(str(path), series.shape, series.dtype, whole, attributes, series.shape)
     if len(file.pages) == 1:
-        return Stored(str(path), first.shape, series.dtype, functools.partial(page_part, path, first))
+        return StoredArray(str(path), first.shape, series.dtype, functools.partial(page_part, path, first))
     pages = range(len(file.pages))
 
     def fetch(index: Index) -> np.ndarray:
         return np.stack([page_part(path, file.pages.get(k), index[1:]) for k in pages[index[0]]])
 
-    return Stored(str(path), (len(pages), *first.shape), series.dtype, fetch, attributes, page_chunks(first))
+    return StoredArray(str(path), (len(pages), *first.shape), series.dtype, fetch, attributes, page_chunks(first))
 
 
-def open_tiff(path: Path, resources: ExitStack, behaviour: Behaviour) -> dict[str, Stored]:
+def open_tiff(path: Path, resources: ExitStack, behaviour: Behaviour) -> dict[str, StoredArray]:
+    """Open the file as one array, named "data"."""
     import tifffile
 
     file = resources.enter_context(tifffile.TiffFile(path))

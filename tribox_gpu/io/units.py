@@ -14,7 +14,7 @@ _SPELLINGS = {"micron": "um"} | {long: short for short, long in LONG_NAMES.items
 
 
 def unit_name(text: str) -> str:
-    """A key of METRES if the text is a unit of length. ImageJ writes the micro sign as an escape."""
+    """Return the key in METRES for a unit of length, or else the text. ImageJ writes the micro sign as an escape."""
     name = text.strip().lower().replace("metre", "meter").replace("inches", "inch")
     for micro in ("\u00b5", "\u03bc", "\\u00b5"):
         name = name.replace(micro, "u")

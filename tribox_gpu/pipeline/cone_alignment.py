@@ -28,7 +28,7 @@ from .volume import VolumeProjections, circular_volume_geometry, shifts_of
 _CLEARLY_BETTER = 0.8  # the fraction of the misfit that a change may leave, at most, to be made without being asked for
 _BETTER = 0.97  # likewise, for a sign that the file leaves open, and for a tilt that is significant
 _NOTICEABLE = 0.3  # pixels by which a tilt must move the detector's top or bottom, to be corrected
-_LEAST_DRIFT = 0.5  # pixels from end to end, likewise
+_MIN_DRIFT = 0.5  # pixels from end to end, likewise
 _MIN_SPAN = 0.9 * math.pi  # over less than half a turn, a wrong alignment can fit as well as the right one
 
 
@@ -152,7 +152,7 @@ class _AlignmentSearch:
         )
         estimate = estimator.best()
         down, across = np.ptp(estimate.course, axis=0)
-        if max(down, across) < _LEAST_DRIFT or estimate.fit.misfit > _CLEARLY_BETTER * estimator.misfit_without_drift():
+        if max(down, across) < _MIN_DRIFT or estimate.fit.misfit > _CLEARLY_BETTER * estimator.misfit_without_drift():
             return
         size, direction = (down, "up or down") if down > across else (across, "sideways")
         action = (

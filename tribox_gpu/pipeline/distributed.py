@@ -195,9 +195,14 @@ def _every_gpu() -> Iterator[Workers]:
     distributed = import_extra("distributed", "cluster")
     loopback = "127.0.0.1:0"  # for the status pages, which Dask always serves
     cluster = distributed.LocalCluster(
-        n_workers=gpus, threads_per_worker=1, processes=False, memory_limit=0, silence_logs="ERROR",
-        scheduler_kwargs={"dashboard": False, "dashboard_address": loopback}, worker_dashboard_address=loopback,
-    )  # fmt: skip
+        n_workers=gpus,
+        threads_per_worker=1,
+        processes=False,
+        memory_limit=0,
+        silence_logs="ERROR",
+        scheduler_kwargs={"dashboard": False, "dashboard_address": loopback},
+        worker_dashboard_address=loopback,
+    )
     with cluster, distributed.Client(cluster, set_as_default=False) as client:
         try:
             yield Cluster(client, "cuda")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..io.preview import Panel
+from ..io.preview import PreviewPanel
 from ..tomography.alignment import check_image
 from .report import RunSummary, middle_lines
 from .writers.base import Output
@@ -41,7 +41,7 @@ def _projections(summary: RunSummary, output: Output) -> np.ndarray | None:
     return summary.reprojection
 
 
-def describe_fit(summary: RunSummary, output: Output, title: str) -> tuple[str, list[Panel]]:
+def describe_fit(summary: RunSummary, output: Output, title: str) -> tuple[str, list[PreviewPanel]]:
     """Return a line on the residual, and the panels of the preview."""
     row = summary.projections.statistics.row
     consistency = summary.consistency
@@ -63,7 +63,7 @@ def describe_fit(summary: RunSummary, output: Output, title: str) -> tuple[str, 
     images = _images(summary, output, title)
     low, high = np.nanpercentile(np.concatenate([image.ravel() for image in images.values()]), [0.5, 99.8])
     meaning = f"attenuation per {summary.settings.unit}"
-    pictures = [Panel(name, image, low, high, meaning) for name, image in images.items()]
+    pictures = [PreviewPanel(name, image, low, high, meaning) for name, image in images.items()]
     limit = float(np.percentile(np.abs(residual), 99.5))
     caption = f"Residual of {source}: views down, bins across"
-    return line, [*pictures, Panel(caption, residual, -limit, limit, "projection less data", stretch=True)]
+    return line, [*pictures, PreviewPanel(caption, residual, -limit, limit, "projection less data", stretch=True)]

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..diagnostics import warn
 from ..io.guards import InputError
-from ..io.stored import Stored
+from ..io.stored import StoredArray
 from ..solvers.console import ProgressBar
 from ..threads import map_in_threads
 from .detector_roi import DetectorRoi
@@ -59,7 +59,7 @@ def _in_steps(whole: range, step: int) -> list[range]:
 class RowReader:
     """A stored array with named axes, seen through a detector ROI."""
 
-    def __init__(self, stored: Stored, axes: list[str], resources: ExitStack, roi: DetectorRoi) -> None:
+    def __init__(self, stored: StoredArray, axes: list[str], resources: ExitStack, roi: DetectorRoi) -> None:
         if roi.is_rotated and "row" not in axes:
             raise InputError(f"--horizontal-axis needs images, but {stored.label} has shape {stored.shape}")
         if roi.is_rotated:

@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from ..diagnostics import Logger
-from ..io.iterates import keeping_iterate
+from ..io.iterates import saving_iterate_on_interrupt
 from ..solvers.console import ProgressBar
 from ..solvers.driver import Options
 from ..threads import map_in_threads
@@ -94,7 +94,7 @@ def _solve_chunks(
     read = partial(projections.chunk_inputs, config.plan)
     # A stack's next rows are read while these are solved. A volume's next slab would need as much memory again.
     chunks = map(read, missing) if config.plan.is_volume or is_single_solve else map_in_threads(read, missing, 1)
-    console = keeping_iterate(output.path, log) if is_single_solve else nullcontext()
+    console = saving_iterate_on_interrupt(output.path, log) if is_single_solve else nullcontext()
     with console, ProgressBar(False if is_single_solve else progress, len(config.slices), "slice") as bar:
         bar.show(summary.done)
         for chunk_result in workers.map(partial(reconstruct_chunk, config, options), chunks):

@@ -17,7 +17,7 @@ from ..backend.tensors import from_tensor, is_tensor
 from ..diagnostics import warn
 from ..io.containers import open_arrays
 from ..io.guards import InputError, require_within_limit
-from ..io.stored import Stored, describe, in_memory
+from ..io.stored import StoredArray, describe, in_memory
 from ..tomography import LARGEST_INTEGRAL, CircularGeometry, FanBeam, ParallelBeam, Trajectory
 from ..tomography.preprocessing import DefectMap, Frames, edge_width
 from .angles import corrected_angles, parse_angles, require_distinct_angles
@@ -63,7 +63,7 @@ class Scan:
 
     def __init__(
         self,
-        arrays: dict[str, Stored],
+        arrays: dict[str, StoredArray],
         label: str,
         given: Settings,
         resources: ExitStack,
@@ -291,7 +291,7 @@ class Scan:
         return FanBeam([0], bins, **lengths).with_angles(radians)
 
     def _field(
-        self, name: str, stored: Stored | None, arrays: dict[str, Stored], resources: ExitStack
+        self, name: str, stored: StoredArray | None, arrays: dict[str, StoredArray], resources: ExitStack
     ) -> RowReader | float | None:
         """Return a reader of the flat or the dark field, or its one value, or None."""
         given = getattr(self.settings, name)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..io.guards import InputError, require_content, suffix
 from ..io.images import read_image
-from ..io.stored import Stored
+from ..io.stored import StoredArray
 from ..io.tables import AmbiguousDecimalMark, read_table
 from .angles import without_decimal_flag
 from .config import Settings
@@ -27,7 +27,7 @@ def _table(path: Path) -> np.ndarray:
     return values[:, 1:] if is_numbered else values
 
 
-def read_vectors(given: object, arrays: dict[str, Stored]) -> np.ndarray:
+def read_vectors(given: object, arrays: dict[str, StoredArray]) -> np.ndarray:
     """Read them from an array, the name of one in the scan's file, a .npy file or a table."""
     if not isinstance(given, str):
         values = np.asarray(given, np.float64)

@@ -1,1 +1,1 @@
-"""Small cases that hold a device to the CPU. `tribox doctor` and the tests run them."""
+"""Small cases that compare a device with the CPU. `tribox doctor` and the tests run them."""

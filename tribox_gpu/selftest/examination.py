@@ -16,6 +16,12 @@ from . import solves
 from .kernels import kernel_error
 
 _PACKAGES = ("numpy", "scipy", "astra-toolbox", "cupy", "cupy-cuda12x", "cupy-cuda13x")
+_KERNEL_TOLERANCES = {"float32": 1e-4, "float64": 1e-11}  # relative; sums run in another order on a GPU
+_FFT_TOLERANCE = 1e-4  # in float32
+_DECOMPOSITION_TOLERANCE = 1e-9  # in float64, through a Gram matrix
+_GRAPH_TOLERANCE = 1e-6  # the same kernels run either way
+_SOLVE_TOLERANCE = 1e-3  # rounding builds up over 200 iterations
+_ASTRA_TOLERANCE = 0.15  # its discretisation differs from ours
 
 
 def _compile(log: Logger, target: str) -> None:
@@ -57,17 +63,17 @@ def _test_gpu(log: Logger, device: str) -> list[bool]:
     log(f"GPU {device}: {gpu_name(device)}")
     verdicts = [
         _passes(log, f"{name}, {dtype}", limit, kernel_error, name, device, dtype)
-        for dtype, limit in (("float32", 1e-4), ("float64", 1e-11))
+        for dtype, limit in _KERNEL_TOLERANCES.items()
         for name in sources.kernels()
     ]
     checks = [
-        ("FFT", 1e-4, solves.fft_error),
-        ("decomposition", 1e-9, solves.decomposition_error),
-        ("graph against plain launches", 1e-6, solves.graph_error),
-        *((name, 1e-3, measure) for name, measure in solves.solve_errors().items()),
+        ("FFT", _FFT_TOLERANCE, solves.fft_error),
+        ("decomposition", _DECOMPOSITION_TOLERANCE, solves.decomposition_error),
+        ("graph against plain launches", _GRAPH_TOLERANCE, solves.graph_error),
+        *((name, _SOLVE_TOLERANCE, measure) for name, measure in solves.solve_errors().items()),
     ]
     if astra_calls.installed() and astra_calls.load().use_cuda():
-        checks.append(("ASTRA's CUDA pair", 0.15, solves.astra_error))
+        checks.append(("ASTRA's CUDA pair", _ASTRA_TOLERANCE, solves.astra_error))
     else:
         log("skip ASTRA's CUDA pair: it is not usable here")
     return verdicts + [_passes(log, *check, device) for check in checks]
@@ -87,7 +93,10 @@ def _time(log: Logger, devices: list[str]) -> None:
 
 
 def examine(log: Logger, compile_for: str | None, with_timings: bool) -> bool:
-    """Whether all checks pass. With an architecture, such as sm_80, the kernels are only compiled."""
+    """Write the report, and return whether all checks pass.
+
+    With an architecture, such as sm_80, the kernels are only compiled.
+    """
     _describe(log)
     if compile_for:
         _compile(log, compile_for)

@@ -1,4 +1,4 @@
-"""Each kernel against its plain version."""
+"""Each kernel against its NumPy reference version."""
 
 import math
 from typing import Any
@@ -15,14 +15,14 @@ from ..operators.slices import slice_stack
 from ..tomography import FanBeam, ParallelBeam
 from ..tomography.projectors import NativeEngine
 from ..tomography.projectors.geometry_vectors import warp_maps
-from .preparation import count_cases, view_cases
+from .preprocessing import count_cases, view_cases
 
 Case = tuple[Any, ...]  # a kernel's arguments, or for some what makes them from the dtype
 _SCRATCH = ("work", "tiles")  # arguments whose content afterwards means nothing
 
 
 def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[str, Case]:
-    """Arguments for every kernel, on the host. `shape` has one to three axes."""
+    """Return arguments for every kernel, on the host. `shape` has one to three axes."""
     import scipy.sparse
 
     rng = np.random.default_rng(seed)
@@ -35,7 +35,9 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
     def noise(*sides: int) -> np.ndarray:
         return rng.standard_normal(sides)
 
-    out, x, y, z, partial, field = *noise(4, n), np.zeros(5), noise(dims, n)
+    out, x, y, z = noise(4, n)
+    partial = np.zeros(5)
+    field = noise(dims, n)
     band = scipy.sparse.diags_array(list(noise(3, 1)), offsets=[0, 3, 40], shape=(n + 30, n + 80), dtype=np.float32)
     sliced = layouts.sliced(band.tocsr())
     windowed = layouts.windowed(band.tocsr())
@@ -98,7 +100,9 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
 
 
 def _ray_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
-    """By the seed: fan or parallel beam, with bins wider or narrower than pixels, and one slice or several."""
+    """Return cases that vary with the seed: fan or parallel beam, bins wider or narrower than pixels, one slice or
+    several.
+    """
     rng = np.random.default_rng(seed)
     views = 7
     bands = 1 + seed % 3
@@ -118,29 +122,47 @@ def _ray_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
     weighted = noise((slices, ray.stride))
     chosen = (np.array([5, 0, -1, 2, 6, 3]), 6)
     partial = noise((slices, bands, 6, bins))
-    turns = np.stack([np.cos(geometry.angles), np.sin(geometry.angles)], axis=1)
+    directions = np.stack([np.cos(geometry.angles), np.sin(geometry.angles)], axis=1)
     padded = np.pad(sinograms[0], ((0, 0), (1, 2)))
     image = noise((rows, columns))
-    smearing = (turns, 0.9, 0.5 / radius, bins / 2)
+    pixel_driven = (directions, 0.9, 0.5 / radius, bins / 2)
     tables = (ray.rays, ray.stride)
     records = np.vstack([ray.rays[:, MARGIN:-MARGIN], ray.lengths]).T
-    weighed = np.pad(sinograms.reshape(slices, -1) * ray.lengths, ((0, 0), (MARGIN, MARGIN))) * np.abs(ray.rays[2])
+    weighted_rays = np.pad(sinograms.reshape(slices, -1) * ray.lengths, ((0, 0), (MARGIN, MARGIN))) * np.abs(
+        ray.rays[2]
+    )
     return {
         "frame_image": (0 * framed, images, rows, columns, images.size),
         "ray_forward": (partial, images, framed, *tables, *chosen, bins, bands, slices, rows, columns, partial[0].size),
         "ray_collect": (sinograms, partial, ray.lengths, *chosen, views, bins, bands, partial.size // bands),
         "ray_weigh": (weighted, sinograms, ray.lengths, *tables, *chosen, views, bins, partial.size // bands),
         "ray_back": (
-            images, noise(images.shape), 2.0, seed % 2, sinograms, records, weighed, *tables, ray.footprints, ray.kinds,
-            *chosen, bins, slices, rows, columns, pixels,
+            images,
+            noise(images.shape),
+            2.0,
+            seed % 2,
+            sinograms,
+            records,
+            weighted_rays,
+            *tables,
+            ray.footprints,
+            ray.kinds,
+            *chosen,
+            bins,
+            slices,
+            rows,
+            columns,
+            pixels,
         ),
-        "pixel_backproject": (image, padded, *smearing, views, bins, columns, pixels),
-        "pixel_backproject_adjoint": (sinograms[0], image, *smearing, 1.5, rows, columns, bins, views * bins),
-    }  # fmt: skip
+        "pixel_backproject": (image, padded, *pixel_driven, views, bins, columns, pixels),
+        "pixel_backproject_adjoint": (sinograms[0], image, *pixel_driven, 1.5, rows, columns, bins, views * bins),
+    }
 
 
 def _cone_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
-    """By the seed: shadows from a third of a detector row to five rows tall, which miss the detector in part."""
+    """Return cases that vary with the seed: footprints from a third of a detector row to five rows tall, partly off
+    the detector.
+    """
     rng = np.random.default_rng(seed)
     zoom = (1.0, 0.3, 5.0, 1.5, 0.6, 2.6)[seed % 6]
     noise = rng.standard_normal
@@ -173,7 +195,9 @@ def _cone_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
 
 
 def _warp_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
-    """By the seed: panels that are finer or coarser than the detector, turned, and seen at a slant."""
+    """Return cases that vary with the seed: virtual detectors that are finer or coarser than the real one, rotated
+    and slanted.
+    """
     rng = np.random.default_rng(seed)
     zoom = (1.5, 0.4, 1.0)[seed % 3]
     other = (rows + 3, columns + 1)
@@ -195,7 +219,10 @@ def _warp_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
 
 
 def _slice_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
-    """By the seed: either profile. The slices are skewed, differ in pose, and lie partly outside the volume."""
+    """Return cases with either slice profile.
+
+    The slices are skewed, differ in pose, and lie partly outside the volume.
+    """
     rng = np.random.default_rng(seed)
     shape = (3, rows, columns)
     sides = (6, rows + 1, columns + 2)
@@ -211,7 +238,9 @@ def _slice_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
 
 
 def kernel_error(name: str, device: str, dtype: DTypeLike, case: Case | None = None) -> float:
-    """The largest difference from the plain version over all arrays, relative to each array's largest value."""
+    """Return the largest difference from the reference version over all arrays, relative to each array's largest
+    value.
+    """
     with open_backend(device, dtype) as backend:
         pairs = list(zip(sources.kernels()[name].parameters, case or kernel_cases()[name], strict=True))
         values = [value(backend.dtype) if callable(value) else value for _, value in pairs]

@@ -1,4 +1,4 @@
-"""Whole solves, and the libraries that they call."""
+"""Whole solves, and the libraries that they call, on a device against the CPU."""
 
 import functools
 import warnings
@@ -20,7 +20,7 @@ from ..tomography.projectors import Projector
 
 
 def solve_errors() -> dict[str, Callable[[str], float]]:
-    """For each ready-made problem, how far a device's answer is from the CPU's."""
+    """Return, for each ready-made problem, a function that measures how far a device's answer is from the CPU's."""
     image = shepp_logan(24)
     geometry = paper_geometry(24, 8)
     sinogram = simulate(Projector(geometry, 24, 1.0, "native"), image)
@@ -48,6 +48,7 @@ def _relative(actual: Array, expected: Array) -> float:
 
 
 def fft_error(device: str) -> float:
+    """Return the relative error of FBP, which uses the device's FFT."""
     geometry = paper_geometry(24, 8)
     sinogram = simulate(Projector(geometry, 24, 1.0), shepp_logan(24))
     with open_backend(device, np.float32) as backend:
@@ -55,6 +56,7 @@ def fft_error(device: str) -> float:
 
 
 def decomposition_error(device: str) -> float:
+    """Return the relative error of singular value thresholding, which uses the device's eigensolver."""
     matrix = np.random.default_rng(0).standard_normal((40, 30))
     U, values, Vt = np.linalg.svd(matrix, full_matrices=False)
     with open_backend(device, np.float64) as backend:
@@ -62,14 +64,14 @@ def decomposition_error(device: str) -> float:
 
 
 def graph_error(device: str) -> float:
-    """A solve whose steps are a graph, against one that a callback keeps to plain launches."""
+    """Compare a solve whose steps are a CUDA graph with one that a callback keeps to single launches."""
     solve = functools.partial(denoise_tv, shepp_logan(24), 0.1, device=device, tol=0, max_iter=50)
     with warnings.catch_warnings(action="error", category=TriboxWarning):  # such as a capture that fails
         return _relative(solve().x, solve(callback=lambda state: None).x)
 
 
 def astra_error(device: str) -> float:
-    """ASTRA's CUDA pair against ours, on a smooth image, since their models differ."""
+    """Compare ASTRA's CUDA projectors with ours, on a smooth image, since their discretisations differ."""
     geometry = paper_geometry(64, 30)
     image = Blur((64, 64), 3)(shepp_logan(64))
     ours = Projector(geometry, 64, 1.0, "native")
@@ -81,7 +83,7 @@ def astra_error(device: str) -> float:
 
 
 def timed_solves() -> dict[str, Callable[[str], Result]]:
-    """Each takes about a second on a CPU."""
+    """Return solves to time. Each takes about a second on a CPU."""
     image = shepp_logan(256)
     geometry = paper_geometry(256, 90)
     sinogram = simulate(Projector(geometry, 256, 1.0), image)

@@ -13,8 +13,8 @@ from ...backend import Array
 
 _HIDDEN_UNITS = (64, 64)
 _BATCH_SIZE = 512  # samples
-_MOST_STEPS = 2500  # twice as many gain about 0.1 dB
-_MOST_EPOCHS = 10  # so that a small scan is not learnt by heart
+_MAX_STEPS = 2500  # twice as many gain about 0.1 dB
+_MAX_EPOCHS = 10  # so that a small scan is not learnt by heart
 _LEARNING_RATE = 0.01  # at the start; it falls linearly to zero
 _MEAN_DECAY = 0.9  # Adam's beta 1
 _SQUARE_DECAY = 0.99  # Adam's beta 2
@@ -66,7 +66,7 @@ def train(inputs: np.ndarray, targets: np.ndarray, rng: np.random.Generator) -> 
     layers[-1][...] = 0
     means = [np.zeros_like(layer) for layer in layers]
     squares = [np.zeros_like(layer) for layer in layers]
-    steps = min(_MOST_STEPS, _MOST_EPOCHS * len(inputs) // _BATCH_SIZE)
+    steps = min(_MAX_STEPS, _MAX_EPOCHS * len(inputs) // _BATCH_SIZE)
     for step in range(1, steps + 1):
         batch = rng.integers(len(inputs), size=_BATCH_SIZE)
         gradients = _gradients(layers, inputs[batch], targets[batch])

@@ -20,10 +20,10 @@ from . import network
 _SLICE_REACH = 2  # slices on each side of a patch's middle
 _PIXEL_REACH = 3  # likewise, in the plane
 _PATCH_PIXELS_PER_SLICE = 4  # in one slice spacing; finer pixels are skipped, so that a patch keeps its width
-_MOST_SUBSLICES = 6  # that the network predicts in each slice; finer voxels are interpolated
+_MAX_SUBSLICES = 6  # that the network predicts in each slice; finer voxels are interpolated
 _OFFSETS = 4  # positions of the simulated slices, within one slice spacing
-_MOST_PATCHES = 240_000  # that the network is trained on
-_MOST_TRAINING_VOXELS = 2**22  # that the patches are drawn from
+_MAX_PATCHES = 240_000  # that the network is trained on
+_MAX_TRAINING_VOXELS = 2**22  # that the patches are drawn from
 _AGREEMENT_ORDER = 4  # of the differences that single out what alternates from slice to slice
 _WHOLLY_KNOWN = 0.999  # of a simulated slice's profile that lies on measured pixels
 
@@ -93,7 +93,7 @@ def _pairs_along(
     cubic = along_axis(host.array(cubic_matrix(centres, len(thick))), thick, 0)
     corrections = (truth - cubic).reshape(len(thick), subslices, *thick.shape[1:])
 
-    chosen = rng.choice(candidates, min(_MOST_PATCHES // (2 * _OFFSETS), candidates.size), replace=False)
+    chosen = rng.choice(candidates, min(_MAX_PATCHES // (2 * _OFFSETS), candidates.size), replace=False)
     slice_index, pixel_index, plane_index = np.unravel_index(chosen, thick.shape)
     stride = slices.stride(other_axis)
     window = (2 * _SLICE_REACH + 1, 2 * _PIXEL_REACH * stride + 1)
@@ -105,7 +105,7 @@ def _train(volume: np.ndarray, known: np.ndarray, slices: Slices, subslices: int
     """Return the trained layers, or None if there is nothing to learn from."""
     rng = np.random.default_rng(SEED)
     noise = image_noise(volume * known, order=1)
-    some = slice(None, None, math.ceil(volume.size / _MOST_TRAINING_VOXELS))
+    some = slice(None, None, math.ceil(volume.size / _MAX_TRAINING_VOXELS))
     with open_backend("cpu", np.float32) as host, host.small_matrices():
         pairs = [
             _pairs_along(host, volume[some], known[some], axis, offset / _OFFSETS, slices, subslices, noise, rng)
@@ -204,7 +204,7 @@ def refine_across_slices(
     if len(volume) <= _SLICE_REACH or min(counts) < patch_slices or not np.ptp(volume):
         return refined, 0.0
 
-    subslices = min(round(1 / step), round(max(slices.pixels_apart)), _MOST_SUBSLICES)
+    subslices = min(round(1 / step), round(max(slices.pixels_apart)), _MAX_SUBSLICES)
     subslices = max(subslices, 2 if step < 0.999 else 1)
     normalised = (volume / np.abs(volume).max()).astype(np.float32)
     is_known = known.astype(np.float32)

@@ -1,13 +1,13 @@
 """Data Exchange, or any array with flats, darks and angles beside it."""
 
-from ...io.stored import Stored
+from ...io.stored import StoredArray
 from .metadata import Arrays, FileSettings, ScanMetadata
 
 FIELD_NAMES = {"flat": ("flat", "flats", "white", "data_white"), "dark": ("dark", "darks", "data_dark")}
 ANGLE_NAMES = ("theta", "angles")
 
 
-def axis_names(array: Stored) -> list[str] | None:
+def axis_names(array: StoredArray) -> list[str] | None:
     """Return the axes in an array's `axes` attribute. Flats and darks call their first theta_white and theta_dark."""
     if not isinstance(text := array.attributes.get("axes"), str):
         return None
@@ -20,7 +20,7 @@ def read(arrays: Arrays, name: str) -> ScanMetadata:
     folder = name[: name.rfind("/") + 1]
     frames = arrays[name]
 
-    def beside(names: tuple[str, ...]) -> Stored | None:
+    def beside(names: tuple[str, ...]) -> StoredArray | None:
         return next((arrays[folder + other] for other in names if folder + other in arrays), None)
 
     found = ScanMetadata(frames, FileSettings(), beside(FIELD_NAMES["flat"]), beside(FIELD_NAMES["dark"]))

@@ -6,7 +6,7 @@ from pathlib import Path
 from ...io.guards import InputError, files_in
 from ...io.image_stack import image_stack
 from ...io.ini import Section
-from ...io.stored import Stored
+from ...io.stored import StoredArray
 from .metadata import FileSettings
 
 
@@ -21,7 +21,9 @@ def cone(section: Section, to_object: str, to_detector: str) -> FileSettings:
     return FileSettings(beam="cone", data="counts", axes="view,row,bin", source_origin=near, origin_detector=far - near)
 
 
-def numbered_images(folder: Path, prefix: str, digits: int | None, numbers: range, size: tuple[int, int]) -> Stored:
+def numbered_images(
+    folder: Path, prefix: str, digits: int | None, numbers: range, size: tuple[int, int]
+) -> StoredArray:
     """Return the TIFF files with exactly those numbers.
 
     Letters outside ASCII match any, since their encoding is unknown.

@@ -6,11 +6,11 @@ from typing import NamedTuple, TypedDict
 
 import numpy as np
 
-from ...io.stored import Stored
+from ...io.stored import StoredArray
 from ...io.units import METRES
 from ..config import Settings
 
-Arrays = dict[str, Stored]
+Arrays = dict[str, StoredArray]
 
 
 class FileSettings(TypedDict, total=False):
@@ -48,10 +48,10 @@ class ScannerAlignment(NamedTuple):
 class ScanMetadata:
     """The arrays of a scan, and what its file says about them."""
 
-    frames: Stored
+    frames: StoredArray
     file_settings: FileSettings = field(default_factory=lambda: FileSettings())
-    flat: Stored | None = None
-    dark: Stored | None = None
+    flat: StoredArray | None = None
+    dark: StoredArray | None = None
     is_view: np.ndarray | None = None  # for each frame in the file, whether it is a projection. None if all are
     unsigned: bool = False  # whether the signs of its angles, row offset and slant are unknown
     flips: bool = False  # whether its images are stored mirrored
@@ -66,7 +66,7 @@ class ScanMetadata:
         seen = "mirrored left to right (--no-flip)" if settings.flip else "as they are stored (--flip)"
         return [*self.conventions, f"the images are taken {seen}. No data can tell a volume from its mirror image"]
 
-    def angles_from(self, array: Stored) -> np.ndarray:
+    def angles_from(self, array: StoredArray) -> np.ndarray:
         """Return an array's angles in degrees: of the projections alone, if it has one for every frame."""
         values = degrees(array, False)
         return values[self.is_view] if self.is_view is not None and values.size == self.is_view.size else values
@@ -80,7 +80,7 @@ class ScanMetadata:
                 self.file_settings[name] *= METRES[self.file_settings["unit"]] / METRES[unit]
 
 
-def degrees(angles: Stored, assume_degrees: bool) -> np.ndarray:
+def degrees(angles: StoredArray, assume_degrees: bool) -> np.ndarray:
     """Return angles in degrees.
 
     With no stated unit, a span of up to 2 pi is radians: no scan covers only six degrees.

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...compat import Behaviour
 from ...io.guards import InputError
-from ...io.stored import Stored
+from ...io.stored import StoredArray
 from ...io.units import METRES, unit_name
 from .metadata import Arrays, FileSettings, ScanMetadata
 
@@ -16,7 +16,7 @@ def holds(arrays: Arrays, name: str) -> bool:
     return name.endswith("/data") and name.removesuffix("data") + "image_key" in arrays
 
 
-def _subset(frames: Stored, chosen: np.ndarray) -> Stored | None:
+def _subset(frames: StoredArray, chosen: np.ndarray) -> StoredArray | None:
     """Return some of the frames, which are read in runs of neighbours."""
 
     def fetch(index: tuple[slice, ...]) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import import_extra
 from ...io.guards import InputError, reading, require_content, require_within_limit, suffix
-from ...io.stored import Index, Stored, in_memory
+from ...io.stored import Index, StoredArray, in_memory
 from .metadata import FileSettings, ScanMetadata
 
 SUFFIXES = (".txrm", ".txm", ".xrm")
@@ -62,7 +62,7 @@ class _Streams:
         return _TYPES[code]
 
 
-def _images(streams: _Streams, size: tuple[int, int]) -> Stored:
+def _images(streams: _Streams, size: tuple[int, int]) -> StoredArray:
     """Return the projections, which are read when they are asked for."""
     matches = (re.fullmatch(r"imagedata\d+/image(\d+)", name) for name in streams.sizes)
     names = {int(match[1]): match[0] for match in matches if match}
@@ -79,7 +79,7 @@ def _images(streams: _Streams, size: tuple[int, int]) -> Stored:
         images = (streams.values(names[k], dtype, size[0] * size[1]) for k in range(1, views + 1)[index[0]])
         return np.stack([image.reshape(size)[index[1:]].copy() for image in images])
 
-    return Stored(str(streams.path), (views, *size), np.dtype(dtype), fetch, {}, (1, *size))
+    return StoredArray(str(streams.path), (views, *size), np.dtype(dtype), fetch, {}, (1, *size))
 
 
 def _distance(streams: _Streams, name: str, views: int) -> float:

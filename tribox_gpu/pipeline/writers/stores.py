@@ -162,9 +162,16 @@ class ZarrStore(Store):
         if self.unit in LONG_NAMES:  # as Neuroglancer reads them
             attributes["dimension_units"] = [f"{size} {LONG_NAMES[self.unit]}" for size in self.voxel_size]
         return import_extra("zarr", "io").open_array(
-            self.path, mode="a", shape=shape, chunks=(1, *shape[1:]), dtype="float32", fill_value=np.nan,
-            dimension_names=ome.AXES, attributes=attributes, config=ome.UNCHECKED,
-        )  # fmt: skip
+            self.path,
+            mode="a",
+            shape=shape,
+            chunks=(1, *shape[1:]),
+            dtype="float32",
+            fill_value=np.nan,
+            dimension_names=ome.AXES,
+            attributes=attributes,
+            config=ome.UNCHECKED,
+        )
 
     def read(self, name: int) -> np.ndarray:
         return self.array[self.names.index(name)]

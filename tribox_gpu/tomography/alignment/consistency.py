@@ -26,8 +26,8 @@ from .centre_of_rotation import UndeterminedOffset, estimate_offset
 _BINS = 64  # of the coarse scan, at most
 _TRIAL_VIEWS = 240  # that are kept when other angles are tried
 _VIEWS_PROJECTED = 1500  # over all the passes of the coarse solve
-_FEWEST_STEPS = 60  # of that solve, since with few subsets it oscillates at first
-_FEWEST_PASSES = 10  # likewise
+_MIN_STEPS = 60  # of that solve, since with few subsets it oscillates at first
+_MIN_PASSES = 10  # likewise
 BLUR = 1.2  # in coarse bins. The coarse image can then fit a wire that is thinner than its pixels
 _NOISE_LEFT = 1 / math.sqrt(2 * math.sqrt(math.pi) * BLUR)  # the fraction of white noise that survives that blur
 _POOR = 0.04  # a misfit, as a fraction of the data. Measured scans with beam hardening and drift stay below it
@@ -115,7 +115,7 @@ def check_consistency(scan: CoarseSinogram, extent: Extent) -> Consistency:
         Sinogram(values / (size or 1), weights), _TRIAL_WEIGHT * spacing
     )
     subsets = projector.subset_count(open_backend("cpu", np.float32), portable=False)
-    passes = max(_VIEWS_PROJECTED // views, _FEWEST_STEPS // subsets, _FEWEST_PASSES)
+    passes = max(_VIEWS_PROJECTED // views, _MIN_STEPS // subsets, _MIN_PASSES)
     image = solve_with_hints(problem, SolveHints(computes_gap=False), tol=0, max_iter=passes, progress=False).x
     residual = (size * projector(image) - values) * weights
     misfit = math.sqrt(np.average(residual**2, weights=weights))

@@ -19,7 +19,7 @@ _MIN_EXPLAINED = 0.25
 _SHIFT_STEP = 0.15  # coarse pixels, for the finite differences
 _TILT_STEP = 0.3  # likewise, in degrees
 _WORTH_A_TERM = 1.04  # the factor by which each further term must lower the squared misfit
-_MOST_STEPS = 8  # of Gauss-Newton
+_MAX_STEPS = 8  # of Gauss-Newton
 _CONVERGED_STEP = 0.02  # pixels
 
 
@@ -116,7 +116,7 @@ class DriftEstimator:
         parameters = np.zeros(len(self._jacobian))
         fit = self.start.fit
         factor = self.scan.factor
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_STEPS):
             before = parameters
             parameters = self._gauss_newton_step(parameters, fit.residual)
             if _SHIFT_STEP * factor * np.abs(parameters - before).max() < _CONVERGED_STEP:

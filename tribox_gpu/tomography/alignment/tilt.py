@@ -18,7 +18,7 @@ _FINITE_STEPS = np.array(
     [0.3, 0.15]
 )  # of the tilt in degrees and of the offset in coarse bins, for the finite differences
 _DRIFT_STEP = 0.15  # likewise, in coarse pixels
-_MOST_STEPS = 6  # of Gauss-Newton
+_MAX_STEPS = 6  # of Gauss-Newton
 _LONGEST_STEP = 8.0  # in those finite steps
 _STANDARD_ERRORS = 3.0  # by which a tilt must differ from zero to be significant
 _VIEW_GROUPS = 8  # runs of views, whose disagreement gives the standard error
@@ -108,7 +108,7 @@ class TiltEstimator:
         parameters = np.array([self.start.tilt, 0.0])
         best = self.start.fit
         jacobian: np.ndarray | None = self._jacobian
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_STEPS):
             if jacobian is None:
                 jacobian = self._jacobian_at(parameters, best)
             step, _ = _least_squares_step(jacobian, best.residual.ravel())

@@ -21,7 +21,7 @@ _SMALLEST_HALVED = 192  # pixels along a side. A smaller image is solved quickly
 _WIDEST_UNSEEN = 45
 _VOXELS_TO_A_RAY = 6  # voxels for each ray, from which TV spends many passes on streaks
 _TOL = 7e-4  # of the coarse solve
-_MOST_PASSES = {"slice": 150, "volume": 12}  # of the coarse solve
+_MAX_PASSES = {"slice": 150, "volume": 12}  # of the coarse solve
 _START_AGE = {"slice": 25, "volume": 8}  # passes: see `SolveHints.start_age`
 
 
@@ -62,7 +62,7 @@ def with_coarse_start(
         coarse_hints = with_coarse_start(coarse.model.hints(), coarse.model, coarse.data, coarse.weight, progress)
         with collect_diagnostics():  # it need not converge
             result = solve_with_hints(
-                problem, coarse_hints, tol=_TOL, max_iter=_MOST_PASSES[kind], progress=progress, device=backend.device
+                problem, coarse_hints, tol=_TOL, max_iter=_MAX_PASSES[kind], progress=progress, device=backend.device
             )
         coarse.enlarge_into(backend, x, result.x)
         duals = {"y1": _unbinned(to_host(result._warm["y1"]), coarse.binning, data.values.shape)}

@@ -22,7 +22,7 @@ _START_ABOVE = 3.0  # times the first guess. Large weights are solved soonest, a
 # views for each pixel of the side. From this density the search takes every second view, from (3/2)^3 of it every
 # third, and so on. With fewer it would choose differently, since TV then has streaks to remove as well as noise
 _DENSE = 0.5
-_FEWEST_VIEWS = 60  # that the search keeps
+_MIN_VIEWS = 60  # that the search keeps
 _DIRECTIONS = 100_000  # per period, that are told apart
 _MIN_NOISE = 1e-3  # of the RMS of the data, that is assumed even for clean data
 
@@ -47,7 +47,7 @@ def weight_from_noise(statistics: SinogramStatistics, projector: Projector) -> f
 def _views_to_search(geometry: Geometry, side: int) -> np.ndarray:
     """Return few enough views to be quick, with no direction twice: a ray would give away its held-out twin."""
     views = geometry.angles.size
-    stride = min(math.floor(2 * math.cbrt(views / side / _DENSE)), views // _FEWEST_VIEWS)
+    stride = min(math.floor(2 * math.cbrt(views / side / _DENSE)), views // _MIN_VIEWS)
     period = math.pi if geometry.parallel else math.tau
     directions = np.unique(np.round(geometry.angles / period * _DIRECTIONS) % _DIRECTIONS).size
     stride = max(stride, round(views / directions))

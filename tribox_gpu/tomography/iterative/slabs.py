@@ -13,8 +13,8 @@ from ..projectors import RowCoverage, TrajectoryCoverage, intersect
 from ..sinogram import Sinogram
 from .tv import CtModel
 
-_LEAST_OVERLAP = 4  # slices beyond a slab whose rays it also takes, so that TV couples its faces to their neighbours
-_MOST_OVERLAP = 8  # likewise
+_MIN_OVERLAP = 4  # slices beyond a slab whose rays it also takes, so that TV couples its faces to their neighbours
+_MAX_OVERLAP = 8  # likewise
 _SLICES_PER_OVERLAP = 25  # of the volume, for each slice of overlap between those limits
 _SEARCH_SLICES = 12  # on which the weight is chosen
 _UNBOUNDED = 2**40  # a slice number that stands for a sample with no end
@@ -83,7 +83,7 @@ class VolumeModel(ABC):
             return Slab(range(self.geometry.rows), wanted, wanted)
         overlap = 0
         if overlaps:
-            overlap = min(max(len(self.slices) // _SLICES_PER_OVERLAP, _LEAST_OVERLAP), _MOST_OVERLAP)
+            overlap = min(max(len(self.slices) // _SLICES_PER_OVERLAP, _MIN_OVERLAP), _MAX_OVERLAP)
         seen = intersect(range(wanted.start - overlap, wanted.stop + overlap), self._sample)
         return self._slab_seeing(wanted, seen)
 

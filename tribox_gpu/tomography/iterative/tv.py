@@ -23,8 +23,8 @@ Margins: TypeAlias = tuple[tuple[int, int], ...]  # pixels before and after the 
 Bound: TypeAlias = float | Array | None
 Support: TypeAlias = Array | str | None
 _SIZE_STEP = 1.04  # the ratio between the sizes of extended grids, so that the slices of a stack can share one
-_MOST_GROWTH = 4  # of an extended grid, in widths of the image or the detector
-_MOST_GROWTH_OF_A_VOLUME = 2  # likewise
+_MAX_GROWTH = 4  # of an extended grid, in widths of the image or the detector
+_MAX_GROWTH_OF_A_VOLUME = 2  # likewise
 _RESUME_TOLERANCE = 0.01  # of the objective: enough for rounding, and for a few values that are masked differently
 MAX_HALF_SIDE = 0.69  # of an image, over the source's distance. Beyond it a corner would touch the source
 
@@ -63,7 +63,7 @@ class CtModel:
                 corrected=False,
             )
             return self
-        if 2 * extent.radius / projector.pixel_size > _MOST_GROWTH * max(*sides, projector.geometry.bins):
+        if 2 * extent.radius / projector.pixel_size > _MAX_GROWTH * max(*sides, projector.geometry.bins):
             warn(
                 "truncation",
                 f"{cause}, by too much to correct: expect values that are too high, and use larger pixels "
@@ -82,7 +82,7 @@ class CtModel:
         half = min(_SIZE_STEP ** math.ceil(math.log(wanted, _SIZE_STEP)) + 1, most)
         margins: Margins = ()
         if len(projector.image_shape) == 3:
-            half = min(half, _MOST_GROWTH_OF_A_VOLUME * max(*sides, projector.geometry.bins) / 2)
+            half = min(half, _MAX_GROWTH_OF_A_VOLUME * max(*sides, projector.geometry.bins) / 2)
             margins = ((0, 0),)
         margins += tuple((margin, margin) for margin in (max(math.floor(half - side / 2), 0) for side in sides))
         if margins not in self._extended:

@@ -25,7 +25,7 @@ from .defects import stuck_pixels
 from .zingers import beam_flicker, subsampled_bins, without_frame_zingers, zinger_limits
 
 _SAMPLE_VALUES = 2**22  # pixels in the whole views that are read for the calibration: 16 MB as float32
-_FEWEST_VIEWS = 16  # that are read, however large the detector is
+_MIN_VIEWS = 16  # that are read, however large the detector is
 _VIEWS_FOR_NOISE = 64  # the most that the tests of noise and defects use
 _GUIDE_ROWS = 16  # the most in the band that is read from every view
 _GUIDE_PIXELS = 1024  # of that band, that tell whether a view had a beam and a sample
@@ -227,7 +227,7 @@ def _mean_signal(sample: np.ndarray, dark: np.ndarray, beam: np.ndarray) -> np.n
     """Return the mean counts above the dark field in each row."""
     sums = np.zeros(len(dark))
     counts = np.zeros(len(dark))
-    for views in np.array_split(sample, min(len(sample), _FEWEST_VIEWS)):
+    for views in np.array_split(sample, min(len(sample), _MIN_VIEWS)):
         signal = views - dark
         good = (signal > 0) & (signal < np.inf) & (beam > 0)
         sums += np.where(good, signal, 0).sum(axis=(0, 2))
@@ -267,7 +267,7 @@ def _fields_and_defects(
 ) -> tuple[DetectorCalibration, np.ndarray]:
     """Calibrate all but the noise, from at least `wanted` whole views. Also return those of them that had a beam."""
     views, rows, _ = frames.shape
-    sampled = view_indices(min(max(wanted, _FEWEST_VIEWS), views), views)
+    sampled = view_indices(min(max(wanted, _MIN_VIEWS), views), views)
     sample = to_host(frames.read(sampled, range(rows)))
     bad = sample.size - np.count_nonzero(np.isfinite(sample)) if sample.dtype.kind == "f" else 0
     if 2 * bad > sample.size:
@@ -319,7 +319,7 @@ def calibrate_detector(frames: Frames, corrections: CorrectionOptions, dtype: np
 def defect_map_for_rows(frames: Frames, corrections: CorrectionOptions) -> DefectMap | None:
     """Return the defect map alone, for rows that are then corrected one by one and report their own artifacts."""
     with collect_diagnostics():
-        defect_map = _fields_and_defects(frames, corrections, np.dtype(np.float32), _FEWEST_VIEWS)[0].defect_map
+        defect_map = _fields_and_defects(frames, corrections, np.dtype(np.float32), _MIN_VIEWS)[0].defect_map
     for diagnostic in defect_map.diagnostics if defect_map else ():
         emit(diagnostic)
     return defect_map

@@ -12,7 +12,7 @@ import numpy as np
 from ...diagnostics import format_indices, warn
 from ...noise import difference_gain, noise_from_differences
 
-_FEWEST_VIEWS = 12  # to tell a gain error from the sample
+_MIN_VIEWS = 12  # to tell a gain error from the sample
 _MIN_VIEWS_FOR_STUCK = 16  # to tell a stuck pixel from chance
 _MIN_GAIN_ERROR = 0.05  # as a logarithm. Smaller errors are left to ring suppression
 _GAIN_ERROR_SIGMAS = 7.0  # standard deviations of the other pixels, by which a defect must also differ
@@ -116,7 +116,7 @@ def gain_defects(sample: np.ndarray, dark: np.ndarray, beam: np.ndarray, known: 
     sample.
     """
     views, rows, bins = sample.shape
-    if views < _FEWEST_VIEWS or min(rows, bins) <= 2 * _REACH + 1:
+    if views < _MIN_VIEWS or min(rows, bins) <= 2 * _REACH + 1:
         return np.zeros((rows, bins), bool)
 
     def read(row: np.ndarray, bin: np.ndarray) -> np.ndarray:

@@ -15,15 +15,15 @@ from ...diagnostics import warn
 from ...noise import noise_level
 
 _BLOCKS = 80  # along a row. The outer two make the edge that is taken for air
-_LEAST_SHADOW = 0.03  # a level at the edges that scatter or a wandering source would not cause
+_MIN_SHADOW = 0.03  # a level at the edges that scatter or a wandering source would not cause
 _STEEPEST_FALL = 0.07  # in the level of the beam itself, over a twentieth of the rows
 _GUIDE_ROWS = 8  # that are read from every view, if the usual band sees no air
 _SAME_EDGE = 0.1  # a difference in level, within which both edges see the same
 _BRIGHT_EDGE = 0.3  # a level above a row's lowest. A darker edge is certainly not air
 _AIR_VARIATION = 0.15  # in level, between the blocks of a row that see air
-_LEAST_RISE = 0.02  # of a row's range of levels, over the outer three blocks, that shows a sample there
+_MIN_RISE = 0.02  # of a row's range of levels, over the outer three blocks, that shows a sample there
 _FLAT_SLOPE = 0.002  # a change in level that is negligible even without noise
-_LEAST_DARKENING = 0.003  # likewise, from an edge inwards
+_MIN_DARKENING = 0.003  # likewise, from an edge inwards
 _STEADY_AIR = 0.005  # likewise, from view to view
 _MIN_BLOCKS = 12  # in a row, to tell its edges from its middle
 _MIN_COVERED = 0.01  # the fraction of the lines whose edges must be covered, for this model to be used
@@ -76,7 +76,7 @@ def _interpolated(values: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 def _is_in_shadow(profile: np.ndarray) -> bool:
     """Tell whether neither edge of a row looks like air, which is bright and does not darken inwards."""
-    least = max(_LEAST_RISE * np.ptp(profile), 5 * _noise(profile), _FLAT_SLOPE)
+    least = max(_MIN_RISE * np.ptp(profile), 5 * _noise(profile), _FLAT_SLOPE)
     edges = [edge for edge in (profile, profile[::-1]) if edge[0] < profile.min() + _BRIGHT_EDGE]
     brightest = min((edge[0] for edge in edges), default=0.0)
     edges = [edge for edge in edges if edge[0] < brightest + _SAME_EDGE]
@@ -91,7 +91,7 @@ def _darkens_inwards(levels: list[np.ndarray], rows: np.ndarray, in_air: np.ndar
     in_each_view = np.array([np.nanmean(view[rows], axis=0) - np.nanmean(view[in_air], axis=0) for view in levels])
     excess = _quantile(in_each_view - _edge_level(in_each_view)[:, None], 0.5, 0)
     width = max(excess.size // 24, 1)
-    least = _LEAST_DARKENING + 3 * _noise(excess) / width**0.5
+    least = _MIN_DARKENING + 3 * _noise(excess) / width**0.5
     return all(
         np.nanmean(edge[width : 2 * width]) - np.nanmean(edge[:width]) > least for edge in (excess, excess[::-1])
     )
@@ -151,7 +151,7 @@ def _by_view(levels: np.ndarray, profile: np.ndarray, may_be_air: np.ndarray) ->
     if not has_air.any():
         return by_view
     between = _interpolated(by_view, has_air)
-    is_shaded = ~has_air & ~(by_view < between + _LEAST_SHADOW + 5 * _noise(by_view[has_air]))
+    is_shaded = ~has_air & ~(by_view < between + _MIN_SHADOW + 5 * _noise(by_view[has_air]))
     return np.where(is_shaded, between, by_view)
 
 
@@ -173,7 +173,7 @@ def _row_levels(sample: Iterable[np.ndarray]) -> _RowLevels | None:
     air = _rows_with_air(_interpolated(row_levels, is_known), levels) & is_known
     if not air.any():
         return None
-    are_brightest = air & (row_levels < row_levels[air].min() + _LEAST_SHADOW)
+    are_brightest = air & (row_levels < row_levels[air].min() + _MIN_SHADOW)
     brightest = np.array([np.nanmean(view[are_brightest], axis=0) for view in levels])
     # The last rows with air may hold the start of the shadow, so the others get the median of several.
     around = np.pad(row_levels[air], row_levels.size // 10, mode="reflect")
@@ -210,7 +210,7 @@ def _from_air(
     open_beam = OpenBeam(_interpolated(by_view, np.isfinite(by_view)), rows.by_row)
     in_sample = rows.edges - open_beam.by_view[sampled, None] - open_beam.by_row
     in_guide = _edge_level(guide) - open_beam.by_view
-    least = _LEAST_SHADOW + 5 * _noise(in_sample if rows.air.size > 2 else in_guide)
+    least = _MIN_SHADOW + 5 * _noise(in_sample if rows.air.size > 2 else in_guide)
     share = max(np.mean(in_sample > least), np.mean(in_guide > least))
     if share < _MIN_COVERED:
         return None

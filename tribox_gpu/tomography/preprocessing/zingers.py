@@ -9,10 +9,10 @@ import numpy as np
 from ...backend.reference.counts import MASKED, ZINGER_RANGES
 
 _ZINGER_SIGMAS = 7.0  # standard deviations of the noise; Gaussian noise goes that far once in 10^12 values
-_LEAST_SPIKE = 0.05  # the smallest zinger worth removing, as a line integral or as a fraction of the counts
+_MIN_SPIKE = 0.05  # the smallest zinger worth removing, as a line integral or as a fraction of the counts
 _BINS_PER_QUANTILE = 128  # bins of a line that are enough to estimate its level
 NO_ZINGERS = np.full(2 * ZINGER_RANGES, np.inf)  # thresholds that nothing exceeds
-_LEAST_SPIKE_IN_ONE_FRAME = 0.25  # of the counts. With no second frame, a smaller one may be the pixel's gain
+_MIN_SPIKE_IN_ONE_FRAME = 0.25  # of the counts. With no second frame, a smaller one may be the pixel's gain
 _TRIMMED_MEAN_TO_SIGMA = 2.5  # generous, since each frame also pulls the median that it is compared with
 _MEDIAN_TO_SIGMA = 1.5  # for Gaussian noise
 _QUANTILE_TO_SIGMA = 1.28 * 1.22  # for the 80% quantile of a value less the mean of two others
@@ -62,7 +62,7 @@ def _expected_of_one(frame: np.ndarray, views: np.ndarray) -> tuple[np.ndarray, 
     """Return the same for a single frame. A pixel that is bright in the views too has a high gain."""
     expected = _neighbour_median(frame)
     noise = _MEDIAN_TO_SIGMA * np.median(np.abs(frame - expected), axis=1, keepdims=True)
-    suspect = (frame > (1 + _LEAST_SPIKE_IN_ONE_FRAME) * expected).any(axis=1)
+    suspect = (frame > (1 + _MIN_SPIKE_IN_ONE_FRAME) * expected).any(axis=1)
     typical = np.median(views[:, suspect], axis=0)
     expected[suspect] *= np.maximum(typical / _neighbour_median(typical).clip(1e-30), 1)
     return expected[None], noise
@@ -78,14 +78,14 @@ def without_frame_zingers(frames: np.ndarray, views: np.ndarray) -> tuple[np.nda
     with np.errstate(over="ignore", invalid="ignore"):  # a row that is not finite is left as it is
         if len(frames) > 1:
             expected, noise = _expected_of_several(frames)
-            least_spike = _LEAST_SPIKE
+            least_spike = _MIN_SPIKE
         else:
             expected, noise = _expected_of_one(frames[0], views)
-            least_spike = _LEAST_SPIKE_IN_ONE_FRAME
+            least_spike = _MIN_SPIKE_IN_ONE_FRAME
         spikes = frames - expected > _ZINGER_SIGMAS * noise
         if spikes.any():
             spikes &= frames > (1 + least_spike) * expected
-            spikes &= frames - expected > _LEAST_SPIKE * np.median(subsampled_bins(views), axis=(0, 2))[:, None]
+            spikes &= frames - expected > _MIN_SPIKE * np.median(subsampled_bins(views), axis=(0, 2))[:, None]
     return (np.where(spikes, expected, frames) if spikes.any() else frames), int(spikes.sum())
 
 
@@ -95,7 +95,7 @@ def beam_flicker(signal: np.ndarray, beam_off: np.ndarray) -> np.ndarray | None:
     A view that is brighter than its neighbours would otherwise seem to be full of zingers.
     """
     levels = -np.log(np.quantile(signal[:, :: signal.shape[1] // 256 + 1], 0.97, axis=1).clip(1e-30))
-    if beam_off.sum() > beam_off.size - 3 or np.median(np.abs(np.diff(levels[~beam_off], 2))) < _LEAST_SPIKE / 3:
+    if beam_off.sum() > beam_off.size - 3 or np.median(np.abs(np.diff(levels[~beam_off], 2))) < _MIN_SPIKE / 3:
         return None
     return np.where(beam_off, 0, levels - np.median(levels[~beam_off]))
 
@@ -120,7 +120,7 @@ def zinger_limits(values: np.ndarray) -> np.ndarray:
     starts = np.arange(1, ZINGER_RANGES) * neighbour_mean.size // ZINGER_RANGES
     order = np.argsort(neighbour_mean)
     deviations = [_quantile(part, 0.8) / _QUANTILE_TO_SIGMA for part in np.split(errors[order], starts)]
-    least = _LEAST_SPIKE * max(1.0, _quantile(values[good], 0.99) / _DENSE_SAMPLE)
+    least = _MIN_SPIKE * max(1.0, _quantile(values[good], 0.99) / _DENSE_SAMPLE)
     depths = np.maximum(_ZINGER_SIGMAS * np.maximum.accumulate(deviations), least)
     edges = neighbour_mean[order[starts - 1]]
     air = min(_quantile(values[good], 0.05), 0.0)

@@ -87,9 +87,19 @@ class NativeEngine:
             some = chosen[first : first + at_once]
             rays = some.size * self.bins
             backend.kernels.ray_forward(
-                partial, x, framed, self.rays, self.stride, some, some.size, self.bins, bands, slices, *self.shape,
+                partial,
+                x,
+                framed,
+                self.rays,
+                self.stride,
+                some,
+                some.size,
+                self.bins,
+                bands,
+                slices,
+                *self.shape,
                 bands * rays,
-            )  # fmt: skip
+            )
             backend.kernels.ray_collect(
                 out, partial, self.lengths, some, some.size, self.views, self.bins, bands, slices * rays
             )
@@ -112,9 +122,25 @@ class NativeEngine:
         total, gain = running or (out, 0.0)
         threads = math.prod(-(-side // tile) * tile for side, tile in zip(self.shape, _GPU_TILE, strict=True))
         backend.kernels.ray_back(
-            out, total, gain, running is not None, y, self.records, weighted, self.rays, self.stride, self.footprints,
-            self.kinds, chosen, count, self.bins, slices, rows, columns, threads,
-        )  # fmt: skip
+            out,
+            total,
+            gain,
+            running is not None,
+            y,
+            self.records,
+            weighted,
+            self.rays,
+            self.stride,
+            self.footprints,
+            self.kinds,
+            chosen,
+            count,
+            self.bins,
+            slices,
+            rows,
+            columns,
+            threads,
+        )
 
 
 class MatrixEngine:

@@ -17,7 +17,7 @@ from .engines import NativeEngine
 # least work, by counted passes, for a TV step that costs anything from 4 to 15 views.
 _TV_STEP = {"slice": 1.8, "stack": 4.0, "cone": 3.0, "gpu": 8.0, "gpu cone": 10.0}
 _LAUNCHES = {"slice": 20_000, "stack": 20_000, "cone": 20_000, "gpu": 2**21, "gpu cone": 2**21}
-_FEWEST_VIEWS = 6  # in a 2D scan that is worth splitting
+_MIN_VIEWS = 6  # in a 2D scan that is worth splitting
 _MANY_VIEWS = 128  # beyond which still more subsets save no passes
 _NORM_MARGIN = 1.03  # the factor on a norm that is estimated from below
 _POWER_ITERATIONS = 6  # enough, since a flat image is close to the top singular vector
@@ -29,7 +29,7 @@ def best_count(geometry: Geometry, shape: Shape, share_seen: float, for_gpu: boo
     kind = "stack" if len(shape) > 2 else "slice"
     if geometry.is_3d:
         kind = "cone"
-    if views < (2 if kind == "cone" else _FEWEST_VIEWS):  # for a volume, subsets also save memory
+    if views < (2 if kind == "cone" else _MIN_VIEWS):  # for a volume, subsets also save memory
         return 1
     if for_gpu:
         kind = "gpu cone" if kind == "cone" else "gpu"

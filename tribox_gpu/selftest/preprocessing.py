@@ -1,4 +1,4 @@
-"""Arguments for the kernels that prepare a scan."""
+"""Test arguments for the preprocessing kernels."""
 
 from typing import Any
 
@@ -8,7 +8,10 @@ from ..backend import reference
 
 
 def count_cases(rows: int, bins: int, seed: int) -> dict[str, tuple[Any, ...]]:
-    """By the seed: each stored type, and blocks of one to three pixels. A fifth of the values are masked or low."""
+    """Return cases that vary with the seed: each stored type, and binning by one to three.
+
+    A fifth of the values are masked or low.
+    """
     rng = np.random.default_rng(seed)
     shape = (4, rows, bins)
     noise = rng.standard_normal
@@ -68,6 +71,7 @@ def count_cases(rows: int, bins: int, seed: int) -> dict[str, tuple[Any, ...]]:
 
 
 def view_cases(rows: int, bins: int, seed: int) -> dict[str, tuple[Any, ...]]:
+    """Return cases for the kernels of ring suppression and tilt correction."""
     rng = np.random.default_rng(seed)
     half = (5, 1, 7, 8, 2)[seed % 5]
     views = (23, 1, 2, 16, 33)[seed % 5]
@@ -80,8 +84,8 @@ def view_cases(rows: int, bins: int, seed: int) -> dict[str, tuple[Any, ...]]:
     reference.sort_views(ranks[: -reference.TILE], tiles, x, x[0].size, bits, *sizes)
     padded = noise((2, rows + 8, bins + 8))
     step = 1 + seed % 2 * 6
-    turn = np.array([0.99, 0.14, -1.3, -0.14, 0.99, 2.2, -2, rows + 1, -2, bins + 1])
-    maps = (turn, noise((2, 2)))
+    rotation = np.array([0.99, 0.14, -1.3, -0.14, 0.99, 2.2, -2, rows + 1, -2, bins + 1])
+    maps = (rotation, noise((2, 2)))
     layout = (4 * (bins + 8) + 4, bins + 8, padded[0].size)
     return {
         "sort_views": (noise(ranks.size - reference.TILE), 0 * tiles, x, x[0].size, bits, *sizes),
