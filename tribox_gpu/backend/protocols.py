@@ -14,20 +14,28 @@ class Kernels(Protocol):
 
 
 class RawModule(Protocol):
+    """A compiled `cupy.RawModule`."""
+
     def get_function(self, expression: str) -> Callable[..., None]: ...
 
 
 class Graph(Protocol):
+    """A captured CUDA graph."""
+
     def launch(self) -> None: ...
 
 
 class DeviceArray(Protocol):
+    """A `cupy.ndarray`."""
+
     dtype: np.dtype
 
     def set(self, host: np.ndarray) -> None: ...
 
 
 class MemoryPool(Protocol):
+    """CuPy's memory pool."""
+
     def free_bytes(self) -> int: ...
     def free_all_blocks(self) -> None: ...
 
@@ -45,6 +53,8 @@ class CuPy(Hashable, Protocol):
 
 
 class TensorDevice(Protocol):
+    """A `torch.device`."""
+
     type: str
     index: int
 

@@ -1,6 +1,4 @@
-"""What `tribox sr` and `tribox denoise` share: reading, looping over channels and times, missing values, and the
-preview.
-"""
+"""What `tribox sr` and `tribox denoise` share: reading, channels and times, missing values, and the preview."""
 
 import argparse
 from collections.abc import Callable, Sequence

@@ -13,8 +13,9 @@ from .text import read_text
 
 
 def _applies(sidecar: Path, stem: str) -> bool:
-    """Return whether a sidecar applies by BIDS's inheritance principle: it has the image's suffix, and no entity
-    that the image lacks.
+    """Return whether a sidecar applies to an image, by BIDS's inheritance principle.
+
+    It must have the image's suffix, and no entity that the image lacks.
     """
     *entities, suffix = sidecar.stem.split("_")
     *own_entities, own_suffix = stem.split("_")

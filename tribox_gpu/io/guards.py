@@ -1,5 +1,6 @@
-"""The checks that every reader makes: refuse what is missing or too large, and turn a library's failure into one
-line.
+"""The checks that every reader makes.
+
+They refuse what is missing or too large, and turn a library's failure into one line.
 """
 
 import logging

@@ -83,8 +83,9 @@ def _numbers(paths: list[Path]) -> set[float]:
 
 
 def _are_views_too(others: list[Path], views: list[Path]) -> bool:
-    """Return whether the files continue the projections' numbering, or are as many as a second part of the scan
-    would be.
+    """Return whether the files are projections too.
+
+    They are if they continue the numbering, or are as many as a second part of the scan would be.
     """
     if image_stack(others[:1]).dtype != image_stack(views[:1]).dtype:
         return False

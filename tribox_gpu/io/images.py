@@ -262,10 +262,9 @@ def write_image(path: Path, image: Image) -> None:
         if suffix(path) == ".npy":
             with temporary.open("wb") as file:
                 np.save(file, values)
+        elif suffix(path) in NIFTI:
+            _write_nifti(temporary, image, values)
+        elif suffix(path) in TIFF:
+            _write_tiff(temporary, image, values)
         else:
-            if suffix(path) in NIFTI:
-                _write_nifti(temporary, image, values)
-            elif suffix(path) in TIFF:
-                _write_tiff(temporary, image, values)
-            else:
-                _write_png(temporary, image, values)
+            _write_png(temporary, image, values)

@@ -1,5 +1,4 @@
-"""Choosing regularization weights from the data, by generalised cross-validation (GCV) or Stein's unbiased risk
-estimate (SURE).
+"""Regularization weights by generalised cross-validation (GCV) or Stein's unbiased risk estimate (SURE).
 
 GCV estimates how well the image would predict a datum that was left out. Both criteria need the trace of the influence
 matrix. It is estimated by Monte Carlo, from a second solve on slightly perturbed data (Girard, 1989; Ramani, Blu and

@@ -81,8 +81,9 @@ def warn_if_too_sharp(image: Array, factors: Sequence[int], blur: float | Sequen
 
 
 def _sparse_cost(sample: np.ndarray, factors: Sequence[int], blur: float, weight: float) -> float:
-    """Return the objective of a TV restoration, with the gradient in the 1/2-norm, which favours few and sharp
-    edges.
+    """Return the objective of a TV restoration, with the gradient in the 1/2-norm.
+
+    That norm favours few and sharp edges.
     """
     shape = tuple(side * factor for side, factor in zip(sample.shape, factors, strict=True))
     data_term = LeastSquares(Downsample(shape, factors) @ Blur(shape, blur), sample)

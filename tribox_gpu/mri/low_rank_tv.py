@@ -1,5 +1,6 @@
-"""Low-rank total variation (LRTV; Shi and others, IEEE TMI 34, 2015), for any data term, with given or automatic
-weights.
+"""Low-rank total variation (LRTV), for any data term, with given or automatic weights.
+
+See Shi and others, IEEE TMI 34, 2015.
 """
 
 import math

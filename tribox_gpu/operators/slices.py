@@ -36,9 +36,7 @@ class SliceStack(NamedTuple):
 
 
 def _has_whole_voxels(to_volume: np.ndarray, pixel: np.ndarray) -> np.ndarray:
-    """Return, for each axis of a stack, whether it is parallel to an axis of the volume with its pixels' edges on
-    voxels' faces.
-    """
+    """Return, for each axis of a stack, whether its pixels consist of whole voxels of the volume."""
     exact = np.zeros(3, bool)
     for axis, along in enumerate(np.abs(to_volume[0, :3, :3]).argmax(axis=0)):
         rows = to_volume[:, along]

@@ -1,6 +1,4 @@
-"""The interface for SPDHG: operators that can be applied to a subset of their output's rows, at a fraction of the
-cost.
-"""
+"""The interface for SPDHG: operators that can compute a subset of their output's rows, at less cost."""
 
 from abc import abstractmethod
 from dataclasses import dataclass

@@ -1,3 +1,4 @@
-"""The CT pipeline, from a scanner's file to images: configuration, reading, alignment, planning, solving and
-writing.
+"""The CT pipeline, from a scanner's file to images.
+
+Its steps are configuration, reading, alignment, planning, solving and writing.
 """

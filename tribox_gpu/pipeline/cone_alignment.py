@@ -1,5 +1,6 @@
-"""The alignment that needs a whole detector: the direction of rotation, the signs in a scanner's file, tilt and
-drift.
+"""The alignment that needs a whole detector.
+
+That is the direction of rotation, the signs in a scanner's file, the tilt and the drift.
 """
 
 import math

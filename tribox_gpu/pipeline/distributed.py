@@ -23,6 +23,8 @@ _unpacked: dict[str, tuple[bytes, Work]] = {}  # the latest for each device
 
 
 class Future(Protocol):
+    """A Dask future."""
+
     def result(self) -> list[ChunkResult]: ...
     def release(self) -> None: ...
 

@@ -1,5 +1,6 @@
-"""The planning step: the prior, the grid, the chunks and the regularization weight, decided once for an aligned
-scan.
+"""The planning step, which is taken once for an aligned scan.
+
+It decides the prior, the grid, the chunks and the regularization weight.
 """
 
 from dataclasses import replace

@@ -1,5 +1,6 @@
-"""An open scan: its settings completed from the file, its geometry, and its raw data, which are read a part at a
-time.
+"""An open scan: its settings completed from the file, its geometry, and its raw data.
+
+The data are read a part at a time.
 """
 
 import hashlib

@@ -1,5 +1,6 @@
-"""The projections of a scan whose rows are reconstructed together: a cone, or parallel rays with TV across the
-slices.
+"""The projections of a scan whose rows are reconstructed together.
+
+That is a cone, or parallel rays with TV across the slices.
 """
 
 import hashlib

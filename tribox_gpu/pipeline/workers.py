@@ -26,7 +26,7 @@ def pick_device(device: str, rank: int = 0) -> str:
 
 
 class Workers:
-    """This process alone."""
+    """The workers of a run in a single process."""
 
     are_local = True
 

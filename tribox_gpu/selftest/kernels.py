@@ -100,9 +100,7 @@ def kernel_cases(shape: tuple[int, ...] = (3, 19, 37), seed: int = 0) -> dict[st
 
 
 def _ray_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
-    """Return cases that vary with the seed: fan or parallel beam, bins wider or narrower than pixels, one slice or
-    several.
-    """
+    """Return cases that vary with the seed: fan or parallel beam, wide or narrow bins, one slice or several."""
     rng = np.random.default_rng(seed)
     views = 7
     bands = 1 + seed % 3
@@ -160,8 +158,9 @@ def _ray_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
 
 
 def _cone_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
-    """Return cases that vary with the seed: footprints from a third of a detector row to five rows tall, partly off
-    the detector.
+    """Return cases whose footprints, by the seed, are from a third of a detector row to five rows tall.
+
+    Some of them miss the detector in part.
     """
     rng = np.random.default_rng(seed)
     zoom = (1.0, 0.3, 5.0, 1.5, 0.6, 2.6)[seed % 6]
@@ -195,9 +194,7 @@ def _cone_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
 
 
 def _warp_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
-    """Return cases that vary with the seed: virtual detectors that are finer or coarser than the real one, rotated
-    and slanted.
-    """
+    """Return cases with a rotated and slanted virtual detector that is, by the seed, finer or coarser."""
     rng = np.random.default_rng(seed)
     zoom = (1.5, 0.4, 1.0)[seed % 3]
     other = (rows + 3, columns + 1)
@@ -238,9 +235,7 @@ def _slice_cases(rows: int, columns: int, seed: int) -> dict[str, Case]:
 
 
 def kernel_error(name: str, device: str, dtype: DTypeLike, case: Case | None = None) -> float:
-    """Return the largest difference from the reference version over all arrays, relative to each array's largest
-    value.
-    """
+    """Return the largest difference from the reference version, relative to each array's largest value."""
     with open_backend(device, dtype) as backend:
         pairs = list(zip(sources.kernels()[name].parameters, case or kernel_cases()[name], strict=True))
         values = [value(backend.dtype) if callable(value) else value for _, value in pairs]

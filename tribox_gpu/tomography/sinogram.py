@@ -136,8 +136,9 @@ def _fill_lines(values: np.ndarray, known: np.ndarray, places: np.ndarray, perio
 
 
 def fill_views(values: np.ndarray, known: np.ndarray, angles: np.ndarray | None = None) -> None:
-    """Interpolate, in place, the lines of ``[view, row, bin]`` that are not `known`, from the same row of other
-    views.
+    """Interpolate the lines of ``[view, row, bin]`` that are not `known`, in place.
+
+    Each is taken from the same row of other views.
     """
     for row in np.flatnonzero(~known.all(axis=0)):
         if angles is None:

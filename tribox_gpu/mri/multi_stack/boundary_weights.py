@@ -27,8 +27,9 @@ def within_mask(scans: list[MrStack], volume: Grid, mask: MrStack) -> list[MrSta
 
 
 def _with_robust_weights(scan: MrStack, earlier: Reference, focus: Grid) -> MrStack:
-    """Lower a stack's weights where it differs from the stacks before it, as where an organ has moved or a band is
-    saturated.
+    """Lower a stack's weights where it differs from the stacks before it.
+
+    That happens where an organ has moved, or in a saturation band.
     """
     weights, predicted = earlier.predict(scan, anywhere=True)
     is_typical = (weights > _FULL_WEIGHT) & (scan.simulate(focus, np.ones(focus.shape, weights.dtype))[0] > 0)

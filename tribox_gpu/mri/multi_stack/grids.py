@@ -13,8 +13,9 @@ _NEGLIGIBLE = 0.02  # voxels by which a stack may stick out without adding a lay
 
 
 def rescaling(steps: np.ndarray, first: np.ndarray | float = 0.0) -> np.ndarray:
-    """Return the matrix to a grid's indices from those of a grid whose voxels are `steps` as long, and which starts
-    `first` of them further on.
+    """Return the matrix to a grid's indices from those of a rescaled grid.
+
+    The voxels of that grid are `steps` times as long, and it starts `first` of them further on.
     """
     matrix = np.diag([*steps, 1.0])
     matrix[:3, 3] = (first + 0.5) * steps - 0.5

@@ -51,8 +51,9 @@ def _no_overlap_error(apart: Sequence[MrStack], first: MrStack) -> ValueError:
 
 
 def require_near(scans: Sequence[MrStack]) -> None:
-    """Raise a ValueError unless the stacks' bounding boxes overlap, before a grid that holds them all takes any
-    memory.
+    """Raise a ValueError unless the stacks' bounding boxes overlap.
+
+    This comes before a grid that holds them all takes any memory.
     """
     lows = [np.min(scan.corners()[:3], axis=1) for scan in scans]
     highs = [np.max(scan.corners()[:3], axis=1) for scan in scans]

@@ -122,8 +122,9 @@ def joined(scans: Sequence[MrStack]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def blend(scans: Sequence[MrStack], volume: Grid, corrections: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """Return each voxel's mean over the pixels that it lies in, and a coverage of about one for each stack that
-    sees it.
+    """Return each voxel's mean over the pixels that it lies in, and its coverage.
+
+    The coverage is about one for each stack that sees the voxel.
 
     Each of the `corrections` adds the same mean of the residual, as in iterative back projection.
     """
@@ -140,8 +141,9 @@ def blend(scans: Sequence[MrStack], volume: Grid, corrections: int = 0) -> tuple
 
 
 def smoothed_within(image: np.ndarray, known: np.ndarray, sigma: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the normalised convolution of the known values with a Gaussian, and the known fraction of each
-    neighbourhood.
+    """Blur only the known values, by normalised convolution with a Gaussian.
+
+    It also returns the known fraction of each voxel's neighbourhood.
     """
     blur = Blur(image.shape, np.broadcast_to(sigma, 3).tolist())
     known = known.astype(image.dtype)

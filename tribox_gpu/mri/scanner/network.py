@@ -53,8 +53,9 @@ def _partial_whitening(inputs: np.ndarray) -> np.ndarray:
 
 
 def train(inputs: np.ndarray, targets: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
-    """Return the layers that predict [sample, output] from [sample, input]. Both are float32, and neither is all
-    zero.
+    """Return the layers that predict [sample, output] from [sample, input].
+
+    Both are float32, and neither is all zero.
     """
     whitening = _partial_whitening(inputs)
     inputs = inputs @ whitening

@@ -76,9 +76,7 @@ def _pairs_along(
     noise: float,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return training pairs: patches [sample, slice, pixel] of slices simulated along one axis, and their
-    corrections.
-    """
+    """Return patches [sample, slice, pixel] of slices simulated along one axis, and their corrections."""
     other_axis = 3 - axis
     order = (axis, other_axis, 0)
     thick = slices.simulate(volume, axis, offset).transpose(order)
@@ -152,8 +150,9 @@ def _agreement(volume: np.ndarray, known: np.ndarray, slices: Slices) -> float:
 
 
 def _correction(backend: Backend, volume: Array, layers: list[Array], slices: Slices) -> Array:
-    """Return the correction [subslice, row, column]: the mean of the network's outputs along the rows and along the
-    columns.
+    """Return the correction [subslice, row, column].
+
+    It is the mean of the network's outputs along the rows and along the columns.
     """
     subslices = layers[-1].shape[1]
     total = backend.zeros((len(volume), subslices, *volume.shape[1:]))

@@ -1,5 +1,6 @@
-"""The dual blocks of PDHG. Each stands for one term h(Kx), and owns its dual variable y and the kernels that update
-it.
+"""The dual blocks of PDHG.
+
+Each stands for one term h(Kx), and owns its dual variable y and the kernels that update it.
 """
 
 import math

@@ -31,8 +31,9 @@ class Primal(ABC):
 
 
 def _with_distance_folded_in(tau: float) -> float:
-    """Return the step size for which a gradient step on 0.5 ||x - b||^2, followed by g's prox, is the exact prox of
-    their sum.
+    """Return the step size that makes the update exact for f = 0.5 ||x - b||^2.
+
+    A gradient step of this size on f, followed by g's prox, is the prox of their sum.
     """
     return tau / (1 + tau)
 
@@ -67,8 +68,9 @@ class ProximalPrimal(Primal):
 
 
 def _number_or_array(backend: Backend, bound: float | Array, x: Array) -> tuple[float, Array]:
-    """Return a bound as the kernel takes it: a number and an array, of which it reads one. x stands in for an
-    unused array.
+    """Return a bound as the kernel takes it: a number and an array, of which it reads one.
+
+    x stands in for an array that is not used.
     """
     values = np.asarray(bound)
     if (values == values.flat[0]).all():

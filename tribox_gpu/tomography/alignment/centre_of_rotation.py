@@ -143,8 +143,10 @@ def _relative_mismatch(a: np.ndarray, b: np.ndarray) -> float:
 
 
 class _OppositeRays:
-    """Matches each ray with its opposite: (angle, fan angle) is (angle + pi - 2 fan angle, -fan angle), run
-    backwards."""
+    """Matches each ray with its opposite.
+
+    The ray (angle, fan angle) is the ray (angle + pi - 2 fan angle, -fan angle), run backwards.
+    """
 
     def __init__(self, values: np.ndarray, geometry: CircularGeometry) -> None:
         self.geometry = geometry

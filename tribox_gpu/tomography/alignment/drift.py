@@ -1,5 +1,7 @@
-"""Estimation of a slow drift of the sample during a scan, as the polynomial of lowest degree that makes it
-consistent."""
+"""Estimation of a slow drift of the sample during a scan.
+
+The drift is the polynomial of lowest degree that makes the scan consistent.
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -53,8 +55,10 @@ def residual_suggests_drift(scan: CoarseScan, fit: Consistency) -> bool:
 
 
 class DriftEstimator:
-    """Fits Legendre terms down and across, the offset and the tilt, in that order and in units of their finite
-    steps."""
+    """Fits Legendre terms down and across, the offset and the tilt.
+
+    The parameters come in that order, and in units of their finite-difference steps.
+    """
 
     def __init__(
         self, scan: CoarseScan, geometry: CircularGeometry3D, start: TiltEstimate, free: tuple[bool, bool]

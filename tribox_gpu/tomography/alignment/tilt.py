@@ -92,8 +92,9 @@ class TiltEstimator:
         return self.start.tilt + _FINITE_STEPS[0] * float(_least_squares_step(self._jacobian, self._residual)[0][0])
 
     def is_significant(self) -> bool:
-        """Tell whether a tilt explains what neither the offset nor a drift does, and all parts of the scan agree on
-        it.
+        """Tell whether a tilt explains what neither the offset nor a drift does.
+
+        All parts of the scan must also agree on it.
         """
         jacobian = np.vstack([self._jacobian, self._drift_jacobian])
         step, remaining = _least_squares_step(jacobian, self._residual)

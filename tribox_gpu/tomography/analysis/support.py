@@ -85,8 +85,9 @@ def ray_lines(geometry: CircularGeometry, angles: np.ndarray, bins: np.ndarray) 
 
 
 def _edge(view: np.ndarray, threshold: float, zone: int) -> tuple[float, float] | None:
-    """Return the bin at which the sample starts in a view, and how much the line integral grows over four times the
-    depth.
+    """Return the bin at which the sample starts in a view, and the growth of the line integral there.
+
+    The growth is measured over four times the depth.
     """
     above = (view[:-1] > threshold) & (view[1:] > threshold)
     if (first := int(above.argmax())) < 1 or first + zone + 2 > view.size:
@@ -134,8 +135,9 @@ def _ellipse(numbers: np.ndarray) -> Ellipse:
 
 
 def fit_ellipse(data: Sinogram, geometry: CircularGeometry) -> Ellipse:
-    """Fit a circle if that will do, since few directions say little about an ellipse's depth, and otherwise an
-    ellipse.
+    """Fit a circle if that will do, and otherwise an ellipse.
+
+    Few directions say little about an ellipse's depth.
     """
     from scipy.optimize import least_squares
 

@@ -55,7 +55,7 @@ class CircularGeometry(Geometry):
 
     @property
     def circle(self) -> Self:
-        """This geometry itself."""
+        """The circular geometry, which here is the geometry itself."""
         return self
 
     def replace(self, **changes: Any) -> Self:

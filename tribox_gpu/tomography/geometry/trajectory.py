@@ -1,5 +1,6 @@
-"""Vector geometries, as ASTRA's ``cone_vec`` and ``parallel3d_vec``: helices, laminography, tomosynthesis and any
-other.
+"""Vector geometries, as ASTRA's ``cone_vec`` and ``parallel3d_vec``.
+
+They describe helices, laminography, tomosynthesis and any other trajectory.
 """
 
 import copy

@@ -1,5 +1,6 @@
-"""Coarse-to-fine reconstruction: a loose solve on half the grid gives the start, where that saves more than it
-costs.
+"""Coarse-to-fine reconstruction.
+
+A loose solve on half the grid gives the start, where that saves more than it costs.
 """
 
 import math

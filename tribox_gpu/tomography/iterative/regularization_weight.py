@@ -1,5 +1,6 @@
-"""The regularization weight of TV, by hold-out validation: the one whose image best predicts rays that were left
-out.
+"""The regularization weight of TV, by hold-out validation.
+
+It is the weight whose image best predicts rays that were left out.
 """
 
 import math

@@ -168,9 +168,7 @@ def _transmission(values: np.ndarray, dark: np.ndarray, beam: np.ndarray) -> np.
 def _guide_transmission(
     frames: Frames, guide_values: np.ndarray, dark: np.ndarray, beam: np.ndarray
 ) -> np.ndarray | None:
-    """Return the transmission of some pixels in every view, as ``[view, pixel]``, unless the unit of the data is
-    unknown.
-    """
+    """Return the transmission of some pixels in every view, as ``[view, pixel]``, if the data's unit is known."""
     views, _, bins = frames.shape
     guide = _guide_rows(frames)
     some = np.s_[..., :: -(-len(guide) * bins // _GUIDE_PIXELS)]

@@ -112,8 +112,9 @@ def _axis_bin(image: np.ndarray) -> float:
 
 
 def gain_defects(sample: np.ndarray, dark: np.ndarray, beam: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Tell which pixels, rows and columns are dimmer or brighter than their neighbours in every view of a rotating
-    sample.
+    """Find the pixels, rows and columns that are dimmer or brighter than their neighbours in every view.
+
+    A rotating sample cannot cause that.
     """
     views, rows, bins = sample.shape
     if views < _MIN_VIEWS or min(rows, bins) <= 2 * _REACH + 1:

@@ -56,8 +56,9 @@ def shell_mask(ellipse: Ellipse, thickness: float, projector: Projector) -> np.n
 
 
 def with_solid_shell(model: CtModel, data: Sinogram) -> CtModel:
-    """Return the model with its shell as a lower bound, unless the data contradict that, as other slices of a stack
-    may.
+    """Return the model with its shell as a lower bound, unless the data contradict that.
+
+    Other slices of a stack may do so.
     """
     if model.shell_bound is None:
         return model

@@ -1,5 +1,6 @@
-"""Fitting the attenuation and the beam hardening of a sample of one material, and testing whether a binary penalty
-helps.
+"""Fitting the attenuation and the beam hardening of a sample of one material.
+
+It also tests whether a binary penalty helps.
 """
 
 import math

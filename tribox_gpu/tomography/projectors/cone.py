@@ -1,5 +1,6 @@
-"""The projector backend for detectors with rows: a separable-footprint model, by kernels/cone.cu and
-kernels/warp.cu.
+"""The projector backend for detectors with rows.
+
+It is a separable-footprint model, in kernels/cone.cu and kernels/warp.cu.
 """
 
 import copy

@@ -1,5 +1,6 @@
-"""Three projector backends for the line-intersection model in 2D. An engine holds the tables for one device and
-dtype.
+"""Three projector backends for the line-intersection model in 2D.
+
+An engine holds the tables for one device and dtype.
 """
 
 import math

@@ -78,9 +78,7 @@ class _VirtualPlanes:
         self.from_pixels /= np.abs(self.from_pixels[:, 2] @ middle).clip(1e-12)[:, None, None]
 
     def poses(self, scales: np.ndarray, origins: np.ndarray) -> np.ndarray:
-        """Return the poses of detectors in those planes, with their `origins` and with `scales` pixels for each
-        voxel.
-        """
+        """Return the poses of detectors in those planes, given their `origins` and `scales` in pixels per voxel."""
         places = [origins[:, 1], origins[:, 0], self.sides[:, 2] / 2 - self.height, self.aside, self.fall]
         return np.stack([self.cosine, self.sine, self.to_source, scales[:, 1], scales[:, 0], *places], axis=1)
 
