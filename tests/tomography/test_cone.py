@@ -20,6 +20,7 @@ from helpers import (
 )
 
 import tribox_gpu as tb
+from tribox_gpu.tomography.analysis.sinogram_statistics import SinogramStatistics
 from tribox_gpu.tomography.projectors import astra_calls
 
 TURN = np.arange(0, 360, 4)
@@ -59,7 +60,7 @@ def test_the_pair_is_matched_for_any_geometry(place, seed):
     assert distance(place.get(A(place.put(x.astype(np.float32)))), forward) < 1e-4
 
 
-def test_tall_volumes_match_plain_arrays(threads, rng, monkeypatch):
+def test_tall_volumes_match_the_reference(threads, rng, monkeypatch):
     """They are cut into blocks of rows and of slices."""
     A = tb.Projector(tb.ConeBeam([0.3, 1, 2, 3, 4], 9, 530, 2.0, 1.7, 15, 15, 0, 40), (600, 5, 7), 1.0)
     x, y = rng.random(A.domain_shape), rng.random(A.range_shape)
@@ -282,3 +283,12 @@ def test_astra_gets_its_own_conventions(gpu, monkeypatch):
     assert (
         distance(tb.Projector(geometry, x.shape, 1.0, "astra")(gpu.cupy.asarray(x)).get(), balls_lines(geometry)) < 0.05
     )
+
+
+def test_the_reference_row_follows_a_new_row_offset():
+    geometry = tb.ConeBeam(np.linspace(0, 2 * np.pi, 12, endpoint=False), 16, 24, 1.0, 1.0, 60, 0)
+    values = np.broadcast_to(np.hanning(16), (12, 24, 16))
+    statistics = SinogramStatistics(tb.Sinogram(values), geometry)
+    before = statistics.reference_row
+    moved = statistics.with_geometry(geometry.replace(row_offset=5.0))
+    assert abs(moved.reference_row - before) == 5

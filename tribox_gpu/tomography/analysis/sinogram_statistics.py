@@ -90,8 +90,9 @@ class SinogramStatistics:
         return self.reference_row_among(range(self._sample_values.shape[1]))
 
     def reference_row_among(self, rows: range) -> int:
-        """Return the row nearest to the plane of the source, where a cone is a fan, of those that see the sample
-        well.
+        """Return the row nearest to the plane of the source, among those that see the sample well.
+
+        In that plane a cone is a fan.
         """
         assert isinstance(self.geometry, Geometry3D)
         strengths = self._sample_values.std(axis=2).mean(axis=0)[rows]
@@ -141,7 +142,7 @@ class SinogramStatistics:
         """Return the same data with another alignment."""
         other = copy.copy(self)
         other.geometry = geometry
-        for name in ("values", "extent", "telling_row", "row", "_bands"):
+        for name in ("values", "extent", "reference_row", "row", "_bands"):
             vars(other).pop(name, None)
         return other
 
