@@ -9,7 +9,7 @@ from .functions.least_squares import LeastSquares
 from .functions.nuclear import Nuclear
 from .functions.poisson import Poisson
 from .functions.regularizers import L1, L21, Huber
-from .metrics import global_ssim, nmsd, snr_db
+from .metrics import global_ssim, nmsd, psnr, snr_db, ssim
 from .models.denoising import denoise_tv
 from .models.lasso import fused_lasso
 from .mri.multi_stack import fuse_scans
@@ -80,6 +80,7 @@ __all__ = [
     "gpu_count",
     "line_integrals",
     "nmsd",
+    "psnr",
     "read_scan",
     "reconstruct_ct",
     "reconstruct_stack",
@@ -87,6 +88,7 @@ __all__ = [
     "shepp_logan",
     "snr_db",
     "solve",
+    "ssim",
     "super_resolve",
     "suppress_rings",
 ]

@@ -97,3 +97,27 @@ def test_metrics_by_closed_form():
     assert tb.global_ssim(truth, truth) == 1
     assert tb.global_ssim(truth, 2 - truth, data_range=10) == pytest.approx((-2 + 0.09) / (2 + 0.09))
     assert tb.nmsd(np.uint8([0, 200]), np.uint8([100, 100])) == 1
+
+
+def test_psnr_by_closed_form(place):
+    truth = np.array([0.0, 200, 0, 200])
+    assert tb.psnr(place.put(truth), place.put(truth + 2)) == pytest.approx(40)
+    assert tb.psnr(np.uint8(truth), np.uint8(truth + 2), data_range=20) == pytest.approx(20)
+    assert tb.psnr(truth, truth) == np.inf
+
+
+def test_ssim_is_the_mean_of_the_formula_over_windows(place):
+    rng = np.random.default_rng(0)
+    truth = rng.random((9, 10))
+    estimate = truth + 0.2 * rng.standard_normal(truth.shape)
+    c1, c2 = (np.array([0.01, 0.03]) * np.ptp(truth)) ** 2
+    scores = []
+    for row, column in np.ndindex(3, 4):
+        x, y = (image[row : row + 7, column : column + 7].ravel() for image in (truth, estimate))
+        covariance = np.cov(x, y)
+        luminance = (2 * x.mean() * y.mean() + c1) / (x.mean() ** 2 + y.mean() ** 2 + c1)
+        scores.append(luminance * (2 * covariance[0, 1] + c2) / (covariance.trace() + c2))
+    assert tb.ssim(place.put(truth), place.put(estimate)) == pytest.approx(np.mean(scores))
+    assert tb.ssim(truth[None], estimate[None]) == pytest.approx(np.mean(scores))
+    with pytest.raises(ValueError, match=r"at least 7 pixels.*\(9, 3\)"):
+        tb.ssim(truth[:, :3], estimate[:, :3])
