@@ -45,11 +45,12 @@ class DivergenceError(RuntimeError):
     --------
     >>> import warnings
     >>> problem = tb.Problem(f=tb.LeastSquares(None, np.ones(4)))
-    >>> with warnings.catch_warnings(action="ignore"):
-    ...     tb.solve(problem, tb.DualForwardBackward(gamma=9.0))
-    Traceback (most recent call last):
-    tribox_gpu.errors.DivergenceError: DualForwardBackward diverged by iteration 30. Likely cause: gamma < 2/L is
-    needed...
+    >>> try:
+    ...     with warnings.catch_warnings(action="ignore"):
+    ...         tb.solve(problem, tb.DualForwardBackward(gamma=9.0))
+    ... except tb.DivergenceError as error:
+    ...     print(str(error).partition("cause: ")[2])
+    gamma < 2/L is needed, but gamma*L is 9
     """
 
 

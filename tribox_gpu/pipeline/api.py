@@ -40,8 +40,9 @@ def read_scan(path: Source, **settings: object) -> tuple[Sinogram, Geometry]:
     Examples
     --------
     >>> beam = tb.ParallelBeam(np.deg2rad(np.arange(0, 360, 4)), bins=80, offset=3.0)
-    >>> counts = 1000 * np.exp(-0.05 * tb.Projector(beam, 64, 1.0)(tb.shepp_logan(64)))
-    >>> sinogram, geometry = tb.read_scan(counts, beam="parallel", angles="0:360:4", flat=1000)
+    >>> transmission = np.exp(-0.05 * tb.Projector(beam, 64, 1.0)(tb.shepp_logan(64)))
+    >>> counts = np.random.default_rng(0).poisson(50_000 * transmission)
+    >>> sinogram, geometry = tb.read_scan(counts, beam="parallel", angles="0:360:4", flat=50_000)
     >>> sinogram.values.shape, round(geometry.offset, 1)
     ((90, 80), 3.0)
     """
@@ -111,9 +112,10 @@ def reconstruct_stack(
     Examples
     --------
     >>> beam = tb.ParallelBeam(np.deg2rad(np.arange(0, 360, 4)), bins=80)
-    >>> counts = 1000 * np.exp(-0.05 * tb.Projector(beam, 64, 1.0)(tb.shepp_logan(64)))
+    >>> transmission = np.exp(-0.05 * tb.Projector(beam, 64, 1.0)(tb.shepp_logan(64)))
+    >>> counts = np.random.default_rng(0).poisson(50_000 * transmission)
     >>> scan = np.stack([counts, counts], axis=1)  # (views, rows, bins)
-    >>> report = tb.reconstruct_stack(scan, "slices.zarr", beam="parallel", angles="0:360:4", flat=1000, fbp=True)
+    >>> report = tb.reconstruct_stack(scan, "slices.zarr", beam="parallel", angles="0:360:4", flat=50_000, fbp=True)
     >>> report.computed
     [0, 1]
     """
