@@ -1,4 +1,4 @@
-"""Plain NumPy, the compiled CPU kernels and a GPU on the same iterations, over several sizes."""
+"""The NumPy reference, the compiled CPU kernels and a GPU on the same iterations, over several sizes."""
 
 import functools
 import os
@@ -21,7 +21,7 @@ PATHS = {"NumPy reference": ("reference", "cpu"), "compiled CPU": ("", "cpu"), "
 
 
 def ct(size: int) -> Callable[[str], Solve]:
-    """The stored matrix at every size, so that plain NumPy gets SciPy's CSR product."""
+    """The stored matrix at every size, so that the NumPy reference gets SciPy's CSR product."""
     geometry, sinogram = ct_scan(size)
     A = tb.Projector(geometry, size, 1.0, "matrix")
     return lambda device: functools.partial(tb.solve, ct_problem(A, move(sinogram, device)))

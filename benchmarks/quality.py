@@ -161,21 +161,21 @@ def helsinki(flags: argparse.Namespace) -> Rows:
 
 
 def cupping(flags: argparse.Namespace) -> Rows:
-    """On the full scan ta: how much brighter the acrylic is near the rim than in the inner half."""
+    """On the full scan ta: how much brighter the acrylic is near the edge than in the inner half."""
     from scipy.ndimage import binary_erosion, binary_fill_holes, distance_transform_edt
 
     acrylic = helsinki_segmentation(flags.data, "ta_full")
     rows = []
     depth = distance_transform_edt(binary_fill_holes(acrylic))
     even = binary_erosion(acrylic, iterations=5)
-    rim = even & (depth < 0.1 * depth.max())
+    edge = even & (depth < 0.1 * depth.max())
     inner = even & (depth > 0.5 * depth.max())
     for name, more in (("plain", []), ("hardening", ["--hardening", "auto"]), ("known", KNOWN)):
         image, taken = _helsinki_run(flags, "ta_full", f"ta_{name}", *more)
         rows.append(
             {
                 "flags": " ".join(more),
-                "cupping, %": 100 * float(image[rim].mean() / image[inner].mean() - 1),
+                "cupping, %": 100 * float(image[edge].mean() / image[inner].mean() - 1),
                 "seconds": taken,
             }
         )

@@ -69,20 +69,20 @@ def test_layers_import_only_from_below():
             assert [other for other in used if (rank(other) or 0) > rank(name)] == [], name
 
 
-def room_of(name):
+def subpackage_of(name):
     """The package in tomography/ that holds a module, or that is it."""
     if not name.startswith("tribox_gpu.tomography"):
         return None
     return name if (ROOT / name.replace(".", "/")).is_dir() else name.rpartition(".")[0]
 
 
-def test_the_rooms_of_tomography_are_entered_by_their_doors():
+def test_the_subpackages_of_tomography_are_used_only_through_their_exports():
     """Within tomography/ the files at its top, such as the geometry, are common ground."""
     graph = import_graph()
     assert "tribox_gpu.tomography.alignment" in graph["tribox_gpu.pipeline.alignment"]
     for name, used in graph.items():
-        insides = [other for other in used if room_of(other) not in (None, other)]
-        strange = [other for other in insides if not f"{name}.".startswith(f"{room_of(other)}.")]
+        insides = [other for other in used if subpackage_of(other) not in (None, other)]
+        strange = [other for other in insides if not f"{name}.".startswith(f"{subpackage_of(other)}.")]
         assert strange == [] or name.startswith("tribox_gpu.selftest"), name
 
 

@@ -199,17 +199,17 @@ def test_with_a_scheduler_device_cpu_leaves_the_callers_gpu_alone(output, gpu, t
     ("driver", "wheel", "mend"),
     [(0, 12090, "ubuntu-drivers install"), (12040, 13000, r"uninstall cupy-cuda13x.*cupy-cuda12x")],
 )
-def test_unusable_cuda_names_its_mend(driver, wheel, mend, monkeypatch):
+def test_unusable_cuda_names_its_remedy(driver, wheel, remedy, monkeypatch):
     cuda = SimpleNamespace(
         driver=SimpleNamespace(get_build_version=lambda: wheel),
         runtime=SimpleNamespace(driverGetVersion=lambda: driver),
     )
     monkeypatch.setitem(sys.modules, "cupy", type("cupy", (), {"cuda": cuda, "ndarray": ()}))
-    with pytest.raises(tb.DeviceError, match=mend):
+    with pytest.raises(tb.DeviceError, match=remedy):
         denoise(device="cuda")
 
 
-def test_missing_cupy_names_its_mend(monkeypatch):
+def test_missing_cupy_names_its_remedy(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
     with pytest.raises(tb.DeviceError, match=r"not installed.*pip install"):
         denoise(device="cuda")

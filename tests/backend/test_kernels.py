@@ -31,13 +31,13 @@ def check_all(device, dtype, shapes):
 
 
 @pytest.mark.parametrize("dtype", LIMITS)
-def test_kernels_match_plain_arrays(place, dtype):
+def test_kernels_match_the_reference(place, dtype):
     check_all(place.name, dtype, SHAPES)
 
 
 @pytest.mark.parametrize("dtype", LIMITS)
 @pytest.mark.parametrize("target", cpu.compiled_targets()[:-1])
-def test_every_instruction_set_matches_plain_arrays(target, dtype, monkeypatch):
+def test_every_instruction_set_matches_the_reference(target, dtype, monkeypatch):
     monkeypatch.setenv("TRIBOX_CPU", target)
     assert target in open_backend("cpu", dtype).code_path
     check_all("cpu", dtype, SHAPES)
@@ -45,7 +45,7 @@ def test_every_instruction_set_matches_plain_arrays(target, dtype, monkeypatch):
 
 @pytest.mark.parametrize("pixel_size", [0.9, 1.0, 1.1])
 @pytest.mark.parametrize("target", cpu.compiled_targets())
-def test_voxels_about_as_large_as_a_detectors_pixels_match_plain_arrays(target, pixel_size, monkeypatch, rng):
+def test_voxels_about_as_large_as_a_detectors_pixels_match_the_reference(target, pixel_size, monkeypatch, rng):
     """That is the usual scan, and its pillars take every short cut, with the limits between them."""
     geometry, volume = cone_scan([0, 45, 200], 45, 70.0), rng.random((43, 21, 24), np.float32)
     views, results = rng.random(geometry.sinogram_shape, np.float32), []
@@ -56,7 +56,7 @@ def test_voxels_about_as_large_as_a_detectors_pixels_match_plain_arrays(target, 
     assert np.allclose(*results, rtol=0, atol=1e-3)
 
 
-def test_compiled_path_is_the_default_and_plain_agrees(monkeypatch):
+def test_compiled_path_is_the_default_and_the_reference_agrees(monkeypatch):
     geometry, _, sinogram = small_scan()
     results = []
     for path, engine in (("", "auto"), ("reference", "auto"), ("reference", "native")):

@@ -43,7 +43,7 @@ def call(server, name, kernel, *arguments):
         array[...] = np.frombuffer(server.stdout.read(array.nbytes), array.dtype).reshape(array.shape)
 
 
-def test_neon_kernels_match_plain_arrays_and_solve_alike(tmp_path, monkeypatch):
+def test_neon_kernels_match_the_reference_and_solve_alike(tmp_path, monkeypatch):
     geometry, _, sinogram = small_scan(24, 12)
     solve = functools.partial(tb.reconstruct_ct, sinogram, geometry, 24, 1.0, 0.2)
     expected, program = solve(), build(tmp_path)

@@ -93,7 +93,7 @@ def test_slices_with_any_poses_read_a_ramp_and_are_matched(place, seed, gaussian
 
 
 @pytest.mark.parametrize("shift", [0, 0.5])
-def test_upright_slices_are_plain_means(shift, rng):
+def test_aligned_slices_are_plain_means(shift, rng):
     x, to_volume = rng.random((13, 5, 6)), np.tile(np.diag([4.0, 1, 1, 1]), (3, 1, 1))
     to_volume[:, 0, 3] = 1.5 + shift
     means = ((1 - shift) * x[:-1] + shift * x[1:]).reshape(3, 4, 5, 6).mean(axis=1)

@@ -82,7 +82,7 @@ def test_a_clean_scan_is_left_alone(degrees):
 
 
 @pytest.mark.filterwarnings("default::tribox_gpu.TriboxWarning")
-def test_faults_are_mended_or_named(tribox):
+def test_faults_are_corrected_or_named(tribox):
     frames = counts(cone_scan(TURN))
     frames[5], frames[20, 18, 22] = 3, 65000
     np.save("scan.npy", frames)

@@ -158,7 +158,7 @@ def test_a_flat_frame_among_the_views_is_masked():
 
 
 @pytest.mark.parametrize(("fault", "seed"), [("drift", 1), ("dim pixels", 2)])
-def test_no_other_fault_is_mended_as_a_tilt(fault, seed):
+def test_no_other_fault_is_corrected_as_a_tilt(fault, seed):
     verdict = judge(seed, [fault])
     assert not any("is tilted" in message for message in verdict.said)
     assert not verdict.is_worse

@@ -245,7 +245,7 @@ def test_truncation_that_the_air_level_hides_still_shows_in_the_fit(tribox, rng)
     assert "wider than the detector" in tribox("ct scan.npy -o o.npy --fbp --angles 0:180:1.5 --offset 0", flags)
 
 
-def test_an_axis_that_leans_gets_a_warning(tribox, rng):
+def test_a_tilted_axis_gets_a_warning(tribox, rng):
     save(np.stack([counts_of(discs_scan(False, HALF, offset)[0], rng) for offset in range(-3, 5)], axis=1), HALF)
     assert "offset is -2.0 in row 1 and 3.0 in row 6" in tribox("ct scan.npz -o o.npy --fbp --beam parallel")
 

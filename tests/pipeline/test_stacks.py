@@ -45,7 +45,7 @@ def test_what_slices_share_is_worked_out_once(tmp_path, monkeypatch):
     assert distance(slices(tmp_path / "out.zarr")[5], alone.x) < 2e-3
 
 
-def test_one_slice_is_read_prepared_and_surveyed_once(tribox, monkeypatch):
+def test_one_slice_is_read_preprocessed_and_analysed_once(tribox, monkeypatch):
     calls = []
     for module, name in (
         (projections, "integrals_of"),

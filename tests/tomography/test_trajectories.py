@@ -128,7 +128,7 @@ def test_the_picture_shows_each_source(poses, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["shifts", "lean"])
-def test_fdk_allows_for_shifts_and_a_leaning_axis(name, rng):
+def test_fdk_allows_for_shifts_and_a_slanted_axis(name, rng):
     circle, truth = cone_scan(np.arange(90) * 4.0, source=160.0), balls_volume((40, 40, 40), balls=BEADS)
     geometry = SlantedCone(**vars(circle), slant=12)
     if name == "shifts":

@@ -78,7 +78,9 @@ class Settings:
         "auto",
         "centre-of-rotation offset in unbinned bins, or auto (default: auto, and 0 if it cannot be estimated)",
     )
-    row_offset: float | None = _setting("geometry", float, "of a cone's detector, in unbinned rows (default: 0)")
+    row_offset: float | None = _setting(
+        "geometry", float, "vertical offset of a cone's detector, in unbinned rows (default: 0)"
+    )
     tilt: float | str | None = _setting(
         "geometry",
         "auto",
@@ -94,7 +96,9 @@ class Settings:
     shifts: str | None = _setting(
         "geometry", ("auto", *SHIFT_SIGNS), "the signs of a file's shifts of each view (default: as the data show)"
     )
-    unit: str | None = _setting("geometry", ("m", "cm", "mm", "um", "nm", "pixel"), "of all lengths (default: mm)")
+    unit: str | None = _setting(
+        "geometry", ("m", "cm", "mm", "um", "nm", "pixel"), "the unit of all lengths (default: mm)"
+    )
 
     flat: str | ArrayLike | None = _setting(
         "preprocessing", object, "flat field: a file, an array in the scan's file, or a number"
@@ -135,20 +139,22 @@ class Settings:
     one_material: bool = _setting(
         "image", bool, "fit the attenuation and the beam hardening of one material, and use them as a prior", False
     )
-    attenuation: float | None = _setting("image", float, "of that material, if it is known; its fit is then left out")
+    attenuation: float | None = _setting(
+        "image", float, "the attenuation of that material, if it is known; its fit is then left out"
+    )
     binary_penalty: bool | None = _setting(
         "image", bool, "favour zero and that attenuation, by a double-well penalty (default: if it helps)"
     )
     shell_thickness: float | None = _setting(
-        "image", float, "of the solid outer layer of a slice (default: as the data show, or 0)"
+        "image", float, "the thickness of the solid outer layer of a slice (default: as the data show, or 0)"
     )
     fbp: bool = _setting("image", bool, "filtered back projection in place of the solve", False)
 
     engine: str = _setting("solver", ("auto", "matrix", "native", "astra"), "the projector backend", "auto")
     method: str = _setting("solver", ("auto", "pdfp", "condat-vu", "pd3o"), "the solver", "auto")
     slabs: int | None = _setting("solver", int, "cut a volume into this many (default: as few as fit in memory)")
-    tol: float | None = _setting("solver", float, "of the stopping rule")
-    max_iter: int | None = _setting("solver", int, "the most iterations")
+    tol: float | None = _setting("solver", float, "the tolerance of the stopping rule")
+    max_iter: int | None = _setting("solver", int, "the maximum number of iterations")
 
     def __post_init__(self) -> None:
         for item in dataclasses.fields(self):

@@ -123,7 +123,7 @@ def test_hardening_from_a_short_range_needs_an_outline():
         fitted(SQUARE, np.arange(25, 85, 2))
 
 
-def test_several_materials_are_not_pushed():
+def test_several_materials_get_no_binary_penalty():
     with pytest.warns(tb.TriboxWarning, match="may have several"):
         result = tb.reconstruct_ct(*scan(DISC + 3.0 * HOLES, np.arange(0, 180, 3), PURE), one_material=True, tol=3e-3)
     assert result.convex
@@ -189,7 +189,7 @@ FOAM = (np.sin(17 * X + 3 * np.sin(9 * Y)) * np.sin(15 * Y + 2 * np.sin(11 * X))
 )
 
 
-def test_a_part_full_of_holes_keeps_its_material_and_its_rim_and_is_not_pushed():
+def test_a_part_full_of_holes_keeps_its_material_and_its_shell_and_gets_no_binary_penalty():
     data, geometry = scan(DISC & ~FOAM, np.arange(0, 30))
     with pytest.warns(tb.TriboxWarning, match="undetermined, so the binary penalty is not used"):
         result = tb.reconstruct_ct(data, geometry, support="fit", one_material=True, tol=3e-3)
@@ -199,14 +199,14 @@ def test_a_part_full_of_holes_keeps_its_material_and_its_rim_and_is_not_pushed()
     assert result.x[rim].min() > 0.2
 
 
-def test_without_a_solid_rim_the_material_is_called_uncertain():
+def test_without_a_solid_shell_the_material_is_called_uncertain():
     data, geometry = scan(DISC & (np.hypot(X - 0.05, Y + 0.03) > 0.76), np.arange(0, 40))
     with collect_diagnostics() as said:
         tb.reconstruct_ct(data, geometry, one_material=True, tol=0, max_iter=1)
     assert "material_uncertain" in [diagnostic.code for diagnostic in said]
 
 
-def test_a_rim_is_not_forced_on_a_slice_that_lacks_it(tmp_path):
+def test_a_shell_is_not_forced_on_a_slice_that_lacks_it(tmp_path):
     slices = [scan(part, np.arange(60), fan=False)[0] for part in (np.hypot(X, Y) < 0.4, DISC & ~HOLES)]
     flags = {"beam": "parallel", "bin_width": 0.1, "angles": "0:60:1", "offset": 0, "tol": 3e-3}
     tb.reconstruct_stack(np.stack(slices, axis=1), tmp_path / "o.zarr", support="fit", one_material=True, **flags)

@@ -140,7 +140,7 @@ def test_a_scan_that_stands_still_gets_no_drift(tribox):
     assert record("out.npy")["drift"] == []
 
 
-def test_an_axis_that_leans_towards_the_source(tribox):
+def test_an_axis_that_is_slanted_towards_the_source(tribox):
     np.save("scan.npy", counts(leaning_vectors(CIRCLE, -12), 48, BEADS))
     flags = FLAGS.replace("--fbp", "--weight 0.01 --bin 2 --tilt 0 --drift none")
     assert "warning" not in tribox("ct scan.npy", flags, "--slant -12 -o out.npy")
