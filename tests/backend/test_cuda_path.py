@@ -196,7 +196,7 @@ def test_with_a_scheduler_device_cpu_leaves_the_callers_gpu_alone(output, gpu, t
 
 
 @pytest.mark.parametrize(
-    ("driver", "wheel", "mend"),
+    ("driver", "wheel", "remedy"),
     [(0, 12090, "ubuntu-drivers install"), (12040, 13000, r"uninstall cupy-cuda13x.*cupy-cuda12x")],
 )
 def test_unusable_cuda_names_its_remedy(driver, wheel, remedy, monkeypatch):

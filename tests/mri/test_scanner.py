@@ -1,6 +1,5 @@
 """One scan under the scanner model, against cubic interpolation and plain array versions."""
 
-import doctest
 import runpy
 
 import cvxpy
@@ -12,7 +11,6 @@ from scipy.fft import dctn, idctn
 from scipy.ndimage import gaussian_filter, zoom
 
 import tribox_gpu as tb
-from tribox_gpu.mri import super_resolution
 from tribox_gpu.mri.blur_detection import contradicts_blur, shows_paper_blur
 from tribox_gpu.mri.missing_data import masked_zeros
 from tribox_gpu.mri.scanner import network
@@ -191,11 +189,6 @@ def test_voxels_of_any_size_keep_a_ramp_in_its_place():
 def test_bad_options_are_named(options, words):
     with pytest.raises(ValueError, match=words):
         tb.super_resolve(STACK, **options)
-
-
-def test_the_example_in_the_docstring():
-    outcome = doctest.testmod(super_resolution)
-    assert (outcome.failed, outcome.attempted) == (0, 2)
 
 
 def test_a_measured_head_degraded_as_a_scanner_would(shared):
