@@ -5,19 +5,18 @@ import math
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
-from pathlib import Path
 from types import ModuleType, SimpleNamespace
 from typing import Any, ClassVar, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .. import compat
+from .. import compat, resources
 from ..diagnostics import warn
 from ..errors import DeviceError
-from ..threads import wanted_threads
+from ..resources import thread_count
 from . import reference, sources
 from .arrays import Array, Shape, to_host
 from .base import Backend
@@ -57,7 +56,7 @@ def _module(choice: str) -> ModuleType | None:
     module = importlib.import_module(f"_tribox_cpu.{choice or available[-1]}")
     if module.digest() != sources.digest():
         raise DeviceError(f"the compiled CPU kernels do not match {sources.DIRECTORY}: reinstall tribox_gpu")
-    module.use_threads(wanted_threads())
+    module.use_threads(thread_count())
     return module
 
 
@@ -112,13 +111,7 @@ class CpuBackend(Backend):
         return np.ascontiguousarray(to_host(data), dtype or self.dtype)
 
     def free_memory(self) -> int:
-        import psutil
-
-        free = psutil.virtual_memory().available
-        for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-            with suppress(OSError, ValueError):  # not in a container, or one without a limit
-                free = min(free, int(Path(limit).read_text()) - psutil.Process().memory_info().rss)
-        return free
+        return resources.free_memory()
 
     @contextmanager
     def small_matrices(self) -> Iterator[None]:
@@ -131,3 +124,12 @@ class CpuBackend(Backend):
         finally:
             with self._blas_lock:
                 self._blas_limits.pop().restore_original_limits()
+
+
+def _after_fork() -> None:
+    """Give a forked process a lock of its own. The thread that held the parent's does not exist there."""
+    CpuBackend._blas_lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

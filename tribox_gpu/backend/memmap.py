@@ -2,12 +2,12 @@
 
 import math
 import mmap
-import shutil
 import tempfile
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ..resources import reserved_file
 from .arrays import Shape
 from .cpu import CpuBackend
 
@@ -24,16 +24,19 @@ def mapped_zeros(shape: Shape, dtype: DTypeLike = np.float32) -> np.ndarray:
     """Return an array of zeros. A large one is a memory map, which the system may page out."""
     size = np.dtype(dtype).itemsize * math.prod(shape)
     memory = CpuBackend(np.float32).free_memory()
-    folder = tempfile.gettempdir()
     if size <= _MAX_FRACTION_IN_MEMORY * memory:
         return np.zeros(shape, dtype)
-    if size > shutil.disk_usage(folder).free:
+    try:
+        # Writing to a map of a sparse file on a full disk would kill the process with SIGBUS.
+        with reserved_file(size) as file:
+            return np.ndarray(shape, dtype, _TemporaryMap(file.fileno(), size))
+    except OSError as error:
         if size <= _MAX_FRACTION_WITHOUT_DISK * memory:
             return np.zeros(shape, dtype)
-        raise OSError(f"a copy of the views needs {size / 1e9:.3g} GB, which {folder} lacks: set TMPDIR, or use --bin")
-    with tempfile.TemporaryFile() as file:
-        file.truncate(size)
-        return np.ndarray(shape, dtype, _TemporaryMap(file.fileno(), size))
+        raise OSError(
+            f"a copy of the views needs {size / 1e9:.3g} GB of space in {tempfile.gettempdir()} ({error.strerror}): "
+            "set TMPDIR to a larger disk, or use --bin"
+        ) from error
 
 
 def release_pages(array: object) -> None:

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from ..backend import Array, Backend, Shape
 from ..backend.arrays import as_numbers, as_shape, real_array
 from ..backend.tensors import is_tensor
-from ..threads import wanted_threads
+from ..resources import thread_count
 from .algebra import Composable
 from .norms import flat_image_bound, lanczos_norm
 from .resample import Separable, copy_corner, sparse_matrix
@@ -162,7 +162,7 @@ class Convolution(Composable):
             flipped = self._transformed(fft, backend.array(np.flip(self.psf)))
             return flipped if transposed else flipped.conj()
 
-        with scipy.fft.set_workers(wanted_threads()):
+        with scipy.fft.set_workers(thread_count()):
             spectrum = self._transformed(fft, image)
             spectrum *= self.on_device(backend, response, transposed)
             for axis in range(image.ndim - 1):

@@ -1,10 +1,9 @@
 """Reading any views and rows of a scan, from a file that is usually stored view by view."""
 
 import itertools
-import tempfile
 import threading
 import zlib
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import IO
 
 import numpy as np
@@ -12,6 +11,7 @@ import numpy as np
 from ..diagnostics import warn
 from ..io.guards import InputError
 from ..io.stored import StoredArray
+from ..resources import reserved_file
 from ..solvers.console import ProgressBar
 from ..threads import map_in_threads
 from .detector_roi import DetectorRoi
@@ -50,6 +50,12 @@ class _DecodedCopy:
                 self._seek(view, rows.start)
                 self._file.readinto(lines.data)  # type: ignore[attr-defined]
         return values
+
+
+def _discard(file: IO[bytes]) -> None:
+    """Close a temporary file. What it fails to write then does not matter."""
+    with suppress(OSError):
+        file.close()
 
 
 def _in_steps(whole: range, step: int) -> list[range]:
@@ -113,8 +119,10 @@ class RowReader:
 
     def _make_copy(self, rows: range, progress: bool | None) -> _DecodedCopy | None:
         blocks = self._copy_blocks(rows)
+        size = self.size["view"] * len(rows) * self.size["bin"] * self.stored.dtype.itemsize
         try:
-            file = self._resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            file = reserved_file(size)
+            self._resources.callback(_discard, file)
             copy = _DecodedCopy(file, rows, self.size["bin"], self.stored.dtype)
             with ProgressBar(progress, len(blocks), "block") as bar:
                 for done, values in enumerate(map_in_threads(lambda block: self._read(*block), blocks)):

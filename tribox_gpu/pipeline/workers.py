@@ -1,5 +1,6 @@
 """Reconstruction of chunks in this process."""
 
+import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 
@@ -11,6 +12,8 @@ from .projections import ChunkInput
 Work = Callable[[list[ChunkInput], str], list[ChunkResult]]  # which also takes the device, and can be pickled
 
 _locks: dict[str, threading.Lock] = {}
+if hasattr(os, "register_at_fork"):  # the threads that hold the parent's locks do not exist in a forked process
+    os.register_at_fork(after_in_child=_locks.clear)
 
 
 def lock_of(device: str) -> threading.Lock:
