@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 from ..errors import DeviceError, DivergenceError, TriboxWarning
 from ..version import __version__
 from . import ct, demo, doctor, images, tables
+from .common import log
 
 
 class _Parser(argparse.ArgumentParser):
@@ -36,7 +37,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _one_line(kind: str, message: object) -> None:
-    print(f"tribox: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    log(f"tribox: {kind}: {' '.join(str(message).split())}", sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

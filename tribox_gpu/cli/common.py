@@ -1,14 +1,17 @@
 """What the commands share: flags, the choice of device, and reporting."""
 
 import argparse
+import os
+import sys
 from pathlib import Path
-from typing import TypeAlias
+from typing import TextIO, TypeAlias
 
 import numpy as np
 
 from ..backend import open_backend
 from ..backend.cuda_setup import gpu_name, usable_cupy
 from ..errors import DeviceError
+from ..files import printable
 from ..solvers.driver import Options
 from ..solvers.methods import NAMED
 from ..solvers.result import Result
@@ -16,9 +19,14 @@ from ..solvers.result import Result
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 
-def log(line: str) -> None:
-    """Print a line at once."""
-    print(line, flush=True)
+def log(line: str, stream: TextIO | None = None) -> None:
+    """Print a line at once. A closed pipe or a full disk under the log must not cost the result."""
+    stream = stream or sys.stdout
+    encoding = stream.encoding or "utf-8"
+    try:
+        print(printable(line).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())  # or Python would fail again as it exits
 
 
 def literal(text: str) -> float | str:

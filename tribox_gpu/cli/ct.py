@@ -71,8 +71,16 @@ def run(arguments: argparse.Namespace) -> int:
     """Reconstruct the scan, and return the exit status."""
     started = time.perf_counter()
     scan, settings = _settings(arguments)
-    job = Job(scan, settings, arguments.output, arguments.tiff_folder, arguments.force, arguments.checkpoint)
-    with open_workers(arguments.scheduler, arguments.device) as workers:
+    job = Job(
+        scan,
+        settings,
+        arguments.output,
+        arguments.tiff_folder,
+        arguments.force,
+        arguments.checkpoint,
+        arguments.settings,
+    )
+    with job.claim_files(), open_workers(arguments.scheduler, arguments.device) as workers:
         choose_device(workers.own_device)
         report = job.run(workers, log)
     log(f"time: {time.perf_counter() - started:.2f} s, from reading the scan to writing the files")

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..files import require_writable
 from ..io.figures import save_panels
 from ..io.samples import mr_slice
 from ..metrics import snr_db
 from ..mri.super_resolution import super_resolve
 from ..operators.resample import Blur, Downsample
+from ..preflight import OutputFile, claim_outputs, save_result
 from ..solvers.result import Result
 from ..tomography import fbp, paper_geometry, reconstruct_ct, shepp_logan, simulate
 from ..tomography.projectors import Projector
@@ -55,10 +55,10 @@ def run(arguments: argparse.Namespace) -> None:
         path = next(name for name in names if arguments.force or not name.exists())
     if path.suffix.lower() != ".png":
         raise ValueError(f"cannot write {path}: its name must end in .png")
-    require_writable(path, replace=arguments.force)
-    truth, estimates, result = (_ct if arguments.kind == "ct" else _mr)(choose_device(arguments.device))
-    report(result)
-    log(f"SNR: {snr_db(truth, result.x):.2f} dB")
-    panels = {f"{name}, {snr_db(truth, image):.1f} dB": image for name, image in estimates.items()}
-    save_panels(path, {"truth": truth, **panels}, 0, float(truth.max()))
+    with claim_outputs([OutputFile(path, "the figure", arguments.force, is_locked=True)]):
+        truth, estimates, result = (_ct if arguments.kind == "ct" else _mr)(choose_device(arguments.device))
+        report(result)
+        log(f"SNR: {snr_db(truth, result.x):.2f} dB")
+        panels = {f"{name}, {snr_db(truth, image):.1f} dB": image for name, image in estimates.items()}
+        save_result(path, lambda place: save_panels(place, {"truth": truth, **panels}, 0, float(truth.max())))
     log(f"wrote {path}")

@@ -3,7 +3,8 @@
 import argparse
 from pathlib import Path
 
-from ..files import require_writable
+from ..files import atomic_path
+from ..preflight import OutputFile, claim_outputs
 from ..selftest.examination import examine
 from . import common
 from .common import Commands
@@ -20,17 +21,25 @@ def register(commands: Commands) -> None:
     parser.set_defaults(run=run)
 
 
-def run(arguments: argparse.Namespace) -> int:
-    """Examine the installation, and return the exit status."""
-    if not arguments.report:
-        return 0 if examine(common.log, arguments.compile, with_timings=False) else 1
-    require_writable(arguments.report, replace=arguments.force)
-    with arguments.report.open("w", encoding="utf-8") as file:
+def _examine_into(path: Path, compile_for: str | None) -> bool:
+    with path.open("w", encoding="utf-8") as file:
 
         def log(line: str) -> None:
             common.log(line)
             print(line, file=file, flush=True)  # so that a crash in a driver leaves the lines up to it
 
-        passes = examine(log, arguments.compile, with_timings=True)
+        return examine(log, compile_for, with_timings=True)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Examine the installation, and return the exit status."""
+    if not arguments.report:
+        return 0 if examine(common.log, arguments.compile, with_timings=False) else 1
+    with claim_outputs([OutputFile(arguments.report, "the report", arguments.force, is_locked=True)]):
+        if arguments.report.exists():  # the earlier report stays until the new one is whole
+            with atomic_path(arguments.report) as temporary:
+                passes = _examine_into(temporary, arguments.compile)
+        else:
+            passes = _examine_into(arguments.report, arguments.compile)
     common.log(f"wrote {arguments.report}")
     return 0 if passes else 1

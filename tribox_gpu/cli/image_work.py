@@ -1,19 +1,31 @@
 """What `tribox sr` and `tribox denoise` share: reading, channels and times, missing values, and the preview."""
 
 import argparse
+import math
+import os
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 import numpy as np
 
 from ..diagnostics import warn
-from ..files import require_writable
-from ..io.images import Image, read_image, require_output, write_image
+from ..io.images import Image, image_files, read_image, require_dimensions, write_image
 from ..io.iterates import saving_iterate_on_interrupt
 from ..io.preview import PreviewPanel, save_preview
 from ..io.spaces import channels_first, same_planes, spatial_shape
 from ..mri.missing_data import filled
 from ..mri.super_resolution import nearest_upsampling
+from ..preflight import (
+    OutputFile,
+    checkpoint_files,
+    claim_outputs,
+    recording_inputs,
+    reserve_space,
+    save_result,
+    warning_on_failure,
+)
+from ..resources import free_memory
 from ..solvers.checkpoint import behaviour_of
 from ..solvers.result import Result
 from .common import literal, log, numbers, report
@@ -45,15 +57,33 @@ def _preview_path(arguments: argparse.Namespace) -> Path:
     return arguments.output.with_name(f"{arguments.output.name}.png")
 
 
+def _keeps_preview(arguments: argparse.Namespace) -> bool:
+    """Return whether a file is in the preview's way, and must stay."""
+    return os.path.lexists(_preview_path(arguments)) and not arguments.force
+
+
+def claim_image_outputs(arguments: argparse.Namespace, inputs: Sequence[Path]) -> AbstractContextManager[None]:
+    """Check and lock the result, its preview and the checkpoint."""
+    outputs = image_files(arguments.output, arguments.force)
+    if not _keeps_preview(arguments):
+        outputs.append(OutputFile(_preview_path(arguments), "the preview", arguments.force))
+    return claim_outputs(outputs + checkpoint_files(arguments.checkpoint), inputs)
+
+
+def reserve_output(arguments: argparse.Namespace, values: float) -> None:
+    """Reserve the disk space for that many values. If not even the memory holds them, the solve will say so."""
+    size = values * np.dtype(np.float32).itemsize
+    if size < free_memory():
+        reserve_space(arguments.output, int(size))
+
+
 def load(path: Path, arguments: argparse.Namespace, gaps: str = "NaN in the output") -> Image:
     """Read the input, and check the output. `gaps` says, for a warning, what becomes of missing values."""
-    image = read_image(path)
-    require_output(
-        arguments.output,
-        2 if image.axes == "YXC" and image.values.shape[2] == 3 else image.values.ndim,
-        arguments.force,
-    )
-    require_writable(_preview_path(arguments), replace=True)
+    with recording_inputs() as inputs:
+        image = read_image(path)
+    inputs.require_unchanged()
+    is_colour_picture = image.axes == "YXC" and image.values.shape[2] == 3
+    require_dimensions(arguments.output, 2 if is_colour_picture else image.values.ndim)
     log(f"input: {image.values.dtype} of shape {image.values.shape}")
     if image.non_spatial_axes:
         if arguments.checkpoint:
@@ -96,21 +126,28 @@ def _restored(values: np.ndarray, restore: Restore, factors: Sequence[int]) -> n
 
 def restore_each(arguments: argparse.Namespace, image: Image, restore: Restore, factors: Sequence[int]) -> None:
     """Restore each channel and time, and write the result."""
+    reserve_output(arguments, image.values.size * math.prod(factors))
     values = for_each_channel(arguments, image, lambda index: _restored(channels_first(image)[index], restore, factors))
     write_result(arguments, image, image.refined(values, factors), np.diag([*[1 / k for k in factors], 1]))
 
 
+def _save_preview(path: Path, before: Image, after: Image, to_before: np.ndarray) -> None:
+    planes_before, planes_after = zip(*same_planes(before, after, to_before), strict=True)
+    shown = np.concatenate([new[np.isfinite(new)] for new in planes_after])
+    low, high = np.percentile(shown, [0.2, 99.8]) if shown.size else (0, 1)
+    panels = [PreviewPanel("Before", old, low, high, "value") for old in planes_before]
+    panels += [PreviewPanel("After", new, low, high, "value") for new in planes_after]
+    save_preview(path, panels)
+
+
 def write_result(arguments: argparse.Namespace, before: Image, after: Image, to_before: np.ndarray) -> None:
     """Write the result and its preview."""
-    write_image(arguments.output, after)
+    save_result(arguments.output, lambda path: write_image(path, after))
     log(f"wrote {arguments.output}, shape {after.values.shape}")
-    if _preview_path(arguments).exists() and not arguments.force:
-        log(f"no preview, since {_preview_path(arguments)} exists: --force replaces it")
+    preview = _preview_path(arguments)
+    if _keeps_preview(arguments):
+        log(f"no preview, since {preview} exists: --force replaces it")
     elif len(spatial_shape(after)) > 1:
-        planes_before, planes_after = zip(*same_planes(before, after, to_before), strict=True)
-        shown = np.concatenate([new[np.isfinite(new)] for new in planes_after])
-        low, high = np.percentile(shown, [0.2, 99.8]) if shown.size else (0, 1)
-        panels = [PreviewPanel("Before", old, low, high, "value") for old in planes_before]
-        panels += [PreviewPanel("After", new, low, high, "value") for new in planes_after]
-        save_preview(_preview_path(arguments), panels)
-        log(f"wrote {_preview_path(arguments)}")
+        with warning_on_failure(preview, "the preview"):
+            _save_preview(preview, before, after, to_before)
+            log(f"wrote {preview}")

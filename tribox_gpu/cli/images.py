@@ -1,6 +1,7 @@
 """The command `tribox sr`, and `tribox denoise` for images."""
 
 import argparse
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -23,7 +24,17 @@ from ..mri.super_resolution import MODELS, super_resolve
 from ..solvers.checkpoint import behaviour_of
 from ..solvers.result import Result
 from .common import Commands, add_output, add_solver, log, numbers, report, solver_options
-from .image_work import add_spacing, for_each_channel, given_weight, load, restore_each, weight, write_result
+from .image_work import (
+    add_spacing,
+    claim_image_outputs,
+    for_each_channel,
+    given_weight,
+    load,
+    reserve_output,
+    restore_each,
+    weight,
+    write_result,
+)
 
 
 def register(commands: Commands) -> None:
@@ -91,13 +102,14 @@ def run(arguments: argparse.Namespace) -> None:
     """Super-resolve one image, or fuse several."""
     if arguments.model == "scanner":
         _refuse(arguments, ("blur",), "belongs to the paper's model, and does not go with --model scanner")
-    if arguments.voxel_size is not None or len(arguments.input) > 1:
-        reason = "does not go with --voxel-size or several scans, because their headers determine it"
-        _refuse(arguments, ("factor", "shape", "spacing"), reason)
-        _by_headers(arguments)
-    else:
-        _refuse(arguments, ("register", "mask"), "needs --voxel-size")
-        _by_factors(arguments)
+    with claim_image_outputs(arguments, [*arguments.input, *filter(None, [arguments.mask])]):
+        if arguments.voxel_size is not None or len(arguments.input) > 1:
+            reason = "does not go with --voxel-size or several scans, because their headers determine it"
+            _refuse(arguments, ("factor", "shape", "spacing"), reason)
+            _by_headers(arguments)
+        else:
+            _refuse(arguments, ("register", "mask"), "needs --voxel-size")
+            _by_factors(arguments)
 
 
 def _regularization_weights(arguments: argparse.Namespace, model: str) -> tuple[float | str, float | str]:
@@ -228,6 +240,16 @@ def _require_one_space(images: list[Image], paths: list[Path]) -> None:
             )
 
 
+def _least_values(first: Image, voxel_size: float | Sequence[float] | None) -> float:
+    """Return the number of values in a result that covers only the first scan."""
+    if voxel_size is None:
+        return first.values.size
+    spacing = np.linalg.norm(affine_in_millimetres(first)[:3, :3], axis=0).tolist()
+    sizes = [number(size, "voxel_size", above=0) for size in per_axis(voxel_size, 3, "voxel_size")]
+    axes = zip(spacing, sizes, spatial_shape(first), strict=False)
+    return first.values.size * math.prod(old / new for old, new, side in axes if side > 1)
+
+
 def _by_headers(arguments: argparse.Namespace) -> None:
     """Run with --voxel-size, or on several scans, whose headers place them."""
     images = [
@@ -273,6 +295,8 @@ def _by_headers(arguments: argparse.Namespace) -> None:
         placed[...] = result.affine
         return result.x[..., 0] if is_flat else result.x
 
+    if mask is None:
+        reserve_output(arguments, _least_values(first, arguments.voxel_size))
     values = for_each_channel(arguments, first, fuse)
     to_first = np.linalg.solve(affines[0], placed)
     from_centres = np.eye(4)

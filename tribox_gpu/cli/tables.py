@@ -2,21 +2,25 @@
 
 import argparse
 import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
 from .. import compat
 from ..diagnostics import warn
-from ..files import require_writable
 from ..io.guards import InputError, suffix
 from ..io.iterates import saving_iterate_on_interrupt
 from ..io.tables import SUFFIXES, Table, listed, read_table, write_table
 from ..models.denoising import denoising_weight
 from ..models.lasso import fused_lasso
+from ..preflight import OutputFile, checkpoint_files, claim_outputs, recording_inputs, reserve_space, save_result
 from .common import Commands, add_output, add_solver, log, report, solver_options
-from .image_work import add_spacing, given_weight, weight
+from .image_work import add_spacing, claim_image_outputs, given_weight, weight
 from .images import denoise_image
+
+_BYTES_PER_NUMBER = 25  # as text, with all its digits and a delimiter
 
 
 def register(commands: Commands) -> None:
@@ -51,31 +55,38 @@ def register(commands: Commands) -> None:
         add_solver(parser)
 
 
-def _load(arguments: argparse.Namespace) -> Table:
+@contextmanager
+def _table_with_output(arguments: argparse.Namespace) -> Iterator[Table]:
+    """Check and lock the output, and then read the table."""
     if suffix(arguments.output) not in SUFFIXES:
         raise ValueError(f"cannot write a table to {arguments.output}: its name must end in .csv or .tsv")
-    require_writable(arguments.output, replace=arguments.force)
-    return read_table(arguments.input, arguments.encoding, arguments.decimal)
+    output = OutputFile(arguments.output, "the output", arguments.force, is_locked=True)
+    with claim_outputs([output, *checkpoint_files(arguments.checkpoint)], [arguments.input]):
+        with recording_inputs() as inputs:
+            table = read_table(arguments.input, arguments.encoding, arguments.decimal)
+        inputs.require_unchanged()
+        yield table
 
 
 def run_denoise(arguments: argparse.Namespace) -> None:
     """Denoise an image, or a column of a table."""
     if suffix(arguments.input) in SUFFIXES:
-        _fit_signal(
-            arguments, _load(arguments), 0.0, given_weight(arguments, arguments.weight, compat.FIXED_DENOISING_WEIGHT)
-        )
+        with _table_with_output(arguments) as table:
+            _fit_signal(arguments, table, 0.0, given_weight(arguments, arguments.weight, compat.FIXED_DENOISING_WEIGHT))
     else:
-        denoise_image(arguments)
+        with claim_image_outputs(arguments, [arguments.input]):
+            denoise_image(arguments)
 
 
 def run_lasso(arguments: argparse.Namespace) -> None:
     """Fit a signal, or a regression."""
-    if arguments.response is None:
-        _fit_signal(arguments, _load(arguments), arguments.l1_weight, arguments.fusion_weight)
-    elif arguments.column or arguments.group:
+    if arguments.response is not None and (arguments.column or arguments.group):
         raise ValueError("--response fits a regression, and --column and --group a signal: give one or the other")
-    else:
-        _regress(arguments, _load(arguments))
+    with _table_with_output(arguments) as table:
+        if arguments.response is None:
+            _fit_signal(arguments, table, arguments.l1_weight, arguments.fusion_weight)
+        else:
+            _regress(arguments, table)
 
 
 def _signal_column(table: Table, name: str | None) -> int:
@@ -102,6 +113,7 @@ def _fit_signal(arguments: argparse.Namespace, table: Table, l1_weight: float, f
             f"{missing} of {signal.size} values are missing: they are left out of the fit, and filled from it",
             count=missing,
         )
+    reserve_space(arguments.output, arguments.input.stat().st_size + _BYTES_PER_NUMBER * signal.size)
     options = solver_options(arguments)
     fitted = []
     results = []
@@ -121,8 +133,8 @@ def _fit_signal(arguments: argparse.Namespace, table: Table, l1_weight: float, f
         fitted.append(results[-1].x)
     report(max(results, key=lambda result: (not result.converged, result.iterations)))
     log(f"objective: {sum(result.objective for result in results):.9g}")
-    rows = ([*cells, value] for cells, value in zip(table.cells(), np.concatenate(fitted), strict=True))
-    write_table(arguments.output, [*table.names, f"{table.names[column]}_fit"], rows)
+    rows = [[*cells, value] for cells, value in zip(table.cells(), np.concatenate(fitted), strict=True)]
+    save_result(arguments.output, lambda path: write_table(path, [*table.names, f"{table.names[column]}_fit"], rows))
     log(f"wrote {arguments.output}")
 
 
@@ -146,6 +158,7 @@ def _regress(arguments: argparse.Namespace, table: Table) -> None:
             f"{(~complete).sum()} of {complete.size} rows have missing values and are left out",
             count=int((~complete).sum()),
         )
+    reserve_space(arguments.output, sum(len(name) + _BYTES_PER_NUMBER for name in table.names))
     means = np.zeros(values.shape[1]) if arguments.no_intercept else values[complete].mean(axis=0)
     centred = values[complete] - means
     weights = (arguments.l1_weight, arguments.fusion_weight)
@@ -155,5 +168,5 @@ def _regress(arguments: argparse.Namespace, table: Table) -> None:
     log(f"objective: {result.objective:.9g}")
     rows = [(table.names[i], value) for i, value in zip(columns, result.x, strict=True)]
     intercept = [] if arguments.no_intercept else [("(intercept)", means[0] - means[1:] @ result.x)]
-    write_table(arguments.output, ["column", "coefficient"], intercept + rows)
+    save_result(arguments.output, lambda path: write_table(path, ["column", "coefficient"], intercept + rows))
     log(f"wrote {arguments.output}")

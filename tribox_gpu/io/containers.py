@@ -14,6 +14,7 @@ import numpy as np
 from ..backend import Shape
 from ..compat import CURRENT, Behaviour
 from ..errors import import_extra
+from ..preflight import note_input
 from .guards import InputError, reading, require_content, require_within_limit, suffix
 from .hdf5 import open_hdf5
 from .image_folder import open_image_folder
@@ -118,6 +119,7 @@ def open_arrays(path: Path, behaviour: Behaviour = CURRENT) -> Iterator[dict[str
     with ExitStack() as resources:
         if path.is_dir():
             is_zarr = any((path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
+            note_input(path, is_tree=is_zarr)
             with reading(path, "Zarr" if is_zarr else "a folder of images"):
                 arrays = _zarr(path) if is_zarr else open_image_folder(path, behaviour)
             yield arrays

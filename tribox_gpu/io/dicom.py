@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import how_to_install, import_extra
+from ..preflight import note_input
 from .guards import InputError, files_in, reading, require_within_limit
 
 _SAME_PLACE = 1e-3  # mm
@@ -108,6 +109,7 @@ def read_dicom(path: Path) -> Series:
     paths = [file for file in files_in(path) if is_dicom(file)] if path.is_dir() else [path]
     headers = []
     for file in paths:
+        note_input(file)
         with reading(file, "DICOM"):
             headers.append(pydicom.dcmread(file, stop_before_pixels=True))
     paths = [file for file, header in zip(paths, headers, strict=True) if "Rows" in header]  # no index or report

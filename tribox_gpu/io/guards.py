@@ -12,6 +12,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
+from ..preflight import OverlapError, note_input
+
 DEFAULT_LIMIT_GB = 4.0  # of data that is read whole, so that a damaged header cannot exhaust the memory
 
 
@@ -20,9 +22,10 @@ class InputError(ValueError):
 
 
 def require_content(path: Path) -> None:
-    """Raise an error if the path is missing, or is an empty file."""
+    """Declare an input. Raise an error if it is missing, is an empty file, or is one of the run's outputs."""
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
+    note_input(path)
     if path.is_file() and path.stat().st_size == 0:
         raise InputError(f"{path} is empty")
 
@@ -67,7 +70,7 @@ def reading(path: object, kind: str) -> Iterator[None]:
         yield
         if logged:
             raise ValueError(logged[0])
-    except (InputError, ImportError, MemoryError, FileNotFoundError, PermissionError):
+    except (InputError, OverlapError, ImportError, MemoryError, FileNotFoundError, PermissionError):
         raise
     except Exception as error:
         cause = " ".join(str(error).split())[:200] or type(error).__name__

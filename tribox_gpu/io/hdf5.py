@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import import_extra
+from ..preflight import note_input
 from .guards import InputError
 from .stored import Index, StoredArray, as_text
 
@@ -29,6 +30,30 @@ def _require_filters(dataset: "Dataset") -> None:
         raise InputError(f"{dataset.file.filename}:{dataset.name} needs HDF5 filter {unknown[0]}, which is not known")
 
 
+def _source_file(dataset: "Dataset", name: str) -> Path | None:
+    """Return the file that HDF5 takes for a source of a virtual dataset, or None if there is none."""
+    own = Path(dataset.file.filename)
+    if name == ".":
+        return own
+    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(own.parent)).split(os.pathsep)
+    relative = Path(name).name if Path(name).is_absolute() else name
+    nearby = [Path(folder, relative) for folder in (*prefixes, str(own.parent))]
+    return next(filter(Path.is_file, [Path(name), *nearby]), None)
+
+
+def _note_files(dataset: "Dataset") -> None:
+    """Declare the files that hold a dataset.
+
+    Behind a link or a virtual dataset they are not the one that was opened.
+    """
+    note_input(Path(dataset.file.filename))
+    for name, _, _ in dataset.external or ():
+        note_input(Path(name))
+    for name in {source.file_name for source in dataset.virtual_sources()} if dataset.is_virtual else ():
+        if found := _source_file(dataset, name):
+            note_input(found)
+
+
 def _require_sources(dataset: "Dataset", depth: int = 0) -> None:
     """Raise an InputError if a virtual dataset's source is missing.
 
@@ -39,14 +64,11 @@ def _require_sources(dataset: "Dataset", depth: int = 0) -> None:
         return
     h5py = import_extra("h5py", "io")
     own = Path(dataset.file.filename)
-    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(own.parent)).split(os.pathsep)
     for name, inner in sorted({(source.file_name, source.dset_name) for source in dataset.virtual_sources()}):
         if "%b" in name + inner:  # a pattern, which stands for as many as there are
             continue
-        relative = Path(name).name if Path(name).is_absolute() else name
-        nearby = [Path(folder, relative) for folder in (*prefixes, str(own.parent))]
-        places = [own] if name == "." else [Path(name), *nearby]
-        if (found := next(filter(Path.is_file, places), None)) is None:
+        found = _source_file(dataset, name)
+        if found is None:
             raise InputError(f"{own}:{dataset.name} takes part of its data from {name}, which is missing")
         with h5py.File(found, "r") as file:
             if file.get(inner) is None:
@@ -55,6 +77,7 @@ def _require_sources(dataset: "Dataset", depth: int = 0) -> None:
 
 
 def _stored(label: str, dataset: "Dataset", matlab: bool) -> StoredArray:
+    _note_files(dataset)
     checked = functools.cache(lambda: _require_sources(dataset))
 
     def fetch(index: Index) -> np.ndarray:

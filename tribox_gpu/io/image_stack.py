@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Shape
+from ..preflight import note_input
 from .guards import InputError, reading, require_within_limit, suffix
 from .stored import Index, StoredArray, grey
 from .tiff import TIFF, calibrated, page_chunks, page_part
@@ -103,6 +104,8 @@ def image_stack(paths: list[Path], with_metadata: bool = True) -> StoredArray:
     """Open the files as an array of shape (files, rows, columns)."""
     import tifffile
 
+    for path in paths:
+        note_input(path)
     if suffix(paths[0]) not in TIFF:
         return _picture_stack(paths)
     with reading(paths[0], "TIFF"), tifffile.TiffFile(paths[0]) as file:

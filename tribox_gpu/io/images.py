@@ -10,12 +10,13 @@ import numpy as np
 
 from ..diagnostics import warn
 from ..errors import import_extra
-from ..files import atomic_path, require_writable
+from ..files import atomic_path
+from ..preflight import OutputFile, note_input
 from .bids import slice_thickness
 from .containers import open_arrays
 from .dicom import is_dicom, read_dicom
 from .guards import InputError, files_in, reading, require_content, require_within_limit, suffix
-from .itk import ITK, data_file, read_itk, write_itk
+from .itk import ITK, data_file, read_itk, require_itk_name, write_itk
 from .stored import describe
 from .tiff import TIFF
 from .units import METRES, unit_name
@@ -102,6 +103,8 @@ def _read_nifti(path: Path) -> Image:
     nibabel = import_extra("nibabel", "io")
     with reading(path, "NIfTI"), nibabel.imageglobals.LoggingOutputSuppressor():
         file = nibabel.load(path, mmap=False)
+        for holder in file.file_map.values():  # both files of a pair
+            note_input(Path(holder.filename))
         require_within_limit(file.shape, 8, path)
         shape = list(file.shape)
         while len(shape) > 3 and shape[-1] == 1:
@@ -186,19 +189,24 @@ def read_image(path: Path) -> Image:
     return replace(image, stored_as=image.values.dtype)
 
 
-def require_output(path: Path, dims: int, force: bool, allowed: Sequence[str] = WRITABLE) -> None:
-    """Check everything that could stop `write_image`, before the solve."""
+def image_files(path: Path, force: bool, allowed: Sequence[str] = WRITABLE) -> list[OutputFile]:
+    """Return the files that `write_image` would write, after checking that it has a writer for that name."""
     if suffix(path) not in allowed:
         raise ValueError(f"cannot write {path}: its name must end in {', '.join(allowed)}")
-    if (suffix(path) == ".png" and dims != 2) or (suffix(path) in (*TIFF, *ITK) and dims < 2):
-        raise ValueError(f"cannot write {dims}D data to {path}: use .npy or .nii")
     if suffix(path) in NIFTI:
         import_extra("nibabel", "io")
     if suffix(path) in ITK:
-        import_extra("SimpleITK", "io")
+        require_itk_name(path)
+    files = [OutputFile(path, "the output", force, is_locked=True)]
     if data := data_file(path):
-        require_writable(data, replace=force)
-    require_writable(path, replace=force)
+        files.append(OutputFile(data, "the output's data file", force, is_locked=True))
+    return files
+
+
+def require_dimensions(path: Path, dims: int) -> None:
+    """Raise ValueError if a file of that format cannot hold so many axes."""
+    if (suffix(path) == ".png" and dims != 2) or (suffix(path) in (*TIFF, *ITK) and dims < 2):
+        raise ValueError(f"cannot write {dims}D data to {path}: use .npy or .nii")
 
 
 def _write_nifti(path: Path, image: Image, values: np.ndarray) -> None:

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ..diagnostics import Logger
+from ..files import short_name
+from ..preflight import warning_on_failure
 from ..solvers.result import Interrupted
 from .images import Image, write_image
 
@@ -16,7 +18,8 @@ def saving_iterate_on_interrupt(output: Path, log: Logger) -> Iterator[None]:
     try:
         yield
     except Interrupted as stop:
-        path = output.with_name(f"{output.name}.interrupted-{secrets.token_hex(2)}.npy")
-        write_image(path, Image(stop.result.x))
-        log(f"wrote the iterate after {stop.result.iterations} iterations to {path}")
+        path = output.with_name(f"{short_name(output.name)}.interrupted-{secrets.token_hex(2)}.npy")
+        with warning_on_failure(path, "the iterate"):
+            write_image(path, Image(stop.result.x))
+            log(f"wrote the iterate after {stop.result.iterations} iterations to {path}")
         raise

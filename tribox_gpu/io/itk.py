@@ -5,6 +5,8 @@ is LPS, and the affines are in RAS.
 """
 
 import math
+import os
+import re
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
@@ -12,12 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import import_extra
-from ..files import PARTIAL, atomic_path
+from ..files import PARTIAL, atomic_path, printable
+from ..preflight import note_input
 from .guards import InputError, reading, require_within_limit, suffix
 
 _READERS = {".nrrd": "NrrdImageIO", ".nhdr": "NrrdImageIO", ".mha": "MetaImageIO", ".mhd": "MetaImageIO"}
 ITK = tuple(_READERS)
 _LPS_TO_RAS = np.diag([-1.0, -1, 1, 1])
+_MAX_HEADER_BYTES = 2**16
 
 
 class ItkImage(NamedTuple):
@@ -34,6 +38,21 @@ def data_file(path: Path) -> Path | None:
     return path.with_suffix(".raw") if suffix(path) in (".nhdr", ".mhd") else None
 
 
+def require_itk_name(path: Path) -> None:
+    """Raise an error if SimpleITK is missing, or cannot take that name."""
+    import_extra("SimpleITK", "io")
+    if printable(str(path)) != str(path):
+        raise ValueError(f"the name {path} is not UTF-8, which NRRD and MetaImage files need: rename it")
+
+
+def _note_data_file(path: Path) -> None:
+    """Declare the file of values that a header names. SimpleITK does not tell which that is."""
+    with path.open("rb") as file:
+        head = file.read(_MAX_HEADER_BYTES)
+    if named := re.search(rb"(?im)^(?:data ?file:|ElementDataFile *=) *([^\r\n\0]+)", head):
+        note_input(path.parent / os.fsdecode(named[1].strip()))
+
+
 def _cause(error: RuntimeError) -> str:
     """Return ITK's message without the place in its source, and without an errno that was never set."""
     lines = [line for line in str(error).strip().splitlines() if line != "Reason: Success"]
@@ -42,6 +61,8 @@ def _cause(error: RuntimeError) -> str:
 
 def read_itk(path: Path) -> ItkImage:
     """Read an image, a volume or a series of volumes, with one or several channels."""
+    require_itk_name(path)
+    _note_data_file(path)
     sitk = import_extra("SimpleITK", "io")
     is_nrrd = _READERS[suffix(path)] == "NrrdImageIO"
     with reading(path, "NRRD" if is_nrrd else "MetaImage"):

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from ..files import atomic_path
+from ..files import atomic_path, printable
 
 _SIDE = 640  # of a panel. This and the next three are in pixels.
 _MARGIN = 16
@@ -57,7 +57,7 @@ def save_preview(path: Path, panels: Sequence[PreviewPanel]) -> None:
         page.paste(picture, (left + (_SIDE - picture.width) // 2, top + (_SIDE - picture.height) // 2))
         page.paste(ramp, (left, bar))
         draw.rectangle((left, bar, left + _SIDE - 1, bar + _BAR), outline="black")
-        labels = [(panel.title, 0.5, top - _LINE), (f"{panel.low:.3g}", 0, bar + _BAR + 4)]
+        labels = [(printable(panel.title), 0.5, top - _LINE), (f"{panel.low:.3g}", 0, bar + _BAR + 4)]
         labels += [(panel.meaning, 0.5, bar + _BAR + 4), (f"{panel.high:.3g}", 1, bar + _BAR + 4)]
         for text, place, y in labels:
             draw.text((left + place * (_SIDE - draw.textlength(text, font)), y), text, "black", font)

@@ -4,17 +4,20 @@ import os
 from pathlib import Path
 
 from ..diagnostics import records_diagnostics, warn
+from ..io.guards import suffix
+from ..preflight import claim_outputs
 from ..tomography import Geometry, Sinogram
 from ..tomography.priors import PriorOptions, fit_prior
 from .alignment import align
-from .config import settings_from
+from .config import input_files, settings_from
 from .distributed import Client, open_workers
 from .report import StackReport
 from .resume import with_resumed_version
 from .run import open_projections, run
 from .source import Source, open_scan
 from .volume import VolumeProjections
-from .writers.stores import open_store
+from .writers.destination import ONE_FILE_SUFFIXES, Destination
+from .writers.stores import is_store
 
 
 def read_scan(path: Source, **settings: object) -> tuple[Sinogram, Geometry]:
@@ -58,12 +61,16 @@ def read_scan(path: Source, **settings: object) -> tuple[Sinogram, Geometry]:
         projections.linearize(fit_prior(projections.statistics, PriorOptions(hardening=resolved.hardening)).hardening)
         geometry = projections.statistics.geometry
         if not isinstance(projections, VolumeProjections) or scan.rows == scan.read_rows:
-            return projections.statistics.data, geometry
-        geometry = projections.geometry
-        first = min(scan.rows.start // resolved.bin, geometry.rows - 1)
-        rows = range(first, min(-(-scan.rows.stop // resolved.bin), geometry.rows))
-        projections.prepare(projections.statistics.source_of(rows))
-        return projections.statistics.rows(rows), geometry.cropped(rows)
+            data = projections.statistics.data
+        else:
+            whole = projections.geometry
+            first = min(scan.rows.start // resolved.bin, whole.rows - 1)
+            rows = range(first, min(-(-scan.rows.stop // resolved.bin), whole.rows))
+            projections.prepare(projections.statistics.source_of(rows))
+            data = projections.statistics.rows(rows)
+            geometry = whole.cropped(rows)
+        scan.files.require_unchanged()
+        return data, geometry
 
 
 @records_diagnostics
@@ -78,7 +85,7 @@ def reconstruct_stack(
     progress: bool | None = None,
     **settings: object,
 ) -> StackReport:
-    """Reconstruct all the detector rows of a scan into a Zarr store or a folder of TIFF files.
+    """Reconstruct all the detector rows of a scan into a Zarr store, a folder of TIFF files or one file.
 
     Each row is a slice. With ``beam="cone"`` or `across_slices` the rows make one volume, in as few slabs as fit in
     memory. Called again with the same input and settings, it computes only the missing slices. A slice that fails is
@@ -89,7 +96,8 @@ def reconstruct_stack(
     scan : path or array
         A scanner's file, a folder of images, or an array that can be sliced.
     output : path
-        A new store, or one to finish. A name that ends in ``.ome.zarr`` gives OME-Zarr.
+        A new store, or one to finish. A name that ends in ``.ome.zarr`` gives OME-Zarr. One that ends in
+        ``.tif``, ``.npy``, ``.nii`` or ``.nii.gz`` gives that one file, which cannot be resumed.
     scheduler : str or distributed.Client, optional
         A Dask scheduler. By default the slices are computed in this process.
     tiff : bool
@@ -97,7 +105,7 @@ def reconstruct_stack(
     device : str
         "cpu", "cuda", "cuda:N", "cuda:all" for every GPU of this machine, or "auto" for a GPU wherever there is one.
     force : bool
-        Whether to start again in a store that exists.
+        Whether to start again in a store that exists, or to replace the file.
     progress : bool, optional
         Whether to show a progress bar. By default one appears after two seconds.
     **settings
@@ -120,13 +128,17 @@ def reconstruct_stack(
     [0, 1]
     """
     path = Path(output)
-    asked = with_resumed_version(settings_from(settings), None if force else path)
+    is_one_file = suffix(path) in ONE_FILE_SUFFIXES and not tiff and not is_store(path)
+    destination = Destination(path, not is_one_file, tiff, force)
+    given = settings_from(settings)
+    inputs = [Path(scan)] if isinstance(scan, str | os.PathLike) else []
     with (
-        open_scan(scan, asked) as opened,
+        claim_outputs(destination.files(), inputs + input_files(given)),
+        open_scan(scan, with_resumed_version(given, destination.store_to_resume)) as opened,
         open_workers(scheduler, device) as workers,
-        open_store(path, tiff, force) as store,
+        destination.open() as writer,
     ):
-        report = run(opened, store, workers, lambda line: None, progress).report
+        report = run(opened, writer, workers, lambda line: None, progress).report
     for row, cause in list(report.failed.items())[:1]:
         warn(
             "slices_failed",

@@ -3,6 +3,8 @@
 import dataclasses
 import difflib
 import os
+import re
+import tomllib
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -15,7 +17,7 @@ from numpy.typing import ArrayLike
 from .. import compat
 from ..backend.arrays import as_numbers, count, number
 from ..compat import Behaviour
-from ..files import atomic_path
+from ..files import atomic_path, printable
 from ..io.guards import InputError
 from ..io.images import read_image
 from ..io.text import read_toml
@@ -288,6 +290,34 @@ def as_slice(value: object, name: str) -> slice:
     return chosen
 
 
+def input_files(settings: Settings) -> list[Path]:
+    """Return the files that the settings name."""
+    values = [getattr(settings, name) for name in PATHS if name != "scan"]
+    return [Path(value) for value in values if isinstance(value, str) and os.path.exists(value)]
+
+
+def is_record(path: Path) -> bool:
+    """Return whether a file is the record of a run, and so was written by this package."""
+    try:
+        return "tribox_gpu" in tomllib.loads(path.read_text("utf-8"))["result"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
+def _unescaped(name: str) -> str:
+    """Undo `printable`, for a file's name that is not UTF-8."""
+    return re.sub(r"\\x([89a-f][0-9a-f])", lambda escape: chr(0xDC00 + int(escape[1], 16)), name)
+
+
+def _with_printable_text(value: Any) -> Any:
+    """Return a TOML document that can be written as UTF-8."""
+    if isinstance(value, dict):
+        return {key: _with_printable_text(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_with_printable_text, value))
+    return printable(value) if isinstance(value, str) else value
+
+
 def load_settings(path: Path) -> dict[str, Any]:
     """Read the keys of a TOML file. They may stand under any headings, and file names are relative to it."""
     document = read_toml(path)
@@ -295,18 +325,20 @@ def load_settings(path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path} has settings format {version!r}, but this tribox_gpu reads up to {FORMAT}: upgrade it"
         )
-    is_record = document.pop("result", None) is not None
+    has_result = document.pop("result", None) is not None
     values: dict[str, Any] = {}
     for heading, content in document.items():
         for key, value in content.items() if isinstance(content, dict) else [(heading, content)]:
             if (name := key.lower().replace("-", "_")) in values:
                 raise InputError(f"{path} sets {name} twice")
+            if name in PATHS and isinstance(value, str) and os.path.exists(path.parent / _unescaped(value)):
+                value = _unescaped(value)
             is_file = (
                 name in PATHS and isinstance(value, str) and (name == "scan" or os.path.exists(path.parent / value))
             )
             values[name] = str(path.parent / value) if is_file else value
     try:
-        values = compat.settings_of_run(values, version) if is_record else compat.with_current_names(values)
+        values = compat.settings_of_run(values, version) if has_result else compat.with_current_names(values)
         settings_from({name: value for name, value in values.items() if name != "scan"})
     except (TypeError, ValueError) as error:
         raise InputError(f"{path}: {error}") from error
@@ -325,4 +357,5 @@ def save_record(path: Path, scan: Path, settings: Settings, result: Mapping[str,
             with suppress(ValueError):  # on another Windows drive
                 values[name] = os.path.relpath(os.path.realpath(file), path.parent.resolve())
     with atomic_path(path) as temporary, temporary.open("wb") as file:
-        tomli_w.dump({"format": FORMAT, **compat.with_stored_names(values), "result": result}, file)
+        document = {"format": FORMAT, **compat.with_stored_names(values), "result": result}
+        tomli_w.dump(_with_printable_text(document), file)

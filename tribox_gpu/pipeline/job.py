@@ -1,26 +1,25 @@
 """All that `tribox ct` does: a run from a file to an output, a preview and a record."""
 
 import itertools
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..diagnostics import Logger, collect_diagnostics, warn
-from ..files import require_writable
 from ..io.guards import suffix
-from ..io.images import NIFTI, require_output
-from ..io.preview import save_preview
-from ..io.tiff import TIFF
+from ..io.preview import PreviewPanel, save_preview
+from ..preflight import OutputFile, checkpoint_files, claim_outputs, warning_on_failure
 from ..version import __version__
-from .config import Settings, save_record
+from .config import Settings, input_files, is_record, save_record
 from .preview import describe_fit
 from .report import RunSummary, StackReport
 from .resume import with_resumed_version
 from .run import run
 from .source import open_scan
 from .workers import Workers
-from .writers.base import OneFile, Output
-from .writers.stores import open_store
+from .writers.base import Output
+from .writers.destination import Destination
+from .writers.stores import is_store
 
 
 @dataclass
@@ -33,35 +32,39 @@ class Job:
     tiff_folder: bool
     force: bool
     checkpoint: Path | None
+    settings_file: Path | None = None
 
     def __post_init__(self) -> None:
-        """Refuse an output that could not be written, before any work."""
-        self.is_store = self.tiff_folder or suffix(self.output) == ".zarr"
+        as_store = self.tiff_folder or suffix(self.output) == ".zarr"
+        self.destination = Destination(self.output, as_store, self.tiff_folder, self.force)
         self.preview = self.output.with_name(f"{self.output.name}.png")
         self.record = self.output.with_name(f"{self.output.name}.toml")
-        if self.output.resolve() == self.scan.resolve():
-            raise ValueError(f"the output would replace the scan, {self.scan}")
-        if not self.is_store:
-            require_output(self.output, 2, self.force, (*TIFF, ".npy", *NIFTI))
-        for companion in (self.preview, self.record):
-            require_writable(companion, replace=self.force or (self.is_store and self.output.exists()))
-        if self.checkpoint:
-            require_writable(self.checkpoint, replace=True)
 
-    def _open_output(self) -> AbstractContextManager[Output]:
-        if self.is_store:
-            return open_store(self.output, self.tiff_folder, self.force)
-        return nullcontext(OneFile(self.output))
+    def claim_files(self) -> AbstractContextManager[None]:
+        """Check and lock all that the job will write. `run` must be called inside this."""
+        has_own_record = is_record(self.record)
+        # A run that finishes a store renews the record and the preview of the run that began it.
+        may_replace = self.force or (is_store(self.output) and has_own_record)
+        companions = [
+            OutputFile(self.preview, "the preview", may_replace),
+            OutputFile(self.record, "the record", may_replace),
+        ]
+        if is_store(self.output):  # for which --force would also discard the finished slices
+            companions = [replace(file, advice="move it, since it is not this store's own") for file in companions]
+        outputs = [*self.destination.files(), *companions, *checkpoint_files(self.checkpoint)]
+        inputs = [self.scan, *input_files(self.settings)]
+        if self.settings_file and not (has_own_record and self.settings_file.samefile(self.record)):
+            inputs.append(self.settings_file)
+        return claim_outputs(outputs, inputs)
 
     def run(self, workers: Workers, log: Logger) -> StackReport:
-        """Reconstruct the scan, and write the preview and the record."""
-        asked = with_resumed_version(
-            self.settings, self.output if self.is_store and not self.force else None, self.checkpoint
-        )
+        """Reconstruct the scan, and write the record and the preview."""
+        asked = with_resumed_version(self.settings, self.destination.store_to_resume, self.checkpoint)
+        panels: list[PreviewPanel] = []
         with (
             collect_diagnostics(propagate=True) as diagnostics,
             open_scan(self.scan, asked) as scan,
-            self._open_output() as output,
+            self.destination.open() as output,
         ):
             for line in scan.assumed:
                 log(f"assumed: {line}")
@@ -69,11 +72,16 @@ class Job:
             result: dict[str, object] = {"tribox_gpu": __version__, **_result_table(summary, output, log)}
             result |= {"assumed": scan.assumed} if scan.assumed else {}
             if len(summary.report.failed) < len(summary.config.slices):
-                result["fit"], panels = describe_fit(summary, output, self.scan.name)
-                log(f"fit: {result['fit']}")
-                save_preview(self.preview, panels)
+                with warning_on_failure(self.preview, "the preview"):
+                    result["fit"], panels = describe_fit(summary, output, self.scan.name)
+                    log(f"fit: {result['fit']}")
         result["warnings"] = list(dict.fromkeys(diagnostic.message for diagnostic in diagnostics))
-        save_record(self.record, Path(scan.label), summary.settings, result)
+        # The record comes first, because it is what shows a later run that the preview is ours.
+        with warning_on_failure(self.record, "the record"):
+            save_record(self.record, Path(scan.label), summary.settings, result)
+        if panels and (is_record(self.record) or not self.destination.is_store):
+            with warning_on_failure(self.preview, "the preview"):
+                save_preview(self.preview, panels)
         return summary.report
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..backend import open_backend
+from ..backend import Shape, open_backend
 from ..diagnostics import Logger, warn
 from ..tomography import ReconstructionOptions, ReconstructionPlan, make_plan
 from ..tomography.analysis import TRUNCATION_MESSAGE
@@ -93,12 +93,22 @@ def _batches(projections: Projections, plan: ReconstructionPlan, engine: str, lo
     return [rows[first : first + size] for first in range(0, len(rows), size)]
 
 
-def _slabs(projections: Projections, plan: ReconstructionPlan, workers: Workers, log: Logger) -> list[range]:
+def memory_for_slabs(workers: Workers, output: Output, shape: Shape) -> tuple[int, int]:
+    """Return how many slabs can run at once, and the memory that each has beside an output of that shape."""
+    count, memory = workers.capacity()
+    if workers.are_local and pick_device(workers.own_device) == "cpu":
+        memory -= output.bytes_in_memory(shape)
+    return count, memory
+
+
+def _slabs(
+    projections: Projections, plan: ReconstructionPlan, workers: Workers, output: Output, log: Logger
+) -> list[range]:
     """Return the chunks of a volume: as few slabs as fit in memory."""
     settings = projections.scan.settings
     slices = projections.slices(plan)
     projector = plan.projector
-    count, memory = workers.capacity()
+    count, memory = memory_for_slabs(workers, output, (len(slices), *projector.image_shape[1:]))
     log(f"scan: {settings.data}, {projector.geometry}")
     log(
         "volume: {} x {} x {}, voxel size {:.7g} {}".format(
@@ -123,7 +133,9 @@ def resolve_config(
     plan = _make_plan(projections, log)
     device = pick_device(workers.own_device)
     engine = plan.projector.engine_on(open_backend(device, np.float32))
-    chunks = _slabs(projections, plan, workers, log) if plan.is_volume else _batches(projections, plan, engine, log)
+    chunks = (
+        _slabs(projections, plan, workers, output, log) if plan.is_volume else _batches(projections, plan, engine, log)
+    )
     config = ResolvedConfig(
         projections.preprocessing,
         projections.alignment,

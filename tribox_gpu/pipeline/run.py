@@ -12,8 +12,8 @@ from ..threads import map_in_threads
 from ..tomography import smallest_plan
 from .alignment import align
 from .chunks import reconstruct_chunk
-from .planning import reconstruction_options, resolve_config
-from .projections import Alignment, Projections
+from .planning import memory_for_slabs, reconstruction_options, resolve_config
+from .projections import Alignment, ChunkInput, Projections
 from .report import RunSummary
 from .resume import ResumeManifest
 from .slices import SliceProjections
@@ -60,15 +60,18 @@ def _refuse_early(scan: Scan, output: Output, workers: Workers, checkpoint: Path
     if checkpoint and (output.resumes or not workers.are_local or not (settings.is_volume or len(scan.rows) == 1)):
         raise ValueError(CHECKPOINT_NEEDS_ONE_SOLVE)
     if not settings.is_volume:
+        binned = scan.geometry.binned(settings.bin)
+        output.require_space((len(scan.rows), *binned.grid(settings.shape, settings.pixel_size)[0]))
         return
     geometry = volume_geometry(scan, Alignment.given_by(settings))
     plan = smallest_plan(geometry, reconstruction_options(settings))
     slices = wanted_slices(scan, geometry, plan)
     if not slices:  # a sample that lies further out may yet make the volume taller
         return
-    output.require_space((len(slices), *plan.projector.image_shape[1:]))
+    shape = (len(slices), *plan.projector.image_shape[1:])
+    output.require_space(shape)
     if output.manifest() is None:  # otherwise the slabs are settled
-        plan.require_memory_for(slices, settings.slabs, workers.capacity()[1])
+        plan.require_memory_for(slices, settings.slabs, memory_for_slabs(workers, output, shape)[1])
 
 
 def _solve_chunks(
@@ -91,7 +94,12 @@ def _solve_chunks(
         options["max_iter"] = settings.max_iter
     missing = [chunk for chunk in config.chunks if summary.missing(chunk)]
     projections.expect(config.plan, missing)
-    read = partial(projections.chunk_inputs, config.plan)
+
+    def read(chunk: range) -> list[ChunkInput]:
+        chunk_inputs = projections.chunk_inputs(config.plan, chunk)
+        projections.scan.files.require_unchanged(is_last_check=chunk == missing[-1])
+        return chunk_inputs
+
     # A stack's next rows are read while these are solved. A volume's next slab would need as much memory again.
     chunks = map(read, missing) if config.plan.is_volume or is_single_solve else map_in_threads(read, missing, 1)
     console = saving_iterate_on_interrupt(output.path, log) if is_single_solve else nullcontext()

@@ -19,10 +19,11 @@ from ..diagnostics import warn
 from ..io.containers import open_arrays
 from ..io.guards import InputError, require_within_limit
 from ..io.stored import StoredArray, describe, in_memory
+from ..preflight import InputFiles, recording_inputs
 from ..tomography import LARGEST_INTEGRAL, CircularGeometry, FanBeam, ParallelBeam, Trajectory
 from ..tomography.preprocessing import DefectMap, Frames, edge_width
 from .angles import corrected_angles, parse_angles, require_distinct_angles
-from .config import Settings, as_slice
+from .config import Settings, as_slice, load_support
 from .detector_roi import DetectorRoi
 from .readers import find_scan, read_scanner_file, scanner_file_in
 from .readers.exchange import axis_names
@@ -70,6 +71,7 @@ class Scan:
         resources: ExitStack,
         metadata: ScanMetadata | None = None,
     ) -> None:
+        self.files = InputFiles()
         self.label = label
         self.resources = resources
         metadata = metadata or find_scan(arrays, label, given.array, given.behaviour)
@@ -407,15 +409,22 @@ def _complete(given: Settings, metadata: ScanMetadata) -> Settings:
     return settings
 
 
+def _open(source: Source, settings: Settings, resources: ExitStack) -> Scan:
+    if not isinstance(source, str | os.PathLike):
+        array = from_tensor(source) if is_tensor(source) else source
+        return Scan({"data": in_memory("the scan", array)}, "the scan", settings, resources)
+    path = scanner_file_in(Path(source), settings)
+    metadata = read_scanner_file(path, settings.behaviour, resources)
+    arrays = {} if metadata else resources.enter_context(open_arrays(path, settings.behaviour))
+    return Scan(arrays, str(path), settings, resources, metadata)
+
+
 @contextmanager
 def open_scan(source: Source, settings: Settings) -> Iterator[Scan]:
     """Open a scanner's file, a folder or an array."""
     with ExitStack() as resources:
-        if not isinstance(source, str | os.PathLike):
-            array = from_tensor(source) if is_tensor(source) else source
-            yield Scan({"data": in_memory("the scan", array)}, "the scan", settings, resources)
-            return
-        path = scanner_file_in(Path(source), settings)
-        metadata = read_scanner_file(path, settings.behaviour, resources)
-        arrays = {} if metadata else resources.enter_context(open_arrays(path, settings.behaviour))
-        yield Scan(arrays, str(path), settings, resources, metadata)
+        with recording_inputs() as files:
+            load_support(settings.support)  # now, so that its files are checked before the scan is read
+            scan = _open(source, settings, resources)
+        scan.files = files
+        yield scan

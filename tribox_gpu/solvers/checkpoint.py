@@ -23,7 +23,8 @@ from .. import compat
 from ..backend import Backend
 from ..backend.arrays import assign, require_shape, to_host
 from ..compat import Behaviour
-from ..files import atomic_path, require_writable
+from ..diagnostics import warn
+from ..files import atomic_path
 from ..functions.base import UserFunction
 from ..functions.regularizers import Norm
 from ..operators.norms import probe
@@ -97,9 +98,7 @@ def _reading(path: Path) -> Iterator[None]:
     try:
         yield
     except (OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
-        raise ValueError(
-            f"{path} is damaged or is not a checkpoint ({error}): delete it, or name another file"
-        ) from error
+        raise ValueError(f"{path} is damaged or is not a checkpoint ({error}): name another file") from error
 
 
 def behaviour_of(path: str | os.PathLike | None) -> Behaviour:
@@ -143,7 +142,6 @@ class Checkpoint:
         resume_tolerance: float,
     ) -> None:
         self.path = Path(path)
-        require_writable(self.path, replace=True)
         self.expected: Header = {
             "problem": _digest(problem, backend),
             "responses": _responses(problem, backend),
@@ -151,6 +149,7 @@ class Checkpoint:
             "writer": f"{__version__}, {backend.code_path.partition(',')[0]}",
         }
         self.weights = [h.weight for h in (*(term.h for term in problem.terms), problem.g) if isinstance(h, Norm)]
+        self._has_warned = False
         self.header = read_header(self.path)
         has_other_writer = self.header.get("writer") != self.expected["writer"]
         stored = self.header.get("weights", [])
@@ -168,7 +167,7 @@ class Checkpoint:
     def _mismatch_error(self) -> ValueError:
         return ValueError(
             f"the checkpoint {self.path} is from another problem (data, weights, operators or dtype differ): "
-            "delete it, or name another file"
+            "name another file"
         )
 
     def _require_same_run(self) -> None:
@@ -222,7 +221,7 @@ class Checkpoint:
             run.restore(self.header["numbers"])
 
     def save(self, run: Iteration, iteration: int, history: list[list[float]], converged_at: str | None) -> None:
-        """Write the state of a run. The file is replaced atomically."""
+        """Write the state of a run atomically. If that fails, the earlier file stays, and there is one warning."""
         header: Header = {
             "format": self.header.get("format", FORMAT),  # a run keeps to the format that it began with
             **self.expected,
@@ -233,8 +232,17 @@ class Checkpoint:
         }
         header |= {"numbers": run.numbers(), "history": history, "converged at": converged_at}
         arrays: dict[str, Any] = {name: to_host(array) for name, array in run.arrays.items()}
-        with atomic_path(self.path) as temporary, temporary.open("wb") as file:
-            np.savez(file, header=json.dumps(header), **arrays)
+        try:
+            with atomic_path(self.path) as temporary, temporary.open("wb") as file:
+                np.savez(file, header=json.dumps(header), **arrays)
+        except OSError as error:
+            if not self._has_warned:
+                warn(
+                    "file_not_written",
+                    f"the checkpoint, {self.path}, could not be written: {error.strerror}. The solve goes on",
+                    path=str(self.path),
+                )
+            self._has_warned = True
 
 
 def _settings(method: PaperMethod) -> dict[str, object]:

@@ -7,7 +7,7 @@ import os
 import time
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from typing import TypedDict, Unpack
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ..backend.arrays import count, move, number, real_array, require_shape
 from ..backend.tensors import takes_tensors
 from ..diagnostics import records_diagnostics, warn
 from ..errors import ConvergenceWarning
+from ..preflight import checkpoint_files, claim_outputs
 from . import methods
 from .checkpoint import Checkpoint
 from .duality_gap import duality_gap
@@ -157,6 +158,7 @@ def solve_with_hints(problem: Problem, hints: SolveHints, **options: Unpack[Opti
     path = options.get("checkpoint")
 
     with (
+        claim_outputs(checkpoint_files(path)),
         open_backend(data_device if device is None else device, dtype) as backend,
         backend.small_matrices() if 0 < problem.dense_work() < _SMALL_MATRIX else nullcontext(),
         np.errstate(over="ignore", invalid="ignore"),  # divergence is reported once, with its cause
@@ -205,11 +207,13 @@ def _stopping_rule(options: Options) -> tuple[str, float, int]:
     return stop, tol, max_iter
 
 
-def require_options(options: Mapping[str, object]) -> None:
-    """Reject a misspelt option, before the work that precedes a solve."""
+def require_options(options: Mapping[str, Any]) -> None:
+    """Reject a misspelt option, or a checkpoint that cannot be used, before the work that precedes a solve."""
     known = list(Options.__annotations__)
     for name in options.keys() - known:
         raise TypeError(f"unexpected option {name!r}: the options of solve are {', '.join(known)}")
+    with claim_outputs(checkpoint_files(options.get("checkpoint"))):
+        pass
 
 
 def _with_shape(problem: Problem, x0: Array | None) -> Problem:

@@ -9,14 +9,21 @@ from typing import Protocol, TypedDict
 
 import numpy as np
 
-from ...backend import Shape
+from ...backend import Shape, open_backend
 from ...io.images import Image, write_image
+from ...preflight import reserve_space, save_result
 
 _LARGEST_FILE = 2**30  # bytes. One file is held in memory, so a larger volume needs a store
 CHECKPOINT_NEEDS_ONE_SOLVE = (
     "--checkpoint is for one slice (--rows N), or a volume that is solved whole, on this machine and into one file; "
     "a .zarr output resumes by itself"
 )
+_MAX_FRACTION_OF_MEMORY = 0.8  # of what is free, that one file may hold; the solve needs the rest
+
+
+def float32_bytes(shape: Shape) -> int:
+    """Return the size of images of that shape."""
+    return np.dtype(np.float32).itemsize * math.prod(shape)
 
 
 class SliceNotes(TypedDict, total=False):
@@ -68,6 +75,10 @@ class Output(Protocol):
         """Raise an error now if a volume of that shape cannot be written."""
         return None
 
+    def bytes_in_memory(self, shape: Shape) -> int:
+        """Return the host memory that it holds during the run, for a volume of that shape."""
+        return 0
+
     def manifest(self) -> Manifest | None:
         """Return the manifest of an earlier run that this one is to finish, if any."""
         return None
@@ -99,9 +110,21 @@ class OneFile(Output):
     def __init__(self, path: Path) -> None:
         self.path = path
 
+    def bytes_in_memory(self, shape: Shape) -> int:
+        return float32_bytes(shape)
+
     def require_space(self, shape: Shape) -> None:
-        if shape[0] > 1 and 4 * math.prod(shape) > _LARGEST_FILE:
-            raise ValueError(f"a volume of shape {shape} is too large for one file: use -o NAME.zarr, or choose --rows")
+        size = float32_bytes(shape)
+        advice = "use -o NAME.zarr or --tiff-folder, or choose --rows"
+        if shape[0] > 1 and size > _LARGEST_FILE:
+            raise ValueError(f"a volume of shape {shape} is too large for one file: {advice}")
+        memory = open_backend("cpu", np.float32).free_memory()
+        if size > _MAX_FRACTION_OF_MEMORY * memory:
+            raise MemoryError(
+                f"one file is gathered in memory, and a volume of shape {shape} needs {size / 1e9:.3g} GB of the "
+                f"{memory / 1e9:.3g} GB that are free: {advice if shape[0] > 1 else 'give a smaller --shape'}"
+            )
+        reserve_space(self.path, size)
 
     def open_images(self, place: Placement, shape: Shape, names: range) -> None:
         self._place = place
@@ -121,4 +144,5 @@ class OneFile(Output):
         return self._images[self._names.index(name)]
 
     def finish(self) -> None:
-        write_image(self.path, self._place(self._images if len(self._names) > 1 else self._images[0]))
+        image = self._place(self._images if len(self._names) > 1 else self._images[0])
+        save_result(self.path, lambda path: write_image(path, image))

@@ -6,12 +6,13 @@ a finished slice is told from one that a crash cut short.
 """
 
 import json
+import os
 import shutil
 import zlib
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -23,9 +24,10 @@ from ...errors import import_extra
 from ...files import PARTIAL, atomic_path
 from ...io import ome
 from ...io.guards import InputError, reading
-from ...io.images import read_image, write_image
+from ...io.images import write_image
 from ...io.units import LONG_NAMES
-from .base import Manifest, Output, Placement, SliceNotes
+from ...resources import free_disk_space
+from .base import Manifest, Output, Placement, SliceNotes, float32_bytes
 
 FORMAT = 3
 READABLE = (1, 2, 3)
@@ -64,6 +66,7 @@ class Store(Output):
     """An output with a manifest and a marker for each finished slice. With `force` an earlier run is ignored."""
 
     resumes = True
+    overhead = 1.0  # its size over that of the slices
     names: range
 
     def __init__(self, path: Path, force: bool) -> None:
@@ -82,6 +85,19 @@ class Store(Output):
 
     def _marker(self, name: int) -> Path:
         return self.state_folder / "done" / f"{self.names.index(name)}.json"
+
+    def require_space(self, shape: Shape) -> None:
+        """Compare with the free space only. A reservation would be in the way of the slices, and a store resumes."""
+        size = self.overhead * float32_bytes(shape)
+        free = free_disk_space(self.path)
+        if size <= free:
+            return
+        size -= sum(path.stat().st_size for path in self.path.rglob("*") if path.is_file())
+        if size > free:
+            raise OSError(
+                f"cannot write {self.path}: a volume of shape {shape} needs about {size / 1e9:.3g} GB more space, "
+                f"and {free / 1e9:.3g} GB are free"
+            )
 
     def manifest(self) -> Manifest | None:
         path = self.state_folder / "manifest.json"
@@ -187,6 +203,7 @@ class OmeZarrStore(ZarrStore):
     """A group with that array as level 0. The coarser levels are listed only while they are up to date."""
 
     stored_name = "OmeZarrStore"
+    overhead = 8 / 7  # with the coarser levels
     _pyramid: ome.Pyramid | None = None
 
     def _open_array(self, shape: Shape, attributes: dict[str, object]) -> Any:
@@ -234,7 +251,10 @@ class TiffFolder(Store):
         return self.path / f"slice_{name:05d}.tif"
 
     def read(self, name: int) -> np.ndarray:
-        return read_image(self._file(name)).values
+        import tifffile
+
+        with reading(self._file(name), "TIFF"):
+            return tifffile.imread(self._file(name))
 
     def _write(self, name: int, image: np.ndarray) -> None:
         write_image(self._file(name), self._place(image))
@@ -243,24 +263,42 @@ class TiffFolder(Store):
         return list(self.path.glob("slice_[0-9]*.tif"))
 
 
+def is_store(path: Path) -> bool:
+    """Return whether a run of this package has begun a store there."""
+    return os.path.isdir(path / _STATE_FOLDER)
+
+
+def _lock(path: Path) -> AbstractContextManager[object]:
+    filelock = import_extra("filelock", "io")
+    try:
+        return filelock.FileLock(path / _STATE_FOLDER / "lock").acquire(timeout=0)
+    except filelock.Timeout as error:
+        raise OSError(f"another run is writing to {path}") from error
+
+
+def require_usable_store(path: Path, tiff: bool) -> None:
+    """Raise an error if the path holds anything but a store of ours, or if another run is writing to it."""
+    import_extra("filelock", "io")
+    if not tiff:
+        import_extra("zarr", "io")
+    if is_store(path):
+        with _lock(path):
+            return
+    if os.path.lexists(path) and (not path.is_dir() or any(path.iterdir())):
+        raise FileExistsError(f"{path} exists and is not a store that tribox wrote: name a new or empty folder")
+
+
 @contextmanager
 def open_store(path: Path, tiff: bool, force: bool = False) -> Iterator[Store]:
     """Open a store, locked against a second run. A folder with anything else in it is never written to."""
-    filelock = import_extra("filelock", "io")
-    if not tiff:
-        import_extra("zarr", "io")
+    require_usable_store(path, tiff)
     is_ome = path.name.lower().endswith(".ome.zarr") and not compat.is_plain_zarr_array(path)
     kind = OmeZarrStore if is_ome else ZarrStore
     store = TiffFolder(path, force) if tiff else kind(path, force)
-    if path.exists() and not store.state_folder.is_dir() and (path.is_file() or any(path.iterdir())):
-        raise FileExistsError(f"{path} exists and is not a store that tribox wrote: name a new or empty folder")
     try:
         path.mkdir(exist_ok=True)
         store.state_folder.mkdir(exist_ok=True)
-        lock = filelock.FileLock(store.state_folder / "lock").acquire(timeout=0)
-    except filelock.Timeout as error:
-        raise OSError(f"another run is writing to {path}") from error
     except OSError as error:
         raise OSError(f"cannot write {path}: {error.strerror}") from error
-    with lock, store.writers:  # what is solved is written, even if the run fails
+    with _lock(path), store.writers:  # what is solved is written, even if the run fails
         yield store
