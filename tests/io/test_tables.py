@@ -6,6 +6,7 @@ import pytest
 from helpers import distance
 
 import tribox_gpu as tb
+from tribox_gpu.io.guards import InputError
 from tribox_gpu.io.tables import read_table
 from tribox_gpu.pipeline.angles import read_angles
 from tribox_gpu.pipeline.config import load_settings
@@ -115,3 +116,37 @@ def test_regression_from_a_table(tribox, rng):
     assert names[:2] == ("(intercept)", "900")
     assert float(values[0]) == pytest.approx(4, abs=0.1)
     assert distance(np.float64(values[1:]), tb.fused_lasso(A - A.mean(0), b - b.mean()).x) < 1e-4
+
+
+def table_with(tmp_path, changes, delimiter=","):
+    lines = ["label,y,note", *(changes.get(row, f"w{row},{row}.5,fine") for row in range(2, 12))]
+    (path := tmp_path / "odd.csv").write_text("\n".join(lines).replace(",", delimiter) + "\n")
+    return read_table(path)
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", "\t", " "])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {4: 'w4,4.5,"cloudy'},
+        {4: 'w4,4.5,"', 5: 'w5,5.5,"'},
+        {4: '"w4,4.5,fine', 9: 'w9",9.5,fine'},
+        {4: 'w4,"4.5,fine'},
+    ],
+)
+def test_a_quotation_mark_that_would_hide_rows_is_named(changes, delimiter, tmp_path):
+    with pytest.raises(InputError, match="line 4, has a quotation mark"):
+        table_with(tmp_path, changes, delimiter)
+
+
+def test_a_cell_of_several_lines_and_an_inch_mark_are_read(tmp_path):
+    table = table_with(tmp_path, {4: 'w4,4.5,"two, or\n3 lines"', 6: 'w6,6.5,5" pipe'})
+    assert table.numbers(1).tolist() == [row + 0.5 for row in range(2, 12)]
+
+
+def test_rows_that_look_like_comments_are_named(tmp_path):
+    with pytest.warns(tb.TriboxWarning, match="skipped line 4, 7 as comments"):
+        table_with(tmp_path, {4: "# 4,4.5,fine", 5: "# a remark", 7: "# 7,7.5,fine"})
+    assert len(table_with(tmp_path, {4: '"# 4",4.5,fine', 5: "#5,5.5,fine"}).rows) == 10
+    with pytest.raises(InputError, match="outside line 2, 3"):
+        table_with(tmp_path, {row: f"# {row},1,fine" for row in range(2, 12)})

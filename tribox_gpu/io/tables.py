@@ -1,7 +1,6 @@
 """Reading and writing delimited tables, such as CSV. What a file leaves ambiguous is refused, not guessed."""
 
 import csv
-import io
 import math
 import re
 from collections import Counter
@@ -36,31 +35,88 @@ class AmbiguousDecimalMark(InputError):
 
 
 class _Row(NamedTuple):
-    line: int
+    line: int  # on which it ends
     cells: list[str]
+    text: tuple[str, ...] = ()  # its lines, if a quoted cell runs over several
 
 
-def _split(text: str, delimiter: str) -> list[_Row]:
+def _split(path: Path, text: str, delimiter: str) -> list[_Row]:
+    """Return the rows that are not empty. A line of just two quotation marks is one empty cell."""
+    lines = text.split("\n")
     if delimiter == " ":
-        text = re.sub(r"[ \t]+$|^[ \t]+", "", text, flags=re.MULTILINE).replace("\t", " ")
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
-    rows = (_Row(reader.line_num, [cell.strip().strip("\u200b\ufeff") for cell in cells]) for cells in reader)
-    return [row for row in rows if any(row.cells) or (row.cells == [""] and _line(text, row.line) == '""')]
+        lines = [line.strip(" \t").replace("\t", " ") for line in lines]
+    reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    rows = []
+    start = 0
+    try:
+        for raw_cells in reader:
+            cells = [cell.strip().strip("\u200b\ufeff") for cell in raw_cells]
+            own_lines = tuple(lines[start : reader.line_num])
+            if any(cells) or (cells == [""] and own_lines[0].strip() == '""'):
+                rows.append(_Row(reader.line_num, cells, own_lines if len(own_lines) > 1 else ()))
+            start = reader.line_num
+    except csv.Error as error:
+        raise InputError(
+            f"{path}, line {start + 1}, cannot be read ({error}): check that its quotation marks are closed"
+        ) from error
+    return rows
 
 
-def _line(text: str, number: int) -> str:
-    return text.split("\n", number)[number - 1].strip()
+def _looks_like_data(line: str, delimiter: str, width: int) -> bool:
+    """Return whether a line, taken by itself, has the cells of a row, and a number among them."""
+    separator = re.escape(delimiter) if delimiter else "[\t;|,]"
+    cells = line.split() if delimiter == " " else re.split(separator, line)
+    return len(cells) >= width and any(readings(cell.strip(' "')) for cell in cells)
+
+
+def _require_closed_quotes(path: Path, rows: list[_Row], delimiter: str, width: int) -> None:
+    """Refuse a quoted cell that has swallowed other rows, as after a stray quotation mark or a ditto mark.
+
+    A row whose cell really has several lines has all of its cells on at most one of them.
+    """
+    for row in rows:
+        data_lines = sum(_looks_like_data(line, delimiter, width) for line in row.text)
+        is_never_closed = sum(line.count('"') for line in row.text) % 2 == 1
+        if data_lines > 1 or (is_never_closed and any(line.strip() for line in row.text[1:])):
+            raise InputError(
+                f"{path}, line {row.line - len(row.text) + 1}, has a quotation mark that is not closed on that "
+                "line, so "
+                "it would hide the rows after it: close it or remove it"
+            )
+
+
+def _without_comments(text: str) -> tuple[str, dict[int, str]]:
+    """Blank the lines that start with "# " or "##". Return the text, and those lines by their numbers."""
+    lines = text.split("\n")
+    comments = {number: line for number, line in enumerate(lines, 1) if re.match(r"#([ #]|$)", line)}
+    return "\n".join("" if number in comments else line for number, line in enumerate(lines, 1)), comments
+
+
+def _warn_of_commented_rows(path: Path, comments: dict[int, str], delimiter: str, width: int) -> None:
+    """Name the comments that may be rows, because they have as many cells, and a number among them."""
+    numbers = []
+    for number, line in comments.items():
+        cells = line.lstrip("# ").split() if delimiter == " " else line.lstrip("# ").split(delimiter or "\n")
+        if len(cells) == width and any(readings(cell.strip()) for cell in cells):
+            numbers.append(number)
+    if numbers:
+        warn(
+            "lines_skipped",
+            f"{path}: skipped line {listed(list(map(str, numbers)))} as comments, since they start with #. If that "
+            "is part of a label, put the label in quotation marks",
+            lines=numbers,
+        )
 
 
 def _rows(path: Path, text: str, decimal: str | None) -> tuple[list[_Row], str]:
     """Detect the delimiter. Return the rows and the delimiter."""
     if declared := re.match(r'"?sep=(.)"?\n', text):
-        return _split("\n" + text[declared.end() :], declared[1]), declared[1]
-    single = _split(text, "\x1f")
+        return _split(path, "\n" + text[declared.end() :], declared[1]), declared[1]
+    single = _split(path, text, "\x1f")
     for delimiter in "\t;|, ":
         if delimiter not in text or (delimiter == "," and decimal == "," and '"' not in text):
             continue
-        rows = _split(text, delimiter)
+        rows = _split(path, text, delimiter)
         numeric = [row for row in rows if any(map(readings, row.cells))]
         if delimiter == "," and decimal is None and _is_one_column_with_commas(path, single, rows):
             continue
@@ -131,7 +187,7 @@ class Table:
         """Return a column as numbers. Missing values are NaN."""
         mark = self._mark()
         values = []
-        for line, cells in self.rows:
+        for line, cells, _ in self.rows:
             value = math.nan if cells[column].lower() in MISSING else readings(cells[column]).get(mark)
             if value is None or math.isinf(value):
                 raise InputError(
@@ -204,15 +260,15 @@ def read_table(
 ) -> Table:
     """Read a table. With `only_numbers`, letters that cannot be decoded do not matter."""
     text = read_text(path, encoding, only_numbers=only_numbers)
-    text = re.sub(r"^#(?=[ #]|$).*", "", text, flags=re.MULTILINE)
-    try:
-        rows, delimiter = _rows(path, text, decimal)
-    except csv.Error as error:
-        raise InputError(f"{path} is not a table: {error}") from error
+    text, comments = _without_comments(text)
+    rows, delimiter = _rows(path, text, decimal)
     widths = Counter(len(row.cells) for row in rows if any(map(readings, row.cells)))
+    width = widths.most_common(1)[0][0] if widths else 1
+    _require_closed_quotes(path, rows, delimiter, width)
     if not widths:
-        raise InputError(f"{path} holds no numbers")
-    width = widths.most_common(1)[0][0]
+        skipped_lines = f", outside line {listed(list(map(str, comments)))}, which start with # as comments do"
+        raise InputError(f"{path} holds no numbers{skipped_lines if comments else ''}")
+    _warn_of_commented_rows(path, comments, delimiter, width)
     header, start = _find_header(rows, width)
     if skipped := [str(row.line) for row in rows[:start] if row is not header]:
         warn(
@@ -224,7 +280,7 @@ def read_table(
     names = header.cells if header else []
     if not rows:
         raise InputError(f"{path} holds no row of numbers")
-    for line, cells in rows:
+    for line, cells, _ in rows:
         if len(cells) < width or any(cells[width:]):
             raise InputError(f"{path}, line {line}, has {len(cells)} fields, but the other rows have {width}")
     if _TOTALS.fullmatch(label := next((cell for cell in rows[-1].cells if cell), "")):
@@ -235,7 +291,7 @@ def read_table(
         raise InputError(f"{path}: the header has {len(names)} fields, but the rows have {width}")
     names = [*names, *[""] * width]
     used = [i for i in range(width) if names[i] or any(row.cells[i] for row in rows)]
-    kept = [_Row(line, [cells[i] for i in used]) for line, cells in rows]
+    kept = [_Row(line, [cells[i] for i in used]) for line, cells, _ in rows]
     return Table(path, [names[i] or str(k + 1) for k, i in enumerate(used)], kept, decimal, delimiter)
 
 
