@@ -42,10 +42,23 @@ class Behaviour:
     models_mr_scanner: bool = True  # otherwise one stack gets the paper's model
     screens_stacks: bool = True  # for blank stacks, masked zeros and masks that are too small
     recomputes_fusion_grid: bool = True  # otherwise the checkpoint's shape holds, since other motions were kept
+    # Zeiss's row order, turn and flats, Waygate's turn and offset, and the sign of Nikon's ObjectTilt
+    follows_revised_conventions: bool = True
+    needs_clear_evidence: bool = True  # otherwise a slightly better fit overrides a vendor's sign
+    reads_linked_metadata: bool = True  # NXtomo's frames under their second name, and OME's sets of files
 
 
 CURRENT = Behaviour()
-_RELEASE_3 = replace(CURRENT, version=3, models_mr_scanner=False, screens_stacks=False, recomputes_fusion_grid=False)
+_RELEASE_3 = replace(
+    CURRENT,
+    version=3,
+    models_mr_scanner=False,
+    screens_stacks=False,
+    recomputes_fusion_grid=False,
+    follows_revised_conventions=False,
+    needs_clear_evidence=False,
+    reads_linked_metadata=False,
+)
 _RELEASE_2 = replace(
     _RELEASE_3,
     version=2,
@@ -68,7 +81,7 @@ _RELEASE_1 = replace(
 )
 _BY_VERSION = {1: _RELEASE_1, 2: _RELEASE_2, 3: _RELEASE_3, None: CURRENT}
 
-CT_VERSIONS = (1, 2)  # those whose CT differs from today's. Their records and stores have the same format number
+CT_VERSIONS = (1, 2, 3)  # those whose CT differs from today's. Their records and stores have the same format number
 FIXED_SUPER_RESOLUTION_WEIGHT = 0.01  # the commands' defaults, without `chooses_weights`
 FIXED_DENOISING_WEIGHT = 0.1
 # The fraction by which the objective of a fusion's checkpoint may differ: release 0.2.0 had another slice model.
@@ -155,12 +168,14 @@ def version_to_resume(asked: int | None, of_store: int | None, of_checkpoint: Be
         return of_store
     if of_checkpoint is _RELEASE_2:
         return asked or 2
+    if of_checkpoint is _RELEASE_3:
+        return asked or 3
     return asked
 
 
 def hashes_volume_by_rows(stored_format: int | None) -> bool:
     """Tell whether a store of that format identifies a volume's input row by row, as float32."""
-    return stored_format in CT_VERSIONS
+    return stored_format in (1, 2)
 
 
 def is_plain_zarr_array(path: Path) -> bool:

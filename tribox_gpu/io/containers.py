@@ -13,14 +13,14 @@ import numpy as np
 
 from ..backend import Shape
 from ..compat import CURRENT, Behaviour
-from ..errors import import_extra
 from ..preflight import note_input
 from .guards import InputError, reading, require_content, require_within_limit, suffix
 from .hdf5 import open_hdf5
-from .image_folder import open_image_folder
-from .ome import finest_level
+from .image_folder import open_image_folder, open_ome_set
 from .stored import StoredArray, in_memory
 from .tiff import open_tiff
+from .xradia import OLE_SIGNATURE, open_xradia
+from .zarr_reader import is_zarr_folder, open_zarr, root_in_archive
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _MATLAB_COMPRESSED = 15  # miCOMPRESSED, the data type of a compressed variable
@@ -61,6 +61,11 @@ def _npz(path: Path, resources: ExitStack) -> dict[str, StoredArray]:
     return {name.removesuffix(".npy"): member(name) for name in archive.namelist() if name.endswith(".npy")}
 
 
+def _archive(path: Path, resources: ExitStack) -> dict[str, StoredArray]:
+    root = root_in_archive(path)
+    return _npz(path, resources) if root is None else open_zarr(path, resources, root)
+
+
 def _declared_bytes(path: Path) -> int:
     """Return the unpacked size of a MATLAB 5 file's variables. Each starts with its type and its length."""
     total = 0
@@ -94,21 +99,6 @@ def _matlab5(path: Path) -> dict[str, StoredArray]:
     return dict(flatten(scipy.io.loadmat(path, simplify_cells=True), ""))
 
 
-def _zarr(path: Path) -> dict[str, StoredArray]:
-    zarr = import_extra("zarr", "io")
-    root = zarr.open(path, mode="r")
-    if not isinstance(root, zarr.Array) and (finest := finest_level(dict(root.attrs))):
-        array = root[finest[0]]
-        attributes = finest[1]
-        return {"data": StoredArray(str(path), array.shape, array.dtype, array.__getitem__, attributes, array.chunks)}
-    members = [("data", root)] if isinstance(root, zarr.Array) else root.members(max_depth=None)
-    return {
-        name: StoredArray(f"{path}:{name}", item.shape, item.dtype, item.__getitem__, dict(item.attrs), item.chunks)
-        for name, item in members
-        if isinstance(item, zarr.Array)
-    }
-
-
 @contextmanager
 def open_arrays(path: Path, behaviour: Behaviour = CURRENT) -> Iterator[dict[str, StoredArray]]:
     """Open the arrays in a file or a folder, by name. The format is told from the content.
@@ -118,10 +108,13 @@ def open_arrays(path: Path, behaviour: Behaviour = CURRENT) -> Iterator[dict[str
     require_content(path)
     with ExitStack() as resources:
         if path.is_dir():
-            is_zarr = any((path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
+            is_zarr = is_zarr_folder(path)
             note_input(path, is_tree=is_zarr)
             with reading(path, "Zarr" if is_zarr else "a folder of images"):
-                arrays = _zarr(path) if is_zarr else open_image_folder(path, behaviour)
+                if is_zarr:
+                    arrays = open_zarr(path, resources)
+                else:
+                    arrays = open_ome_set(path, resources, behaviour) or open_image_folder(path, behaviour)
             yield arrays
             return
         with path.open("rb") as file:
@@ -129,18 +122,19 @@ def open_arrays(path: Path, behaviour: Behaviour = CURRENT) -> Iterator[dict[str
         matlab = head.startswith(b"MATLAB")
         readers: list[tuple[bool, str, Callable[[], dict[str, StoredArray]]]] = [
             (head.startswith(b"\x93NUMPY"), "npy", lambda: _npy(path)),
-            (head.startswith(b"PK"), "npz", lambda: _npz(path, resources)),
+            (head.startswith(b"PK"), "npz or zipped Zarr", lambda: _archive(path, resources)),
             (_HDF5_SIGNATURE in (head[:8], head[512:]), "HDF5", lambda: open_hdf5(path, resources, matlab)),
             (
                 head[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
                 "TIFF",
                 lambda: open_tiff(path, resources, behaviour),
             ),
+            (head.startswith(OLE_SIGNATURE), "a Zeiss file", lambda: open_xradia(path, resources)),
             (matlab or suffix(path) == ".mat", "MATLAB", lambda: _matlab5(path)),
         ]
         _, kind, read = next((reader for reader in readers if reader[0]), (False, "", None))
         if read is None:
-            raise InputError(f"{path} is not an HDF5, MATLAB, TIFF, npy or npz file")
+            raise InputError(f"{path} is not an HDF5, MATLAB, TIFF, Zeiss, npy or npz file")
         with reading(path, kind):
             arrays = read()
         yield arrays

@@ -1,37 +1,77 @@
 """Reading DICOM files and series, by pydicom."""
 
+import struct
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..diagnostics import warn
 from ..errors import how_to_install, import_extra
 from ..preflight import note_input
-from .guards import InputError, files_in, reading, require_within_limit
+from .guards import InputError, files_in, reading, require_within_limit, suffix
 
 _SAME_PLACE = 1e-3  # mm
 _PLACES_OF_FRAMES = ("GridFrameOffsetVector", "SliceLocationVector")
 _SPACING_TOLERANCE = 0.02  # relative; scanners round the positions of slices
+_FIRST_GROUPS = (0x0002, 0x0008)  # of the tags, one of which starts a file that has no preamble
+_LAST_FIRST_ELEMENT = 0x0018  # SOPInstanceUID, which every file has
+_HEADERLESS_SUFFIXES = (".img", ".raw")  # of other formats, whose files start with values
+_TILED_TYPES = {"MOSAIC": "a mosaic of slices", "VFRAME": "a grid of slices (VFRAME)"}  # Siemens, and United Imaging
 
 
 def is_dicom(path: Path) -> bool:
-    """Return whether the file starts with DICOM's preamble."""
+    """Return whether a file has DICOM's preamble or, as old files do, starts with one of DICOM's first tags."""
     with path.open("rb") as file:
-        return file.read(132)[128:] == b"DICM"
+        head = file.read(132)
+    if head[128:] == b"DICM":
+        return True
+    if len(head) < 132 or suffix(path) in _HEADERLESS_SUFFIXES:
+        return False
+    group, element = struct.unpack("<2H", head[:4])
+    return group in _FIRST_GROUPS and element <= _LAST_FIRST_ELEMENT
+
+
+def _dataset(path: Path, stop_before_pixels: bool = False) -> Any:
+    """Read a file. One without a preamble has no transfer syntax either, so that is taken from how it was encoded."""
+    pydicom = import_extra("pydicom", "io")
+    dataset = pydicom.dcmread(path, stop_before_pixels=stop_before_pixels, force=True)
+    if "TransferSyntaxUID" not in dataset.file_meta:
+        is_implicit = dataset.original_encoding[0]
+        syntax = pydicom.uid.ImplicitVRLittleEndian if is_implicit else pydicom.uid.ExplicitVRLittleEndian
+        dataset.file_meta.TransferSyntaxUID = syntax
+    return dataset
+
+
+def _padding(dataset: Any, stored: np.ndarray) -> np.ndarray | None:
+    """Find the pixels that only pad the image to a rectangle, as outside the field of view of a scanner.
+
+    A padding value of zero is left as it is: MR scanners declare that, and it is their background's value too.
+    """
+    if not dataset.get("PixelPaddingValue"):
+        return None
+    ends = [dataset.PixelPaddingValue, dataset.get("PixelPaddingRangeLimit", dataset.PixelPaddingValue)]
+    if stored.dtype.kind == "i":  # some writers store a negative value as unsigned
+        ends = [end - 2**16 if end >= 2**15 else end for end in ends]
+    return (stored >= min(ends)) & (stored <= max(ends))
 
 
 def _pixels(path: Path) -> np.ndarray:
     pydicom = import_extra("pydicom", "io")
     with reading(path, "DICOM"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about tags that are not used here
-        dataset = pydicom.dcmread(path)
+        dataset = _dataset(path)
         if "PerFrameFunctionalGroupsSequence" in dataset:
             raise InputError(f"{path} is enhanced multi-frame DICOM: convert it to NIfTI first, as with dcm2niix")
         syntax = dataset.file_meta.get("TransferSyntaxUID")
         if syntax is not None and not pydicom.pixels.get_decoder(syntax).is_available:
             raise ImportError(f"{path} is compressed as {syntax.name}: {how_to_install('io')}")
-        return np.asarray(pydicom.pixels.apply_modality_lut(dataset.pixel_array, dataset))
+        values = np.asarray(pydicom.pixels.apply_modality_lut(dataset.pixel_array, dataset))
+        padding = _padding(dataset, dataset.pixel_array)
+        if padding is None or not padding.any():
+            return values
+        return np.where(padding, np.float32("nan"), values.astype(np.float32))
 
 
 def _require_one_grey_grid(path: Path, headers: list[Any]) -> None:
@@ -40,8 +80,12 @@ def _require_one_grey_grid(path: Path, headers: list[Any]) -> None:
             raise InputError(f"{path} is a palette colour image, whose values are not grey levels")
         if header.get("SamplesPerPixel", 1) != 1:
             raise InputError(f"{path} is a colour image")
-        if "MOSAIC" in header.get("ImageType", ()):
-            raise InputError(f"{path} is a mosaic of slices: convert it to NIfTI first, as with dcm2niix")
+        for word, meaning in _TILED_TYPES.items():
+            if word in header.get("ImageType", ()):
+                raise InputError(f"{path} is {meaning}: convert it to NIfTI first, as with dcm2niix")
+        frames = int(header.get("NumberOfFrames") or 1)
+        if "SliceVector" in header and int(header.get("NumberOfSlices") or frames) != frames:
+            raise InputError(f"{path} holds several volumes, as a gated study does: convert it to NIfTI first")
     tags = {
         "ImageOrientationPatient": "orientation",
         "PixelSpacing": "pixel spacing",
@@ -96,6 +140,14 @@ def _frame_increment(header: Any) -> str:
     return keyword_for_tag(int(np.ravel(tags)[-1]))
 
 
+def _take_position_from_detector(header: Any) -> None:
+    """Nuclear medicine keeps the position and the orientation of a volume in the entry of its detector."""
+    for detector in header.get("DetectorInformationSequence", [])[:1]:
+        for tag in ("ImagePositionPatient", "ImageOrientationPatient"):
+            if detector.get(tag) and not header.get(tag):
+                header[tag] = detector[tag]
+
+
 def _frame_spacing(path: Path, places: np.ndarray) -> float:
     gaps = np.diff(places)
     if not gaps.all() or np.ptp(gaps) > _SPACING_TOLERANCE * np.abs(gaps).max():
@@ -105,18 +157,19 @@ def _frame_spacing(path: Path, places: np.ndarray) -> float:
 
 def read_dicom(path: Path) -> Series:
     """Read a file, or a folder with one series. That may hold several volumes, such as echoes or times."""
-    pydicom = import_extra("pydicom", "io")
     paths = [file for file in files_in(path) if is_dicom(file)] if path.is_dir() else [path]
     headers = []
     for file in paths:
         note_input(file)
         with reading(file, "DICOM"):
-            headers.append(pydicom.dcmread(file, stop_before_pixels=True))
+            headers.append(_dataset(file, stop_before_pixels=True))
     paths = [file for file, header in zip(paths, headers, strict=True) if "Rows" in header]  # no index or report
     headers = [header for header in headers if "Rows" in header]
     if not headers:
         raise InputError(f"{path} is DICOM, but holds no image")
     with reading(path, "DICOM"):
+        for header in headers:
+            _take_position_from_detector(header)
         first = headers[0]
         if len(series := {header.get("SeriesInstanceUID") for header in headers}) > 1:
             raise InputError(f"{path} holds {len(series)} DICOM series: put the one you want in a folder of its own")
@@ -142,6 +195,13 @@ def read_dicom(path: Path) -> Series:
         values = np.stack([_pixels(paths[k]) for k in order.ravel()]) if len(paths) > 1 else _pixels(paths[0])
         if len(order) > 1:
             values = values.reshape(len(order), -1, *values.shape[-2:])
+    if padded := int(np.isnan(values).sum()) if first.get("PixelPaddingValue") else 0:
+        warn(
+            "padding_masked",
+            f"{padded} pixels of {path} have its PixelPaddingValue, {first.PixelPaddingValue}, so they are taken "
+            "as missing",
+            count=padded,
+        )
     is_cine = steps_by not in ("SliceVector", *_PLACES_OF_FRAMES)
     axes = [down_column * row_spacing, along_row * column_spacing]
     affine = np.eye(4)

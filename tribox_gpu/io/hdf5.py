@@ -87,7 +87,10 @@ def _stored(label: str, dataset: "Dataset", matlab: bool) -> StoredArray:
     chunks = (1, *dataset.shape[1:]) if dataset.is_virtual else dataset.chunks  # sources are mostly whole frames
     if matlab:  # column-major
         return StoredArray(label, dataset.shape[::-1], dataset.dtype, fetch, {}, chunks and chunks[::-1])
-    attributes = {key: as_text(dataset.attrs[key]) for key in ("units", "axes") if key in dataset.attrs}
+    attributes: dict[str, object] = {
+        key: as_text(dataset.attrs[key]) for key in ("units", "axes") if key in dataset.attrs
+    }
+    attributes["hdf5 object"] = dataset.id  # which is equal for all the links to one dataset
     return StoredArray(label, dataset.shape, dataset.dtype, fetch, attributes, chunks)
 
 

@@ -5,6 +5,7 @@ import itertools
 import os
 import re
 from collections.abc import Iterable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,10 +13,10 @@ import numpy as np
 
 from ..compat import CURRENT, Behaviour
 from ..diagnostics import warn
-from .guards import InputError, files_in, suffix
+from .guards import InputError, files_in, reading, suffix
 from .image_stack import NUMBER, image_stack
 from .stored import StoredArray
-from .tiff import TIFF
+from .tiff import TIFF, open_tiff
 
 _KINDS = (TIFF, (".png",), (".jpg", ".jpeg"), (".bmp",))  # the first is preferred
 _PLAIN_NAMES = "(?<![a-z])(flat|white|dark)"
@@ -160,6 +161,22 @@ def _images_in(folder: Path) -> list[Path]:
         raise InputError(f"the folder {folder} holds no TIFF files, and no PNG, JPEG or BMP files")
     first = next(filter(None, kinds))
     return first if len(first) >= 3 else next((kind for kind in kinds if len(kind) >= _MIN_FRAMES), first)
+
+
+def open_ome_set(folder: Path, resources: ExitStack, behaviour: Behaviour) -> dict[str, StoredArray] | None:
+    """Open a folder whose TIFF files are all one OME set, which tells their order and their axes. Else return None."""
+    import tifffile
+
+    paths = _images_in(folder)
+    if len(paths) < 2 or suffix(paths[0]) not in TIFF or not behaviour.reads_linked_metadata:
+        return None
+    with reading(paths[0], "TIFF"):
+        with tifffile.TiffFile(paths[0]) as file:
+            if not file.is_ome:
+                return None
+        arrays = open_tiff(paths[0], resources, behaviour)
+    in_set = {path.name for array in arrays.values() for path in array.attributes.get("files", ())}
+    return arrays if in_set >= {os.path.basename(os.path.realpath(path)) for path in paths} else None
 
 
 def open_image_folder(folder: Path, behaviour: Behaviour = CURRENT) -> dict[str, StoredArray]:

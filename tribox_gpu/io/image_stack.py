@@ -11,7 +11,7 @@ from ..backend import Shape
 from ..preflight import note_input
 from .guards import InputError, reading, require_within_limit, suffix
 from .stored import Index, StoredArray, grey
-from .tiff import TIFF, calibrated, page_chunks, page_part
+from .tiff import TIFF, calibrated, full_size_pages, page_chunks, page_part
 
 NUMBER = r"\d+(?:\.\d+)?"
 _MAX_GAP_FRACTION = 0.25  # of the steps in a numbering; with more gaps the numbers are something else, such as angles
@@ -47,16 +47,16 @@ class _TiffImage:
         are_whole_rows = rows.step == 1 and index[1:] == (slice(None),)
         if not (self._plain and are_whole_rows):
             with reading(self._path, "TIFF"), tifffile.TiffFile(self._path) as file:
-                page = file.pages.first
+                page = full_size_pages(file)[0]
                 if (shape := _grey_shape(page)) != self._shape:
                     raise InputError(
                         f"{self._path} has shape {shape}, but the first image in its folder has {self._shape}"
                     )
                 if "S" in page.axes:
-                    channels = np.moveaxis(page_part(self._path, page, ()), page.axes.index("S"), -1)
+                    channels = np.moveaxis(page_part(page, ()), page.axes.index("S"), -1)
                     return grey(channels, self._path)[index].copy()
                 if not (page.is_memmappable and are_whole_rows):
-                    return page_part(self._path, page, index)
+                    return page_part(page, index)
                 dtype = np.dtype(page.dtype).newbyteorder(file.byteorder)
                 if page.dataoffsets[0] + page.size * dtype.itemsize > file.filehandle.size:
                     raise InputError(f"cannot read {self._path} as TIFF; it is truncated")
@@ -109,12 +109,12 @@ def image_stack(paths: list[Path], with_metadata: bool = True) -> StoredArray:
     if suffix(paths[0]) not in TIFF:
         return _picture_stack(paths)
     with reading(paths[0], "TIFF"), tifffile.TiffFile(paths[0]) as file:
-        page = file.pages.first
+        page, *others = full_size_pages(file)
         notes = file.imagej_metadata
-        size = _grey_shape(file.pages.first)
+        size = _grey_shape(page)
         chunks = (1, *size) if "S" in page.axes else page_chunks(page)
-        if len(file.pages) > 1:
-            raise InputError(f"{paths[0]} has {len(file.pages)} pages, but files in a folder must have one each")
+        if others:
+            raise InputError(f"{paths[0]} has {len(others) + 1} pages, but files in a folder must have one each")
 
     images = [_TiffImage(path, size) for path in paths]
 

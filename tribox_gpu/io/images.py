@@ -17,7 +17,7 @@ from .containers import open_arrays
 from .dicom import is_dicom, read_dicom
 from .guards import InputError, files_in, reading, require_content, require_within_limit, suffix
 from .itk import ITK, data_file, read_itk, require_itk_name, write_itk
-from .stored import describe
+from .stored import StoredArray, describe
 from .tiff import TIFF
 from .units import METRES, unit_name
 
@@ -132,39 +132,48 @@ def _read_picture(path: Path) -> Image:
     return _with_channels(values) if values.ndim == 3 else Image(values)
 
 
+def _affine_of(voxel_size: Sequence[float] | None, origin: Sequence[float] = ()) -> np.ndarray | None:
+    if voxel_size is None:
+        return None
+    affine = np.diag([*voxel_size, 1.0, 1.0, 1.0][:4])
+    affine[: len(origin), 3] = origin
+    return affine
+
+
+def _with_tiff_metadata(image: Image, array: StoredArray) -> Image:
+    """Return the image with the axes and the voxel size that its TIFF gives."""
+    values = image.values
+    axes = array.attributes.get("tiff axes", "")[: values.ndim].replace("S", "C")
+    is_understood = len(set(axes)) == len(axes) == values.ndim and set(axes) <= set("TZCYX")
+    if not is_understood and values.ndim - len(image.non_spatial_axes) > 3:
+        raise InputError(
+            f"{array.label} has the axes {array.attributes['tiff axes']}, of shape {array.shape}, and only time, "
+            "channels and three of space are supported: export a part of it"
+        )
+    if is_understood and set(axes) & set("CT"):
+        image = replace(image, axes=axes)
+    sizes = array.attributes.get("zyx size")
+    in_space = values.ndim - len(image.non_spatial_axes)
+    return replace(image, affine=_affine_of(sizes and sizes[-in_space:]), unit=array.attributes.get("unit", "mm"))
+
+
 def _read_array(path: Path) -> Image:
     with open_arrays(path) as arrays:
         if len(arrays) != 1:
-            raise InputError(f"{path} must hold one array, but holds {describe(arrays)}")
+            raise InputError(f"{path} must hold one array, but holds {len(arrays)}: {describe(arrays)}")
         (array,) = arrays.values()
         image = _with_channels(array.read()) if array.attributes.get("colour") else Image(array.read())
+    if array.attributes.keys() & {"tiff axes", "zyx size"}:
+        return _with_tiff_metadata(image, array)
     values = image.values
-    if suffix(path) in TIFF:
-        axes = array.attributes.get("tiff axes", "")[: values.ndim].replace("S", "C")
-        axes = axes if len(axes) == values.ndim and set(axes) & set("CT") and set(axes) <= set("TZCYX") else image.axes
-        return Image(values, *_tiff_grid(path, sum(map(axes.count, "ZYX")) or values.ndim), axes=axes)
     letters = array.attributes.get("letters", "ZYX")
-    sides = array.attributes.get("voxel_size")
     if len(letters) != values.ndim:
         return Image(values)
     kept = [k for k, letter in enumerate(letters) if letter in "ZYX" or values.shape[k] > 1]
     values = values.reshape([values.shape[k] for k in kept])
     letters = "".join(letters[k] for k in kept)
-    affine = None if sides is None else np.diag([*sides, 1.0, 1.0][:4])
+    affine = _affine_of(array.attributes.get("voxel_size"), array.attributes.get("origin", ()))
     return Image(values, affine, array.attributes.get("unit", "mm"), axes=letters if set(letters) & set("CT") else "")
-
-
-def _tiff_grid(path: Path, dims: int) -> tuple[np.ndarray | None, str]:
-    """Return the affine and the unit, from the pixel size as ImageJ stores it."""
-    import tifffile
-
-    with reading(path, "TIFF"), tifffile.TiffFile(path) as file:
-        notes = file.imagej_metadata or {}
-        across, down = file.pages.first.resolution
-    if "unit" not in notes or not across * down:
-        return None, "mm"
-    sides = [notes.get("spacing", 1.0), 1 / down, 1 / across][-dims:]
-    return np.diag([*sides, 1.0, 1.0][:4]), unit_name(notes["unit"])
 
 
 def read_image(path: Path) -> Image:
@@ -218,7 +227,8 @@ def _write_nifti(path: Path, image: Image, values: np.ndarray) -> None:
             unit = "um" if unit == "nm" else "mm"
             affine[:3] *= METRES[image.unit] / METRES[unit]
         if image.non_spatial_axes:  # these go after NIfTI's three axes of space
-            values = np.moveaxis(values, image.non_spatial_axes, range(-len(image.non_spatial_axes), 0))
+            time_first = sorted(image.non_spatial_axes, key=lambda axis: image.axes[axis] != "T")
+            values = np.moveaxis(values, time_first, range(-len(time_first), 0))
             values = values if "Z" in image.axes else np.expand_dims(values, 2)
         file = nibabel.Nifti1Image(values, affine)
         file.header.set_xyzt_units(_NIFTI_UNITS.get(unit) if image.affine is not None else None)

@@ -8,6 +8,7 @@ from .guards import InputError
 from .text import read_text
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_MAX_COUNT = 10**10  # of images or pixels
 
 
 def _folded(name: str) -> str:
@@ -75,4 +76,6 @@ class Section:
         """Return a key's value as a positive whole number."""
         if not self.text(key).isdecimal():  # nor "2,000", which would read as two
             raise InputError(f"{self.path} gives {key} as {self.text(key)!r}, which is not a whole number")
-        return int(self.positive(key))
+        if (value := self.positive(key)) > _MAX_COUNT:
+            raise InputError(f"{self.path} gives {key} as {value:g}, which is too large for any scan")
+        return int(value)

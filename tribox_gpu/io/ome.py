@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Shape
-from .units import LONG_NAMES, METRES, unit_name
+from .units import LONG_NAMES, in_one_unit
 
 AXES = ("z", "y", "x")
 _KINDS = {"t": "time", "z": "space", "y": "space", "x": "space"}  # of axes that have only names
@@ -121,19 +121,31 @@ class Pyramid:
         describe_levels(self._group, self._voxel_size, self._unit, [step.tolist() for step in self._steps], self._start)
 
 
-def _scales(holder: dict[str, Any]) -> list[list[float]]:
-    return [step["scale"] for step in holder.get("coordinateTransformations", ()) if step["type"] == "scale"]
+def _transformed(steps: Sequence[dict[str, Any]], axes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the scale and the translation that a list of coordinate transformations amounts to."""
+    scale = np.ones(axes)
+    translation = np.zeros(axes)
+    for step in steps:
+        if step["type"] == "scale":
+            scale *= step["scale"]
+            translation *= step["scale"]
+        elif step["type"] == "translation":
+            translation += step["translation"]
+        elif step["type"] != "identity":
+            raise ValueError(f"its coordinate transformation {step['type']!r} is not supported")
+    return scale, translation
 
 
 def finest_level(attributes: dict[str, Any]) -> tuple[str, dict[str, Any]] | None:
     """Return the finest array of the image that a group's attributes describe, or None if they describe none.
 
-    The result is its path, and a dictionary with its axes in ImageJ's letters and, if that is given, its voxel size.
+    The result is its path, and a dictionary with its axes in ImageJ's letters and, if they are given, its voxel size
+    and the centre of its first voxel.
     """
     if not (images := attributes.get("ome", attributes).get("multiscales")):
         return None
     image = images[0]
-    dataset = images[0]["datasets"][0]
+    dataset = image["datasets"][0]
     # Before version 0.4 an axis was only a name, and before 0.3 there were always these five.
     axes = [{"name": axis} if isinstance(axis, str) else axis for axis in image.get("axes", "tczyx")]
     kinds = [axis.get("type") or _KINDS.get(axis["name"].lower()) for axis in axes]
@@ -142,8 +154,9 @@ def finest_level(attributes: dict[str, Any]) -> tuple[str, dict[str, Any]] | Non
     for k, letter in zip(space[::-1], "XYZ", strict=False):
         letters[k] = letter
     found: dict[str, Any] = {"letters": "".join(letters)}
-    if scales := _scales(dataset) + _scales(image):
-        units = [unit_name(axes[k].get("unit", "pixel")) for k in space]
-        ratios = [METRES[unit] / METRES[units[-1]] if {unit, units[-1]} <= METRES.keys() else 1 for unit in units]
-        found |= {"voxel_size": (np.prod(scales, axis=0)[space] * ratios).tolist(), "unit": units[-1]}
+    if steps := dataset.get("coordinateTransformations", []) + image.get("coordinateTransformations", []):
+        scale, translation = _transformed(steps, len(axes))
+        factors, found["unit"] = in_one_unit([axes[k].get("unit") or "pixel" for k in space])
+        found["voxel_size"] = (scale[space] * factors).tolist()
+        found["origin"] = (translation[space] * factors).tolist()
     return dataset["path"], found
