@@ -1,7 +1,9 @@
 # Compiles kernels/*.cu for the CPU, once per instruction set. Without a usable compiler the package
-# still installs, runs on plain arrays and says so.
+# still installs, runs its NumPy reference code and says so.
 cmake_minimum_required(VERSION 3.26)
 project(tribox_gpu LANGUAGES NONE)
+
+option(TRIBOX_UBSAN "Abort on undefined behaviour in the CPU kernels, for tests" OFF)
 
 install(DIRECTORY kernels DESTINATION tribox_gpu)
 
@@ -61,6 +63,11 @@ foreach(target IN LISTS targets)
       # Interleaves independent chains, as Clang does by itself.
       target_compile_options(${target} PRIVATE -fschedule-insns -fsched-pressure)
     endif()
+  endif()
+  if(TRIBOX_UBSAN)
+    set(sanitizer -fsanitize=undefined -fno-sanitize-recover=all)
+    target_compile_options(${target} PRIVATE ${sanitizer} -O1 -fno-schedule-insns)
+    target_link_options(${target} PRIVATE ${sanitizer})
   endif()
   target_link_libraries(${target} PRIVATE Threads::Threads)
   # A package of its own, so that it is also found when Python starts inside a checkout.

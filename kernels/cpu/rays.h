@@ -136,12 +136,16 @@ TB_INLINE void for_each_band(In<T> x, In<T>, Frame frame, Index bands, Index cou
     });
 }
 
-// The least and the greatest of the wanted lanes. Rays fan out in order, so these are the first and last wanted.
+// The least and the greatest of the wanted lanes. If the rays fan out in order, these are the first and last wanted.
 template <class T> struct Outermost {
     int first = 0, last = LANES<T> - 1;
     TB_INLINE explicit Outermost(Ints<T> wanted) {
         while (!wanted[first]) ++first;
         while (!wanted[last]) --last;
+    }
+    // They are not in order if the wanted rays lie on both sides of a line's direction, as in a very wide fan.
+    TB_INLINE bool bound(Ints<T> wanted, Pack<T> value, double slack) const {
+        return !any_lane(wanted & Ints<T>((value < T(low(value) - slack)) | (value > T(high(value) + slack))));
     }
     TB_INLINE double low(Pack<T> value) const { return at_most(value[first], value[last]); }
     TB_INLINE double high(Pack<T> value) const { return at_least(value[first], value[last]); }
@@ -162,7 +166,8 @@ TB_INLINE void for_each_crossing(const Band<T>& band, Ints<T> wanted, Pack<T> po
         Outermost<T> rays(wanted);
         Pack<T> start = madd(slope, splat(first - middle), position), end = madd(slope, splat(last - middle), position);
         double slack = 0.01 + 1e-6 * (limit + middle), low_start = rays.low(start), low_end = rays.low(end);
-        if (at_least(rays.high(start) - low_start, rays.high(end) - low_end) + 2 * slack < size - 1) {
+        bool fits = at_least(rays.high(start) - low_start, rays.high(end) - low_end) + 2 * slack < size - 1;
+        if (fits && rays.bound(wanted, start, slack / 2) && rays.bound(wanted, end, slack / 2)) {
             // The window follows a straight line that no ray falls below, in fixed point.
             Index place = (low_start + 0.5 - slack) * (1 << FRACTION);
             Index step = (low_end - low_start) * (1 << FRACTION) / at_least(double(last - first), 1.0);

@@ -39,6 +39,7 @@ TB_INLINE float logarithm(float x) {
     constexpr int ROOT_OF_A_HALF = 0x3f3504f3;
     int bits;
     std::memcpy(&bits, &x, sizeof x);
+    bits &= 0x7fffffff;  // callers discard the result for a negative number, but it must not overflow
     int exponent = (bits - ROOT_OF_A_HALF) >> 23;
     bits -= exponent * (1 << 23);
     std::memcpy(&x, &bits, sizeof x);

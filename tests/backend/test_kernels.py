@@ -56,6 +56,20 @@ def test_voxels_about_as_large_as_a_detectors_pixels_match_the_reference(target,
     assert np.allclose(*results, rtol=0, atol=1e-3)
 
 
+@pytest.mark.parametrize("target", cpu.compiled_targets())
+def test_very_wide_fans_match_the_reference(target, monkeypatch, rng):
+    """With half-angles of up to 89 degrees, neighbouring rays can cross a line from opposite sides."""
+    for _ in range(40):
+        bins = int(rng.integers(2, 25)) * 2 + 1  # so that the middle ray meets the image
+        fan = tb.FanBeam(rng.uniform(0, 7, 12), bins, 10 ** rng.uniform(1.5, 3.3) / bins, rng.uniform(15, 30), 3.75)
+        image = rng.random((20, 20), np.float32)
+        projections = []
+        for kernels in (target, "reference"):
+            monkeypatch.setenv("TRIBOX_CPU", kernels)
+            projections.append(tb.Projector(fan, 20, 1.0, "native")(image))
+        assert np.abs(projections[0] - projections[1]).max() <= 1e-3 * projections[1].max()
+
+
 def test_compiled_path_is_the_default_and_the_reference_agrees(monkeypatch):
     geometry, _, sinogram = small_scan()
     results = []
