@@ -115,7 +115,7 @@ def test_a_released_record_and_store_get_no_repairs(tribox, tmp_path):
     assert distance(zarr.open_array("new.zarr")[1], released) > 0.2
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_later_stores_and_records(version, tribox, tmp_path):
     shutil.copytree(FIXTURES / f"stack_{version}", tmp_path, dirs_exist_ok=True)
     assert "1 computed on cpu, 1 already done" in tribox("ct --settings out.zarr.toml -o out.zarr --device cpu")
@@ -123,7 +123,7 @@ def test_later_stores_and_records(version, tribox, tmp_path):
     assert distance(second, first) < 1e-4
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_a_volume_in_ome_zarr(version, tribox, tmp_path):
     shutil.copytree(FIXTURES / f"volume_{version}", tmp_path, dirs_exist_ok=True)
     stored = zarr.open_array("out.ome.zarr/0")[:3]

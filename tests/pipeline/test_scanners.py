@@ -14,6 +14,7 @@ import tribox_gpu as tb
 from tribox_gpu.diagnostics import collect_diagnostics
 from tribox_gpu.io.guards import InputError
 from tribox_gpu.io.ini import Section, parse_ini
+from tribox_gpu.pipeline.readers.laboratory import numbered_images
 from tribox_gpu.tomography.alignment import coarse_scan
 
 TURN, SHORT = np.arange(0, 360, 8), np.arange(0, 216, 4)
@@ -226,13 +227,13 @@ def test_a_nikons_own_alignment_is_used_where_the_data_cannot_tell(keys, tmp_pat
     assert distance(data.values, balls_lines(geometry)) < 0.025
 
 
-@pytest.mark.parametrize(("stated", "warnings"), [(10, 0), (-10, 1)])
+@pytest.mark.parametrize(("stated", "warnings"), [(-10, 0), (10, 1)])
 def test_a_nikons_object_tilt_is_used_with_the_sign_that_fits(stated, warnings, tmp_path):
     path, vectors = write_nikon(tmp_path), leaning_vectors(cone_scan(TURN, bins=44, offset=1.4), 10)
     for number, lines in enumerate(posed_lines(vectors, 44, 40, BEADS), 1):
         tifffile.imwrite(tmp_path / f"views/a nut_{number:04d}.tif", np.uint16(50000 * np.exp(-lines[:, ::-1])))
     with collect_diagnostics() as found:
-        _, read = tb.read_scan(edited(path, ObjectTilt=stated), offset=1.4, tilt=0, angle_fix="none")
+        _, read = tb.read_scan(edited(path, ObjectTilt=stated), offset=1.4, tilt=0)
     assert [diagnostic.fields["flag"] for diagnostic in found] == ["--slant 10"] * warnings
     assert np.allclose(read.vectors, vectors.reshape(-1, 12), atol=1e-4)
 
@@ -261,3 +262,36 @@ def test_what_a_file_asks_for_and_is_not_done_gets_a_warning(tmp_path):
         tb.read_scan(path)
     path.write_text(SKYSCAN + "[Reconstruction]\nTS modified at level=3\n")
     assert tb.read_scan(path)[1].row_offset == -3
+
+
+def images_of(folder, names, prefix, digits, scanner_file="scan.xtekct"):
+    """Writes two images for each sample, whose value is its index. Returns the value that is read."""
+    for value, name in enumerate(names):
+        for number in (1, 2):
+            tifffile.imwrite(folder / name.format(number), np.full((2, 2), value, "u1"))
+    return int(numbered_images(folder / scanner_file, folder, prefix, range(1, 3), (2, 2), digits).read().mean())
+
+
+@pytest.mark.parametrize(
+    ("prefix", "digits", "own", "other"),
+    [
+        ("part1", 5, "part1{:05d}.tif", "part10{:05d}.tif"),
+        ("part10", 5, "part10{:05d}.tif", "part1{:05d}.tif"),
+        ("part", 4, "part{:04d}.tif", "part0{:04d}.tif"),
+        ("part_", 4, "part_{:06d}.TIFF", "big part_{:04d}.tif"),
+        ("Part_", 4, "Part_{:04d}.tif", "part_{:04d}.tif"),
+        ("Zahn_\u00e4", 5, "Zahn_a\u0308{:05d}.tif", "Zahn_\u00f6{:05d}.tif"),
+        ("Zahn_\ufffd_", 4, "Zahn_\u00e4_{:04d}.tif", "Zahn_\u00f6_{:04d}.tif"),
+    ],
+)
+def test_a_sample_gets_its_own_images_or_none(prefix, digits, own, other, tmp_path):
+    assert images_of(tmp_path, [other, own], prefix, digits, "Zahn_\u00e4.xtekct") == 1
+    if prefix.startswith(("part1", "Zahn_\u00e4")):
+        (alone := tmp_path / "alone").mkdir()
+        with pytest.raises(InputError, match="2 of 2 images are missing"):
+            images_of(alone, [other], prefix, digits)
+
+
+def test_a_name_that_fits_two_samples_is_refused(tmp_path):
+    with pytest.raises(InputError, match="several samples"):
+        images_of(tmp_path, ["Zahn_\u00e4_{:04d}.tif", "Zahn_\u00f6_{:04d}.tif"], "Zahn_\ufffd_", 4)

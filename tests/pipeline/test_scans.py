@@ -198,7 +198,7 @@ def test_outputs_are_checked_before_the_solve(tribox, monkeypatch):
         ("no/out.tif", "cannot write"),
         ("out.jpg", "must end in"),
         ("old.tif", "--force"),
-        ("scan.npy --force", "replace the scan"),
+        ("scan.npy --force", "replace the input scan.npy"),
     ):
         assert message in tribox(f"ct scan.npy -o {output}", FLAGS, status=1)
     assert Path("old.tif.toml").read_text() == "mine"
@@ -216,3 +216,15 @@ def test_outputs_are_checked_before_the_solve(tribox, monkeypatch):
 def test_bad_settings_files(text, message, tribox):
     Path("g.toml").write_text(text)
     assert message in tribox("ct scan.npy -o out.tif --settings g.toml", status=1)
+
+
+@pytest.mark.parametrize("name", ["entry/data/data", "raw"])
+def test_nxtomo_has_its_metadata_under_every_name_of_its_frames(name, tmp_path):
+    write_nxtomo(path := tmp_path / "scan.nxs")
+    with h5py.File(path, "a") as file:
+        file["entry/data/data"] = file["raw"]
+        file["entry/data/image_key"] = file["entry/instrument/detector/image_key"]
+    expected, geometry = tb.read_scan(path, offset=0)
+    sinogram, linked_geometry = tb.read_scan(path, array=name, offset=0)
+    assert np.array_equal(sinogram.values, expected.values)
+    assert np.array_equal(linked_geometry.angles, geometry.angles)

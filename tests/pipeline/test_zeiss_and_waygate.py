@@ -10,6 +10,7 @@ import tifffile
 from helpers import balls_volume, cone_scan, distance, posed_lines
 
 import tribox_gpu as tb
+from tribox_gpu.io.images import read_image
 from tribox_gpu.tomography.alignment import coarse_scan
 
 DEGREES = np.arange(0, 360, 9.0)
@@ -92,25 +93,27 @@ def write_ole(path, streams):
 
 
 def zeiss_streams(images):
+    """A Zeiss turns against our angles, and stores its images from the bottom row up."""
     info = {"ImageWidth": SIDE, "ImageHeight": SIDE, "DataType": 5, "NoOfImages": len(images), "XrayGeometry": 1}
-    lengths = {"Angles": DEGREES, "StoRADistance": 0 * DEGREES - 120, "DtoRADistance": 0 * DEGREES + 120}
+    lengths = {"Angles": -DEGREES, "StoRADistance": 0 * DEGREES - 120, "DtoRADistance": 0 * DEGREES + 120}
     return {
         **{f"ImageInfo/{name}": np.uint32(value) for name, value in info.items()},
         **{f"ImageInfo/{name}": np.float32(value) for name, value in {**lengths, "PixelSize": 1000}.items()},
-        **{f"ImageData{k // 25 + 1}/Image{k + 1}": image for k, image in enumerate(images)},
+        **{f"ImageData{k // 25 + 1}/Image{k + 1}": image[::-1] for k, image in enumerate(images)},
         "ReferenceData/DataType": np.uint32(10),
         "ReferenceData/Image": np.full((SIDE, SIDE), 50000, "<f4"),
     }
 
 
-@pytest.mark.parametrize("signs", [(1, -1), (-1, 1)])
-def test_a_txrm_is_as_sharp_with_its_shifts_as_a_scan_that_stood_still(signs, tribox):
+@pytest.mark.parametrize(("signs", "warnings"), [((-1, 1), 0), ((1, -1), 1)])
+def test_a_txrm_is_as_sharp_with_its_shifts_as_a_scan_that_stood_still(signs, warnings, tribox):
     down, across = np.random.default_rng(1).uniform(-3, 3, (2, len(DEGREES)))
     streams = zeiss_streams(counts(tb.Trajectory.from_geometry(CIRCLE).shifted(across, down).vectors))
     shifts = {"Alignment/Y-Shifts": np.float32(signs[0] * down), "Alignment/x-shifts": np.float32(signs[1] * across)}
     write_ole("scan.txrm", streams | shifts)
     said = tribox("ct scan.txrm -o out.npy --fbp --shape 48 --pixel-size 1")
     assert "mirror image" in said
+    assert said.count("warning") == warnings
     assert distance(np.load("out.npy"), TRUTH) < 1.05 * error_of_a_still_scan()
     tribox("ct --settings out.npy.toml -o again.npy")
     assert np.array_equal(np.load("again.npy"), np.load("out.npy"))
@@ -167,7 +170,10 @@ def write_waygate(text=PCA, images=None):
 
 
 def test_a_waygates_folder(tribox):
-    write_waygate(images=counts(cone_scan([*-DEGREES, 0], SIDE, 120.0, offset=0.8).vectors))
+    write_waygate(
+        PCA.replace("NrImgDone=41", "NrImgDone=0"),
+        images=counts(cone_scan([*DEGREES, 0], SIDE, 120.0, offset=0.8).vectors),
+    )
     assert "warning" not in tribox("ct part -o out.npy --fbp --shape 48 --pixel-size 1")
     assert distance(np.load("out.npy"), TRUTH) < 1.05 * error_of_a_still_scan()
 
@@ -177,7 +183,9 @@ def test_a_waygates_folder(tribox):
     [
         ("Active=0", "Active=1", "multiscan"),
         ("Active = 0", "Active = 1", "--vectors"),
+        ("NumTiles=1", "NumTiles=1\n[Helixscan]\nActive=1", "helical"),
         ("NumTiles=1", "NumTiles=2", "tiled"),
+        ("NumberImages=40", f"NumberImages={10**20}", "NumberImages as 1e+20, which is too large"),
         ("NrImgDone=41", "NrImgDone=12", "stopped after 12 of 40"),
         ("NumberImages=40\nNrImgDone=41", "NumberImages=4000000000", "images are missing"),
         ("DimX=48", "DimX=2000", "scanner's file says"),
@@ -189,3 +197,52 @@ def test_a_waygates_folder(tribox):
 def test_a_pca_that_cannot_be_used_is_named(old, new, message, tribox):
     write_waygate(PCA.replace(old, new))
     assert message in tribox("ct part -o out.npy", status=1)
+
+
+@pytest.mark.parametrize("source", ["MultiReferenceData", "flat.xrm"])
+def test_a_zeiss_flat_field_from_elsewhere_lies_as_the_views_do(source, tribox):
+    gain = np.linspace(0.6, 1, SIDE)[:, None]
+    streams = zeiss_streams((gain * counts(CIRCLE.vectors)).astype("<u2"))
+    flat = np.broadcast_to(50000 * gain, (SIDE, SIDE))
+    del streams["ReferenceData/Image"]
+    if source == "flat.xrm":
+        write_ole(source, zeiss_streams([flat.astype("<u2")]))
+    else:
+        streams[f"{source}/DataType"] = np.uint32(10)
+        streams |= {f"{source}/Image{k}": np.float32(level * flat[::-1]) for k, level in ((1, 0.98), (2, 1.02))}
+    write_ole("scan.txrm", streams)
+    tribox("ct scan.txrm -o out.npy --fbp --shape 48 --pixel-size 1", "--flat flat.xrm" * (source == "flat.xrm"))
+    assert distance(np.load("out.npy"), TRUTH) < 1.05 * error_of_a_still_scan()
+
+
+def test_a_txm_is_a_volume_to_the_other_commands(tmp_path, rng):
+    volume = rng.integers(0, 999, (3, SIDE, SIDE)).astype("<u2")
+    write_ole(tmp_path / "a.txm", zeiss_streams(volume))
+    image = read_image(tmp_path / "a.txm")
+    assert np.array_equal(image.values, volume)
+    assert (image.affine[1, 1], image.unit) == (1000, "um")
+
+
+def test_a_short_waygate_scan_has_its_turn_and_its_offset_from_the_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    geometry = cone_scan(DEGREES / 6, SIDE, 120.0, offset=-3.2)
+    write_waygate(PCA.replace("Sector=360", "Sector=60"), counts(geometry.vectors))
+    with pytest.warns(tb.TriboxWarning, match="CalibValue, -3.2, whose sign is not certain"):
+        _, read = tb.read_scan("part")
+    assert np.allclose(read.vectors, geometry.vectors)
+
+
+@pytest.mark.parametrize("name", ["scan.txrm", "part"])
+def test_a_record_of_0_3_0_keeps_that_releases_conventions(name, tribox):
+    """That release took a Zeiss's rows and angles as they are stored, and turned a Waygate the other way."""
+    views = counts(CIRCLE.vectors)
+    write_ole("scan.txrm", zeiss_streams(views))
+    write_waygate(images=views)
+    Path("old.toml").write_text(
+        f'format = 3\nscan = "{name}"\nangle_fix = "reversed"\noffset = 0.8\ntilt = 0.0\nfbp = true\n'
+        "shape = 48\npixel_size = 1.0\n[result]\nconverged = true\n"
+    )
+    tribox("ct --settings old.toml -o old.npy")
+    assert distance(np.load("old.npy"), TRUTH[::-1] if name == "scan.txrm" else TRUTH) < 1.05 * error_of_a_still_scan()
+    tribox("ct --settings old.npy.toml -o again.npy")
+    assert np.array_equal(np.load("again.npy"), np.load("old.npy"))

@@ -20,7 +20,7 @@ from ..tomography.alignment import (
     report_trajectory,
 )
 from ..tomography.analysis import SinogramStatistics
-from .angles import ANGLE_FIX_FINDINGS, possible_fixes, warn_of_radians
+from .angles import angle_finding, possible_fixes, warn_of_radians
 from .cone_alignment import accept_correction, align_all_rows, choose_shift_signs
 from .projections import Alignment, Projections
 from .source import Scan
@@ -52,11 +52,13 @@ def _angle_fix(scan: Scan, row: Sinogram, offset: float) -> str:
     if settings.angle_fix != "auto":
         return settings.angle_fix
     fixes = possible_fixes(scan.degrees, settings.beam != "parallel", scan.numbered) if scan.degrees.size > 2 else []
+    if settings.slant and scan.unsigned_slant and settings.behaviour.needs_clear_evidence:
+        fixes = [fix for fix in fixes if fix != "reversed"]  # one row cannot tell that from the other sign of the slant
     others = {fix: scan.geometry_with(fix).angles for fix in fixes}
     fix = better_angles(SinogramStatistics(row, scan.geometry_with("none", offset)), others, likely="numbered")
     if fix is None:
         warn_of_radians(scan.degrees)
-    elif accept_correction(settings, ANGLE_FIX_FINDINGS[fix], f"--angle-fix {fix}"):
+    elif accept_correction(settings, angle_finding(fix, scan.unsigned_angles), f"--angle-fix {fix}"):
         return fix
     return "none"
 
@@ -84,7 +86,7 @@ def _from_one_row(scan: Scan, row: Sinogram) -> tuple[Alignment, float | None]:
         warn(
             "offset_from_scanner",
             "the centre-of-rotation offset cannot be estimated from the data, so the scanner's own value is used "
-            f"(--offset {scan.calibrated.offset:g})",
+            f"(--offset {scan.calibrated.offset:g}){scan.calibrated.caveat}",
             offset=scan.calibrated.offset,
         )
         estimate = _Estimate(scan.calibrated.offset)

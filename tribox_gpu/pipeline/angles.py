@@ -8,12 +8,13 @@ import numpy as np
 
 from ..backend.arrays import real_array, to_host
 from ..diagnostics import warn
-from ..io.guards import InputError, require_within_limit, suffix
+from ..io.guards import InputError, suffix
 from ..io.images import read_image
 from ..io.tables import AmbiguousDecimalMark, listed, read_table
 
 _ROUND_STEP_TOLERANCE = 1e-4  # degrees, within which a step has only two decimals
 _MAX_RADIANS_SPAN = 13  # two turns, in radians
+_MAX_VIEWS = 10**7
 
 
 def without_decimal_flag(error: AmbiguousDecimalMark) -> InputError:
@@ -56,7 +57,10 @@ def parse_angles(given: object, views: int | None = None) -> np.ndarray | None:
     if len(parts) == 2 and parts[0] != parts[1] and all(map(math.isfinite, parts)):
         return None if views is None else np.linspace(parts[0], parts[1], views, endpoint=separator == "..")
     if len(parts) == 3 and separator == ":" and parts[2] and 0 < (steps := (parts[1] - parts[0]) / parts[2]) < math.inf:
-        require_within_limit([math.ceil(steps)], 8, f"--angles {given}")
+        if steps > _MAX_VIEWS:
+            raise InputError(
+                f"--angles {given} are {steps:.3g} angles, which is more than any scan has: check the step"
+            )
         return parts[0] + parts[2] * np.arange(math.ceil(steps - 1e-6))
     raise InputError(f"--angles {given} is not a file, START:STOP, START:STOP:STEP, START..STOP or a list of degrees")
 
@@ -85,6 +89,16 @@ ANGLE_FIX_FINDINGS = {
     "doubled": "the angles span twice what was given",
     "halved": "the angles span half of what was given",
 }
+
+
+def angle_finding(fix: str, is_vendor_convention: bool) -> str:
+    """Return what a correction of the angles says about the scan."""
+    if fix == "reversed" and is_vendor_convention:
+        return (
+            "the scan turns the other way than this vendor's do. If its images are mirrored instead (--flip or "
+            "--no-flip), then so is the volume"
+        )
+    return ANGLE_FIX_FINDINGS[fix]
 
 
 def corrected_angles(degrees: np.ndarray, fix: str, numbered: np.ndarray | None) -> np.ndarray:

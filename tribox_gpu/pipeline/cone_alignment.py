@@ -21,16 +21,21 @@ from ..tomography.alignment import (
     estimate_offset,
     residual_suggests_drift,
 )
-from .angles import ANGLE_FIX_FINDINGS
+from .angles import ANGLE_FIX_FINDINGS, angle_finding
 from .config import SHIFT_SIGNS, Settings
 from .projections import Alignment
 from .volume import VolumeProjections, circular_volume_geometry, shifts_of
 
-_CLEARLY_BETTER = 0.8  # the fraction of the misfit that a change may leave, at most, to be made without being asked for
-_BETTER = 0.97  # likewise, for a sign that the file leaves open, and for a tilt that is significant
+# The fraction of the misfit that a change may leave, at most, to be made without being asked for. Signs that are
+# equally consistent have differed in misfit by 18%.
+_CLEARLY_BETTER = 0.8
+_BETTER = 0.97  # likewise, for a tilt that is significant, and for a vendor's sign in the runs of earlier releases
 _NOTICEABLE = 0.3  # pixels by which a tilt must move the detector's top or bottom, to be corrected
 _MIN_DRIFT = 0.5  # pixels from end to end, likewise
 _MIN_SPAN = 0.9 * math.pi  # over less than half a turn, a wrong alignment can fit as well as the right one
+_USUAL_SHIFT_SIGNS = "reversed"  # a Zeiss stores corrections, and ours are displacements
+_OTHER_ROW_OFFSET = "the file's row offset has the other sign"
+_OTHER_SLANT = "the slant of the axis has the other sign than the file says"
 
 
 def accept_correction(settings: Settings, finding: str, flag: str) -> bool:
@@ -64,7 +69,7 @@ def _with_own_offset(projections: VolumeProjections, alignment: Alignment, row: 
 
 
 def choose_shift_signs(projections: VolumeProjections) -> None:
-    """Choose the signs of a file's shifts that fit best. No file says which way they count."""
+    """Take the vendor's signs for a file's shifts, unless others fit clearly better."""
     start = projections.alignment
     coarse = CoarseScan(projections.statistics)
     misfits = {}
@@ -75,7 +80,12 @@ def choose_shift_signs(projections: VolumeProjections) -> None:
         )
         misfits[signs] = _shifted(coarse, projections, tried).check_consistency(geometry, start.tilt or 0.0).misfit
     best = min(misfits, key=misfits.__getitem__)
-    if misfits[best] > _BETTER * max(misfits.values()):
+    settings = projections.scan.settings
+    if settings.behaviour.needs_clear_evidence:
+        is_clear = misfits[best] < _CLEARLY_BETTER * misfits[_USUAL_SHIFT_SIGNS]
+        if not (is_clear and accept_correction(settings, "the file's shifts have other signs", f"--shifts {best}")):
+            best = _USUAL_SHIFT_SIGNS
+    elif misfits[best] > _BETTER * max(misfits.values()):
         best = "as-stored"
         warn(
             "shift_signs_unknown",
@@ -110,6 +120,50 @@ class _AlignmentSearch:
             self.best = other
             self.fit = fit
 
+    def try_vendor_signs(self, row: Sinogram) -> None:
+        """Test the direction of rotation, the slant and the row offset together, since each can hide another.
+
+        Reversing both the direction and the slant gives nearly the same views of the mirror image. So the direction
+        changes only if that fits clearly better than every choice that keeps it.
+        """
+        scan = self.scan
+        start = self.best
+        slants = [start.slant, -start.slant] if scan.unsigned_slant and start.slant else [start.slant]
+        row_offsets = (
+            [start.row_offset, -start.row_offset]
+            if scan.unsigned_row_offset and start.row_offset
+            else [start.row_offset]
+        )
+
+        def best_with(turned: Alignment, fit: Consistency) -> tuple[Alignment, Consistency]:
+            """Return that alignment and its fit, or the one with other signs that fits clearly better."""
+            others = [replace(turned, slant=slant, row_offset=offset) for slant in slants for offset in row_offsets][1:]
+            trials = [(other, self._assess(other)) for other in others]
+            better = [trial for trial in trials if trial[1].misfit < _CLEARLY_BETTER * fit.misfit]
+            return min(better, key=lambda trial: trial[1].misfit, default=(turned, fit))
+
+        best, fit = best_with(start, self.fit)
+        may_turn = self.settings.angle_fix == "auto" and start.angle_fix == "none"
+        if may_turn and (fit.is_suspect or scan.unsigned_angles):
+            turned = _with_own_offset(self.projections, replace(start, angle_fix="reversed"), row)
+            turned, turned_fit = best_with(turned, self._assess(turned))
+            if turned_fit.misfit < _CLEARLY_BETTER * fit.misfit:
+                best = turned
+                fit = turned_fit
+
+        findings = []
+        if best.angle_fix != start.angle_fix:
+            findings.append((angle_finding("reversed", scan.unsigned_angles), "--angle-fix reversed"))
+        if best.row_offset != start.row_offset:
+            findings.append((_OTHER_ROW_OFFSET, f"--row-offset {best.row_offset:g}"))
+        if best.slant != start.slant:
+            findings.append((_OTHER_SLANT, f"--slant {best.slant:g}"))
+        for finding, flag in findings:
+            accept_correction(self.settings, finding, flag)
+        if self.settings.corrects_artifacts:
+            self.best = best
+            self.fit = fit
+
     def try_reversed(self, row: Sinogram) -> None:
         """Test the other direction of rotation."""
         may_turn = self.settings.angle_fix == "auto" and self.best.angle_fix == "none"
@@ -123,7 +177,7 @@ class _AlignmentSearch:
         """Test the other sign of a file's row offset."""
         if self.scan.unsigned_row_offset and self.best.row_offset:
             other = replace(self.best, row_offset=-self.best.row_offset)
-            self._try(other, _BETTER, "the file's row offset has the other sign", f"--row-offset {other.row_offset:g}")
+            self._try(other, _BETTER, _OTHER_ROW_OFFSET, f"--row-offset {other.row_offset:g}")
 
     def try_other_slant(self) -> None:
         """Test the other sign of a file's slant."""
@@ -132,7 +186,7 @@ class _AlignmentSearch:
             self._try(
                 other,
                 _BETTER,
-                "the slant of the axis has the other sign than the file says",
+                _OTHER_SLANT,
                 f"--slant {other.slant:g}",
             )
 
@@ -237,10 +291,14 @@ class _AlignmentSearch:
 def align_all_rows(projections: VolumeProjections, row: Sinogram) -> Consistency:
     """Refine the alignment that one unbinned row gave, and correct the projections for it."""
     estimator = _AlignmentSearch(projections)
-    if projections.scan.settings.beam == "cone" and estimator.is_long_enough:
-        estimator.try_reversed(row)
-        estimator.try_other_row_offset()
-        estimator.try_other_slant()
+    settings = projections.scan.settings
+    if settings.beam == "cone" and estimator.is_long_enough:
+        if settings.behaviour.needs_clear_evidence:
+            estimator.try_vendor_signs(row)
+        else:
+            estimator.try_reversed(row)
+            estimator.try_other_row_offset()
+            estimator.try_other_slant()
     estimator.fit_drift()
     estimator.fit_tilt()
     projections.align(estimator.best)

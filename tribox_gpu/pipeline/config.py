@@ -25,8 +25,8 @@ from ..tomography.alignment import MAX_DRIFT_DEGREE
 from ..tomography.analysis import ELLIPSE_PREFIX
 from ..tomography.iterative import Support
 
-FORMAT = 3
-READABLE = (1, 2, 3)
+FORMAT = 4
+READABLE = (1, 2, 3, 4)
 SHIFT_SIGNS = {"as-stored": (1, 1), "x-reversed": (1, -1), "y-reversed": (-1, 1), "reversed": (-1, -1), "none": (0, 0)}
 ANGLE_FIXES = ("auto", "none", "reversed", "sorted", "radians", "numbered", "doubled", "halved")
 PATHS = ("scan", "angles", "flat", "dark", "support", "vectors")  # may name a file
@@ -54,7 +54,7 @@ class Settings:
     )
     flip: bool | None = _setting("reading", bool, "mirror the images left to right (default: only a Nikon's)")
     compatibility_version: int | None = _setting(
-        "reading", int, "1 or 2: read and correct a scan as release 0.1.0 or 0.2.0 did"
+        "reading", int, "1, 2 or 3: read and correct a scan as release 0.1.0, 0.2.0 or 0.3.0 did"
     )
 
     beam: str | None = _setting("geometry", ("fan", "parallel", "cone"), "the kind of beam")
@@ -96,7 +96,9 @@ class Settings:
         "geometry", object, "auto (default), none, or DOWN,ACROSS,... in pixels, at even times from start to end"
     )
     shifts: str | None = _setting(
-        "geometry", ("auto", *SHIFT_SIGNS), "the signs of a file's shifts of each view (default: as the data show)"
+        "geometry",
+        ("auto", *SHIFT_SIGNS),
+        "the signs of a file's shifts of each view (default: reversed, unless the data clearly show others)",
     )
     unit: str | None = _setting(
         "geometry", ("m", "cm", "mm", "um", "nm", "pixel"), "the unit of all lengths (default: mm)"
@@ -169,7 +171,7 @@ class Settings:
         ):
             raise ValueError("shell_thickness, attenuation and binary_penalty belong to one_material")
         if self.compatibility_version not in (None, *compat.CT_VERSIONS):
-            raise ValueError(f"compatibility_version must be 1, 2 or left out, not {self.compatibility_version}")
+            raise ValueError(f"compatibility_version must be 1, 2, 3 or left out, not {self.compatibility_version}")
         if self.crop is not None:
             vars(self)["crop"] = _four_edges(self.crop)
         if self.drift is not None:

@@ -1,5 +1,6 @@
 """The steps from an open scan to images, for slices and volumes alike."""
 
+import math
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -9,7 +10,7 @@ from ..io.iterates import saving_iterate_on_interrupt
 from ..solvers.console import ProgressBar
 from ..solvers.driver import Options
 from ..threads import map_in_threads
-from ..tomography import smallest_plan
+from ..tomography import CircularGeometry3D, smallest_plan
 from .alignment import align
 from .chunks import reconstruct_chunk
 from .planning import memory_for_slabs, reconstruction_options, resolve_config
@@ -21,6 +22,9 @@ from .source import Scan
 from .volume import VolumeProjections, volume_geometry, wanted_slices
 from .workers import Workers, pick_device
 from .writers.base import CHECKPOINT_NEEDS_ONE_SOLVE, Output
+
+_MAX_UNSEEN_FACTOR = 10  # times the slices that the detector sees on the axis; a taller volume is a mistake
+_MAX_UNCHECKED_SLICES = 4096  # unless it has no more than these, which cost little
 
 
 def run(
@@ -68,6 +72,12 @@ def _refuse_early(scan: Scan, output: Output, workers: Workers, checkpoint: Path
     slices = wanted_slices(scan, geometry, plan)
     if not slices:  # a sample that lies further out may yet make the volume taller
         return
+    if isinstance(geometry, CircularGeometry3D):
+        seen = math.ceil(geometry.rows / geometry.rows_per_slice(plan.projector.pixel_size))
+        if len(slices) > max(_MAX_UNSEEN_FACTOR * seen, _MAX_UNCHECKED_SLICES):
+            raise ValueError(
+                f"the volume is too tall: the detector sees only {seen} of its {len(slices)} slices. Check --shape"
+            )
     shape = (len(slices), *plan.projector.image_shape[1:])
     output.require_space(shape)
     if output.manifest() is None:  # otherwise the slabs are settled

@@ -26,7 +26,9 @@ def _choose(arrays: Arrays, label: str, wanted: str | None) -> str:
         and 0 not in array.shape
     }
     if wanted is not None:
-        if (name := wanted.strip("/")) not in usable:
+        other_names = {array.attributes.get("other name"): name for name, array in usable.items()}
+        name = other_names.get(wanted.strip("/"), wanted.strip("/"))
+        if name not in usable:
             raise InputError(f"{label} has no 2D or 3D array {wanted!r}: give --array with one of {describe(usable)}")
         return name
     if not usable:
@@ -61,6 +63,8 @@ def find_scan(arrays: Arrays, label: str, wanted: str | None, behaviour: Behavio
     _report_broken_links(arrays, wanted)
     arrays = {name: in_grey(array) for name, array in arrays.items()}
     name = _choose(arrays, label, wanted)
+    if behaviour.reads_linked_metadata:
+        name = nxtomo.name_in_detector(arrays, name)
     if nxtomo.holds(arrays, name):
         return nxtomo.read(arrays, name, behaviour)
     if helsinki.holds(arrays, name):
@@ -84,9 +88,9 @@ def scanner_file_in(path: Path, given: Settings) -> Path:
 def read_scanner_file(path: Path, behaviour: Behaviour, resources: ExitStack) -> ScanMetadata | None:
     """Read a scanner's own format, or return None if the path is not one."""
     if suffix(path) in zeiss.SUFFIXES:
-        return zeiss.read(path, resources)
+        return zeiss.read(path, behaviour, resources)
     if suffix(path) == ".pca":
-        return waygate.read(path)
+        return waygate.read(path, behaviour)
     if suffix(path) in nikon.SUFFIXES:
         return nikon.read(path, behaviour)
     return skyscan.read(path, behaviour) if suffix(path) == ".log" else None

@@ -38,10 +38,12 @@ class ScannerAlignment(NamedTuple):
 
     offset: float | None = None
     tilt: float | None = None
+    caveat: str = ""  # on the offset, for the warning that it is used
 
     def mirrored(self) -> "ScannerAlignment":
         """Return them for the mirrored images."""
-        return ScannerAlignment(*(None if value is None else -value for value in self))
+        offset, tilt = (None if value is None else -value for value in (self.offset, self.tilt))
+        return ScannerAlignment(offset, tilt, self.caveat)
 
 
 @dataclass
@@ -53,7 +55,7 @@ class ScanMetadata:
     flat: StoredArray | None = None
     dark: StoredArray | None = None
     is_view: np.ndarray | None = None  # for each frame in the file, whether it is a projection. None if all are
-    unsigned: bool = False  # whether the signs of its angles, row offset and slant are unknown
+    unsigned: bool = False  # whether the signs of its angles, row offset and slant rest on a convention
     flips: bool = False  # whether its images are stored mirrored
     calibrated: ScannerAlignment = field(default_factory=ScannerAlignment)  # for the images once they are mirrored back
     shifts: np.ndarray | None = None  # [view, axis]: rows and bins by which each image is off, with either sign

@@ -15,6 +15,7 @@ from .metadata import FileSettings, ScanMetadata, ScannerAlignment
 SUFFIXES = (".xtekct", ".xtekhelixct")
 # pixels by which a slant must move the edge of the field of view. A smaller correction would only blur
 _NOTICEABLE = 0.5
+_DIGITS = 4  # in the number of an image
 
 
 def _folder(path: Path, named: str) -> Path:
@@ -62,16 +63,16 @@ def read(path: Path, behaviour: Behaviour) -> ScanMetadata:
     views = section.count("Projections")
     size = (section.count("DetectorPixelsY"), section.count("DetectorPixelsX"))
     prefix = section.text("Name") + section.text("InputSeparator", "_")
-    images = numbered_images(
-        _folder(path, section.text("InputFolderName", "")), prefix, None, range(1, views + 1), size
-    )
+    folder = _folder(path, section.text("InputFolderName", ""))
+    images = numbered_images(path, folder, prefix, range(1, views + 1), size, usual_digits=_DIGITS)
     file_settings["angles"] = first + step * np.arange(views)
     if not behaviour.follows_vendor_conventions:
         return ScanMetadata(images, file_settings, unsigned=True)
     file_settings["row_offset"] = 0 - file_settings["row_offset"]
     slant = section.number("ObjectTilt", 0.0)
     if size[1] / 2 * math.sin(math.radians(abs(slant))) > _NOTICEABLE:
-        file_settings["slant"] = slant
+        # A positive ObjectTilt inclines the top of the axis away from the source.
+        file_settings["slant"] = -slant if behaviour.follows_revised_conventions else slant
     conventions = ["a Nikon turns, and counts its offsets, as CIL's reader has it"]
     calibrated = _calibrated(section, file_settings, size[0])
     return ScanMetadata(

@@ -16,6 +16,19 @@ def holds(arrays: Arrays, name: str) -> bool:
     return name.endswith("/data") and name.removesuffix("data") + "image_key" in arrays
 
 
+def name_in_detector(arrays: Arrays, name: str) -> str:
+    """Return the name that an array has in a detector's group, beside the metadata.
+
+    NXtomo also links it as data/data.
+    """
+    dataset = arrays[name].attributes.get("hdf5 object")
+    for other, array in arrays.items():
+        is_same = dataset is not None and array.attributes.get("hdf5 object") == dataset
+        if is_same and "/instrument/" in f"/{other}" and holds(arrays, other):
+            return other
+    return name
+
+
 def _subset(frames: StoredArray, chosen: np.ndarray) -> StoredArray | None:
     """Return some of the frames, which are read in runs of neighbours."""
 
@@ -51,7 +64,7 @@ def read(arrays: Arrays, name: str, behaviour: Behaviour) -> ScanMetadata:
     if projections is None:
         raise InputError(f"{frames.label} holds no projections: no image_key is 0")
     found = ScanMetadata(projections, FileSettings(beam="parallel", axes="view,row,bin"), flat, dark, keys == 0)
-    if angles := arrays.get(sample + "rotation_angle"):
+    if angles := arrays.get(sample + "rotation_angle") or arrays.get(detector + "rotation_angle"):
         found.file_settings["angles"] = found.angles_from(angles)
     # Optics make a pixel at the sample smaller than the detector's own.
     for group in [sample, detector] if reads_details else [detector]:

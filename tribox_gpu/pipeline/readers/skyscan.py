@@ -1,5 +1,6 @@
 """Bruker SkyScan's .log, with the images beside it."""
 
+import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from ...io.guards import InputError, files_in, suffix
 from ...io.ini import Section
 from .laboratory import cone, numbered_images
 from .metadata import ScanMetadata
+
+_DIGITS = 4  # in the number of an image, unless the log says otherwise
 
 
 def _require_one_circle(section: Section, prefix: str) -> None:
@@ -39,8 +42,8 @@ def is_acquisition_log(path: Path) -> bool:
 def _warn_of_drift(section: Section, prefix: str) -> None:
     """Warn of a table of thermal drift, unless the log says that the scanner's software has applied it."""
     names = (file.name for file in files_in(section.path.parent))
-    start = prefix.rstrip("_").lower()
-    tables = [name for name in names if name.lower().startswith(start) and name.lower().endswith("_ts.csv")]
+    pattern = re.escape(prefix.rstrip("_")) + r"_+ts\.csv"
+    tables = [name for name in names if re.fullmatch(pattern, name, re.IGNORECASE)]
     if tables and not section.file_has_key("TS modified"):
         warn(
             "drift_table_ignored",
@@ -66,8 +69,8 @@ def read(path: Path, behaviour: Behaviour) -> ScanMetadata:
         file_settings["flat"] = reference
     views = section.count("Number Of Files")
     step = section.number("Rotation Step (deg)")
-    digits = section.count("Filename Index Length") if section.text("Filename Index Length", "") else None
-    images = numbered_images(path.parent, prefix, digits, range(views), size)
+    digits = section.count("Filename Index Length") if section.text("Filename Index Length", "") else _DIGITS
+    images = numbered_images(path, path.parent, prefix, range(views), size, usual_digits=digits)
     file_settings["angles"] = (-step if section.text("Rotation Direction", "").lower() == "cw" else step) * np.arange(
         views
     )

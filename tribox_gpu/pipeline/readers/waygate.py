@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...compat import Behaviour
 from ...diagnostics import warn
 from ...io.guards import InputError
 from ...io.ini import Section
@@ -11,11 +12,12 @@ from .laboratory import cone, numbered_images
 from .metadata import ScanMetadata, ScannerAlignment
 
 _KIND = "a Waygate .pca file"
+_DIGITS = 5  # in the number of an image
 
 
 def _require_one_circle(path: Path) -> None:
     """Refuse helical, stacked and tiled scans."""
-    if Section(path, "Trajectory", None).number("Active", 0):
+    if any(Section(path, name, None).number("Active", 0) for name in ("Trajectory", "Helixscan")):
         raise InputError(
             f"{path} is a helical scan, whose poses this reader does not know: give its images with --vectors"
         )
@@ -25,7 +27,7 @@ def _require_one_circle(path: Path) -> None:
         raise InputError(f"{path} is tiled from {tiles:g} positions of the detector, which is not supported")
 
 
-def read(path: Path) -> ScanMetadata:
+def read(path: Path, behaviour: Behaviour) -> ScanMetadata:
     """Return the scan that the file describes."""
     geometry = Section(path, "Geometry", _KIND)
     scan = Section(path, "CT", _KIND)
@@ -41,10 +43,11 @@ def read(path: Path) -> ScanMetadata:
         file_settings["flat"] = free_ray
     size = (image.count("DimY"), image.count("DimX"))
     views = scan.count("NumberImages")
-    if (done := scan.number("NrImgDone", views)) < views:
+    if 0 < (done := scan.number("NrImgDone", views)) < views:  # some files of whole scans have zero there
         raise InputError(f"{path} was stopped after {done:g} of {views} images: give its folder, with the geometry")
-    images = numbered_images(path.parent, path.stem, None, range(1, views + 1), size)
-    file_settings["angles"] = -scan.number("RotationSector") * np.arange(views) / views
+    images = numbered_images(path, path.parent, path.stem, range(1, views + 1), size, usual_digits=_DIGITS)
+    direction = 1 if behaviour.follows_revised_conventions else -1
+    file_settings["angles"] = direction * scan.number("RotationSector") * np.arange(views) / views
     down, across = (
         (side - 1) / 2 - geometry.number(key, (side - 1) / 2) for key, side in zip(("cy", "cx"), size, strict=True)
     )
@@ -59,4 +62,13 @@ def read(path: Path) -> ScanMetadata:
         )
     calibrated = ScannerAlignment(across if 1 < abs(across) < size[1] / 2 else None)
     conventions = ["a Waygate turns as CIL's reader has it, and its FreeRay is the open beam"]
+    if behaviour.follows_revised_conventions:
+        conventions = ["a Waygate turns clockwise, as CIL's reader has it, and its FreeRay is the open beam"]
+        axis_offset = geometry.number("CalibValue", 0.0)
+        if 0 < abs(axis_offset) < size[1] / 2:
+            caveat = (
+                f". That is its CalibValue, {axis_offset:g}, whose sign is not certain: if edges are doubled, try the "
+                "other"
+            )
+            calibrated = ScannerAlignment(axis_offset + (calibrated.offset or 0.0), caveat=caveat)
     return ScanMetadata(images, file_settings, unsigned=True, calibrated=calibrated, conventions=conventions)

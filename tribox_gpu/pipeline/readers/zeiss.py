@@ -1,88 +1,23 @@
-"""Zeiss's .txrm: an OLE2 file with a stream for each image and each number."""
+"""Zeiss's .txrm. The signs are those of CIL's reader, with which mbirjax agrees."""
 
-import re
 from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
-from ...errors import import_extra
-from ...io.guards import InputError, reading, require_content, require_within_limit, suffix
-from ...io.stored import Index, StoredArray, in_memory
+from ...backend import Shape
+from ...compat import Behaviour
+from ...io import xradia
+from ...io.guards import InputError, require_content, suffix
+from ...io.xradia import Streams
 from .metadata import FileSettings, ScanMetadata
 
 SUFFIXES = (".txrm", ".txm", ".xrm")
-_KIND = "a Zeiss .txrm"
-_TYPES = {3: "u1", 5: "<u2", 10: "<f4"}  # by Zeiss's code
 _CONE = 1  # its code for the geometry
 _STEADY = 0.01  # the fraction by which a distance may change over the scan
 
 
-class _Streams:
-    """The streams of the file, by their names in lower case. Sizes are checked before anything is read."""
-
-    def __init__(self, path: Path, resources: ExitStack) -> None:
-        olefile = import_extra("olefile", "io")
-        self.path = path
-        with reading(path, _KIND):
-            self._file = olefile.OleFileIO(resources.enter_context(path.open("rb")), olefile.DEFECT_INCORRECT)
-            self.sizes = {"/".join(name).lower(): self._file.get_size(name) for name in self._file.listdir()}
-        if (declared := sum(self.sizes.values())) > path.stat().st_size:
-            raise InputError(
-                f"{path} is truncated or damaged: it has {path.stat().st_size} bytes of {declared} or more"
-            )
-
-    def __contains__(self, name: str) -> bool:
-        return name.lower() in self.sizes
-
-    def require(self, name: str, dtype: str, count: int, exactly: bool = False) -> None:
-        if name not in self:
-            raise InputError(f"{self.path} is not a whole scan: it has no {name}")
-        size = self.sizes[name.lower()]
-        needed = count * np.dtype(dtype).itemsize
-        if size < needed or (exactly and size > needed):
-            raise InputError(f"{self.path} is damaged: its {name} has {size} bytes, where {needed} are declared")
-
-    def values(self, name: str, dtype: str, count: int = 1, exactly: bool = False) -> np.ndarray:
-        self.require(name, dtype, count, exactly)
-        with reading(self.path, _KIND):
-            return np.frombuffer(self._file.openstream(name).read(), dtype, count)
-
-    def numbers(self, name: str, count: int = 1) -> np.ndarray:
-        if not np.isfinite(values := self.values(name, "<f4", count)).all():
-            raise InputError(f"{self.path} is damaged: its {name} holds NaN or infinity")
-        return values.astype(np.float64)
-
-    def whole(self, name: str) -> int:
-        return int(self.values(name, "<u4")[0])
-
-    def pixel_type(self, name: str) -> str:
-        if (code := self.whole(name)) not in _TYPES:
-            raise InputError(f"{self.path} has pixels of the kind {code}, and only 3, 5 and 10 are supported")
-        return _TYPES[code]
-
-
-def _images(streams: _Streams, size: tuple[int, int]) -> StoredArray:
-    """Return the projections, which are read when they are asked for."""
-    matches = (re.fullmatch(r"imagedata\d+/image(\d+)", name) for name in streams.sizes)
-    names = {int(match[1]): match[0] for match in matches if match}
-    dtype = streams.pixel_type("ImageInfo/DataType")
-    declared = streams.whole("ImageInfo/NoOfImages") if "ImageInfo/NoOfImages" in streams else 0
-    views = max(declared, *names, 1)
-    if missing := views - sum(number > 0 for number in names):
-        first = next(number for number in range(1, views + 1) if number not in names)
-        raise InputError(f"{missing} of {views} images are missing from {streams.path}, such as number {first}")
-    for name in names.values():
-        streams.require(name, dtype, size[0] * size[1], exactly=True)
-
-    def fetch(index: Index) -> np.ndarray:
-        images = (streams.values(names[k], dtype, size[0] * size[1]) for k in range(1, views + 1)[index[0]])
-        return np.stack([image.reshape(size)[index[1:]].copy() for image in images])
-
-    return StoredArray(str(streams.path), (views, *size), np.dtype(dtype), fetch, {}, (1, *size))
-
-
-def _distance(streams: _Streams, name: str, views: int) -> float:
+def _distance(streams: Streams, name: str, views: int) -> float:
     """Return a distance that the file gives for each view, and that must be constant."""
     distances = np.abs(streams.numbers(f"ImageInfo/{name}", views))
     if np.ptp(distances) > _STEADY * distances.max():
@@ -90,7 +25,7 @@ def _distance(streams: _Streams, name: str, views: int) -> float:
     return float(np.median(distances))
 
 
-def _geometry(streams: _Streams, views: int) -> FileSettings:
+def _geometry(streams: Streams, views: int) -> FileSettings:
     file_settings = FileSettings(beam="parallel", data="counts", axes="view,row,bin", unit="mm")
     file_settings["angles"] = streams.numbers("ImageInfo/Angles", views)
     file_settings["bin_width"] = float(streams.numbers("ImageInfo/PixelSize")[0]) / 1000
@@ -108,32 +43,40 @@ def _geometry(streams: _Streams, views: int) -> FileSettings:
     return file_settings
 
 
-def read(path: Path, resources: ExitStack) -> ScanMetadata:
+def _shifts(streams: Streams, shape: Shape) -> np.ndarray | None:
+    """Return the file's Y and X shift of each view, or None if all are zero."""
+    if "Alignment/X-Shifts" not in streams and "Alignment/Y-Shifts" not in streams:
+        return None
+    shifts = np.stack([streams.numbers(f"Alignment/{axis}-Shifts", shape[0]) for axis in "YX"], axis=1)
+    if (np.abs(shifts) > shape[1:]).any():
+        raise InputError(
+            f"{streams.path} is damaged: its shifts of up to {np.abs(shifts).max():g} pixels exceed the images"
+        )
+    return shifts if shifts.any() else None
+
+
+def read(path: Path, behaviour: Behaviour, resources: ExitStack) -> ScanMetadata:
     """Return the scan in the file, which stays open as long as `resources`."""
     require_content(path)
     if suffix(path) != ".txrm":
         what = "a volume that is already reconstructed" if suffix(path) == ".txm" else "a single image"
         raise InputError(f"{path} is {what}: give the scan's .txrm")
-    streams = _Streams(path, resources)
-    size = (streams.whole("ImageInfo/ImageHeight"), streams.whole("ImageInfo/ImageWidth"))
-    if 0 in size:
-        raise InputError(f"{path} is damaged: it declares images of {size[0]} x {size[1]}")
-    require_within_limit(size, 4, path)
-    images = _images(streams, size)
-    views = images.shape[0]
-    metadata = ScanMetadata(images, _geometry(streams, views), unsigned=True)
-    metadata.conventions = ["a Zeiss turns by its angles as they are stored"]
-    if "ReferenceData/Image" in streams:
-        dtype = streams.pixel_type("ReferenceData/DataType")
-        flat = streams.values("ReferenceData/Image", dtype, size[0] * size[1], exactly=True)
-        metadata.flat = in_memory(f"the reference in {path}", flat.reshape(size))
-    if "Alignment/X-Shifts" in streams or "Alignment/Y-Shifts" in streams:
-        shifts = np.stack([streams.numbers(f"Alignment/{axis}-Shifts", views) for axis in "YX"], axis=1)
-        if (np.abs(shifts) > size).any():
-            raise InputError(
-                f"{path} is damaged: its shifts of up to {np.abs(shifts).max():g} pixels exceed the images"
-            )
-        if shifts.any():
-            metadata.shifts = shifts
-            metadata.file_settings["shifts"] = "auto"
+    streams = Streams(path, resources)
+    upright = behaviour.follows_revised_conventions
+    images = xradia.images(streams, upright)
+    file_settings = _geometry(streams, images.shape[0])
+    metadata = ScanMetadata(images, file_settings, xradia.reference(streams, upright), unsigned=True)
+    metadata.shifts = _shifts(streams, images.shape)
+    if metadata.shifts is not None:
+        file_settings["shifts"] = "auto"
+    if not behaviour.follows_revised_conventions:
+        metadata.conventions = ["a Zeiss turns by its angles as they are stored"]
+        return metadata
+
+    metadata.conventions = ["a Zeiss stores its images from the bottom row up, and turns anticlockwise, as CIL has it"]
+    file_settings["angles"] = 0 - streams.numbers("ImageInfo/Angles", images.shape[0])
+    metadata.flat = metadata.flat or xradia.multiple_references(streams)
+    if metadata.shifts is not None:
+        metadata.shifts = metadata.shifts * [-1, 1]  # Y counts along the stored rows
+        metadata.conventions.append("its shifts are corrections (--shifts reversed), unless the data clearly disagree")
     return metadata

@@ -29,8 +29,8 @@ from ...io.units import LONG_NAMES
 from ...resources import free_disk_space
 from .base import Manifest, Output, Placement, SliceNotes, float32_bytes
 
-FORMAT = 3
-READABLE = (1, 2, 3)
+FORMAT = 4
+READABLE = (1, 2, 3, 4)
 _STATE_FOLDER = ".tribox"
 _WRITERS = 4  # threads
 _SHARE_OF_MEMORY = 0.1  # the fraction of the free memory that unwritten slices may hold while the next are solved
