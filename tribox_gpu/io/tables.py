@@ -4,7 +4,7 @@ import csv
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -20,6 +20,7 @@ from .text import read_text
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _NO_NUMBER = re.compile(r"#\S+[!?]|[+-]?inf(inity)?", re.IGNORECASE)  # what stands where a calculation failed
 _TOTALS = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.IGNORECASE)
+_COMMENT = re.compile(r"^#(?=[ #]|$).*", re.MULTILINE)
 
 
 class AmbiguousDecimalMark(InputError):
@@ -41,13 +42,20 @@ class _Row(NamedTuple):
 
 
 def _split(path: Path, text: str, delimiter: str) -> list[_Row]:
-    """Return the rows that are not empty. A line of just two quotation marks is one empty cell."""
+    """Return the rows that are neither empty nor comments. A line of just two quotation marks is one empty cell."""
     lines = text.split("\n")
-    if delimiter == " ":
-        lines = [line.strip(" \t").replace("\t", " ") for line in lines]
-    reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    start = 0  # the index of the next row's first line
+
+    def source() -> Iterator[str]:
+        for index, line in enumerate(lines):
+            if index == start and _COMMENT.match(line):  # but not inside a quoted cell
+                line = ""
+            if delimiter == " ":
+                line = line.strip(" \t").replace("\t", " ")
+            yield f"{line}\n"
+
+    reader = csv.reader(source(), delimiter=delimiter, skipinitialspace=delimiter != "\t")
     rows = []
-    start = 0
     try:
         for raw_cells in reader:
             cells = [cell.strip().strip("\u200b\ufeff") for cell in raw_cells]
@@ -85,11 +93,11 @@ def _require_closed_quotes(path: Path, rows: list[_Row], delimiter: str, width: 
             )
 
 
-def _without_comments(text: str) -> tuple[str, dict[int, str]]:
-    """Blank the lines that start with "# " or "##". Return the text, and those lines by their numbers."""
-    lines = text.split("\n")
-    comments = {number: line for number, line in enumerate(lines, 1) if re.match(r"#([ #]|$)", line)}
-    return "\n".join("" if number in comments else line for number, line in enumerate(lines, 1)), comments
+def _comments(text: str, rows: list[_Row]) -> dict[int, str]:
+    """Return the lines that were skipped as comments, by their numbers."""
+    in_cells = {row.line - k for row in rows for k in range(len(row.text))}
+    lines = enumerate(text.split("\n"), 1)
+    return {number: line for number, line in lines if _COMMENT.match(line) and number not in in_cells}
 
 
 def _warn_of_commented_rows(path: Path, comments: dict[int, str], delimiter: str, width: int) -> None:
@@ -113,8 +121,9 @@ def _rows(path: Path, text: str, decimal: str | None) -> tuple[list[_Row], str]:
     if declared := re.match(r'"?sep=(.)"?\n', text):
         return _split(path, "\n" + text[declared.end() :], declared[1]), declared[1]
     single = _split(path, text, "\x1f")
+    content = _COMMENT.sub("", text)
     for delimiter in "\t;|, ":
-        if delimiter not in text or (delimiter == "," and decimal == "," and '"' not in text):
+        if delimiter not in content or (delimiter == "," and decimal == "," and '"' not in content):
             continue
         rows = _split(path, text, delimiter)
         numeric = [row for row in rows if any(map(readings, row.cells))]
@@ -260,8 +269,8 @@ def read_table(
 ) -> Table:
     """Read a table. With `only_numbers`, letters that cannot be decoded do not matter."""
     text = read_text(path, encoding, only_numbers=only_numbers)
-    text, comments = _without_comments(text)
     rows, delimiter = _rows(path, text, decimal)
+    comments = _comments(text, rows)
     widths = Counter(len(row.cells) for row in rows if any(map(readings, row.cells)))
     width = widths.most_common(1)[0][0] if widths else 1
     _require_closed_quotes(path, rows, delimiter, width)

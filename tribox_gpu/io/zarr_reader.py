@@ -69,7 +69,7 @@ def open_zarr(path: Path, resources: ExitStack, root: str = "") -> dict[str, Sto
     lenient = _lenient_store_class()(store)
     try:
         top = zarr.open_group(lenient, mode="r", path=root, use_consolidated=False)
-    except (FileNotFoundError, ValueError):  # it is one array
+    except (zarr.errors.GroupNotFoundError, zarr.errors.ContainsArrayError):  # it is one array
         top = zarr.open_array(lenient, mode="r", path=root)
     return {
         name or "data": StoredArray(
