@@ -17,6 +17,9 @@ Array: TypeAlias = np.ndarray  # or a cupy.ndarray, which has the same interface
 Shape: TypeAlias = tuple[int, ...]
 
 
+MAX_SIDE = 2**20  # pixels along one axis: the kernels count them in floating point, and no detector comes near it
+
+
 def on_gpu(array: object) -> bool:
     """Return whether it is a CuPy array. This never imports CuPy."""
     cupy = sys.modules.get("cupy")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .. import compat
-from ..backend.arrays import count, number, per_axis
+from ..backend.arrays import MAX_SIDE, count, number, per_axis
 from ..diagnostics import warn
 from ..io.images import Image, affine_in_millimetres, read_image
 from ..io.spaces import channels_first, on_grid_of, relative_spacing, spatial_shape
@@ -212,7 +212,7 @@ def _whole_factors(image: Image, voxel_size: float | Sequence[float]) -> list[in
     sizes = [number(size, "voxel_size", above=0) for size in per_axis(voxel_size, 3, "voxel_size")]
     ratios = (np.linalg.norm(affine_in_millimetres(image)[:3, :3], axis=0) / sizes)[: len(spatial_shape(image))]
     ratios[np.equal(spatial_shape(image), 1)] = 1  # a lone slice stays one slice
-    factors = np.rint(ratios)
+    factors = np.rint(ratios.clip(1, MAX_SIDE))
     return factors.astype(int).tolist() if np.allclose(ratios, factors, rtol=SAME_SIZE, atol=0) else None
 
 

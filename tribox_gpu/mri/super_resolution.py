@@ -18,7 +18,7 @@ from ..solvers.driver import Options
 from ..solvers.result import Result
 from .blur_detection import warn_if_too_sharp
 from .low_rank_tv import LowRankTv
-from .scanner import Acquisition, checked_slice_axis, require_profile, super_resolve_scan
+from .scanner import Acquisition, checked_slice_axis, checked_thickness, require_profile, super_resolve_scan
 
 MODELS = ("paper", "scanner")
 _WEIGHT = Default(0.01)
@@ -141,7 +141,7 @@ def super_resolve(
             origins=[(1 / k - 1) / 2 for k in factors],
             spacing=pixel_size,
             slice_axis=None if slice_axis is None else checked_slice_axis(slice_axis),
-            thickness=None if thickness is None else number(thickness, "thickness", above=0),
+            thickness=None if thickness is None else checked_thickness(thickness, pixel_size),
             gaussian=profile == "gaussian",
         )
         rank_weight = "auto" if rank_weight is _WEIGHT else rank_weight

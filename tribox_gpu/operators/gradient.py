@@ -7,6 +7,8 @@ from ..backend import Array, Backend, Shape
 from ..backend.arrays import as_shape, number, per_axis
 from .algebra import Composable
 
+_MAX_SPACING = 1e30  # so that it and its reciprocal are float32 numbers
+
 
 class Gradient(Composable):
     """The discrete gradient: forward differences, which are zero at the end of each axis (Neumann boundary).
@@ -31,6 +33,8 @@ class Gradient(Composable):
         if not 1 <= len(shape) <= 3:
             raise ValueError(f"Gradient takes one to three axes, not shape {shape}")
         self.spacing = tuple(number(step, "spacing", above=0) for step in per_axis(spacing, len(shape), "spacing"))
+        if not all(1 / _MAX_SPACING < step < _MAX_SPACING for step in self.spacing):
+            raise ValueError(f"a spacing of {self.spacing} is too large or too small to compute with: use another unit")
         squares = (2 - 2 * math.cos(math.pi * (side - 1) / side) for side in shape)
         norm = math.sqrt(sum(square / step**2 for square, step in zip(squares, self.spacing, strict=True)))
         super().__init__(shape, (len(shape), *shape), norm)

@@ -18,6 +18,7 @@ _MAX_EXACT_NORM_SIDE = 4096  # beyond this many rows, Gershgorin's bound stands 
 _GAUSSIAN_RADIUS = 4  # standard deviations, as in scipy.ndimage
 _GAUSSIAN_PROFILE_RADIUS = 1.5  # full widths at half maximum, which is 3.5 standard deviations
 _MIN_PROFILE_WEIGHT = 1e-4  # smaller weights are dropped, to keep the matrix sparse
+_MAX_SMALL_SIGMA = 100  # pixels; a blur up to this wide is allowed even on a smaller image
 
 
 def _taps(matrix: "csr_array", backend: Backend) -> tuple[Array, Array]:
@@ -145,6 +146,8 @@ class Blur(Separable):
     def __init__(self, shape: int | Sequence[int], sigma: float | Sequence[float] = 1.0) -> None:
         shape = as_shape(shape)
         sigmas = [number(value, "the blur", at_least=0) for value in per_axis(sigma, len(shape), "the blur")]
+        if max(sigmas) > max(*shape, _MAX_SMALL_SIGMA):
+            raise ValueError(f"a blur of {max(sigmas):g} pixels is wider than the image, whose shape is {shape}")
         super().__init__(list(map(_gaussian, shape, sigmas)))
         self._norm = 1.0
 

@@ -24,6 +24,7 @@ from .sinogram import Sinogram
 
 _FILTERED_VIEWS = 250  # the memory that a batch of views takes while it is padded and filtered, in views
 _BYTES = 4.0  # of a float32
+_SLICES_TRIED = 64  # by the check that comes before any reading. The plan itself tries all.
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,8 @@ class ReconstructionPlan:
 
     def require_memory_for(self, slices: range, slabs: int | None, memory: int) -> None:
         """Raise MemoryError unless that many slabs fit, or if `slabs` is None, some number of them."""
-        self.fewest_slabs(slices, len(slices), memory)
+        for first in slices[:: len(slices) // _SLICES_TRIED + 1]:
+            self.fewest_slabs(range(first, first + 1), 1, memory)
         if slabs is None:
             return
         needed = max(map(self.bytes_for, split_evenly(slices, min(slabs, len(slices)))))

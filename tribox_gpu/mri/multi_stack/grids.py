@@ -8,8 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...backend import Shape
+from ...backend.arrays import MAX_SIDE
 
 _NEGLIGIBLE = 0.02  # voxels by which a stack may stick out without adding a layer to the grid
+_MAX_COARSENING = 100  # times a scan's spacing, up to which a voxel may be larger than a tiny scan
 
 
 def rescaling(steps: np.ndarray, first: np.ndarray | float = 0.0) -> np.ndarray:
@@ -86,6 +88,14 @@ def common_grid(grids: Sequence[Grid], voxel_size: Sequence[float], corners: np.
     A lone slice stays one slice.
     """
     template = min(grids, key=lambda grid: grid.obliqueness)
+    if min(voxel_size) * MAX_SIDE < template.lengths.max():
+        raise ValueError(
+            f"voxel_size {min(voxel_size):g} is too small: a side of the volume would exceed {MAX_SIDE} voxels"
+        )
+    if max(voxel_size) > max(template.lengths.max(), _MAX_COARSENING * template.spacing.max()):
+        raise ValueError(
+            f"voxel_size {max(voxel_size):g} is larger than the scan, which spans {template.lengths.max():g}"
+        )
     steps = np.where((np.array(template.shape) == 1) & (len(grids) == 1), 1.0, voxel_size / template.spacing)
     places = np.linalg.solve(template.affine, corners)[:3]
     low = (places.min(axis=1) + 0.5) / steps

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...backend.arrays import as_numbers, number, real_array, to_host
+from ...backend.arrays import as_numbers, real_array, to_host
 from ...diagnostics import warn
 from ..missing_data import masked_zeros, unmeasured_zeros
-from ..scanner import THICK, checked_slice_axis
+from ..scanner import THICK, checked_slice_axis, checked_thickness
 from .grids import Grid
 from .stack import MrStack
 
@@ -56,7 +56,7 @@ def as_stack(name: str, values: np.ndarray, grid: Grid, axis: int, thickness: fl
     usable = np.isfinite(values)
     if not usable.any():
         raise ValueError(f"{name} holds nothing but NaN or infinity")
-    thickness = grid.spacing[0] if thickness is None else number(thickness, "thickness", above=0)
+    thickness = grid.spacing[0] if thickness is None else checked_thickness(thickness, grid.spacing.tolist())
     weights = np.ascontiguousarray(usable, values.dtype)
     values = np.ascontiguousarray(np.where(usable, values, 0), values.dtype)
     return MrStack.still(name, values, weights, grid, thickness, gaussian)

@@ -6,17 +6,28 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...backend import Shape
-from ...backend.arrays import count
+from ...backend.arrays import count, number
 
 PROFILES = ("box", "gaussian")
 THICK = 1.25  # times the size of a pixel in the plane: a slice that is thicker makes the scan a stack of 2D images
 SAME_SIZE = 1e-3  # relative difference between voxel sizes that only come from the rounding in headers
+_MAX_THICKNESS = 100  # times the largest spacing of the pixels; a thicker slice is a mistake of units
 
 
 def require_profile(profile: str) -> None:
     """Raise ValueError unless it is a known slice profile."""
     if profile not in PROFILES:
         raise ValueError(f"profile must be {' or '.join(PROFILES)}, not {profile!r}")
+
+
+def checked_thickness(thickness: float, spacing: Sequence[float]) -> float:
+    """Return a validated slice thickness."""
+    thickness = number(thickness, "thickness", above=0)
+    if not max(spacing) / _MAX_THICKNESS**2 < thickness < max(spacing) * _MAX_THICKNESS:
+        raise ValueError(
+            f"a slice thickness of {thickness:g} does not fit a spacing of {max(spacing):g}: check its unit"
+        )
+    return thickness
 
 
 def checked_slice_axis(axis: int) -> int:

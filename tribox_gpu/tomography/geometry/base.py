@@ -12,6 +12,7 @@ from typing import Any, ClassVar, Self, TypeVar
 import numpy as np
 
 from ...backend import Shape
+from ...backend.arrays import MAX_SIDE, as_shape
 
 _FULL_TURN_GAP_RATIO = 3  # a gap between views that is this many times the next widest is a missing wedge
 _FULL_TURN_MIN_VIEWS = 4
@@ -182,3 +183,21 @@ def require_geometry(geometry: object) -> None:
     if not isinstance(geometry, Geometry):
         kinds = "a FanBeam, a ParallelBeam, a ConeBeam or a Trajectory"
         raise TypeError(f"geometry must be {kinds}, not {type(geometry).__name__}")
+
+
+def pixels_across(length: float, pixel_size: float) -> float:
+    """Return how many pixels span a length. Raise ValueError if that is absurdly many."""
+    if length > MAX_SIDE * pixel_size:
+        raise ValueError(
+            f"pixel_size {pixel_size:g} is too small: the field of view, {length:g}, would be over {MAX_SIDE} "
+            "pixels wide"
+        )
+    return length / pixel_size
+
+
+def image_sides(shape: int | Sequence[int]) -> Shape:
+    """Return a validated shape of an image or a volume."""
+    sides = as_shape(shape)
+    if max(sides) > MAX_SIDE:
+        raise ValueError(f"shape {sides} is too large: a side may have up to {MAX_SIDE} pixels")
+    return sides

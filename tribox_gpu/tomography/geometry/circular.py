@@ -11,11 +11,12 @@ import numpy as np
 
 from ... import compat
 from ...backend import Shape
-from ...backend.arrays import as_shape, count, number, real_array, to_host
+from ...backend.arrays import MAX_SIDE, count, number, real_array, to_host
 from ...diagnostics import warn
-from .base import Geometry, Geometry3D
+from .base import Geometry, Geometry3D, image_sides, pixels_across
 
 _MAX_PLAUSIBLE_SPAN = 8 * math.pi  # radians. Angles that span over four turns are more likely degrees
+_MAX_LENGTH_RATIO = 1e24  # between a length and the bin width; the kernels' float32 overflows at 3e38
 _TINY_GOLDEN_ANGLES = 30  # how many of them are recognised
 _GOLDEN_ANGLE_TOLERANCE = 2e-4  # relative, for a step that was rounded to two decimals of a degree
 
@@ -52,6 +53,13 @@ class CircularGeometry(Geometry):
             bin_width=number(self.bin_width, "bin_width", above=0),
             offset=number(self.offset, "offset"),
         )
+
+    def _require_in_proportion(self, *names: str) -> None:
+        """Raise ValueError if one of those lengths is out of all proportion to the bin width."""
+        for name in names:
+            length = getattr(self, name)
+            if length and not 1 / _MAX_LENGTH_RATIO <= length / self.bin_width <= _MAX_LENGTH_RATIO:
+                raise ValueError(f"{name} {length:g} is out of all proportion to bin_width {self.bin_width:g}")
 
     @property
     def circle(self) -> Self:
@@ -110,8 +118,8 @@ class CircularGeometry(Geometry):
         if pixel_size is not None:
             pixel_size = number(pixel_size, "pixel_size", above=0)
         if shape is None:
-            shape = max(round(width / pixel_size), 1) if pixel_size else bins
-        sides = as_shape(shape)
+            shape = max(round(pixels_across(width, pixel_size)), 1) if pixel_size else bins
+        sides = image_sides(shape)
         if len(sides) > 2:
             raise ValueError(f"a CT image has two axes, not shape {sides}")
         return (sides[0], sides[-1]), pixel_size or width / max(sides)
@@ -165,6 +173,7 @@ class _PointSource(CircularGeometry):
             source_origin=number(self.source_origin, "source_origin", above=0),
             origin_detector=number(self.origin_detector, "origin_detector", at_least=0),
         )
+        self._require_in_proportion("source_origin", "origin_detector")
 
     @property
     def magnification(self) -> float:
@@ -225,6 +234,9 @@ class CircularGeometry3D(CircularGeometry, Geometry3D):
             row_height=number(self.row_height, "row_height", above=0),
             row_offset=number(self.row_offset, "row_offset"),
         )
+        self._require_in_proportion("row_height")
+        if abs(self.row_offset) > MAX_SIDE:
+            raise ValueError(f"row_offset {self.row_offset:g} is far off any detector: it is counted in rows")
 
     @property
     def source_row(self) -> float:
@@ -270,14 +282,17 @@ class CircularGeometry3D(CircularGeometry, Geometry3D):
         self, shape: int | Sequence[int] | None, pixel_size: float | None, wide: bool = False
     ) -> tuple[Shape, float]:
         """One side makes a cube. With two, or none, there are enough slices for the detector's height."""
-        sides = () if shape is None else as_shape(shape)
+        sides = () if shape is None else image_sides(shape)
         if len(sides) > 3:
             raise ValueError(f"a CT volume has three axes, not shape {sides}")
         image_shape, pixel_size = super().grid(sides[-2:] or None, pixel_size, wide)
         if len(sides) in (1, 3):
             slices = sides[0]
         else:
-            slices = max(round(self.rows / self.rows_per_slice(pixel_size)), 1)
+            rows_per_slice = self.rows_per_slice(pixel_size)
+            if self.rows > MAX_SIDE * rows_per_slice:
+                raise ValueError(f"the volume would have over {MAX_SIDE} slices: check pixel_size and row_height")
+            slices = max(round(self.rows / rows_per_slice), 1)
         return (slices, *image_shape), pixel_size
 
 
@@ -362,7 +377,7 @@ class ParallelRows(CircularGeometry3D):
         self, shape: int | Sequence[int] | None, pixel_size: float | None, wide: bool = False
     ) -> tuple[Shape, float]:
         """One side makes square slices, one for each row."""
-        if shape is not None and len(sides := as_shape(shape)) == 1:
+        if shape is not None and len(sides := image_sides(shape)) == 1:
             shape = sides * 2
         return super().grid(shape, pixel_size, wide)
 

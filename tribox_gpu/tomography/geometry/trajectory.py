@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 
 from ... import compat
 from ...backend import Shape
-from ...backend.arrays import as_shape, count, number, real_array, to_host
-from .base import Geometry, Geometry3D, require_geometry
+from ...backend.arrays import count, number, real_array, to_host
+from .base import Geometry, Geometry3D, image_sides, pixels_across, require_geometry
 from .circular import CircularGeometry3D, ConeBeam, FanBeam, ParallelBeam, ParallelRows
 from .plot import draw_poses
 
@@ -431,15 +431,17 @@ class Trajectory(Geometry3D):
         self, shape: int | Sequence[int] | None, pixel_size: float | None, wide: bool = False
     ) -> tuple[Shape, float]:
         """One side makes a cube. What is not given is chosen to hold all that is seen."""
-        sides = () if shape is None else as_shape(shape)
+        sides = () if shape is None else image_sides(shape)
         seen = self._seen_box()
         if len(sides) > 3:
             raise ValueError(f"a CT volume has three axes, not shape {sides}")
         if pixel_size is None:
             pixel_size = seen[1:].max() / max(sides[-2:]) if sides else self.pitch_at_axis
         pixel_size = number(pixel_size, "pixel_size", above=0)
-        wanted = tuple(max(math.ceil(side / pixel_size - 0.25), 1) for side in seen)
-        return 3 * sides if len(sides) == 1 else (*wanted[: 3 - len(sides)], *sides), pixel_size
+        if len(sides) in (1, 3):
+            return (3 * sides if len(sides) == 1 else sides), pixel_size
+        wanted = [max(math.ceil(pixels_across(side, pixel_size) - 0.25), 1) for side in seen[: 3 - len(sides)]]
+        return (*wanted, *sides), pixel_size
 
     @cached_property
     def circle(self) -> CircularGeometry3D | None:

@@ -159,15 +159,16 @@ class _TrajectoryVolume(VolumeModel):
         self._spans = self._spans or TrajectoryCoverage(
             self.geometry, projector.pixel_size, projector.source_slice, self.radius, self._limits
         )
-        used = self._spans.meeting(seen)
-        if not used.any():
+        views, used = self._spans.meeting(seen)
+        if not views.size:
             return Slab(range(0), wanted, wanted)
-        views = np.flatnonzero(used.any(axis=1))
         rows = np.flatnonzero(used.any(axis=0))
-        met = self._spans.slices_met(used)
+        met = self._spans.slices_met(views, used)
         slab = Slab(range(rows[0], rows[-1] + 1), _span(met, wanted), wanted)
         own = used[:, slab.rows]
-        return slab if own.all() else replace(slab, views=views, used=own[views])
+        if views.size == self.geometry.angles.size and own.all():
+            return slab
+        return replace(slab, views=views, used=own)
 
     def _reference_slices(self, statistics: SinogramStatistics, whole: Slab) -> range:
         projector = self.model.projector

@@ -9,11 +9,15 @@ from ...backend.tensors import takes_tensors
 from ..sinogram import Sinogram, as_sinogram, filled
 from .binning import batch_size
 
+_MAX_NARROW_WIDTH = 101  # bins; a median up to this wide is allowed even on a narrower detector
+
 
 def remove_rings(backend: Backend, values: Array, width: int) -> None:
     """Remove stripes in place, from dense ``values[view, row, bin]`` whose masked values are filled in."""
     half_width = count(number(width, "width"), "width", at_least=3) // 2
     views, rows, bins = values.shape
+    if width > max(bins, _MAX_NARROW_WIDTH):
+        raise ValueError(f"the median that suppresses rings cannot be {width} bins wide: the detector has {bins}")
     height = batch_size(backend, views * bins)
     pitch = rows * bins
     for first in range(0, rows, height):

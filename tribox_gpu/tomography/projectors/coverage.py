@@ -72,14 +72,24 @@ class TrajectoryCoverage:
                 ends += [places[:, :-1].astype(np.float32), places[:, 1:].astype(np.float32)]
         self._first = np.floor(np.min(ends, axis=0).clip(limits.start, limits.stop)).astype(np.int32)
         self._stop = np.ceil(np.max(ends, axis=0).clip(limits.start, limits.stop)).astype(np.int32)
+        # With the views sorted by their first slice, those near a slab are found without looking at all the others.
+        view_firsts = self._first.min(axis=1)
+        self._order = np.argsort(view_firsts, kind="stable")
+        self._sorted_firsts = view_firsts[self._order]
+        self._tallest = int((self._stop.max(axis=1) - view_firsts).max())
 
-    def meeting(self, slices: range) -> np.ndarray:
-        """Tell which lines meet those slices, as ``[view, row]``."""
-        return (self._first < slices.stop) & (self._stop > slices.start)
+    def meeting(self, slices: range) -> tuple[np.ndarray, np.ndarray]:
+        """Return the views that meet those slices, and which of their rows do, as ``[view, row]``."""
+        limits = np.array([slices.start - self._tallest, slices.stop], self._sorted_firsts.dtype)
+        start, stop = np.searchsorted(self._sorted_firsts, limits)
+        near = np.sort(self._order[start:stop])
+        lines = (self._first[near] < slices.stop) & (self._stop[near] > slices.start)
+        is_used = lines.any(axis=1)
+        return near[is_used], lines[is_used]
 
-    def slices_met(self, lines: np.ndarray) -> range:
-        """Return the slices that those lines meet."""
-        return range(int(self._first[lines].min()), int(self._stop[lines].max()))
+    def slices_met(self, views: np.ndarray, lines: np.ndarray) -> range:
+        """Return the slices that those lines of those views meet."""
+        return range(int(self._first[views][lines].min()), int(self._stop[views][lines].max()))
 
 
 def _covering(places: list[float], spare: int = 0) -> range:

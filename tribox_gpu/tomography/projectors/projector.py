@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...backend import Array, Backend
+from ...backend.arrays import MAX_SIDE
 from ...backend.reference.cone import voxel_columns_size
 from ...operators.algebra import Composable
 from ...operators.norms import nonnegative_norm
@@ -19,7 +20,6 @@ from .engines import AstraEngine, Engine, MatrixEngine, NativeEngine
 MATRIX_BUDGET = 128 * 2**20  # bytes that engine="auto" will spend on a stored matrix and its transpose
 _STORED_BYTES = 17  # for each nonzero, in the matrix and its transpose together
 _BUILD_BYTES = 64  # likewise, at the peak of building them
-_MAX_SIDE = 2**20  # the kernels count pixels and bins along a line in floating point
 _MAX_PLANE = 2**31 - 2**24  # a GPU counts the values of a plane, with its padding, in 32 bits
 _MAX_ASTRA_SIZE = 2**29  # pixels or rays, for ASTRA's 32-bit indices
 
@@ -83,8 +83,8 @@ class Projector(Composable, SubsetOperator):
 
     def _require_possible(self) -> None:
         """Raise ValueError if the image is too large, holds the source, or is met by no ray."""
-        if max(*self.domain_shape, *self.range_shape[1:]) > _MAX_SIDE:
-            raise ValueError(f"{self} is too large: an image side or a detector may have up to {_MAX_SIDE} pixels")
+        if max(*self.domain_shape, *self.range_shape[1:]) > MAX_SIDE:
+            raise ValueError(f"{self} is too large: an image side or a detector may have up to {MAX_SIDE} pixels")
         radius = math.hypot(*self.domain_shape[-2:]) * self.pixel_size / 2
         if radius >= self.geometry.source_distance:
             raise ValueError(
