@@ -10,13 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..backend import Array, Backend, LazyScalar, Shape
-from ..backend.arrays import as_numbers, count, number, real_array, require_broadcast
+from ..backend.arrays import as_numbers, count, number, real_array, require_broadcast, to_host
 from ..backend.tensors import is_tensor
 from .base import Function, Smooth
 
 
 class Norm(Function):
     """A norm times a regularization weight."""
+
+    centre: Array | None = None  # the point from which it measures, if that is not zero
 
     def __init__(self, weight: float = 1.0) -> None:
         self.weight = number(weight, "weight", at_least=0)
@@ -82,6 +84,11 @@ class GroupNorm(Norm):
         vectors = math.prod(self._group_shape(shape))
         return math.prod(shape) // vectors, vectors
 
+    def group_weights(self, shape: Shape) -> np.ndarray:
+        """Return the weight of each group, for an argument of that shape."""
+        relative_weights = 1.0 if self.relative_weights is None else self.relative_weights
+        return self.weight * np.broadcast_to(relative_weights, self._group_shape(shape))
+
     def _relative_weights_on(self, backend: Backend, shape: Shape) -> Array:
         relative_weights = self.relative_weights
         assert relative_weights is not None
@@ -134,31 +141,90 @@ class GroupNorm(Norm):
 
 
 class L1(GroupNorm):
-    """The weighted L1 norm ``sum(weight * abs(x))``.
+    """The weighted L1 norm ``sum(weight * abs(x - centre))``.
 
-    It promotes sparsity. With `Gradient` as its operator it is anisotropic total variation.
+    It promotes sparsity. With `Gradient` as its operator it is anisotropic total variation. With the data as its
+    centre it is a data fidelity term that tolerates outliers: least absolute deviations, or the L1 of TV-L1.
 
     Parameters
     ----------
     weight : float or array, optional
         The regularization weight. An array must broadcast to x.
+    centre : float or array, optional
+        An array with the shape of x, or one number for all entries. The default is zero.
 
     Examples
     --------
     >>> tb.L1(0.5).prox(np.array([2.0, 0.25]))
     array([1.5, 0. ])
+    >>> tb.L1(centre=np.array([1.0, 1.0]))(np.array([3.0, 0.5]))
+    2.5
     """
 
     isotropic = False
 
+    def __init__(self, weight: float | ArrayLike = 1.0, centre: Array | float | None = None) -> None:
+        super().__init__(weight)
+        if centre is None:
+            return
+        self.centre = real_array(centre, "centre")
+        self.shape = self.centre.shape or None
+        self.is_data = self.shape is not None
+        self._tensors = (*self._tensors, *filter(is_tensor, [centre]))
+        if self.shape is None:
+            self.centre = to_host(self.centre)
+
     def _group_shape(self, shape: Shape) -> Shape:
-        return shape
+        return self.shape or shape
+
+    def require_domain(self, shape: Shape) -> None:
+        Function.require_domain(self, shape)
+        super().require_domain(shape)
+
+    def centre_on(self, backend: Backend, shape: Shape) -> Array:
+        """Return the centre on the backend's device, for an argument of that shape."""
+        centre = self.centre
+        assert centre is not None
+        return backend.cached(
+            (self, "centre", shape), lambda: backend.array(centre if self.shape else np.full(shape, centre))
+        )
+
+    def _shifted(self, backend: Backend, out: Array, x: Array, times: float) -> Array:
+        """Return x + times * centre, in `out`. Without a centre, return x itself."""
+        if self.centre is None:
+            return x
+        backend.combine(out, 1.0, x, times, self.centre_on(backend, x.shape))
+        return out
+
+    def value_on(self, backend: Backend, x: Array) -> LazyScalar:
+        if self.centre is not None:
+            x = self._shifted(backend, backend.scratch("ball", x.shape), x, -1.0)
+        return super().value_on(backend, x)
 
     def prox_into(self, backend: Backend, out: Array, x: Array, step: float) -> None:
+        deviation = self._shifted(backend, out, x, -1.0)
         if self.relative_weights is None:
-            backend.kernels.soft_threshold(out, x, step * self.weight, x.size)
+            backend.kernels.soft_threshold(out, deviation, step * self.weight, x.size)
         else:
-            super().prox_into(backend, out, x, step)
+            super().prox_into(backend, out, deviation, step)
+        self._shifted(backend, out, out, 1.0)
+
+    def conjugate_prox_into(self, backend: Backend, out: Array, y: Array, step: float) -> None:
+        self.project(backend, out, self._shifted(backend, out, y, -step), self.weight)
+
+    def conjugate_on(self, backend: Backend, y: Array) -> float:
+        return 0.0 if self.centre is None else backend.dot(y, self.centre_on(backend, y.shape))
+
+    def data_size(self, backend: Backend) -> float:
+        return backend.norm(self.centre_on(backend, self.shape)) if self.shape else 0.0
+
+    def arrays(self) -> list[Array]:
+        return [self.centre] if self.shape and self.centre is not None else []
+
+    def fingerprint(self) -> list[object]:
+        if self.centre is None:
+            return super().fingerprint()
+        return ["centred L1", self.weight, self.relative_weights, self.centre if self.shape else float(self.centre)]
 
 
 class L21(GroupNorm):
@@ -230,7 +296,7 @@ class Huber(Smooth):
         self.weight = number(weight, "weight", at_least=0)
         self.delta = number(delta, "delta", above=0)
         self.isotropic = bool(isotropic)
-        self._norm = (L21 if isotropic else L1)(self.weight)
+        self.norm = (L21 if isotropic else L1)(self.weight)
 
     def require_domain(self, shape: Shape) -> None:
         if self.isotropic and len(shape) < 2:
@@ -238,7 +304,7 @@ class Huber(Smooth):
 
     def _clipped(self, backend: Backend, out: Array, x: Array, slope: float, radius: float) -> Array:
         backend.scale(out, slope, x)
-        self._norm.project(backend, out, out, radius)
+        self.norm.project(backend, out, out, radius)
         return out
 
     def conjugate_shrinkage(self, step: float) -> float:
@@ -269,13 +335,13 @@ class Huber(Smooth):
         return self.delta / (2 * self.weight) * backend.dot(y, y) if self.weight else 0.0
 
     def nearest_dual(self, backend: Backend, y: Array) -> Array:
-        return self._norm.nearest_dual(backend, y)
+        return self.norm.nearest_dual(backend, y)
 
     def dual_scale(self, backend: Backend, y: Array) -> float:
-        return self._norm.dual_scale(backend, y)
+        return self.norm.dual_scale(backend, y)
 
     def dual_size(self, shape: Shape) -> float:
-        return self._norm.dual_size(shape)
+        return self.norm.dual_size(shape)
 
     def fingerprint(self) -> list[object]:
         return ["huber", self.weight, self.delta, self.isotropic]

@@ -70,10 +70,12 @@ def _adjoint_sum(run: Iteration, pairs: Pairs) -> Array:
 
 
 def _conjugates(run: Iteration, pairs: Pairs, scale: float = 1.0) -> Conjugates:
-    """Return each conjugate's value at `scale` times its y. Norms are left out, because theirs is zero."""
+    """Return each conjugate's value at `scale` times its y. Norms about zero are left out: theirs is zero."""
     backend = run.backend
     return [
-        h.conjugate_on(backend, scale * h.nearest_dual(backend, y)) for (h, _), y in pairs if not isinstance(h, Norm)
+        h.conjugate_on(backend, scale * h.nearest_dual(backend, y))
+        for (h, _), y in pairs
+        if not isinstance(h, Norm) or h.centre is not None
     ]
 
 
@@ -104,7 +106,7 @@ def _with_any(run: Iteration, pairs: Pairs) -> tuple[Conjugates, float]:
     data_adjoint = _adjoint_sum(run, pairs[:1])
     adjoint = _adjoint_sum(run, pairs[1:])
     backend.combine(adjoint, -1.0, adjoint, -1.0, data_adjoint)
-    if isinstance(g, Box) and pairs and pairs[0][0].h.is_data:
+    if isinstance(g, Box) and pairs and pairs[0][0].h.is_data and not isinstance(pairs[0][0].h, Norm):
         return _within_box(run, g, pairs, adjoint), backend.norm(data_adjoint)
     scale = g.dual_scale(backend, adjoint)
     return [g.conjugate_on(backend, scale * adjoint), *_conjugates(run, pairs, scale)], backend.norm(data_adjoint)

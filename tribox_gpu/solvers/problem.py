@@ -37,7 +37,7 @@ class Term(NamedTuple):
         if type(h) is Huber:
             return h, B
         if type(h) is L1 or (type(h) is L21 and h.components in (None, B.range_shape[0])):
-            return (h, B) if h.relative_weights is None else None
+            return (h, B) if h.relative_weights is None and h.centre is None else None
         return None
 
     @property
@@ -234,6 +234,7 @@ def _term(h: Function, B: Operator) -> Term:
         B.require_fit(h.b.shape, B.range_shape, "the data of h")
     elif h.shape is not None:
         B.require_fit(h.shape, B.range_shape, "the data of h")
+        h.require_domain(h.shape)
     else:
         h.require_domain(B.range_shape)
     return Term(h, B)
