@@ -5,8 +5,11 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TypeAlias, TypedDict
 
+import numpy as np
+
 from ..backend import Array, Backend, LazyScalar, Repeater
 from ..backend.arrays import assign
+from ..functions.least_squares import LeastSquares
 from ..operators.base import Operator, sum_adjoints
 from .problem import Problem
 
@@ -83,6 +86,8 @@ class Iteration(ABC):
         self.arrays: dict[str, Array] = {}
         self.largest = 0.0  # the largest ||x|| so far
         self.began = 0  # the iteration at which this method took over from another
+        self.max_reference_norm = math.inf
+        self.floored_residual = self.unfloored_residual = 0.0  # of the primal condition, at the last check
         self.x = self.declare("x", x0)
         self.y: list[Array] = []
 
@@ -175,14 +180,33 @@ class Iteration(ABC):
             if name in previous and previous[name].shape == array.shape:
                 assign(array, previous[name])
 
+    def adopt(self, x: np.ndarray, duals: list[np.ndarray]) -> None:
+        """Take a minimiser that another method has found on the host, with the dual variable of each h term."""
+        backend = self.backend
+        assign(self.x, x.reshape(self.x.shape))
+        if self.g.constraint:  # which it meets only to rounding
+            self.g.prox_into(backend, self.x, self.x, 1.0)
+        backend.copy(self.arrays["ahead"], self.x)
+        for y, dual in zip(self.y, duals, strict=False):  # a method may have more dual variables than h terms
+            assign(y, dual.reshape(y.shape))
+        if (data_dual := self.data_dual()) is not None:
+            assert isinstance(self.f, LeastSquares)
+            assign(data_dual, self.f.weighted_residual(backend, self.x).reshape(data_dual.shape))
+
     def reference_norm(self, size: float) -> float:
         """Return the norm that errors in x are relative to. It stays positive even if the minimiser is zero."""
         self.largest = max(self.largest, size)
-        return max(size, MIN_RELATIVE_NORM * self.largest)
+        return min(max(size, MIN_RELATIVE_NORM * self.largest), self.max_reference_norm)
 
     def gradient_floor(self, size: float, step: float) -> float:
         """Return a floor for the gradient norms that a residual is relative to. They vanish at an exact fit."""
         return _GRADIENT_FLOOR[self.backend.dtype.itemsize] * size / step
+
+    def primal_residual(self, violation: float, gradient_norm: float, floor: float) -> float:
+        """Return the violation of the primal condition, relative to a gradient's norm or to the floor for that."""
+        self.unfloored_residual = ratio(violation, gradient_norm)
+        self.floored_residual = ratio(violation, max(gradient_norm, floor))
+        return self.floored_residual
 
     def residual(self, size: LazyScalar) -> LazyScalar:
         """Return the relative residual of the optimality conditions.
