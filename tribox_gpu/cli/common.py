@@ -101,4 +101,6 @@ def choose_device(wanted: str) -> str:
 def report(result: Result) -> None:
     """Report the iterations and the time of a solve."""
     log(f"iterations: {result.iterations} ({'converged' if result.converged else 'NOT converged'})")
+    if result.newton_steps:
+        log(f"finish: {result.newton_steps} interior-point steps, in float64 on the CPU")
     log(f"time: {result.seconds:.2f} s")

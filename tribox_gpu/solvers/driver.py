@@ -6,7 +6,7 @@ It validates the options, places the problem on a device, runs the loop and buil
 import os
 import time
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
@@ -25,6 +25,7 @@ from .loop import HISTORY, Loop
 from .methods import Method
 from .problem import Problem
 from .result import Interrupted, Progress, Result
+from .safeguards import Safeguards
 
 DEFAULT_TOL = {"optimality": 3e-4, "change": 1e-6}
 _SMALL_MATRIX = 2**19  # elements below which BLAS gains nothing from threads
@@ -63,8 +64,8 @@ def solve(
     """Minimise ``f(x) + g(x) + h(B x)`` by proximal splitting.
 
     The default method chooses its own step sizes. It is the primal-dual hybrid gradient method (PDHG), its stochastic
-    form
-    (SPDHG) for tomography, or FISTA where the whole non-smooth part has an exact prox.
+    form (SPDHG) for tomography, or FISTA where the whole non-smooth part has an exact prox. Small and banded problems
+    are finished by an interior-point method.
 
     Parameters
     ----------
@@ -121,7 +122,7 @@ def solve(
     """
     return solve_with_hints(
         problem,
-        SolveHints(),
+        SolveHints(has_safeguards=True),
         method=method,
         tol=tol,
         stop=stop,
@@ -162,6 +163,7 @@ def solve_with_hints(problem: Problem, hints: SolveHints, **options: Unpack[Opti
         open_backend(data_device if device is None else device, dtype) as backend,
         backend.small_matrices() if 0 < problem.dense_work() < _SMALL_MATRIX else nullcontext(),
         np.errstate(over="ignore", invalid="ignore"),  # divergence is reported once, with its cause
+        ExitStack() as resources,
     ):
         problem.require_range(backend)
         methods.require_memory(method, problem, backend)
@@ -174,17 +176,19 @@ def solve_with_hints(problem: Problem, hints: SolveHints, **options: Unpack[Opti
             duals = earlier._warm
         if duals:
             run.warm_start(duals)
-        loop = Loop(run, stop, tol, callback, checkpoint, started)
+        is_guarded = hints.has_safeguards and method is None and stop == "optimality" and tol > 0
+        safeguards = Safeguards(run, tol, resources) if is_guarded else None
+        loop = Loop(run, stop, tol, callback, checkpoint, started, safeguards)
         del run, duals  # the loop may replace the run
         try:
             loop.until(max_iter, options.get("progress"))
         except np.linalg.LinAlgError as error:  # a decomposition met NaN between two checks
             raise loop.divergence() from error
-        result = _report(loop, data_device if data else backend.device, hints.computes_gap)
+        result = _report(loop, data_device if data else backend.device, backend.dtype, hints.computes_gap)
     if result.reason == "interrupted":
         raise Interrupted(result)
     if result.reason in ("max_iter", "stalled") and tol:
-        message = _advice(result, tol, method is None)
+        message = _advice(result, tol, method is None, safeguards.cause if safeguards else "")
         warn(
             "not_converged",
             message,
@@ -194,6 +198,14 @@ def solve_with_hints(problem: Problem, hints: SolveHints, **options: Unpack[Opti
             tol=tol,
         )
     return result
+
+
+def solve_auxiliary(problem: Problem, hints: SolveHints, **options: Unpack[Options]) -> Result:
+    """Solve a problem that only prepares another. Ctrl-C hands over no iterate, since it is not the user's image."""
+    try:
+        return solve_with_hints(problem, hints, **options)
+    except Interrupted:
+        raise KeyboardInterrupt from None
 
 
 def _stopping_rule(options: Options) -> tuple[str, float, int]:
@@ -231,24 +243,23 @@ def _with_shape(problem: Problem, x0: Array | None) -> Problem:
 
 def _initialise(hints: SolveHints, backend: Backend, x: Array) -> dict[str, Array]:
     """Let the model fill in x. Return the dual variables that it gives."""
-    if hints.initialiser is None:
-        return {}
-    try:
-        return hints.initialiser(backend, x)
-    except Interrupted:
-        raise KeyboardInterrupt from None  # its iterate is that of a smaller problem
+    return {} if hints.initialiser is None else hints.initialiser(backend, x)
 
 
-def _report(loop: Loop, data_device: str, computes_gap: bool) -> Result:
-    """Build the result, with its arrays on the device that the data came from."""
+def _report(loop: Loop, data_device: str, dtype: np.dtype, computes_gap: bool) -> Result:
+    """Build the result, with its arrays in the dtype of the data, and on the device that they came from."""
     run = loop.run
+
+    def handed_back(array: Array) -> Array:
+        return move(array.astype(dtype, copy=False), data_device)
+
     columns = dict(zip(HISTORY, np.array(loop.history).T, strict=True))
     columns["iteration"] = columns["iteration"].astype(np.int64)
     objective = float(columns["objective"][-1])
-    moved = {name: move(array, data_device) for name, array in run.arrays.items() if name.startswith("y")}
-    duals = [moved[f"y{i}"] if y is run.y[i] else move(y, data_device) for i, y in enumerate(run.duals())]
+    moved = {name: handed_back(array) for name, array in run.arrays.items() if name.startswith("y")}
+    duals = [moved[f"y{i}"] if y is run.y[i] else handed_back(y) for i, y in enumerate(run.duals())]
     return Result(
-        x=move(run.x, data_device),
+        x=handed_back(run.x),
         converged=loop.reason == "converged",
         reason=loop.reason,
         iterations=loop.iteration,
@@ -264,16 +275,17 @@ def _report(loop: Loop, data_device: str, computes_gap: bool) -> Result:
         engine=next(filter(None, (B.engine_on(run.backend) for B in run.problem.operators)), None),
         seconds=time.perf_counter() - loop.started,
         convex=run.g.convex,
+        newton_steps=loop.safeguards.finish.steps if loop.safeguards else 0,
         _warm=moved,
         _family=run.family or run.name,
     )
 
 
-def _advice(result: Result, tol: float, automatic: bool) -> str:
+def _advice(result: Result, tol: float, automatic: bool, cause_of_stall: str) -> str:
     """Return the message for a run that did not converge."""
     advice = "raise max_iter or tol"
     if result.reason == "stalled":
-        advice = "float32 resolves no more, so raise tol or pass float64 data"
+        advice = f"{cause_of_stall or 'float32 resolves no more'}, so raise tol or pass float64 data"
     if not automatic:
         advice += ', or use method="auto"'
     return f"not converged after {result.iterations} iterations (residual {result.residual:.2g}, tol {tol:g}): {advice}"

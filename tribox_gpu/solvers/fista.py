@@ -10,7 +10,7 @@ from ..functions.base import Zero
 from ..functions.constraints import Box
 from ..functions.least_squares import LeastSquares
 from ..functions.regularizers import L1, Norm
-from .iteration import Iteration, Numbers, Steps, ratio
+from .iteration import Iteration, Numbers, Steps
 from .problem import Problem
 
 
@@ -21,9 +21,8 @@ def is_fused_lasso(problem: Problem) -> bool:
     """
     g = problem.g
     terms = problem.terms
-    is_uniform = (
-        isinstance(g, Zero) or (isinstance(g, L1) and g.relative_weights is None) or (isinstance(g, Box) and g.uniform)
-    )
+    is_plain_l1 = isinstance(g, L1) and g.relative_weights is None and g.centre is None
+    is_uniform = isinstance(g, Zero) or is_plain_l1 or (isinstance(g, Box) and g.uniform)
     is_tv = len(terms) == 1 and terms[0].as_tv() is not None and isinstance(terms[0].h, Norm)
     return is_uniform and is_tv and len(terms[0].B.domain_shape) == 1
 
@@ -71,9 +70,14 @@ class Fista(Iteration):
         self._forward_backward(x_bar)
         backend.combine(self.move, 1.0, x_new, -1.0, x)
         backend.combine(x_bar, 1.0, x_bar, -1.0, x_new)
-        backend.kernels.sum_products(self.restart_sums, x_bar, self.move, x.size, self.restart_sums.size)
+        direction = self._restart_direction()
+        backend.kernels.sum_products(self.restart_sums, x_bar, direction, x.size, self.restart_sums.size)
         backend.kernels.sum_for_momentum(self.momentum, self.restart_sums, self.restart_sums.size, 1)
         backend.kernels.apply_momentum(x, x_bar, x_new, self.momentum, x.size)
+
+    def _restart_direction(self) -> Array:
+        """Return the last move. The momentum is reset if the gradient step opposes it."""
+        return self.move
 
     def residual(self, size: LazyScalar) -> LazyScalar:
         self._forward_backward(self.x)
@@ -81,8 +85,8 @@ class Fista(Iteration):
         move = self.backend.lazy.distance(self.x_new, self.x)
         step_size = self.step_size
         return LazyScalar(
-            lambda: ratio(
-                float(move) / step_size, max(float(gradient_norm), self.gradient_floor(float(size), step_size))
+            lambda: self.primal_residual(
+                float(move) / step_size, float(gradient_norm), self.gradient_floor(float(size), step_size)
             )
         )
 

@@ -11,7 +11,7 @@ Initialiser = Callable[[Backend, Array], dict[str, Array]]
 
 @dataclass(frozen=True)
 class SolveHints:
-    """Settings of an internal solve. The defaults are those of `solve`.
+    """Settings of an internal solve.
 
     Attributes
     ----------
@@ -22,6 +22,8 @@ class SolveHints:
     start_age : int
         How many passes SPDHG's stopping test assumes to lie behind a start that is not zero. Such a start may move as
         slowly as a late iterate, and still be far from the minimiser.
+    has_safeguards : bool
+        Whether the stops of the default method are reviewed. A model whose conditioning is known does without.
     initialiser : callable, optional
         Computes the first iterate, unless a checkpoint is resumed.
     """
@@ -29,4 +31,5 @@ class SolveHints:
     computes_gap: bool = True
     resume_tolerance: float = 0.0
     start_age: int = 200
+    has_safeguards: bool = False
     initialiser: Initialiser | None = None

@@ -12,6 +12,7 @@ from .checkpoint import Checkpoint
 from .console import DeferredInterrupt, ProgressBar
 from .iteration import Iteration, ratio
 from .result import Progress
+from .safeguards import Safeguards, Verdict
 
 HISTORY = ("iteration", "objective", "residual", "seconds")
 SAVE_SECONDS = 30.0  # between checkpoints
@@ -33,11 +34,13 @@ class Loop:
         callback: Callable[[Progress], object] | None,
         checkpoint: Checkpoint | None,
         started: float,
+        safeguards: Safeguards | None = None,
     ) -> None:
         self.stop = stop
         self.tol = tol
         self.callback = callback
         self.checkpoint = checkpoint
+        self.safeguards = safeguards
         self.tests_every_step = callback is not None or stop != "optimality"
         self._switch_to(run)
         self.started = self.saved = started
@@ -94,11 +97,16 @@ class Loop:
         if optimality and not run.g.convex:
             residual = self._recent_decrease(float(check.objective))
         self._record(float(check.objective), residual)
-        if self.stop == "optimality" and self.tol and residual <= self.tol:
+        verdict = Verdict(residual, run, self._has_stalled())
+        if self.safeguards and optimality:
+            verdict = self._reviewed(self.safeguards, verdict, interrupt)
+        if self.stop == "optimality" and self.tol and verdict.residual <= self.tol:
             self.reason = "converged"
-        elif self._has_stalled():
+        elif verdict.has_stalled:
             self.reason = self.reason or "stalled"
-        if self.iteration == due:
+        if verdict.run is not run:
+            self._switch_to(verdict.run)
+        elif self.iteration == due:
             run.repeater.stale |= run.adapt(self.iteration, check, self.tol)
             successor = run if self.reason else run.successor(self.iteration)
             if successor is not run:
@@ -106,6 +114,16 @@ class Loop:
         self.is_consistent = True
         if interrupt.pressed:
             self.reason = "interrupted"
+
+    def _reviewed(self, safeguards: Safeguards, verdict: Verdict, interrupt: DeferredInterrupt) -> Verdict:
+        """Let the safeguards review the last check, and put their verdict in its place in the history."""
+        is_cut_short = bool(self.reason) or interrupt.pressed
+        if is_cut_short and verdict.residual > self.tol:
+            return verdict
+        verdict = safeguards.review(verdict, self.iteration, lambda: interrupt.pressed)
+        objective = self.history.pop()[1]
+        self._record(self.run.objective() if safeguards.finish.steps else objective, verdict.residual)
+        return verdict
 
     def _steps_until(self, end: int, interrupt: DeferredInterrupt) -> None:
         blocks, left_over = divmod(end - self.iteration, self.run.interval)

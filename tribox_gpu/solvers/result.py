@@ -60,6 +60,8 @@ class Result:
         The rigid motion of each MR stack that was fused, as a 4 x 4 matrix.
     diagnostics : list of Diagnostic
         The warnings of the run, each with a `code`, a `message` and `fields`.
+    newton_steps : int
+        The steps of the interior-point method that finished the solve, in float64 on the CPU. Zero if none did.
 
     Examples
     --------
@@ -94,6 +96,7 @@ class Result:
     _family: str = ""
     motion: list[np.ndarray] | None = None
     diagnostics: list[Diagnostic] = field(default_factory=list)
+    newton_steps: int = 0
 
     def __repr__(self) -> str:
         outcome = "converged" if self.converged else f"not converged ({self.reason})"

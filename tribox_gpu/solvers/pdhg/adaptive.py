@@ -98,6 +98,14 @@ class AdaptivePdhg(Iteration):
         super().warm_start(previous)
         self.step_sizes.take_snapshots()
 
+    def measure_against(self, norm: float) -> None:
+        """Measure errors against that norm in place of ||x||, and choose the step sizes anew to suit it."""
+        self.max_reference_norm = norm
+        self.step_sizes.guess(norm)
+        self.step_sizes.take_snapshots()
+        self._displacements = None
+        self.repeater.stale = True
+
     def reweigh(self, iteration: int, factor: float) -> None:
         """Follow a change of the first regularizer's weight by `factor`. Its dual variable scales with it."""
         block = self.blocks[0]

@@ -9,6 +9,7 @@ from ...functions.least_squares import LeastSquares
 from ...functions.nuclear import Nuclear
 from ...functions.poisson import Poisson
 from ...operators.base import Identity
+from ...operators.explicit import smallest_singular_value
 from ...operators.subsets import SubsetOperator
 from ..problem import Problem, Term
 from .blocks import Block, LeastSquaresBlock, NuclearBlock, PoissonBlock, ProximalBlock, TvBlock, VolumeTvBlock
@@ -35,6 +36,8 @@ class Splitting:
     # a regularizer's step ratio aims at this multiple of its displacement over that of x
     gain: float = _REGULARIZER_GAIN
     capturable: bool = True
+    has_only_h: bool = False  # there is no f and no g, and h does not consist of both data terms and regularizers
+    smallest_singular_value: float = 0.0  # of the operator, if there is then one term and the value is known
 
     @property
     def blocks(self) -> list[Block]:
@@ -62,7 +65,11 @@ def split_problem(problem: Problem, backend: Backend, x: Array, subsets: int = 1
         data = block_type(backend, f.without_operator(), f.A, x, subsets, policy.dual_stride)
     regularizers = [_block(backend, term, policy) for term in problem.terms]
     if isinstance(f, Zero):
-        return Splitting(policy, _primal(backend, x, g, regularizers), regularizers)
+        splitting = Splitting(policy, _primal(backend, x, g, regularizers), regularizers)
+        splitting.has_only_h = isinstance(g, Zero) and len({h.is_data for h, _ in problem.terms}) == 1
+        if splitting.has_only_h and len(regularizers) == 1:
+            splitting.smallest_singular_value = smallest_singular_value(regularizers[0].K, backend)
+        return splitting
     if f.is_distance:
         return Splitting(policy, _primal(backend, x, g, regularizers, f), regularizers)
     if f.is_factored and isinstance(g, Zero | Nuclear):

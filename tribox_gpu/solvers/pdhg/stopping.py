@@ -17,12 +17,12 @@ _MAX_TOLERANCE_FACTOR = 40.0  # the residual may never exceed tol by more than t
 def residual(run: Iteration, splitting: Splitting, tau: float, size: LazyScalar) -> LazyScalar:
     """After a measured step, return the largest relative residual of the primal condition and of each block's."""
     move = run.backend.lazy.distance(splitting.primal.x_bar, splitting.primal.x)
-    adjoint_norm = _regularizer_adjoint_norm(splitting)
+    adjoint_norm = _term_adjoint_norm(splitting) if splitting.has_only_h else _regularizer_adjoint_norm(splitting)
     duals = [dual_residual(run, block, size) for block in splitting.blocks]
 
     def worst() -> float:
-        primal_residual = ratio(float(move) / tau, max(float(adjoint_norm), run.gradient_floor(float(size), tau)))
-        return max(primal_residual, *map(float, duals))
+        floor = run.gradient_floor(float(size), tau)
+        return max(run.primal_residual(float(move) / tau, float(adjoint_norm), floor), *map(float, duals))
 
     return LazyScalar(worst)
 
@@ -53,6 +53,20 @@ def dual_residual(run: Iteration, block: Block, size: LazyScalar) -> LazyScalar:
         return ratio(float(move) / step_ratio, scale)
 
     return LazyScalar(relative)
+
+
+def _term_adjoint_norm(splitting: Splitting) -> LazyScalar:
+    """Return a scale for K'y in a problem without f and g, where the sum over all terms must vanish.
+
+    With several terms it is the smallest of theirs. For one term, K'y over the smallest singular value of K bounds the
+    part of y that is not yet orthogonal to the range of K.
+    """
+    backend = splitting.primal.backend
+    norms = [backend.lazy.norm(adjoint_sum(backend, [block], splitting.primal.x)) for block in splitting.blocks]
+    if len(norms) > 1:
+        return LazyScalar(lambda: min(filter(None, map(float, norms)), default=0.0))
+    orthogonality_scale = splitting.smallest_singular_value * splitting.blocks[0].size()
+    return LazyScalar(lambda: max(float(norms[0]), float(orthogonality_scale)))
 
 
 def _regularizer_adjoint_norm(splitting: Splitting) -> LazyScalar:
