@@ -1,5 +1,7 @@
 """Hardening, outlines and one material, on simulated parts with spectra of several energies."""
 
+import inspect
+import signal
 import tomllib
 from pathlib import Path
 
@@ -13,6 +15,7 @@ from skimage.filters import threshold_otsu
 
 import tribox_gpu as tb
 from tribox_gpu.diagnostics import collect_diagnostics
+from tribox_gpu.solvers.loop import Loop
 from tribox_gpu.tomography.analysis import Ellipse
 from tribox_gpu.tomography.analysis.support import _edge
 
@@ -220,3 +223,22 @@ def test_the_challenges_discs_are_of_the_same_acrylic(disc, shared):
     result = tb.reconstruct_ct(data, geometry, 64, support="fit", one_material=True, tol=0, max_iter=1)
     assert result.fitted["attenuation"] == pytest.approx(0.047, rel=0.1)
     assert result.convex == (disc == "07c")
+
+
+@pytest.mark.filterwarnings("ignore:the fit of one material is uncertain")
+def test_ctrl_c_in_a_small_solve_stops_the_run_and_hands_over_no_coarse_image(monkeypatch):
+    geometry = tb.ParallelBeam(np.deg2rad(np.arange(0, 60, 2.0)), 128)
+    square = np.pad(np.ones((50, 70)), ((39, 39), (29, 29)))
+    advance = Loop._advance
+    pressed = []
+
+    def press_in_a_stage(loop, *arguments):
+        if any(frame.function == "stage" for frame in inspect.stack(0)):
+            pressed.append(loop)
+            signal.raise_signal(signal.SIGINT)
+        advance(loop, *arguments)
+
+    monkeypatch.setattr(Loop, "_advance", press_in_a_stage)
+    with pytest.raises(KeyboardInterrupt) as stop:
+        tb.reconstruct_ct(tb.Projector(geometry)(square), geometry, one_material=True)
+    assert len(pressed) == 1 and not isinstance(stop.value, tb.Interrupted)

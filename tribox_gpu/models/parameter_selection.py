@@ -23,7 +23,8 @@ from ..operators.gradient import Gradient
 from ..operators.norms import probe
 from ..solvers.checkpoint import read_header
 from ..solvers.continuation import Continuation
-from ..solvers.driver import Options, require_options, solve
+from ..solvers.driver import Options, require_options, solve_auxiliary
+from ..solvers.hints import SolveHints
 from ..solvers.problem import Problem
 from .parameter_search import search_weight
 
@@ -137,7 +138,7 @@ class _MonteCarloGcv:
         backend = self.backend
         problem = self.make_problem(self.terms[run], weights)
         if self.start.ndim == 1:  # a signal is solved by FISTA, which has no continuation
-            return backend.array(solve(problem, progress=False, device=backend.device).x)
+            return backend.array(solve_auxiliary(problem, SolveHints(), progress=False, device=backend.device).x)
         if run not in self._runs:
             self._runs[run] = Continuation(problem, backend, self.progress, self.start)
         return self._runs[run].solve(weights.tv)

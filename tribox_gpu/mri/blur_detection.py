@@ -18,7 +18,8 @@ from ..noise import image_noise
 from ..operators.gradient import Gradient
 from ..operators.interpolation import along_axis
 from ..operators.resample import Blur, Downsample
-from ..solvers.driver import solve
+from ..solvers.driver import solve_auxiliary
+from ..solvers.hints import SolveHints
 from .low_rank_tv import LowRankTv
 
 _SAMPLE_VOXELS = 2**16  # of the fine image, at its middle
@@ -89,7 +90,9 @@ def _sparse_cost(sample: np.ndarray, factors: Sequence[int], blur: float, weight
     data_term = LeastSquares(Downsample(shape, factors) @ Blur(shape, blur), sample)
     problem = LowRankTv(0, weight, [1.0] * len(shape), isotropic=True).problem(data_term, weight, 0)
     with collect_diagnostics():
-        result = solve(problem, x0=np.kron(sample, np.ones(factors)), tol=1e-2, max_iter=300, progress=False)
+        result = solve_auxiliary(
+            problem, SolveHints(), x0=np.kron(sample, np.ones(factors)), tol=1e-2, max_iter=300, progress=False
+        )
     slopes = np.linalg.norm(Gradient(shape)(result.x), axis=0)
     return float(result.objective * np.sqrt(slopes).mean() ** 2 / slopes.mean()) if slopes.any() else math.inf
 

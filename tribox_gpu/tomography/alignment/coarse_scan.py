@@ -12,7 +12,7 @@ import numpy as np
 
 from ...backend import backend_for, open_backend
 from ...noise import noise_level
-from ...solvers.driver import solve_with_hints
+from ...solvers.driver import solve_auxiliary
 from ..analysis import SinogramStatistics, with_footprint
 from ..geometry import CircularGeometry3D, Geometry3D, Trajectory
 from ..iterative import MAX_HALF_SIDE, CtModel, volume_model
@@ -110,7 +110,7 @@ class CoarseScan:
         data = slab.data(SinogramStatistics(Sinogram(values / (size or 1), self.weights), coarse))
         passes = -(-_STEPS // model.projector.subset_count(open_backend("cpu", np.float32), portable=True))
         problem = model.problem(data, _TRIAL_WEIGHT * grid.pixel_size)
-        image = solve_with_hints(problem, model.hints(), tol=0, max_iter=passes, progress=False).x
+        image = solve_auxiliary(problem, model.hints(), tol=0, max_iter=passes, progress=False).x
         residual = np.zeros_like(values)
         views = slice(None) if slab.views is None else slab.views
         residual[views, slab.rows.start : slab.rows.stop] = size * (model.projector(image) - data.values) * data.weights

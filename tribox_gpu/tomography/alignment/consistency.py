@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...backend import open_backend
-from ...solvers.driver import solve_with_hints
+from ...solvers.driver import solve_auxiliary
 from ...solvers.hints import SolveHints
 from ..analysis import Extent, SinogramStatistics, measure_extent
 from ..geometry import CircularGeometry, as_circular
@@ -116,7 +116,7 @@ def check_consistency(scan: CoarseSinogram, extent: Extent) -> Consistency:
     )
     subsets = projector.subset_count(open_backend("cpu", np.float32), portable=False)
     passes = max(_VIEWS_PROJECTED // views, _MIN_STEPS // subsets, _MIN_PASSES)
-    image = solve_with_hints(problem, SolveHints(computes_gap=False), tol=0, max_iter=passes, progress=False).x
+    image = solve_auxiliary(problem, SolveHints(computes_gap=False), tol=0, max_iter=passes, progress=False).x
     residual = (size * projector(image) - values) * weights
     misfit = math.sqrt(np.average(residual**2, weights=weights))
     return Consistency(np.arange(views), residual, misfit, size, scan.noise, scan.roughness)

@@ -7,7 +7,7 @@ import numpy as np
 from ...backend import Array, Backend, Shape
 from ...backend.arrays import assign, to_host
 from ...operators.resample import Separable, profile_matrix
-from ...solvers.driver import solve_with_hints
+from ...solvers.driver import solve_auxiliary
 from ...solvers.result import Result
 from ..preprocessing import bin_detector, select_views
 from ..projectors import Projector
@@ -71,7 +71,7 @@ class CoarseProblem:
         self.model.binary_strength = strength
         passes = max(_PROJECTIONS_PER_STAGE // len(self.data.values), _MIN_PASSES)
         problem = self.model.problem(self.data, self.weight)
-        self._last = solve_with_hints(
+        self._last = solve_auxiliary(
             problem, self.model.hints(), tol=0, max_iter=passes, x0=self._last, progress=False, device=device
         )
         return self._last.x

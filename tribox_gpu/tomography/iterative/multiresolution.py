@@ -11,7 +11,7 @@ import numpy as np
 from ...backend import Array, Backend
 from ...backend.arrays import to_host
 from ...diagnostics import collect_diagnostics
-from ...solvers.driver import solve_with_hints
+from ...solvers.driver import solve_auxiliary
 from ...solvers.hints import SolveHints
 from ..sinogram import Sinogram
 from .coarse_problem import CoarseProblem
@@ -62,7 +62,7 @@ def with_coarse_start(
         problem = coarse.model.problem(coarse.data, coarse.weight)
         coarse_hints = with_coarse_start(coarse.model.hints(), coarse.model, coarse.data, coarse.weight, progress)
         with collect_diagnostics():  # it need not converge
-            result = solve_with_hints(
+            result = solve_auxiliary(
                 problem, coarse_hints, tol=_TOL, max_iter=_MAX_PASSES[kind], progress=progress, device=backend.device
             )
         coarse.enlarge_into(backend, x, result.x)
