@@ -90,7 +90,7 @@ def _gasoline(shared: Path, folder: Path) -> Trial:
 
     least_squares = np.linalg.lstsq(spectra(kept), _column(kept, "octane"))[0]
     command = ["lasso", folder / "spectra.csv", "--response", "octane"]
-    return Trial(command, ".csv", score, score_of(least_squares), "--fusion-weight", usual_weight=0.1)
+    return Trial(command, ".csv", score, score_of(least_squares), "--fusion-weight")
 
 
 _BLUR = "Gaussian filter"
@@ -115,5 +115,5 @@ CASES = [
         "Linear interpolation",
         partial(_copy_number, "cgh_coriell.csv", "Coriell.05296"),
     ),
-    Case("Lasso: gasoline spectra", _PREDICTION, "Least squares", _gasoline, allowance=11.0),
+    Case("Lasso: gasoline spectra", _PREDICTION, "Least squares", _gasoline),
 ]

@@ -111,7 +111,7 @@ def test_regression_from_a_table(tribox, rng):
     A = rng.standard_normal((30, 6))
     b = 4 + A @ [1, 1, 1, 0, 0, -2]
     np.savetxt("t.csv", np.column_stack([b, A]), delimiter=",", header="y,900,902,904,906,908,910", comments="")
-    tribox("lasso t.csv -o out.csv --response y")
+    tribox("lasso t.csv -o out.csv --response y --l1-weight 0.2 --fusion-weight 0.8")
     names, values = zip(*rows_of("out.csv")[1:], strict=True)
     assert names[:2] == ("(intercept)", "900")
     assert float(values[0]) == pytest.approx(4, abs=0.1)

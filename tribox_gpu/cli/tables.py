@@ -2,7 +2,7 @@
 
 import argparse
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -15,6 +15,8 @@ from ..io.iterates import saving_iterate_on_interrupt
 from ..io.tables import SUFFIXES, Table, listed, read_table, write_table
 from ..models.denoising import denoising_weight
 from ..models.lasso import fused_lasso
+from ..models.lasso_weights import regression_weights, signal_l1_weight
+from ..models.parameter_selection import resumed_weights
 from ..preflight import OutputFile, checkpoint_files, claim_outputs, recording_inputs, reserve_space, save_result
 from .common import Commands, add_output, add_solver, log, report, solver_options
 from .image_work import add_spacing, claim_image_outputs, given_weight, weight
@@ -28,9 +30,9 @@ def register(commands: Commands) -> None:
     lasso = commands.add_parser("lasso", help="fit the fused lasso to a table")
     lasso.add_argument("input", type=Path, help="a table")
     add_output(lasso, "a .csv or .tsv file")
-    lasso.add_argument("--l1-weight", type=float, default=0.2, help="the weight of the sparsity penalty (default: 0.2)")
+    lasso.add_argument("--l1-weight", type=weight, help="the weight of the sparsity penalty, or auto (default)")
     lasso.add_argument(
-        "--fusion-weight", type=float, default=0.8, help="the weight of the penalty on differences (default: 0.8)"
+        "--fusion-weight", type=weight, help="the weight of the penalty on differences, or auto (default)"
     )
     lasso.add_argument("--response", help="regress this column on the others, in their order")
     lasso.add_argument("--ignore", action="append", default=[], help="a column that is no predictor; may be repeated")
@@ -84,9 +86,22 @@ def run_lasso(arguments: argparse.Namespace) -> None:
         raise ValueError("--response fits a regression, and --column and --group a signal: give one or the other")
     with _table_with_output(arguments) as table:
         if arguments.response is None:
-            _fit_signal(arguments, table, arguments.l1_weight, arguments.fusion_weight)
+            _fit_signal(arguments, table, *_given_weights(arguments))
         else:
             _regress(arguments, table)
+
+
+def _given_weights(arguments: argparse.Namespace) -> tuple[float | str, float | str]:
+    """Return the lasso's L1 and fusion weights. One that is not given is "auto", or that of a resumed checkpoint."""
+    resumed = resumed_weights(arguments.checkpoint)
+    usual: Sequence[float | str] = resumed[::-1] if len(resumed) == 2 else ("auto", "auto")
+    l1_weight = usual[0] if arguments.l1_weight in (None, "auto") else arguments.l1_weight
+    fusion_weight = usual[1] if arguments.fusion_weight in (None, "auto") else arguments.fusion_weight
+    return l1_weight, fusion_weight
+
+
+def _log_weights(l1_weight: float, fusion_weight: float) -> None:
+    log(f"weights: --l1-weight {l1_weight:.6g} --fusion-weight {fusion_weight:.6g}")
 
 
 def _signal_column(table: Table, name: str | None) -> int:
@@ -98,7 +113,9 @@ def _signal_column(table: Table, name: str | None) -> int:
     return numeric[0]
 
 
-def _fit_signal(arguments: argparse.Namespace, table: Table, l1_weight: float, fusion_weight: float | str) -> None:
+def _fit_signal(
+    arguments: argparse.Namespace, table: Table, l1_weight: float | str, fusion_weight: float | str
+) -> None:
     column = _signal_column(table, arguments.column)
     signal = table.numbers(column)
     labels = table.text(table.index(arguments.group)) if arguments.group else [""] * signal.size
@@ -119,7 +136,12 @@ def _fit_signal(arguments: argparse.Namespace, table: Table, l1_weight: float, f
     results = []
     if isinstance(fusion_weight, str):
         fusion_weight = denoising_weight(signal[~np.isnan(signal)], options)
-        log(f"weights: --weight {fusion_weight:.6g}")
+        if arguments.run is run_denoise:
+            log(f"weights: --weight {fusion_weight:.6g}")
+    if isinstance(l1_weight, str):
+        l1_weight = signal_l1_weight(signal[~np.isnan(signal)], fusion_weight)
+    if arguments.run is run_lasso:
+        _log_weights(l1_weight, fusion_weight)
     for part in np.split(signal, ends[:-1]):
         known = ~np.isnan(part)
         if not known.any():
@@ -161,9 +183,12 @@ def _regress(arguments: argparse.Namespace, table: Table) -> None:
     reserve_space(arguments.output, sum(len(name) + _BYTES_PER_NUMBER for name in table.names))
     means = np.zeros(values.shape[1]) if arguments.no_intercept else values[complete].mean(axis=0)
     centred = values[complete] - means
-    weights = (arguments.l1_weight, arguments.fusion_weight)
+    options = solver_options(arguments)
+    given = _given_weights(arguments)
+    weights = regression_weights(centred[:, 1:], centred[:, 0], *given, not arguments.no_intercept, options)
+    _log_weights(*weights)
     with saving_iterate_on_interrupt(arguments.output, log):
-        result = fused_lasso(centred[:, 1:], centred[:, 0], *weights, **solver_options(arguments))
+        result = fused_lasso(centred[:, 1:], centred[:, 0], *weights, **options)
     report(result)
     log(f"objective: {result.objective:.9g}")
     rows = [(table.names[i], value) for i, value in zip(columns, result.x, strict=True)]
