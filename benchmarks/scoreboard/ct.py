@@ -103,7 +103,7 @@ CASES = [
     _few_views_case("Helsinki disc ta", _HELSINKI_DISC, 30),
     _few_views_case("cone-beam walnut", _CONE_WALNUT, 30, quick=False),
     _few_views_case("cone-beam walnut binned by 4", _CONE_WALNUT, 60, binning=4),
-    _few_views_case("molar binned by 3", _MOLAR, 40, binning=3, allowance=1.5),
+    _few_views_case("molar binned by 3", _MOLAR, 40, binning=3, allowance=0.8),
     *(
         Case(f"CT: Helsinki disc {disc}", "Matthews", "FBP", partial(_limited_angles, disc), quick=disc == "01a")
         for disc in HELSINKI_DISCS

@@ -292,3 +292,11 @@ def test_the_reference_row_follows_a_new_row_offset():
     before = statistics.reference_row
     moved = statistics.with_geometry(geometry.replace(row_offset=5.0))
     assert abs(moved.reference_row - before) == 5
+
+
+@pytest.mark.parametrize("views", [20, 60])
+def test_the_automatic_weight_counts_the_error_of_the_grid(views):
+    """Exact chords have no noise, but no voxels can fit them."""
+    geometry = cone_scan(np.arange(views) * 360 / views)
+    result = tb.reconstruct_ct(balls_lines(geometry), geometry, 40, 1.0)
+    assert distance(result.x, balls_volume((40, 40, 40))) < 0.06

@@ -1,6 +1,8 @@
 """The regularization weight of TV, by hold-out validation.
 
-It is the weight whose image best predicts rays that were left out.
+It is the weight whose image best predicts rays that were left out, or that which the error of the grid calls for, if
+that is larger. A coarse grid fits its own error with a pattern that also predicts the other rays, so validation alone
+cannot see it.
 """
 
 import math
@@ -25,6 +27,10 @@ _START_ABOVE = 3.0  # times the first guess. Large weights are solved soonest, a
 _DENSE = 0.5
 _MIN_VIEWS = 60  # that the search keeps
 _DIRECTIONS = 100_000  # per period, that are told apart
+# These two were chosen on exact chords of balls, a phantom finer than its grid, and two binned cone-beam scans.
+_GRID_ERROR_PER_DETAIL = 0.55  # the grid represents the rest of the detail on the scale of a pixel
+_GRID_ERROR_PER_MISFIT = 4.0  # the image absorbs most of the error, and leaves only the rest as a misfit
+_SIGMA_PER_MEDIAN = 1.4826  # of the absolute values of Gaussian noise
 _MIN_NOISE = 1e-3  # of the RMS of the data, that is assumed even for clean data
 
 
@@ -38,11 +44,47 @@ def rays_per_pixel(projector: Projector) -> float:
 def weight_from_noise(statistics: SinogramStatistics, projector: Projector) -> float:
     """Return a first guess at the weight: about the size of the noise after backprojection."""
     size = math.sqrt(np.mean(np.square(to_host(statistics.values), dtype=np.float64)))
-    noise = max(statistics.noise, _MIN_NOISE * size)
+    return _weight_from_error(max(statistics.noise, _MIN_NOISE * size), statistics, projector)
+
+
+def _weight_from_error(error: float, statistics: SinogramStatistics, projector: Projector) -> float:
+    """Return about the size, after backprojection, of independent errors with that standard deviation."""
     weights = statistics.data.weights
     with backend_for(statistics.data.values):
         mean_weight = 1.0 if weights is None else float(weights.sum() / max(int((weights > 0).sum()), 1))
-    return 0.5 * noise * mean_weight * projector.pixel_size * math.sqrt(rays_per_pixel(projector))
+    return 0.5 * error * mean_weight * projector.pixel_size * math.sqrt(rays_per_pixel(projector))
+
+
+def _grid_error(
+    statistics: SinogramStatistics, projector: Projector, fitted: np.ndarray, held_out: np.ndarray
+) -> float:
+    """Estimate the RMS of the part of the data that the grid cannot represent, from the misfit of each ray.
+
+    It is the smaller of two estimates. One is the detail on the scale of a pixel, beyond the noise. The other is the
+    misfit of the fitted rays that gathers at edges, and so exceeds what its median implies for noise. That counts only
+    as far as the held-out rays share it: where those are much worse, views are lacking, and not pixels.
+    """
+    bins_per_pixel = projector.pixel_size / projector.geometry.pitch_at_axis
+    lag = max(round(bins_per_pixel), 1)
+    values = to_host(statistics.values)
+    if values.shape[-1] <= 2 * lag or not held_out.any():
+        return 0.0
+    second_differences = values[..., 2 * lag :] - 2 * values[..., lag:-lag] + values[..., : -2 * lag]
+    detail = _rms(second_differences) / math.sqrt(6)  # so that white noise keeps its size
+    fine_detail = min(bins_per_pixel, 1.0) * _excess(detail, statistics.noise)
+
+    at_edges = _excess(_rms(fitted), _SIGMA_PER_MEDIAN * float(np.median(abs(fitted))))
+    shared_fraction = min(_rms(fitted) / _rms(held_out), 1.0)
+    return min(_GRID_ERROR_PER_DETAIL * fine_detail, _GRID_ERROR_PER_MISFIT * shared_fraction * at_edges)
+
+
+def _rms(values: np.ndarray) -> float:
+    return math.sqrt(np.mean(np.square(values), dtype=np.float64))
+
+
+def _excess(total: float, part: float) -> float:
+    """Return the standard deviation that is left when an independent part is taken away."""
+    return math.sqrt(max(total**2 - part**2, 0.0))
 
 
 def _views_to_search(geometry: Geometry, side: int) -> np.ndarray:
@@ -90,10 +132,20 @@ def _searched_weight(backend: Backend, model: CtModel, statistics: SinogramStati
     trials = Continuation(model.problem(Sinogram(values, training), start), backend, progress)
     misfit = backend.zeros(values.shape)
 
+    best_misfit = backend.zeros(values.shape)
+    errors: list[float] = []
+
     def held_out_error(weight: float) -> float:
         model.projector.forward_into(backend, misfit, trials.solve(weight))
         backend.combine(misfit, 1.0, misfit, -1.0, values)
-        return backend.dot(misfit, misfit * validation)
+        errors.append(backend.dot(misfit, misfit * validation))
+        if errors[-1] == min(errors):
+            backend.copy(best_misfit, misfit)
+        return errors[-1]
 
     # The final solve sees all the rays, so its data term is that much heavier.
-    return search_weight(start, held_out_error) / (1 - _HELD_OUT)
+    validated = search_weight(start, held_out_error) / (1 - _HELD_OUT)
+    misfits = to_host(best_misfit)
+    fitted, held_out = (misfits[to_host(part) > 0] for part in (training, validation))
+    grid_error = _grid_error(statistics, model.projector, fitted, held_out)
+    return max(validated, _weight_from_error(grid_error, statistics, model.projector))
