@@ -137,3 +137,10 @@ def test_an_explicit_matrix_is_the_operator(operator):
     with open_backend("cpu", np.float32) as backend:
         matrix = explicit.dense(explicit.as_matrix(operator, backend))
     assert np.allclose(matrix, as_matrix(operator, operator.domain_shape), rtol=0, atol=1e-12)
+
+
+def test_a_ball_on_a_long_signal_is_never_written_as_a_matrix(rng):
+    b = np.repeat([0.0, 1.0], 150_000) + rng.normal(0, 0.1, 300_000)
+    problem = tb.Problem(g=tb.L2Ball(b, 10.0), h=tb.L1(), B=tb.Gradient(b.size))
+    with pytest.warns(tb.ConvergenceWarning):
+        assert not tb.solve(problem, tol=1e-9, max_iter=60).newton_steps

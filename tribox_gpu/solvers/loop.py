@@ -106,7 +106,7 @@ class Loop:
             self.reason = self.reason or "stalled"
         if verdict.run is not run:
             self._switch_to(verdict.run)
-        elif self.iteration == due:
+        elif self.iteration == due and not self._is_finished:
             run.repeater.stale |= run.adapt(self.iteration, check, self.tol)
             successor = run if self.reason else run.successor(self.iteration)
             if successor is not run:
@@ -115,6 +115,11 @@ class Loop:
         if interrupt.pressed:
             self.reason = "interrupted"
 
+    @property
+    def _is_finished(self) -> bool:
+        """Whether the interior-point method has put its solution into the run."""
+        return self.safeguards is not None and self.safeguards.finish.steps > 0
+
     def _reviewed(self, safeguards: Safeguards, verdict: Verdict, interrupt: DeferredInterrupt) -> Verdict:
         """Let the safeguards review the last check, and put their verdict in its place in the history."""
         is_cut_short = bool(self.reason) or interrupt.pressed
@@ -122,7 +127,7 @@ class Loop:
             return verdict
         verdict = safeguards.review(verdict, self.iteration, lambda: interrupt.pressed)
         objective = self.history.pop()[1]
-        self._record(self.run.objective() if safeguards.finish.steps else objective, verdict.residual)
+        self._record(self.run.objective() if self._is_finished else objective, verdict.residual)
         return verdict
 
     def _steps_until(self, end: int, interrupt: DeferredInterrupt) -> None:

@@ -66,10 +66,13 @@ class Finish:
     def _band_cost(self) -> float:
         """The cost of a step by the augmented system, if the problem is banded."""
         problem = self.problem
-        if not self.is_vector or not all(map(is_sparse, problem.operators)) or self._conic_problem is None:
+        couples_all_entries = any(isinstance(function, L2Ball | Nuclear) for function in problem.functions)
+        if not self.is_vector or couples_all_entries or not all(map(is_sparse, problem.operators)):
             return math.inf
         is_plain_tv = all(map(Term.as_tv, problem.terms))
         if self.backend.on_gpu and is_plain_tv and self.size > MAX_PROBED_COLUMNS:  # which the GPU solves well
+            return math.inf
+        if self._conic_problem is None:
             return math.inf
         unknowns, bandwidth = self._conic_problem.augmented_size()
         return 4.0 * bandwidth**2 * unknowns if 3 * bandwidth * unknowns <= MAX_ELEMENTS else math.inf
