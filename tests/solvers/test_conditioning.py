@@ -144,3 +144,14 @@ def test_a_ball_on_a_long_signal_is_never_written_as_a_matrix(rng):
     problem = tb.Problem(g=tb.L2Ball(b, 10.0), h=tb.L1(), B=tb.Gradient(b.size))
     with pytest.warns(tb.ConvergenceWarning):
         assert not tb.solve(problem, tol=1e-9, max_iter=60).newton_steps
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_sparse_deconvolution_does_not_stop_while_x_still_moves(dtype, rng, monkeypatch):
+    blur = tb.Blur((20, 20), 1.5)
+    data = blur(tb.shepp_logan(20)) + rng.normal(0, 0.01, (20, 20))
+    problem = tb.Problem(tb.LeastSquares(blur, data.astype(dtype)), tb.L1(0.003))
+    matrix = as_matrix(blur, (20, 20))
+    expected, _ = cvx_minimise(400, lambda x: cp.sum_squares(matrix @ x - data.ravel()) / 2 + 0.003 * cp.norm1(x))
+    monkeypatch.setattr(finish, "is_conic", lambda problem: False)
+    assert distance(tb.solve(problem).x.ravel(), expected) < 0.01

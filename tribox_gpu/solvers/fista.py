@@ -75,6 +75,11 @@ class Fista(Iteration):
         backend.kernels.sum_for_momentum(self.momentum, self.restart_sums, self.restart_sums.size, 1)
         backend.kernels.apply_momentum(x, x_bar, x_new, self.momentum, x.size)
 
+    def remaining_distance(self, iteration: int) -> float:
+        """Return how far x would go in as many iterations again, at the speed that it would have without restarts."""
+        since_restart = 2 * float(self.momentum[0])  # the speed grows in proportion to this
+        return iteration * self.backend.norm(self.move) * max(iteration / since_restart, 1.0)
+
     def _restart_direction(self) -> Array:
         """Return the last move. The momentum is reset if the gradient step opposes it."""
         return self.move

@@ -28,6 +28,7 @@ from .problem import Problem, Term
 _EARLIEST_FINISH = 50  # iterations, which cost about as much as the finish of a tiny problem
 _PRECONDITION_AT = 200  # iterations, beside which the statistics of the columns cost little
 _ERROR_PER_TOL = 10.0  # the estimated distance to the minimiser may be this many times `tol`
+_FLOAT32_MOVE = 1e-6  # of ||x||: a step of about ten units in the last place
 _NEWTON_SPACING = 1.4  # a failed Newton test is repeated at this multiple of its iteration
 _MAX_UNFLOORED_RESIDUAL = 0.01  # a stop with a larger residual than this, were it not for the floor, rests on the floor
 _FLOOR_DECIDES = 100.0  # the factor by which the floor must lower a residual, for that to be clear before a stop
@@ -129,9 +130,12 @@ class Safeguards:
             residual = max(residual, error / _ERROR_PER_TOL)
             return Verdict(residual, run if residual <= self.tol else self._in_float64(run) or run)
 
-        # How far x would go if it kept its speed for as long again.
-        remaining = ratio(iteration * run.backend.norm(run.move), run.backend.norm(run.x) or 1.0)
-        return self._review_floor(run, max(residual, remaining / _ERROR_PER_TOL))
+        remaining = ratio(run.remaining_distance(iteration), run.backend.norm(run.x) or 1.0)
+        residual = max(residual, remaining / _ERROR_PER_TOL)
+        is_rounding = run.backend.norm(run.move) < _FLOAT32_MOVE * run.backend.norm(run.x)
+        if residual > self.tol and is_rounding and (precise := self._in_float64(run)):
+            return Verdict(residual, precise)
+        return self._review_floor(run, residual)
 
     def _error_by_newton(self, run: Fista, iteration: int) -> float | None:
         if self._matrix is None:
