@@ -1,5 +1,8 @@
 """Converged means near the minimiser, whatever the conditioning, the offset and the dtype."""
 
+import runpy
+from pathlib import Path
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -8,12 +11,12 @@ import scipy.sparse
 from helpers import as_matrix, cvx_minimise, distance
 
 import tribox_gpu as tb
-from benchmarks.random_problems import outcome
 from tribox_gpu.backend import open_backend
 from tribox_gpu.operators import explicit
 from tribox_gpu.solvers.interior_point import finish
 
 DTYPES = [np.float32, np.float64]
+outcome = runpy.run_path(Path(__file__).parents[2] / "benchmarks/random_problems.py")["outcome"]
 
 
 @pytest.fixture

@@ -226,7 +226,9 @@ def test_the_challenges_discs_are_of_the_same_acrylic(disc, shared):
 
 
 @pytest.mark.filterwarnings("ignore:the fit of one material is uncertain")
-def test_ctrl_c_in_a_small_solve_stops_the_run_and_hands_over_no_coarse_image(monkeypatch):
+def test_ctrl_c_in_a_small_solve_stops_the_run_and_hands_over_no_coarse_image(monkeypatch, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores Ctrl-C
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     geometry = tb.ParallelBeam(np.deg2rad(np.arange(0, 60, 2.0)), 128)
     square = np.pad(np.ones((50, 70)), ((39, 39), (29, 29)))
     advance = Loop._advance
