@@ -328,3 +328,10 @@ print(os.waitpid(child, 0)[1])
 
 def test_a_forked_process_inherits_no_lock_as_taken():
     assert subprocess.run([sys.executable, "-c", FORKED], capture_output=True, text=True).stdout == "0\n"
+
+
+def test_a_program_without_a_console_can_run_a_command(tribox, monkeypatch):
+    np.save("image.npy", np.eye(8))
+    monkeypatch.setattr("sys.stdout", None)
+    tribox("denoise image.npy -o out.npy --weight 0")
+    assert np.allclose(np.load("out.npy"), np.eye(8))

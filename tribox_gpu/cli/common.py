@@ -22,6 +22,8 @@ Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 def log(line: str, stream: TextIO | None = None) -> None:
     """Print a line at once. A closed pipe or a full disk under the log must not cost the result."""
     stream = stream or sys.stdout
+    if stream is None:  # a program without a console
+        return
     encoding = stream.encoding or "utf-8"
     try:
         print(printable(line).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
