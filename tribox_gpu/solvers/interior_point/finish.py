@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from functools import cached_property
 
 import numpy as np
@@ -118,12 +119,14 @@ class Finish:
             return None
         start = to_host(run.x).astype(np.float64).ravel()
         expected_norm = max(run.largest, float(np.linalg.norm(start))) or conic_problem.expected_norm()
-        for system in self._systems(conic_problem):
-            solution = minimise(conic_problem, system, start, expected_norm, tol, is_interrupted)
-            if solution is not None:
-                run.adopt(solution.x, self._duals(conic_problem, solution))
-                self.steps = solution.steps
-                return max(solution.error, resolution)
+        # NumPy and SciPy each bring a BLAS, and on small matrices their threads only hinder each other.
+        with self.backend.small_matrices() if self._dense_cost < _CHEAP_IMAGE_STEP else nullcontext():
+            for system in self._systems(conic_problem):
+                solution = minimise(conic_problem, system, start, expected_norm, tol, is_interrupted)
+                if solution is not None:
+                    run.adopt(solution.x, self._duals(conic_problem, solution))
+                    self.steps = solution.steps
+                    return max(solution.error, resolution)
         return None
 
     def _duals(self, conic_problem: ConicProblem, solution: Solution) -> list[np.ndarray]:
