@@ -29,11 +29,16 @@ _SEPARABLE_ULPS = 8  # rounding error within which a PSF counts as the product o
 _TIGHT_BOUND = 1.1  # the cheap bound on the norm is used if it is within this factor of the PSF's sum
 
 
+def padding_sources(side: int, taps: int, mode: str) -> np.ndarray:
+    """Return the pixel that each place of a padded axis copies. -1 stands for a zero."""
+    return np.pad(np.arange(1, side + 1), ((taps - 1) // 2, taps // 2), _MODES[mode]) - 1
+
+
 def _padding(shape: Shape, psf_shape: Shape, padded: Shape, mode: str) -> Separable:
     """Return the operator that pads an image for that boundary mode, and crops or zero-fills it to `padded`."""
     matrices = []
     for side, taps, whole in zip(shape, psf_shape, padded, strict=True):
-        sources = np.pad(np.arange(1, side + 1), ((taps - 1) // 2, taps // 2), _MODES[mode]) - 1
+        sources = padding_sources(side, taps, mode)
         (rows,) = np.nonzero(sources >= 0)
         matrix = sparse_matrix(np.ones(rows.size), rows, sources[rows])
         matrices.append(matrix)

@@ -11,7 +11,7 @@ from ..backend.arrays import assign, to_host
 from .adapters import DenseMatrix, SparseMatrix
 from .algebra import Composition, Stack
 from .base import Identity, Operator
-from .convolution import Convolution
+from .convolution import Convolution, padding_sources
 from .gradient import Gradient
 from .resample import Separable
 
@@ -21,7 +21,6 @@ MAX_ELEMENTS = 2**25  # that a matrix may store, which is 256 MB
 MAX_PROBED_COLUMNS = 4096  # each costs one product
 _MAX_DECOMPOSED_COLUMNS = 1000  # whose Gram matrix takes about a tenth of a second
 _SPARSE_DENSITY = 0.1  # a probed matrix with a smaller fraction of nonzeros is stored as sparse
-_PADDING_MODES: dict[str, Any] = {"reflect": "symmetric", "constant": "constant", "wrap": "wrap"}
 
 
 def as_matrix(operator: Operator, backend: Backend) -> Matrix | None:
@@ -118,8 +117,7 @@ def _convolution(operator: Convolution) -> Matrix:
 
     size = operator.domain_shape[0]
     taps = np.asarray(to_host(operator.psf), np.float64)[::-1]
-    margins = ((taps.size - 1) // 2, taps.size // 2)
-    sources = np.pad(np.arange(1, size + 1), margins, _PADDING_MODES[operator.mode]) - 1  # -1 stands for a zero
+    sources = padding_sources(size, taps.size, operator.mode)
     columns = np.lib.stride_tricks.sliding_window_view(sources, taps.size)
     rows, places = np.nonzero(columns >= 0)
     return scipy.sparse.csr_array((taps[places], (rows, columns[rows, places])), shape=(size, size))

@@ -43,7 +43,7 @@ def rays_per_pixel(projector: Projector) -> float:
 
 def weight_from_noise(statistics: SinogramStatistics, projector: Projector) -> float:
     """Return a first guess at the weight: about the size of the noise after backprojection."""
-    size = math.sqrt(np.mean(np.square(to_host(statistics.values), dtype=np.float64)))
+    size = _rms(to_host(statistics.values))
     return _weight_from_error(max(statistics.noise, _MIN_NOISE * size), statistics, projector)
 
 
@@ -79,7 +79,7 @@ def _grid_error(
 
 
 def _rms(values: np.ndarray) -> float:
-    return math.sqrt(np.mean(np.square(values), dtype=np.float64))
+    return math.sqrt(np.mean(np.square(values, dtype=np.float64)))
 
 
 def _excess(total: float, part: float) -> float:
